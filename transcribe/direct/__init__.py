@@ -1,0 +1,1 @@
+"""The direct method: one decision variable per u(kT), solved by IPOPT."""

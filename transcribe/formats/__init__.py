@@ -1,0 +1,1 @@
+"""Problem files, expressions, candidate files and solution files."""

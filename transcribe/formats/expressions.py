@@ -1,0 +1,199 @@
+"""The expressions of a problem file. They are parsed into CasADi symbols, and never executed."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, NoReturn
+
+import casadi as ca
+
+from .. import limits
+from ..errors import InputError, suggest
+
+# Added under the root of a norm, so that drag such as norm(vx, vy) * vx has its true derivative,
+# zero, at rest. Far too small to change any other value, yet its power -3/2 is still finite.
+NORM_FLOOR = 1e-200
+
+_UNARY = (
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt erf sign"
+)
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
+    **{name: (1, getattr(ca, name)) for name in _UNARY.split()},
+    "log10": (1, ca.log10),
+    "abs": (1, ca.fabs),
+    "atan2": (2, ca.atan2),
+    "min": (2, ca.fmin),
+    "max": (2, ca.fmax),
+    "norm": (None, lambda *parts: ca.sqrt(ca.sumsqr(ca.vertcat(*parts)) + NORM_FLOOR)),
+}
+CONSTANTS = {"pi": math.pi, "inf": math.inf}
+RELATIONS = ("==", "<=", ">=")
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<sign>\*\*|[=<>]=|\S))"
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+
+
+class Term(NamedTuple):
+    """A parsed expression, with its size once definitions are written out."""
+
+    value: ca.SX
+    size: int = 1
+    norm_of: tuple[ca.SX, ...] = ()  # The arguments, where the whole expression is a norm.
+
+
+class Scope(NamedTuple):
+    """The names that an expression may use, and for some others the reason that it may not.
+
+    `initial(x)` and `final(x)` are names here, written just so.
+    """
+
+    names: Mapping[str, Term]
+    refused: Mapping[str, str]
+
+
+def expression(text: str, scope: Scope, place: str) -> Term:
+    parser = _Parser(text, scope, place)
+    result = parser.sum()
+    parser.expect("")
+    return result
+
+
+def relations(text: str, scope: Scope, place: str) -> list[tuple[Term, str, Term]]:
+    """The comparisons in `a <= b`, or in a chain such as `a <= b <= c`."""
+    parser = _Parser(text, scope, place)
+    found, left = [], parser.sum()
+    while parser.token in RELATIONS:
+        relation, right = parser.take(), parser.sum()
+        found.append((left, relation, right))
+        left = right
+    if not found or parser.token in ("<", ">", "="):
+        parser.fail("expected ==, <= or >= (the set must be closed)")
+    parser.expect("")
+    return found
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence."""
+
+    def __init__(self, text: str, scope: Scope, place: str) -> None:
+        self.text, self.scope, self.place = text.translate(_TYPOGRAPHY).rstrip(), scope, place
+        self.end = self.depth = 0
+        self.token = ""
+        self.take()
+
+    def take(self) -> str:
+        taken, match = self.token, _TOKEN.match(self.text, self.end)
+        self.kind = match.lastgroup if match else None
+        self.token = match.group().strip() if match else ""
+        self.end = match.end() if match else len(self.text)
+        self.start = self.end - len(self.token)
+        return taken
+
+    def fail(self, why: str, at: int | None = None) -> NoReturn:
+        at = self.start if at is None else at
+        excerpt = self.text[max(at - 40, 0) : at + 40]
+        raise InputError(f"{self.place}, column {at + 1} of {excerpt!r}: {why}")
+
+    def expect(self, token: str) -> None:
+        if self.token != token:
+            hint = ". Write * for a product" if self.kind != "sign" or self.token == "(" else ""
+            if not self.token:
+                self.fail(f"expected '{token}', but the expression ends")
+            self.fail(f"unexpected {self.token!r}{hint}")
+        self.take()
+
+    def combined(self, value: ca.SX, *parts: Term) -> Term:
+        size = 1 + sum(part.size for part in parts)
+        if size > limits.EXPRESSION_SIZE:
+            self.fail(
+                f"with its definitions written out it has over {limits.EXPRESSION_SIZE:,} "
+                "operations, the limit"
+            )
+        if value.is_constant() and math.isnan(float(value)):
+            self.fail("this is not a number (NaN); look for 0/0, or a root or log of a negative")
+        return Term(value, size)
+
+    def sum(self) -> Term:
+        left = self.product()
+        while self.token in ("+", "-"):
+            sign, right = self.take(), self.product()
+            value = left.value + right.value if sign == "+" else left.value - right.value
+            left = self.combined(value, left, right)
+        return left
+
+    def product(self) -> Term:
+        left = self.signed()
+        while self.token in ("*", "/"):
+            sign, right = self.take(), self.signed()
+            value = left.value * right.value if sign == "*" else left.value / right.value
+            left = self.combined(value, left, right)
+        return left
+
+    def signed(self) -> Term:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            self.fail(f"it is nested over {limits.EXPRESSION_DEPTH} deep, the limit")
+        if self.token in ("+", "-"):
+            sign, inner = self.take(), self.signed()
+            result = inner if sign == "+" else self.combined(-inner.value, inner)
+        else:
+            result = self.power()
+        self.depth -= 1
+        return result
+
+    def power(self) -> Term:
+        base = self.atom()
+        if self.token not in ("^", "**"):
+            return base
+        self.take()
+        exponent = self.signed()
+        return self.combined(base.value**exponent.value, base, exponent)
+
+    def atom(self) -> Term:
+        if self.kind == "number":
+            return Term(ca.SX(float(self.take())))
+        if self.kind == "name":
+            at, name = self.start, self.take()
+            return self.call(name, at) if self.token == "(" else self.lookup(name, at)
+        if self.token != "(":
+            self.fail(f"expected a number, a name or '(', got {self.token or 'the end'!r}")
+        self.take()
+        inner = self.sum()
+        self.expect(")")
+        return inner
+
+    def lookup(self, name: str, at: int) -> Term:
+        if name in self.scope.names:
+            return self.scope.names[name]
+        if name in self.scope.refused:
+            self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", at)
+        if name in CONSTANTS:
+            return Term(ca.SX(CONSTANTS[name]))
+        self.fail(f"unknown name '{name}'. {suggest(name, [*self.scope.names, 'pi'])}", at)
+
+    def call(self, name: str, at: int) -> Term:
+        self.take()
+        if name in ("initial", "final"):
+            state = self.take()
+            self.expect(")")
+            return self.lookup(f"{name}({state})", at)
+        if name not in FUNCTIONS:
+            hint = (
+                "Write * for a product." if name in self.scope.names else suggest(name, FUNCTIONS)
+            )
+            self.fail(f"unknown function '{name}'. {hint}", at)
+        arguments = [self.sum()]
+        while self.token == ",":
+            self.take()
+            arguments.append(self.sum())
+        self.expect(")")
+        arity, function = FUNCTIONS[name]
+        if arity not in (None, len(arguments)):
+            self.fail(f"{name} takes {arity} argument(s), got {len(arguments)}", at)
+        values = tuple(argument.value for argument in arguments)
+        result = self.combined(function(*values), *arguments)
+        return result._replace(norm_of=values) if name == "norm" else result

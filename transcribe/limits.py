@@ -1,0 +1,15 @@
+"""Limits on input. Each lies well above real use, and makes the refusal of a runaway input quick."""
+
+INTERVALS = 2_000_000
+# States and controls together. Each interval holds dense blocks of this size squared.
+VARIABLES = 500
+# Intervals times variables squared: about 8 GB of blocks and factors.
+BLOCK_ENTRIES = 100_000_000
+PROBLEM_FILE_BYTES = 1_000_000
+# A candidate or a saved solution, after any decompression.
+DATA_FILE_BYTES = 256_000_000
+# Nesting of brackets, signs and powers in one expression: inside Python's recursion limit.
+EXPRESSION_DEPTH = 100
+# Operations in one expression with its definitions written out.
+EXPRESSION_SIZE = 1_000_000
+STARTS = 10_000

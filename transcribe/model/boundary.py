@@ -1,0 +1,99 @@
+"""The boundary condition g(q(0), q(t_f)) ∈ S."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError
+from ..numerics import Array
+from .region import Region, region
+from .sets import Box
+from .values import keyed, numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Bounds (2n,) on the ends (q(0), q(t_f)), and a function of the ends that lies in `target`.
+
+    The paper's g is the bounded components of the ends, in order, followed by that function.
+    """
+
+    lower: Array
+    upper: Array
+    function: ca.Function
+    target: Region
+    labels: tuple[str, ...]
+
+    @property
+    def bounded(self) -> Array:
+        return np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
+
+    @property
+    def pinned(self) -> Array:
+        """(2, n): the value of each state that is fixed at the start and at the end, else NaN."""
+        return np.where(self.lower == self.upper, self.lower, np.nan).reshape(2, -1)
+
+    def general(self, ends: ca.SX, parameters: Any) -> ca.SX:
+        return self.function(*ca.vertsplit(ends, ends.numel() // 2), parameters)
+
+    def g(self, ends: ca.SX, parameters: Any) -> ca.SX:
+        return ca.vertcat(*(ends[int(i)] for i in self.bounded), self.general(ends, parameters))
+
+    @property
+    def set(self) -> Region:
+        """The paper's S."""
+        return self.target.after(self.lower[self.bounded], self.upper[self.bounded])
+
+    def row_label(self, row: int) -> str:
+        """What the user calls a row of `set.as_rows`."""
+        rows = self.set.as_rows
+        matrix = np.vstack([rows.matrix, *(np.abs(ball[0]).sum(axis=0) for ball in rows.balls)])
+        return ", ".join(dict.fromkeys(self.labels[i] for i in np.flatnonzero(matrix[row])))
+
+
+def boundary(
+    states: Sequence[str],
+    initial: Any,
+    final: Any,
+    function: ca.Function,
+    target: Any,
+    labels: Sequence[str],
+) -> Boundary:
+    """Check what the user said about the ends. Without a target, the function must vanish."""
+    boxes = [_end(initial, states, "initial"), _end(final, states, "final")]
+    lower = np.concatenate([box.lower for box in boxes])
+    upper = np.concatenate([box.upper for box in boxes])
+    ends = [f"{end}({state})" for end in ("initial", "final") for state in states]
+    bounded = [label for label, *sides in zip(ends, lower, upper) if np.isfinite(sides).any()]
+    target = region(Box(0, 0) if target is None else target, labels, "boundary_set")
+    return Boundary(lower, upper, function, target, (*bounded, *labels))
+
+
+def _end(stated: Any, states: Sequence[str], place: str) -> Region:
+    if stated is None or isinstance(stated, Box):
+        return region(stated, states, place)
+    if isinstance(stated, Mapping):
+        entries = [keyed(stated, tuple(states), place, "state").get(name) for name in states]
+    elif isinstance(stated, list | tuple):
+        entries = list(stated)
+    else:
+        entries = list(np.atleast_1d(numbers(stated, place, infinite=True)))
+    if len(entries) != len(states):
+        raise InputError(
+            f"{place}: expected {len(states)} entries, one for each of {', '.join(states)}, got "
+            f"{len(entries)}. An entry is a value, a (lower, upper) pair, or None when free"
+        )
+    sides = np.array([_sides(entry, f"{place}, {name}") for name, entry in zip(states, entries)])
+    return region(Box(*sides.T), states, place)
+
+
+def _sides(entry: Any, place: str) -> Array:
+    if entry is None:
+        return np.array([-np.inf, np.inf])
+    sides = numbers(entry, place, infinite=np.size(entry) > 1).ravel()
+    if sides.size not in (1, 2):
+        raise InputError(f"{place}: expected a value or [lower, upper], got {sides.size} numbers")
+    return sides[[0, -1]]

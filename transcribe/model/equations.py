@@ -1,0 +1,74 @@
+"""A problem as the paper writes it, in the form that solvers and checker read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from ..numerics import Array
+from . import graph
+from .boundary import Boundary
+from .grid import Grid
+from .region import Region
+
+
+class Symbols(NamedTuple):
+    """The problem's functions as expressions in t, q and u. The costs are those to minimise."""
+
+    t: ca.SX
+    q: ca.SX
+    u: ca.SX
+    f: ca.SX
+    f0: ca.SX
+    phi: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """(OSDCP) with a terminal cost. Each function takes the vector of parameters last."""
+
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    dynamics: ca.Function
+    running_cost: ca.Function
+    terminal_cost: ca.Function
+    sign: float  # The user's objective is this times the cost that is minimised.
+    parameters: Array
+    control_set: Region
+    boundary: Boundary
+    grid: Grid
+    guess: dict[str, ca.Function]
+
+    @property
+    def n(self) -> int:
+        return len(self.states)
+
+    @property
+    def m(self) -> int:
+        return len(self.controls)
+
+    def symbols(self, parameters: Any = None) -> Symbols:
+        """Fresh symbols, with the problem's own parameter values unless others are given."""
+        p = ca.SX(ca.DM(self.parameters)) if parameters is None else parameters
+        t = ca.SX.sym("t")
+        q, u = (ca.vertcat(*map(ca.SX.sym, names)) for names in (self.states, self.controls))
+        f0, phi = self.running_cost(t, q, u, p), self.terminal_cost(t, q, p)
+        return Symbols(t, q, u, self.dynamics(t, q, u, p), self.sign * f0, self.sign * phi)
+
+    @cached_property
+    def linear_quadratic(self) -> bool:
+        """Whether f is affine and f0 quadratic in (q, u), both with constant coefficients."""
+        t, q, u, f, f0, _ = self.symbols()
+        z, both = ca.vertcat(q, u), ca.vertcat(f, f0)
+        return bool(
+            not ca.depends_on(both, t)
+            and ca.is_linear(f, z)
+            and ca.is_quadratic(f0, z)
+            and not graph.switches(both)
+        )
+
+    def labelled(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
+        """Each expression that is integrated, with the words for it."""
+        slopes = [(f"the dynamics of {name}", symbols.f[i]) for i, name in enumerate(self.states)]
+        return [*slopes, ("the running cost", symbols.f0)]

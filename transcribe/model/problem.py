@@ -1,0 +1,277 @@
+"""The statement of an optimal sampled-data control problem."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError, suggest
+from ..numerics import Array
+from . import values
+from .boundary import boundary as checked_boundary
+from .equations import Equations
+from .grid import FreeTime, grid
+from .region import region
+from .sets import ConvexSet
+from .tracing import Arguments, Formula, Traced, trace, trace_value
+
+PATH_CONSTRAINTS = (
+    "state constraints along the path are not part of Theorem 1, and are not supported. "
+    "Constrain the controls or the ends, or penalise the state in the running cost"
+)
+_SAMPLING = ("period", "intervals", "times")
+_VALUES = ("control_set", "initial", "final", "boundary_set", "final_time", *_SAMPLING)
+
+
+class Problem:
+    """Minimise ∫ running_cost dt + terminal_cost, with the control held between sampling times.
+
+    Args:
+        states, controls: their names, n and m of them.
+        dynamics: `(t, q, u)` -> the n derivatives.
+        running_cost: `(t, q, u)` -> a value.
+        terminal_cost: `(t, q)` -> a value, taken at the final time.
+        maximize: make the cost as large as possible.
+        control_set: a `Box`, `Ball` or `Polytope`, or several joined by `&`.
+        initial, final: for each state a value, a `(lower, upper)` pair, or None when free; as a
+            list, or as a mapping by name in which free states are left out.
+        boundary: `(q0, qf)` -> values that must lie in `boundary_set`, or be zero without one.
+        boundary_names: what reports call those values.
+        final_time: a number, or a `FreeTime`.
+        period, intervals, times: exactly one, which says when the control may change.
+        parameters: named numbers. Any function above gets them as one more argument if it takes
+            one, and any set, end or time may be a function of them alone: `lambda p: [p.M, 0]`.
+        guess: for some states and controls, by name, a value or a function of `t`.
+        name: a title for reports.
+    """
+
+    _stated: dict[str, Any]
+    _values: dict[str, Any]
+    _equations: Equations
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[str] | None = None,
+        controls: Sequence[str] | None = None,
+        dynamics: Callable[..., Any] | Traced | None = None,
+        running_cost: Callable[..., Any] | Traced | float | None = None,
+        terminal_cost: Callable[..., Any] | Traced | float | None = None,
+        maximize: bool = False,
+        control_set: ConvexSet | Callable[..., Any] | None = None,
+        initial: Any = None,
+        final: Any = None,
+        boundary: Callable[..., Any] | Traced | None = None,
+        boundary_set: ConvexSet | Callable[..., Any] | None = None,
+        boundary_names: Sequence[str] | None = None,
+        final_time: float | FreeTime | Callable[..., Any] | None = None,
+        period: float | Callable[..., Any] | None = None,
+        intervals: int | Callable[..., Any] | None = None,
+        times: Any = None,
+        parameters: Mapping[str, float] | None = None,
+        guess: Mapping[str, Any] | None = None,
+        name: str = "",
+        **unknown: Any,
+    ) -> None:
+        stated = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
+        for key in unknown:
+            if "constraint" in key or key in ("state_set", "state_bounds"):
+                raise InputError(f"{key}: {PATH_CONSTRAINTS}")
+            raise InputError(f"Problem has no argument '{key}'. {suggest(key, stated)}")
+        stated |= _names_and_parameters(stated)
+        stated |= _functions(stated)
+        stated |= {key: trace_value(stated[key], stated["parameters"], key) for key in _VALUES}
+        numbers = list(stated["parameters"].values())
+        resolved = {
+            key: stated[key].at(numbers) if isinstance(stated[key], Formula) else stated[key]
+            for key in _VALUES
+        }
+        vars(self).update(_stated=stated, _values=resolved, _equations=_checked(stated | resolved))
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with these arguments changed.
+
+        One of `period`, `intervals` and `times` drops the other two. `parameters` need only name
+        those that change.
+        """
+        stated = dict(self._stated)
+        if any(changes.get(key) is not None for key in _SAMPLING):
+            stated |= dict.fromkeys(_SAMPLING)
+        if "boundary" in changes:
+            stated["boundary_names"] = None
+        known = stated["parameters"]
+        changed = changes.pop("parameters", None) or {}
+        changed = values.keyed(changed, tuple(known), "parameters", "parameter")
+        return Problem(**stated | changes | {"parameters": {**known, **changed}})
+
+    @property
+    def name(self) -> str:
+        return self._stated["name"]
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._equations.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self._equations.controls
+
+    @property
+    def maximize(self) -> bool:
+        return self._equations.sign < 0
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return MappingProxyType(self._stated["parameters"])
+
+    @property
+    def control_set(self) -> ConvexSet | None:
+        return self._values["control_set"]
+
+    @property
+    def initial(self) -> tuple[Any, ...]:
+        """For each state its value at the start, a (lower, upper) pair, or None when free."""
+        return self._end(0)
+
+    @property
+    def final(self) -> tuple[Any, ...]:
+        """The same at the final time."""
+        return self._end(1)
+
+    @property
+    def final_time(self) -> float | FreeTime:
+        return self._equations.grid.final_time
+
+    @property
+    def times(self) -> Array | None:
+        """The sampling times and the final time, (K+1,). None where the final time is free."""
+        times = self._equations.grid.times
+        return None if times is None else values.frozen(times)
+
+    @property
+    def intervals(self) -> int | None:
+        """K. None where it is part of the answer."""
+        sampling = self._equations.grid
+        unknown = sampling.free and not sampling.stretches
+        return None if unknown else sampling.intervals_until(sampling.span[0])
+
+    @property
+    def period(self) -> float | None:
+        """T. None where the grid is uneven or stretches."""
+        sampling = self._equations.grid
+        if sampling.period is None and sampling.stated_times is None and not sampling.free:
+            return sampling.span[1] / sampling.intervals_until(sampling.span[1])
+        return sampling.period
+
+    def _end(self, which: int) -> tuple[Any, ...]:
+        ends = self._equations.boundary
+        sides = zip(
+            ends.lower.reshape(2, -1)[which].tolist(), ends.upper.reshape(2, -1)[which].tolist()
+        )
+        return tuple(
+            low if low == high else (low, high) if np.isfinite([low, high]).any() else None
+            for low, high in sides
+        )
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
+
+    __delattr__ = __setattr__
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem(states={list(self.states)}, controls={list(self.controls)}, "
+            f"final_time={self.final_time}, period={self.period}, intervals={self.intervals})"
+        )
+
+
+def equations(problem: Problem) -> Equations:
+    """The problem in the form that solvers and checker read."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, got {problem!r:.80}. Read a file with transcribe.load_problem"
+        )
+    return problem._equations
+
+
+def _names_and_parameters(stated: dict[str, Any]) -> dict[str, Any]:
+    states, controls = (values.names(stated[key], key) for key in ("states", "controls"))
+    if len(states + controls) > limits.VARIABLES:
+        raise InputError(f"there are more than {limits.VARIABLES} states and controls, the limit")
+    name, uses = Counter(states + controls).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"states and controls: the name '{name}' is used twice; rename one")
+    if not isinstance(stated["maximize"], bool | np.bool_):
+        raise InputError(f"maximize: expected true or false, got {stated['maximize']!r}")
+    given = stated["parameters"] or {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters: expected a mapping from names to numbers, got {given!r:.80}")
+    parameters = {key: values.number(value, f"parameters, {key}") for key, value in given.items()}
+    return {"states": states, "controls": controls, "parameters": parameters}
+
+
+def _functions(stated: dict[str, Any]) -> dict[str, Any]:
+    n, m = len(stated["states"]), len(stated["controls"])
+
+    def traced(value: Any, arguments: Arguments, size: int | None, place: str) -> Traced:
+        result = trace(value, arguments, stated["parameters"], place)
+        if size is not None and (got := result.function.numel_out(0)) != size:
+            each = f", one for each of {', '.join(stated['states'])}" if place == "dynamics" else ""
+            raise InputError(f"{place}: must return {size} value(s){each}, but returns {got}")
+        return result
+
+    flow: Arguments = {"t": None, "q": n, "u": m}
+    signatures: dict[str, tuple[Arguments, int | None, Any]] = {
+        "dynamics": (flow, n, None),
+        "running_cost": (flow, 1, 0),
+        "terminal_cost": ({"t": None, "q": n}, 1, 0),
+        "boundary": ({"q0": n, "qf": n}, None, []),
+    }
+    result: dict[str, Any] = {
+        key: traced(default if stated[key] is None else stated[key], arguments, size, key)
+        for key, (arguments, size, default) in signatures.items()
+    }
+    variables = stated["states"] + stated["controls"]
+    guess = values.keyed(stated["guess"] or {}, variables, "guess", "state or control")
+    result["guess"] = {key: traced(guess[key], {"t": None}, 1, f"guess, {key}") for key in guess}
+    return result
+
+
+def _checked(stated: dict[str, Any]) -> Equations:
+    general = stated["boundary"].function
+    size = general.numel_out(0)
+    if size == 0 and stated["boundary_set"] is not None:
+        raise InputError("boundary_set: there is no boundary function for it to hold; give one")
+    labels = stated["boundary_names"] or [f"boundary[{i}]" for i in range(size)]
+    if len(labels) != size:
+        raise InputError(f"boundary_names: expected {size} names, got {len(labels)}")
+    result = Equations(
+        stated["states"],
+        stated["controls"],
+        stated["dynamics"].function,
+        stated["running_cost"].function,
+        stated["terminal_cost"].function,
+        -1.0 if stated["maximize"] else 1.0,
+        np.array(list(stated["parameters"].values())),
+        region(stated["control_set"], stated["controls"], "control set"),
+        checked_boundary(
+            stated["states"],
+            stated["initial"],
+            stated["final"],
+            general,
+            stated["boundary_set"],
+            labels,
+        ),
+        grid(stated["final_time"], *(stated[key] for key in _SAMPLING)),
+        {name: guess.function for name, guess in stated["guess"].items()},
+    )
+    intervals = result.grid.intervals_until(result.grid.span[0])
+    if intervals * (result.n + result.m) ** 2 > limits.BLOCK_ENTRIES:
+        raise InputError(
+            f"{intervals:,} intervals of {result.n + result.m} states and controls are over the "
+            f"limit: intervals × (states + controls)² may reach {limits.BLOCK_ENTRIES:,}"
+        )
+    return result

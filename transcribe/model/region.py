@@ -1,0 +1,190 @@
+"""Any `ConvexSet` in the one numeric form that solvers and checker work with."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..numerics import Array
+from .sets import Ball, Box, ConvexSet, Intersection, Polytope
+from .values import numbers, positive
+
+# Rows whose directions differ by less than this are one row, stated twice or from both sides.
+PARALLEL = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """{x : lower <= x <= upper, and row_lower <= c(x) <= row_upper}.
+
+    The rows c are first `matrix @ x`, then (|M x - center|² - radius²) / (2 radius) for each ball:
+    smooth everywhere, and near the sphere the distance from it.
+    """
+
+    lower: Array
+    upper: Array
+    matrix: Array
+    row_lower: Array
+    row_upper: Array
+    balls: tuple[tuple[Array, Array, float], ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_lower)
+
+    def values(self, x: Array) -> Array:
+        """c(x): (..., size) -> (..., rows)."""
+        curved = [
+            (np.sum((x @ matrix.T - center) ** 2, axis=-1, keepdims=True) - radius**2)
+            / (2 * radius)
+            for matrix, center, radius in self.balls
+        ]
+        return np.concatenate([x @ self.matrix.T, *curved], axis=-1)
+
+    def gradients(self, x: Array) -> Array:
+        """c'(x): (..., size) -> (..., rows, size)."""
+        flat = np.broadcast_to(self.matrix, (*x.shape[:-1], *self.matrix.shape))
+        curved = [
+            ((x @ matrix.T - center) @ matrix / radius)[..., None, :]
+            for matrix, center, radius in self.balls
+        ]
+        return np.concatenate([flat, *curved], axis=-2)
+
+    def curvature(self, weights: Array) -> Array:
+        """Σ weight_i c_i'': (..., rows) -> (..., size, size)."""
+        total = np.zeros((*weights.shape[:-1], self.size, self.size))
+        for i, (matrix, _, radius) in enumerate(self.balls, len(self.matrix)):
+            total += weights[..., i, None, None] * (matrix.T @ matrix / radius)
+        return total
+
+    @cached_property
+    def as_rows(self) -> "Region":
+        """The same set with its finite bounds as its first rows."""
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return replace(
+            self,
+            lower=np.full(self.size, -np.inf),
+            upper=np.full(self.size, np.inf),
+            matrix=np.vstack([np.eye(self.size)[bounded], self.matrix]),
+            row_lower=np.concatenate([self.lower[bounded], self.row_lower]),
+            row_upper=np.concatenate([self.upper[bounded], self.row_upper]),
+        )
+
+    @cached_property
+    def hull(self) -> tuple[Array, Array]:
+        """Bounds (size,) that hold on the whole set, though not always the tightest."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for matrix, center, radius in self.balls:
+            inverse = np.linalg.pinv(matrix)
+            seen = np.isclose(np.diag(inverse @ matrix), 1)
+            reach = np.where(seen, radius * np.linalg.norm(inverse, axis=1), np.inf)
+            lower = np.maximum(lower, inverse @ center - reach)
+            upper = np.minimum(upper, inverse @ center + reach)
+        return lower, upper
+
+    def after(self, lower: Array, upper: Array) -> "Region":
+        """The product of the box [lower, upper] and this set."""
+
+        def shifted(matrix: Array) -> Array:
+            return np.hstack([np.zeros((len(matrix), len(lower))), matrix])
+
+        return replace(
+            self,
+            lower=np.concatenate([lower, self.lower]),
+            upper=np.concatenate([upper, self.upper]),
+            matrix=shifted(self.matrix),
+            balls=tuple((shifted(matrix), center, radius) for matrix, center, radius in self.balls),
+        )
+
+
+def region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Region:
+    """Check `stated`, a set with one component for each label. None is the whole space."""
+    size = len(labels)
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    rows: list[list[Any]] = []
+    balls = []
+    for part in _parts(stated, place):
+        if isinstance(part, Box):
+            lower = np.maximum(lower, _vector(part.lower, size, f"{place}, lower bound", True))
+            upper = np.minimum(upper, _vector(part.upper, size, f"{place}, upper bound", True))
+        elif isinstance(part, Ball):
+            matrix = np.eye(size) if part.matrix is None else _matrix(part.matrix, size, place)
+            center = _vector(part.center, len(matrix), f"{place}, center", False)
+            balls.append((matrix, center, positive(part.radius, f"{place}, radius")))
+        else:
+            matrix = _matrix(part.matrix, size, place)
+            for row, bound in zip(
+                matrix, _vector(part.bound, len(matrix), f"{place}, bound", True)
+            ):
+                _add_row(row, bound, lower, upper, rows, place)
+    for label, low, high in zip(labels, lower, upper):
+        if low > high or low == np.inf or high == -np.inf:
+            raise InputError(
+                f"{place}: the bounds of {label} are crossed, [{low:g}, {high:g}]. "
+                "Give the lower bound first"
+            )
+    if any(low > high for _, low, high in rows):
+        raise InputError(f"{place}: two opposite inequalities contradict each other")
+    return Region(
+        lower,
+        upper,
+        np.array([row[0] for row in rows]).reshape(len(rows), size),
+        np.array([row[1] for row in rows] + [-np.inf] * len(balls)),
+        np.array([row[2] for row in rows] + [0.0] * len(balls)),
+        tuple(balls),
+    )
+
+
+def _add_row(
+    row: Array, bound: float, lower: Array, upper: Array, rows: list[list[Any]], place: str
+) -> None:
+    """File `row @ x <= bound` as a bound, as a side of a known row, or as a new row."""
+    used = np.flatnonzero(row)
+    if bound == -np.inf or (len(used) == 0 and bound < 0):
+        raise InputError(f"{place}: an inequality can never hold, so the set is empty")
+    if len(used) == 0 or bound == np.inf:
+        return
+    lead = row[used[0]]
+    low, high = (-np.inf, bound / lead) if lead > 0 else (bound / lead, np.inf)
+    if len(used) == 1:
+        lower[used], upper[used] = np.maximum(lower[used], low), np.minimum(upper[used], high)
+        return
+    for known in rows:
+        if np.allclose(known[0], row / lead, rtol=PARALLEL, atol=0):
+            known[1:] = max(known[1], low), min(known[2], high)
+            return
+    rows.append([row / lead, low, high])
+
+
+def _parts(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
+    if isinstance(stated, Intersection):
+        for part in stated.parts:
+            yield from _parts(part, place)
+    elif isinstance(stated, Box | Ball | Polytope):
+        yield stated
+    elif stated is not None:
+        raise InputError(
+            f"{place}: expected a Box, a Ball, a Polytope or their intersection (a & b), got "
+            f"{stated!r:.80}. Theorem 1 needs a closed convex set, which a list of values is not"
+        )
+
+
+def _vector(value: Any, size: int, place: str, infinite: bool) -> Array:
+    array = numbers(value, place, infinite=infinite)
+    if array.ndim and array.size != size:
+        raise InputError(f"{place}: expected one number or {size}, got {array.size}")
+    return np.broadcast_to(array.ravel(), size)
+
+
+def _matrix(value: Any, size: int, place: str) -> Array:
+    matrix = np.atleast_2d(numbers(value, f"{place}, matrix"))
+    if matrix.ndim != 2 or matrix.shape[1] != size:
+        raise InputError(f"{place}, matrix: expected {size} columns, got the shape {matrix.shape}")
+    return matrix
