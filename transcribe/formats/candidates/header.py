@@ -1,0 +1,127 @@
+"""Find where the numbers of a text table start, and the header among the lines before them."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ...errors import InputError
+from .cells import is_empty, is_number
+from .names import Names
+from .rows import COMMENT, SEPARATORS, all_numbers, is_blank, split
+
+# Titles and comments searched for a header: room for a solver's log above the table.
+PREAMBLE_LINES = 1000
+# A longer line is judged by its start: room for the names of the largest problem, three times.
+LINE_CHARACTERS = 100_000
+_UNIT_APART = re.compile(r"(?<=\S)\s+(?:\[[^\[\]]*\]|\([^()]*\))")
+_LABEL = re.compile(r"^\s*[\w ]+:\s")
+_RULE = re.compile(r"[\s|+:,;]*[-=]{2}[-=\s|+:,;]*")
+
+
+class Header(NamedTuple):
+    line: int  # Counted from 1.
+    headings: list[str]
+
+
+def first_row(lines: list[str], names: Names) -> int:
+    """The index of the first line of data: the one after a header, or else the first of numbers.
+
+    A row is never skipped for being malformed, since that would shift every control.
+    """
+    head = [line[:LINE_CHARACTERS] for line in lines[:PREAMBLE_LINES]]
+    written = [i for i, line in enumerate(head) if not is_blank(line) and not COMMENT.match(line)]
+    numeric = next((i for i in written if all_numbers(head[i])), None)
+    before = [i for i in written if numeric is None or i < numeric]
+    headers = [i for i in before if any(_is_header(way, names) for way in _readings(head[i]))]
+    if headers:
+        after = [i for i in written if i > headers[-1]]
+        return next((i for i in after if not _is_decoration(head[i])), len(lines))
+    if numeric is None:
+        raise InputError(
+            "found no table: no row of numbers, and no header that names "
+            f"{', '.join(names.controls):.200}"
+        )
+    while before and _is_damaged_row(head[before[-1]]):
+        numeric = before.pop()
+    return numeric
+
+
+def header_in(preamble: list[str], width: int, separator: str, names: Names) -> Header | None:
+    """The line that names the columns. A comment counts if it holds a name, as NumPy's does."""
+    lines = [
+        (i, line[:LINE_CHARACTERS]) for i, line in enumerate(preamble, 1) if not is_blank(line)
+    ]
+    lines.sort(key=lambda item: (bool(COMMENT.match(item[1])), -item[0]))
+    for number, line in lines:
+        ways = [way for way in _readings(line) if any(map(names.knows, way))]
+        if fitting := [way for way in ways if len(_trimmed(way, width)) == width]:
+            best = max(fitting, key=lambda way: sum(map(names.knows, way)))
+            if not _is_prose(line, best):
+                return Header(number, _trimmed(best, width))
+        for way in ways:
+            if _is_header(way, names):
+                raise InputError(
+                    f"line {number} names {len(way)} column(s), but the rows have {width}. Name "
+                    "each column, and use no comma both as decimal mark and as separator"
+                )
+    if lines and not COMMENT.match(lines[0][1]):
+        return _foreign_header(*lines[0], width, separator)
+    return None
+
+
+def _foreign_header(number: int, line: str, width: int, separator: str) -> Header | None:
+    """A header with none of the problem's names. It must not pass for a title."""
+    headings = _trimmed(split(_UNIT_APART.sub("", line), separator), width)
+    filled = [heading for heading in headings if heading.strip()]
+    is_title = len(filled) == 1 and (width > 1 or len(filled[0].split()) > 1)
+    return Header(number, headings) if len(headings) == width and not is_title else None
+
+
+def _readings(line: str) -> Iterator[list[str]]:
+    """The cells under each separator, since a header need not use that of the rows."""
+    if mark := COMMENT.match(line):
+        line = _LABEL.sub("", line[mark.end() :])
+    for separator in SEPARATORS:
+        text = _UNIT_APART.sub("", line) if separator == " " else line
+        if separator == " " or separator in line:
+            yield [cell.strip() for cell in split(text, separator)]
+    yield [line.strip()]
+
+
+def _trimmed(headings: list[str], width: int) -> list[str]:
+    """Without the empty cells that a trailing separator adds."""
+    return headings if any(map(str.strip, headings[width:])) else headings[:width]
+
+
+def _is_header(cells: list[str], names: Names) -> bool:
+    """Whether at least half of the cells are names, as in no title."""
+    filled = [cell for cell in cells if cell]
+    known = sum(map(names.knows, filled))
+    return 2 * known >= len(filled) > 0 and not any(map(is_number, filled))
+
+
+def _is_prose(line: str, cells: list[str]) -> bool:
+    """Whether a comment only mentions a name, as in `# u = 0`."""
+    return bool(COMMENT.match(line)) and any(cell == "=" or is_number(cell) for cell in cells)
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r'[^\s,;|"]+', line)
+
+
+def _is_decoration(line: str) -> bool:
+    """Whether a line under the header is a rule, or a row of units."""
+    words = _words(line)
+    if _RULE.fullmatch(line) or (words and all(word[0] in "[(" for word in words)):
+        return not re.search(r"[\[(][-+]?[\d.]+[\])]", line)
+    return len(words) > 1 and not any(
+        w[0] in "+-−.#" or w[0].isdigit() or is_empty(w) for w in words
+    )
+
+
+def _is_damaged_row(line: str) -> bool:
+    """Whether a line just above the numbers looks more like one of them than like a title."""
+    words = _words(line)
+    if not words or is_number(words[0]) or is_empty(words[0]) or words[0][0] == "#":
+        return sum(word.isalpha() for word in words) <= 1
+    return bool(re.match(r"[-+−.]*\d", words[0])) and not re.match(r"\d+[-/.]\d+[-/.]\d", words[0])
