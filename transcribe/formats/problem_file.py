@@ -18,7 +18,7 @@ from ..model.tracing import Formula, Traced
 from ..model.values import keyed, number
 from . import constraints
 from .expressions import CONSTANTS, NAME, Scope, Term, expression
-from .files import read_text
+from .files import NOT_UTF8, UNDECODED, read_text
 
 FORMAT = 1
 # Each table with its keys, or None where the keys are the user's own names.
@@ -51,7 +51,8 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
     try:
         return _Reader(_tables(text)).problem(path.stem)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        cause = f". The cause: {NOT_UTF8}" if UNDECODED in str(error) else ""
+        raise InputError(f"{source}: {error}{cause}") from None
 
 
 def _tables(text: str) -> dict[str, dict[str, Any]]:
@@ -59,7 +60,7 @@ def _tables(text: str) -> dict[str, dict[str, Any]]:
     text = re.sub(
         rf"(?m)^([ \t]*)({NAME})(?=[ \t]*=)",
         lambda key: key[0] if key[2].isascii() else f'{key[1]}"{key[2]}"',
-        re.sub(r"\r\n?", "\n", text),
+        text.replace("\N{NO-BREAK SPACE}", " "),
     )
     try:
         document = tomllib.loads(text)
@@ -121,7 +122,8 @@ class _Reader:
             for name in self.tables[table]:
                 if not re.fullmatch(NAME, name):
                     raise InputError(
-                        f"[{table}] {name!r:.60}: a name has letters, digits and _, and no digit first"
+                        f"[{table}] {name!r:.60}: a name has letters, digits and _, "
+                        "and no digit first"
                     )
                 if name in owner:
                     raise InputError(
@@ -222,8 +224,9 @@ class _Reader:
         for name, bounds in self.tables["controls"].items():
             if not isinstance(bounds, list) or len(bounds) != 2:
                 raise InputError(
-                    f"[controls] {name}: expected [lower, upper], such as [-1, 1] or [-inf, inf], got "
-                    f"{bounds!r:.60}. Theorem 1 needs a convex set, which a list of values is not"
+                    f"[controls] {name}: expected [lower, upper], such as [-1, 1] or [-inf, inf], "
+                    f"got {bounds!r:.60}. Theorem 1 needs a convex set, which a list of values "
+                    "is not"
                 )
             sides.append(self._value(bounds, f"[controls] {name}"))
         scope = self._scope(
