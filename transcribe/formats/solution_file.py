@@ -26,6 +26,8 @@ SUFFIXES = (".json", ".csv")
 TIME_NAMES = ("t", "time", "times", "t_k", "tk", "tgrid", "t_grid", "tout", "t_opt")
 # Before a cell, this makes a spreadsheet keep it as text and not run it as a formula.
 TEXT_MARK = "'"
+# Rows encoded in one call, which cannot be interrupted: under a second for the widest problem.
+_BATCH_ROWS = 1000
 _ARRAYS = ("times", "controls", "states", "costates")
 _REQUIRED = ("format", "method", "state_names", "control_names", *_ARRAYS, "cost")
 
@@ -167,10 +169,15 @@ def _check_belongs(solution: Solution, problem: Problem) -> None:
 
 
 def _write_json(solution: Solution, file: BinaryIO) -> None:
-    # A line for each key: easy to read, and unlike `indent` it keeps the fast encoder.
-    document = solution_document(solution)
-    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
-    file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    """A line for each key, which is easier to read and far quicker to write than `indent`."""
+    for i, (key, value) in enumerate(solution_document(solution).items()):
+        file.write(f'{"," if i else "{"}\n "{key}": '.encode())
+        if key in _ARRAYS:
+            batches = (value[at : at + _BATCH_ROWS] for at in range(0, len(value), _BATCH_ROWS))
+            file.write(f"[{', '.join(json.dumps(batch)[1:-1] for batch in batches)}]".encode())
+        else:
+            file.write(json.dumps(value).encode())
+    file.write(b"\n}\n")
 
 
 def _write_csv(solution: Solution, file: BinaryIO) -> None:
