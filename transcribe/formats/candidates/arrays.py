@@ -104,8 +104,9 @@ def _block(value: Any, names: tuple[str, ...], place: str) -> Block:
             f"{place}: expected {len(names)} value(s) at each time, as rows or as columns, "
             f"got shape {np.shape(value)}"
         )
-    # A data frame has its own order of columns.
-    labels = list(getattr(value, "columns", ()))
+    # A data frame has its own order of columns. CasADi has a method of the same name.
+    columns = getattr(value, "columns", ())
+    labels = [] if callable(columns) else list(columns)
     if len(labels) == len(names) and set(labels) == set(names):
         matrix = matrix[:, [labels.index(name) for name in names]]
     return Block.of(matrix if matrix.shape[1] == len(names) else matrix.T)

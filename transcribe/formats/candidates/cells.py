@@ -21,7 +21,7 @@ EXACT_DIGITS = 17
 EMPTY = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "missing", "-"})
 # Typeset signs, a decimal comma, and Fortran's exponent.
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", ",": ".", "D": "e", "d": "e"})
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)", re.I)
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|(?ai:inf|infinity|nan))")
 _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
 
 Place = Callable[[int], str]
@@ -91,7 +91,7 @@ def _numbers(column: list[str], text: str, place: Place) -> Array:
 
 def _number(cell: str, row: int, place: Place) -> float:
     if is_number(cell):
-        return float(cell.translate(_SPELLINGS))
+        return float(cell.strip().translate(_SPELLINGS))
     if is_empty(cell):
         return math.nan
     fix = NOT_UTF8 if UNDECODED in cell else "write a plain number, or start a comment line with #"
@@ -100,7 +100,7 @@ def _number(cell: str, row: int, place: Place) -> float:
 
 def _digits(column: list[str]) -> _Digits:
     sample = column[:: len(column) // SAMPLE + 1] + heapq.nlargest(SAMPLE, column, key=len)
-    plain = (cell.translate(_SPELLINGS) for cell in set(sample) if is_number(cell))
+    plain = (cell.strip().translate(_SPELLINGS) for cell in set(sample) if is_number(cell))
     written = [Decimal(cell).as_tuple() for cell in plain if 0 < abs(float(cell)) < math.inf]
     places = {int(number.exponent) for number in written}
     significant = max((len(number.digits) for number in written), default=0)

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Iterator
+from itertools import accumulate, takewhile
 from typing import NamedTuple
 
 from ...errors import InputError
 from .cells import is_empty, is_number
 from .names import Names
-from .rows import COMMENT, SEPARATORS, all_numbers, is_blank, split
+from .rows import COMMENT, SEPARATORS, all_numbers, is_blank, split, words_of
 
-# Titles and comments searched for a header: room for a solver's log above the table.
-PREAMBLE_LINES = 1000
+# The start of a file that is searched for a header: room for a solver's log above the table.
+PREAMBLE_CHARACTERS = 300_000
 # A longer line is judged by its start: room for the names of the largest problem, three times.
 LINE_CHARACTERS = 100_000
 _UNIT_APART = re.compile(r"(?<=\S)\s+(?:\[[^\[\]]*\]|\([^()]*\))")
 _LABEL = re.compile(r"^\s*[\w ]+:\s")
+_STARTS_AS_CELL = re.compile(r"[-+−.#]|\d(?!/)")
 _RULE = re.compile(r"[\s|+:,;]*[-=]{2}[-=\s|+:,;]*")
 
 
@@ -28,13 +30,14 @@ def first_row(lines: list[str], names: Names) -> int:
 
     A row is never skipped for being malformed, since that would shift every control.
     """
-    head = [line[:LINE_CHARACTERS] for line in lines[:PREAMBLE_LINES]]
+    starts = accumulate((len(line) + 1 for line in lines), initial=0)
+    within = takewhile(lambda start: start < PREAMBLE_CHARACTERS, starts)
+    head = [line[:LINE_CHARACTERS] for line, _ in zip(lines, within)]
     written = [i for i, line in enumerate(head) if not is_blank(line) and not COMMENT.match(line)]
     numeric = next((i for i in written if all_numbers(head[i])), None)
     before = [i for i in written if numeric is None or i < numeric]
-    headers = [i for i in before if any(_is_header(way, names) for way in _readings(head[i]))]
-    if headers:
-        after = [i for i in written if i > headers[-1]]
+    if (header := _last_header(head, before, names)) is not None:
+        after = [i for i in written if i > header]
         return next((i for i in after if not _is_decoration(head[i])), len(lines))
     if numeric is None:
         raise InputError(
@@ -46,12 +49,27 @@ def first_row(lines: list[str], names: Names) -> int:
     return numeric
 
 
+def _last_header(lines: list[str], among: list[int], names: Names) -> int | None:
+    """The last line of names before the rows start. Rows may hold notes beside their numbers."""
+    header = None
+    for i in among:
+        words = words_of(lines[i])
+        if 2 * sum(map(is_number, words)) >= len(words):
+            if header is not None:
+                break
+        elif any(_is_header(way, names) for way in _readings(lines[i])):
+            header = i
+    return header
+
+
 def header_in(preamble: list[str], width: int, separator: str, names: Names) -> Header | None:
     """The line that names the columns. A comment counts if it holds a name, as NumPy's does."""
     lines = [
         (i, line[:LINE_CHARACTERS]) for i, line in enumerate(preamble, 1) if not is_blank(line)
     ]
-    lines.sort(key=lambda item: (bool(COMMENT.match(item[1])), -item[0]))
+    # The nearest line with the most names, since a unit under the header may also be a name.
+    lines.reverse()
+    lines.sort(key=lambda item: (bool(COMMENT.match(item[1])), -_names_in(item[1], names)))
     for number, line in lines:
         ways = [way for way in _readings(line) if any(map(names.knows, way))]
         if fitting := [way for way in ways if len(_trimmed(way, width)) == width]:
@@ -59,14 +77,17 @@ def header_in(preamble: list[str], width: int, separator: str, names: Names) -> 
             if not _is_prose(line, best):
                 return Header(number, _trimmed(best, width))
         for way in ways:
-            if _is_header(way, names):
+            if _is_header(way, names) and sum(map(names.knows, way)) >= min(2, len(way)):
                 raise InputError(
                     f"line {number} names {len(way)} column(s), but the rows have {width}. Name "
                     "each column, and use no comma both as decimal mark and as separator"
                 )
-    if lines and not COMMENT.match(lines[0][1]):
-        return _foreign_header(*lines[0], width, separator)
-    return None
+    plain = [(number, line) for number, line in lines if not COMMENT.match(line)]
+    return _foreign_header(*max(plain), width, separator) if plain else None
+
+
+def _names_in(line: str, names: Names) -> int:
+    return max(sum(map(names.knows, way)) for way in _readings(line))
 
 
 def _foreign_header(number: int, line: str, width: int, separator: str) -> Header | None:
@@ -105,23 +126,18 @@ def _is_prose(line: str, cells: list[str]) -> bool:
     return bool(COMMENT.match(line)) and any(cell == "=" or is_number(cell) for cell in cells)
 
 
-def _words(line: str) -> list[str]:
-    return re.findall(r'[^\s,;|"]+', line)
-
-
 def _is_decoration(line: str) -> bool:
-    """Whether a line under the header is a rule, or a row of units."""
-    words = _words(line)
+    """Whether a line under the header is a rule, or a row of units, where - stands for none."""
+    words = words_of(line)
     if _RULE.fullmatch(line) or (words and all(word[0] in "[(" for word in words)):
         return not re.search(r"[\[(][-+]?[\d.]+[\])]", line)
-    return len(words) > 1 and not any(
-        w[0] in "+-−.#" or w[0].isdigit() or is_empty(w) for w in words
-    )
+    units = [word for word in words if word != "-"]
+    return len(words) > 1 and not any(_STARTS_AS_CELL.match(u) or is_empty(u) for u in units)
 
 
 def _is_damaged_row(line: str) -> bool:
     """Whether a line just above the numbers looks more like one of them than like a title."""
-    words = _words(line)
+    words = words_of(line)
     if not words or is_number(words[0]) or is_empty(words[0]) or words[0][0] == "#":
         return sum(word.isalpha() for word in words) <= 1
     return bool(re.match(r"[-+−.]*\d", words[0])) and not re.match(r"\d+[-/.]\d+[-/.]\d", words[0])

@@ -12,8 +12,9 @@ from .cells import SAMPLE, is_empty, is_number
 SEPARATORS = ("\t", ";", "|", ",", " ")
 # One column of numbers with decimal commas: no line has a separator.
 NO_SEPARATOR = "\v"
-# Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments.
-COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|%|//)[#%]*')
+# Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments. Excel's "sep=;" line and a
+# Markdown fence are.
+COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|%|//|sep=|```)[#%]*')
 _TRAILING_COMMENT = re.compile(r"\s(?:#(?!N/A|[A-Z/0]+[!?])|%\s*\w|//).*")
 _BLANK = " \t,;|\xa0\f"
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
@@ -47,26 +48,37 @@ def content(lines: list[str], start: int) -> tuple[list[str], list[int]]:
     """The lines from `start` that are neither blank nor comments, and their numbers."""
     numbers = [i for i, line in enumerate(lines[start:], start + 1) if line.strip(_BLANK)]
     kept = [lines[i - 1] for i in numbers]
+    _check_longest(max(kept, key=len, default=""))
     text = "\n".join(kept)
-    if any(mark in text for mark in ("#", "%", "//")):
+    if any(mark in text for mark in ("#", "%", "//", "```")):
         numbers = [i for i in numbers if not COMMENT.match(lines[i - 1])]
         kept = [_uncommented(lines[i - 1]) for i in numbers]
     return kept, numbers
+
+
+def _check_longest(line: str) -> None:
+    most = limits.INTERVALS + 2
+    if len(line.split(maxsplit=most)) > most or any(line.count(mark) > most for mark in ",;|\t"):
+        raise InputError(f"a line has more cells than the limit of {limits.INTERVALS:,} intervals")
 
 
 def _uncommented(line: str) -> str:
     return line if '"' in line else _TRAILING_COMMENT.sub("", line)
 
 
+def words_of(line: str) -> list[str]:
+    """What stands between separators of any kind."""
+    return re.findall(r'[^\s,;|"]+', _uncommented(line))
+
+
 def all_numbers(line: str) -> bool:
-    """Whether a line has numbers and nothing else, whatever separates them."""
-    words = re.findall(r'[^\s,;|"]+', _uncommented(line))
+    words = words_of(line)
     return any(map(is_number, words)) and all(is_number(w) or is_empty(w) for w in words)
 
 
 def separator_of(body: list[str], one_column: bool) -> str:
     """What separates the cells. `one_column` says whether a single column would make sense."""
-    sample = [re.sub(r'"[^"]*"', "0", line).strip() for line in body[:: len(body) // SAMPLE + 1]]
+    sample = [re.sub(r'"[^"]*"', "cell", line).strip() for line in body[:: len(body) // SAMPLE + 1]]
     words = [line.split() for line in sample]
     found = next((mark for mark in SEPARATORS if any(mark in line for line in sample)), "\t")
     if found == "," and all(_DECIMAL_COMMA.fullmatch(word) for row in words for word in row):
@@ -98,8 +110,6 @@ def split(line: str, separator: str) -> list[str]:
 
 def rows(body: list[str], lines: list[int], separator: str) -> Rows:
     """Rows of one width. Only the last may be short, as when it holds just the final time."""
-    if body[0].count(separator) > limits.INTERVALS and separator != " ":
-        raise InputError(f"line {lines[0]}: over {limits.INTERVALS:,} cells, the limit")
     if separator == " " or any('"' in line for line in body):
         body, separator = [_JOINT.join(split(line, separator)) for line in body], _JOINT
     widths = [line.count(separator) + 1 for line in body]

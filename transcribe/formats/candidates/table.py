@@ -21,7 +21,8 @@ def parts(text: str, problem: Problem) -> Parts:
     body, numbers = content(lines, start)
     if not body:
         raise InputError("there are no rows of numbers under the header")
-    separator = separator_of(body, one_column=len(problem.controls) == 1)
+    one_column = len(problem.controls) == 1 and not (start and "," in lines[start - 1])
+    separator = separator_of(body, one_column)
     table = rows(body, numbers, separator)
     header = header_in(lines[:start], table.width, separator, names)
     if header is None:

@@ -33,12 +33,13 @@ def parts(table: Block, problem: Problem) -> Parts:
     m, n = len(problem.controls), len(problem.states)
     first, width = table.values[:, 0], table.values.shape[1]
     if width == m:
-        if m > 1 and _is_the_grid(table, problem):
+        if _is_the_grid(table, problem):
             raise _unclear(problem, "the first column holds the times, so a control is missing")
         return Parts(table)
     timed = looks_like_times(first) or first.tolist() == [0]
     if not timed and width != n + m:
-        raise _unclear(problem, "the first column is not a time that starts at 0 and increases")
+        gap = "" if np.isfinite(first).all() else " (it has an empty, NaN or infinite cell)"
+        raise _unclear(problem, f"the first is not a time that starts at 0 and increases{gap}")
     if not timed or width not in (1 + m, 1 + n + m):
         if _is_the_grid(table, problem):
             raise _unclear(problem, "the first column holds the times, but the rest do not fit")
