@@ -6,3 +6,4 @@ from .model.grid import FreeTime
 from .model.problem import Problem
 from .model.sets import Ball, Box, Polytope
 from .model.solution import Solution
+from .direct.solver import Solver, local_optima, solve

@@ -58,8 +58,8 @@ class Equations:
 
     @cached_property
     def linear_quadratic(self) -> bool:
-        """Whether f is affine and f0 quadratic in (q, u), both with constant coefficients."""
-        t, q, u, f, f0, _ = self.symbols()
+        """Whether f is affine and f0 quadratic in (q, u), constant in time, for any parameters."""
+        t, q, u, f, f0, _ = self.symbols(ca.SX.sym("p", len(self.parameters)))
         z, both = ca.vertcat(q, u), ca.vertcat(f, f0)
         return bool(
             not ca.depends_on(both, t)

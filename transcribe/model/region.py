@@ -9,11 +9,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics import Array
+from ..numerics.polyhedra import nearest_in_polyhedron
 from .sets import Ball, Box, ConvexSet, Intersection, Polytope
 from .values import numbers, positive
 
 # Rows whose directions differ by less than this are one row, stated twice or from both sides.
 PARALLEL = 1e-14
+# Tangent planes close in on a ball quadratically; this many reach rounding in any dimension in use.
+CUTS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,33 @@ class Region:
             upper = np.minimum(upper, inverse @ center + reach)
         return lower, upper
 
+    def half_spaces(self, x: Array) -> tuple[Array, Array]:
+        """The set linearised at x, as `normals @ (y - x) <= slack`: (..., s, size) and (..., s)."""
+        rows = self.as_rows
+        values, gradients = rows.values(x), rows.gradients(x)
+        above, below = np.isfinite(rows.row_upper), np.isfinite(rows.row_lower)
+        normals = np.concatenate([gradients[..., above, :], -gradients[..., below, :]], axis=-2)
+        slack = [(rows.row_upper - values)[..., above], (values - rows.row_lower)[..., below]]
+        return normals, np.concatenate(slack, axis=-1)
+
+    def nearest(self, x: Array, unit: Array) -> Array | None:
+        """The point of the set nearest to x (size,), in `unit`s. None where the set is empty."""
+        y = np.clip(x, self.lower, self.upper)
+        normals, slack = np.empty((0, self.size)), np.empty(0)
+        for _ in range(CUTS):
+            cut, room = self.half_spaces(y)
+            if (room >= -PARALLEL * (np.abs(cut) @ np.abs(y))).all():
+                break
+            normals, slack = (
+                np.vstack([normals, cut * unit]),
+                np.append(slack, room + cut @ (y - x)),
+            )
+            step = nearest_in_polyhedron(normals, slack, np.zeros(self.size))
+            if step is None:
+                return None
+            y = x + step * unit
+        return np.clip(y, self.lower, self.upper)
+
     def after(self, lower: Array, upper: Array) -> "Region":
         """The product of the box [lower, upper] and this set."""
 
@@ -132,7 +162,7 @@ def region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Regio
             )
     if any(low > high for _, low, high in rows):
         raise InputError(f"{place}: two opposite inequalities contradict each other")
-    return Region(
+    result = Region(
         lower,
         upper,
         np.array([row[0] for row in rows]).reshape(len(rows), size),
@@ -140,6 +170,10 @@ def region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Regio
         np.array([row[2] for row in rows] + [0.0] * len(balls)),
         tuple(balls),
     )
+    weight = np.abs(np.vstack([result.matrix, *(ball[0] for ball in balls)])).max(axis=0, initial=0)
+    if result.rows and result.nearest(np.zeros(size), 1 / np.where(weight, weight, 1)) is None:
+        raise InputError(f"{place}: the set is empty, since its constraints contradict each other")
+    return result
 
 
 def _add_row(

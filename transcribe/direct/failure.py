@@ -1,0 +1,123 @@
+"""Why there is no solution: a target out of reach, or an expression that is not finite."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InfeasibleError, SolveError
+from ..model import graph
+from ..model.boundary import Boundary
+from ..model.equations import Equations
+from ..model.grid import Schedule
+from ..numerics import Array
+from ..numerics.batch import Batched
+from .iterate import Iterate
+from .transcription import Transcription
+
+_ADVICE = {
+    "Diverging_Iterates": "The cost seems to have no lower bound; bound the controls or the ends",
+    "Invalid_Number_Detected": "The trajectory blows up or leaves the domain of the model; give a guess",
+}
+
+
+class Approach(NamedTuple):
+    """The trajectory that comes closest to the target, by how many units, and its misses in words."""
+
+    iterate: Iterate
+    distance: float
+    misses: str
+
+
+def closest_approach(nlp: Transcription, schedule: Schedule, start: Iterate) -> Approach | None:
+    """Minimise the squared miss of the conditions at the final time. None where there are none.
+
+    Each condition gets a slack, which is one more state that is free and does not move.
+    """
+    equations, n = nlp.equations, nlp.equations.n
+    ends = equations.boundary
+    final = ends.bounded[ends.bounded >= n]
+    if not (size := len(final) + ends.target.size):
+        return None
+    t, u, p = ca.SX.sym("t"), ca.SX.sym("u", equations.m), ca.SX.sym("p", len(equations.parameters))
+    first, x = ca.SX.sym("first", n + size), ca.SX.sym("x", n + size)
+    both = ca.vertcat(first[:n], x[:n])
+    g = ends.g(both, p)[len(ends.bounded) - len(final) :]
+    slopes = Batched([both, p], [ca.jacobian(g, both)], matrices=[0])
+    unit = np.abs(slopes.one(start.states[[0, -1]].ravel(), equations.parameters)[0])
+    unit = np.nan_to_num(unit, posinf=0) @ np.tile(nlp.units.state, 2)
+    unit = np.where(unit > 0, unit, 1.0)
+    free = np.full(n + 2 * size, np.inf)
+    relaxed = replace(
+        equations,
+        states=equations.states + tuple(f"slack {i}" for i in range(size)),
+        dynamics=ca.Function(
+            "f", [t, x, u, p], [ca.vertcat(equations.dynamics(t, x[:n], u, p), 0 * x[n:])]
+        ),
+        running_cost=ca.Function("f0", [t, x, u, p], [ca.SX(0)]),
+        terminal_cost=ca.Function("phi", [t, x, p], [ca.sumsqr(x[n:])]),
+        sign=1.0,
+        boundary=Boundary(
+            np.append(ends.lower[:n], -free),
+            np.append(ends.upper[:n], free),
+            ca.Function("g", [first, x, p], [g - x[n:] * unit]),
+            ends.target.after(ends.lower[final], ends.upper[final]),
+            ends.labels[-size:],
+        ),
+    )
+    search = Transcription(relaxed)
+    search.units = replace(nlp.units, state=np.append(nlp.units.state, np.ones(size)), cost=1.0)
+    padded = Iterate(start.times, np.pad(start.states, ((0, 0), (0, size))), start.controls)
+    found = search.refine(schedule, search.rough(schedule, padded))
+    slack = found.states[-1, n:]
+    distance = np.abs(slack).max()
+    misses = ", ".join(
+        f"{label} by {abs(miss):.3g}"
+        for label, miss, share in zip(relaxed.boundary.labels, slack * unit, np.abs(slack))
+        if share > 1e-3 * distance
+    )
+    return Approach(Iterate(found.times, found.states[:, :n], found.controls), distance, misses)
+
+
+def is_reach_convex(equations: Equations) -> bool:
+    """Whether the ends that can be reached form a convex set, so that a local miss is the least."""
+    _, q, u, f, _, _ = equations.symbols()
+    ends = ca.SX.sym("ends", 2 * equations.n)
+    maps = ca.vertcat(f, equations.boundary.general(ends, equations.parameters))
+    linear = ca.is_linear(maps, ca.vertcat(q, u, ends)) and not graph.switches(maps)
+    return bool(linear and not equations.grid.free)
+
+
+def unreachable(equations: Equations, approach: Approach) -> InfeasibleError:
+    if is_reach_convex(equations):
+        return InfeasibleError(
+            f"the target cannot be reached: at best it is missed, {approach.misses}. Allow more "
+            "time, a shorter period or larger controls"
+        )
+    return InfeasibleError(
+        f"the target cannot be reached from the starts tried: at best it is missed, {approach.misses}. "
+        "The problem is not known to be convex, so this infeasibility is local: a guess or more "
+        "starts may still find a way"
+    )
+
+
+def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
+    """The error for a solve from `start` that IPOPT ended with `status`."""
+    symbols = equations.symbols()
+    z = ca.vertcat(symbols.q, symbols.u)
+    points: Array = np.hstack([start.states[:-1], start.controls])
+    for label, value in equations.labelled(symbols):
+        orders = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
+        results = Batched([symbols.t, z], orders)(start.times[:-1, None], points)
+        for what, result in zip(("", "the derivative of ", "the second derivative of "), results):
+            for k in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
+                names = equations.states + equations.controls
+                point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, points[k]))
+                return SolveError(
+                    f"{what}{label}{graph.quoted(value)} is not finite at t = {start.times[k]:.6g}, "
+                    f"{point}, where the solver starts. Give a guess that avoids the point, or "
+                    "smooth the expression, as in sqrt(x^2 + 1e-12)"
+                )
+    advice = _ADVICE.get(status, "Give a guess, or try more starts")
+    return SolveError(f"the solver failed ({status}). {advice}")

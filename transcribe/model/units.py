@@ -1,0 +1,132 @@
+"""The natural size of each quantity, estimated from the statement of a problem alone.
+
+Solvers work in these units, so that the user's units change nothing. The checker does not: it
+measures a candidate against the candidate's own sizes.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..numerics import Array
+from ..numerics.batch import Batched
+from .equations import Equations
+from .guess import likely_ends, plain_guess
+
+# Weights in the fit. What the user gave decides; a bound is only a hint, since it may be loose;
+# and 1 is the unit of whatever nothing else speaks of.
+GIVEN, HINT, LAST_RESORT = 1e2, 1e-3, 1e-6
+# A bound within this factor of the size that the dynamics ask for is taken to be meant.
+LOOSE = 100.0
+# A state that moves little about a large value is still measured in this share of that value.
+OFFSET_SHARE = 1e-3
+SAMPLES = 8
+
+
+@dataclass(frozen=True)
+class Units:
+    state: Array
+    control: Array
+    time: float
+    cost: float
+
+
+class UnitFinder:
+    """Finds units in which the terms of the dynamics, and those of the cost, are all near 1.
+
+    Each term gives one linear equation in the logarithms of the units, so that least squares
+    answers a change of the user's units by exactly that change.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        p = ca.SX.sym("p", len(equations.parameters))
+        t, q, u, f, f0, phi = equations.symbols(p)
+        z, start = ca.vertcat(q, u), ca.SX.sym("q0", equations.n)
+        costs = ca.vertcat(f0, phi)
+        slopes = ca.jacobian(costs, z)
+        bends = ca.vertcat(*(ca.diag(ca.jacobian(slopes[i, :].T, z)).T for i in range(2)))
+        g = equations.boundary.function(start, q, p)
+        pace = ca.vertcat(f0, ca.jacobian(phi, t))
+        outputs = [ca.jacobian(f, z), slopes, bends, ca.jacobian(g, q), f, pace, g]
+        self._terms = Batched([t, z, start, p], outputs, matrices=range(4))
+
+    def __call__(self, equations: Equations) -> Units:
+        n, m = equations.n, equations.m
+        time = equations.grid.likely_final_time
+        spread = np.zeros(n + m)
+        for _ in range(2):  # Terms that vanish at the guess show up once it can be stirred.
+            terms, given = self._sample(equations, time, spread)
+            logs = _fit(equations, terms, given, time)
+            time = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
+            spread = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > LAST_RESORT)
+        return Units(np.exp(logs[:n]), np.exp(logs[n:-2]), time, float(np.exp(logs[-1])))
+
+    def _sample(
+        self, equations: Equations, time: float, spread: Array
+    ) -> tuple[list[Array], Array]:
+        """The typical size of each term near the guess, and the size that is given for each state."""
+        times = np.linspace(0, time, SAMPLES + 1)
+        states, controls = plain_guess(equations, times)
+        z = np.hstack([states[:-1], controls])
+        z += 0.2 * spread * np.random.default_rng(0).uniform(-1, 1, z.shape)
+        omega = equations.control_set
+        z[:, equations.n :] = np.clip(z[:, equations.n :], omega.lower, omega.upper)
+        *terms, g = self._terms(times[1:, None], z, states[0], equations.parameters)
+        sizes = [np.abs(np.nan_to_num(term, posinf=0, neginf=0)) for term in terms]
+        moved, largest = np.ptp(states, axis=0), np.abs(states).max(axis=0)
+        given = np.where(moved > 0, np.maximum(moved, OFFSET_SHARE * largest), largest)
+        typical = [np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sizes]
+        return [*typical, np.nan_to_num(np.abs(g[-1]), posinf=0)], given
+
+
+def _fit(equations: Equations, terms: list[Array], given: Array, horizon: float) -> Array:
+    """The logarithms of the units of (q, u, t, cost)."""
+    n, m = equations.n, equations.m
+    matrix, sizes, weights = _balances(equations, terms, horizon)
+    lower, upper = equations.control_set.hull
+    reach = np.abs([lower, upper])
+    reach = np.where(np.isfinite(reach), reach, 0).max(axis=0)
+    reach = np.where(upper > lower, np.minimum(reach, upper - lower), reach)
+    grid = equations.grid
+    vague = grid.free and getattr(grid.final_time, "guess", 0) is None
+    vague = vague and grid.span[1] > LOOSE * grid.span[0]
+    prior = np.concatenate([given, reach, [grid.likely_final_time, 0]])
+    trust = np.concatenate(
+        [np.full(n, GIVEN), np.full(m, HINT), [HINT**1.5 if vague else 1e2 * GIVEN, 0]]
+    )
+    trust = np.where(prior > 0, trust, LAST_RESORT)
+    prior = np.log(np.where(prior > 0, prior, 1.0))
+    damping = np.ones(len(sizes))
+    for _ in range(4):
+        rows = np.vstack([matrix * (weights * damping)[:, None], np.diag(trust)])
+        logs = np.linalg.lstsq(rows, np.append(-sizes * weights * damping, trust * prior))[0]
+        # A term may well be small: only one that is too large spoils the scaling.
+        damping = 1 / (1 + np.minimum(matrix @ logs + sizes, 0) ** 2) ** 0.5
+        trust[n:-2][(reach > 0) & (prior - logs < np.log(LOOSE))[n:-2]] = GIVEN
+    first, last = likely_ends(equations)
+    logs[:n] = np.where(first != last, prior[:n], logs[:n])
+    return logs
+
+
+def _balances(
+    equations: Equations, terms: list[Array], horizon: float
+) -> tuple[Array, Array, Array]:
+    """Equations `row @ logs + size = 0`, one for each term, and their weights."""
+    jacobian, slopes, bends, ends, f, pace, miss = terms
+    # A state that decays fast remembers its inputs for less than the horizon.
+    memory = 1 / (1 + horizon * np.diag(jacobian))
+    jacobian, f = jacobian * memory[:, None], f * memory
+    unit = np.eye(equations.n + equations.m + 2)
+    z, time, cost = unit[:-2], unit[-2], unit[-1]
+    rows = [(time + z[j] - z[i], jacobian[i, j], 1.0) for i, j in np.argwhere(jacobian) if i != j]
+    rows += [(time - z[i], f[i], 0.3) for i in np.flatnonzero(f)]
+    for power, table in ((1, slopes), (2, bends)):
+        rows += [
+            (power * z[j] + (i == 0) * time - cost, table[i, j], 1.0) for i, j in np.argwhere(table)
+        ]
+    if equations.grid.free:
+        rows += [(time - cost, rate, 1.0) for rate in pace if rate]
+    rows += [(z[j], ends[i, j] / miss[i], 0.3) for i, j in np.argwhere(ends) if miss[i]]
+    matrix = np.array([row[0] for row in rows]).reshape(len(rows), len(unit))
+    return matrix, np.log([row[1] for row in rows]), np.array([row[2] for row in rows])
