@@ -1,9 +1,21 @@
 """State an optimal sampled-data control problem, and solve it by direct transcription."""
 
-from .errors import InfeasibleError, InputError, SolveError
-from .formats.problem_file import load_problem
-from .model.grid import FreeTime
-from .model.problem import Problem
-from .model.sets import Ball, Box, Polytope
-from .model.solution import Solution
-from .direct.solver import Solver, local_optima, solve
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .direct.multistart import local_optima
+    from .direct.solver import Solver, solve
+    from .errors import InfeasibleError, InputError, SolveError
+    from .formats.problem_file import load_problem
+    from .formats.solution_file import load_solution, save_solution
+    from .model.grid import FreeTime
+    from .model.problem import Problem
+    from .model.sets import Ball, Box, Polytope
+    from .model.solution import Solution
+    from .model.state_space import linear_quadratic
+else:
+    from .lazy import exports
+
+    __getattr__, __dir__ = exports(__name__, {'.direct.multistart': 'local_optima', '.direct.solver': 'Solver solve', '.errors': 'InfeasibleError InputError SolveError', '.formats.problem_file': 'load_problem', '.formats.solution_file': 'load_solution save_solution', '.model.grid': 'FreeTime', '.model.problem': 'Problem', '.model.sets': 'Ball Box Polytope', '.model.solution': 'Solution', '.model.state_space': 'linear_quadratic'})
+
+__all__ = ['Ball', 'Box', 'FreeTime', 'InfeasibleError', 'InputError', 'Polytope', 'Problem', 'Solution', 'SolveError', 'Solver', 'linear_quadratic', 'load_problem', 'load_solution', 'local_optima', 'save_solution', 'solve']

@@ -90,9 +90,7 @@ class Layout:
 
 def end_reads(plant: Plant, equations: Equations) -> Array:
     """(rows of S, 2 nx): which of the ends each row can read."""
-    rows = equations.boundary.target.as_rows
-    matrix = np.vstack([rows.matrix, *(np.abs(ball[0]).sum(axis=0) for ball in rows.balls)])
-    return (matrix != 0) @ plant.ends_used[1:]
+    return equations.boundary.target.reads @ plant.ends_used[1:]
 
 
 class Nlp:

@@ -164,5 +164,7 @@ def _tidied(nlp: Nlp, point: Point, sides: Array) -> Point:
     x, sides = point.x.copy(), sides[: len(point.x)]
     for block in (nlp.layout.states, nlp.layout.controls):
         x[block[:, np.abs(x[block]).max(axis=0) < 10 * CONVERGED]] = 0
+    lam, defects = point.lam.copy(), nlp.layout.defects
+    lam[defects[:, np.abs(lam[defects]).max(axis=0) < 10 * CONVERGED]] = 0
     x = np.where(sides == 0, x, np.where(sides > 0, nlp.x_upper, nlp.x_lower))
-    return Point(np.clip(x, nlp.x_lower, nlp.x_upper), point.lam)
+    return Point(np.clip(x, nlp.x_lower, nlp.x_upper), lam)

@@ -47,12 +47,6 @@ class Boundary:
         """The paper's S."""
         return self.target.after(self.lower[self.bounded], self.upper[self.bounded])
 
-    def row_label(self, row: int) -> str:
-        """What the user calls a row of `set.as_rows`."""
-        rows = self.set.as_rows
-        matrix = np.vstack([rows.matrix, *(np.abs(ball[0]).sum(axis=0) for ball in rows.balls)])
-        return ", ".join(dict.fromkeys(self.labels[i] for i in np.flatnonzero(matrix[row])))
-
 
 def boundary(
     states: Sequence[str],

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..numerics import Array
-from ..numerics.polyhedra import nearest_in_polyhedron
+from ..numerics.polyhedra import pressures
 from .sets import Ball, Box, ConvexSet, Intersection, Polytope
 from .values import numbers, positive
 
@@ -92,6 +92,19 @@ class Region:
             upper = np.minimum(upper, inverse @ center + reach)
         return lower, upper
 
+    @cached_property
+    def faces(self) -> Array:
+        """(s, rows of `as_rows`): each half-space of `half_spaces` as plus or minus one row."""
+        rows = self.as_rows
+        pick = np.eye(rows.rows)
+        return np.vstack([pick[np.isfinite(rows.row_upper)], -pick[np.isfinite(rows.row_lower)]])
+
+    @cached_property
+    def reads(self) -> Array:
+        """(rows of `as_rows`, size): the components on which each row depends."""
+        rows = self.as_rows
+        return np.vstack([rows.matrix, *(np.abs(ball[0]).sum(axis=0) for ball in rows.balls)]) != 0
+
     def half_spaces(self, x: Array) -> tuple[Array, Array]:
         """The set linearised at x, as `normals @ (y - x) <= slack`: (..., s, size) and (..., s)."""
         rows = self.as_rows
@@ -113,10 +126,10 @@ class Region:
                 np.vstack([normals, cut * unit]),
                 np.append(slack, room + cut @ (y - x)),
             )
-            step = nearest_in_polyhedron(normals, slack, np.zeros(self.size))
-            if step is None:
+            force = pressures(normals, slack, np.zeros(self.size))
+            if force is None:
                 return None
-            y = x + step * unit
+            y = x - force @ normals * unit
         return np.clip(y, self.lower, self.upper)
 
     def after(self, lower: Array, upper: Array) -> "Region":

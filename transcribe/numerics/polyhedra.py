@@ -1,4 +1,4 @@
-"""The nearest point of a small polyhedron."""
+"""Projections onto small polyhedra {x : normals @ x <= slack}."""
 
 import numpy as np
 
@@ -6,21 +6,60 @@ from . import Array
 
 # The dual residual of least-distance programming vanishes just when the polyhedron is empty.
 EMPTY = 1e-14
+# A projection found by a shortcut is kept where it is right to this share of the point's length.
+ROUNDING = 1e-13
 
 
-def nearest_in_polyhedron(normals: Array, slack: Array, point: Array) -> Array | None:
-    """The x nearest to `point` with `normals @ x <= slack`, or None where there is none.
+def pressures(normals: Array, slack: Array, point: Array) -> Array | None:
+    """The ν >= 0 for which `point - ν @ normals` is nearest to `point`; None if the set is empty.
 
     This is Lawson and Hanson's least-distance programming, by nonnegative least squares.
     """
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = 1
     excess = (normals @ point - slack) / lengths
-    if (size := excess.max(initial=0)) <= 0:
-        return point
-    from scipy.optimize import nnls  # Slow to import, and not needed for boxes.
+    result, rows = np.zeros(len(slack)), np.isfinite(excess)
+    if (size := excess.max(initial=0)) > 0:
+        from scipy.optimize import nnls  # Slow to import, and not needed for boxes.
 
-    dual = np.vstack([-normals.T / lengths, excess / size])
-    target = np.append(np.zeros(len(point)), 1.0)
-    residual = dual @ nnls(dual, target, maxiter=100 + 30 * len(slack))[0] - target
-    return None if -residual[-1] < EMPTY else point - size * residual[:-1] / residual[-1]
+        dual = np.vstack([-normals.T / lengths, excess / size])[:, rows]
+        target = np.append(np.zeros(len(point)), 1.0)
+        weights = nnls(dual, target, maxiter=100 + 30 * len(slack))[0]
+        if (residual := 1 - dual[-1] @ weights) < EMPTY:
+            return None
+        result[rows] = size * weights / residual / lengths[rows]
+    return result
+
+
+def project_each(normals: Array, slack: Array, points: Array) -> tuple[Array, Array]:
+    """The projections (K, m) of K points, and their `pressures` (K, s).
+
+    `normals` (K, s, m) have length 1 or 0, and `slack` (K, s) is zero or more, or infinite.
+    """
+    force = np.maximum(np.einsum("ksm,km->ks", normals, points) - slack, 0)
+    nearest = points - np.einsum("ks,ksm->km", force, normals)
+    # That is exact where the faces that are crossed are orthogonal, as those of a box are.
+    excess = np.einsum("ksm,km->ks", normals, nearest) - slack
+    error = np.where(force > 0, np.abs(excess), excess).max(axis=1, initial=0)
+    for k in np.flatnonzero(error > ROUNDING * np.abs(points).max(axis=1)):
+        exact = pressures(normals[k], slack[k], points[k])
+        force[k] = 0 if exact is None else exact
+        nearest[k] = points[k] - force[k] @ normals[k]
+    return nearest, force
+
+
+def along_faces(normals: Array, faces: Array) -> Array:
+    """The projectors (K, m, m) onto the directions that stay in the chosen `faces` (K, s)."""
+    chosen = normals * faces[..., None]
+    across = np.einsum("ksi,ksj->kij", chosen, chosen)
+    several = np.flatnonzero(faces.sum(axis=1) > 1)
+    skew = several[np.abs(across[several] @ across[several] - across[several]).max(axis=(1, 2)) > ROUNDING]
+    across[skew] = np.linalg.pinv(chosen[skew], rtol=1e-10) @ chosen[skew]
+    return np.eye(normals.shape[-1]) - across
+
+
+def unit_rows(rows: Array) -> tuple[Array, Array]:
+    """The rows with length 1, or 0 where they are zero, and what each was divided by."""
+    lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    return rows / lengths[..., None], lengths

@@ -1,0 +1,131 @@
+"""Prove convexity from the form of an expression. Whatever these rules miss counts as not proved."""
+
+import casadi as ca
+import numpy as np
+
+from transcribe.model import graph
+from transcribe.model.equations import Equations
+
+# An eigenvalue of a Hessian with unit diagonal that is no more negative than this is rounding.
+ROUNDING = 1e-14
+# Functions nested deeper than this are given up.
+DEPTH = 50
+
+_CONVEX_INCREASING = (ca.OP_EXP, ca.OP_EXPM1)
+_CONCAVE_INCREASING = (ca.OP_LOG, ca.OP_LOG1P, ca.OP_SQRT)
+
+
+def is_convex(equations: Equations) -> bool:
+    """Whether every extremal with p0 = -1 is a global minimum: affine dynamics, a fixed final time,
+    convex costs, and a boundary condition that describes a convex set."""
+    _, q, u, f, f0, phi = equations.symbols()
+    z, ends = ca.vertcat(q, u), ca.SX.sym("ends", 2 * equations.n)
+    if equations.grid.free or not (_affine(f, z) and _convex(f0, z) and _convex(phi, q)):
+        return False
+    g, target = equations.boundary.general(ends, equations.parameters), equations.boundary.target.as_rows
+    if not all(_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
+        return False
+    return all(
+        (high == np.inf or _convex(ca.dot(row, g), ends)) and (low == -np.inf or _convex(-ca.dot(row, g), ends))
+        for row, low, high in zip(map(ca.DM, target.matrix), target.row_lower, target.row_upper)
+    )
+
+
+def is_hamiltonian_concave(equations: Equations) -> bool:
+    """Whether H is concave in u whatever p is, for p0 <= 0."""
+    _, _, u, f, f0, _ = equations.symbols()
+    return _affine(f, u) and _convex(f0, u)
+
+
+def _affine(value: ca.SX, z: ca.SX) -> bool:
+    return bool(ca.is_linear(value, z)) and not _switches_on(value, z)
+
+
+def _switches_on(value: ca.SX, z: ca.SX) -> bool:
+    return any(ca.depends_on(switch.argument, z) for switch in graph.switches(value))
+
+
+def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
+    """Whether the scalar `value` is convex in z, for all values of its other symbols."""
+    if depth > DEPTH or _switches_on(value, z):
+        return False
+    if _semidefinite(value, z):
+        return True
+    quadratic = ca.SX(0)
+    for weight, term in _terms(value):
+        if _constant_hessian(term, z) is not None:
+            quadratic += weight * term
+        elif not _convex_term(weight > 0, term, z, depth + 1):
+            return False
+    return _semidefinite(quadratic, z)
+
+
+def _convex_term(positive: bool, term: ca.SX, z: ca.SX, depth: int) -> bool:
+    """Whether `term`, or minus it, is convex by a rule of composition."""
+    op, (a, b) = term.op(), (term.dep(0), term.dep(term.n_dep() - 1))
+    if op in (ca.OP_MUL, ca.OP_DIV):
+        for factor, rest in ((b, a), (a, b))[: 2 if op == ca.OP_MUL else 1]:
+            if not ca.depends_on(factor, z) and _nonnegative(factor):
+                return _convex(rest if positive else -rest, z, depth)
+        return op == ca.OP_MUL and positive and ca.is_equal(a, b, 2) and _affine(a, z)
+    if not positive:
+        return op in _CONCAVE_INCREASING and _convex(-a, z, depth)
+    if op == ca.OP_SQ:
+        return _affine(a, z) or (_nonnegative(a) and _convex(a, z, depth))
+    if op in (ca.OP_POW, ca.OP_CONSTPOW):
+        return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and _affine(a, z)
+    if op == ca.OP_SQRT:  # A norm of affine functions.
+        squares = ((w, t) for w, t in _terms(a))
+        return all(w > 0 and (_affine(t.dep(0), z) if t.is_op(ca.OP_SQ) else not ca.depends_on(t, z) and _nonnegative(t)) for w, t in squares)
+    return _affine(a, z) if op == ca.OP_COSH else op in _CONVEX_INCREASING and _convex(a, z, depth)
+
+
+def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:
+    """`value` as a sum of weights times terms that are not themselves sums or multiples."""
+    terms, pending = [], [(1.0, value)]
+    while pending:
+        weight, node = pending.pop()
+        op, parts = node.op(), [node.dep(i) for i in range(0 if node.is_leaf() else node.n_dep())]
+        if op in (ca.OP_ADD, ca.OP_SUB):
+            pending += [(weight, parts[0]), (weight if op == ca.OP_ADD else -weight, parts[1])]
+        elif op in (ca.OP_NEG, ca.OP_TWICE):
+            pending.append((-weight if op == ca.OP_NEG else 2 * weight, parts[0]))
+        elif op == ca.OP_MUL and any(part.is_constant() for part in parts):
+            factor, rest = parts if parts[0].is_constant() else parts[::-1]
+            pending.append((weight * float(factor), rest))
+        elif op == ca.OP_DIV and parts[1].is_constant() and float(parts[1]):
+            pending.append((weight / float(parts[1]), parts[0]))
+        else:
+            terms.append((weight, node))
+    return terms
+
+
+def _nonnegative(value: ca.SX, depth: int = 0) -> bool:
+    def plainly(weight: float, term: ca.SX) -> bool:
+        if term.is_constant():
+            return weight * float(term) >= 0
+        if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
+            return weight > 0 and all(_nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep()))
+        is_time = term.is_symbolic() and term.name() == "t"
+        return weight > 0 and (is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT))
+
+    return depth < DEPTH and all(plainly(*pair) for pair in _terms(value))
+
+
+def _constant_hessian(value: ca.SX, z: ca.SX) -> np.ndarray | None:
+    if not ca.is_quadratic(value, z):
+        return None
+    hessian = ca.hessian(value, z)[0]
+    return None if ca.symvar(hessian) else ca.evalf(hessian).full()
+
+
+def _semidefinite(value: ca.SX, z: ca.SX) -> bool:
+    hessian = _constant_hessian(value, z)
+    if hessian is None or not np.isfinite(hessian).all():
+        return False
+    used = hessian.any(axis=0)
+    diagonal = np.diag(hessian)[used]
+    if not (diagonal > 0).all():
+        return False
+    scaled = hessian[used][:, used] / np.sqrt(np.outer(diagonal, diagonal))
+    return bool((np.linalg.eigvalsh(scaled) >= -ROUNDING * len(diagonal)).all())

@@ -1,0 +1,110 @@
+"""Judge a candidate as it comes: incomplete, rounded, or noisy about zero."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.model.candidate import Candidate
+from transcribe.model.grid import Schedule
+from transcribe.numerics import Array
+
+from .completion import completed, replay_error
+from .conditions import lost
+from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, Condition
+from .sizes import relative
+from .supplied import Supplied
+from .trajectory import Model, Trajectory
+from .verdict import Finding, judge
+
+# A signal with no bounds that never exceeds this may be a solver's noise about zero.
+NOISE = 1e-12
+# A replay whose own error is over this share of the tolerance cannot fail a candidate.
+REPLAY_SHARE = 0.1
+# Rounding to few digits can explain a residual up to this many times its own relative size.
+ROUNDING_FACTOR = 3.0
+# A looser tolerance than this is not suggested, since a pass would then say little.
+LOOSEST = 1e-2
+
+
+class Examined(NamedTuple):
+    """A finding, with the times and the states (K+1, nx) judged. `trajectory` is None if it was lost."""
+
+    finding: Finding
+    times: Array
+    states: Array
+    trajectory: Trajectory | None
+
+
+def examine(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+    """A signal that is only noise about zero has no size to measure it by, so zero is tried first."""
+    if quiet := _without_noise(model, candidate, tolerance):
+        result = _examine(model, quiet, tolerance, given)
+        if result.finding.verdict in (EXTREMAL, ABNORMAL):
+            result.finding.notes.append("Signals that are negligible throughout were taken to be zero.")
+            return result
+    result = _examine(model, candidate, tolerance, given)
+    if result.trajectory and result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
+        result.finding.notes.extend(_rounding_note(result.trajectory, candidate, result.finding))
+    return result
+
+
+def _without_noise(model: Model, candidate: Candidate, tolerance: float) -> Candidate | None:
+    lower, upper = model.equations.control_set.hull
+    bounded = np.isfinite(upper - lower)
+    limit = np.where(bounded, min(tolerance, 1e-6) * np.minimum(upper - lower, 1), NOISE)
+    controls = np.where(np.abs(candidate.controls).max(axis=0) <= limit, 0.0, candidate.controls)
+    changed, states = (controls != candidate.controls).any(), candidate.states
+    if states is not None:
+        states = np.where(np.abs(states).max(axis=0) <= (1e-6 if changed else NOISE), 0.0, states)
+        changed |= (states != candidate.states).any()
+    return replace(candidate, controls=controls, states=states) if changed else None
+
+
+def _examine(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+    schedule, states, chosen = completed(model, candidate)
+    times, known = model.times(schedule, states), np.isfinite(states).all(axis=1)
+    if known.all():
+        trajectory = reached = Trajectory(model, schedule, states, candidate.controls)
+        finding = judge(trajectory, tolerance, given)
+    else:
+        k = max(int(np.argmin(known)) - 1, 0)
+        condition = Condition(np.inf, tolerance, k, f"{lost(times, k)}.")
+        finding, trajectory = Finding(INFEASIBLE, condition.cause, {"dynamics": condition}), None
+        reached = _before(model, schedule, states, candidate.controls, k)
+    outside = "control_set" in finding.conditions and not finding.conditions["control_set"].holds
+    if candidate.states is None and finding.verdict != EXTREMAL and reached and not outside:
+        if (error := replay_error(reached)) > REPLAY_SHARE * tolerance:
+            cause = (
+                "The plant is unstable: replaying the controls from q(0) amplifies rounding to "
+                f"{min(error, 1):.0e} of the trajectory or more, so the controls alone cannot be judged. Give the states at the sampling times too."
+            )
+            finding = Finding(INCONCLUSIVE, cause, finding.conditions)
+    if chosen:
+        values = dict(zip([*(f"initial({name})" for name in model.equations.states), "t_f"], states[0]))
+        finding.notes.append(
+            "The candidate leaves out values that the problem leaves free; the best found for these controls are "
+            + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen) + "."
+        )
+    return Examined(finding, times, states, trajectory)
+
+
+def _before(model: Model, schedule: Schedule, states: Array, controls: Array, k: int) -> Trajectory | None:
+    """The first k intervals."""
+    part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
+    return Trajectory(model, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
+
+
+def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Finding) -> list[str]:
+    n = trajectory.model.n
+    explained = candidate.time_rounding / trajectory.times[-1] * trajectory.schedule.free
+    if candidate.control_rounding is not None:
+        spread = max(1.0, float(np.max(trajectory.sizes.reach / trajectory.state_unit)))
+        explained += spread * np.max(candidate.control_rounding / trajectory.control_unit)
+    if candidate.state_rounding is not None:
+        explained += relative(candidate.state_rounding, trajectory.state_unit[:n]).max()
+    worst = max(condition.residual for condition in finding.conditions.values())
+    if not worst <= min(ROUNDING_FACTOR * explained, LOOSEST):
+        return []
+    suggestion = min(10.0 ** np.ceil(np.log10(max(worst, explained))), LOOSEST)
+    return [f"The file's few digits alone can explain this miss. Save more digits, or use a tolerance of {suggestion:.0e} (--tol)."]

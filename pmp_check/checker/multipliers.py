@@ -1,0 +1,98 @@
+"""A choice of (p, p0, ψ), and the terms of Theorem 1 that it gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from transcribe.numerics import Array
+
+from .pointwise import finite
+from .sizes import costate_floor
+from .trajectory import Trajectory
+
+# No size counts for more than this many times what the cost alone could make it. Otherwise a
+# redundant condition could take a huge multiplier, and hide any error behind it.
+CAP = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """p (K+1, nx), p0, and a force (>= 0) on each face of S, of which ψ is minus the resultant."""
+
+    trajectory: Trajectory
+    p: Array
+    p0: float
+    forces: Array
+
+    @property
+    def psi(self) -> Array:
+        return -self.forces @ self.trajectory.ends.set_normals
+
+    @property
+    def row_forces(self) -> Array:
+        """The forces on the rows of S: positive on an upper bound."""
+        return self.forces @ self.trajectory.model.ends.set.faces
+
+    @cached_property
+    def weights(self) -> Array:
+        """(K, nx+1): (p, p0) at the end of each interval."""
+        return np.column_stack([self.p[1:], np.full(len(self.p) - 1, self.p0)])
+
+    @cached_property
+    def integrals(self) -> Array:
+        """(K, nz): ∫ ∂H/∂z dt over each interval, with p(t) solving the adjoint equation in it."""
+        return np.einsum("ki,kij->kj", self.weights, self.trajectory.jacobian)
+
+    @cached_property
+    def hessian(self) -> Array:
+        """(K, nz, nz): the derivatives of `integrals` in the interval's first state and control."""
+        return self.trajectory.flow.hessian(self.trajectory.z, self.weights)
+
+    @property
+    def adjoint_defects(self) -> Array:
+        """(K, nx)."""
+        return np.diff(self.p, axis=0) + self.integrals[:, : self.p.shape[1]]
+
+    @property
+    def gradient(self) -> Array:
+        """(K, m): the averaged gradient G."""
+        return self.integrals[:, self.p.shape[1] :] / self.trajectory.lengths[:, None]
+
+    def end_defects(self, psi: Array) -> Array:
+        """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
+        ends = self.trajectory.ends
+        return (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1) + self.p[[0, -1]] * [[1], [-1]]
+
+    @cached_property
+    def floor(self) -> Array:
+        return costate_floor(self.trajectory.sizes, self.p, self.p0)
+
+    @cached_property
+    def integral_sizes(self) -> Array:
+        """(K, nz): the terms of `integrals` without their signs, plus what a change of the state and
+        control by their own sizes would do to it."""
+        trajectory = self.trajectory
+        weights = np.abs(self.weights) + np.append(self.floor, 0)
+        terms = np.einsum("ki,kij->kj", weights, np.abs(trajectory.jacobian))
+        return terms + np.abs(finite(self.hessian)) @ trajectory.sizes.z
+
+    @cached_property
+    def gradient_size(self) -> Array:
+        """(K, m)."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        lengths = trajectory.lengths[:, None]
+        natural = trajectory.sizes.cost / trajectory.times[-1] / trajectory.control_unit
+        own = np.abs(trajectory.jacobian[:, -1, nx:]) / lengths
+        return self.capped(self.integral_sizes[:, nx:] / lengths, own + natural)
+
+    @cached_property
+    def costate_size(self) -> Array:
+        """(nx,)."""
+        sizes = self.trajectory.sizes
+        size = np.abs(self.p).max(axis=0) + self.floor + abs(self.p0) * sizes.end_pull
+        own = np.abs(self.trajectory.jacobian[:, -1, : len(size)]).sum(axis=0)
+        return self.capped(size, own + sizes.cost / self.trajectory.state_unit)
+
+    def capped(self, size: Array, natural: Array | float) -> Array:
+        return np.minimum(size, CAP * natural) if self.p0 else size

@@ -1,0 +1,1 @@
+"""The indirect method: solve the equations of Theorem 1 themselves."""

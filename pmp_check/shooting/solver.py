@@ -1,0 +1,132 @@
+"""Shooting for any problem: from nothing, or from a trajectory near an extremal."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from transcribe.errors import SolveError
+from transcribe.model.grid import Schedule
+from transcribe.model.guess import plain_guess
+from transcribe.model.problem import Problem, equations
+from transcribe.model.solution import Solution
+from transcribe.numerics import Array
+
+from ..checker.sizes import measure_sizes
+from ..checker.trajectory import Model
+from . import newton, parking
+from .system import Path, System
+
+# A grid much finer than this many intervals is first solved with this many.
+COARSE = 60
+# With a fixed period, numbers of intervals that are tried on either side of the likely one.
+NEIGHBOURS = 2
+# Scaled signals that stay under this are rounding about zero.
+ZERO = 1e-11
+
+
+def shoot_cold(problem: Problem) -> Solution:
+    """Solve Theorem 1 from the problem's guess and zero costates."""
+    if car := parking.recognise(equations(problem)):
+        return parking.shoot_parking(problem, car)
+    with np.errstate(all="ignore"):
+        model = Model(equations(problem))
+        grid = model.equations.grid
+        counted = grid.free and not grid.stretches
+        schedule = _stretched(model, COARSE // 3) if counted else grid.schedule()
+        path = from_nothing(model, schedule)
+        if path and counted:
+            path = _best_count(model, path)
+        return _solution(problem, model, path)
+
+
+def shoot_from(problem: Problem, seed: Solution) -> Solution:
+    """Solve Theorem 1 from `seed`, which may be on another grid."""
+    with np.errstate(all="ignore"):
+        model = Model(equations(problem))
+        grid, extra = model.equations.grid, ((0, 0), (0, model.nx - model.n))
+        schedule = grid.schedule(grid.intervals_until(float(np.clip(seed.final_time, *grid.span))))
+        x = np.pad(seed.states, extra, constant_values=seed.final_time)
+        path = Path(seed.times, x, seed.controls, np.pad(seed.costates, extra))
+        return replace(_solution(problem, model, extremal_near(model, schedule, path)), seeded=True)
+
+
+def extremal_near(model: Model, schedule: Schedule, near: Path) -> Path | None:
+    """The extremal near a path, with as little smoothing as will converge."""
+    near = _resampled(model, near, schedule)
+    sizes = measure_sizes(model.pointwise, model.ends, model.prior, near.times, near.x, near.u)
+    unit = np.maximum(sizes.unit, 1e-3 * model.prior_unit * (sizes.z < 1e-6 * model.prior_unit))
+    system = System(model, schedule, near, unit, sizes.cost_unit)
+    y = system.pack(near)
+    system.flow.measure(y[system.z] * unit, newton.ROUGH)
+    y = system.with_row_multipliers(y)
+    for smoothing in (0.0, newton.SHARP_ENOUGH, newton.SOFTEST):
+        if path := newton.solve(system, y, smoothing):
+            return path
+    return None
+
+
+def from_nothing(model: Model, schedule: Schedule) -> Path | None:
+    coarse = schedule
+    if schedule.intervals > 10 * COARSE:
+        kept = np.linspace(0, schedule.intervals, 5 * COARSE + 1).round().astype(int)
+        coarse = replace(schedule, fixed=schedule.fixed[kept], moving=schedule.moving[kept])
+    times = coarse.times(np.clip(model.prior.time, coarse.earliest, coarse.latest))
+    q, u = plain_guess(model.equations, times)
+    x = np.pad(q, ((0, 0), (0, model.nx - model.n)), constant_values=times[-1])
+    path: Path | None = Path(times, x, u, np.zeros_like(x))
+    assert path
+    # With zero costates nothing yet says what time is worth, so the final time is held at first.
+    for stage in [replace(coarse, earliest=times[-1], latest=times[-1])] * coarse.free + [coarse]:
+        system = System(model, stage, path, model.prior_unit, model.prior.cost)
+        if not (path := newton.solve(system, system.pack(path), newton.SOFTEST, precise=stage is schedule)):
+            return None
+    return path if coarse is schedule else extremal_near(model, schedule, path)
+
+
+def _stretched(model: Model, intervals: int) -> Schedule:
+    return replace(model.equations.grid, period=None, fractions=np.linspace(0, 1, intervals + 1)).schedule()
+
+
+def _best_count(model: Model, stretched: Path) -> Path | None:
+    """The cheapest extremal among the numbers of intervals near that of the stretched one."""
+    grid = model.equations.grid
+    count = grid.intervals_until(stretched.times[-1])
+    if count > COARSE and (finer := extremal_near(model, _stretched(model, count), stretched)):
+        stretched, count = finer, grid.intervals_until(finer.times[-1])
+    found = []
+    for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1):
+        if k in grid.interval_counts() and (path := extremal_near(model, schedule := grid.schedule(k), stretched)):
+            # On an edge of its range that is not the user's bound, it is held there by a force.
+            edges = {schedule.earliest, schedule.latest} - set(grid.span)
+            held = abs(path.p[0, -1]) * path.times[-1] > newton.SOLVED * model.prior.cost
+            empty = np.diff(path.times)[-1] < newton.SOLVED * path.times[-1]
+            if not empty and not (held and np.isclose(path.times[-1], list(edges), 1e-9, 0).any()):
+                found.append(path)
+    return min(found, key=lambda path: path.cost, default=None)
+
+
+def _resampled(model: Model, path: Path, schedule: Schedule) -> Path:
+    margin = 0.0 if len(path.u) == schedule.intervals or not schedule.fixed.any() else 0.1
+    end = np.clip(path.times[-1], schedule.earliest + margin * (schedule.latest - schedule.earliest if margin else 0), schedule.latest)
+    times = schedule.times(end)
+    old, new = path.times / path.times[-1], times / times[-1]
+
+    def columns(at: Array, known: Array, values: Array) -> Array:
+        return np.column_stack([np.interp(at, known, column) for column in values.T])
+
+    x = columns(new, old, path.x)
+    x[:, model.n :] = end
+    return Path(times, x, columns(new[1:] + new[:-1], old[1:] + old[:-1], path.u), columns(new, old, path.p))
+
+
+def _solution(problem: Problem, model: Model, path: Path | None) -> Solution:
+    if path is None or not (np.diff(path.times) > 0).all():
+        raise SolveError("shooting did not converge")
+    stated, prior, n = model.equations, model.prior, model.n
+
+    def tidied(values: Array, unit: Array) -> Array:
+        return np.where(np.abs(values).max(axis=0) < ZERO * unit, 0.0, values)
+
+    u = np.clip(tidied(path.u, prior.control), stated.control_set.lower, stated.control_set.upper)
+    q, p = tidied(path.x[:, :n], prior.state), tidied(path.p[:, :n], prior.cost / prior.state)
+    return Solution.of(problem, path.times, u, q, p, stated.sign * path.cost, "shooting")
