@@ -85,7 +85,9 @@ def transversality(multipliers: Multipliers, tolerance: float, psi: Array | None
     trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
     defects = np.abs(multipliers.end_defects(multipliers.psi))
     if psi is not None:
-        defects = np.maximum(defects, np.abs(multipliers.end_defects(psi)))
+        own = np.abs(multipliers.end_defects(psi))
+        scale = np.abs(multipliers.p * trajectory.state_unit).max() / trajectory.state_unit
+        defects = np.where((multipliers.costate_size > 0) | (own > tolerance * scale), np.maximum(defects, own), defects)
     residuals = relative(defects, multipliers.costate_size)[:, :n]
     end, i = _worst(residuals)
     cause = (

@@ -94,5 +94,19 @@ class Multipliers:
         own = np.abs(self.trajectory.jacobian[:, -1, : len(size)]).sum(axis=0)
         return self.capped(size, own + sizes.cost / self.trajectory.state_unit)
 
+    def without_noise(self, tolerance: float) -> "Multipliers":
+        """These, but zero for each costate that is negligible and misses its own equations.
+
+        A costate that is truly zero comes out as noise, which fails when measured by its own size.
+        Zero is just another choice of multiplier, and is measured like any other.
+        """
+        scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
+        misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
+        noise = (scaled < tolerance * scaled.max()) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
+        if not noise.any():
+            return self
+        needed = self.trajectory.ends.normals[:, ~np.tile(noise, 2)].any(axis=1)
+        return Multipliers(self.trajectory, self.p * ~noise, self.p0, self.forces * needed)
+
     def capped(self, size: Array, natural: Array | float) -> Array:
         return np.minimum(size, CAP * natural) if self.p0 else size

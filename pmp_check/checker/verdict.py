@@ -93,6 +93,7 @@ def _obstacle(trajectory: Trajectory) -> str | None:
 
 
 def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = None) -> Finding:
+    multipliers = multipliers.without_noise(tolerance)
     found = {
         "adjoint": theorem.adjoint(multipliers, tolerance),
         "averaged_gradient": theorem.averaged_gradient(multipliers, tolerance),

@@ -1,0 +1,46 @@
+"""The options that commands share, and the problem that they describe."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from transcribe.errors import InputError
+from transcribe.formats.expressions import Scope, expression
+from transcribe.formats.problem_file import load_problem
+from transcribe.model.problem import Problem
+
+Source = Annotated[str, Argument(metavar="PROBLEM", help="A TOML file, or the name of an example.")]
+Period = Annotated[float | None, Option(metavar="T", help="Use this sampling period.")]
+Intervals = Annotated[int | None, Option(metavar="N", help="Use this many equal intervals.")]
+FinalTime = Annotated[float | None, Option(metavar="X", help="Fix the final time.")]
+Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter. May be repeated.")]
+Tolerance = Annotated[float, Option(metavar="X", help="The relative tolerance.")]
+Starts = Annotated[int, Option(metavar="N", help="Solve from this many starts, and keep the best.")]
+Seed = Annotated[int, Option(metavar="N", help="The seed of those starts.")]
+Jobs = Annotated[int, Option(metavar="N", help="Work on this many processes.")]
+Out = Annotated[Path | None, Option(metavar="FILE", help="Save the result, as .json or .csv.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
+
+
+def stated_problem(
+    source: str, period: float | None, intervals: int | None, final_time: float | None, settings: list[str] | None
+) -> Problem:
+    if period is not None and intervals is not None:
+        raise InputError("give --period or --intervals, not both")
+    parameters = {}
+    for setting in settings or ():
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting}: expected NAME=VALUE, such as --set M=3")
+        parameters[name.strip()] = constant(value, f"--set {name}")
+    changes = {"period": period, "intervals": intervals, "final_time": final_time, "parameters": parameters or None}
+    changes = {key: value for key, value in changes.items() if value is not None}
+    problem = load_problem(source)
+    return problem.replace(**changes) if changes else problem
+
+
+def constant(text: str, place: str) -> float:
+    """A number, or an expression such as pi/4."""
+    return float(expression(text, Scope({}, {}), place).value)

@@ -1,0 +1,103 @@
+"""What a command prints, saves and draws, and its exit code."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from transcribe.errors import InputError
+from transcribe.formats.files import check_writable, written_whole
+from transcribe.formats.solution_file import SUFFIXES, save_solution
+from transcribe.model.solution import Solution
+from transcribe.parallel import Progress
+
+from ..checker.report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE
+
+PASSED, FAILED, BAD_INPUT, NO_SOLUTION, UNDECIDED = range(5)
+
+
+def exit_code(verdict: str, optimality: str) -> int:
+    if verdict in (ABNORMAL, INCONCLUSIVE):
+        return UNDECIDED
+    return PASSED if verdict == EXTREMAL and optimality != SADDLE else FAILED
+
+
+class Output:
+    """Checks the paths first, so that no long solve is lost to a wrong one."""
+
+    def __init__(self, as_json: bool, out: Path | None = None, plot: Path | None = None, inputs: Sequence[Any] = ()) -> None:
+        self.as_json, self.out, self.plot = as_json, out, plot
+        if out:
+            check_writable(out, SUFFIXES)
+            if any(out.resolve() == Path(source).resolve() for source in inputs):
+                raise InputError(f"--out {out}: that would overwrite an input; choose another name")
+        if plot:
+            from .. import plots  # Matplotlib is slow to import.
+
+            check_writable(plot, plots.SUFFIXES)
+
+    def save_solution(self, solution: Solution) -> None:
+        if self.out:
+            save_solution(solution, self.out)
+
+    def save(self, document: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+        """The document as JSON, or the rows as CSV."""
+        if not self.out:
+            return
+        text = io.StringIO()
+        if self.out.suffix.lower() == ".json":
+            text.write(_strict(document) + "\n")
+        else:
+            writer = csv.DictWriter(text, [key for key in rows[0] if key != "cause"], extrasaction="ignore")
+            writer.writeheader()
+            writer.writerows(rows)
+        with written_whole(self.out) as file:
+            file.write(text.getvalue().encode())
+
+    def draw(self, function: str, *arguments: Any, **options: Any) -> None:
+        if self.plot:
+            from .. import plots
+
+            plots.save_figure(getattr(plots, function)(*arguments, **options), self.plot)
+
+    def show(self, document: Callable[[], dict[str, Any]], text: Any) -> None:
+        say(_strict(document()) if self.as_json else str(text))
+
+
+def _strict(document: dict[str, Any]) -> str:
+    return json.dumps(document, allow_nan=False)
+
+
+def say(text: str) -> None:
+    """Print, whatever the terminal's encoding, and quietly if the reader has gone."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def fail(kind: str, message: str, as_json: bool) -> None:
+    if as_json:
+        say(_strict({"error": {"kind": kind, "message": message}}))
+    else:
+        print(f"error: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress(what: str) -> Iterator[Progress | None]:
+    """A bar on a terminal, which goes away at the end. Nothing when the output is piped."""
+    if not (sys.stderr.isatty() and sys.stdout.isatty()):
+        yield None
+        return
+    import rich.console
+    import rich.progress
+
+    with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(what, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
