@@ -1,0 +1,77 @@
+"""Marks on top of the curves. Each function returns what the figure's key should say of them."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from transcribe.model.problem import Problem, equations
+from transcribe.numerics import Array
+
+from .page import GREY, RED
+from .panels import Stack
+from .thinning import spans
+
+Key = dict[str, Artist]
+
+# A bound is near when showing it stretches the axis by no more than this many times its span.
+NEAR = 1.0
+
+# The outlines keep a span visible when it is narrower than a pixel.
+SATURATED = {"facecolor": "#e9e9e9", "edgecolor": "#e0e0e0", "linewidth": 0.8, "zorder": 0.2}
+FAILING = {"facecolor": "#fbdcdc", "edgecolor": to_rgba(RED, 0.7), "linewidth": 0.8, "zorder": 0.4}
+
+
+def bounds(stack: Stack, problem: Problem) -> Key:
+    """The bounds of the controls, where they are near."""
+    omega, (low, high), key = equations(problem).control_set, stack.ranges, Key()
+    for axes, group in stack.panels:
+        least, most = low[group].min(), high[group].max()
+        room = NEAR * max(most - least, abs(most), abs(least)) or np.inf
+        for bound in np.unique([omega.lower[group], omega.upper[group]]):
+            if least - room < bound < most + room:
+                style = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3)), "zorder": 1}
+                key["bound"] = axes.axhline(bound, label="bound", **style)  # type: ignore[arg-type]
+                axes.autoscale(axis="y")
+    return key
+
+
+def zero(stack: Stack) -> None:
+    for axes, _ in stack.panels:
+        axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
+        axes.autoscale(axis="y")
+
+
+def shade(stack: Stack, times: Array, marked: Array, label: str, style: dict) -> Key:
+    """Shade each panel on the intervals where one of its signals is `marked` (K, signals)."""
+    for axes, group in stack.panels:
+        runs = spans(times, marked[:, group].any(axis=1))
+        # The top and bottom lie outside the panel, so that only the sides have an outline.
+        boxes = [[(start, -1), (start, 2), (end, 2), (end, -1)] for start, end in runs]
+        shading = PolyCollection(boxes, transform=axes.get_xaxis_transform(), label=label, **style)
+        axes.add_collection(shading, autolim=False)
+    return {label: Patch(**style)} if marked.any() else {}
+
+
+def point_at(stack: Stack, times: Array, interval: int, label: str) -> Key:
+    """An arrowhead on the top edge of the stack."""
+    axes, middle = stack.panels[0][0], times[interval : interval + 2].mean()
+    arrow = Line2D([middle], [1], marker="v", color=RED, linestyle="", label=label, clip_on=False)
+    arrow.set(transform=axes.get_xaxis_transform(), zorder=5, in_layout=False)
+    axes.add_artist(arrow)
+    return {label: Line2D([], [], marker="v", color=RED, linestyle="")}
+
+
+def required_ends(stack: Stack, problem: Problem, times: Array) -> Key:
+    """Rings at the values, or the ends of the ranges, that the states must start and end at."""
+    label, key = "required end value", Key()
+    ring = {"linestyle": "", "marker": "o", "markersize": 8, "fillstyle": "none", "clip_on": False}
+    for axes, group in stack.panels:
+        for t, end in ((times[0], problem.initial), (times[-1], problem.final)):
+            for i in (i for i in group if end[i] is not None):
+                y = np.ravel(end[i])
+                axes.plot(np.full(len(y), t), y, color=stack.colour(i), label=label, **ring)  # type: ignore[arg-type]
+                key[label] = Line2D([], [], color=GREY, **ring)  # type: ignore[arg-type]
+    return key

@@ -1,0 +1,134 @@
+"""Draw one kind of signal on a stack of panels: a colour to a signal, a stroke to a layer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from transcribe.numerics import Array
+
+from .curves import Curves
+from .grouping import ROUNDING, by_magnitude
+from .page import SMALL, head, legend
+from .thinning import thinned
+
+# No red, which means failure here.
+PALETTE = ("#0b62a4", "#e08a00", "#00916e", "#8a4fbf", "#3aaed8", "#8c564b", "#d16ba5", "#7f8c00")
+# A stack with more panels than this leaves each too low to read.
+MOST_PANELS = 3
+# Dots at the samples merge into a band with more intervals than this.
+DOTTED = 40
+# A legend names at most this many signals, evenly picked; their colours then run in order.
+NAMED = 20
+# A longer name loses its middle, or it would crowd the panels out.
+LONGEST_NAME = 24
+# Inches: a stack's least height, a panel's least height, and one row of a legend.
+STACK, PANEL, ROW = 1.9, 1.0, 0.17
+# Matplotlib overflows when it scales an axis to values near the largest float.
+LARGEST = 1e150
+
+
+class Layer(NamedTuple):
+    """Curves, what they are called, and Matplotlib's properties for their lines."""
+
+    label: str
+    curves: Curves
+    stroke: dict[str, Any]
+
+
+@dataclass(eq=False)
+class Stack:
+    """The signals of one kind. `apart` gives each its own panel, if they are few."""
+
+    heading: str
+    names: Sequence[str]
+    layers: Sequence[Layer]
+    apart: bool = False
+    dots: bool = False
+    panels: list[tuple[Axes, list[int]]] = field(default_factory=list)
+
+    @cached_property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and the greatest value (signals,) of each signal."""
+        tables = [layer.curves.values.reshape(-1, len(self.names)) for layer in self.layers]
+        values = _drawable(np.concatenate(tables))
+        return np.nan_to_num(np.fmin.reduce(values)), np.nan_to_num(np.fmax.reduce(values))
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        if self.apart and len(self.names) <= MOST_PANELS:
+            return [[i] for i in range(len(self.names))]
+        return by_magnitude(*self.ranges, MOST_PANELS)
+
+    @property
+    def heights(self) -> list[float]:
+        least = max(PANEL, STACK / len(self.groups))
+        return [max(least, ROW * (_legend_shape(len(group))[0] + 1)) for group in self.groups]
+
+    def colour(self, signal: int) -> Any:
+        if len(self.names) <= len(PALETTE):
+            return PALETTE[signal]
+        return colormaps["viridis"](0.9 * signal / (len(self.names) - 1))  # Yellow is too faint.
+
+    def draw(self, panels: Sequence[Axes]) -> None:
+        self.panels = list(zip(panels, self.groups))
+        head(panels[0], self.heading)
+        for axes, group in self.panels:
+            axes.set_label(self.heading)
+            axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+            for layer in self.layers:
+                for signal in group:
+                    self._line(axes, layer, signal)
+            self._name(axes, group)
+            _hide_rounding(axes, self.ranges[0][group].min(), self.ranges[1][group].max())
+
+    def _line(self, axes: Axes, layer: Layer, signal: int) -> None:
+        t, values, known = layer.curves
+        y, label = _drawable(values[..., signal]), f"{layer.label}: {self.names[signal]}"
+        style = layer.stroke | {"color": self.colour(signal)}
+        crowded = len(self.names) > len(PALETTE)
+        style["linewidth"] *= 0.7 if crowded else 1
+        if known:
+            axes.plot(*thinned(t.ravel(), y.ravel()), label=label, **style)
+        if not known or (self.dots and len(t) <= DOTTED and not crowded):
+            style |= {"linestyle": "", "marker": "o", "markersize": style["linewidth"] + 2}
+            samples = np.append(t[:, 0], t[-1, -1]), np.append(y[:, 0], y[-1, -1])
+            axes.plot(*samples, label=f"{label}, samples", markeredgewidth=0, **style)
+
+    def _name(self, axes: Axes, group: list[int]) -> None:
+        picked = np.linspace(0, len(group) - 1, min(len(group), NAMED)).round().astype(int)
+        entries = [
+            (_short(self.names[i]), Line2D([], [], color=self.colour(i), linewidth=2))
+            for i in np.array(group)[picked]
+        ]
+        placing = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 0.3}
+        spacing = {"handlelength": 1, "handletextpad": 0.5, "columnspacing": 0.8}
+        across = _legend_shape(len(group))[1]
+        legend(axes, entries, ncols=across, labelspacing=2 / SMALL, **placing, **spacing)
+
+
+def _legend_shape(count: int) -> tuple[int, int]:
+    """Rows and columns."""
+    across = 1 if count <= NAMED // 2 else 2
+    return -(-min(count, NAMED) // across), across
+
+
+def _short(name: str) -> str:
+    half = LONGEST_NAME // 2
+    return name if len(name) <= LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
+def _drawable(values: Array) -> Array:
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
+
+
+def _hide_rounding(axes: Axes, low: float, high: float) -> None:
+    """Give a constant some room, or the axis would zoom in on its last digits."""
+    if high - low <= ROUNDING * abs(high):
+        room = 0.1 * abs(high) or 1.0
+        axes.update_datalim([(0, low - room), (0, high + room)], updatex=False)
