@@ -1,4 +1,6 @@
-"""Marks on top of the curves. Each function returns what the figure's key should say of them."""
+"""Marks on top of the curves. A function returns what the figure's key should say of them."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,18 +12,27 @@ from matplotlib.patches import Patch
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 
-from .page import GREY, RED
+from .page import GREY, PALETTE, RED
 from .panels import Stack
 from .thinning import spans
 
 Key = dict[str, Artist]
+Style = dict[str, Any]
 
 # A bound is near when showing it stretches the axis by no more than this many times its span.
 NEAR = 1.0
 
+BOUND: Style = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3)), "zorder": 1}
+RING: Style = {"linestyle": "", "marker": "o", "fillstyle": "none", "clip_on": False}
+RING_SIZES = (8, 13)
 # The outlines keep a span visible when it is narrower than a pixel.
 SATURATED = {"facecolor": "#e9e9e9", "edgecolor": "#e0e0e0", "linewidth": 0.8, "zorder": 0.2}
 FAILING = {"facecolor": "#fbdcdc", "edgecolor": to_rgba(RED, 0.7), "linewidth": 0.8, "zorder": 0.4}
+
+
+def sample(stroke: Style) -> Line2D:
+    """A layer's stroke, for the key."""
+    return Line2D([], [], color=PALETTE[0], **stroke)
 
 
 def bounds(stack: Stack, problem: Problem) -> Key:
@@ -32,8 +43,7 @@ def bounds(stack: Stack, problem: Problem) -> Key:
         room = NEAR * max(most - least, abs(most), abs(least)) or np.inf
         for bound in np.unique([omega.lower[group], omega.upper[group]]):
             if least - room < bound < most + room:
-                style = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3)), "zorder": 1}
-                key["bound"] = axes.axhline(bound, label="bound", **style)  # type: ignore[arg-type]
+                key["bound"] = axes.axhline(bound, label="bound", **BOUND)
                 axes.autoscale(axis="y")
     return key
 
@@ -44,10 +54,21 @@ def zero(stack: Stack) -> None:
         axes.autoscale(axis="y")
 
 
-def shade(stack: Stack, times: Array, marked: Array, label: str, style: dict) -> Key:
+def tint_between(stack: Stack) -> None:
+    """Tint the areas between a curve and its mean, the stack's two layers, which cancel."""
+    (t, curve, known), mean = stack.layers[0].curves, stack.layers[1].curves.values[:, :1]
+    if known and stack.has_room_for(stack.layers[0]):
+        level = np.broadcast_to(mean, curve.shape)
+        for axes, group in stack.panels:
+            for i in group:
+                sides = curve[..., i].ravel(), level[..., i].ravel()
+                axes.fill_between(t.ravel(), *sides, color=stack.colour(i), alpha=0.15, linewidth=0)
+
+
+def shade(stack: Stack, times: Array, marked: Array, label: str, style: Style) -> Key:
     """Shade each panel on the intervals where one of its signals is `marked` (K, signals)."""
     for axes, group in stack.panels:
-        runs = spans(times, marked[:, group].any(axis=1))
+        runs = spans(times, marked[:, group].max(axis=1))
         # The top and bottom lie outside the panel, so that only the sides have an outline.
         boxes = [[(start, -1), (start, 2), (end, 2), (end, -1)] for start, end in runs]
         shading = PolyCollection(boxes, transform=axes.get_xaxis_transform(), label=label, **style)
@@ -67,11 +88,13 @@ def point_at(stack: Stack, times: Array, interval: int, label: str) -> Key:
 def required_ends(stack: Stack, problem: Problem, times: Array) -> Key:
     """Rings at the values, or the ends of the ranges, that the states must start and end at."""
     label, key = "required end value", Key()
-    ring = {"linestyle": "", "marker": "o", "markersize": 8, "fillstyle": "none", "clip_on": False}
     for axes, group in stack.panels:
-        for t, end in ((times[0], problem.initial), (times[-1], problem.final)):
-            for i in (i for i in group if end[i] is not None):
-                y = np.ravel(end[i])
-                axes.plot(np.full(len(y), t), y, color=stack.colour(i), label=label, **ring)  # type: ignore[arg-type]
-                key[label] = Line2D([], [], color=GREY, **ring)  # type: ignore[arg-type]
+        # Rings of different sizes, since several states often share one value.
+        for i, size in zip(group, np.linspace(*RING_SIZES, len(group))):
+            ends = zip(times[[0, -1]], (problem.initial[i], problem.final[i]))
+            if points := [(t, y) for t, end in ends if end is not None for y in np.ravel(end)]:
+                axes.plot(
+                    *zip(*points), color=stack.colour(i), markersize=size, label=label, **RING
+                )
+                key[label] = Line2D([], [], color=GREY, **RING)
     return key

@@ -24,6 +24,8 @@ LINE = 115
 SMALL = 8.5
 
 INK, GREY, RED = "#222222", "#777777", "#d62728"
+# No red, which means failure here.
+PALETTE = ("#0b62a4", "#e08a00", "#00916e", "#8a4fbf", "#3aaed8", "#8c564b", "#d16ba5", "#7f8c00")
 
 
 class Page(Figure):
@@ -49,7 +51,7 @@ def columns(figure: Figure, heights: Sequence[Sequence[float]]) -> list[list[Axe
     grid = figure.add_gridspec(1, len(heights))
     for i, ratios in enumerate(heights):
         stack = grid[i].subgridspec(len(ratios), 1, height_ratios=ratios)
-        panels = list(stack.subplots(sharex=True, squeeze=False)[:, 0])  # type: ignore[index]
+        panels = list(stack.subplots(sharex=True, squeeze=False)[:, 0])
         for axes in panels:
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(which="both", labelsize=SMALL, color=GREY)

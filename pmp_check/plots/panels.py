@@ -14,15 +14,13 @@ from transcribe.numerics import Array
 
 from .curves import Curves
 from .grouping import ROUNDING, by_magnitude
-from .page import SMALL, head, legend
+from .page import PALETTE, SMALL, head, legend
 from .thinning import thinned
 
-# No red, which means failure here.
-PALETTE = ("#0b62a4", "#e08a00", "#00916e", "#8a4fbf", "#3aaed8", "#8c564b", "#d16ba5", "#7f8c00")
 # A stack with more panels than this leaves each too low to read.
 MOST_PANELS = 3
-# Dots at the samples merge into a band with more intervals than this.
-DOTTED = 40
+# With more intervals than this, details such as dots at the samples merge into a band.
+DETAILED = 40
 # A legend names at most this many signals, evenly picked; their colours then run in order.
 NAMED = 20
 # A longer name loses its middle, or it would crowd the panels out.
@@ -70,8 +68,16 @@ class Stack:
         least = max(PANEL, STACK / len(self.groups))
         return [max(least, ROW * (_legend_shape(len(group))[0] + 1)) for group in self.groups]
 
+    @property
+    def crowded(self) -> bool:
+        return len(self.names) > len(PALETTE)
+
+    def has_room_for(self, layer: Layer) -> bool:
+        """Whether each interval of the layer is wide enough, and alone enough, for details."""
+        return len(layer.curves.t) <= DETAILED and not self.crowded
+
     def colour(self, signal: int) -> Any:
-        if len(self.names) <= len(PALETTE):
+        if not self.crowded:
             return PALETTE[signal]
         return colormaps["viridis"](0.9 * signal / (len(self.names) - 1))  # Yellow is too faint.
 
@@ -91,12 +97,12 @@ class Stack:
         t, values, known = layer.curves
         y, label = _drawable(values[..., signal]), f"{layer.label}: {self.names[signal]}"
         style = layer.stroke | {"color": self.colour(signal)}
-        crowded = len(self.names) > len(PALETTE)
-        style["linewidth"] *= 0.7 if crowded else 1
+        style["linewidth"] *= 0.7 if self.crowded else 1
         if known:
             axes.plot(*thinned(t.ravel(), y.ravel()), label=label, **style)
-        if not known or (self.dots and len(t) <= DOTTED and not crowded):
-            style |= {"linestyle": "", "marker": "o", "markersize": style["linewidth"] + 2}
+        if not known or (self.dots and self.has_room_for(layer)):
+            size = 4 if known else style["linewidth"] + 3
+            style |= {"linestyle": "", "marker": "o", "markersize": size}
             samples = np.append(t[:, 0], t[-1, -1]), np.append(y[:, 0], y[-1, -1])
             axes.plot(*samples, label=f"{label}, samples", markeredgewidth=0, **style)
 
@@ -106,7 +112,7 @@ class Stack:
             (_short(self.names[i]), Line2D([], [], color=self.colour(i), linewidth=2))
             for i in np.array(group)[picked]
         ]
-        placing = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 0.3}
+        placing = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
         spacing = {"handlelength": 1, "handletextpad": 0.5, "columnspacing": 0.8}
         across = _legend_shape(len(group))[1]
         legend(axes, entries, ncols=across, labelspacing=2 / SMALL, **placing, **spacing)

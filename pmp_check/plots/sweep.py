@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -13,8 +14,7 @@ from transcribe.errors import InputError
 from ..checker.report import EXTREMAL, SADDLE
 from ..convergence import FLAT
 from ..sweeps import Row, Sweep
-from .page import GREY, RED, SMALL, columns, head, key, page
-from .panels import PALETTE
+from .page import GREY, PALETTE, RED, SMALL, columns, head, key, page
 
 # Inches.
 HEIGHT = 3.8
@@ -38,7 +38,7 @@ def plot_sweep(sweep: Sweep) -> Figure:
     _cost(panels[0], rows, sweep.limit)
     if sweep.order:
         _loss(panels[1], rows, sweep.order)
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in panels:
         axes.set_xlabel("period T", fontsize=SMALL)
         entries |= dict(zip(*reversed(axes.get_legend_handles_labels())))
@@ -77,15 +77,15 @@ def _loss(axes: Axes, rows: Sequence[Row], order: float) -> None:
     if fitted:
         periods = np.array([fitted[0][0], fitted[-1][0]])
         law = fitted[0][1] * (periods / periods[0]) ** order
-        style = {"color": PALETTE[1], "linewidth": 5, "alpha": 0.35, "zorder": 1}
-        axes.plot(periods, law, label=f"order {order:.2f}", **style)  # type: ignore[arg-type]
+        label = f"order {order:.2f}"
+        axes.plot(periods, law, color=PALETTE[1], linewidth=5, alpha=0.35, zorder=1, label=label)
     axes.grid(color="#e9e9e9")
     _plain_ticks(axes.xaxis)
     _plain_ticks(axes.yaxis)
 
 
 def _points(axes: Axes, rows: Sequence[Row], values: Sequence[float | None]) -> None:
-    """Extremals joined by a line, other verdicts as open shapes, and a rule where no cost exists."""
+    """Extremals joined by a line, other verdicts as open shapes, a rule for no solution."""
     shown = [(row, value) for row, value in zip(rows, values) if value is not None]
     if plain := [(row.period, value) for row, value in shown if _is_plain(row)]:
         axes.plot(*zip(*plain), "o-", color=PALETTE[0], markersize=5, label=EXTREMAL)

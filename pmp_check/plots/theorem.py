@@ -1,12 +1,10 @@
 """The picture of Theorem 1, and the marks of a report's findings."""
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from ..checker.report import Report
 from . import intervals, marks
 from .curves import Curves, pointwise_gradient, staircase
-from .page import INK
 from .panels import Layer, Stack
 
 POINTWISE = {"linewidth": 1.0, "alpha": 0.55}
@@ -26,9 +24,10 @@ def gradient_stack(report: Report, states: Curves, costates: Curves) -> Stack:
 def mark_gradient(report: Report, controls: Stack, gradient: Stack) -> marks.Key:
     """Where the averaged gradient may differ from zero, and where it wrongly does."""
     marks.zero(gradient)
+    marks.tint_between(gradient)
     key: marks.Key = {
-        "pointwise ∂H/∂u": Line2D([], [], color=INK, **POINTWISE),  # type: ignore[arg-type]
-        "its mean on each interval": Line2D([], [], color=INK, **AVERAGED),  # type: ignore[arg-type]
+        "pointwise ∂H/∂u": marks.sample(POINTWISE),
+        "its mean on each interval": marks.sample(AVERAGED),
     }
     saturated, failing = intervals.saturated(report), intervals.failing(report)
     for stack in (controls, gradient):

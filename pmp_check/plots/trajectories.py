@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from transcribe.errors import InputError
 from transcribe.model.solution import Solution
@@ -128,7 +127,7 @@ def _figure(
     figure = _drawn(layout, end, *_heading(solutions, report, problem.name if problem else ""))
     entries = marks.Key()
     if len(solutions) > 1:
-        entries = {each.label: Line2D([], [], color=INK, **each.stroke) for each in controls.layers}
+        entries = {each.label: marks.sample(each.stroke) for each in controls.layers}
     if problem:
         entries |= marks.bounds(controls, problem)
     if report is not None:
