@@ -5,8 +5,9 @@ import numpy as np
 from transcribe.numerics import Array
 
 # A signal is legible while its panel spans at most this many times its own extent.
-# Many signals are read as a family, and then each may shrink in step with their number.
-SQUEEZE, SQUEEZE_PER_SIGNAL = 10.0, 2.5
+SQUEEZE = 10.0
+# More signals than this are read as a family, in which each may be squeezed further.
+FAMILY, FAMILY_SQUEEZE = 8, 50.0
 # A change under this share of a signal, or a signal under this share of the largest, is rounding.
 ROUNDING = 1e-10
 
@@ -16,7 +17,7 @@ def by_magnitude(low: Array, high: Array, most: int) -> list[list[int]]:
     size = np.maximum(np.abs(low), np.abs(high))
     extent = np.where(high - low > ROUNDING * size, high - low, size)
     extent[size <= ROUNDING * size.max()] = np.inf  # Zero is legible on any scale.
-    squeeze = max(SQUEEZE, SQUEEZE_PER_SIGNAL * len(size))
+    squeeze = FAMILY_SQUEEZE if len(size) > FAMILY else SQUEEZE
     while len(groups := _groups(low, high, squeeze * extent, np.argsort(-size))) > most:
         squeeze *= 1.5
     return sorted(sorted(group) for group in groups)
