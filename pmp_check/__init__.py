@@ -13,6 +13,32 @@ if TYPE_CHECKING:
 else:
     from transcribe.lazy import exports
 
-    __getattr__, __dir__ = exports(__name__, {'.assertions': 'assert_agree assert_extremal', '.checker.report': 'Report', '.comparison': 'Comparison compare', '.cross_check': 'Run run shoot', '.plots': 'plot_report plot_solution plot_sweep', '.sweeps': 'Sweep sweep', '.verification': 'verify'})
+    __getattr__, __dir__ = exports(
+        __name__,
+        {
+            ".assertions": "assert_agree assert_extremal",
+            ".checker.report": "Report",
+            ".comparison": "Comparison compare",
+            ".cross_check": "Run run shoot",
+            ".plots": "plot_report plot_solution plot_sweep",
+            ".sweeps": "Sweep sweep",
+            ".verification": "verify",
+        },
+    )
 
-__all__ = ['Comparison', 'Report', 'Run', 'Sweep', 'assert_agree', 'assert_extremal', 'compare', 'plot_report', 'plot_solution', 'plot_sweep', 'run', 'shoot', 'sweep', 'verify']
+__all__ = [
+    "Comparison",
+    "Report",
+    "Run",
+    "Sweep",
+    "assert_agree",
+    "assert_extremal",
+    "compare",
+    "plot_report",
+    "plot_solution",
+    "plot_sweep",
+    "run",
+    "shoot",
+    "sweep",
+    "verify",
+]

@@ -39,8 +39,12 @@ class Comparison:
         return asdict(self) | {"notes": list(self.notes)}
 
     def _sheet(self) -> Sheet:
-        differences = ", ".join(f"{key} {getattr(self, key):.1e}" for key in ("control", "state", "costate", "cost"))
-        verdict = f"{'agree' if self.agree else 'DISAGREE'} at a relative tolerance of {self.tolerance:g}"
+        differences = ", ".join(
+            f"{key} {getattr(self, key):.1e}" for key in ("control", "state", "costate", "cost")
+        )
+        verdict = (
+            f"{'agree' if self.agree else 'DISAGREE'} at a relative tolerance of {self.tolerance:g}"
+        )
         return Sheet([("comparison", verdict), ("differences", differences)], (), (), self.notes)
 
     def __repr__(self) -> str:
@@ -60,26 +64,57 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
             f"the solutions are of different problems: one has {', '.join(a.state_names + a.control_names)}, "
             f"the other {', '.join(b.state_names + b.control_names)}"
         )
-    same_grid = a.times.shape == b.times.shape and np.allclose(a.times, b.times, 0, tolerance * a.final_time)
+    same_grid = a.times.shape == b.times.shape and np.allclose(
+        a.times, b.times, 0, tolerance * a.final_time
+    )
     signals = {
-        "control": (a.control_names, a.controls, b.controls if same_grid else b.control_at(np.minimum(a.times[:-1], b.final_time))),
-        "state": (a.state_names, a.states, b.states if same_grid else _at(a.times, b.times, b.states)),
-        "costate": (a.state_names, a.costates, b.costates if same_grid else _at(a.times, b.times, b.costates)),
+        "control": (
+            a.control_names,
+            a.controls,
+            b.controls if same_grid else b.control_at(np.minimum(a.times[:-1], b.final_time)),
+        ),
+        "state": (
+            a.state_names,
+            a.states,
+            b.states if same_grid else _at(a.times, b.times, b.states),
+        ),
+        "costate": (
+            a.state_names,
+            a.costates,
+            b.costates if same_grid else _at(a.times, b.times, b.costates),
+        ),
     }
     notes = {kind: _mismatch(kind, a.times, *signal, tolerance) for kind, signal in signals.items()}
     work = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
     if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), np.sqrt(FLOOR) * work):
         notes["cost"] = f"The costs are {a.cost:.12g} and {b.cost:.12g}."
     if not same_grid:
-        notes = {"times": f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and {len(b.controls)} until {b.final_time:.10g}."}
+        notes = {
+            "times": f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and {len(b.controls)} until {b.final_time:.10g}."
+        }
     differing = {kind for kind, note in notes.items() if note}
     if differing == {"costate"} and _both_fit(a, b, tolerance):
-        notes["costate"], differing = "The costates differ, as they may: the multipliers are not unique.", set()
-    control, state, costate = (float(np.abs(ours - theirs).max()) for _, ours, theirs in signals.values())
-    return Comparison(not differing, control, state, costate, abs(a.cost - b.cost), tolerance, tuple(filter(None, notes.values())))
+        notes["costate"], differing = (
+            "The costates differ, as they may: the multipliers are not unique.",
+            set(),
+        )
+    control, state, costate = (
+        float(np.abs(ours - theirs).max()) for _, ours, theirs in signals.values()
+    )
+    return Comparison(
+        not differing,
+        control,
+        state,
+        costate,
+        abs(a.cost - b.cost),
+        tolerance,
+        tuple(filter(None, notes.values())),
+    )
 
 
-def _mismatch(kind: str, times: Array, names: tuple[str, ...], a: Array, b: Array, tolerance: float) -> str:
+def _mismatch(
+    kind: str, times: Array, names: tuple[str, ...], a: Array, b: Array, tolerance: float
+) -> str:
     sizes = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
     excess = np.abs(a - b) / np.maximum(sizes, FLOOR * sizes.max() or 1.0)
     k, i = np.unravel_index(np.argmax(excess), excess.shape)

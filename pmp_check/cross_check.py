@@ -78,12 +78,17 @@ class Run:
     def _sheets(self) -> list[Sheet]:
         facts, notes = [], list(self.notes)
         if self.shooting and self.comparison is not None:
-            start = "seeded from the direct solution" if self.shooting.seeded else "from a cold start"
+            start = (
+                "seeded from the direct solution" if self.shooting.seeded else "from a cold start"
+            )
             compared = self.comparison._sheet()
             facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}"), *compared.facts]
             notes += compared.sentences
         report = self.report._sheet()
-        return [report._replace(facts=[*describe(self.direct, self.optima), *report.facts]), Sheet(facts, (), (), notes)]
+        return [
+            report._replace(facts=[*describe(self.direct, self.optima), *report.facts]),
+            Sheet(facts, (), (), notes),
+        ]
 
     def __repr__(self) -> str:
         return "\n\n".join(sheet.text() for sheet in self._sheets())
@@ -97,7 +102,12 @@ def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, s
     problem = solution.problem
     period = f" of {problem.period:.6g}" if problem and problem.period else ""
     title = f"{problem.name}, " if problem and problem.name else ""
-    facts = [("problem", f"{title}{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}")]
+    facts = [
+        (
+            "problem",
+            f"{title}{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}",
+        )
+    ]
     return facts + [("local optima", ", ".join(f"{cost:.10g}" for cost in optima))] * bool(optima)
 
 
@@ -118,8 +128,12 @@ def run(
     """
     optima = []
     if starts != 1:
-        optima = transcribe.local_optima(problem, starts=starts, seed=seed, executor=executor, progress=progress)
-    direct, report, notes = settled(problem, optima[0] if optima else transcribe.solve(problem), tol)
+        optima = transcribe.local_optima(
+            problem, starts=starts, seed=seed, executor=executor, progress=progress
+        )
+    direct, report, notes = settled(
+        problem, optima[0] if optima else transcribe.solve(problem), tol
+    )
     shot = None
     if report.verdict == ABNORMAL:
         notes.append("Shooting looks for extremals with p0 = -1, so it does not converge here.")
@@ -127,19 +141,28 @@ def run(
         with contextlib.suppress(SolveError):
             shot = shoot_cold(problem)
         if shot and not compare(direct, shot, tol=tol):
-            notes.append(f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g}; the direct method's cost {direct.cost:.12g}.")
+            notes.append(
+                f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g}; the direct method's cost {direct.cost:.12g}."
+            )
             if _better(problem, shot, direct):
                 with contextlib.suppress(SolveError):
                     again = settled(problem, transcribe.solve(problem, shot), tol)
                     if _better(problem, again[0], direct):
                         direct, report = again[:2]
-                        notes += ["The direct method was run again from that better one.", *again[2]]
+                        notes += [
+                            "The direct method was run again from that better one.",
+                            *again[2],
+                        ]
             shot = shot if compare(direct, shot, tol=tol) else None
         with contextlib.suppress(SolveError):
             shot = shot or shoot_from(problem, direct)
         if not shot:
-            notes.append("Shooting did not converge, even from the direct solution: there is no cross-check.")
-    direct, shot = (s and replace(s, multipliers_unique=report.multipliers_unique) for s in (direct, shot))
+            notes.append(
+                "Shooting did not converge, even from the direct solution: there is no cross-check."
+            )
+    direct, shot = (
+        s and replace(s, multipliers_unique=report.multipliers_unique) for s in (direct, shot)
+    )
     assert direct
     comparison = compare(direct, shot, tol=tol) if shot else None
     return Run(direct, report, shot, comparison, tuple(s.cost for s in optima), tuple(notes))
@@ -151,7 +174,9 @@ def settled(problem: Problem, solution: Solution, tol: float) -> tuple[Solution,
     for _ in range(RESTARTS):
         if report.optimality != SADDLE or not (lower := _downhill(problem, solution, report)):
             break
-        notes.append(f"The direct method first stopped on a saddle, of cost {solution.cost:.12g}, and was restarted along the direction found.")
+        notes.append(
+            f"The direct method first stopped on a saddle, of cost {solution.cost:.12g}, and was restarted along the direction found."
+        )
         solution, report = lower, verify(problem, lower, tol=tol)
     return solution, report, notes
 
@@ -161,7 +186,11 @@ def _downhill(problem: Problem, saddle: Solution, report: Report) -> Solution | 
     states, controls = np.split(report.descent, [len(problem.states)], axis=1)
     states, best = np.vstack([states, states[-1]]), saddle
     for stride in STRIDES:
-        start = replace(saddle, states=saddle.states + stride * states, controls=saddle.controls + stride * controls)
+        start = replace(
+            saddle,
+            states=saddle.states + stride * states,
+            controls=saddle.controls + stride * controls,
+        )
         with contextlib.suppress(SolveError):
             found = transcribe.solve(problem, start)
             best = found if _better(problem, found, best) else best

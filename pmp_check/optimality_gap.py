@@ -27,14 +27,20 @@ def cost_gap(trajectory: Trajectory, finding: Finding) -> float | None:
         model, schedule = trajectory.model, trajectory.schedule
         path = extremal_near(model, schedule, Path(trajectory.times, trajectory.x, trajectory.u, p))
         path = path or from_nothing(model, schedule)
-        if not path or not _stationary(finding := judge(Trajectory(model, schedule, path.x, path.u), 1e3 * STATIONARY)):
+        if not path or not _stationary(
+            finding := judge(Trajectory(model, schedule, path.x, path.u), 1e3 * STATIONARY)
+        ):
             return None
     assert finding.multipliers
-    return max(trajectory.cost - _dual_value(finding.multipliers), 0.0) + _allowance(finding.multipliers, finding)
+    return max(trajectory.cost - _dual_value(finding.multipliers), 0.0) + _allowance(
+        finding.multipliers, finding
+    )
 
 
 def _stationary(finding: Finding) -> bool:
-    return finding.verdict == EXTREMAL and all(c.residual <= STATIONARY for c in finding.conditions.values())
+    return finding.verdict == EXTREMAL and all(
+        c.residual <= STATIONARY for c in finding.conditions.values()
+    )
 
 
 def _dual_value(multipliers: Multipliers) -> float:

@@ -60,12 +60,22 @@ class Sweep:
             return f" ({100 * row.loss / abs(self.limit):.3g}%)" if row.loss and self.limit else ""
 
         rows = [
-            (f"{r.period:g}", shown(r.intervals, "d"), shown(r.cost, ".12g"), shown(r.loss, ".3g") + share(r), r.verdict + ", saddle" * (r.optimality == SADDLE))
+            (
+                f"{r.period:g}",
+                shown(r.intervals, "d"),
+                shown(r.cost, ".12g"),
+                shown(r.loss, ".3g") + share(r),
+                r.verdict + ", saddle" * (r.optimality == SADDLE),
+            )
             for r in self.rows
         ]
         facts = [("permanent limit", shown(self.limit, ".8g")), ("order", shown(self.order, ".2f"))]
-        causes = [f"T = {row.period:g}: {row.cause}" for row in self.rows if row.verdict != EXTREMAL]
-        return Sheet(facts, ("period", "intervals", "cost", "loss", "verdict"), rows, [self.note, *causes])
+        causes = [
+            f"T = {row.period:g}: {row.cause}" for row in self.rows if row.verdict != EXTREMAL
+        ]
+        return Sheet(
+            facts, ("period", "intervals", "cost", "loss", "verdict"), rows, [self.note, *causes]
+        )
 
     def __repr__(self) -> str:
         return self._sheet().text()
@@ -93,11 +103,16 @@ def sweep(
     if not given:
         raise InputError("periods: give at least one")
     problems = [problem.replace(period=period) for period in given]
-    results = each(partial(_row, relative_tolerance(tol), starts, seed), problems, executor, progress)
+    results = each(
+        partial(_row, relative_tolerance(tol), starts, seed), problems, executor, progress
+    )
     for result in results:
         if isinstance(result, InputError):
             raise result
-    rows = [r if isinstance(r, Row) else Row(period, NO_SOLUTION, str(r)) for period, r in zip(given, results)]
+    rows = [
+        r if isinstance(r, Row) else Row(period, NO_SOLUTION, str(r))
+        for period, r in zip(given, results)
+    ]
     # Any period beyond the final time is the same single interval.
     costs = {
         min(row.period, stated.grid.span[1]): stated.sign * row.cost
@@ -107,11 +122,22 @@ def sweep(
     least, order, note = convergence(*np.reshape(sorted(costs.items()), (-1, 2)).T)
     if least is None:
         return Sweep(tuple(rows), None, None, note)
-    rows = [row if row.cost is None else replace(row, loss=stated.sign * row.cost - least) for row in rows]
+    rows = [
+        row if row.cost is None else replace(row, loss=stated.sign * row.cost - least)
+        for row in rows
+    ]
     return Sweep(tuple(rows), stated.sign * least, order, note)
 
 
 def _row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
     solution, report, _ = settled(problem, transcribe.solve(problem, starts=starts, seed=seed), tol)
     assert problem.period
-    return Row(problem.period, report.verdict, report.cause, solution.cost, None, len(solution.controls), report.optimality)
+    return Row(
+        problem.period,
+        report.verdict,
+        report.cause,
+        solution.cost,
+        None,
+        len(solution.controls),
+        report.optimality,
+    )

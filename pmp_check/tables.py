@@ -27,7 +27,12 @@ class Sheet(NamedTuple):
             table.add_row(*row)
         buffer = io.StringIO()
         console = Console(
-            file=buffer, width=WIDTH, color_system=None, markup=False, emoji=False, force_jupyter=False
+            file=buffer,
+            width=WIDTH,
+            color_system=None,
+            markup=False,
+            emoji=False,
+            force_jupyter=False,
         )
         parts = [facts, table, "\n".join(filter(None, self.sentences))]
         for part, present in zip(parts, (self.facts, self.rows, self.sentences)):
@@ -38,9 +43,13 @@ class Sheet(NamedTuple):
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            )
 
-        facts = "".join(f"<b>{html.escape(key)}</b> {html.escape(value)}<br>" for key, value in self.facts)
+        facts = "".join(
+            f"<b>{html.escape(key)}</b> {html.escape(value)}<br>" for key, value in self.facts
+        )
         table = line(self.header, "th") + "".join(line(row, "td") for row in self.rows)
         sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.sentences)
         return f"<p>{facts}</p><table>{table}</table>{sentences}"

@@ -18,7 +18,6 @@ from .checker.degeneracy import submersive
 from .checker.examination import Examined, examine
 from .checker.conditions import ascent
 from .checker.report import EXTREMAL, INFEASIBLE, Report
-from .checker.smoothness import nonsmooth_parts
 from .checker.supplied import supplied
 from .checker.trajectory import Model
 from .checker.verdict import HIDDEN_GAIN, amplified
@@ -51,15 +50,26 @@ def verify(
     judged = _candidate(problem, candidate, states, times)
     given = None
     if costates is not None:
-        given = supplied(costates, p0, psi, (len(judged.controls) + 1, stated.n), stated.boundary.set.size)
+        given = supplied(
+            costates, p0, psi, (len(judged.controls) + 1, stated.n), stated.boundary.set.size
+        )
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
     with np.errstate(all="ignore"):
         examined = examine(Model(stated), judged, tolerance, given)
         trajectory, finding, gap = examined.trajectory, examined.finding, None
-        if trajectory and finding.verdict != INFEASIBLE and finding.multipliers and is_convex(stated):
+        if (
+            trajectory
+            and finding.verdict != INFEASIBLE
+            and finding.multipliers
+            and is_convex(stated)
+        ):
             gap = cost_gap(trajectory, finding)
-            if finding.verdict == EXTREMAL and gap and gap > HIDDEN_GAIN * max(tolerance, 1e-9) * trajectory.sizes.cost_unit:
+            if (
+                finding.verdict == EXTREMAL
+                and gap
+                and gap > HIDDEN_GAIN * max(tolerance, 1e-9) * trajectory.sizes.cost_unit
+            ):
                 examined = examined._replace(finding=amplified(finding, gap))
         return replace(_report(problem, judged, examined), cost_gap=gap)
 
@@ -67,17 +77,25 @@ def verify(
 def relative_tolerance(tol: Any) -> float:
     tolerance = positive(tol, "tolerance")
     if tolerance >= 1:
-        raise InputError(f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1")
+        raise InputError(
+            f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
+        )
     return tolerance
 
 
 def _candidate(problem: Problem, candidate: Any, states: Any, times: Any) -> Candidate:
     whole = isinstance(candidate, Solution | str | os.PathLike)
     if whole and (states is not None or times is not None):
-        raise InputError("states and times go with an array of controls; a solution or a file has its own")
+        raise InputError(
+            "states and times go with an array of controls; a solution or a file has its own"
+        )
     if isinstance(candidate, Solution):
         return as_candidate(problem, candidate.controls, candidate.states, candidate.times)
-    return read_candidate(candidate, problem) if whole else as_candidate(problem, candidate, states, times)
+    return (
+        read_candidate(candidate, problem)
+        if whole
+        else as_candidate(problem, candidate, states, times)
+    )
 
 
 def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Report:
@@ -106,19 +124,26 @@ def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Repor
         costates=multipliers.p[:, : stated.n],
         averaged_gradient=multipliers.gradient,
         residuals=np.abs(ascent(multipliers)[0]),
-        descent=finding.descent and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1]]),
+        descent=finding.descent
+        and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1]]),
     )
 
 
 def _notes(problem: Problem, examined: Examined) -> list[str]:
     stated, finding, notes = equations(problem), examined.finding, []
     if finding.verdict == EXTREMAL and is_hamiltonian_concave(stated):
-        notes.append("H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω.")
+        notes.append(
+            "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
+        )
     if finding.unique is False:
-        notes.append("The multipliers are not unique: another right method may give other costates.")
+        notes.append(
+            "The multipliers are not unique: another right method may give other costates."
+        )
     if examined.trajectory and not submersive(examined.trajectory):
-        notes.append("g is not submersive at these ends, so Theorem 1 does not promise transversality.")
-    if parts := nonsmooth_parts(stated):
+        notes.append(
+            "g is not submersive at these ends, so Theorem 1 does not promise transversality."
+        )
+    if parts := stated.nonsmooth_parts():
         notes.append(
             f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The verdict "
             "holds only as long as the trajectory meets no kink."

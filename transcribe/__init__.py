@@ -16,6 +16,37 @@ if TYPE_CHECKING:
 else:
     from .lazy import exports
 
-    __getattr__, __dir__ = exports(__name__, {'.direct.multistart': 'local_optima', '.direct.solver': 'Solver solve', '.errors': 'InfeasibleError InputError SolveError', '.formats.problem_file': 'load_problem', '.formats.solution_file': 'load_solution save_solution', '.model.grid': 'FreeTime', '.model.problem': 'Problem', '.model.sets': 'Ball Box Polytope', '.model.solution': 'Solution', '.model.state_space': 'linear_quadratic'})
+    __getattr__, __dir__ = exports(
+        __name__,
+        {
+            ".direct.multistart": "local_optima",
+            ".direct.solver": "Solver solve",
+            ".errors": "InfeasibleError InputError SolveError",
+            ".formats.problem_file": "load_problem",
+            ".formats.solution_file": "load_solution save_solution",
+            ".model.grid": "FreeTime",
+            ".model.problem": "Problem",
+            ".model.sets": "Ball Box Polytope",
+            ".model.solution": "Solution",
+            ".model.state_space": "linear_quadratic",
+        },
+    )
 
-__all__ = ['Ball', 'Box', 'FreeTime', 'InfeasibleError', 'InputError', 'Polytope', 'Problem', 'Solution', 'SolveError', 'Solver', 'linear_quadratic', 'load_problem', 'load_solution', 'local_optima', 'save_solution', 'solve']
+__all__ = [
+    "Ball",
+    "Box",
+    "FreeTime",
+    "InfeasibleError",
+    "InputError",
+    "Polytope",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "Solver",
+    "linear_quadratic",
+    "load_problem",
+    "load_solution",
+    "local_optima",
+    "save_solution",
+    "solve",
+]

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 
-def exports(package: str, homes: dict[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+def exports(
+    package: str, homes: dict[str, str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """A package's `__getattr__` and `__dir__`, from the names (space-separated) in each module.
 
     The command starts sooner for it, and importing the checker does not import the direct method.

@@ -34,7 +34,9 @@ def completed(model: Model, candidate: Candidate) -> Completed:
     schedule = equations.grid.schedule(len(controls))
     lower = np.append(equations.boundary.lower[:n], schedule.earliest)[: model.nx]
     upper = np.append(equations.boundary.upper[:n], schedule.latest)[: model.nx]
-    time = model.prior.time if equations.grid.stretches else (schedule.earliest + schedule.latest) / 2
+    time = (
+        model.prior.time if equations.grid.stretches else (schedule.earliest + schedule.latest) / 2
+    )
     start = np.append(plain_guess(equations, np.array([0.0, time]))[0][0], time)[: model.nx]
     start, free = np.clip(start, lower, upper), lower < upper
     if candidate.states is not None:
@@ -45,12 +47,18 @@ def completed(model: Model, candidate: Candidate) -> Completed:
     if free.any():
         lower[n:] += 1e-9 * start[n:]
         start = _Search(model, controls, start, free).best(lower, upper)
-    chosen = [name for name, is_free in zip([*(f"initial({s})" for s in equations.states), "t_f"], free) if is_free]
+    chosen = [
+        name
+        for name, is_free in zip([*(f"initial({s})" for s in equations.states), "t_f"], free)
+        if is_free
+    ]
     if candidate.states is None:
         return Completed(schedule, _replayed(model, schedule, start, controls), chosen)
     states = np.hstack([candidate.states, np.tile(start[n:], (len(candidate.states), 1))])
     if len(states) == len(controls):
-        states = np.vstack([states, states[-1] + model.flow.measure(np.hstack([states, controls]))[-1, :-1]])
+        states = np.vstack(
+            [states, states[-1] + model.flow.measure(np.hstack([states, controls]))[-1, :-1]]
+        )
     return Completed(schedule, states, chosen)
 
 
@@ -110,9 +118,15 @@ class _Search:
         faces = self.model.ends.set.faces
         tight = self._at(v)[2] < 1e3 * MET
         equalities = tight & ((faces @ faces.T < 0) & tight).any(axis=1)
-        if self._miss(v) < 1e3 * MET and np.linalg.matrix_rank(np.vstack([self._at(v)[3][equalities], 0 * v]), 1e-7) < len(v):
+        if self._miss(v) < 1e3 * MET and np.linalg.matrix_rank(
+            np.vstack([self._at(v)[3][equalities], 0 * v]), 1e-7
+        ) < len(v):
             live = np.abs(self._at(v)[3]).max(axis=1) > 0
-            slack = {"type": "ineq", "fun": lambda v: self._at(v)[2][live] + MET / 10, "jac": lambda v: self._at(v)[3][live]}
+            slack = {
+                "type": "ineq",
+                "fun": lambda v: self._at(v)[2][live] + MET / 10,
+                "jac": lambda v: self._at(v)[3][live],
+            }
             cheapest = minimize(
                 lambda v: tuple(self._at(v)[:2]), v, jac=True, method="SLSQP", bounds=list(zip(*bounds)),
                 constraints=[slack] if live.any() else [], options={"ftol": 1e-16, "maxiter": 60},
@@ -144,7 +158,9 @@ class _Search:
                 self._size = finite(np.abs(ends.normals) @ np.tile(self.unit, 2))
                 self._size[self._size == 0] = 1
             values = [
-                np.nan_to_num((cost + ends.phi) / model.prior.cost, nan=1e30, posinf=1e30, neginf=1e30),
+                np.nan_to_num(
+                    (cost + ends.phi) / model.prior.cost, nan=1e30, posinf=1e30, neginf=1e30
+                ),
                 finite(gradient / model.prior.cost),
                 np.clip(np.nan_to_num(ends.slack / self._size, nan=-1e30), -1e30, 1e30),
                 finite(-ends.normals @ both / self._size[:, None]),

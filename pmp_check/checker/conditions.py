@@ -32,7 +32,12 @@ def control_set(trajectory: Trajectory, tolerance: float) -> Condition:
         return Condition(0.0, tolerance, None, "")
     k, face = _worst(-distance)
     values = _named(trajectory, trajectory.u[k], normals[k, face] != 0)
-    return Condition(-distance[k, face], tolerance, k, f"{values} is outside the control set {_on(trajectory, k)}.")
+    return Condition(
+        -distance[k, face],
+        tolerance,
+        k,
+        f"{values} is outside the control set {_on(trajectory, k)}.",
+    )
 
 
 def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
@@ -50,7 +55,12 @@ def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
     trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
     residual, k, i = _drift(multipliers.adjoint_defects[:, :n], multipliers.costate_size[:n])
     name = trajectory.model.equations.states[i]
-    return Condition(residual, tolerance, k, f"The costate of {name} breaks the adjoint equation, most {_on(trajectory, k)}.")
+    return Condition(
+        residual,
+        tolerance,
+        k,
+        f"The costate of {name} breaks the adjoint equation, most {_on(trajectory, k)}.",
+    )
 
 
 def averaged_gradient(multipliers: Multipliers, tolerance: float) -> Condition:
@@ -64,20 +74,24 @@ def averaged_gradient(multipliers: Multipliers, tolerance: float) -> Condition:
     residual, cause = float(np.abs(moves[k, j])), ""
     if residual > tolerance:
         u, gradient, unit = trajectory.u[k], multipliers.gradient[k], trajectory.control_unit
-        metric = np.sqrt(unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf))
+        metric = np.sqrt(
+            unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf)
+        )
         metric = np.where(metric > 0, metric, metric.max() or 1.0)
         y = trajectory.model.equations.control_set.nearest(u + gradient * metric**2, metric)
         y = u if y is None else y
-        shown = (y != u) if len(u) > 4 else np.ones(len(u), dtype=bool)
+        witness = ", ".join(f"{value:.8g}" for value in y)
         cause = (
             f"The averaged-gradient inequality fails {_on(trajectory, k)}, for the control "
-            f"{trajectory.model.equations.controls[j]} = {u[j]:.8g}: y = ({_named(trajectory, y, shown)}) "
+            f"{trajectory.model.equations.controls[j]} = {u[j]:.8g}: y = ({witness}) "
             f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
         )
     return Condition(residual, tolerance, k, cause)
 
 
-def transversality(multipliers: Multipliers, tolerance: float, psi: Array | None = None) -> Condition:
+def transversality(
+    multipliers: Multipliers, tolerance: float, psi: Array | None = None
+) -> Condition:
     """p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
 
     A `psi` that the user gives must do as well as its part in the cone, which the multipliers hold.
@@ -87,7 +101,11 @@ def transversality(multipliers: Multipliers, tolerance: float, psi: Array | None
     if psi is not None:
         own = np.abs(multipliers.end_defects(psi))
         scale = np.abs(multipliers.p * trajectory.state_unit).max() / trajectory.state_unit
-        defects = np.where((multipliers.costate_size > 0) | (own > tolerance * scale), np.maximum(defects, own), defects)
+        defects = np.where(
+            (multipliers.costate_size > 0) | (own > tolerance * scale),
+            np.maximum(defects, own),
+            defects,
+        )
     residuals = relative(defects, multipliers.costate_size)[:, :n]
     end, i = _worst(residuals)
     cause = (
@@ -107,8 +125,12 @@ def final_time(multipliers: Multipliers, tolerance: float) -> Condition:
     trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
     grid, end = trajectory.model.equations.grid, trajectory.times[-1]
     value = multipliers.integrals[:, n].sum() + multipliers.p0 * trajectory.ends.phi_slope[-1]
-    size = multipliers.integral_sizes[:, n].sum() + abs(multipliers.p0) * trajectory.sizes.end_pull[n]
-    size = multipliers.capped(size, trajectory.sizes.cost / end + np.abs(trajectory.jacobian[:, -1, n]).sum())
+    size = (
+        multipliers.integral_sizes[:, n].sum() + abs(multipliers.p0) * trajectory.sizes.end_pull[n]
+    )
+    size = multipliers.capped(
+        size, trajectory.sizes.cost / end + np.abs(trajectory.jacobian[:, -1, n]).sum()
+    )
     room = grid.span[1] - end if value > 0 else end - grid.span[0]
     term = "the mean of H + t ∂H/∂t" if grid.stretches else "H(t_f)"
     cause = (
@@ -125,7 +147,10 @@ def worth_of_misses(multipliers: Multipliers) -> dict[str, float]:
     """
     trajectory = multipliers.trajectory
     drift = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
-    worth = {"dynamics": np.abs(drift).max(), "boundary": abs(multipliers.forces @ trajectory.ends.slack)}
+    worth = {
+        "dynamics": np.abs(drift).max(),
+        "boundary": abs(multipliers.forces @ trajectory.ends.slack),
+    }
     return {name: float(relative(value, trajectory.sizes.cost)) for name, value in worth.items()}
 
 
@@ -142,13 +167,17 @@ def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
     root = np.sqrt(np.where(heaviest > 0, np.maximum(weight / heaviest, 1e-24), 1.0))
     step = np.sign(multipliers.gradient) * np.minimum(relative(multipliers.gradient, size), 1e9)
     normals, lengths = unit_rows(normals / root[:, None])
-    moved, pressure = project_each(normals, np.maximum(distance, 0) / lengths, np.nan_to_num(step, nan=1e9) * root)
+    moved, pressure = project_each(
+        normals, np.maximum(distance, 0) / lengths, np.nan_to_num(step, nan=1e9) * root
+    )
     return moved / root, pressure / np.maximum(np.abs(normals) @ root[..., None], 1e-300)[..., 0]
 
 
 def firm_faces(multipliers: Multipliers, tolerance: float) -> Array:
     """(K, s): the faces of Ω on which the gradient presses by more than the tolerance."""
-    return (ascent(multipliers)[1] > tolerance) & (multipliers.trajectory.control_faces[1] <= tolerance)
+    return (ascent(multipliers)[1] > tolerance) & (
+        multipliers.trajectory.control_faces[1] <= tolerance
+    )
 
 
 def lost(times: Array, k: int) -> str:

@@ -22,11 +22,15 @@ def is_convex(equations: Equations) -> bool:
     z, ends = ca.vertcat(q, u), ca.SX.sym("ends", 2 * equations.n)
     if equations.grid.free or not (_affine(f, z) and _convex(f0, z) and _convex(phi, q)):
         return False
-    g, target = equations.boundary.general(ends, equations.parameters), equations.boundary.target.as_rows
+    g, target = (
+        equations.boundary.general(ends, equations.parameters),
+        equations.boundary.target.as_rows,
+    )
     if not all(_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False
     return all(
-        (high == np.inf or _convex(ca.dot(row, g), ends)) and (low == -np.inf or _convex(-ca.dot(row, g), ends))
+        (high == np.inf or _convex(ca.dot(row, g), ends))
+        and (low == -np.inf or _convex(-ca.dot(row, g), ends))
         for row, low, high in zip(map(ca.DM, target.matrix), target.row_lower, target.row_upper)
     )
 
@@ -76,7 +80,15 @@ def _convex_term(positive: bool, term: ca.SX, z: ca.SX, depth: int) -> bool:
         return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and _affine(a, z)
     if op == ca.OP_SQRT:  # A norm of affine functions.
         squares = ((w, t) for w, t in _terms(a))
-        return all(w > 0 and (_affine(t.dep(0), z) if t.is_op(ca.OP_SQ) else not ca.depends_on(t, z) and _nonnegative(t)) for w, t in squares)
+        return all(
+            w > 0
+            and (
+                _affine(t.dep(0), z)
+                if t.is_op(ca.OP_SQ)
+                else not ca.depends_on(t, z) and _nonnegative(t)
+            )
+            for w, t in squares
+        )
     return _affine(a, z) if op == ca.OP_COSH else op in _CONVEX_INCREASING and _convex(a, z, depth)
 
 
@@ -105,9 +117,13 @@ def _nonnegative(value: ca.SX, depth: int = 0) -> bool:
         if term.is_constant():
             return weight * float(term) >= 0
         if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
-            return weight > 0 and all(_nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep()))
+            return weight > 0 and all(
+                _nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep())
+            )
         is_time = term.is_symbolic() and term.name() == "t"
-        return weight > 0 and (is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT))
+        return weight > 0 and (
+            is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
+        )
 
     return depth < DEPTH and all(plainly(*pair) for pair in _terms(value))
 

@@ -27,7 +27,10 @@ def spare_multipliers(fit: Fit, multipliers: Multipliers, tolerance: float) -> l
     slack = fit.touching & ~firm_faces(multipliers, tolerance)
     idle = fit.one_sided & (fit.scaled_forces(multipliers) <= tolerance)
     p, forces = fit.null_space(fit.touching)
-    return [fit.multipliers(np.tensordot(d, p, 1), 0.0, d @ forces) for d in _rays(fit, p, forces, slack, idle)]
+    return [
+        fit.multipliers(np.tensordot(d, p, 1), 0.0, d @ forces)
+        for d in _rays(fit, p, forces, slack, idle)
+    ]
 
 
 def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
@@ -43,7 +46,10 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
         costates, force = np.tensordot(direction, p, 1), direction @ forces
         if np.abs(costates).max() < NEGLIGIBLE * np.abs(force).max():
             continue
-        if np.abs(fit.gradients(costates, 0.0)[:, nx:]).max() < 100 * NEGLIGIBLE * np.abs(force).max():
+        if (
+            np.abs(fit.gradients(costates, 0.0)[:, nx:]).max()
+            < 100 * NEGLIGIBLE * np.abs(force).max()
+        ):
             shared = _shared_by_all(fit, tolerance) if shared is None else shared
             if len(fit.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]) <= len(shared):
                 continue
@@ -60,7 +66,9 @@ def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     states = here.flow.replay(here.x[0], controls)
     if not np.isfinite(states).all():
         return np.empty(0)
-    other = Fit(Trajectory(here.model, here.schedule, states, controls), tolerance, active=fit.active)
+    other = Fit(
+        Trajectory(here.model, here.schedule, states, controls), tolerance, active=fit.active
+    )
     return other.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]
 
 
@@ -75,7 +83,9 @@ def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Ite
     gradients = np.stack([fit.gradients(each, 0.0)[:, nx:] for each in p], axis=-1)
     # Row i says how hard each basis vector presses on face i.
     on_faces = np.linalg.pinv((fit.normals * fit.touching[..., None]).mT) @ gradients
-    independent = np.linalg.matrix_rank(fit.normals * fit.touching[..., None]) == fit.touching.sum(axis=1)
+    independent = np.linalg.matrix_rank(fit.normals * fit.touching[..., None]) == fit.touching.sum(
+        axis=1
+    )
     presses = np.vstack([on_faces[faces & independent[:, None]], forces.T[signed]])
     presses = presses[np.abs(presses).max(axis=1) > NEGLIGIBLE]
     for target in np.vstack([np.eye(len(p)), -np.eye(len(p))]):

@@ -33,9 +33,13 @@ class Ends:
         ends = ca.SX.sym("ends", 2 * nx)
         states = ca.vertcat(ends[:n], ends[nx : nx + n])
         time = ends[-1] if grid.free else ca.SX(grid.span[1])
-        phi = ca.substitute(symbols.phi, ca.vertcat(symbols.t, symbols.q), ca.vertcat(time, states[n:]))
+        phi = ca.substitute(
+            symbols.phi, ca.vertcat(symbols.t, symbols.q), ca.vertcat(time, states[n:])
+        )
         self.set, self.labels, self.extra = boundary.set, boundary.labels, nx - n
-        outputs = ca.vertcat(phi, ends[n:nx] if grid.free else ca.SX(0, 1), boundary.g(states, equations.parameters))
+        outputs = ca.vertcat(
+            phi, ends[n:nx] if grid.free else ca.SX(0, 1), boundary.g(states, equations.parameters)
+        )
         if grid.free:
             self.set = self.set.after(*np.transpose([grid.span]))
             self.labels = ("the final time", *self.labels)
@@ -52,18 +56,27 @@ class Ends:
         """The values for the trajectory `states` (K+1, nx)."""
         values, slopes = self._slopes.one(states[[0, -1]].ravel())
         normals, slack = self.set.half_spaces(values[1:])
-        return EndValues(values[0], slopes[0], values[1:], slopes[1:], normals, normals @ slopes[1:], slack)
+        return EndValues(
+            values[0], slopes[0], values[1:], slopes[1:], normals, normals @ slopes[1:], slack
+        )
 
     def hessian(self, states: Array, p0: float, forces: Array) -> Array:
         """The Hessian (2 nx, 2 nx) of p0 φ less `forces`, one for each row of S, times those rows."""
         at, rows = self.at(states), self.set.as_rows
         weights, bend = np.append(p0, -forces @ rows.gradients(at.g)), rows.curvature(forces)
-        return self._curvature.one(states[[0, -1]].ravel(), weights)[0] - at.g_slope.T @ bend @ at.g_slope
+        return (
+            self._curvature.one(states[[0, -1]].ravel(), weights)[0]
+            - at.g_slope.T @ bend @ at.g_slope
+        )
 
     def bends(self, states: Array, size: Array) -> Array:
         """The second-order change of each component of g when the ends move by `size` (nx,)."""
         both, picks = np.tile(size, 2), np.eye(1 + self.set.size)[1:]
-        return np.abs(self._curvature(states[[0, -1]].ravel(), picks)[0]) @ both @ both if len(picks) else picks[:, 0]
+        return (
+            np.abs(self._curvature(states[[0, -1]].ravel(), picks)[0]) @ both @ both
+            if len(picks)
+            else picks[:, 0]
+        )
 
     def label(self, face: int) -> str:
         """What the user calls the condition to which a face belongs."""

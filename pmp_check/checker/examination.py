@@ -36,12 +36,16 @@ class Examined(NamedTuple):
     trajectory: Trajectory | None
 
 
-def examine(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+def examine(
+    model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
+) -> Examined:
     """A signal that is only noise about zero has no size to measure it by, so zero is tried first."""
     if quiet := _without_noise(model, candidate, tolerance):
         result = _examine(model, quiet, tolerance, given)
         if result.finding.verdict in (EXTREMAL, ABNORMAL):
-            result.finding.notes.append("Signals that are negligible throughout were taken to be zero.")
+            result.finding.notes.append(
+                "Signals that are negligible throughout were taken to be zero."
+            )
             return result
     result = _examine(model, candidate, tolerance, given)
     if result.trajectory and result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
@@ -61,7 +65,9 @@ def _without_noise(model: Model, candidate: Candidate, tolerance: float) -> Cand
     return replace(candidate, controls=controls, states=states) if changed else None
 
 
-def _examine(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+def _examine(
+    model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
+) -> Examined:
     schedule, states, chosen = completed(model, candidate)
     times, known = model.times(schedule, states), np.isfinite(states).all(axis=1)
     if known.all():
@@ -81,18 +87,25 @@ def _examine(model: Model, candidate: Candidate, tolerance: float, given: Suppli
             )
             finding = Finding(INCONCLUSIVE, cause, finding.conditions)
     if chosen:
-        values = dict(zip([*(f"initial({name})" for name in model.equations.states), "t_f"], states[0]))
+        values = dict(
+            zip([*(f"initial({name})" for name in model.equations.states), "t_f"], states[0])
+        )
         finding.notes.append(
             "The candidate leaves out values that the problem leaves free; the best found for these controls are "
-            + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen) + "."
+            + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen)
+            + "."
         )
     return Examined(finding, times, states, trajectory)
 
 
-def _before(model: Model, schedule: Schedule, states: Array, controls: Array, k: int) -> Trajectory | None:
+def _before(
+    model: Model, schedule: Schedule, states: Array, controls: Array, k: int
+) -> Trajectory | None:
     """The first k intervals."""
     part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
-    return Trajectory(model, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
+    return (
+        Trajectory(model, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
+    )
 
 
 def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Finding) -> list[str]:
@@ -107,4 +120,6 @@ def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Findin
     if not worst <= min(ROUNDING_FACTOR * explained, LOOSEST):
         return []
     suggestion = min(10.0 ** np.ceil(np.log10(max(worst, explained))), LOOSEST)
-    return [f"The file's few digits alone can explain this miss. Save more digits, or use a tolerance of {suggestion:.0e} (--tol)."]
+    return [
+        f"The file's few digits alone can explain this miss. Save more digits, or use a tolerance of {suggestion:.0e} (--tol)."
+    ]

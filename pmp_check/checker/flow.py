@@ -104,7 +104,9 @@ class Flow:
         while k < len(controls):
             part = slice(k, min(k + size, len(controls)))
             march = stepper.march(part.stop - k)
-            reached = march.one(states[k], controls[part].ravel(), self._clock[part].ravel(), self._unit)[0]
+            reached = march.one(
+                states[k], controls[part].ravel(), self._clock[part].ravel(), self._unit
+            )[0]
             if not np.isfinite(reached).all():
                 break
             states[k + 1 : part.stop + 1], k = reached.reshape(-1, states.shape[1]), part.stop
@@ -145,7 +147,9 @@ class _Stepper:
         n, nx, nz = pointwise.n, pointwise.nx, pointwise.nz
         ode, parameters = _scaled_ode(pointwise, scheme.probed)
         written_out = not scheme.tolerance and scheme.family == "erk"
-        flow = ca.integrator("flow", "rk" if written_out else scheme.family, ode, 0, 1, _options(scheme))
+        flow = ca.integrator(
+            "flow", "rk" if written_out else scheme.family, ode, 0, 1, _options(scheme)
+        )
         kind = ca.SX if written_out else ca.MX
         self._inputs = [kind.sym("input", symbol.numel()) for symbol in parameters]
         end = (flow.expand() if written_out else flow)(x0=0, p=ca.vertcat(*self._inputs))
@@ -173,10 +177,16 @@ class _Stepper:
         """(first state, controls, clocks, units) -> the states after each of `count` intervals."""
         increment = ca.Function("increment", self._inputs, [self._increment[: self._nx]])
         m = self._inputs[0].numel() - self._nx
-        x, u, clock, unit = (ca.MX.sym("a", size) for size in (self._nx, m, 4, self._inputs[2].numel()))
-        step = ca.Function("step", [x, u, clock, unit], [x + increment(ca.vertcat(x, u), clock, unit)])
+        x, u, clock, unit = (
+            ca.MX.sym("a", size) for size in (self._nx, m, 4, self._inputs[2].numel())
+        )
+        step = ca.Function(
+            "step", [x, u, clock, unit], [x + increment(ca.vertcat(x, u), clock, unit)]
+        )
         controls, clocks = ca.MX.sym("controls", m, count), ca.MX.sym("clocks", 4, count)
-        return Batched([x, controls, clocks, unit], [ca.vec(step.mapaccum(count)(x, controls, clocks, unit))])
+        return Batched(
+            [x, controls, clocks, unit], [ca.vec(step.mapaccum(count)(x, controls, clocks, unit))]
+        )
 
 
 def _scaled_ode(pointwise: Pointwise, probed: bool) -> tuple[dict[str, ca.SX], list[ca.SX]]:
@@ -192,8 +202,14 @@ def _scaled_ode(pointwise: Pointwise, probed: bool) -> tuple[dict[str, ca.SX], l
     slope, cost = rate[:n], rate[n]
     if probed:
         v = ca.SX.sym("v", n)
-        change = ca.jtimes(rate, ca.vertcat(y, start), ca.vertcat(v, PROBE * _direction(nz) * unit[:nz]))
-        y, slope, cost = ca.vertcat(y, v), ca.vertcat(slope, change[:n]), ca.vertcat(cost, change[n])
+        change = ca.jtimes(
+            rate, ca.vertcat(y, start), ca.vertcat(v, PROBE * _direction(nz) * unit[:nz])
+        )
+        y, slope, cost = (
+            ca.vertcat(y, v),
+            ca.vertcat(slope, change[:n]),
+            ca.vertcat(cost, change[n]),
+        )
     parameters = [start, clock, unit]
     return {"t": s, "x": y, "p": ca.vertcat(*parameters), "ode": slope, "quad": cost}, parameters
 

@@ -41,7 +41,9 @@ class LinearFlow(Flow):
 
     def linearised(self, z: Array) -> list[Array]:
         w = np.pad(z - self._origin, ((0, 0), (0, 1)), constant_values=1)
-        slopes = np.concatenate([self._change, np.einsum("kij,kj->ki", self._cost, w)[:, None]], axis=1)
+        slopes = np.concatenate(
+            [self._change, np.einsum("kij,kj->ki", self._cost, w)[:, None]], axis=1
+        )
         values = np.einsum("kij,kj->ki", slopes, w)
         values[:, -1] /= 2
         return [values, slopes[..., :-1]]
@@ -57,7 +59,9 @@ class LinearFlow(Flow):
 
 def _integrals(m: Array, q: Array, lengths: Array) -> tuple[Array, Array]:
     """e^(M h) - I and ∫₀ʰ e^(Mᵀs) Q e^(M s) ds, for each length h."""
-    halvings = int(np.ceil(np.log2(max(1.0, np.nan_to_num(np.abs(m).sum(axis=1).max() * lengths.max())))))
+    halvings = int(
+        np.ceil(np.log2(max(1.0, np.nan_to_num(np.abs(m).sum(axis=1).max() * lengths.max()))))
+    )
     step = lengths[:, None, None] / 2.0**halvings
     change, cost = np.zeros((2, len(lengths), *m.shape))
     for node, weight in zip(*np.polynomial.legendre.leggauss(NODES)):
@@ -77,10 +81,14 @@ def propagated(changes: Array, inputs: Array) -> Array:
     row, column = np.indices((n, n))
     band[:-1, column, n + row - column] = -(changes + np.eye(n))
     right = np.concatenate([np.zeros_like(inputs[:1]), inputs])
-    solved = lapack.dtbtrs(band.reshape(-1, 2 * n).T, right.reshape(-1, right.shape[2]), "L", "N", "U")[0]
+    solved = lapack.dtbtrs(
+        band.reshape(-1, 2 * n).T, right.reshape(-1, right.shape[2]), "L", "N", "U"
+    )[0]
     return solved.reshape(right.shape)
 
 
 def flow_of(pointwise: Pointwise) -> Flow:
     equations = pointwise.equations
-    return (LinearFlow if equations.linear_quadratic and not equations.grid.free else Flow)(pointwise)
+    return (LinearFlow if equations.linear_quadratic and not equations.grid.free else Flow)(
+        pointwise
+    )

@@ -62,7 +62,10 @@ class Multipliers:
     def end_defects(self, psi: Array) -> Array:
         """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
         ends = self.trajectory.ends
-        return (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1) + self.p[[0, -1]] * [[1], [-1]]
+        return (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1) + self.p[[0, -1]] * [
+            [1],
+            [-1],
+        ]
 
     @cached_property
     def floor(self) -> Array:
@@ -102,7 +105,9 @@ class Multipliers:
         """
         scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
         misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
-        noise = (scaled < tolerance * scaled.max()) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
+        noise = (scaled < tolerance * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)) & (
+            np.abs(misses).max(axis=0) > tolerance * self.costate_size
+        )
         if not noise.any():
             return self
         needed = self.trajectory.ends.normals[:, ~np.tile(noise, 2)].any(axis=1)

@@ -42,7 +42,11 @@ class Fit:
     """
 
     def __init__(
-        self, trajectory: Trajectory, tolerance: float, like: Multipliers | None = None, time_weight: float = 1.0,
+        self,
+        trajectory: Trajectory,
+        tolerance: float,
+        like: Multipliers | None = None,
+        time_weight: float = 1.0,
         active: Array | None = None,
     ) -> None:
         """With `like`, each row is weighted by its size under those multipliers."""
@@ -57,15 +61,23 @@ class Fit:
             rise = np.clip(natural / trajectory.times[-1] / like.gradient_size, 1 / SPREAD, SPREAD)
             ends = ends * np.clip(self._p_unit / like.costate_size, 1 / SPREAD, SPREAD)
         ends[0, trajectory.model.n :] *= time_weight
-        rows = np.hstack([np.broadcast_to(1 / self._p_unit, (intervals, nx)), rise / (natural * share)])
-        self._slopes = (trajectory.jacobian * np.append(self._p_unit, 1)[:, None] * rows[:, None]).mT
+        rows = np.hstack(
+            [np.broadcast_to(1 / self._p_unit, (intervals, nx)), rise / (natural * share)]
+        )
+        self._slopes = (
+            trajectory.jacobian * np.append(self._p_unit, 1)[:, None] * rows[:, None]
+        ).mT
         normals, distance, _ = trajectory.control_faces
         self.normals = unit_rows(normals * rise[:, None])[0]
         self.touching = distance <= tolerance
         self._choose_faces(trajectory.end_distances <= tolerance if active is None else active)
         self._phi = trajectory.ends.phi_slope / np.tile(self._p_unit, 2)
         stiffness = (ADJOINT_WEIGHT * intervals * max(1.0, ends.max())) ** -2.0
-        self._softness = [np.full((intervals, nx), stiffness), np.ones_like(rise), ends.ravel() ** -2.0 / intervals]
+        self._softness = [
+            np.full((intervals, nx), stiffness),
+            np.ones_like(rise),
+            ends.ravel() ** -2.0 / intervals,
+        ]
         self._lay_out(intervals, nx)
 
     def _choose_faces(self, active: Array) -> None:
@@ -78,6 +90,13 @@ class Fit:
         self.one_sided = ~self._twins.any(axis=1)
         scaled = trajectory.ends.normals[self._faces] * np.tile(trajectory.state_unit, 2)
         self.end_normals, self._lengths = unit_rows(scaled)
+        # Independent conditions on the start alone just absorb p(0), however large a plant makes it.
+        early = ~self.end_normals[:, trajectory.model.nx :].any(axis=1)
+        apart = (
+            not early.any()
+            or np.linalg.matrix_rank(self.end_normals[early], tol=1e-3) == early.sum()
+        )
+        self._damped = ~(early & apart)
 
     def _lay_out(self, intervals: int, nx: int) -> None:
         """The augmented system [[softness, M], [Mᵀ, -damping]], whose condition is not squared."""
@@ -99,16 +118,30 @@ class Fit:
             (self._end_rows[self._reads[1]], self._forces[self._reads[0]]),
         ]
         diagonal = np.arange(len(places))
-        self._band = Band(places, [*half, *((columns, rows) for rows, columns in half), (diagonal, diagonal)])
+        self._band = Band(
+            places, [*half, *((columns, rows) for rows, columns in half), (diagonal, diagonal)]
+        )
 
     def _factor(self, pressed: Array, held: Array) -> tuple[Solve, Array]:
         """The solver for faces of Ω that take up the gradient, and forces that are held at zero."""
         intervals, nx = self._p[1:].shape
         tangent = along_faces(self.normals, pressed)
-        stage = np.concatenate([self._slopes[:, :nx, :nx] + np.eye(nx), tangent @ self._slopes[:, nx:, :nx]], axis=1)
-        half = [stage.ravel(), -np.ones(intervals * nx), np.repeat([1.0, -1.0], nx), -self.end_normals[self._reads]]
-        damping = intervals * np.where(held, WRONG_SIGN, REDUNDANT) ** 2
-        diagonal = [np.hstack(self._softness[:2]).ravel(), self._softness[2], np.zeros(self._p.size), -damping]
+        stage = np.concatenate(
+            [self._slopes[:, :nx, :nx] + np.eye(nx), tangent @ self._slopes[:, nx:, :nx]], axis=1
+        )
+        half = [
+            stage.ravel(),
+            -np.ones(intervals * nx),
+            np.repeat([1.0, -1.0], nx),
+            -self.end_normals[self._reads],
+        ]
+        damping = intervals * np.where(held, WRONG_SIGN, REDUNDANT * self._damped) ** 2
+        diagonal = [
+            np.hstack(self._softness[:2]).ravel(),
+            self._softness[2],
+            np.zeros(self._p.size),
+            -damping,
+        ]
         solve = self._band.factor(np.concatenate([*half, *half, *diagonal]))
         return solve or (lambda right: right * np.nan), tangent
 
@@ -122,7 +155,9 @@ class Fit:
         outside, pressure = project_each(self.normals, cone, np.nan_to_num(integrals[:, nx:]))
         ends = np.append(p[0], -p[-1]) - self._phi - forces @ self.end_normals
         rows = [np.diff(p, axis=0) + integrals[:, :nx], outside, ends]
-        misfit = sum(np.sum(row**2 / soft) for row, soft in zip(rows, self._softness)) / len(outside)
+        misfit = sum(np.sum(row**2 / soft) for row, soft in zip(rows, self._softness)) / len(
+            outside
+        )
         misfit += np.sum((WRONG_SIGN * np.minimum(forces, 0)[self.one_sided]) ** 2)
         rows[1] = integrals[:, nx:]
         return _Guess(p, forces, rows, pressure > 0, float(misfit))
@@ -134,12 +169,21 @@ class Fit:
         faces = None
         for _ in range(ITERATIONS):
             held = self.one_sided & (now.forces < 0)
-            if changed := faces is None or (faces[0] != now.pressed).any() or (faces[1] != held).any():
+            if (
+                changed := faces is None
+                or (faces[0] != now.pressed).any()
+                or (faces[1] != held).any()
+            ):
                 faces = now.pressed, held
                 solve, tangent = self._factor(*faces)
             gradient = np.einsum("kij,kj->ki", tangent, now.rows[1])
             wrong = len(gradient) * WRONG_SIGN**2 * now.forces * held
-            right = [-np.hstack([now.rows[0], gradient]).ravel(), -now.rows[2], np.zeros(self._p.size), wrong]
+            right = [
+                -np.hstack([now.rows[0], gradient]).ravel(),
+                -now.rows[2],
+                np.zeros(self._p.size),
+                wrong,
+            ]
             new = self._line_search(now, solve(np.concatenate(right)))
             stalled = not new.misfit < (1 - 1e-6 if changed else 0.5) * now.misfit
             now = new
@@ -151,7 +195,9 @@ class Fit:
         """The whole step if it helps. Else the best along it, where the misfit is convex."""
 
         def at(length: float) -> _Guess:
-            return self._guess(now.p + length * step[self._p], now.forces + length * step[self._forces])
+            return self._guess(
+                now.p + length * step[self._p], now.forces + length * step[self._forces]
+            )
 
         whole = at(1.0)
         if whole.misfit <= now.misfit or not np.isfinite(whole.misfit):
@@ -162,20 +208,24 @@ class Fit:
 
         best = at(minimize_scalar(lambda s: at(s).misfit, bounds=(0, 1), options={"xatol": 1e-9}).x)
         # A face that blocks at once must be crossed, for the next step to know of it.
-        return best if best.misfit < (1 - 1e-3) * now.misfit else best._replace(pressed=best.pressed & whole.pressed, misfit=best.misfit)
+        return (
+            best
+            if best.misfit < (1 - 1e-3) * now.misfit
+            else best._replace(pressed=best.pressed & whole.pressed, misfit=best.misfit)
+        )
 
     def null_space(self, pressed: Array, threshold: float = 0.5) -> tuple[Array, Array]:
         """A basis of the scaled (p, forces) that solve the conditions with p0 = 0, but for signs.
 
         One damped step from a unit force keeps just its part in that space.
         """
-        count = len(self._faces)
-        if not count:
-            return np.zeros((0, *self._p.shape)), np.zeros((0, 0))
-        right = np.zeros((self._band.size, count))
-        right[self._forces] = -len(pressed) * REDUNDANT**2 * np.eye(count)
-        kept = np.nan_to_num(self._factor(pressed, np.zeros(count, dtype=bool))[0](right))
-        shares, vectors = np.linalg.eigh((kept[self._forces] + kept[self._forces].T) / 2)
+        damped = self._forces[self._damped]
+        if not damped.size:
+            return np.zeros((0, *self._p.shape)), np.zeros((0, len(self._faces)))
+        right = np.zeros((self._band.size, len(damped)))
+        right[damped] = -len(pressed) * REDUNDANT**2 * np.eye(len(damped))
+        kept = np.nan_to_num(self._factor(pressed, np.zeros_like(self._damped))[0](right))
+        shares, vectors = np.linalg.eigh((kept[damped] + kept[damped].T) / 2)
         basis = kept @ (vectors / np.maximum(shares, threshold))[:, shares > threshold]
         return np.moveaxis(basis[self._p], -1, 0), basis[self._forces].T
 

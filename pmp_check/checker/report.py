@@ -15,7 +15,16 @@ EXTREMAL, ABNORMAL, NOT_EXTREMAL = "extremal", "abnormal", "not_extremal"
 INFEASIBLE, INCONCLUSIVE = "infeasible", "inconclusive"
 GLOBAL, LOCAL, SADDLE, UNKNOWN = "global", "local", "saddle", "unknown"
 
-_ARRAYS = ("times", "controls", "states", "costates", "psi", "averaged_gradient", "residuals", "descent")
+_ARRAYS = (
+    "times",
+    "controls",
+    "states",
+    "costates",
+    "psi",
+    "averaged_gradient",
+    "residuals",
+    "descent",
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,9 @@ class Condition:
 
     def __post_init__(self) -> None:
         largest = sys.float_info.max  # Stands for infinity and NaN, which JSON lacks.
-        object.__setattr__(self, "residual", float(self.residual) + 0.0 if self.residual < largest else largest)
+        object.__setattr__(
+            self, "residual", float(self.residual) + 0.0 if self.residual < largest else largest
+        )
         object.__setattr__(self, "cause", "" if self.holds else self.cause)
 
     @property
@@ -123,7 +134,9 @@ class Report:
             **{key: getattr(self, key) for key in keys},
             **{key: None if array is None else array.tolist() for key, array in arrays.items()},
             "final_time": float(self.times[-1]),
-            "conditions": {name: {key: getattr(c, key) for key in parts} for name, c in self.conditions.items()},
+            "conditions": {
+                name: {key: getattr(c, key) for key in parts} for name, c in self.conditions.items()
+            },
             "notes": list(self.notes),
         }
 
@@ -136,12 +149,18 @@ class Report:
             (
                 name,
                 f"{c.residual:.1e}" if c.residual < sys.float_info.max else "inf",
-                f"{c.tolerance:.0e}" if float(f"{c.tolerance:.0e}") == c.tolerance else f"{c.tolerance:.3g}",
-                "holds" if c.holds else "FAILS" + ("" if c.interval is None else f" on interval {c.interval}"),
+                f"{c.tolerance:.0e}"
+                if float(f"{c.tolerance:.0e}") == c.tolerance
+                else f"{c.tolerance:.3g}",
+                "holds"
+                if c.holds
+                else "FAILS" + ("" if c.interval is None else f" on interval {c.interval}"),
             )
             for name, c in self.conditions.items()
         ]
-        return Sheet(facts, ("condition", "residual", "tolerance", ""), rows, [self.cause, *self.notes])
+        return Sheet(
+            facts, ("condition", "residual", "tolerance", ""), rows, [self.cause, *self.notes]
+        )
 
     def __repr__(self) -> str:
         return self._sheet().text()

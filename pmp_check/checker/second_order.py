@@ -64,24 +64,44 @@ class SecondVariation:
         blocks = -multipliers.hessian
         if omega.balls:
             cone = np.where(self.touched.controls, 0.0, np.inf)
-            pressure = project_each(self._normals, cone, multipliers.integrals[:, nx:] * unit[nx:])[1]
-            blocks[:, nx:, nx:] += omega.as_rows.curvature(pressure / trajectory.control_faces[2] @ omega.faces)
-        corner = -trajectory.model.ends.hessian(trajectory.x, multipliers.p0, multipliers.row_forces)
-        return blocks * np.outer(unit, unit) * self._factor, corner * np.outer(self._end_unit, self._end_unit) * self._factor
+            pressure = project_each(self._normals, cone, multipliers.integrals[:, nx:] * unit[nx:])[
+                1
+            ]
+            blocks[:, nx:, nx:] += omega.as_rows.curvature(
+                pressure / trajectory.control_faces[2] @ omega.faces
+            )
+        corner = -trajectory.model.ends.hessian(
+            trajectory.x, multipliers.p0, multipliers.row_forces
+        )
+        return blocks * np.outer(unit, unit) * self._factor, corner * np.outer(
+            self._end_unit, self._end_unit
+        ) * self._factor
 
     def _newton(self) -> tuple[Array, float]:
         """The Newton step, cut back to Ω, S and one unit of control, and what it gains, in cost units."""
         multipliers, nx = self.multipliers, self._nx
         slope = np.zeros(self._size)
-        slope[self._stages] = np.hstack([multipliers.adjoint_defects, multipliers.integrals[:, nx:]])
+        slope[self._stages] = np.hstack(
+            [multipliers.adjoint_defects, multipliers.integrals[:, nx:]]
+        )
         slope[self._ends] += multipliers.end_defects(multipliers.psi).ravel()
         slope *= self._factor * np.resize(multipliers.trajectory.sizes.unit, self._size)
         step = self._solve(self.touched, self._blocks, self._corner, slope)
         controls = step[self._stages[:, nx:]]
-        rates = [np.einsum("ksm,km->ks", self._normals, controls)[~self.touched.controls], (self._end_normals @ step[self._ends])[~self.touched.ends]]
-        room = np.append(self._distance[~self.touched.controls], self._end_distance[~self.touched.ends])
-        length = 1 / max(1.0, np.abs(controls).max(), np.max(np.concatenate(rates) / room, initial=0))
-        gain = length * (slope @ step) - length**2 * self._curvature(step, self._blocks, self._corner) / 2
+        rates = [
+            np.einsum("ksm,km->ks", self._normals, controls)[~self.touched.controls],
+            (self._end_normals @ step[self._ends])[~self.touched.ends],
+        ]
+        room = np.append(
+            self._distance[~self.touched.controls], self._end_distance[~self.touched.ends]
+        )
+        length = 1 / max(
+            1.0, np.abs(controls).max(), np.max(np.concatenate(rates) / room, initial=0)
+        )
+        gain = (
+            length * (slope @ step)
+            - length**2 * self._curvature(step, self._blocks, self._corner) / 2
+        )
         return finite(length * step), float(finite(gain)) / len(self._stages)
 
     def is_minimum(self) -> bool:
@@ -102,10 +122,14 @@ class SecondVariation:
                 admissible = self._admissible(held, sign * direction)
                 curvature = self._curvature(admissible, blocks, corner)
                 bends = (abs(self._curvature(admissible, *self._hessian(other))) for other in spare)
-                if curvature < -MARGIN * (admissible @ admissible) and all(b < MARGIN * -curvature for b in bends):
+                if curvature < -MARGIN * (admissible @ admissible) and all(
+                    b < MARGIN * -curvature for b in bends
+                ):
                     unit = self.multipliers.trajectory.sizes.unit
                     admissible /= np.abs(admissible).max()
-                    return admissible[self._states] * unit[: self._nx], (admissible[self._stages] * unit)[:, self._nx :]
+                    return admissible[self._states] * unit[: self._nx], (
+                        admissible[self._stages] * unit
+                    )[:, self._nx :]
         return None
 
     def _shifted(self, sign: int) -> tuple[Array, Array]:
@@ -114,14 +138,30 @@ class SecondVariation:
         model, unit = trajectory.model, trajectory.sizes.unit
         shift = NEARBY * self.step * np.resize(unit, self._size)
         t, weights = trajectory.times[:-1, None], multipliers.weights
-        here, there = (model.pointwise.curvature(t, trajectory.z + s, weights)[0] for s in (0, shift[self._stages]))
-        change = np.abs(there - here) * np.outer(unit, unit) * trajectory.lengths[:, None, None] * self._factor
+        here, there = (
+            model.pointwise.curvature(t, trajectory.z + s, weights)[0]
+            for s in (0, shift[self._stages])
+        )
+        change = (
+            np.abs(there - here)
+            * np.outer(unit, unit)
+            * trajectory.lengths[:, None, None]
+            * self._factor
+        )
         doubt = (change + MARGIN * np.abs(self._blocks)).sum(axis=2)
-        doubt[:, self._nx :] += MARGIN * (multipliers.integral_sizes * unit)[:, self._nx :] * self._factor
-        moved = model.ends.hessian(trajectory.x + shift[self._states], multipliers.p0, multipliers.row_forces)
-        change = np.abs(moved * np.outer(self._end_unit, self._end_unit) * self._factor + self._corner)
+        doubt[:, self._nx :] += (
+            MARGIN * (multipliers.integral_sizes * unit)[:, self._nx :] * self._factor
+        )
+        moved = model.ends.hessian(
+            trajectory.x + shift[self._states], multipliers.p0, multipliers.row_forces
+        )
+        change = np.abs(
+            moved * np.outer(self._end_unit, self._end_unit) * self._factor + self._corner
+        )
         end_doubt = (change + MARGIN * np.abs(self._corner)).sum(axis=1)
-        return self._blocks + sign * doubt[..., None] * np.eye(len(unit)), self._corner + sign * np.diag(end_doubt)
+        return self._blocks + sign * doubt[..., None] * np.eye(
+            len(unit)
+        ), self._corner + sign * np.diag(end_doubt)
 
     def _curvature(self, variation: Array, blocks: Array, corner: Array) -> float:
         z, ends = variation[self._stages], variation[self._ends]
@@ -147,15 +187,33 @@ class SecondVariation:
         normals = self._end_normals[held.ends]
         _, defects, rows = numbered((self._size,), (intervals, nx), (len(normals),))
         at_start = normals[:, :nx].any(axis=1)
-        places = [self._places(), np.arange(intervals).repeat(nx) + 0.6, np.where(at_start, -0.4, intervals + 0.4)]
+        places = [
+            self._places(),
+            np.arange(intervals).repeat(nx) + 0.6,
+            np.where(at_start, -0.4, intervals + 0.4),
+        ]
         pairs, reads = np.nonzero(corner), np.nonzero(normals)
-        half = [entries(defects, self._stages), (defects, self._states[1:]), (rows[reads[0]], self._ends[reads[1]])]
-        values = [-intervals * motion.ravel(), np.full(defects.size, intervals), intervals * normals[reads]]
+        half = [
+            entries(defects, self._stages),
+            (defects, self._states[1:]),
+            (rows[reads[0]], self._ends[reads[1]]),
+        ]
+        values = [
+            -intervals * motion.ravel(),
+            np.full(defects.size, intervals),
+            intervals * normals[reads],
+        ]
         dampened = np.append(self._stages[:, nx:], rows)
-        pattern = [entries(self._stages, self._stages), (self._ends[pairs[0]], self._ends[pairs[1]]), (dampened, dampened)]
+        pattern = [
+            entries(self._stages, self._stages),
+            (self._ends[pairs[0]], self._ends[pairs[1]]),
+            (dampened, dampened),
+        ]
         damping = np.where(dampened < self._size, DAMPING, -DAMPING * intervals)
         band = Band(np.concatenate(places), [*pattern, *half, *((b, a) for a, b in half)])
-        solve = band.factor(np.concatenate([blocks.ravel(), corner[pairs], damping, *values, *values]))
+        solve = band.factor(
+            np.concatenate([blocks.ravel(), corner[pairs], damping, *values, *values])
+        )
         full = np.zeros(band.size)
         full[: self._size] = right
         full[self._stages] = np.einsum("kij,kj->ki", inside, right[self._stages])
@@ -170,8 +228,13 @@ class SecondVariation:
         squares, end_squares = intervals**2 * (rows.mT @ rows), intervals * (normals.T @ normals)
         # The factorisation's own rounding must not be what makes the matrix definite.
         squares *= 1 - 8 * np.finfo(float).eps * np.eye(rows.shape[2])
-        pairs, wide = np.nonzero((corner != 0) | (end_squares != 0)), np.hstack([self._stages, self._states[1:]])
-        band = Band(self._places(), [entries(wide, wide), (self._ends[pairs[0]], self._ends[pairs[1]])])
+        pairs, wide = (
+            np.nonzero((corner != 0) | (end_squares != 0)),
+            np.hstack([self._stages, self._states[1:]]),
+        )
+        band = Band(
+            self._places(), [entries(wide, wide), (self._ends[pairs[0]], self._ends[pairs[1]])]
+        )
         base = np.append(np.pad(blocks, ((0, 0), (0, nx), (0, nx))), corner[pairs])
         return band, base, np.append(squares, end_squares[pairs])
 

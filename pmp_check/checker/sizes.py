@@ -40,7 +40,9 @@ class Sizes(NamedTuple):
     end_pull: Array
 
 
-def measure_sizes(pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array) -> Sizes:
+def measure_sizes(
+    pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array
+) -> Sizes:
     """A state's size is how far it moves, and a control's its largest value, or Ω's width if less."""
     nx, equations = pointwise.nx, pointwise.equations
     lower, upper = equations.control_set.hull

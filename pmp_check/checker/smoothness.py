@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 
 from transcribe.model import graph
-from transcribe.model.equations import Equations
 from transcribe.numerics import Array
 from transcribe.numerics.batch import Batched
 
@@ -18,17 +17,6 @@ JUMP = 1e-3
 BISECTIONS = 40
 
 
-def nonsmooth_parts(equations: Equations) -> list[str]:
-    """Each function that has a kink or a jump, as in 'abs in the running cost'."""
-    symbols, ends = equations.symbols(), ca.SX.sym("ends", 2 * equations.n)
-    parts = equations.labelled(symbols) + [
-        ("the terminal cost", symbols.phi),
-        ("the boundary condition", equations.boundary.general(ends, equations.parameters)),
-    ]
-    found = (f"{switch.name} in {label}" for label, value in parts for switch in graph.switches(value))
-    return list(dict.fromkeys(found))
-
-
 def kink_met(trajectory: Trajectory) -> str | None:
     """Where the trajectory meets a point at which a value or a slope jumps, in words."""
     model, times, n = trajectory.model, trajectory.times, trajectory.model.n
@@ -36,12 +24,18 @@ def kink_met(trajectory: Trajectory) -> str | None:
     q, u, state_unit = trajectory.x[:, :n], trajectory.u, trajectory.state_unit[:n]
     first = np.column_stack([times[:-1], q[:-1], u])
     last = np.column_stack([times[1:], q[1:], u])
-    inputs, unit = ca.vertcat(symbols.t, symbols.q, symbols.u), np.concatenate([[0], state_unit, trajectory.control_unit])
+    inputs, unit = (
+        ca.vertcat(symbols.t, symbols.q, symbols.u),
+        np.concatenate([[0], state_unit, trajectory.control_unit]),
+    )
     for label, value in equations.labelled(symbols):
         if found := _jump(value, inputs, first, last, unit):
             return f"{found[0]} in {label}, on interval {found[1]} (t = {times[found[1]]:.6g})"
     start = ca.SX.sym("start", n)
-    inputs, unit = ca.vertcat(symbols.t, start, symbols.q), np.concatenate([[0], state_unit, state_unit])
+    inputs, unit = (
+        ca.vertcat(symbols.t, start, symbols.q),
+        np.concatenate([[0], state_unit, state_unit]),
+    )
     ends = np.concatenate([times[-1:], q[0], q[-1]])[None]
     general = equations.boundary.general(inputs[1:], equations.parameters)
     for value in (symbols.phi, *general.nonzeros()):
@@ -50,9 +44,13 @@ def kink_met(trajectory: Trajectory) -> str | None:
     return None
 
 
-def _jump(value: ca.SX, inputs: ca.SX, first: Array, last: Array, unit: Array) -> tuple[str, int] | None:
+def _jump(
+    value: ca.SX, inputs: ca.SX, first: Array, last: Array, unit: Array
+) -> tuple[str, int] | None:
     """The first switch at which `value` is not C¹, on a segment from `first` to `last`."""
-    switches = [s for s in graph.switches(value, roots=True) if ca.depends_on(s.argument, inputs[1:])]
+    switches = [
+        s for s in graph.switches(value, roots=True) if ca.depends_on(s.argument, inputs[1:])
+    ]
     if not switches:
         return None
     slopes = Batched([inputs], [ca.vertcat(value, ca.gradient(value, inputs) * unit)])

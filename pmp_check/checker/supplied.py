@@ -21,7 +21,9 @@ class Supplied(NamedTuple):
     psi: Array | None
 
     def flipped(self, costates: int, p0: int, psi: int) -> "Supplied":
-        return Supplied(costates * self.costates, p0 * self.p0, None if self.psi is None else psi * self.psi)
+        return Supplied(
+            costates * self.costates, p0 * self.p0, None if self.psi is None else psi * self.psi
+        )
 
     def on(self, trajectory: Trajectory, tolerance: float) -> tuple[Multipliers, Array | None]:
         """The multipliers, with the forces in the normal cone that come closest, and the full ψ."""
@@ -44,10 +46,16 @@ def supplied(costates: Any, p0: Any, psi: Any, shape: tuple[int, int], component
     p = p[:, None] if p.ndim == 1 else p
     p = p.T if p.shape != shape and p.T.shape == shape else p
     if p.shape != shape:
-        raise InputError(f"costates: expected the shape {shape}, a row for each sampling time and the final time, got {p.shape}")
+        raise InputError(
+            f"costates: expected the shape {shape}, a row for each sampling time and the final time, got {p.shape}"
+        )
     if not weight and not p.any():
-        raise InputError("costates: (p, p0) must not be zero, since that satisfies Theorem 1 for any control")
+        raise InputError(
+            "costates: (p, p0) must not be zero, since that satisfies Theorem 1 for any control"
+        )
     if psi is not None and (psi := numbers(psi, "psi").ravel()).size != components:
-        raise InputError(f"psi: expected {components} values, one for each component of g, got {psi.size}")
+        raise InputError(
+            f"psi: expected {components} values, one for each component of g, got {psi.size}"
+        )
     scale = abs(weight) or 1.0
     return Supplied(p / scale, weight / scale, None if psi is None else psi / scale)

@@ -76,4 +76,6 @@ class Trajectory:
         ends = self.ends
         bends = np.abs(ends.set_normals) @ finite(self.model.ends.bends(self.x, self.state_size))
         size = np.abs(finite(ends.normals)) @ np.tile(self.state_size, 2) + BEND_FLOOR * bends
-        return np.nan_to_num(np.where(ends.slack == 0, 0.0, ends.slack / size), nan=-np.inf, neginf=-np.inf)
+        return np.nan_to_num(
+            np.where(ends.slack == 0, 0.0, ends.slack / size), nan=-np.inf, neginf=-np.inf
+        )

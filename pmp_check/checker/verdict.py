@@ -65,18 +65,31 @@ class Finding:
 
 
 def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = None) -> Finding:
-    feasibility = {check.__name__: check(trajectory, tolerance) for check in (theorem.dynamics, theorem.control_set, theorem.boundary)}
+    feasibility = {
+        check.__name__: check(trajectory, tolerance)
+        for check in (theorem.dynamics, theorem.control_set, theorem.boundary)
+    }
     if not _hold(feasibility):
-        return Finding(INFEASIBLE, " ".join(c.cause for c in feasibility.values() if c.cause), feasibility)
+        return Finding(
+            INFEASIBLE, " ".join(c.cause for c in feasibility.values() if c.cause), feasibility
+        )
     if not np.isfinite(trajectory.cost):
-        return Finding(INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility)
+        return Finding(
+            INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility
+        )
     if obstacle := _obstacle(trajectory):
-        return Finding(INCONCLUSIVE, f"The candidate is feasible, but Theorem 1 needs smooth functions, and {obstacle}.", feasibility)
+        return Finding(
+            INCONCLUSIVE,
+            f"The candidate is feasible, but Theorem 1 needs smooth functions, and {obstacle}.",
+            feasibility,
+        )
     fit = Fit(trajectory, tolerance)
     finding = _with_supplied(fit, given, tolerance) if given else _with_recovered(fit, tolerance)
     finding = replace(finding, conditions=feasibility | finding.conditions)
     if finding.multipliers and not np.isfinite(finding.multipliers.p).all():
-        return Finding(INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility)
+        return Finding(
+            INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility
+        )
     return _qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
 
 
@@ -87,7 +100,9 @@ def _obstacle(trajectory: Trajectory) -> str | None:
     if not regular.all():
         k = int(np.argmin(regular))
         return f"a derivative is not finite on interval {k} (t = {trajectory.times[k]:.6g})"
-    if not (np.isfinite(trajectory.ends.phi_slope).all() and np.isfinite(trajectory.ends.g_slope).all()):
+    if not (
+        np.isfinite(trajectory.ends.phi_slope).all() and np.isfinite(trajectory.ends.g_slope).all()
+    ):
         return "a derivative of the terminal cost or of the boundary condition is not finite"
     return None
 
@@ -102,10 +117,17 @@ def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = No
     if multipliers.trajectory.schedule.free:
         found["final_time"] = theorem.final_time(multipliers, tolerance)
     if not _hold(found):
-        return Finding(NOT_EXTREMAL, max(found.values(), key=lambda c: c.residual).cause, found, multipliers)
+        return Finding(
+            NOT_EXTREMAL, max(found.values(), key=lambda c: c.residual).cause, found, multipliers
+        )
     if multipliers.p0:
         return Finding(EXTREMAL, "Theorem 1 holds with p0 = -1.", found, multipliers)
-    return Finding(ABNORMAL, "Theorem 1 holds with p0 = 0, which says nothing about the cost.", found, multipliers)
+    return Finding(
+        ABNORMAL,
+        "Theorem 1 holds with p0 = 0, which says nothing about the cost.",
+        found,
+        multipliers,
+    )
 
 
 def _with_recovered(fit: Fit, tolerance: float) -> Finding:
@@ -116,10 +138,14 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
     best = _measured(Fit(trajectory, tolerance, multipliers).normal(), tolerance)
     if best.verdict == EXTREMAL:
         return best
-    best = min(first, best, key=lambda finding: max(c.residual for c in finding.conditions.values()))
+    best = min(
+        first, best, key=lambda finding: max(c.residual for c in finding.conditions.values())
+    )
     for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
         size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
-        found = _measured(replace(abnormal, p=abnormal.p / size, forces=abnormal.forces / size), tolerance)
+        found = _measured(
+            replace(abnormal, p=abnormal.p / size, forces=abnormal.forces / size), tolerance
+        )
         if found.verdict == ABNORMAL:
             return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
     if degeneracy.loses_rank_here(trajectory, fit.active):
@@ -147,7 +173,9 @@ def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
     others = _with_recovered(fit, tolerance).verdict == EXTREMAL
     cause = "p0 must not be positive." if given.p0 > 0 else finding.cause
     note = "Other multipliers do fit these controls." if others else "No others fit with p0 = -1."
-    return replace(finding, verdict=NOT_EXTREMAL, cause=f"The supplied multipliers fail. {cause} {note}")
+    return replace(
+        finding, verdict=NOT_EXTREMAL, cause=f"The supplied multipliers fail. {cause} {note}"
+    )
 
 
 def _qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
@@ -157,7 +185,9 @@ def _qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
     trajectory = multipliers.trajectory
     for name, worth in theorem.worth_of_misses(multipliers).items():
         cause = f"The miss in the {name} condition is small beside the states, but it is worth {worth * trajectory.sizes.cost:.3g} of cost."
-        conditions[name] = Condition(max(worth, conditions[name].residual), tolerance, conditions[name].interval, cause)
+        conditions[name] = Condition(
+            max(worth, conditions[name].residual), tolerance, conditions[name].interval, cause
+        )
         if not conditions[name].holds:
             return replace(finding, verdict=INFEASIBLE, cause=cause, conditions=conditions)
     variation = SecondVariation(multipliers, tolerance)
@@ -173,7 +203,12 @@ def _qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
         optimality = SADDLE if descent else UNKNOWN
     if optimality != SADDLE and variation.gain > HIDDEN_GAIN * tolerance:
         return amplified(finding, variation.gain * trajectory.sizes.cost_unit)
-    return replace(finding, cause=f"{finding.cause} {_OPTIMALITY[optimality]}", optimality=optimality, descent=descent)
+    return replace(
+        finding,
+        cause=f"{finding.cause} {_OPTIMALITY[optimality]}",
+        optimality=optimality,
+        descent=descent,
+    )
 
 
 def amplified(finding: Finding, gain: float) -> Finding:

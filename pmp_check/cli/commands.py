@@ -40,9 +40,16 @@ class Method(enum.StrEnum):
 
 
 @app.callback(invoke_without_command=True)
-def overview(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     if version or not context.invoked_subcommand:
-        say(f"sampled-pmp {importlib.metadata.version('sampled-pmp')}" if version else context.get_help())
+        say(
+            f"sampled-pmp {importlib.metadata.version('sampled-pmp')}"
+            if version
+            else context.get_help()
+        )
         raise typer.Exit(PASSED if version else BAD_INPUT)
 
 
@@ -65,11 +72,17 @@ def run(
     output, tolerance = Output(as_json, out, plot), relative_tolerance(tol)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     with processes(jobs) as executor, progress("solving") as advance:
-        result = pmp_check.run(stated, tol=tolerance, starts=starts, seed=seed, executor=executor, progress=advance)
+        result = pmp_check.run(
+            stated, tol=tolerance, starts=starts, seed=seed, executor=executor, progress=advance
+        )
     output.save_solution(result.direct)
-    output.draw("plot_solution", *filter(None, (result.direct, result.shooting)), report=result.report)
+    output.draw(
+        "plot_solution", *filter(None, (result.direct, result.shooting)), report=result.report
+    )
     output.show(result.to_dict, result)
-    return exit_code(result.report.verdict, result.report.optimality) or (PASSED if result.passed else FAILED)
+    return exit_code(result.report.verdict, result.report.optimality) or (
+        PASSED if result.passed else FAILED
+    )
 
 
 @app.command()
@@ -94,21 +107,38 @@ def solve(
         raise InputError("--starts goes with the direct method")
     with processes(jobs) as executor, progress("solving") as advance:
         if starts != 1:
-            optima = transcribe.local_optima(stated, starts=starts, seed=seed, executor=executor, progress=advance)
-        solution = optima[0] if optima else (transcribe.solve if method == Method.direct else pmp_check.shoot)(stated)
-        if out or as_json:  # `compare` has only the files, and must know whether costates may differ.
-            solution = replace(solution, multipliers_unique=pmp_check.verify(stated, solution).multipliers_unique)
+            optima = transcribe.local_optima(
+                stated, starts=starts, seed=seed, executor=executor, progress=advance
+            )
+        solution = (
+            optima[0]
+            if optima
+            else (transcribe.solve if method == Method.direct else pmp_check.shoot)(stated)
+        )
+        if (
+            out or as_json
+        ):  # `compare` has only the files, and must know whether costates may differ.
+            solution = replace(
+                solution, multipliers_unique=pmp_check.verify(stated, solution).multipliers_unique
+            )
     output.save_solution(solution)
     output.draw("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
-    output.show(lambda: solution_document(solution) | {"optima": costs}, _summary(solution, costs).text())
+    output.show(
+        lambda: solution_document(solution) | {"optima": costs}, _summary(solution, costs).text()
+    )
     return PASSED
 
 
 @app.command()
 def verify(
     problem: o.Source,
-    candidate: Annotated[Path, typer.Argument(metavar="CANDIDATE", help="Controls: CSV, TSV or text, .json, .npy, .npz or .mat.")],
+    candidate: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CANDIDATE", help="Controls: CSV, TSV or text, .json, .npy, .npz or .mat."
+        ),
+    ],
     period: o.Period = None,
     intervals: o.Intervals = None,
     final_time: o.FinalTime = None,
@@ -124,7 +154,9 @@ def verify(
     with progress("checking"):
         report = pmp_check.verify(stated, candidate, tol=tol)
     document = report.to_dict()
-    output.save(document, [{"condition": name} | row for name, row in document["conditions"].items()])
+    output.save(
+        document, [{"condition": name} | row for name, row in document["conditions"].items()]
+    )
     output.draw("plot_report", report)
     output.show(lambda: document, report)
     return exit_code(report.verdict, report.optimality)
@@ -139,7 +171,10 @@ def compare(
     as_json: o.Json = False,
 ) -> int:
     """Compare two saved solutions."""
-    output, solutions = Output(as_json, plot=plot), [transcribe.load_solution(path) for path in (a, b)]
+    output, solutions = (
+        Output(as_json, plot=plot),
+        [transcribe.load_solution(path) for path in (a, b)],
+    )
     comparison = pmp_check.compare(*solutions, tol=tol)
     output.draw("plot_solution", *solutions)
     output.show(comparison.to_dict, comparison)
@@ -161,10 +196,15 @@ def sweep(
     as_json: o.Json = False,
 ) -> int:
     """Show what each sampling period costs."""
-    output, values = Output(as_json, out, plot), [o.constant(text, "--periods") for text in periods.split(",")]
+    output, values = (
+        Output(as_json, out, plot),
+        [o.constant(text, "--periods") for text in periods.split(",")],
+    )
     stated = o.stated_problem(problem, None, None, final_time, settings)
     with processes(jobs) as executor, progress("sweeping") as advance:
-        result = pmp_check.sweep(stated, values, tol=tol, starts=starts, seed=seed, executor=executor, progress=advance)
+        result = pmp_check.sweep(
+            stated, values, tol=tol, starts=starts, seed=seed, executor=executor, progress=advance
+        )
     document = result.to_dict()
     output.save(document, document["rows"])
     output.draw("plot_sweep", result)
@@ -175,7 +215,9 @@ def sweep(
 
 @app.command()
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The example to print.")
+    ] = None,
     as_json: o.Json = False,
 ) -> int:
     """List the examples, or print one to start from."""
@@ -211,9 +253,17 @@ def dispatch(arguments: list[str]) -> int:
 
 def _summary(solution: transcribe.Solution, optima: tuple[float, ...]) -> Sheet:
     seeded = ", seeded from the direct solution" * solution.seeded
-    facts = [*describe(solution, optima), ("method", solution.method + seeded), ("cost", f"{solution.cost:.12g}")]
+    facts = [
+        *describe(solution, optima),
+        ("method", solution.method + seeded),
+        ("cost", f"{solution.cost:.12g}"),
+    ]
     header = ("t", *solution.control_names, *solution.state_names)
     table = np.column_stack([solution.times[:-1], solution.controls, solution.states[:-1]])
-    shown = table[np.linspace(0, len(table) - 1, min(len(table), SHOWN_ROWS)).astype(int), :SHOWN_COLUMNS]
+    shown = table[
+        np.linspace(0, len(table) - 1, min(len(table), SHOWN_ROWS)).astype(int), :SHOWN_COLUMNS
+    ]
     note = "This is a part; --out FILE saves all of it." if shown.size < table.size else ""
-    return Sheet(facts, header[:SHOWN_COLUMNS], [[f"{x:.6g}" for x in row] for row in shown], [note])
+    return Sheet(
+        facts, header[:SHOWN_COLUMNS], [[f"{x:.6g}" for x in row] for row in shown], [note]
+    )

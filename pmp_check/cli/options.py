@@ -14,7 +14,10 @@ Source = Annotated[str, Argument(metavar="PROBLEM", help="A TOML file, or the na
 Period = Annotated[float | None, Option(metavar="T", help="Use this sampling period.")]
 Intervals = Annotated[int | None, Option(metavar="N", help="Use this many equal intervals.")]
 FinalTime = Annotated[float | None, Option(metavar="X", help="Fix the final time.")]
-Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter. May be repeated.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Set a parameter. May be repeated."),
+]
 Tolerance = Annotated[float, Option(metavar="X", help="The relative tolerance.")]
 Starts = Annotated[int, Option(metavar="N", help="Solve from this many starts, and keep the best.")]
 Seed = Annotated[int, Option(metavar="N", help="The seed of those starts.")]
@@ -25,7 +28,11 @@ Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothi
 
 
 def stated_problem(
-    source: str, period: float | None, intervals: int | None, final_time: float | None, settings: list[str] | None
+    source: str,
+    period: float | None,
+    intervals: int | None,
+    final_time: float | None,
+    settings: list[str] | None,
 ) -> Problem:
     if period is not None and intervals is not None:
         raise InputError("give --period or --intervals, not both")
@@ -35,7 +42,12 @@ def stated_problem(
         if not equals:
             raise InputError(f"--set {setting}: expected NAME=VALUE, such as --set M=3")
         parameters[name.strip()] = constant(value, f"--set {name}")
-    changes = {"period": period, "intervals": intervals, "final_time": final_time, "parameters": parameters or None}
+    changes = {
+        "period": period,
+        "intervals": intervals,
+        "final_time": final_time,
+        "parameters": parameters or None,
+    }
     changes = {key: value for key, value in changes.items() if value is not None}
     problem = load_problem(source)
     return problem.replace(**changes) if changes else problem

@@ -30,7 +30,13 @@ def exit_code(verdict: str, optimality: str) -> int:
 class Output:
     """Checks the paths first, so that no long solve is lost to a wrong one."""
 
-    def __init__(self, as_json: bool, out: Path | None = None, plot: Path | None = None, inputs: Sequence[Any] = ()) -> None:
+    def __init__(
+        self,
+        as_json: bool,
+        out: Path | None = None,
+        plot: Path | None = None,
+        inputs: Sequence[Any] = (),
+    ) -> None:
         self.as_json, self.out, self.plot = as_json, out, plot
         if out:
             check_writable(out, SUFFIXES)
@@ -53,7 +59,9 @@ class Output:
         if self.out.suffix.lower() == ".json":
             text.write(_strict(document) + "\n")
         else:
-            writer = csv.DictWriter(text, [key for key in rows[0] if key != "cause"], extrasaction="ignore")
+            writer = csv.DictWriter(
+                text, [key for key in rows[0] if key != "cause"], extrasaction="ignore"
+            )
             writer.writeheader()
             writer.writerows(rows)
         with written_whole(self.out) as file:

@@ -9,6 +9,8 @@ from .system import Path, System, Terms
 # A step this small, in scaled unknowns, is the last; so is one under NOISE that no longer shrinks.
 CONVERGED, NOISE = 1e-11, 1e-8
 SOLVED = 1e-8
+# A residual that is all rounding. Steps from it would only wander, where the controls are singular.
+EXACT = 1e-12
 # The accuracy of the integration on the way to a solution, and at it.
 ROUGH, FINE = 1e-6, 2e-12
 # The smoothing of a cold start, and the one from which the sharp equations are tried.
@@ -55,18 +57,29 @@ class _Newton:
         for _ in range(steps):
             residual = system.residual(terms, smoothing)
             recent.append(norm := system.norm(residual))
-            if norm < 0.1 * smoothing**2:
+            if norm < max(0.1 * smoothing**2, EXACT):
                 return terms
             self.steps += 1
-            if norm == np.inf or self.steps > ALL_STEPS + STEPS or not (solve := system.factor(terms, smoothing)):
+            if (
+                norm == np.inf
+                or self.steps > ALL_STEPS + STEPS
+                or not (solve := system.factor(terms, smoothing))
+            ):
                 return None
             step = -solve(residual)
             length = max(np.abs(step[system.z]).max(), np.abs(step[system.x[-1]]).max())
-            if norm < SOLVED * max(1, np.abs(terms.y).max()) and (length < CONVERGED or last / 2 < length < NOISE):
+            if norm < SOLVED * max(1, np.abs(terms.y).max()) and (
+                length < CONVERGED or last / 2 < length < NOISE
+            ):
                 return system.terms(terms.y + step)
             # The residual may rise for a few steps, as it does when faces change.
             share, allowed = 1.0, max(*recent[-3:], SOLVED)
-            while system.norm(system.residual(trial := system.terms(terms.y + share * step), smoothing)) > (1 - share / 1e3) * allowed:
+            while (
+                system.norm(
+                    system.residual(trial := system.terms(terms.y + share * step), smoothing)
+                )
+                > (1 - share / 1e3) * allowed
+            ):
                 if (share := share / 2) < SHORTEST_STEP:
                     return None
             terms, last = trial, length

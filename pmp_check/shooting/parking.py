@@ -79,7 +79,9 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
         return start + (weighted * np.clip(p @ basis / 2, -1, 1)).sum(axis=1)
 
     nearest = min(car.distance, (final_time**2 - lengths.min() ** 2) / 4) or car.distance / 1e3
-    p = permanent_slope(min(nearest, 0.24999999 * final_time**2), final_time) * np.array([-2, final_time])
+    p = permanent_slope(min(nearest, 0.24999999 * final_time**2), final_time) * np.array(
+        [-2, final_time]
+    )
     for _ in range(ITERATIONS):
         if np.abs((now := miss(p)) / size).max() < PARKED:
             break
@@ -89,7 +91,10 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
             jacobian += 1e-6 * np.diag(np.diag(weighted @ basis.T))
         step = -np.linalg.solve(jacobian, now)
         # Back off until the convex function no longer rises steeply at the end of the step.
-        while miss(p + step) @ step > -0.5 * now @ step and np.abs(step).max() > 1e-17 * np.abs(p).max():
+        while (
+            miss(p + step) @ step > -0.5 * now @ step
+            and np.abs(step).max() > 1e-17 * np.abs(p).max()
+        ):
             step /= 2
         if (p + step == p).all():
             break
@@ -101,4 +106,12 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     position = car.distance + np.append(0, np.cumsum(lengths * (speed[:-1] + speed[1:]) / 2))
     states = np.column_stack([position, speed])[:, car.order]
     costates = np.column_stack([np.full_like(times, p[0]), p[0] * (final_time - times) + p[1]])
-    return Solution.of(problem, times, u[:, None], states, costates[:, car.order], np.sum(lengths * u**2), "shooting")
+    return Solution.of(
+        problem,
+        times,
+        u[:, None],
+        states,
+        costates[:, car.order],
+        np.sum(lengths * u**2),
+        "shooting",
+    )

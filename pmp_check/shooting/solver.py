@@ -20,8 +20,8 @@ from .system import Path, System
 COARSE = 60
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
 NEIGHBOURS = 2
-# Scaled signals that stay under this are rounding about zero.
-ZERO = 1e-11
+# Scaled signals, and a scaled cost, that stay under these are rounding about zero.
+ZERO, ZERO_COST = 1e-11, 1e-15
 
 
 def shoot_cold(problem: Problem) -> Solution:
@@ -78,13 +78,19 @@ def from_nothing(model: Model, schedule: Schedule) -> Path | None:
     # With zero costates nothing yet says what time is worth, so the final time is held at first.
     for stage in [replace(coarse, earliest=times[-1], latest=times[-1])] * coarse.free + [coarse]:
         system = System(model, stage, path, model.prior_unit, model.prior.cost)
-        if not (path := newton.solve(system, system.pack(path), newton.SOFTEST, precise=stage is schedule)):
+        if not (
+            path := newton.solve(
+                system, system.pack(path), newton.SOFTEST, precise=stage is schedule
+            )
+        ):
             return None
     return path if coarse is schedule else extremal_near(model, schedule, path)
 
 
 def _stretched(model: Model, intervals: int) -> Schedule:
-    return replace(model.equations.grid, period=None, fractions=np.linspace(0, 1, intervals + 1)).schedule()
+    return replace(
+        model.equations.grid, period=None, fractions=np.linspace(0, 1, intervals + 1)
+    ).schedule()
 
 
 def _best_count(model: Model, stretched: Path) -> Path | None:
@@ -95,7 +101,9 @@ def _best_count(model: Model, stretched: Path) -> Path | None:
         stretched, count = finer, grid.intervals_until(finer.times[-1])
     found = []
     for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1):
-        if k in grid.interval_counts() and (path := extremal_near(model, schedule := grid.schedule(k), stretched)):
+        if k in grid.interval_counts() and (
+            path := extremal_near(model, schedule := grid.schedule(k), stretched)
+        ):
             # On an edge of its range that is not the user's bound, it is held there by a force.
             edges = {schedule.earliest, schedule.latest} - set(grid.span)
             held = abs(path.p[0, -1]) * path.times[-1] > newton.SOLVED * model.prior.cost
@@ -107,7 +115,11 @@ def _best_count(model: Model, stretched: Path) -> Path | None:
 
 def _resampled(model: Model, path: Path, schedule: Schedule) -> Path:
     margin = 0.0 if len(path.u) == schedule.intervals or not schedule.fixed.any() else 0.1
-    end = np.clip(path.times[-1], schedule.earliest + margin * (schedule.latest - schedule.earliest if margin else 0), schedule.latest)
+    end = np.clip(
+        path.times[-1],
+        schedule.earliest + margin * (schedule.latest - schedule.earliest if margin else 0),
+        schedule.latest,
+    )
     times = schedule.times(end)
     old, new = path.times / path.times[-1], times / times[-1]
 
@@ -116,7 +128,9 @@ def _resampled(model: Model, path: Path, schedule: Schedule) -> Path:
 
     x = columns(new, old, path.x)
     x[:, model.n :] = end
-    return Path(times, x, columns(new[1:] + new[:-1], old[1:] + old[:-1], path.u), columns(new, old, path.p))
+    return Path(
+        times, x, columns(new[1:] + new[:-1], old[1:] + old[:-1], path.u), columns(new, old, path.p)
+    )
 
 
 def _solution(problem: Problem, model: Model, path: Path | None) -> Solution:
@@ -129,4 +143,5 @@ def _solution(problem: Problem, model: Model, path: Path | None) -> Solution:
 
     u = np.clip(tidied(path.u, prior.control), stated.control_set.lower, stated.control_set.upper)
     q, p = tidied(path.x[:, :n], prior.state), tidied(path.p[:, :n], prior.cost / prior.state)
-    return Solution.of(problem, path.times, u, q, p, stated.sign * path.cost, "shooting")
+    cost = stated.sign * path.cost if abs(path.cost) > ZERO_COST * prior.cost else 0.0
+    return Solution.of(problem, path.times, u, q, p, cost, "shooting")

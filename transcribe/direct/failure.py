@@ -38,8 +38,9 @@ def closest_approach(nlp: Transcription, schedule: Schedule, start: Iterate) -> 
     equations, n = nlp.equations, nlp.equations.n
     ends = equations.boundary
     final = ends.bounded[ends.bounded >= n]
-    if not (size := len(final) + ends.target.size):
+    if not ends.constrains_end:
         return None
+    size = len(final) + ends.target.size
     t, u, p = ca.SX.sym("t"), ca.SX.sym("u", equations.m), ca.SX.sym("p", len(equations.parameters))
     first, x = ca.SX.sym("first", n + size), ca.SX.sym("x", n + size)
     both = ca.vertcat(first[:n], x[:n])
@@ -119,5 +120,12 @@ def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
                     f"{point}, where the solver starts. Give a guess that avoids the point, or "
                     "smooth the expression, as in sqrt(x^2 + 1e-12)"
                 )
-    advice = _ADVICE.get(status, "Give a guess, or try more starts")
+    advice = _ADVICE.get(
+        status, "See that the trajectory cannot blow up, give a guess, or try more starts"
+    )
+    if parts := equations.nonsmooth_parts():
+        advice = (
+            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. Smooth it, or split it, "
+            "as in u = a - b and |u| = a + b with a, b >= 0"
+        )
     return SolveError(f"the solver failed ({status}). {advice}")

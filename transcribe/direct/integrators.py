@@ -13,7 +13,8 @@ from ..numerics.batch import Batched
 from .plant import Plant, Scaling
 
 # Written-out Runge-Kutta steps run 20 times faster than adaptive ones, but take time to build.
-MOST_STEPS = 256
+ORDERS = {"rk": 4, "dop853": 8}
+MOST_RK_STEPS, MOST_STEPS = 5, 100
 MOST_OPERATIONS = 40_000
 MOST_IMPLICIT_STEPS = 128
 # An interval this many decay times long costs an explicit method more steps than accuracy does.
@@ -22,14 +23,15 @@ STIFF = 100.0
 STEP_LIMIT = 50_000
 # The error is also measured this far off the trajectory: at an equilibrium any step looks exact.
 PROBE = 1e-3
-SAMPLED_INTERVALS = 64
+SAMPLED_INTERVALS = 24
 HESSIAN_TOLERANCE = 1e-7
 
 
 class Method(NamedTuple):
-    """A CasADi integrator. With no tolerance it takes `steps` steps, and else at least as many.
+    """An integrator. With no tolerance it takes `steps` steps, and else at least as many.
 
-    Fixed steps of `rosenbrock` damp a stiff transient without following it, which is far cheaper.
+    `rk` (order 4) and `dop853` (order 8) are written out. `erk` and `rosenbrock` are CasADi's; fixed
+    steps of `rosenbrock` damp a stiff transient without following it, which is far cheaper.
     """
 
     name: str = "rk"
@@ -38,9 +40,13 @@ class Method(NamedTuple):
 
     def for_hessian(self) -> "Method":
         """Newton's method needs only a few digits of the Hessian, the dearest derivative."""
-        if not self.tolerance:
-            return Method(self.name, max(min(self.steps, 8), self.steps // 6))
-        return Method(self.name, 1, max(self.tolerance, HESSIAN_TOLERANCE))
+        if self.tolerance:
+            return Method(self.name, 1, max(self.tolerance, HESSIAN_TOLERANCE))
+        return (
+            self._replace(steps=max(min(self.steps, 16), self.steps // 4))
+            if self.name == "rosenbrock"
+            else self
+        )
 
 
 class Integrator:
@@ -50,25 +56,20 @@ class Integrator:
     """
 
     def __init__(self, plant: Plant, method: Method) -> None:
-        clock, s, moved = ca.SX.sym("clock", 4), ca.SX.sym("s"), ca.SX.sym("moved", plant.n)
-        start, length = (clock[i] + clock[i + 1] * plant.final_time for i in (0, 2))
-        here = plant.z + ca.vertcat(moved, ca.SX.zeros(plant.nz - plant.n))
-        rate = length * ca.substitute(
-            plant.rate, ca.vertcat(plant.t, plant.z), ca.vertcat(start + s * length, here)
-        )
-        symbols = [plant.z, clock, plant.constants]
-        ode = {
-            "t": s,
-            "x": moved,
-            "p": ca.vertcat(*symbols),
-            "ode": rate[: plant.n],
-            "quad": rate[-1],
-        }
-        flow = ca.integrator("interval", method.name, ode, 0, 1, _options(method))
-        kind = ca.SX if method.name == "rk" else ca.MX
-        self._inputs = [kind.sym("input", symbol.numel()) for symbol in symbols]
-        end = (flow.expand() if kind is ca.SX else flow)(x0=0, p=ca.vertcat(*self._inputs))
-        self._increment = ca.vertcat(end["xf"], kind.zeros(plant.nx - plant.n), end["qf"])
+        self._inputs = [plant.z, ca.SX.sym("clock", 4), plant.constants]
+        written_out = method.name in ORDERS
+        # Only an adaptive method needs its variables scaled, and scaling takes time at every stage.
+        ode, unit = _ode(plant, self._inputs, scaled=not written_out)
+        if method.name == "dop853":
+            moved = _dop853(ode, method.steps)
+        else:
+            flow = ca.integrator("interval", method.name, ode, 0, 1, _options(method))
+            if not written_out:
+                self._inputs = [ca.MX.sym("input", symbol.numel()) for symbol in self._inputs]
+            end = (flow.expand() if written_out else flow)(x0=0, p=ca.vertcat(*self._inputs))
+            moved = ca.vertcat(end["xf"], end["qf"])
+        moved = moved / unit if written_out else moved
+        self._increment = ca.vertcat(moved[:-1], np.zeros(plant.nx - plant.n), moved[-1])
         self.values = Batched(self._inputs, [self._increment])
 
     @cached_property
@@ -81,6 +82,43 @@ class Integrator:
         weights = type(self._increment).sym("weights", self._increment.numel())
         hessian = ca.hessian(ca.dot(weights, self._increment), self._inputs[0])[0]
         return Batched([*self._inputs, weights], [hessian], matrices=[0])
+
+
+def _ode(plant: Plant, inputs: list[ca.SX], scaled: bool) -> tuple[dict[str, ca.SX], ca.SX]:
+    """The equations of (q - q_k, cost) as the interval's share s goes from 0 to 1, and their units."""
+    clock, s, moved = inputs[1], ca.SX.sym("s"), ca.SX.sym("moved", plant.n)
+    start, length = (clock[i] + clock[i + 1] * plant.final_time for i in (0, 2))
+    unit = plant.rate_unit
+    rate = length * plant.true_rate(start + s * length, moved * unit[:-1] if scaled else moved)
+    rate = rate / unit if scaled else rate
+    return {"t": s, "x": moved, "p": ca.vertcat(*inputs), "ode": rate[:-1], "quad": rate[-1]}, unit
+
+
+def _dop853(ode: dict[str, ca.SX], steps: int) -> ca.SX:
+    """Equal steps of Dormand and Prince's method of order 8, with SciPy's coefficients.
+
+    CasADi can write out only order 4, which needs five times the work for eleven digits.
+    """
+    from scipy.integrate import DOP853  # Slow to import, and not needed on fine grids.
+
+    rate = ca.Function(
+        "rate", [ode["t"], ode["x"], ode["p"]], [ca.vertcat(ode["ode"], ode["quad"])]
+    )
+    slopes = ca.SX(rate.numel_out(0), 0)
+    for row, node in zip(DOP853.A, DOP853.C):
+        weights = ca.sparsify(ca.DM(row[: slopes.size2()] / steps))
+        here = ode["x"] + (slopes @ weights)[:-1] if slopes.size2() else ode["x"]
+        slopes = ca.horzcat(slopes, rate(ode["t"] + node / steps, here, ode["p"]))
+    step = ca.Function(
+        "step",
+        [ode["t"], ode["x"], ode["p"]],
+        [slopes @ ca.sparsify(ca.DM(DOP853.B / steps))],
+        {"cse": True},
+    )
+    moved = ca.SX.zeros(rate.numel_out(0))
+    for i in range(steps):
+        moved += step(i / steps, moved[:-1], ode["p"])
+    return moved
 
 
 def _options(method: Method) -> dict[str, Any]:
@@ -172,11 +210,14 @@ def finer(
     if stiff and method.name != "rosenbrock":
         return Method("rosenbrock", 4)
     if not method.tolerance:
-        # The error falls with the fourth power of the step, once the step is small enough.
-        steps = int(np.ceil(method.steps * (1.1 * (error / tolerance) ** 0.25 if error < 1 else 4)))
+        # The error falls with a power of the step, once the step is small enough.
+        growth = 1.1 * (error / tolerance) ** (1 / ORDERS.get(method.name, 4)) if error < 1 else 3
+        steps = int(np.ceil(method.steps * growth))
         if method.name == "rk":
-            fits = steps <= MOST_STEPS and 4 * steps * ca.n_nodes(plant.rate) <= MOST_OPERATIONS
-            return Method("rk", steps) if fits else Method("erk", 1, tolerance / 10)
+            return Method("rk", steps) if steps <= MOST_RK_STEPS else Method("dop853")
+        if method.name == "dop853":
+            fits = 12 * steps * ca.n_nodes(plant.rate) <= MOST_OPERATIONS and steps <= MOST_STEPS
+            return Method("dop853", steps) if fits else Method("erk", 1, tolerance / 10)
         if method.steps < MOST_IMPLICIT_STEPS:
             # Once the transients are damped the error falls much faster, so do not overshoot.
             return Method(method.name, min(steps, 4 * method.steps, MOST_IMPLICIT_STEPS))

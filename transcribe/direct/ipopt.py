@@ -18,7 +18,7 @@ _ALWAYS = {
     "mumps_pivot_order": 6,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
-    "max_iter": 400,
+    "max_iter": 300,
     "diverging_iterates_tol": 1e14,
 }
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
@@ -77,12 +77,12 @@ class Ipopt:
         }
 
     def __call__(
-        self, nlp: Nlp, start: Point, setting: str, tolerance: float, room: bool
+        self, nlp: Nlp, start: Point, setting: str, tolerance: float, room: float
     ) -> Outcome:
         _, buffer, run = self._solver(setting, tolerance)
         bounds = [nlp.x_lower, nlp.x_upper, nlp.g_lower, nlp.g_upper]
         if room or np.sum(bounds[0] == bounds[1]) + np.sum(bounds[2] == bounds[3]) >= len(start.x):
-            bounds = self._with_room(bounds, nlp.weight)
+            bounds = self._with_room(bounds, room or ROOM, nlp.weight)
         pressure = np.zeros_like(start.x)
         if setting == WARM:
             pressure = -nlp.lagrangian_gradient(nlp.evaluate(start.x), start.lam)
@@ -107,11 +107,11 @@ class Ipopt:
             raise KeyboardInterrupt
         return Outcome(result, stats["return_status"], stats.get("iter_count", 0))
 
-    def _with_room(self, bounds: list[Array], weight: float) -> list[Array]:
+    def _with_room(self, bounds: list[Array], room: float, weight: float) -> list[Array]:
         wider = [bound.copy() for bound in bounds]
         for side, sign in enumerate((-1, 1)):
-            wider[side][self._layout.states[-1]] += sign * ROOM
-            wider[2 + side][self._layout.end_rows] += sign * ROOM * weight
+            wider[side][self._layout.states[-1]] += sign * room
+            wider[2 + side][self._layout.end_rows] += sign * room * weight
         return wider
 
     def _solver(self, setting: str, tolerance: float) -> tuple[Any, ...]:

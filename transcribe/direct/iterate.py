@@ -56,7 +56,7 @@ class Iterate:
         states[[0, -1]] = np.clip(states[[0, -1]].ravel(), ends.lower, ends.upper).reshape(2, -1)
         if self.abnormal:
             costates = costates / np.abs(costates).max()
-        cost, p0 = stated.sign * self.cost, 0.0 if self.abnormal else -1.0
+        cost, p0 = stated.sign * self.cost + 0.0, 0.0 if self.abnormal else -1.0
         return Solution.of(problem, self.times, controls, states, costates, cost, "direct", p0=p0)
 
 

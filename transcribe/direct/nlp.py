@@ -16,6 +16,8 @@ from .plant import Plant, Scaling
 SHORTEST = 1e-9
 # Scaled multipliers beyond this leave the cost no say: the extremal is abnormal.
 ABNORMAL = 1e7
+# Scaled signals that stay under the first, and a cost under the second, are rounding about zero.
+ZERO, ZERO_COST = 1e-11, 1e-15
 # After a move this small the derivatives of the intervals are as good as new.
 UNMOVED = 5e-12
 
@@ -57,6 +59,7 @@ class Layout:
             (intervals, nx), (intervals, control_rows), (len(end_reads),)
         )
         self.variables = self.stages.size + nx
+        self.is_control = np.arange(self.variables) % plant.nz >= nx
         self.constraints = self.defects.size + self.control_rows.size + len(end_reads)
         self.end_reads = end_reads
         together = np.vstack([plant.ends_used[:1], end_reads])
@@ -251,9 +254,11 @@ class Nlp:
         running = lam.copy()
         running[layout.end_rows] = 0
         first = -self.lagrangian_gradient(at, running)[layout.states[0]] / self.weight
+        costates = np.vstack([first, lam[layout.defects]])
+        costates[:, np.abs(costates).max(axis=0) < ZERO] = 0
         lam = lam * unit.cost
         dual = Multipliers(
-            np.vstack([first * unit.cost, lam[layout.defects]]) / unit.z[: self.plant.nx],
+            costates * unit.cost / unit.z[: self.plant.nx],
             lam[layout.control_rows]
             * self._control_factor
             / self.weight
@@ -261,7 +266,7 @@ class Nlp:
             lam[layout.end_rows] * self._end_factor / self.weight,
         )
         abnormal = np.abs(point.lam).max() > ABNORMAL
-        cost = at.f * unit.cost / self.weight
+        cost = at.f * unit.cost / self.weight * (abs(at.f) > ZERO_COST * self.weight)
         return Iterate(times, states[:, :n], self._stages(x)[1], dual, cost, abnormal)
 
 

@@ -38,12 +38,17 @@ class Plant:
         self.constants = ca.vertcat(self._p, self._unit, self._cost)
         self.z, self.t = ca.SX.sym("z", self.nz), ca.SX.sym("t")
         true = self.z * self._unit
-        flow = (self.t, true[: self.n], true[self.nx :], self._p)
+        self._q, self._u = true[: self.n], true[self.nx :]
+        self.rate_unit = ca.vertcat(self._unit[: self.n], self._cost)
         self.final_time = true[self.n] if self.free else ca.SX(0)
-        self.rate = ca.vertcat(
-            equations.dynamics(*flow) / self._unit[: self.n],
-            ca.SX.zeros(self.nx - self.n),
-            equations.sign * equations.running_cost(*flow) / self._cost,
+        rate = self.true_rate(self.t, 0) / self.rate_unit
+        self.rate = ca.vertcat(rate[:-1], ca.SX.zeros(self.nx - self.n), rate[-1])
+
+    def true_rate(self, t: ca.SX, moved: ca.SX) -> ca.SX:
+        """(f, f0) in the user's units, once the state has `moved` from that in z."""
+        equations, point = self._equations, (t, self._q + moved, self._u, self._p)
+        return ca.vertcat(
+            equations.dynamics(*point), equations.sign * equations.running_cost(*point)
         )
 
     def scaling(self, equations: Equations, units: Units) -> Scaling:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..numerics import Array
 from ..numerics.banded import Solve
-from .nlp import Evaluation, Nlp, Point
+from .nlp import ZERO, Evaluation, Nlp, Point
 
 # A step this small, in scaled variables, is the last one.
 CONVERGED = 1e-12
@@ -21,6 +21,9 @@ SOLVED = 1e-8
 # Keeps the matrix regular where conditions are redundant, or a control has no effect. It changes
 # the steps, and not the point to which they lead.
 DUAL_DAMPING, PRIMAL_DAMPING = 1e-9, 1e-13
+# On a singular arc the cost is so flat that whole steps leap between bounds. Near a solution, the
+# controls are then held back by each of these in turn.
+RESTRAINTS, NEARLY = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11), 1e-4
 # Multipliers beyond this are not unique, or do not exist.
 LARGE = 1e4
 # While steps shrink this fast, the old factors serve.
@@ -49,6 +52,9 @@ def polish(nlp: Nlp, start: Point) -> Polished:
         if result.converged:
             return result
         best = min(best, result, key=lambda polished: polished.residual)
+    for restraint in RESTRAINTS if best.residual < NEARLY else ():
+        result = newton(nlp, best.point, restraint=restraint)
+        best = min(best, result, key=lambda polished: polished.residual)
     return best
 
 
@@ -58,10 +64,12 @@ def newton(
     damping: float = DUAL_DAMPING,
     reach: float = np.inf,
     shrink: bool = False,
+    restraint: float = PRIMAL_DAMPING,
 ) -> Polished:
     """Newton's method from `start`, given up where a step is longer than `reach`.
 
-    With `shrink`, the first step goes to the least multipliers that will do.
+    With `shrink`, the first step goes to the least multipliers that will do. `restraint` is the
+    damping of the controls.
     """
     point, size = start, len(start.x)
     best = Polished(start, np.inf, False)
@@ -76,7 +84,7 @@ def newton(
             sides, solve = state.sides(), None
         step = solve(state.right_side(sides)) if solve else np.array([np.inf])
         if np.abs(step[:size]).max() > max(FAST * last, CONVERGED) or not solve:
-            solve = _factor(nlp, point, state.at, sides, damping)
+            solve = _factor(nlp, point, state.at, sides, damping, restraint)
             if solve is None:
                 break
             right_side = state.right_side(sides)
@@ -144,7 +152,9 @@ class _State:
         return np.where(sides == 0, free, np.where(sides > 0, self.upper, self.lower) - self.values)
 
 
-def _factor(nlp: Nlp, point: Point, at: Evaluation, sides: Array, damping: float) -> Solve | None:
+def _factor(
+    nlp: Nlp, point: Point, at: Evaluation, sides: Array, damping: float, restraint: float
+) -> Solve | None:
     """The equation of a held variable, and of a free constraint, is just that of its own step."""
     layout = nlp.layout
     free, held = sides[: layout.variables] == 0, sides[layout.variables :] != 0
@@ -153,7 +163,7 @@ def _factor(nlp: Nlp, point: Point, at: Evaluation, sides: Array, damping: float
         nlp.hessian(point.x, 1.0, point.lam) * free[layout.hessian[0]],
         at.jacobian * free[columns],
         at.jacobian * held[rows],
-        np.where(free, PRIMAL_DAMPING, 1.0),
+        np.where(free, np.where(layout.is_control, restraint, PRIMAL_DAMPING), 1.0),
         np.where(held, -damping, 1.0),
     ]
     return layout.kkt.factor(np.concatenate(values))
@@ -163,8 +173,6 @@ def _tidied(nlp: Nlp, point: Point, sides: Array) -> Point:
     """Held variables exactly on their bounds, and those that are zero throughout exactly zero."""
     x, sides = point.x.copy(), sides[: len(point.x)]
     for block in (nlp.layout.states, nlp.layout.controls):
-        x[block[:, np.abs(x[block]).max(axis=0) < 10 * CONVERGED]] = 0
-    lam, defects = point.lam.copy(), nlp.layout.defects
-    lam[defects[:, np.abs(lam[defects]).max(axis=0) < 10 * CONVERGED]] = 0
+        x[block[:, np.abs(x[block]).max(axis=0) < ZERO]] = 0
     x = np.where(sides == 0, x, np.where(sides > 0, nlp.x_upper, nlp.x_lower))
-    return Point(np.clip(x, nlp.x_lower, nlp.x_upper), lam)
+    return Point(np.clip(x, nlp.x_lower, nlp.x_upper), point.lam)

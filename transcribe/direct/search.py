@@ -12,7 +12,7 @@ from ..errors import InputError, SolveError
 from ..model.grid import Schedule
 from ..model.solution import Solution
 from . import failure
-from .ipopt import COLD, NEAR
+from .ipopt import COLD, NEAR, ROOM
 from .iterate import Iterate
 from .nlp import SHORTEST
 from .starts import defaults
@@ -24,6 +24,8 @@ PATIENCE, INFEASIBLE_PATIENCE = 2, 20
 VANISHED = 1e-7
 # Costs that differ by less than this share of the cost's unit are equal.
 TIE = 1e-11
+# A final time this many times its estimate is running away.
+ENDLESS = 1e9
 
 Guess = Solution | Mapping[str, Any] | None
 
@@ -59,7 +61,7 @@ def _rough_optimum(nlp: Transcription, starts: Iterable[Iterate], setting: str) 
             closest = min(closest or approach, approach, key=lambda found: found.distance)
             if approach.distance < ROUGH:
                 with contextlib.suppress(NoSolution):
-                    return nlp.explore(schedule, approach.iterate, NEAR, room=True)
+                    return nlp.explore(schedule, approach.iterate, NEAR, room=ROOM)
             if failure.is_reach_convex(nlp.equations):
                 break
         setting = COLD
@@ -71,9 +73,9 @@ def _rough_optimum(nlp: Transcription, starts: Iterable[Iterate], setting: str) 
 def optimum(nlp: Transcription, rough: Iterate) -> Iterate:
     """The accurate solution that a rough one leads to."""
     grid, schedule = nlp.equations.grid, first_schedule(nlp)
+    if grid.span[1] == np.inf and rough.times[-1] > ENDLESS * nlp.estimate.time:
+        raise SolveError("the cost keeps improving as the final time grows; give it a max")
     try:
-        if grid.free and rough.times[-1] > 1e6 * nlp.units.time:
-            raise SolveError("the final time grows without bound; give it a max")
         best = (
             _best_count(nlp, rough)
             if grid.free and not grid.stretches

@@ -13,7 +13,7 @@ from ..numerics import Array
 from . import integrators
 from .exact import ExactIntervals
 from .integrators import IntegratedIntervals, Integrator, Method
-from .ipopt import COLD, NEAR, WARM, Ipopt
+from .ipopt import COLD, NEAR, ROOM, WARM, Ipopt
 from .iterate import Iterate
 from .nlp import Intervals, Layout, Nlp, Point, end_reads, packed
 from .plant import Plant
@@ -26,7 +26,8 @@ ACCURATE, ROUGH = 2e-11, 1e-4
 MISLEADING = 1e-2
 # The rough grid. Grids up to twice as fine are solved as they are.
 COARSE_INTERVALS = 30
-COARSE_STEPS = 8
+# So are finer ones, up to a point, where a coarse interval takes more steps than this.
+COARSE_STEPS = 1
 # Each grid on the way up is at most this much finer than the last.
 REFINEMENT = 12
 # A polish that did not converge leaves a solution only within these, in scaled variables.
@@ -54,13 +55,13 @@ class Transcription:
         self.equations, self.plant = equations, Plant(equations)
         self._find_units = UnitFinder(equations)
         self.estimate_units()
-        self._method = Method()
+        self._method, self._accurate = Method(), False
         self._integrator = cache(partial(Integrator, self.plant))
         self._layouts: dict[tuple[int, int, bytes], Layout] = {}
         self._solvers: dict[Layout, Ipopt] = {}
 
     def estimate_units(self) -> None:
-        self.units: Units = self._find_units(self.equations)
+        self.estimate = self.units = self._find_units(self.equations)
 
     def rough(self, schedule: Schedule, start: Iterate, setting: str = COLD) -> Iterate:
         """A local optimum to a few digits, on a coarse grid where the true one is fine."""
@@ -68,14 +69,20 @@ class Transcription:
         coarse = coarsened(schedule, COARSE_INTERVALS)
         self._control_error(coarse, start.on(coarse), ROUGH)
         if self._method.name == "erk" or (
-            self._method.name == "rk" and self._method.steps > COARSE_STEPS
+            self._method.name == "dop853" and self._method.steps > COARSE_STEPS
         ):
             # The plant moves much within a coarse interval, and the control should follow it.
             coarse, self._method = coarsened(schedule, REFINEMENT * COARSE_INTERVALS), Method()
-        return self.explore(coarse, start, setting)
+        try:
+            return self.explore(coarse, start, setting)
+        except NoSolution:
+            if not self.equations.boundary.constrains_end:
+                raise
+            # A redundant end condition contradicts the others by the integration's error.
+            return self.explore(coarse, start, setting, room=10 * ROUGH)
 
     def explore(
-        self, schedule: Schedule, start: Iterate, setting: str, room: bool = False
+        self, schedule: Schedule, start: Iterate, setting: str, room: float = 0.0
     ) -> Iterate:
         """Run IPOPT with rough integration, and again where that, or the units, proved misleading."""
         start = replace(start.on(schedule), multipliers=None)
@@ -105,7 +112,8 @@ class Transcription:
             self._control_error(between, near, ROUGH)
             near = self._corrected(between, near, confirm=False)
         near = near.on(schedule)
-        self._control_error(schedule, near, ACCURATE)
+        if not self._accurate or levels:
+            self._control_error(schedule, near, ACCURATE)
         while True:
             near = self._corrected(schedule, near, confirm=True)
             if not self._control_error(schedule, near, ACCURATE, 2 * ACCURATE):
@@ -144,7 +152,7 @@ class Transcription:
         if predicted.converged:
             if not confirm:
                 return nlp.iterate(predicted.point)
-            outcome = self._ipopt(nlp)(nlp, predicted.point, WARM, 1e-7, False)
+            outcome = self._ipopt(nlp)(nlp, predicted.point, WARM, 1e-7, 0.0)
             if outcome.status == "Solve_Succeeded" and outcome.iterations == 0:
                 return nlp.iterate(predicted.point)
             moved = polish(nlp, outcome.point)
@@ -154,12 +162,12 @@ class Transcription:
             )
             return nlp.iterate(moved.point if better else predicted.point)
         try:
-            return self._interior_point(schedule, near, NEAR, False, rough=False)
+            return self._interior_point(schedule, near, NEAR, 0.0, rough=False)
         except NoSolution:
-            return self._interior_point(schedule, near, COLD, True, rough=False)
+            return self._interior_point(schedule, near, COLD, ROOM, rough=False)
 
     def _interior_point(
-        self, schedule: Schedule, start: Iterate, setting: str, room: bool, rough: bool
+        self, schedule: Schedule, start: Iterate, setting: str, room: float, rough: bool
     ) -> Iterate:
         """IPOPT and the polish. Its status is not trusted: the point is measured."""
         nlp = self._nlp(schedule, start)
@@ -181,6 +189,7 @@ class Transcription:
     ) -> bool:
         """Change the integrator until its error along `at` meets `target`, unless it is within
         `allowed` already. Returns whether it changed."""
+        self._accurate = target == ACCURATE
         if self.plant.exact:
             return False
         before, z = self._method, self._z(at)

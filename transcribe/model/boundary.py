@@ -36,6 +36,11 @@ class Boundary:
         """(2, n): the value of each state that is fixed at the start and at the end, else NaN."""
         return np.where(self.lower == self.upper, self.lower, np.nan).reshape(2, -1)
 
+    @property
+    def constrains_end(self) -> bool:
+        """Whether there is any condition but bounds on the initial state."""
+        return bool(self.target.size or (self.bounded >= len(self.lower) // 2).any())
+
     def general(self, ends: ca.SX, parameters: Any) -> ca.SX:
         return self.function(*ca.vertsplit(ends, ends.numel() // 2), parameters)
 

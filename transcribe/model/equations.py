@@ -72,3 +72,18 @@ class Equations:
         """Each expression that is integrated, with the words for it."""
         slopes = [(f"the dynamics of {name}", symbols.f[i]) for i, name in enumerate(self.states)]
         return [*slopes, ("the running cost", symbols.f0)]
+
+    def nonsmooth_parts(self) -> list[str]:
+        """Each function that has a kink or a jump, as in 'abs in the running cost'."""
+        symbols, ends = self.symbols(), ca.SX.sym("ends", 2 * self.n)
+        parts = [
+            *self.labelled(symbols),
+            ("the terminal cost", symbols.phi),
+            ("the boundary condition", self.boundary.general(ends, self.parameters)),
+        ]
+        found = (
+            f"{switch.name} in {label}"
+            for label, value in parts
+            for switch in graph.switches(value)
+        )
+        return list(dict.fromkeys(found))

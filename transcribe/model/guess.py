@@ -15,7 +15,7 @@ def plain_guess(equations: Equations, times: Array) -> tuple[Array, Array]:
     states = first + np.outer(times / times[-1], last - first)
     controls = np.tile(resting_control(equations), (len(times) - 1, 1))
     for name, function in equations.guess.items():
-        values = np.ravel(function(times[None, :], equations.parameters))
+        values = function(times[None, :], equations.parameters).full().ravel()
         if name in equations.states:
             states[:, equations.states.index(name)] = values
         else:

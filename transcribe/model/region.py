@@ -44,6 +44,8 @@ class Region:
 
     def values(self, x: Array) -> Array:
         """c(x): (..., size) -> (..., rows)."""
+        if not self.balls:
+            return x @ self.matrix.T
         curved = [
             (np.sum((x @ matrix.T - center) ** 2, axis=-1, keepdims=True) - radius**2)
             / (2 * radius)
@@ -53,12 +55,11 @@ class Region:
 
     def gradients(self, x: Array) -> Array:
         """c'(x): (..., size) -> (..., rows, size)."""
-        flat = np.broadcast_to(self.matrix, (*x.shape[:-1], *self.matrix.shape))
-        curved = [
-            ((x @ matrix.T - center) @ matrix / radius)[..., None, :]
-            for matrix, center, radius in self.balls
-        ]
-        return np.concatenate([flat, *curved], axis=-2)
+        result = np.empty((*x.shape[:-1], self.rows, self.size))
+        result[..., : len(self.matrix), :] = self.matrix
+        for i, (matrix, center, radius) in enumerate(self.balls, len(self.matrix)):
+            result[..., i, :] = (x @ matrix.T - center) @ matrix / radius
+        return result
 
     def curvature(self, weights: Array) -> Array:
         """Σ weight_i c_i'': (..., rows) -> (..., size, size)."""

@@ -10,7 +10,9 @@ from .problem import Problem
 from .values import numbers
 
 
-def linear_quadratic(*system: Any, Q: Any = None, R: Any = None, N: Any = None, Qf: Any = None, **arguments: Any) -> Problem:
+def linear_quadratic(
+    *system: Any, Q: Any = None, R: Any = None, N: Any = None, Qf: Any = None, **arguments: Any
+) -> Problem:
     """Minimise ∫ (xᵀQx + uᵀRu + 2xᵀNu) dt + x(t_f)ᵀ Qf x(t_f), with x' = Ax + Bu.
 
     Call it as `linear_quadratic(A, B, Q, R, ...)` or `linear_quadratic(system, Q, R, ...)`, where
@@ -22,20 +24,27 @@ def linear_quadratic(*system: Any, Q: Any = None, R: Any = None, N: Any = None, 
     if matrices and hasattr(matrices[0], "A") and hasattr(matrices[0], "B"):
         plant = matrices[0]
         if getattr(plant, "dt", None):
-            raise InputError("the system is in discrete time; give the continuous-time plant, which is sampled here")
+            raise InputError(
+                "the system is in discrete time; give the continuous-time plant, which is sampled here"
+            )
         matrices[:1] = plant.A, plant.B
         for key, labels in (("states", "state_labels"), ("controls", "input_labels")):
             arguments.setdefault(key, getattr(plant, labels, None))
     matrices += [weight for weight in (Q, R) if weight is not None]
     if len(matrices) != 4 or (Q is not None and R is None):
-        raise InputError("expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a transfer function first")
+        raise InputError(
+            "expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a transfer function first"
+        )
     a, b = np.atleast_2d(numbers(matrices[0], "A")), numbers(matrices[1], "B")
     n, b = len(a), b.reshape(-1, 1) if b.ndim < 2 else b
     if a.shape != (n, n) or b.ndim != 2 or len(b) != n:
         raise InputError(f"A must be n by n and B n by m, got {a.shape} and {b.shape}")
     m = b.shape[1]
     q, r = _weight(matrices[2], (n, n), "Q"), _weight(matrices[3], (m, m), "R")
-    cross, end = _weight(0 if N is None else N, (n, m), "N"), _weight(0 if Qf is None else Qf, (n, n), "Qf")
+    cross, end = (
+        _weight(0 if N is None else N, (n, m), "N"),
+        _weight(0 if Qf is None else Qf, (n, n), "Qf"),
+    )
     arguments["states"] = arguments.get("states") or [f"x{i + 1}" for i in range(n)]
     arguments["controls"] = arguments.get("controls") or [f"u{j + 1}" for j in range(m)]
     if (len(arguments["states"]), len(arguments["controls"])) != (n, m):
@@ -52,6 +61,10 @@ def _weight(value: Any, shape: tuple[int, int], place: str) -> Array:
     weight = numbers(value, place)
     if weight.ndim < 2 and shape[0] == shape[1] and weight.size in (1, shape[0]):
         return np.eye(shape[0]) * weight
-    if weight.shape == shape or not weight.any() or (weight.ndim == 1 and (weight.size, 1) == shape):
+    if (
+        weight.shape == shape
+        or not weight.any()
+        or (weight.ndim == 1 and (weight.size, 1) == shape)
+    ):
         return np.resize(weight, shape)
     raise InputError(f"{place}: expected the shape {shape}, got {weight.shape}")

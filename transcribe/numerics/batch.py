@@ -29,42 +29,57 @@ class Batched:
         self._shapes = [
             output.shape if i in matrices else (output.numel(),) for i, output in enumerate(outputs)
         ]
-        self._buffers: dict[int, tuple[Any, ...]] = {}
+        self._calls: dict[int, _Call] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+        arrays = [np.asarray(argument) for argument in arguments]
         rows = max((len(array) for array in arrays if array.ndim == 2), default=1)
-        inputs = []
-        for array, size in zip(arrays, self._sizes, strict=True):
-            inputs.append(np.empty((rows, size)))
-            inputs[-1][:] = array
         results = [np.full((rows, *shape), np.nan) for shape in self._shapes]
         for first in range(0, rows, CHUNK):
-            part = slice(first, first + CHUNK)
-            if not self._fill([x[part] for x in inputs], [y[part] for y in results]):
+            part, call = slice(first, first + CHUNK), self._call(min(CHUNK, rows - first))
+            succeeded = call([array[part] if array.ndim == 2 else array for array in arrays])
+            for result, output in zip(results, call.outputs):
+                result[part] = output
+            if not succeeded:
                 break
         return results
 
     def one(self, *arguments: Any) -> list[Array]:
         """The outputs at a single point, without the leading axis."""
-        return [result[0] for result in self(*arguments)]
+        call = self._call(1)
+        call(arguments)
+        return [output[0].copy() for output in call.outputs]
 
-    def _fill(self, inputs: list[Array], results: list[Array]) -> bool:
-        rows = len(inputs[0])
-        if rows not in self._buffers:
-            mapped = self._function.map(rows)
-            self._buffers[rows] = (mapped, *mapped.buffer())
-        _, buffer, evaluate = self._buffers[rows]
-        for i, array in enumerate(inputs):
-            if array.size:
-                buffer.set_arg(i, array.data)
-        for i, array in enumerate(results):
-            if array.size:
-                buffer.set_res(i, array.data)
+    def _call(self, rows: int) -> "_Call":
+        if rows not in self._calls:
+            function = self._function.map(rows) if rows > 1 else self._function
+            inputs = [np.empty((rows, size)) for size in self._sizes]
+            self._calls[rows] = _Call(
+                function, inputs, [np.empty((rows, *shape)) for shape in self._shapes]
+            )
+        return self._calls[rows]
+
+
+class _Call:
+    """A function bound to the arrays that it reads and writes."""
+
+    def __init__(self, function: ca.Function, inputs: list[Array], outputs: list[Array]) -> None:
+        self._function, self._inputs, self.outputs = function, inputs, outputs
+        self._buffer, self._evaluate = function.buffer()
+        for bind, arrays in ((self._buffer.set_arg, inputs), (self._buffer.set_res, outputs)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    bind(i, array.data)
+
+    def __call__(self, arguments: Sequence[Any]) -> bool:
+        for array, argument in zip(self._inputs, arguments, strict=True):
+            array[:] = argument
+        for array in self.outputs:
+            array.fill(np.nan)
         try:
-            evaluate()
+            self._evaluate()
         except (RuntimeError, SystemError) as error:
             if "KeyboardInterrupt" in f"{error} {error.__cause__!r}":
                 raise KeyboardInterrupt from None
             return False
-        return buffer.ret() == 0
+        return self._buffer.ret() == 0

@@ -53,7 +53,9 @@ def along_faces(normals: Array, faces: Array) -> Array:
     chosen = normals * faces[..., None]
     across = np.einsum("ksi,ksj->kij", chosen, chosen)
     several = np.flatnonzero(faces.sum(axis=1) > 1)
-    skew = several[np.abs(across[several] @ across[several] - across[several]).max(axis=(1, 2)) > ROUNDING]
+    skew = several[
+        np.abs(across[several] @ across[several] - across[several]).max(axis=(1, 2)) > ROUNDING
+    ]
     across[skew] = np.linalg.pinv(chosen[skew], rtol=1e-10) @ chosen[skew]
     return np.eye(normals.shape[-1]) - across
 

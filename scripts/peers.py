@@ -1,0 +1,99 @@
+"""The benchmark's two problems, and how other tools solve them. Each returns the controls (K,)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+QUIET = {"print_level": 0, "sb": "yes"}
+
+
+class Model(NamedTuple):
+    """Two states and one control with |u| <= bound."""
+
+    dynamics: Callable[[Any, Any], list[Any]]
+    cost: Callable[[Any, Any], Any]
+    bound: float
+    initial: list[float]
+    final: list[float] | None
+    final_time: float
+
+
+def _car(q: Any, u: Any) -> list[Any]:
+    return [q[1], u]
+
+
+def _energy(q: Any, u: Any) -> Any:
+    return u**2
+
+
+def _oscillator(q: Any, u: Any) -> list[Any]:
+    return [(1 - q[1] ** 2) * q[0] - q[1] + u, q[0]]
+
+
+def _squares(q: Any, u: Any) -> Any:
+    return q[0] ** 2 + q[1] ** 2 + u**2
+
+
+MODELS = {
+    "parking": Model(_car, _energy, 1, [2, 0], [0, 0], 3),
+    "vanderpol": Model(_oscillator, _squares, 0.75, [0, 1], None, 10),
+}
+
+
+def baseline(model: Model, intervals: int) -> np.ndarray:
+    """`Opti`, multiple shooting, one mapped RK4 step, simple bounds detected, IPOPT's defaults."""
+    q, u, h = ca.SX.sym("q", 2), ca.SX.sym("u"), model.final_time / intervals
+    rate = ca.Function("rate", [q, u], [ca.vertcat(*model.dynamics(q, u), model.cost(q, u))])
+    slopes = [rate(q, u)]
+    for part in (0.5, 0.5, 1):
+        slopes.append(rate(q + part * h * slopes[-1][:2], u))
+    moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    step = ca.Function("step", [q, u], [q + moved[:2], moved[2]])
+    opti = ca.Opti()
+    states, controls = opti.variable(2, intervals + 1), opti.variable(1, intervals)
+    reached, costs = step.map(intervals)(states[:, :-1], controls)
+    opti.minimize(ca.sum2(costs))
+    opti.subject_to(states[:, 1:] == reached)
+    opti.subject_to(opti.bounded(-model.bound, controls, model.bound))
+    opti.subject_to(states[:, 0] == model.initial)
+    if model.final:
+        opti.subject_to(states[:, -1] == model.final)
+    opti.solver("ipopt", {"print_time": False, "detect_simple_bounds": True}, QUIET)
+    return opti.solve().value(controls)
+
+
+def with_rockit(model: Model, intervals: int) -> np.ndarray:
+    import rockit
+
+    ocp = rockit.Ocp(T=model.final_time)
+    q, u = ocp.state(2), ocp.control()
+    ocp.set_der(q, ca.vertcat(*model.dynamics(q, u)))
+    ocp.add_objective(ocp.integral(model.cost(q, u)))
+    ocp.subject_to(-model.bound <= (u <= model.bound))
+    ocp.subject_to(ocp.at_t0(q) == model.initial)
+    if model.final:
+        ocp.subject_to(ocp.at_tf(q) == model.final)
+    ocp.solver("ipopt", {"print_time": False, "ipopt": QUIET})
+    ocp.method(rockit.MultipleShooting(N=intervals, intg="rk"))
+    return ocp.solve().sample(u, grid="control")[1][:-1]
+
+
+def with_python_control(model: Model, intervals: int) -> np.ndarray:
+    """Parking only: its zero-order hold needs a linear plant, and its sum is exact only for ∫u²."""
+    import control
+    from control import optimal
+
+    h = model.final_time / intervals
+    plant = control.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0).sample(h)
+    result = optimal.solve_ocp(
+        plant,
+        np.arange(intervals + 1) * h,
+        model.initial,
+        lambda q, u: h * model.cost(q, u[0]),
+        optimal.input_range_constraint(plant, -model.bound, model.bound),
+        terminal_constraints=optimal.state_range_constraint(plant, model.final, model.final),
+        print_summary=False,
+    )
+    return result.inputs[0, :-1]

@@ -1,0 +1,103 @@
+"""Known answers, and ways to make problems from other problems."""
+
+import functools
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+import transcribe
+from transcribe import Ball, Box, FreeTime, Polytope, Problem
+from transcribe.model.problem import equations
+
+DATA = Path(__file__).parent / "data"
+
+# By Radau collocation at a tolerance of 1e-12, confirmed with SciPy's DOP853; linear_20 by the
+# Riccati recursion. For the nonconvex problems, the best values known.
+COSTS = {
+    "parking": 1.9,
+    "parking_free_time": 2.75613934363,
+    "parking_min_time": 2.85602197786,
+    "rendezvous": 1.7746688549,
+    "linear_20": 6226.54325862,
+    "vanderpol": 3.31089721436,
+    "cstr": 0.134155070864,
+    "catalyst": 10.0941643747,
+    "fishing": 1.34440772916,
+    "orbit_raising": 1.5250686501,
+    "steering": 0.55472469638,
+    "hypersensitive": 1.33398254708,
+    "periodic_tracking": 0.260027922622,
+    "inverted_pendulum": 0.104506173424,
+    "saddle": -8.67752112676,
+}
+# A start in the basin of the best optimum, for the examples whose default start leads elsewhere.
+GUESSES = {"catalyst": {"u": lambda t: 0.785 + 0.115 * np.tanh(t - 500)}, "saddle": {"u": 0.5}}
+
+
+@functools.cache
+def solved(name):
+    problem = transcribe.load_problem(name)
+    return problem, transcribe.solve(problem, GUESSES.get(name))
+
+
+def parking(distance=2, final_time=3, **sampling):
+    return Problem(
+        states=["x", "v"],
+        controls=["u"],
+        dynamics=lambda t, q, u: [q[1], u[0]],
+        running_cost=lambda t, q, u: u[0] ** 2,
+        control_set=Box(-1, 1),
+        initial=[distance, 0],
+        final=[0, 0],
+        final_time=final_time,
+        **(sampling or {"period": 0.5}),
+    )
+
+
+def scalar(dynamics=lambda t, q, u: u[0], **changes):
+    """x' = u from 0, over five intervals until t = 1, unless told otherwise."""
+    stated = {"states": ["x"], "controls": ["u"], "initial": [0], "final_time": 1}
+    sampling = {} if {"period", "times"} & changes.keys() else {"intervals": 5}
+    return Problem(dynamics=dynamics, **stated | sampling | changes)
+
+
+def from_text(folder, text):
+    path = folder / "problem.toml"
+    path.write_text(text, encoding="utf-8")
+    return transcribe.load_problem(path)
+
+
+def as_set(region, unit):
+    """The set in which `unit * x` lies when x lies in `region`."""
+    stated = Box(region.lower * unit, region.upper * unit)
+    flat = len(region.matrix)
+    for sign, bound in ((1, region.row_upper), (-1, region.row_lower)) if flat else ():
+        stated &= Polytope(sign * region.matrix / unit, sign * bound[:flat])
+    for matrix, center, radius in region.balls:
+        stated &= Ball(center, radius, matrix / unit)
+    return stated
+
+
+def in_units(problem, state=1.0, control=1.0, time=1.0, cost=1.0):
+    """The same problem, with each quantity multiplied by its factor."""
+    old = equations(problem)
+    p, ends, grid = old.parameters, old.boundary, old.grid
+    a, b = np.ones(old.n) * state, np.ones(old.m) * control
+    end = grid.final_time
+    end = FreeTime(end.min * time, end.max * time) if grid.free else end * time
+    general = {"boundary": lambda q0, qf: ends.function(q0 / a, qf / a, p)}
+    return Problem(
+        states=old.states,
+        controls=old.controls,
+        dynamics=lambda t, q, u: old.dynamics(t / time, q / a, u / b, p) * ca.DM(a / time),
+        running_cost=lambda t, q, u: old.running_cost(t / time, q / a, u / b, p) * cost / time,
+        terminal_cost=lambda t, q: old.terminal_cost(t / time, q / a, p) * cost,
+        maximize=problem.maximize,
+        control_set=as_set(old.control_set, b),
+        initial=Box(ends.lower[: old.n] * a, ends.upper[: old.n] * a),
+        final=Box(ends.lower[old.n :] * a, ends.upper[old.n :] * a),
+        final_time=end,
+        **({"period": grid.period * time} if grid.period else {"intervals": problem.intervals}),
+        **(general | {"boundary_set": as_set(ends.target, 1.0)} if ends.target.size else {}),
+    )

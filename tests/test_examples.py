@@ -1,0 +1,96 @@
+"""Every shipped example reaches its known cost, and both methods agree on it."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import COSTS, in_units, solved
+
+import pmp_check
+import transcribe
+from transcribe import examples
+from transcribe.model.problem import equations
+
+COLD = "vanderpol hypersensitive inverted_pendulum periodic_tracking rendezvous linear_20 parking_free_time"
+CONVEX = {"parking", "rendezvous", "linear_20"}
+
+
+def test_every_example_is_tested_and_described():
+    assert set(examples.names()) == {*COSTS, "abnormal"}
+    assert all(examples.summary(name) for name in examples.names())
+
+
+@pytest.mark.parametrize("name", COSTS)
+def test_main_job(name, capfd):
+    result = pmp_check.run(transcribe.load_problem(name), starts=16 if name == "catalyst" else 1)
+    assert result.direct.cost == pytest.approx(COSTS[name], rel=1e-8)
+    assert result.report.cost == pytest.approx(COSTS[name], rel=1e-8)
+    assert result.report.verdict == "extremal"
+    assert result.report.optimality == ("global" if name in CONVEX else "local")
+    assert result.comparison.agree and result.comparison.control < 1e-7
+    assert not (result.shooting.seeded and name in COLD.split())
+    scale = np.abs(result.report.costates).max()
+    assert np.abs(result.direct.costates - result.report.costates).max() < 1e-7 * scale
+    assert capfd.readouterr() == ("", "")
+
+
+def test_abnormal():
+    result = pmp_check.run(transcribe.load_problem("abnormal"))
+    assert (result.report.verdict, result.report.p0, result.direct.p0) == ("abnormal", 0, 0)
+    assert np.abs(result.direct.controls).max() < 1e-10 and result.report.costates.all()
+    assert not result.passed
+
+
+def test_listed_details():
+    assert solved("parking_free_time")[1].final_time == pytest.approx(4.1474945758, abs=1e-9)
+    assert len(solved("parking_free_time")[1].controls) == 9
+    fastest = solved("parking_min_time")[1].controls
+    assert len(fastest) == 8 and np.sum(np.abs(fastest) < 1) == 1
+    assert solved("periodic_tracking")[1].costates[[0, -1]] == pytest.approx(
+        np.array([[-0.13200943, 0.1062553]] * 2), abs=1e-7
+    )
+    finer = transcribe.solve(solved("linear_20")[0].replace(intervals=80))
+    assert finer.cost == pytest.approx(6225.56778982, rel=1e-11)
+
+
+def test_both_minima_of_cstr_are_listed_and_local():
+    problem = transcribe.load_problem("cstr")
+    optima = transcribe.local_optima(problem, starts=8)
+    assert [s.cost for s in optima] == pytest.approx([0.134155070864, 0.244538097172], rel=1e-8)
+    assert [pmp_check.verify(problem, s).optimality for s in optima] == ["local", "local"]
+    assert transcribe.solve(problem, optima[1]).cost == pytest.approx(optima[1].cost, rel=1e-9)
+
+
+def test_run_adopts_the_better_extremal_that_shooting_finds():
+    result = pmp_check.run(transcribe.load_problem("cstr").replace(guess={"u": 0}))
+    assert result.direct.cost == pytest.approx(COSTS["cstr"], rel=1e-8) and result.passed
+    assert "0.2445380" in result.notes[0] and "0.1341550" in result.notes[0]
+
+
+@pytest.mark.parametrize("name", ["vanderpol", "orbit_raising", "steering", "periodic_tracking"])
+def test_trajectory_against_scipy(name):
+    problem, solution = solved(name)
+    stated, state = equations(problem), solution.states[0]
+    for start, end, u in zip(solution.times, solution.times[1:], solution.controls):
+
+        def slope(t, q, u=u):
+            return stated.dynamics(t, q, u, stated.parameters).full().ravel()
+
+        within = [(2 * start + end) / 3, end]
+        states = solve_ivp(slope, (start, end), state, "LSODA", within, rtol=1e-12, atol=1e-13).y.T
+        state = states[-1]
+        if start in solution.times[[0, 5, -2]]:
+            assert solution.state_at(within) == pytest.approx(states, abs=2e-8)
+
+
+@pytest.mark.parametrize("name", sorted(COSTS.keys() - {"catalyst", "hypersensitive"}))
+@pytest.mark.parametrize("exponents", [(6, -6, 6, -6), (-6, 6, -6, 6), (6, 6, -6, -6)])
+def test_units_change_nothing(name, exponents):
+    state, control, time, cost = 10.0 ** np.array(exponents)
+    problem, solution = solved(name)
+    alternating = state ** (-1.0) ** np.arange(len(problem.states))
+    result = pmp_check.run(in_units(problem, alternating, control, time, cost))
+    assert result.passed and result.comparison.agree
+    assert result.direct.cost / cost == pytest.approx(COSTS[name], rel=1e-8)
+    assert np.abs(result.direct.controls / control) == pytest.approx(
+        np.abs(solution.controls), abs=1e-6
+    )

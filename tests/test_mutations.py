@@ -1,0 +1,140 @@
+"""No false pass: each wrong answer below is near a true optimum, and must be refused."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from support import COSTS, in_units, solved
+
+import pmp_check
+import transcribe
+from transcribe.model.problem import equations
+
+REFUSED = ("not_extremal", "infeasible")
+QUICK = sorted(COSTS.keys() - {"catalyst"})
+
+
+def assert_refused(problem, controls, states, times):
+    """With the states that came with it, and bare."""
+    assert pmp_check.verify(problem, controls, states, times=times).verdict in REFUSED
+    unstable = ("inconclusive",) * (problem.name == "inverted_pendulum")
+    assert pmp_check.verify(problem, controls, times=times).verdict in REFUSED + unstable
+
+
+def assert_other_optimum_refused(problem, other):
+    found = transcribe.solve(other, solved(problem.name)[1])
+    times = found.times if problem.times is None else None
+    assert_refused(problem, found.controls, found.states, times)
+
+
+@pytest.mark.parametrize("name", COSTS)
+def test_the_optimum_passes_from_its_controls_alone(name):
+    problem, solution = solved(name)
+    report = pmp_check.verify(problem, solution.controls)
+    if name == "inverted_pendulum":
+        assert report.verdict == "inconclusive" and "Give the states" in report.cause
+    else:
+        assert report.passed and report.cost == pytest.approx(COSTS[name], rel=1e-8)
+
+
+@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("seed", range(3))
+def test_one_control_moved(name, seed):
+    problem, solution = solved(name)
+    random, controls = np.random.default_rng(seed), solution.controls.copy()
+    k, j = random.integers(controls.shape)
+    lower, upper = equations(problem).control_set.hull
+    span = upper[j] - lower[j] if np.isfinite(upper[j]) else np.ptp(controls[:, j])
+    controls[k, j] -= 1e-3 * span * (np.sign(controls[k, j] - controls[:, j].mean()) or 1)
+    assert_refused(problem, controls, solution.states, solution.times)
+
+
+@pytest.mark.parametrize("name", COSTS)
+def test_controls_shifted(name):
+    problem, solution = solved(name)
+    late = np.vstack([solution.controls[:1], solution.controls[:-1]])
+    assert_refused(problem, late, solution.states, solution.times)
+
+
+@pytest.mark.parametrize(
+    "name", ["parking", "vanderpol", "fishing", "hypersensitive", "linear_20", "inverted_pendulum"]
+)
+def test_optimum_of_an_euler_discretisation(name):
+    problem, solution = solved(name)
+    stated, opti = equations(problem), ca.Opti()
+    q, u = opti.variable(*solution.states.T.shape), opti.variable(*solution.controls.T.shape)
+    point, h = (solution.times[None, :-1], q[:, :-1], u, stated.parameters), problem.period
+    end_cost = stated.terminal_cost(problem.final_time, q[:, -1], stated.parameters)
+    opti.minimize(h * ca.sum2(stated.running_cost(*point)) + end_cost)
+    opti.subject_to(q[:, 1:] == q[:, :-1] + h * stated.dynamics(*point))
+    opti.subject_to(
+        opti.bounded(stated.boundary.lower, ca.vec(q[:, [0, -1]]), stated.boundary.upper)
+    )
+    opti.subject_to(
+        opti.bounded(stated.control_set.lower[0], ca.vec(u), stated.control_set.upper[0])
+    )
+    opti.set_initial(q, solution.states.T)
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-10})
+    euler = opti.solve()
+    assert pmp_check.verify(problem, euler.value(u).T, euler.value(q).T).verdict == "infeasible"
+    if name != "parking":  # There, by symmetry, Euler's controls are the true optimum.
+        assert_refused(problem, euler.value(u).T, euler.value(q).T, None)
+
+
+@pytest.mark.parametrize("name", sorted(set(QUICK) - {"parking_min_time"}))  # A vertex stays put.
+def test_optimum_for_another_cost(name):
+    problem, solution = solved(name)
+    stated = equations(problem)
+    tilt = 0.01 * solution.cost / solution.final_time**3 / np.abs(solution.controls).max()
+
+    def cost(t, q, u):
+        return stated.running_cost(t, q, u, stated.parameters) + tilt * t**2 * u[0]
+
+    assert_other_optimum_refused(problem, problem.replace(running_cost=cost))
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_optimum_for_another_target(name):
+    problem, solution = solved(name)
+    i = len(problem.states) - 1 - (name == "orbit_raising")
+    final = list(problem.final)
+    final[i] = solution.states[-1, i] - 1e-3 * np.ptp(solution.states[:, i]) * np.sign(
+        solution.states[-1, i] or 1
+    )
+    assert_other_optimum_refused(problem, problem.replace(final=final))
+
+
+@pytest.mark.parametrize("name", sorted(set(QUICK) - {"parking_min_time"}))
+def test_optimum_for_another_final_time(name):
+    problem, solution = solved(name)
+    if problem.times is None:
+        other = problem.replace(final_time=solution.final_time * 1.001)
+        other = other.replace(running_cost=lambda t, q, u: u[0] ** 2)
+    else:
+        other = problem.replace(final_time=solution.final_time * 1.01, times=solution.times * 1.01)
+    assert_other_optimum_refused(problem, other)
+
+
+@pytest.mark.parametrize("exponent", [-6, 6])
+@pytest.mark.parametrize("quantity", ["state", "control", "time", "cost"])
+def test_residuals_do_not_depend_on_units(quantity, exponent):
+    problem, solution = solved("vanderpol")
+    controls, factor = solution.controls.copy(), 10.0**exponent
+    controls[7] += 1e-3
+    usual = pmp_check.verify(problem, controls).conditions["averaged_gradient"]
+    scaled = controls * (factor if quantity == "control" else 1)
+    other = pmp_check.verify(in_units(problem, **{quantity: factor}), scaled).conditions[
+        "averaged_gradient"
+    ]
+    assert other.residual == pytest.approx(usual.residual, rel=1e-4) and other.interval == 7
+
+
+def test_residuals_do_not_depend_on_the_grid():
+    residuals = []
+    for intervals in (100, 3000):
+        problem = solved("vanderpol")[0].replace(intervals=intervals)
+        controls = transcribe.solve(problem).controls.copy()
+        controls[intervals // 2] += 1e-4
+        residuals.append(
+            pmp_check.verify(problem, controls).conditions["averaged_gradient"].residual
+        )
+    assert residuals[1] == pytest.approx(residuals[0], rel=0.3)
