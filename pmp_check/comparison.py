@@ -12,16 +12,18 @@ from transcribe.numerics import Array
 from .tables import Sheet
 from .verification import TOLERANCE, relative_tolerance, verify
 
-# A signal under this share of the largest of its kind is measured against that share: beside the
-# others it may be rounding about zero.
-FLOOR = 1e-6
+# A difference under this share of the largest signal of its kind is rounding.
+ROUNDING = 1e-14
+# A state is measured by how far it moves, but by no less than this share of its value; and a cost
+# near zero by this share of what the costates say that the motion is worth.
+FLOOR = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """The largest absolute differences between two solutions. True in an `if` when they `agree`.
 
-    They agree when each signal differs by at most `tolerance` times its own largest value.
+    They agree when each signal differs by at most `tolerance` times its own size.
     """
 
     agree: bool
@@ -86,7 +88,7 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
     }
     notes = {kind: _mismatch(kind, a.times, *signal, tolerance) for kind, signal in signals.items()}
     work = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
-    if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), np.sqrt(FLOOR) * work):
+    if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), FLOOR * work):
         notes["cost"] = f"The costs are {a.cost:.12g} and {b.cost:.12g}."
     if not same_grid:
         notes = {
@@ -116,7 +118,10 @@ def _mismatch(
     kind: str, times: Array, names: tuple[str, ...], a: Array, b: Array, tolerance: float
 ) -> str:
     sizes = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
-    excess = np.abs(a - b) / np.maximum(sizes, FLOOR * sizes.max() or 1.0)
+    rounding = ROUNDING * sizes.max()
+    if kind == "state":
+        sizes = np.maximum(np.ptp(a, axis=0), FLOOR * sizes)
+    excess = np.abs(a - b) / np.maximum(sizes, rounding / tolerance or 1.0)
     k, i = np.unravel_index(np.argmax(excess), excess.shape)
     if excess[k, i] <= tolerance:
         return ""
@@ -130,9 +135,7 @@ def _both_fit(a: Solution, b: Solution, tolerance: float) -> bool:
     tol = max(tolerance, TOLERANCE)
     reports = [verify(problem, s, costates=s.costates, p0=s.p0, tol=tol) for s in (a, b)]
     right = all(c.holds for report in reports for c in report.conditions.values())
-    # Costates that are zero to rounding fit too, unique or not.
-    negligible = max(np.abs(s.costates).max() for s in (a, b)) == 0
-    return right and (negligible or not all(report.multipliers_unique for report in reports))
+    return right and not all(report.multipliers_unique for report in reports)
 
 
 def _at(new: Array, old: Array, values: Array) -> Array:

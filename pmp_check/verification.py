@@ -20,7 +20,7 @@ from .checker.conditions import ascent
 from .checker.report import EXTREMAL, INFEASIBLE, Report
 from .checker.supplied import supplied
 from .checker.trajectory import Model
-from .checker.verdict import HIDDEN_GAIN, amplified
+from .checker.verdict import HIDDEN, amplified, is_material
 from .optimality_gap import cost_gap
 
 TOLERANCE = 1e-6
@@ -65,13 +65,12 @@ def verify(
             and is_convex(stated)
         ):
             gap = cost_gap(trajectory, finding)
-            if (
-                finding.verdict == EXTREMAL
-                and gap
-                and gap > HIDDEN_GAIN * max(tolerance, 1e-9) * trajectory.sizes.cost_unit
-            ):
-                examined = examined._replace(finding=amplified(finding, gap))
-        return replace(_report(problem, judged, examined), cost_gap=gap)
+        if trajectory and gap and finding.verdict == EXTREMAL:
+            # Controls that are within the tolerance of the optimum's cost this much more at most.
+            excused = gap.doubt + (HIDDEN * tolerance) ** 2 * trajectory.sizes.cost_unit
+            if is_material(trajectory, gap.distance - excused, tolerance):
+                examined = examined._replace(finding=amplified(finding, gap.distance))
+        return replace(_report(problem, judged, examined), cost_gap=sum(gap) if gap else None)
 
 
 def relative_tolerance(tol: Any) -> float:

@@ -37,3 +37,18 @@ def test_a_cost_of_zero():
     assert pmp_check.run(
         scalar(running_cost=lambda t, q, u: (q[0] - 0.3 * t) ** 2)
     ).comparison.agree
+
+
+def test_each_signal_is_measured_by_its_own_size():
+    def solved(small):
+        def cost(t, q, u):
+            return (u[0] / 1e7 - 1) ** 2 + 1e12 * (u[1] - small) ** 2
+
+        return transcribe.solve(scalar(controls=["a", "b"], running_cost=cost))
+
+    assert not pmp_check.compare(solved(1e-6), solved(5e-6))
+    moves = [
+        scalar(running_cost=lambda t, q, u: u @ u, initial=[x], final=[x + 1])
+        for x in (1e7, 1e7 + 5)
+    ]
+    assert not pmp_check.compare(*map(transcribe.solve, moves))

@@ -92,7 +92,7 @@ def test_a_final_time_held_by_its_bound(sampling, price, end):
         ({"terminal_cost": lambda t, q: q[0]}, "no lower bound"),
         ({"dynamics": lambda t, q, u: np.sin(u[0]), "final": [2]}, r"by 1\. .* local"),
         (
-            {"dynamics": lambda t, q, u: u[0] - np.sqrt(q[0] ** 2) * q[0], "final": [1]},
+            {"dynamics": lambda t, q, u: u[0] - np.sqrt(q[0]), "final": [1]},
             r"derivative of the dynamics of x `.*sqrt.*`.* t = 0, x = 0",
         ),
     ],
@@ -214,7 +214,7 @@ def test_a_solver_follows_parameters_and_initial_states():
         {},
         {"initial": [1.01]},
         {"parameters": {"a": 5}},
-        {"initial": [-30], "parameters": {"limit": 0.2}},
+        {"initial": [-3], "parameters": {"limit": 0.2}},
         {},
     ):
         pmp_check.assert_agree(

@@ -125,7 +125,15 @@ def test_residuals_do_not_depend_on_units(quantity, exponent):
     other = pmp_check.verify(in_units(problem, **{quantity: factor}), scaled).conditions[
         "averaged_gradient"
     ]
-    assert other.residual == pytest.approx(usual.residual, rel=1e-4) and other.interval == 7
+    assert other.residual == pytest.approx(usual.residual, rel=1e-4)
+
+
+@pytest.mark.parametrize(("name", "k"), [("vanderpol", 7), ("cstr", 11), ("linear_20", 4)])
+def test_the_moved_control_is_the_one_blamed(name, k):
+    problem, solution = solved(name)
+    controls = solution.controls.copy()
+    controls[k] += 1e-3
+    assert pmp_check.verify(problem, controls).conditions["averaged_gradient"].interval == k
 
 
 def test_residuals_do_not_depend_on_the_grid():

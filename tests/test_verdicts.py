@@ -60,7 +60,11 @@ def test_pinning_a_conserved_quantity():
     best *= np.pi / 2 / best.mean()
     assert transcribe.solve(problem).controls[:, 0] == pytest.approx(best, abs=1e-8)
     assert outcome(problem, best) == ("extremal", "local")
-    assert outcome(problem, np.full(5, np.pi / 2))[0] == "not_extremal"
+    for tolerance in (1e-6, 1e-2):
+        assert (
+            pmp_check.verify(problem, np.full(5, np.pi / 2), tol=tolerance).verdict
+            == "not_extremal"
+        )
 
 
 @pytest.mark.parametrize(
@@ -89,9 +93,9 @@ def test_nearly_abnormal_is_no_pass(u, verdict):
 
 
 def test_g_that_is_not_submersive():
-    problem = scalar(running_cost=energy, boundary=lambda a, b: [(b[0] - 1) ** 2], intervals=4)
-    report = pmp_check.verify(problem, np.ones(4))
-    assert report.verdict == "inconclusive" and "not submersive" in str(report)
+    problem = parking().replace(final=None, boundary=lambda a, b: [b @ b])
+    report = pmp_check.verify(problem, OPTIMUM, transcribe.solve(parking()).states)
+    assert report.verdict == "inconclusive" and "not submersive" in report.notes[-1]
     assert "submersive" not in str(pmp_check.verify(parking(), OPTIMUM))
 
 

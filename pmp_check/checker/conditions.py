@@ -63,16 +63,22 @@ def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
     )
 
 
-def averaged_gradient(multipliers: Multipliers, tolerance: float) -> Condition:
+def averaged_gradient(
+    multipliers: Multipliers, tolerance: float, errors: Array | None = None
+) -> Condition:
     """<G_k, y - u(kT)> <= 0 for all y in Ω, where G_k = (1/T) ∫ ∂H/∂u dt over the interval.
 
-    That is u = Proj_Ω(u + G): the residual is how far the projection moves the control.
+    That is u = Proj_Ω(u + G): the residual is how far the projection moves the control. One wrong
+    control spoils the gradient everywhere, so of those that fail, the one named has the largest of
+    the estimated `errors` (K, m), where they are given.
     """
     trajectory = multipliers.trajectory
     moves = ascent(multipliers)[0]
     k, j = _worst(np.abs(moves))
     residual, cause = float(np.abs(moves[k, j])), ""
     if residual > tolerance:
+        if errors is not None and (suspects := errors * (np.abs(moves) > tolerance)).any():
+            k, j = _worst(suspects)
         u, gradient, unit = trajectory.u[k], multipliers.gradient[k], trajectory.control_unit
         metric = np.sqrt(
             unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf)
@@ -162,9 +168,8 @@ def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
     """
     trajectory, size = multipliers.trajectory, multipliers.gradient_size
     normals, distance, _ = trajectory.control_faces
-    weight = size * trajectory.control_unit
-    heaviest = weight.max(axis=1, keepdims=True)
-    root = np.sqrt(np.where(heaviest > 0, np.maximum(weight / heaviest, 1e-24), 1.0))
+    weight = size * trajectory.control_unit * trajectory.coupled
+    root = np.sqrt(np.where(weight > 0, weight / weight.max(axis=1, keepdims=True), 1.0))
     step = np.sign(multipliers.gradient) * np.minimum(relative(multipliers.gradient, size), 1e9)
     normals, lengths = unit_rows(normals / root[:, None])
     moved, pressure = project_each(

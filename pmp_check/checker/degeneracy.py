@@ -56,6 +56,16 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
         yield fit.multipliers(costates, 0.0, force)
 
 
+def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
+    """Whether feasible controls follow each variation that keeps the linearised constraints."""
+    normals = fit.normals * fit.touching[..., None]
+    omega = fit.trajectory.model.equations.control_set
+    curved = normals[:, omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)]
+    pinched = (curved @ normals.mT < NEGLIGIBLE - 1).any()
+    abnormal = next(abnormal_multipliers(fit, tolerance), None)
+    return not (pinched or abnormal or loses_rank_here(fit.trajectory, fit.active))
+
+
 def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     """The forces with p0 = 0 of some other control, which is in general position."""
     here = fit.trajectory

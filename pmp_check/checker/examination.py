@@ -9,20 +9,21 @@ from transcribe.model.candidate import Candidate
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array
 
-from .completion import completed, replay_error
+from .completion import Completed, completions, replay_error
 from .conditions import lost
-from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, Condition
+from .linear_flow import propagated
+from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
 from .sizes import relative
 from .supplied import Supplied
 from .trajectory import Model, Trajectory
 from .verdict import Finding, judge
 
-# A signal with no bounds that never exceeds this may be a solver's noise about zero.
-NOISE = 1e-12
+# A signal that stays under this, both as a number and in the problem's units, may be a solver's noise.
+NEGLIGIBLE = 1e-6
 # A replay whose own error is over this share of the tolerance cannot fail a candidate.
 REPLAY_SHARE = 0.1
 # Rounding to few digits can explain a residual up to this many times its own relative size.
-ROUNDING_FACTOR = 3.0
+ROUNDING_FACTOR = 10.0
 # A looser tolerance than this is not suggested, since a pass would then say little.
 LOOSEST = 1e-2
 
@@ -41,13 +42,13 @@ def examine(
 ) -> Examined:
     """A signal that is only noise about zero has no size to measure it by, so zero is tried first."""
     if quiet := _without_noise(model, candidate, tolerance):
-        result = _examine(model, quiet, tolerance, given)
-        if result.finding.verdict in (EXTREMAL, ABNORMAL):
+        result = _best(model, quiet, tolerance, given)
+        if result.finding.verdict in (EXTREMAL, ABNORMAL) and _harmless(result, candidate):
             result.finding.notes.append(
                 "Signals that are negligible throughout were taken to be zero."
             )
             return result
-    result = _examine(model, candidate, tolerance, given)
+    result = _best(model, candidate, tolerance, given)
     if result.trajectory and result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
         result.finding.notes.extend(_rounding_note(result.trajectory, candidate, result.finding))
     return result
@@ -55,20 +56,49 @@ def examine(
 
 def _without_noise(model: Model, candidate: Candidate, tolerance: float) -> Candidate | None:
     lower, upper = model.equations.control_set.hull
-    bounded = np.isfinite(upper - lower)
-    limit = np.where(bounded, min(tolerance, 1e-6) * np.minimum(upper - lower, 1), NOISE)
-    controls = np.where(np.abs(candidate.controls).max(axis=0) <= limit, 0.0, candidate.controls)
+    limit = min(tolerance, NEGLIGIBLE) * np.minimum(upper - lower, model.prior.control)
+    controls = np.where(
+        np.abs(candidate.controls).max(axis=0) <= np.minimum(limit, NEGLIGIBLE),
+        0.0,
+        candidate.controls,
+    )
     changed, states = (controls != candidate.controls).any(), candidate.states
     if states is not None:
-        states = np.where(np.abs(states).max(axis=0) <= (1e-6 if changed else NOISE), 0.0, states)
+        limit = NEGLIGIBLE * np.minimum(model.prior.state, 1) * (1 if changed else NEGLIGIBLE)
+        states = np.where(np.abs(states).max(axis=0) <= limit, 0.0, states)
         changed |= (states != candidate.states).any()
     return replace(candidate, controls=controls, states=states) if changed else None
 
 
+def _harmless(result: Examined, original: Candidate) -> bool:
+    """Whether the controls that were taken as zero would move neither the states nor the cost."""
+    trajectory = result.trajectory
+    assert trajectory
+    nx, dropped = trajectory.model.nx, original.controls - trajectory.u
+    effects = trajectory.jacobian[..., nx:] @ dropped[..., None]
+    moved = propagated(trajectory.jacobian[:, :nx, :nx], effects[:, :nx])[..., 0]
+    cost = np.abs(effects[:, nx]).sum() / trajectory.sizes.cost_unit
+    return bool(max((np.abs(moved) / trajectory.state_unit).max(), cost) <= 10 * NEGLIGIBLE)
+
+
+def _best(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+    """The first way to complete the candidate that passes, or else the cheapest."""
+    results = []
+    for completed in completions(model, candidate):
+        results.append(result := _examine(model, candidate, completed, tolerance, given))
+        if result.finding.verdict == EXTREMAL and result.finding.optimality != SADDLE:
+            return result
+    return min(results, key=lambda result: result.trajectory.cost if result.trajectory else np.inf)
+
+
 def _examine(
-    model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
+    model: Model,
+    candidate: Candidate,
+    completed: Completed,
+    tolerance: float,
+    given: Supplied | None,
 ) -> Examined:
-    schedule, states, chosen = completed(model, candidate)
+    schedule, states, chosen = completed
     times, known = model.times(schedule, states), np.isfinite(states).all(axis=1)
     if known.all():
         trajectory = reached = Trajectory(model, schedule, states, candidate.controls)

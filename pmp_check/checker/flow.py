@@ -23,6 +23,8 @@ MOST_FIXED_STEPS = {"erk": 256, "rosenbrock": 128}
 MOST_OPERATIONS = 40_000
 # No adaptive step spans more than this share of the horizon, lest it stride over a brief input.
 LONGEST_STEP = 0.01
+# Inputs are looked for down to this share of the horizon, and the steps shortened to catch them.
+BRIEFEST = 1e-4
 # The size, in units, of the perturbation that is integrated beside the state. Without it a step
 # at an equilibrium looks exact however long it is, while its derivatives are wrong.
 PROBE = 1e-2
@@ -75,6 +77,11 @@ class Flow:
     def values(self, z: Array) -> Array:
         return self._stepper(self._scheme).values(z, self._clock, self._unit)[0]
 
+    def partway(self, z: Array, share: float) -> Array:
+        """The increments over the first `share` of each interval."""
+        clock = self._clock * [1, share, 1, share]
+        return self._stepper(self._scheme).values(z, clock, self._unit)[0]
+
     def linearised(self, z: Array) -> list[Array]:
         """The increments and their Jacobian (K, nx+1, nz)."""
         return self._stepper(self._scheme).linearised(z, self._clock, self._unit)
@@ -117,9 +124,25 @@ class Flow:
         times = self._schedule.times(z[0, n] if self._schedule.free else 0.0)
         slopes = finite(self._pointwise.slopes(times[some, None], z[some])[1][:, :n, :n])
         decay = -np.linalg.eigvals(slopes).real.min(axis=1) * np.diff(times)[some]
-        steps = int(np.ceil(np.diff(times).max() / times[-1] / LONGEST_STEP))
+        steps = int(np.ceil(np.diff(times).max() / times[-1] / self._longest_step(z, times[-1])))
         families = ["rosenbrock"] if decay.max() > STIFF else ["erk", "rosenbrock"]
         return [Scheme(family, accuracy / 10, steps) for family in families]
+
+    def _longest_step(self, z: Array, horizon: float) -> float:
+        """Shorter where the equations have features in time that a coarse sampling of them misses."""
+        pointwise, count = self._pointwise, round(2 / BRIEFEST)
+        if not ca.depends_on(pointwise.rate, pointwise.t) or len(z) * BRIEFEST > 1:
+            return LONGEST_STEP
+        t = horizon * (np.arange(count)[:, None] + 0.5) / count
+        nudge = PROBE * _direction(z.shape[1]) * self._unit[:-1]
+        rates = finite(pointwise.rates(t, z[len(z) // 2] + nudge)[0])
+        coarse = rates[:: round(LONGEST_STEP / BRIEFEST / 2)]
+        fine, seen = (np.abs(np.diff(each, axis=0)).sum(axis=0) for each in (rates, coarse))
+        return (
+            2 * BRIEFEST
+            if (fine > 1.1 * seen + 1e-9 * np.abs(rates).sum(axis=0)).any()
+            else LONGEST_STEP
+        )
 
     def _economise(self, z: Array, values: Array, probe: Array, accuracy: float) -> None:
         nx, family = self._pointwise.nx, self._scheme.family

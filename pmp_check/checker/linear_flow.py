@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.linalg import expm, lapack
 
-from transcribe.model.grid import Schedule
-from transcribe.model.guess import likely_ends, resting_control
 from transcribe.numerics import Array
 
 from .flow import ACCURACY, Flow
@@ -17,10 +15,10 @@ NODES = 9
 class LinearFlow(Flow):
     """Integrates matrix exponentials by Gauss quadrature, which the direct method does not use."""
 
-    def use(self, schedule: Schedule, unit: Array, cost_unit: float) -> None:
-        pointwise, n = self._pointwise, self._pointwise.n
-        equations = pointwise.equations
-        self._origin = np.append(likely_ends(equations)[1], resting_control(equations))
+    def _expand(self, origin: Array) -> None:
+        """Expand about a point of the trajectory, so that zeros stay zero and offsets cost no digits."""
+        pointwise, n, unit = self._pointwise, self._pointwise.n, self._unit[:-1]
+        self._origin, schedule = origin.copy(), self._schedule
         rate, slopes = pointwise.slopes.one(0, self._origin)
         # With w = (z - origin, 1), the motion is w' = M w and the running cost is w Q w / 2.
         m = np.zeros((len(unit) + 1, len(unit) + 1))
@@ -34,6 +32,7 @@ class LinearFlow(Flow):
         self._cost = (cost / np.outer(scale, scale))[which]
 
     def measure(self, z: Array, accuracy: float = ACCURACY) -> Array:
+        self._expand(z[-1])
         return self.values(z)
 
     def values(self, z: Array) -> Array:
@@ -53,7 +52,7 @@ class LinearFlow(Flow):
 
     def replay(self, start: Array, controls: Array, accuracy: float = ACCURACY) -> Array:
         n = len(start)
-        forced = self.values(np.hstack([np.tile(start, (len(controls), 1)), controls]))[:, :n]
+        forced = self.measure(np.hstack([np.tile(start, (len(controls), 1)), controls]))[:, :n]
         return start + propagated(self._change[..., :n], forced[..., None])[..., 0]
 
 
@@ -64,8 +63,10 @@ def _integrals(m: Array, q: Array, lengths: Array) -> tuple[Array, Array]:
     )
     step = lengths[:, None, None] / 2.0**halvings
     change, cost = np.zeros((2, len(lengths), *m.shape))
+    # Where no chain of couplings leads, the exponential is zero, and not Padé's rounding.
+    reached = np.linalg.matrix_power((m != 0) | np.eye(len(m), dtype=bool), len(m))
     for node, weight in zip(*np.polynomial.legendre.leggauss(NODES)):
-        power = expm(m * step * (node + 1) / 2)
+        power = expm(m * step * (node + 1) / 2) * reached
         change += weight * step / 2 * (m @ power)
         cost += weight * step / 2 * (power.mT @ q @ power)
     for _ in range(halvings):

@@ -8,12 +8,14 @@ import numpy as np
 from transcribe.numerics import Array
 
 from .pointwise import finite
-from .sizes import costate_floor
+from .sizes import ROUNDED, costate_drive, costate_floor, inside
 from .trajectory import Trajectory
 
 # No size counts for more than this many times what the cost alone could make it. Otherwise a
 # redundant condition could take a huge multiplier, and hide any error behind it.
 CAP = 100.0
+# Controls that a face of Ω ties together share its pressure, so their sizes are within this ratio.
+TIED = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,37 +83,65 @@ class Multipliers:
         return terms + np.abs(finite(self.hessian)) @ trajectory.sizes.z
 
     @cached_property
+    def gradient_terms(self) -> Array:
+        """(K, m): the size of G before any cap."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        # Terms may cancel over the interval, and then leave the rounding of their pointwise size.
+        points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
+        slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
+        rounding = ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
+        return self.integral_sizes[:, nx:] / trajectory.lengths[:, None] + rounding
+
+    @cached_property
     def gradient_size(self) -> Array:
         """(K, m)."""
-        trajectory, nx = self.trajectory, self.p.shape[1]
-        lengths = trajectory.lengths[:, None]
-        natural = trajectory.sizes.cost / trajectory.times[-1] / trajectory.control_unit
-        own = np.abs(trajectory.jacobian[:, -1, nx:]) / lengths
-        return self.capped(self.integral_sizes[:, nx:] / lengths, own + natural)
+        trajectory, unit, tied = (
+            self.trajectory,
+            self.trajectory.control_unit,
+            self.trajectory.coupled,
+        )
+        slopes = (
+            np.abs(trajectory.jacobian[..., self.p.shape[1] :]) / trajectory.lengths[:, None, None]
+        )
+        natural = np.append(costate_drive(trajectory.sizes), 1) @ slopes
+        size = self.capped(
+            self.gradient_terms, natural + trajectory.sizes.cost_unit / trajectory.times[-1] / unit
+        )
+        return np.maximum(
+            size, TIED * (size * unit * tied).max(axis=1, keepdims=True) / unit * tied
+        )
 
     @cached_property
     def costate_size(self) -> Array:
         """(nx,)."""
         sizes = self.trajectory.sizes
-        size = np.abs(self.p).max(axis=0) + self.floor + abs(self.p0) * sizes.end_pull
-        own = np.abs(self.trajectory.jacobian[:, -1, : len(size)]).sum(axis=0)
-        return self.capped(size, own + sizes.cost / self.trajectory.state_unit)
+        size = (
+            np.abs(self.p).max(axis=0)
+            + self.floor
+            + abs(self.p0) * (sizes.memory * sizes.pull + sizes.end_pull)
+        )
+        return self.capped(
+            size, costate_drive(sizes) + sizes.cost_unit / self.trajectory.state_unit
+        )
 
-    def without_noise(self, tolerance: float) -> "Multipliers":
-        """These, but zero for each costate that is negligible and misses its own equations.
+    def without_noise(self, tolerance: float, negligible: float) -> "Multipliers":
+        """These, but zero for each costate that misses its own equations, if it is at most the
+        share `negligible` of the largest.
 
         A costate that is truly zero comes out as noise, which fails when measured by its own size.
         Zero is just another choice of multiplier, and is measured like any other.
         """
         scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
         misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
-        noise = (scaled < tolerance * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)) & (
-            np.abs(misses).max(axis=0) > tolerance * self.costate_size
-        )
-        if not noise.any():
+        noise = (
+            scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)
+        ) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
+        if not (noise & (scaled > 0)).any():
             return self
         needed = self.trajectory.ends.normals[:, ~np.tile(noise, 2)].any(axis=1)
-        return Multipliers(self.trajectory, self.p * ~noise, self.p0, self.forces * needed)
+        return Multipliers(
+            self.trajectory, self.p * ~noise, self.p0, self.forces * needed
+        ).without_noise(tolerance, negligible)
 
     def capped(self, size: Array, natural: Array | float) -> Array:
         return np.minimum(size, CAP * natural) if self.p0 else size

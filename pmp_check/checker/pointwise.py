@@ -29,8 +29,13 @@ class Pointwise:
         self.rate = ca.vertcat(symbols.f, ca.SX.zeros(self.nx - self.n), symbols.f0)
 
     @cached_property
+    def rates(self) -> Batched:
+        """(t, z) -> the rates (f, f0), (nx+1,)."""
+        return Batched([self.t, self.z], [self.rate])
+
+    @cached_property
     def slopes(self) -> Batched:
-        """(t, z) -> the rates (f, f0), (nx+1,), and their Jacobian (nx+1, nz)."""
+        """(t, z) -> the rates and their Jacobian (nx+1, nz)."""
         return Batched([self.t, self.z], [self.rate, ca.jacobian(self.rate, self.z)], matrices=[1])
 
     @cached_property

@@ -1,5 +1,6 @@
 """Recover the multipliers from the trajectory alone, as one sparse least-squares problem."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +47,13 @@ class Fit:
         trajectory: Trajectory,
         tolerance: float,
         like: Multipliers | None = None,
-        time_weight: float = 1.0,
+        weights: Mapping[str, float] | None = None,
         active: Array | None = None,
+        redundant: float = REDUNDANT,
     ) -> None:
-        """With `like`, each row is weighted by its size under those multipliers."""
-        self.trajectory = trajectory
+        """With `like`, each row is weighted by its size under those multipliers. `weights` are
+        further factors on the conditions at the ends, by name."""
+        self.trajectory, self._redundant = trajectory, redundant
         sizes, nx, intervals = trajectory.sizes, trajectory.model.nx, len(trajectory.u)
         self._p_unit = sizes.cost_unit / trajectory.state_unit
         share = trajectory.lengths[:, None] / trajectory.times[-1]
@@ -60,7 +63,8 @@ class Fit:
         if like:
             rise = np.clip(natural / trajectory.times[-1] / like.gradient_size, 1 / SPREAD, SPREAD)
             ends = ends * np.clip(self._p_unit / like.costate_size, 1 / SPREAD, SPREAD)
-        ends[0, trajectory.model.n :] *= time_weight
+        ends[:, : trajectory.model.n] *= (weights or {}).get("transversality", 1.0)
+        ends[0, trajectory.model.n :] *= (weights or {}).get("final_time", 1.0)
         rows = np.hstack(
             [np.broadcast_to(1 / self._p_unit, (intervals, nx)), rise / (natural * share)]
         )
@@ -97,6 +101,7 @@ class Fit:
             or np.linalg.matrix_rank(self.end_normals[early], tol=1e-3) == early.sum()
         )
         self._damped = ~(early & apart)
+        self.may_hide_multipliers = bool(self._damped.any())
 
     def _lay_out(self, intervals: int, nx: int) -> None:
         """The augmented system [[softness, M], [Mᵀ, -damping]], whose condition is not squared."""
@@ -135,7 +140,7 @@ class Fit:
             np.repeat([1.0, -1.0], nx),
             -self.end_normals[self._reads],
         ]
-        damping = intervals * np.where(held, WRONG_SIGN, REDUNDANT * self._damped) ** 2
+        damping = intervals * np.where(held, WRONG_SIGN, self._redundant * self._damped) ** 2
         diagonal = [
             np.hstack(self._softness[:2]).ravel(),
             self._softness[2],
@@ -189,7 +194,16 @@ class Fit:
             now = new
             if stalled or now.misfit < 1e-28:
                 break
-        return self.multipliers(now.p, -1.0, now.forces)
+        return self.multipliers(*self._least(now))
+
+    def _least(self, now: _Guess) -> tuple[Array, float, Array]:
+        """Without what a redundant condition gathered for no gain, which would inflate the sizes."""
+        if np.abs(now.forces[self._damped]).max(initial=0) > 1:
+            p, forces = self.null_space(self.touching)
+            share = np.linalg.lstsq(forces.T, now.forces)[0]
+            less = self._guess(now.p - np.tensordot(share, p, 1), now.forces - share @ forces)
+            now = less if less.misfit <= 1.01 * now.misfit else now
+        return now.p, -1.0, now.forces
 
     def _line_search(self, now: _Guess, step: Array) -> _Guess:
         """The whole step if it helps. Else the best along it, where the misfit is convex."""
@@ -223,7 +237,7 @@ class Fit:
         if not damped.size:
             return np.zeros((0, *self._p.shape)), np.zeros((0, len(self._faces)))
         right = np.zeros((self._band.size, len(damped)))
-        right[damped] = -len(pressed) * REDUNDANT**2 * np.eye(len(damped))
+        right[damped] = -len(pressed) * self._redundant**2 * np.eye(len(damped))
         kept = np.nan_to_num(self._factor(pressed, np.zeros_like(self._damped))[0](right))
         shares, vectors = np.linalg.eigh((kept[damped] + kept[damped].T) / 2)
         basis = kept @ (vectors / np.maximum(shares, threshold))[:, shares > threshold]

@@ -56,7 +56,18 @@ class SecondVariation:
         pinched = self.touched.controls & (self.touched.controls @ (faces @ faces.T < 0))
         self.firm = Faces(firm_faces(multipliers, tolerance) | pinched, equality | pressed)
         self._blocks, self._corner = self._hessian(multipliers)
+        self._slope = np.zeros(self._size)
+        self._slope[self._stages] = np.hstack(
+            [multipliers.adjoint_defects, multipliers.integrals[:, nx:]]
+        )
+        self._slope[self._ends] += multipliers.end_defects(multipliers.psi).ravel()
+        self._slope *= self._factor * np.resize(unit, self._size)
         self.step, self.gain = self._newton()
+
+    def control_errors(self) -> Array:
+        """(K, m): how far, in units, a Newton step would move each control, were Ω not in its way."""
+        step = self._solve(self.firm, self._blocks, self._corner, self._slope)
+        return np.abs(finite(step[self._stages[:, self._nx :]]))
 
     def _hessian(self, multipliers: Multipliers) -> tuple[Array, Array]:
         trajectory, nx = multipliers.trajectory, self._nx
@@ -78,31 +89,28 @@ class SecondVariation:
         ) * self._factor
 
     def _newton(self) -> tuple[Array, float]:
-        """The Newton step, cut back to Ω, S and one unit of control, and what it gains, in cost units."""
-        multipliers, nx = self.multipliers, self._nx
-        slope = np.zeros(self._size)
-        slope[self._stages] = np.hstack(
-            [multipliers.adjoint_defects, multipliers.integrals[:, nx:]]
+        """The Newton step to the exact extremal, cut back to Ω, S and one unit of control, and how
+        much cost it moves, in cost units."""
+        slope, nx, trajectory = self._slope, self._nx, self.multipliers.trajectory
+        defects = trajectory.defects / trajectory.state_unit
+        step = self._solve(self.touched, self._blocks, self._corner, slope, -defects)
+        controls, (loose, loose_ends) = (
+            step[self._stages[:, nx:]],
+            (~faces for faces in self.touched),
         )
-        slope[self._ends] += multipliers.end_defects(multipliers.psi).ravel()
-        slope *= self._factor * np.resize(multipliers.trajectory.sizes.unit, self._size)
-        step = self._solve(self.touched, self._blocks, self._corner, slope)
-        controls = step[self._stages[:, nx:]]
-        rates = [
-            np.einsum("ksm,km->ks", self._normals, controls)[~self.touched.controls],
-            (self._end_normals @ step[self._ends])[~self.touched.ends],
+        rates = np.einsum("ksm,km->ks", self._normals, controls)[loose] / self._distance[loose]
+        end_rates = (self._end_normals @ step[self._ends])[loose_ends] / self._end_distance[
+            loose_ends
         ]
-        room = np.append(
-            self._distance[~self.touched.controls], self._end_distance[~self.touched.ends]
-        )
-        length = 1 / max(
-            1.0, np.abs(controls).max(), np.max(np.concatenate(rates) / room, initial=0)
-        )
-        gain = (
-            length * (slope @ step)
-            - length**2 * self._curvature(step, self._blocks, self._corner) / 2
-        )
-        return finite(length * step), float(finite(gain)) / len(self._stages)
+        length = 1 / np.concatenate([[1, np.abs(controls).max()], rates, end_rates]).max()
+        bend = length**2 * self._curvature(step, self._blocks, self._corner) / 2
+        change = max(length * (slope @ step) - bend, bend)
+        return finite(length * step), float(finite(change)) / len(self._stages)
+
+    @property
+    def control_step(self) -> float:
+        """The largest change of a control in the Newton step, in units."""
+        return float(np.abs(self.step[self._stages[:, self._nx :]]).max())
 
     def is_minimum(self) -> bool:
         """Whether the curvature is positive on every admissible variation, with room to spare."""
@@ -180,8 +188,11 @@ class SecondVariation:
         places[self._states] = np.arange(len(self._states))[:, None]
         return places
 
-    def _solve(self, held: Faces, blocks: Array, corner: Array, right: Array) -> Array:
-        """The admissible δ at which δ·(Hessian δ)/2 - right·δ is stationary."""
+    def _solve(
+        self, held: Faces, blocks: Array, corner: Array, right: Array, jumps: Array | float = 0.0
+    ) -> Array:
+        """The admissible δ at which δ·(Hessian δ)/2 - right·δ is stationary, where the
+        states may make `jumps` (K, nx) at the sampling times."""
         intervals, nx = len(blocks), self._nx
         inside, blocks, motion = self._reduced(held, blocks)
         normals = self._end_normals[held.ends]
@@ -215,7 +226,7 @@ class SecondVariation:
             np.concatenate([blocks.ravel(), corner[pairs], damping, *values, *values])
         )
         full = np.zeros(band.size)
-        full[: self._size] = right
+        full[: self._size], full[defects] = right, intervals * jumps
         full[self._stages] = np.einsum("kij,kj->ki", inside, right[self._stages])
         return solve(full)[: self._size] if solve else np.zeros(self._size)
 

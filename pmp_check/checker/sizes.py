@@ -12,13 +12,16 @@ import numpy as np
 from transcribe.model.units import Units
 from transcribe.numerics import Array
 
-from .ends import EndValues, Ends
-from .pointwise import Pointwise, finite, sampled
+from .ends import Ends
+from .pointwise import SAMPLED, Pointwise, finite, sampled
 
 # A quantity that stays under this share of what its inputs could make it is noise about zero.
 QUIET = 1e-4
-# A state is never measured more finely than this share of its value, which rounding would fail.
-OFFSET = 1e-5
+# A state that is held at a set point is measured by this share of what its inputs could make it.
+HELD = 1e-2
+# No quantity is measured more finely than this share of its terms, which rounding would fail.
+ROUNDED = 1e-5
+GOLDEN = (5**0.5 - 1) / 2
 # Slopes are also read this many sizes off the trajectory, since on it they may all vanish.
 ASIDE = 1e-2
 # A size under this share of the problem's own estimate is useless for scaling a matrix.
@@ -44,31 +47,29 @@ def measure_sizes(
     pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array
 ) -> Sizes:
     """A state's size is how far it moves, and a control's its largest value, or Ω's width if less."""
-    nx, equations = pointwise.nx, pointwise.equations
+    nx, equations, horizon = pointwise.nx, pointwise.equations, times[-1]
     lower, upper = equations.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)
     largest, moved = np.abs(x).max(axis=0), np.ptp(x, axis=0)
-    moved[pointwise.n :] = times[-1]
+    moved[pointwise.n :] = horizon
     control = np.minimum(np.abs(u).max(axis=0), width)
-    some = sampled(len(u))
-    t, z = times[some, None], np.hstack([x[:-1], u])[some]
+    t, z = inside(times, x, u, np.resize(sampled(len(u)), SAMPLED))
     aside = z + ASIDE * np.append(moved, control) * np.cos(np.arange(z.size)).reshape(z.shape)
-    slopes = np.maximum(*(_typical(pointwise.slopes(t, at)[1]) for at in (z, aside)))
+    rates, slopes = map(_typical, pointwise.slopes(t, z))
+    slopes = np.maximum(slopes, _typical(pointwise.slopes(t, aside)[1]))
     coupling = slopes[:nx, :nx] * (1 - np.eye(nx))
     # How long a state remembers an input: the horizon, unless it decays or oscillates sooner.
-    memory = 1 / (1 / times[-1] + np.diag(slopes)[:nx] + np.sqrt(np.diag(coupling @ coupling)))
-    usual = np.minimum(np.diff(times) @ np.abs(u) / times[-1], width)
-    reach = _inflow(moved, memory[:, None] * coupling, memory * (slopes[:nx, nx:] @ usual))
-    state = np.max([moved, np.minimum(largest, reach), QUIET * reach, OFFSET * largest], axis=0)
+    memory = 1 / (1 / horizon + np.diag(slopes)[:nx] + np.sqrt(np.diag(coupling @ coupling)))
+    usual = np.minimum(np.diff(times) @ np.abs(u) / horizon, width)
+    source = rates[:nx] + slopes[:nx, nx:] @ usual + ROUNDED / QUIET * coupling @ largest
+    reach = _inflow(moved, memory[:, None] * coupling, memory * source)
+    state = np.max(
+        [moved, np.minimum(largest, HELD * reach), QUIET * reach, ROUNDED * largest], axis=0
+    )
     size = np.append(state, control)
-    bends = _typical(pointwise.curvature(t, z, np.eye(nx + 1)[nx])[0])
-    pull = slopes[nx] + bends @ size
-    at: EndValues = ends.at(x)
-    end_bends = np.abs(finite(ends.hessian(x, 1.0, np.zeros(ends.set.as_rows.rows))))[nx:, nx:]
-    end_pull = np.abs(finite(at.phi_slope[nx:])) + end_bends @ state
-    cost = times[-1] * (pull @ size) + end_pull @ state
-    if equations.grid.free:
-        cost += times[-1] * _typical(pointwise.slopes(t, z)[0])[nx]
+    pull = slopes[nx] + _typical(pointwise.curvature(t, z, np.eye(nx + 1)[nx])[0]) @ size
+    end_pull = _end_pull(ends, x, state)
+    cost = horizon * (pull @ size + rates[nx] * equations.grid.free) + end_pull @ state
     estimate = np.concatenate([prior.state, times[-1:].repeat(nx - pointwise.n), prior.control])
     unit = np.append(np.where(moved < QUIET * reach, np.maximum(reach, state), state), control)
     unit = np.where(unit > VANISHING * estimate, unit, estimate)
@@ -76,11 +77,35 @@ def measure_sizes(
     return Sizes(size, cost, unit, cost_unit, reach, memory, coupling, pull[:nx], end_pull)
 
 
+def inside(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
+    """(t, z) somewhere inside each of the intervals `k`, and never in step with the sampling."""
+    share = (0.1 + GOLDEN * np.arange(len(k)))[:, None] % 1
+    t = times[k, None] + share * (times[k + 1] - times[k])[:, None]
+    return t, np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
+
+
+def _end_pull(ends: Ends, x: Array, size: Array) -> Array:
+    """(nx,): the slope of φ, with its change over a size. It is the least of that at the end and to
+    either side, so that a nearby pole, as log x has, does not count."""
+    pulls, idle = [], np.zeros(ends.set.as_rows.rows)
+    for shift in (0.0, 0.3, -0.3):
+        at = x[[0, -1]] + shift * size
+        bends = np.abs(ends.hessian(at, 1.0, idle))[len(size) :, len(size) :]
+        pulls.append(np.abs(ends.at(at).phi_slope[len(size) :]) + bends @ size)
+    return finite(np.fmin.reduce(pulls))
+
+
 def costate_floor(sizes: Sizes, costates: Array, p0: float) -> Array:
     """(nx,): the noise that errors in the trajectory leave in a costate that is truly zero."""
     own = np.abs(costates).max(axis=0)
     source = abs(p0) * (sizes.memory * sizes.pull + sizes.end_pull)
     return QUIET * np.maximum(own, _inflow(own, sizes.memory[:, None] * sizes.coupling.T, source))
+
+
+def costate_drive(sizes: Sizes) -> Array:
+    """(nx,): how large the cost alone could make each costate."""
+    source = sizes.memory * sizes.pull + sizes.end_pull
+    return _inflow(0 * source, sizes.memory[:, None] * sizes.coupling.T, source)
 
 
 def _inflow(own: Array, coupling: Array, source: Array) -> Array:

@@ -18,6 +18,8 @@ from .sizes import measure_sizes
 
 # The share of a face's second-order size that rounding alone can make it miss by.
 BEND_FLOOR = 1e-9
+# In units of control: a face that is further away has no bearing on a residual that could pass.
+NEAR_FACE = 1e-2
 
 
 class Model:
@@ -61,6 +63,23 @@ class Trajectory:
     def jacobian(self) -> Array:
         """(K, nx+1, nz): the derivatives of each interval's increments of state and cost."""
         return self.flow.linearised(self.z)[1]
+
+    @cached_property
+    def cost_at_stake(self) -> float:
+        """How much the cost changes, to first order, when every variable changes by its own value.
+        Unlike the cost's size, a stiff penalty that is met adds nothing to it."""
+        extent = np.minimum(
+            np.abs(np.vstack([self.z, np.append(self.x[-1], self.u[-1])])), self.sizes.z
+        )
+        at_end = np.abs(self.ends.phi_slope[self.model.nx :]) @ extent[-1, : self.model.nx]
+        return float(np.sum(np.abs(self.jacobian[:, -1]) * extent[:-1]) + at_end)
+
+    @cached_property
+    def coupled(self) -> Array:
+        """(K, m): the controls that a row of Ω ties together, where the control is near that row."""
+        omega = self.model.equations.control_set
+        reads = np.abs(omega.faces) @ omega.reads > 0
+        return (self.control_faces[1] < NEAR_FACE) @ (reads * (reads.sum(axis=1) > 1)[:, None])
 
     @cached_property
     def control_faces(self) -> tuple[Array, Array, Array]:

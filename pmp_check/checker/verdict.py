@@ -24,16 +24,29 @@ from .report import (
     Condition,
 )
 from .second_order import SecondVariation
-from .smoothness import kink_met
+from .sizes import relative
+from .smoothness import kink_met, rests_on_switch
 from .supplied import Supplied
 from .trajectory import Trajectory
 
-# Residuals within the tolerance can hide a gain of about the tolerance times the cost's size. A
-# gain this many times that means that the plant amplifies them.
-HIDDEN_GAIN = 10.0
-# With this weight the condition on the final time only decides what the others leave open.
+# Residuals within the tolerance should leave the controls and the cost within about the tolerance
+# of the exact extremal's. Where both are this many times further off, they certify nothing.
+HIDDEN = 10.0
+# With so little damping, a fit may use multipliers that the integration's error could explain.
+UNDAMPED = 1e-13
+# And where its terms exceed their cap by this much, that error is all that it has fitted.
+NOISE_FIT = 1e6
+# With this weight, a condition only decides what the others leave open.
 FAINT = 1e-6
 
+_RANK_LOST = (
+    "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise "
+    "transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
+)
+_NEARLY_REDUNDANT = (
+    "Only enormous multipliers fit: the controls barely move some end condition, and the check "
+    "cannot tell that from rounding. Rescale or drop that condition."
+)
 _FLIPS = {
     (-1, 1, -1): "the costates have the opposite sign",
     (-1, 1, 1): "the costates have the opposite sign",
@@ -108,7 +121,7 @@ def _obstacle(trajectory: Trajectory) -> str | None:
 
 
 def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = None) -> Finding:
-    multipliers = multipliers.without_noise(tolerance)
+    multipliers = multipliers.without_noise(tolerance, negligible=tolerance)
     found = {
         "adjoint": theorem.adjoint(multipliers, tolerance),
         "averaged_gradient": theorem.averaged_gradient(multipliers, tolerance),
@@ -131,16 +144,16 @@ def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = No
 
 
 def _with_recovered(fit: Fit, tolerance: float) -> Finding:
-    trajectory = fit.trajectory
-    first = _measured(multipliers := fit.normal(), tolerance)
-    if first.verdict == EXTREMAL:
-        return first
-    best = _measured(Fit(trajectory, tolerance, multipliers).normal(), tolerance)
-    if best.verdict == EXTREMAL:
-        return best
-    best = min(
-        first, best, key=lambda finding: max(c.residual for c in finding.conditions.values())
-    )
+    trajectory, multipliers, tried = fit.trajectory, fit.normal(), []
+    for choice in (
+        lambda: multipliers,
+        lambda: Fit(trajectory, tolerance, multipliers).normal(),
+        lambda: multipliers.without_noise(tolerance, negligible=1.0),
+    ):
+        tried.append(_measured(choice(), tolerance))
+        if tried[-1].verdict == EXTREMAL:
+            return tried[-1]
+    best = min(tried[:2], key=_worst)
     for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
         size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
         found = _measured(
@@ -149,13 +162,45 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
         if found.verdict == ABNORMAL:
             return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
     if degeneracy.loses_rank_here(trajectory, fit.active):
-        cause = "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
-        return replace(best, verdict=INCONCLUSIVE, cause=cause)
-    if trajectory.schedule.free:
-        untimed = _measured(Fit(trajectory, tolerance, time_weight=FAINT).normal(), tolerance)
-        if _hold({name: c for name, c in untimed.conditions.items() if name != "final_time"}):
-            return untimed
-    return best
+        return replace(best, verdict=INCONCLUSIVE, cause=_RANK_LOST)
+    found = (
+        _measured(Fit(trajectory, tolerance, redundant=UNDAMPED).normal(), tolerance)
+        if fit.may_hide_multipliers
+        else best
+    )
+    if found.verdict == EXTREMAL and found.multipliers:
+        # Huge multipliers are sound where their terms are not huge, as when a state has decayed.
+        cancelled = relative(
+            found.multipliers.gradient_terms, found.multipliers.gradient_size
+        ).max()
+        if cancelled <= 1:
+            return found
+        if cancelled < NOISE_FIT:
+            return replace(best, verdict=INCONCLUSIVE, cause=_NEARLY_REDUNDANT)
+    return _blamed(trajectory, best, tolerance)
+
+
+def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
+    """Least squares spreads a misfit over all conditions and intervals. Trace it to its source."""
+    # With very few controls, free costates at the ends could explain anything.
+    for name in ("final_time", "transversality")[
+        : 1 + (trajectory.u.size > 2 * trajectory.model.n)
+    ]:
+        if name in best.conditions and not best.conditions[name].holds:
+            found = _measured(Fit(trajectory, tolerance, weights={name: FAINT}).normal(), tolerance)
+            if _hold({other: c for other, c in found.conditions.items() if other != name}):
+                return found
+    if best.conditions["averaged_gradient"].holds or not best.multipliers:
+        return best
+    errors = SecondVariation(best.multipliers, tolerance).control_errors()
+    condition = theorem.averaged_gradient(best.multipliers, tolerance, errors)
+    return replace(
+        best, cause=condition.cause, conditions=best.conditions | {"averaged_gradient": condition}
+    )
+
+
+def _worst(finding: Finding) -> float:
+    return max(condition.residual for condition in finding.conditions.values())
 
 
 def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
@@ -193,28 +238,39 @@ def _qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
     variation = SecondVariation(multipliers, tolerance)
     spare = degeneracy.spare_multipliers(fit, multipliers, tolerance)
     finding = replace(finding, conditions=conditions, unique=not spare, gain=variation.gain)
-    descent = None
+    descent, optimality = None, UNKNOWN
     if is_convex(trajectory.model.equations):
         optimality = GLOBAL
-    elif variation.is_minimum():
-        optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
-    else:
-        descent = variation.descent(spare)
-        optimality = SADDLE if descent else UNKNOWN
-    if optimality != SADDLE and variation.gain > HIDDEN_GAIN * tolerance:
-        return amplified(finding, variation.gain * trajectory.sizes.cost_unit)
+    elif not rests_on_switch(trajectory):
+        if variation.is_minimum():
+            optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
+        elif (descent := variation.descent(spare)) and degeneracy.tangents_are_feasible(
+            fit, tolerance
+        ):
+            optimality = SADDLE
+    change = variation.gain * trajectory.sizes.cost_unit
+    far = variation.control_step > HIDDEN * tolerance
+    if optimality != SADDLE and far and is_material(trajectory, change, tolerance):
+        return amplified(finding, change)
+    cause = f"{finding.cause} {_OPTIMALITY[optimality]}"
     return replace(
         finding,
-        cause=f"{finding.cause} {_OPTIMALITY[optimality]}",
+        cause=cause,
         optimality=optimality,
-        descent=descent,
+        descent=descent if optimality == SADDLE else None,
     )
 
 
-def amplified(finding: Finding, gain: float) -> Finding:
+def is_material(trajectory: Trajectory, change: float, tolerance: float) -> bool:
+    """Whether a change of the cost is more than residuals within the tolerance should hide."""
+    rounding = 10 * np.finfo(float).eps * trajectory.sizes.cost_unit
+    return change > HIDDEN * tolerance * trajectory.cost_at_stake + rounding
+
+
+def amplified(finding: Finding, change: float) -> Finding:
     cause = (
-        f"Each condition holds to the tolerance, yet a nearby control is better by about {gain:.3g}: the "
-        "problem amplifies residuals too much for them to certify this candidate."
+        "Each condition holds to the tolerance, but this problem amplifies residuals: the exact extremal has "
+        f"other controls, and a cost about {change:.3g} away. Use a tighter tolerance to see where they differ."
     )
     return replace(finding, verdict=INCONCLUSIVE, cause=cause, optimality=UNKNOWN, unique=None)
 

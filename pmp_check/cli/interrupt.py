@@ -29,6 +29,9 @@ def exit_on_interrupt() -> None:
             pass
         stop()
 
+    # After an abrupt exit, Python's tracker frees what the workers shared; it need not say so.
+    quiet = filter(None, [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker"])
+    os.environ["PYTHONWARNINGS"] = ",".join(quiet)
     signal.signal(signal.SIGINT, stop)
     signal.set_wakeup_fd(writer.fileno())
     threading.Thread(target=watch, args=(writer,), daemon=True).start()

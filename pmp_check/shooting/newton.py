@@ -23,7 +23,7 @@ SHORTEST_STEP = 1e-3
 def solve(system: System, y: Array, smoothing: float, precise: bool = True) -> Path | None:
     """The extremal that the unknowns `y` lead to, or None where the method does not converge."""
     newton = _Newton(system)
-    terms = newton.measured(y, ROUGH if smoothing else FINE)
+    terms = newton.measured(system.eased(y, smoothing), ROUGH if smoothing else FINE)
     if smoothing:
         terms = newton.continued(terms, smoothing)
     if terms is not None and (precise or not smoothing):
@@ -31,9 +31,36 @@ def solve(system: System, y: Array, smoothing: float, precise: bool = True) -> P
     return None if terms is None else system.unpack(terms)
 
 
+def dual_value(system: System, y: Array, smoothing: float) -> tuple[float, float] | None:
+    """For a convex problem: a cost, and how far below it the optimum can lie at most.
+
+    A smoothed solution will do where the sharp equations are singular. Its multipliers have the right
+    signs, and each face adds at most the smoothing squared to the duality gap.
+    """
+    newton = _Newton(system)
+    terms = newton.measured(system.eased(y, smoothing), FINE)
+    if smoothing:
+        newton.continued(terms, smoothing)
+    elif not newton.converged(terms, 0.0, STEPS // 2):
+        return None
+    for terms, smoothing in reversed(newton.reached):
+        if smoothing < SHARP_ENOUGH and (
+            solved := _Newton(system).converged(
+                newton.measured(terms.y, FINE), smoothing, tight=True
+            )
+        ):
+            residual = system.norm(system.residual(solved, smoothing)) * max(
+                1, np.abs(solved.y).max()
+            )
+            faces = 2 * (system.u.shape[1] + system.nu.shape[1] + len(system.mu))
+            return solved.cost, (faces * smoothing**2 + 10 * residual) * system.cost_unit
+    return None
+
+
 class _Newton:
     def __init__(self, system: System) -> None:
         self.system, self.steps = system, 0
+        self.reached: list[tuple[Terms, float]] = []
 
     def measured(self, y: Array, accuracy: float) -> Terms:
         """The terms at `y`, after choosing an integration that is accurate there."""
@@ -52,12 +79,23 @@ class _Newton:
                 stride = stride**0.5
         return None
 
-    def converged(self, terms: Terms, smoothing: float, steps: int = STEPS) -> Terms | None:
+    def converged(
+        self, terms: Terms, smoothing: float, steps: int = STEPS, tight: bool = False
+    ) -> Terms | None:
+        """The solution for one smoothing: only roughly, as the next start, unless `tight` or sharp."""
+        solved = self._iterate(
+            terms, smoothing, steps, EXACT if tight else max(0.1 * smoothing**2, EXACT)
+        )
+        if solved:
+            self.reached.append((solved, smoothing))
+        return solved
+
+    def _iterate(self, terms: Terms, smoothing: float, steps: int, goal: float) -> Terms | None:
         system, last, recent = self.system, np.inf, []
         for _ in range(steps):
             residual = system.residual(terms, smoothing)
             recent.append(norm := system.norm(residual))
-            if norm < max(0.1 * smoothing**2, EXACT):
+            if norm < goal:
                 return terms
             self.steps += 1
             if (

@@ -1,5 +1,6 @@
 """Shooting for any problem: from nothing, or from a trajectory near an extremal."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,7 @@ def shoot_cold(problem: Problem) -> Solution:
         grid = model.equations.grid
         counted = grid.free and not grid.stretches
         schedule = _stretched(model, COARSE // 3) if counted else grid.schedule()
-        path = from_nothing(model, schedule)
+        path = _from_nothing(model, schedule)
         if path and counted:
             path = _best_count(model, path)
         return _solution(problem, model, path)
@@ -52,6 +53,14 @@ def shoot_from(problem: Problem, seed: Solution) -> Solution:
 
 def extremal_near(model: Model, schedule: Schedule, near: Path) -> Path | None:
     """The extremal near a path, with as little smoothing as will converge."""
+    paths = (newton.solve(*start) for start in systems_near(model, schedule, near))
+    return next(filter(None, paths), None)
+
+
+def systems_near(
+    model: Model, schedule: Schedule, near: Path, also_cold: bool = False
+) -> Iterator[tuple[System, Array, float]]:
+    """Systems with unknowns and a smoothing to start from, the nearest to the path first."""
     near = _resampled(model, near, schedule)
     sizes = measure_sizes(model.pointwise, model.ends, model.prior, near.times, near.x, near.u)
     unit = np.maximum(sizes.unit, 1e-3 * model.prior_unit * (sizes.z < 1e-6 * model.prior_unit))
@@ -60,30 +69,36 @@ def extremal_near(model: Model, schedule: Schedule, near: Path) -> Path | None:
     system.flow.measure(y[system.z] * unit, newton.ROUGH)
     y = system.with_row_multipliers(y)
     for smoothing in (0.0, newton.SHARP_ENOUGH, newton.SOFTEST):
-        if path := newton.solve(system, y, smoothing):
-            return path
-    return None
+        yield system, y, smoothing
+    for path in (near._replace(p=0 * near.p), _plain(model, schedule)) if also_cold else ():
+        system = System(model, schedule, path, model.prior_unit, model.prior.cost)
+        yield system, system.pack(path), newton.SOFTEST
 
 
-def from_nothing(model: Model, schedule: Schedule) -> Path | None:
+def _plain(model: Model, schedule: Schedule) -> Path:
+    times = schedule.times(np.clip(model.prior.time, schedule.earliest, schedule.latest))
+    q, u = plain_guess(model.equations, times)
+    x = np.pad(q, ((0, 0), (0, model.nx - model.n)), constant_values=times[-1])
+    return Path(times, x, u, np.zeros_like(x))
+
+
+def _from_nothing(model: Model, schedule: Schedule) -> Path | None:
     coarse = schedule
     if schedule.intervals > 10 * COARSE:
         kept = np.linspace(0, schedule.intervals, 5 * COARSE + 1).round().astype(int)
         coarse = replace(schedule, fixed=schedule.fixed[kept], moving=schedule.moving[kept])
-    times = coarse.times(np.clip(model.prior.time, coarse.earliest, coarse.latest))
-    q, u = plain_guess(model.equations, times)
-    x = np.pad(q, ((0, 0), (0, model.nx - model.n)), constant_values=times[-1])
-    path: Path | None = Path(times, x, u, np.zeros_like(x))
-    assert path
+    path = _plain(model, coarse)
+    end = path.times[-1]
     # With zero costates nothing yet says what time is worth, so the final time is held at first.
-    for stage in [replace(coarse, earliest=times[-1], latest=times[-1])] * coarse.free + [coarse]:
+    for stage in [replace(coarse, earliest=end, latest=end)] * coarse.free + [coarse]:
         system = System(model, stage, path, model.prior_unit, model.prior.cost)
         if not (
-            path := newton.solve(
+            found := newton.solve(
                 system, system.pack(path), newton.SOFTEST, precise=stage is schedule
             )
         ):
             return None
+        path = found
     return path if coarse is schedule else extremal_near(model, schedule, path)
 
 

@@ -133,6 +133,12 @@ class System:
             ]
         return y
 
+    def eased(self, y: Array, smoothing: float) -> Array:
+        """`y` with some pressure on each ball, whose curvature may be all that determines a control."""
+        y, curved = y.copy(), self.nu[:, len(self._omega.matrix) :]
+        y[curved] = np.maximum(y[curved], smoothing)
+        return y
+
     def unpack(self, terms: Terms) -> Path:
         nx, y = self.model.nx, terms.y
         x, u = y[self.x] * self.unit[:nx], y[self.u] * self.unit[nx:]

@@ -53,6 +53,7 @@ def _rough_optimum(nlp: Transcription, starts: Iterable[Iterate], setting: str) 
         try:
             return nlp.rough(schedule, start, setting)
         except NoSolution as error:
+            nlp.units = nlp.estimate
             tried.append((str(error), start))
         with contextlib.suppress(NoSolution):
             approach = failure.closest_approach(nlp, schedule, start)

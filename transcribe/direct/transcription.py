@@ -91,7 +91,11 @@ class Transcription:
             try:
                 result = self._interior_point(schedule, start, setting, room, rough=True)
             except NoSolution as failure:
-                if attempt or not self._control_error(schedule, failure.reached, ROUGH, rounds=1):
+                if str(failure) == "Diverging_Iterates" and not attempt:
+                    self._rescale(
+                        failure.reached
+                    )  # Or the units came from a target such as sin(pi).
+                elif attempt or not self._control_error(schedule, failure.reached, ROUGH, rounds=1):
                     raise
                 continue
             misled = self._control_error(schedule, result, ROUGH, MISLEADING)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 # Relative to the size of each state: as accurate as the samples themselves.
 ACCURACY = 1e-12
 # Past this many explicit steps, an interval is taken to be stiff.
-EXPLICIT_STEPS = 3_000
+EXPLICIT_STEPS = 1_000
+# The size of the perturbation, which sets the accuracy of the costates to a hundred times less.
+PROBE = 1e-2
 
 
 def between_samples(
@@ -26,7 +28,7 @@ def between_samples(
     if len(k) == 0:
         return np.empty((0, equations.n))
     for method in ("erk", "rosenbrock"):
-        inputs, end = _flow(equations, solution, method)
+        inputs, end = _flow(equations, solution, method, probed=costates)
         start, u = solution.times[k], solution.controls[k]
         span = np.column_stack([start, t - start])
         result = Batched(inputs, [end])(solution.states[k], u, span)[0][:, :-1]
@@ -42,8 +44,14 @@ def between_samples(
     raise SolveError("the dynamics cannot be integrated between the samples of this solution")
 
 
-def _flow(equations: Equations, solution: "Solution", method: str) -> tuple[list[ca.MX], ca.MX]:
-    """The state and the cost after a time, from (state, control, (start, duration))."""
+def _flow(
+    equations: Equations, solution: "Solution", method: str, probed: bool
+) -> tuple[list[ca.MX], ca.MX]:
+    """The state and the cost after a time, from (state, control, (start, duration)).
+
+    With `probed`, a perturbation rides along, so that the steps also resolve the modes that q(t)
+    leaves at rest and the costate does not.
+    """
     t, q, u, f, f0, _ = equations.symbols()
     size = np.abs(solution.states).max(axis=0)
     size = ca.DM(np.where(size > 0, size, 1.0))
@@ -55,10 +63,23 @@ def _flow(equations: Equations, solution: "Solution", method: str) -> tuple[list
         ca.vertcat(span[0] + s * span[1], y * size),
     )
     options = {"abstol": ACCURACY, "reltol": ACCURACY, "show_eval_warnings": False}
-    options["max_num_steps"] = EXPLICIT_STEPS if method == "erk" else 100 * EXPLICIT_STEPS
-    ode = {"t": s, "x": y, "p": ca.vertcat(u, span), "ode": slope[:-1], "quad": slope[-1]}
+    options["max_num_steps"] = EXPLICIT_STEPS if method == "erk" else 300 * EXPLICIT_STEPS
+    probe = ca.SX.sym("probe", equations.n * probed)
+    change = ca.jtimes(slope, y, probe) if probed else ca.SX(1, 1)
+    rates, costs = (
+        ca.vertcat(slope[:-1], change[: probe.numel(), :]),
+        ca.vertcat(slope[-1], change[-1]),
+    )
+    ode = {
+        "t": s,
+        "x": ca.vertcat(y, probe),
+        "p": ca.vertcat(u, span),
+        "ode": rates,
+        "quad": ca.densify(costs),
+    }
     inputs = [ca.MX.sym("q", equations.n), ca.MX.sym("u", equations.m), ca.MX.sym("span", 2)]
     end = ca.integrator("between", method, ode, 0, 1, options)(
-        x0=inputs[0] / size, p=ca.vertcat(*inputs[1:])
+        x0=ca.vertcat(inputs[0] / size, PROBE * np.cos(np.arange(probe.numel()))),
+        p=ca.vertcat(*inputs[1:]),
     )
-    return inputs, ca.vertcat(end["xf"] * size, end["qf"] * cost)
+    return inputs, ca.vertcat(end["xf"][: equations.n] * size, end["qf"][0] * cost)

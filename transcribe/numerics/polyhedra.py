@@ -20,15 +20,24 @@ def pressures(normals: Array, slack: Array, point: Array) -> Array | None:
     excess = (normals @ point - slack) / lengths
     result, rows = np.zeros(len(slack)), np.isfinite(excess)
     if (size := excess.max(initial=0)) > 0:
-        from scipy.optimize import nnls  # Slow to import, and not needed for boxes.
-
         dual = np.vstack([-normals.T / lengths, excess / size])[:, rows]
         target = np.append(np.zeros(len(point)), 1.0)
-        weights = nnls(dual, target, maxiter=100 + 30 * len(slack))[0]
+        weights = _nonnegative_fit(dual, target)
         if (residual := 1 - dual[-1] @ weights) < EMPTY:
             return None
         result[rows] = size * weights / residual / lengths[rows]
     return result
+
+
+def _nonnegative_fit(matrix: Array, target: Array) -> Array:
+    from scipy.optimize import lsq_linear, nnls  # Slow to import, and not needed for boxes.
+
+    weights = nnls(matrix, target, maxiter=100 + 30 * matrix.shape[1])[0]
+    slope = matrix.T @ (target - matrix @ weights)
+    # Where columns depend on each other, as at a degenerate vertex, nnls can stop at a wrong answer.
+    if np.where(weights > 0, np.abs(slope), slope).max() > ROUNDING * (1 + weights.sum()):
+        return lsq_linear(matrix, target, (0, np.inf), "bvls", tol=EMPTY).x
+    return weights
 
 
 def project_each(normals: Array, slack: Array, points: Array) -> tuple[Array, Array]:
