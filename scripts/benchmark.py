@@ -1,15 +1,16 @@
 """Time sampled-pmp against a careful hand-written CasADi script, as ratios within one run.
 
 Each time runs from the statement of the problem to its controls: construction is included, imports
-are not. Times are medians of runs in which the sides alternate. Peak memory is that of a fresh
-process, above what its imports took. Exits with 1 if a target is missed.
+are not. Times are medians of runs in which the sides alternate. Peak memory, on Linux, is that
+of a fresh process above what its imports took. Exits with 1 if a target is missed.
 """
 
 import argparse
+import ctypes
 import gc
 import importlib.util
 import multiprocessing
-import resource
+import platform
 import statistics
 import subprocess
 import sys
@@ -78,19 +79,23 @@ def warm_up() -> None:
 
 
 def _growth(task: Task) -> float:
+    """Linux only: hand free memory back, forget the peak so far, and read the peak again."""
+
     def peak() -> float:
-        status = Path("/proc/self/status")  # On Linux, ru_maxrss starts from the parent's.
-        if status.exists():
-            return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
 
     warm_up()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
     before = peak()
     task()
     return peak() - before
 
 
 def megabytes(task: Task) -> float:
+    if platform.libc_ver()[0] != "glibc":
+        return np.nan
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
         return fresh.submit(_growth, task).result()
 
@@ -101,7 +106,7 @@ class Targets:
         self.missed = False
 
     def add(self, what: str, ratio: float, *, least: float = 0, most: float = np.inf) -> None:
-        met = least <= ratio <= most
+        met = not (ratio < least or ratio > most)  # NaN was not measured.
         self.missed |= not met
         goal = f">= {least:g}" if least else f"<= {most:g}"
         self.lines.append(f"{what:<66}{ratio:>8.3g}  {goal:<8}{'' if met else 'MISSED'}")

@@ -8,7 +8,7 @@ import numpy as np
 from transcribe.numerics import Array
 
 from .pointwise import finite
-from .sizes import ROUNDED, costate_drive, costate_floor, inside
+from .sizes import ROUNDED, costate_drive, costate_floor, inside, relative
 from .trajectory import Trajectory
 
 # No size counts for more than this many times what the cost alone could make it. Otherwise a
@@ -83,14 +83,23 @@ class Multipliers:
         return terms + np.abs(finite(self.hessian)) @ trajectory.sizes.z
 
     @cached_property
-    def gradient_terms(self) -> Array:
-        """(K, m): the size of G before any cap."""
+    def gradient_rounding(self) -> Array:
+        """(K, m): terms may cancel over an interval, and then leave the rounding of their pointwise size."""
         trajectory, nx = self.trajectory, self.p.shape[1]
-        # Terms may cancel over the interval, and then leave the rounding of their pointwise size.
         points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
         slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
-        rounding = ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
-        return self.integral_sizes[:, nx:] / trajectory.lengths[:, None] + rounding
+        return ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
+
+    @property
+    def cancellation(self) -> float:
+        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel each other."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian[..., nx:]))
+        return float(
+            relative(
+                terms / trajectory.lengths[:, None] + self.gradient_rounding, self.gradient_size
+            ).max()
+        )
 
     @cached_property
     def gradient_size(self) -> Array:
@@ -103,9 +112,11 @@ class Multipliers:
         slopes = (
             np.abs(trajectory.jacobian[..., self.p.shape[1] :]) / trajectory.lengths[:, None, None]
         )
+        size = self.integral_sizes[:, self.p.shape[1] :] / trajectory.lengths[:, None]
         natural = np.append(costate_drive(trajectory.sizes), 1) @ slopes
         size = self.capped(
-            self.gradient_terms, natural + trajectory.sizes.cost_unit / trajectory.times[-1] / unit
+            size + self.gradient_rounding,
+            natural + trajectory.sizes.cost_unit / trajectory.times[-1] / unit,
         )
         return np.maximum(
             size, TIED * (size * unit * tied).max(axis=1, keepdims=True) / unit * tied

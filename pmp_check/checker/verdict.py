@@ -24,7 +24,6 @@ from .report import (
     Condition,
 )
 from .second_order import SecondVariation
-from .sizes import relative
 from .smoothness import kink_met, rests_on_switch
 from .supplied import Supplied
 from .trajectory import Trajectory
@@ -170,9 +169,7 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
     )
     if found.verdict == EXTREMAL and found.multipliers:
         # Huge multipliers are sound where their terms are not huge, as when a state has decayed.
-        cancelled = relative(
-            found.multipliers.gradient_terms, found.multipliers.gradient_size
-        ).max()
+        cancelled = found.multipliers.cancellation
         if cancelled <= 1:
             return found
         if cancelled < NOISE_FIT:

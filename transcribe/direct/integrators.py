@@ -170,14 +170,17 @@ class IntegratedIntervals:
             z[k + 1, : len(step)] = z[k, : len(step)] + step
         return z[:, : len(step)]
 
-    def error(self, z: Array) -> float:
+    def error(self, z: Array, thorough: bool) -> float:
         """The error of the increments, and a hundredth of that of their derivatives, summed over the
-        intervals. Infinite where the integration fails."""
-        errors = self._halving(z, self.clock)
-        some = _sample(len(z))
-        nearby = z[some] + PROBE * np.cos(np.arange(z.shape[1]))
-        slope = np.nan_to_num(self._halving(nearby, self.clock[some]) - errors[some]) / PROBE
-        total = np.abs(errors).sum(axis=0) + np.abs(slope).mean(axis=0) * len(z) / 100
+        intervals. Infinite where the integration fails. Unless `thorough`, a sample of a
+        long grid stands for all of it."""
+        measured = np.arange(len(z)) if thorough else _sample(len(z), 10 * SAMPLED_INTERVALS)
+        errors, some = self._halving(z[measured], self.clock[measured]), _sample(len(measured))
+        nearby = z[measured[some]] + PROBE * np.cos(np.arange(z.shape[1]))
+        slope = (
+            np.nan_to_num(self._halving(nearby, self.clock[measured[some]]) - errors[some]) / PROBE
+        )
+        total = len(z) * (np.abs(errors).mean(axis=0) + np.abs(slope).mean(axis=0) / 100)
         total[:-1] /= np.maximum(np.ptp(z[:, : len(total) - 1], axis=0), 1)
         return float(np.nan_to_num(total.max(), nan=np.inf, posinf=np.inf))
 
@@ -230,5 +233,5 @@ def finer(
     return None
 
 
-def _sample(count: int) -> Array:
-    return np.linspace(0, count - 1, min(count, SAMPLED_INTERVALS)).astype(int)
+def _sample(count: int, most: int = SAMPLED_INTERVALS) -> Array:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

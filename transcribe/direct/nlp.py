@@ -170,7 +170,7 @@ class Nlp:
 
     def evaluate(self, x: Array, derivatives: bool = True) -> Evaluation:
         """The last evaluation is kept, since IPOPT asks for its parts one at a time."""
-        last = self._last
+        last, derivatives = self._last, derivatives or self.plant.exact  # They come for free.
         if last is None or (derivatives and not last[1].gradient.size) or (last[0] != x).any():
             self._last = last = x.copy(), self._evaluate(x, derivatives)
         return last[1]
@@ -178,7 +178,10 @@ class Nlp:
     def _evaluate(self, x: Array, derivatives: bool) -> Evaluation:
         layout, weight, nx = self.layout, self.weight, self.plant.nx
         z, u = self._stages(x)
-        if derivatives and not (self._slopes and np.abs(z - self._slopes[0]).max() < UNMOVED):
+        moved_on = (
+            self.plant.exact or not self._slopes or np.abs(z - self._slopes[0]).max() >= UNMOVED
+        )
+        if derivatives and moved_on:
             moved, slopes = self.intervals.linearised(z)
             self._slopes = z.copy(), slopes
         else:

@@ -198,7 +198,7 @@ class Transcription:
             return False
         before, z = self._method, self._z(at)
         for _ in range(rounds):
-            error = self._integrated(schedule).error(z)
+            error = self._integrated(schedule).error(z, thorough=allowed > 0)
             if error <= max(target, allowed if self._method == before else 0):
                 break
             method = integrators.finer(self.plant, self._method, error, target, self._stiff(at))

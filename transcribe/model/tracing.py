@@ -184,6 +184,12 @@ def _column(result: Any) -> ca.SX:
     return ca.densify(ca.vec(ca.SX(result.item() if isinstance(result, np.generic) else result)))
 
 
+def _numeric(result: Any) -> list[Any]:
+    if isinstance(result, list | tuple):
+        return [value for item in result for value in _numeric(item)]
+    return (result.full() if isinstance(result, ca.DM) else np.asarray(result)).ravel().tolist()
+
+
 def _compare(
     call: Callable[..., Any], traced: Batched, sizes: list[int], parameters: Mapping[str, float]
 ) -> None:
@@ -195,13 +201,12 @@ def _compare(
     for k, ours in enumerate(traced(*points, values)[0]):
         try:
             result = call(*(point[k].copy() for point in points), values)
-            theirs = np.hstack([np.ravel(x) for x in np.ravel(result)]).astype(float)
+            theirs = np.array(_numeric(result), dtype=float)
         except Exception:  # The point lies outside the function's domain.
             continue
         known = np.isfinite(theirs)
-        if theirs.shape != ours.shape or not np.allclose(
-            ours[known], theirs[known], AGREEMENT, AGREEMENT * np.abs(theirs[known]).max(initial=0)
-        ):
+        slack = AGREEMENT * np.abs(theirs[known]).max(initial=0)
+        if theirs.shape != ours.shape or not (np.abs(ours - theirs)[known] <= slack).all():
             raise InputError(
                 f"it gives one value on numbers and another on symbols: {_LOST_SYMBOL}"
             )
