@@ -1,4 +1,5 @@
-"""Check controls against the sampled-data maximum principle, and solve its equations by shooting."""
+"""Check controls against the sampled-data maximum principle, and solve its equations by
+shooting."""
 
 from typing import TYPE_CHECKING
 

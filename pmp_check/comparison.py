@@ -8,6 +8,7 @@ import numpy as np
 from transcribe.errors import InputError
 from transcribe.model.solution import Solution
 from transcribe.numerics import Array
+from transcribe.numerics.sampling import at_nodes
 
 from .tables import Sheet
 from .verification import TOLERANCE, relative_tolerance, verify
@@ -57,13 +58,15 @@ class Comparison:
 
 
 def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
-    """Whether two solutions are the same. Costates may differ where the multipliers are not unique."""
+    """Whether two solutions are the same. Costates may differ where the multipliers are not
+    unique."""
     tolerance = relative_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")
     if (a.states.shape[1], a.controls.shape[1]) != (b.states.shape[1], b.controls.shape[1]):
         raise InputError(
-            f"the solutions are of different problems: one has {', '.join(a.state_names + a.control_names)}, "
+            "the solutions are of different problems: one has "
+            f"{', '.join(a.state_names + a.control_names)}, "
             f"the other {', '.join(b.state_names + b.control_names)}"
         )
     same_grid = a.times.shape == b.times.shape and np.allclose(
@@ -78,12 +81,12 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
         "state": (
             a.state_names,
             a.states,
-            b.states if same_grid else _at(a.times, b.times, b.states),
+            b.states if same_grid else at_nodes(a.times, b.times, b.states),
         ),
         "costate": (
             a.state_names,
             a.costates,
-            b.costates if same_grid else _at(a.times, b.times, b.costates),
+            b.costates if same_grid else at_nodes(a.times, b.times, b.costates),
         ),
     }
     notes = {kind: _mismatch(kind, a.times, *signal, tolerance) for kind, signal in signals.items()}
@@ -92,7 +95,10 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
         notes["cost"] = f"The costs are {a.cost:.12g} and {b.cost:.12g}."
     if not same_grid:
         notes = {
-            "times": f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and {len(b.controls)} until {b.final_time:.10g}."
+            "times": (
+                f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and "
+                f"{len(b.controls)} until {b.final_time:.10g}."
+            )
         }
     differing = {kind for kind, note in notes.items() if note}
     if differing == {"costate"} and _both_fit(a, b, tolerance):
@@ -125,7 +131,10 @@ def _mismatch(
     k, i = np.unravel_index(np.argmax(excess), excess.shape)
     if excess[k, i] <= tolerance:
         return ""
-    return f"The {kind} {'of ' * (kind == 'costate')}{names[i]} differs most at t = {times[k]:.6g}: {a[k, i]:.10g} against {b[k, i]:.10g}."
+    return (
+        f"The {kind} {'of ' * (kind == 'costate')}{names[i]} differs most at t = {times[k]:.6g}: "
+        f"{a[k, i]:.10g} against {b[k, i]:.10g}."
+    )
 
 
 def _both_fit(a: Solution, b: Solution, tolerance: float) -> bool:
@@ -136,7 +145,3 @@ def _both_fit(a: Solution, b: Solution, tolerance: float) -> bool:
     reports = [verify(problem, s, costates=s.costates, p0=s.p0, tol=tol) for s in (a, b)]
     right = all(c.holds for report in reports for c in report.conditions.values())
     return right and not all(report.multipliers_unique for report in reports)
-
-
-def _at(new: Array, old: Array, values: Array) -> Array:
-    return np.column_stack([np.interp(new, old, column) for column in values.T])

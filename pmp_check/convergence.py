@@ -37,7 +37,8 @@ def convergence(periods: Array, costs: Array) -> Convergence:
         return Convergence(
             None,
             None,
-            "No limit or order: the cost does not fall steadily over the three shortest periods. Add shorter ones.",
+            "No limit or order: the cost does not fall steadily over the three shortest periods. "
+            "Add shorter ones.",
         )
     order, following = (_order(periods[i : i + 3], costs[i : i + 3]) for i in (0, 1))
     whole = round(order) if np.isfinite(order) and abs(order - round(order)) <= NEAR else None
@@ -45,7 +46,8 @@ def convergence(periods: Array, costs: Array) -> Convergence:
         return Convergence(
             None,
             None,
-            "No limit or order: the shortest periods do not follow one power of T. Add shorter ones.",
+            "No limit or order: the shortest periods do not follow one power of T. Add shorter "
+            "ones.",
         )
     powers = (periods[:3] / periods[0]) ** (whole or order)
     limit = np.polynomial.polynomial.polyfit(powers, costs[:3], 2)[0]
@@ -53,7 +55,8 @@ def convergence(periods: Array, costs: Array) -> Convergence:
         return Convergence(
             None,
             None,
-            "No limit or order: a longer period does better than the limit would. These may be different local optima.",
+            "No limit or order: a longer period does better than the limit would. These may be "
+            "different local optima.",
         )
     return Convergence(
         float(limit),

@@ -1,6 +1,6 @@
 """The two methods together: shooting that may be seeded, and the main job."""
 
-import contextlib
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,7 +24,7 @@ from .verification import TOLERANCE, verify
 RESTARTS = 5
 STRIDES = (0.3, -0.3, 0.02, -0.02)
 # Costs that differ by less than this share of themselves are equal.
-TIE = 1e-9
+TIE = 1e-10
 
 
 def shoot(problem: Problem, guess: Solution | None = None) -> Solution:
@@ -38,9 +38,7 @@ def shoot(problem: Problem, guess: Solution | None = None) -> Solution:
     """
     if guess is not None:
         return shoot_from(problem, guess)
-    with contextlib.suppress(SolveError):
-        return shoot_cold(problem)
-    return shoot_from(problem, transcribe.solve(problem))
+    return _attempt(shoot_cold, problem) or shoot_from(problem, transcribe.solve(problem))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +103,8 @@ def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, s
     facts = [
         (
             "problem",
-            f"{title}{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}",
+            f"{title}{len(solution.controls)} intervals{period} until t = "
+            f"{solution.final_time:.11g}",
         )
     ]
     return facts + [("local optima", ", ".join(f"{cost:.10g}" for cost in optima))] * bool(optima)
@@ -134,38 +133,36 @@ def run(
     direct, report, notes = settled(
         problem, optima[0] if optima else transcribe.solve(problem), tol
     )
-    shot = None
+    costs = tuple(optimum.cost for optimum in optima)
     if report.verdict == ABNORMAL:
-        notes.append("Shooting looks for extremals with p0 = -1, so it does not converge here.")
-    else:
-        with contextlib.suppress(SolveError):
-            shot = shoot_cold(problem)
-        if shot and not compare(direct, shot, tol=tol):
-            notes.append(
-                f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g}; the direct method's cost {direct.cost:.12g}."
-            )
-            if _better(problem, shot, direct):
-                with contextlib.suppress(SolveError):
-                    again = settled(problem, transcribe.solve(problem, shot), tol)
-                    if _better(problem, again[0], direct):
-                        direct, report = again[:2]
-                        notes += [
-                            "The direct method was run again from that better one.",
-                            *again[2],
-                        ]
-            shot = shot if compare(direct, shot, tol=tol) else None
-        with contextlib.suppress(SolveError):
-            shot = shot or shoot_from(problem, direct)
-        if not shot:
-            notes.append(
-                "Shooting did not converge, even from the direct solution: there is no cross-check."
-            )
-    direct, shot = (
-        s and replace(s, multipliers_unique=report.multipliers_unique) for s in (direct, shot)
-    )
-    assert direct
-    comparison = compare(direct, shot, tol=tol) if shot else None
-    return Run(direct, report, shot, comparison, tuple(s.cost for s in optima), tuple(notes))
+        notes.append("Shooting seeks extremals with p0 = -1, so it has none to converge to here.")
+        return Run(direct, report, None, None, costs, tuple(notes))
+    shot = _attempt(shoot_cold, problem)
+    if shot and not compare(direct, shot, tol=tol):
+        notes.append(
+            f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g} against "
+            f"the direct method's {direct.cost:.12g}. The better one is cross-checked."
+        )
+        again = (
+            _attempt(transcribe.solve, problem, shot) if _better(problem, shot, direct) else None
+        )
+        if again and _better(problem, again, direct):
+            direct, report, more = settled(problem, again, tol)
+            notes += more
+        shot = shot if compare(direct, shot, tol=tol) else None
+    direct = replace(direct, multipliers_unique=report.multipliers_unique)
+    if not (shot := shot or _attempt(shoot_from, problem, direct)):
+        notes.append("Shooting did not converge, even from the direct solution: no cross-check.")
+        return Run(direct, report, None, None, costs, tuple(notes))
+    shot = replace(shot, multipliers_unique=report.multipliers_unique)
+    return Run(direct, report, shot, compare(direct, shot, tol=tol), costs, tuple(notes))
+
+
+def _attempt(solver: Callable[..., Solution], *arguments: Any) -> Solution | None:
+    try:
+        return solver(*arguments)
+    except SolveError:
+        return None
 
 
 def settled(problem: Problem, solution: Solution, tol: float) -> tuple[Solution, Report, list[str]]:
@@ -175,7 +172,8 @@ def settled(problem: Problem, solution: Solution, tol: float) -> tuple[Solution,
         if report.optimality != SADDLE or not (lower := _downhill(problem, solution, report)):
             break
         notes.append(
-            f"The direct method first stopped on a saddle, of cost {solution.cost:.12g}, and was restarted along the direction found."
+            f"The direct method first stopped on a saddle, of cost {solution.cost:.12g}, and was "
+            "restarted along the direction found."
         )
         solution, report = lower, verify(problem, lower, tol=tol)
     return solution, report, notes
@@ -191,9 +189,8 @@ def _downhill(problem: Problem, saddle: Solution, report: Report) -> Solution | 
             states=saddle.states + stride * states,
             controls=saddle.controls + stride * controls,
         )
-        with contextlib.suppress(SolveError):
-            found = transcribe.solve(problem, start)
-            best = found if _better(problem, found, best) else best
+        if (found := _attempt(transcribe.solve, problem, start)) and _better(problem, found, best):
+            best = found
         if stride < 0 and best is not saddle:
             return best
     return None

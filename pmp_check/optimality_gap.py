@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from .checker.finding import Finding
 from .checker.report import EXTREMAL
 from .checker.trajectory import Trajectory
-from .checker.verdict import Finding
 from .shooting.newton import dual_value
 from .shooting.solver import systems_near
 from .shooting.system import Path
@@ -31,7 +31,7 @@ def cost_gap(trajectory: Trajectory, finding: Finding) -> Gap | None:
     """
     multipliers, sizes = finding.multipliers, trajectory.sizes
     assert multipliers
-    worst = max(condition.residual for condition in finding.conditions.values())
+    worst = finding.worst
     if finding.verdict == EXTREMAL and worst <= STATIONARY:
         slack = (
             multipliers.forces @ trajectory.ends.slack

@@ -25,7 +25,8 @@ NO_SOLUTION = "no_solution"
 
 @dataclass(frozen=True)
 class Row:
-    """One period. `loss` is how much worse its cost is than the limit; `cause` explains a verdict."""
+    """One period. `loss` is how much worse its cost is than the limit; `cause` explains a
+    verdict."""
 
     period: float
     verdict: str

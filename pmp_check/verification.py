@@ -13,14 +13,14 @@ from transcribe.model.problem import Problem, equations
 from transcribe.model.solution import Solution
 from transcribe.model.values import positive
 
+from .checker.conditions import ascent
 from .checker.convexity import is_convex, is_hamiltonian_concave
 from .checker.degeneracy import submersive
 from .checker.examination import Examined, examine
-from .checker.conditions import ascent
+from .checker.optimality import HIDDEN, amplified, is_material
 from .checker.report import EXTREMAL, INFEASIBLE, Report
 from .checker.supplied import supplied
 from .checker.trajectory import Model
-from .checker.verdict import HIDDEN, amplified, is_material
 from .optimality_gap import cost_gap
 
 TOLERANCE = 1e-6
@@ -144,7 +144,8 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
         )
     if parts := stated.nonsmooth_parts():
         notes.append(
-            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The verdict "
+            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The "
+            "verdict "
             "holds only as long as the trajectory meets no kink."
         )
     return notes

@@ -1,4 +1,5 @@
-"""Legitimate problems whose scales or kinks could make a wrong control pass, or a right one fail."""
+"""Legitimate problems whose scales or kinks could make a wrong control pass, or a right one
+fail."""
 
 import casadi as ca
 import numpy as np
@@ -106,7 +107,7 @@ RIGHT = {
             control_set=Box(0, 1) & Polytope([[1, 1, 1]], [1]),
         ),
         np.tile([1, 0, 0], (8, 1)),
-    ),  # fmt: skip
+    ),
     "a pendulum balanced at pi": (
         scalar(
             lambda t, q, u: [q[1], u[0] - np.sin(q[0])],
@@ -231,9 +232,14 @@ def test_gaps(changes, controls, optimum):
 def test_bare_controls_with_a_curved_end_and_a_free_time():
     problem = scalar(
         lambda t, q, u: [q[1], u[0] - np.sin(q[0])],
-        states=["x", "v"], initial=[0.1, 0], running_cost=lambda t, q, u: u[0] ** 2 + np.cos(2 * q[0]),
-        boundary=lambda a, b: [b @ b], boundary_set=Box(0.5, np.inf), final_time=FreeTime(0.5, 3), period=0.4,
-    )  # fmt: skip
+        states=["x", "v"],
+        initial=[0.1, 0],
+        running_cost=lambda t, q, u: u[0] ** 2 + np.cos(2 * q[0]),
+        boundary=lambda a, b: [b @ b],
+        boundary_set=Box(0.5, np.inf),
+        final_time=FreeTime(0.5, 3),
+        period=0.4,
+    )
     pmp_check.assert_extremal(problem, transcribe.solve(problem).controls)
 
 
@@ -276,11 +282,15 @@ def test_small_degenerate_convex_problems(seed):
         state = expm(np.vstack([plant, np.zeros((m, n + m))]) / intervals)[:n] @ np.append(state, u)
     problem = scalar(
         lambda t, q, u: plant @ np.append(q, u),
-        states=list("xyz"[:n]), controls=list("abc"[:m]), intervals=intervals, control_set=sets[seed % 4],
+        states=list("xyz"[:n]),
+        controls=list("abc"[:m]),
+        intervals=intervals,
+        control_set=sets[seed % 4],
         running_cost=lambda t, q, u: price @ np.append(q, u) + squared @ np.append(q, u) ** 2,
-        terminal_cost=lambda t, q: end_price @ q, initial=start,
+        terminal_cost=lambda t, q: end_price @ q,
+        initial=start,
         final=[[None, x, (x, np.inf), (-np.inf, x)][random.integers(4)] for x in state.round(14)],
-    )  # fmt: skip
+    )
     best = pmp_check.assert_extremal(problem, transcribe.solve(problem))
     report = pmp_check.verify(problem, feasible)
     assert report.cost_gap >= report.cost - best.cost - 1e-11

@@ -167,7 +167,8 @@ def test_a_disagreement_fails_and_a_lack_of_convergence_does_not(command, monkey
 
 def test_sweep(command, tmp_path):
     code, result = command(
-        "sweep parking --final-time 4 --periods 4,1,1/2,0.1 --jobs 2 --json --plot s.svg --out s.csv"
+        "sweep parking --final-time 4 --periods 4,1,1/2,0.1 --jobs 2 --json --plot s.svg --out "
+        "s.csv"
     )
     assert (
         code == 0
@@ -194,8 +195,12 @@ def test_an_example_is_a_file_to_start_from(command, tmp_path):
 def test_ctrl_c(tmp_path, line):
     process = subprocess.Popen(
         [*COMMAND, *line.split(), "--out", "result.json"],
-        cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True,
-    )  # fmt: skip
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
     time.sleep(2.5)
     os.killpg(process.pid, signal.SIGINT)
     assert process.communicate(timeout=60) == ("", "interrupted\n")

@@ -162,8 +162,10 @@ def test_a_nonlinear_problem_that_is_linear_in_disguise(rate):
     )
     disguised = scalar(
         lambda t, q, u: rate * (u[0] - np.sinh(q[0])) / np.cosh(q[0]),
-        initial=[np.arcsinh(1)], running_cost=lambda t, q, u: (np.sinh(q[0]) - 2) ** 2 + u @ u / 2, **stated,
-    )  # fmt: skip
+        initial=[np.arcsinh(1)],
+        running_cost=lambda t, q, u: (np.sinh(q[0]) - 2) ** 2 + u @ u / 2,
+        **stated,
+    )
     exact, found = transcribe.solve(linear), transcribe.solve(disguised)
     assert found.cost == pytest.approx(exact.cost, rel=1e-9)
     assert found.controls == pytest.approx(exact.controls, abs=1e-8)
@@ -206,9 +208,11 @@ def test_the_hamiltonian_is_the_sensitivity_to_the_final_time():
 def test_a_solver_follows_parameters_and_initial_states():
     problem = scalar(
         lambda t, q, u, p: u[0] - p.a * q[0] ** 3,
-        parameters={"a": 1, "limit": 1}, control_set=lambda p: Box(-p.limit, p.limit),
-        running_cost=lambda t, q, u: q @ q + 0.1 * u @ u, initial=[1],
-    )  # fmt: skip
+        parameters={"a": 1, "limit": 1},
+        control_set=lambda p: Box(-p.limit, p.limit),
+        running_cost=lambda t, q, u: q @ q + 0.1 * u @ u,
+        initial=[1],
+    )
     solver = transcribe.Solver(problem)
     for change in (
         {},

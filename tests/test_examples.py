@@ -10,7 +10,10 @@ import transcribe
 from transcribe import examples
 from transcribe.model.problem import equations
 
-COLD = "vanderpol hypersensitive inverted_pendulum periodic_tracking rendezvous linear_20 parking_free_time"
+COLD = (
+    "vanderpol hypersensitive inverted_pendulum periodic_tracking rendezvous linear_20 "
+    "parking_free_time"
+)
 CONVEX = {"parking", "rendezvous", "linear_20"}
 
 

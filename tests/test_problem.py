@@ -93,8 +93,11 @@ def test_a_problem_is_immutable_and_pickles_with_its_parameters():
     start = [0.0]
     problem = scalar(
         lambda t, q, u, p: p["gain"] * u[0],
-        running_cost=lambda t, q, u: u @ u, parameters={"gain": 1, "goal": 1}, initial=start, final=lambda p: [p.goal],
-    )  # fmt: skip
+        running_cost=lambda t, q, u: u @ u,
+        parameters={"gain": 1, "goal": 1},
+        initial=start,
+        final=lambda p: [p.goal],
+    )
     start[0] = 9.0
     changed = pickle.loads(pickle.dumps(problem)).replace(parameters={"goal": 3}, period=0.5)
     assert (changed.initial, changed.final, changed.intervals) == ((0,), (3,), 2)

@@ -32,9 +32,16 @@ def test_against_the_riccati_recursion(seed):
         value = total[:n, :n] - total[:n, n:] @ gain
 
     problem = linear_quadratic(
-        plant[:, :n], plant[:, n:], weight[:n, :n], weight[n:, n:], N=weight[:n, n:], Qf=end,
-        initial=start, final_time=period * steps, period=period,
-    )  # fmt: skip
+        plant[:, :n],
+        plant[:, n:],
+        weight[:n, :n],
+        weight[n:, n:],
+        N=weight[:n, n:],
+        Qf=end,
+        initial=start,
+        final_time=period * steps,
+        period=period,
+    )
     for solution in (transcribe.solve(problem), pmp_check.shoot(problem)):
         assert solution.cost == pytest.approx(start @ value @ start, rel=1e-10)
         assert solution.controls[0] == pytest.approx(-gain @ start, rel=1e-9)

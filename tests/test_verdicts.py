@@ -54,8 +54,11 @@ def test_a_redundant_condition_changes_no_verdict(redundancy):
 def test_pinning_a_conserved_quantity():
     problem = scalar(
         lambda t, q, u: [-u[0] * q[1], u[0] * q[0]],
-        states=["x", "y"], initial=[1, 0], final=[0, 1], running_cost=lambda t, q, u: (1 + t) * u[0] ** 2,
-    )  # fmt: skip
+        states=["x", "y"],
+        initial=[1, 0],
+        final=[0, 1],
+        running_cost=lambda t, q, u: (1 + t) * u[0] ** 2,
+    )
     best = 1 / (1.1 + 0.2 * np.arange(5))
     best *= np.pi / 2 / best.mean()
     assert transcribe.solve(problem).controls[:, 0] == pytest.approx(best, abs=1e-8)
@@ -149,8 +152,11 @@ def test_the_curvature_of_a_ball_counts(weight, optimality):
 def test_the_second_order_test_sees_oscillation_at_an_equilibrium():
     problem = scalar(
         lambda t, q, u: [q[1], -400 * np.sin(q[0]) + u[0]],
-        states=["x", "v"], initial=[0, 0], running_cost=lambda t, q, u: u[0] ** 2 - 3e4 * q[0] ** 2, intervals=2,
-    )  # fmt: skip
+        states=["x", "v"],
+        initial=[0, 0],
+        running_cost=lambda t, q, u: u[0] ** 2 - 3e4 * q[0] ** 2,
+        intervals=2,
+    )
     linear = problem.replace(dynamics=lambda t, q, u: [q[1], -400 * q[0] + u[0]])
     for weight in (3e4, 3e5):
         cost = {"running_cost": lambda t, q, u, weight=weight: u[0] ** 2 - weight * q[0] ** 2}
@@ -175,7 +181,10 @@ def test_the_second_order_test_sees_oscillation_at_an_equilibrium():
     ],
 )
 def test_convexity_is_proved_only_where_it_holds(tmp_path, cost, convex):
-    text = f'[time]\nfinal = 9\nperiod = 1\n[controls]\nu = [-1, 1]\n[dynamics]\nx = "t * x + u"\n[cost]\nrunning = "{cost}"'
+    text = (
+        '[time]\nfinal = 9\nperiod = 1\n[controls]\nu = [-1, 1]\n[dynamics]\nx = "t * x + '
+        f'u"\n[cost]\nrunning = "{cost}"'
+    )
     assert is_convex(equations(from_text(tmp_path, text))) is convex
 
 
@@ -237,8 +246,8 @@ def test_a_solvers_noise_about_zero_passes():
 
 
 def test_an_unstable_plant_cannot_shrink_a_miss_away():
-    """The end is free and only effort costs, so doing nothing is best. The stabilising control has a
-    costate of e^-60 at the end, which no tolerance tells from zero."""
+    """The end is free and only effort costs, so doing nothing is best. The stabilising control has
+    a costate of e^-60 at the end, which no tolerance tells from zero."""
     problem = scalar(
         lambda t, q, u: 3 * q[0] + u[0],
         initial=[1],

@@ -10,8 +10,8 @@ from transcribe.model.grid import Schedule
 from transcribe.model.guess import plain_guess
 from transcribe.numerics import Array
 
-from .linear_flow import propagated
 from .free_values import Search
+from .linear_flow import propagated
 from .pointwise import finite
 from .trajectory import Model, Trajectory
 
@@ -22,7 +22,8 @@ TOO_COARSE = 100.0
 
 
 class Completed(NamedTuple):
-    """States (K+1, nx), which are NaN from where a replay was lost, and the names of what was chosen."""
+    """States (K+1, nx), which are NaN from where a replay was lost, and the names of what was
+    chosen."""
 
     schedule: Schedule
     states: Array
@@ -78,7 +79,8 @@ def _replayed(model: Model, schedule: Schedule, start: Array, controls: Array) -
 
 
 def replay_error(trajectory: Trajectory) -> float:
-    """How far, in sizes, the plant may have amplified the rounding of a replay and of its controls."""
+    """How far, in sizes, the plant may have amplified the rounding of a replay and of its
+    controls."""
     nx, eps = trajectory.model.nx, np.finfo(float).eps
     jacobian = finite(trajectory.jacobian[:, :nx])
     noise = STEP_ERROR * np.abs(trajectory.increments[:, :nx]) + eps * np.abs(trajectory.x[1:])

@@ -19,7 +19,8 @@ def dynamics(trajectory: Trajectory, tolerance: float) -> Condition:
         k = int(np.argmin(np.isfinite(trajectory.increments).all(axis=1)))
         return Condition(np.inf, tolerance, k, f"{lost(trajectory.times, k)}.")
     cause = (
-        f"The states do not follow the dynamics: {name} drifts from them, most {_on(trajectory, k)}, "
+        f"The states do not follow the dynamics: {name} drifts from them, most "
+        f"{_on(trajectory, k)}, "
         f"which it ends {trajectory.defects[k, i]:+.3g} from where its control leads."
     )
     return Condition(residual, tolerance, k, cause)
@@ -124,7 +125,8 @@ def transversality(
 
 def final_time(multipliers: Multipliers, tolerance: float) -> Condition:
     """With a fixed period, H(t_f) + p0 ∂φ/∂t = 0. On a grid that stretches, the mean of
-    H + t ∂H/∂t takes the place of H(t_f). At a bound on t_f it may have the sign that presses on it.
+    H + t ∂H/∂t takes the place of H(t_f). At a bound on t_f it may have the sign that presses on
+    it.
 
     Either term is the derivative in t_f of the intervals' Hamiltonians, and is computed as that.
     """
@@ -163,8 +165,8 @@ def worth_of_misses(multipliers: Multipliers) -> dict[str, float]:
 def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
     """Proj_Ω(u + G) - u, (K, m), and the pressure (K, s) on each face of Ω, both relative.
 
-    G is divided by its size. So that it still points into the same normal cone, lengths are measured
-    with the same weights, and Ω is linearised at u, which leaves that cone as it is.
+    G is divided by its size. So that it still points into the same normal cone, lengths are
+    measured with the same weights, and Ω is linearised at u, which leaves that cone as it is.
     """
     trajectory, size = multipliers.trajectory, multipliers.gradient_size
     normals, distance, _ = trajectory.control_faces
@@ -187,13 +189,15 @@ def firm_faces(multipliers: Multipliers, tolerance: float) -> Array:
 
 def lost(times: Array, k: int) -> str:
     return (
-        f"No trajectory could be computed on interval {k} (t = {times[k]:.6g} to {times[k + 1]:.6g}): "
+        f"No trajectory could be computed on interval {k} (t = {times[k]:.6g} to "
+        f"{times[k + 1]:.6g}): "
         "it blows up, or leaves the domain of the model"
     )
 
 
 def _drift(defects: Array, size: Array) -> tuple[float, int, int]:
-    """The largest running sum of the defects, its component, and where that has its worst defect."""
+    """The largest running sum of the defects, its component, and where that has its worst
+    defect."""
     sums = relative(np.cumsum(defects, axis=0), size).max(axis=0)
     i = int(np.argmax(sums))
     return float(sums[i]), int(np.argmax(np.abs(defects[:, i]))), i

@@ -83,7 +83,8 @@ def _shared_by_all(fit: Fit, tolerance: float) -> Array:
 
 
 def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Iterator[Array]:
-    """Combinations of a null space's basis that press, and never pull, on those faces of Ω and of S.
+    """Combinations of a null space's basis that press, and never pull, on those faces of Ω and of
+    S.
 
     The cone of them is {0} just when no basis vector, nor its opposite, projects to more.
     """

@@ -11,14 +11,16 @@ from transcribe.numerics import Array
 
 from .completion import Completed, completions, replay_error
 from .conditions import lost
+from .finding import Finding
 from .linear_flow import propagated
 from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
 from .sizes import relative
 from .supplied import Supplied
 from .trajectory import Model, Trajectory
-from .verdict import Finding, judge
+from .verdict import judge
 
-# A signal that stays under this, both as a number and in the problem's units, may be a solver's noise.
+# A signal that stays under this, both as a number and in the problem's units, may be a solver's
+# noise.
 NEGLIGIBLE = 1e-6
 # A replay whose own error is over this share of the tolerance cannot fail a candidate.
 REPLAY_SHARE = 0.1
@@ -27,9 +29,15 @@ ROUNDING_FACTOR = 10.0
 # A looser tolerance than this is not suggested, since a pass would then say little.
 LOOSEST = 1e-2
 
+_UNSTABLE = (
+    "The plant is unstable: replaying the controls from q(0) amplifies rounding beyond the "
+    "tolerance, so they cannot be judged alone. Give the states at the sampling times too."
+)
+
 
 class Examined(NamedTuple):
-    """A finding, with the times and the states (K+1, nx) judged. `trajectory` is None if it was lost."""
+    """A finding, with the times and the states (K+1, nx) judged. `trajectory` is None if it was
+    lost."""
 
     finding: Finding
     times: Array
@@ -40,7 +48,8 @@ class Examined(NamedTuple):
 def examine(
     model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
 ) -> Examined:
-    """A signal that is only noise about zero has no size to measure it by, so zero is tried first."""
+    """A signal that is only noise about zero has no size to measure it by, so zero is tried
+    first."""
     if quiet := _without_noise(model, candidate, tolerance):
         result = _best(model, quiet, tolerance, given)
         if result.finding.verdict in (EXTREMAL, ABNORMAL) and _harmless(result, candidate):
@@ -100,6 +109,8 @@ def _examine(
 ) -> Examined:
     schedule, states, chosen = completed
     times, known = model.times(schedule, states), np.isfinite(states).all(axis=1)
+    trajectory: Trajectory | None
+    reached: Trajectory | None
     if known.all():
         trajectory = reached = Trajectory(model, schedule, states, candidate.controls)
         finding = judge(trajectory, tolerance, given)
@@ -108,20 +119,20 @@ def _examine(
         condition = Condition(np.inf, tolerance, k, f"{lost(times, k)}.")
         finding, trajectory = Finding(INFEASIBLE, condition.cause, {"dynamics": condition}), None
         reached = _before(model, schedule, states, candidate.controls, k)
-    outside = "control_set" in finding.conditions and not finding.conditions["control_set"].holds
-    if candidate.states is None and finding.verdict != EXTREMAL and reached and not outside:
-        if (error := replay_error(reached)) > REPLAY_SHARE * tolerance:
-            cause = (
-                "The plant is unstable: replaying the controls from q(0) amplifies rounding to "
-                f"{min(error, 1):.0e} of the trajectory or more, so the controls alone cannot be judged. Give the states at the sampling times too."
-            )
-            finding = Finding(INCONCLUSIVE, cause, finding.conditions)
+    doubted = (
+        candidate.states is None
+        and finding.verdict != EXTREMAL
+        and "control_set" not in finding.failing
+    )
+    if doubted and reached and replay_error(reached) > REPLAY_SHARE * tolerance:
+        finding = Finding(INCONCLUSIVE, _UNSTABLE, finding.conditions)
     if chosen:
         values = dict(
             zip([*(f"initial({name})" for name in model.equations.states), "t_f"], states[0])
         )
         finding.notes.append(
-            "The candidate leaves out values that the problem leaves free; the best found for these controls are "
+            "The candidate leaves out values that the problem leaves free; the best found for "
+            "these controls are "
             + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen)
             + "."
         )
@@ -146,10 +157,11 @@ def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Findin
         explained += spread * np.max(candidate.control_rounding / trajectory.control_unit)
     if candidate.state_rounding is not None:
         explained += relative(candidate.state_rounding, trajectory.state_unit[:n]).max()
-    worst = max(condition.residual for condition in finding.conditions.values())
+    worst = finding.worst
     if not worst <= min(ROUNDING_FACTOR * explained, LOOSEST):
         return []
     suggestion = min(10.0 ** np.ceil(np.log10(max(worst, explained))), LOOSEST)
     return [
-        f"The file's few digits alone can explain this miss. Save more digits, or use a tolerance of {suggestion:.0e} (--tol)."
+        "The file's few digits alone can explain this miss. Save more digits, or use a tolerance "
+        f"of {suggestion:.0e} (--tol)."
     ]

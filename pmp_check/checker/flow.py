@@ -10,8 +10,9 @@ import numpy as np
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array
 from transcribe.numerics.batch import Batched
+from transcribe.numerics.sampling import spread
 
-from .pointwise import Pointwise, finite, sampled
+from .pointwise import SAMPLED, Pointwise, finite
 
 # What the integration may lose over the whole horizon, relative to each state's unit.
 ACCURACY = 1e-11
@@ -87,7 +88,8 @@ class Flow:
         return self._stepper(self._scheme).linearised(z, self._clock, self._unit)
 
     def hessian(self, z: Array, weights: Array) -> Array:
-        """The Hessian (K, nz, nz) of `weights` (K, nx+1) times the increments, to about 7 digits."""
+        """The Hessian (K, nz, nz) of `weights` (K, nx+1) times the increments, to about 7
+        digits."""
         scheme = self._scheme
         if scheme.tolerance:
             scheme = scheme._replace(tolerance=max(scheme.tolerance, 1e-9))
@@ -120,7 +122,7 @@ class Flow:
         return k
 
     def _adaptive_schemes(self, z: Array, accuracy: float) -> list[Scheme]:
-        n, some = self._pointwise.n, sampled(len(z))
+        n, some = self._pointwise.n, spread(len(z), SAMPLED)
         times = self._schedule.times(z[0, n] if self._schedule.free else 0.0)
         slopes = finite(self._pointwise.slopes(times[some, None], z[some])[1][:, :n, :n])
         decay = -np.linalg.eigvals(slopes).real.min(axis=1) * np.diff(times)[some]
@@ -129,7 +131,8 @@ class Flow:
         return [Scheme(family, accuracy / 10, steps) for family in families]
 
     def _longest_step(self, z: Array, horizon: float) -> float:
-        """Shorter where the equations have features in time that a coarse sampling of them misses."""
+        """Shorter where the equations have features in time that a coarse sampling of them
+        misses."""
         pointwise, count = self._pointwise, round(2 / BRIEFEST)
         if not ca.depends_on(pointwise.rate, pointwise.t) or len(z) * BRIEFEST > 1:
             return LONGEST_STEP
@@ -213,7 +216,8 @@ class _Stepper:
 
 
 def _scaled_ode(pointwise: Pointwise, probed: bool) -> tuple[dict[str, ca.SX], list[ca.SX]]:
-    """The equations for s in [0, 1] of y = (q - q_k) / unit, and with `probed` of its perturbation."""
+    """The equations for s in [0, 1] of y = (q - q_k) / unit, and with `probed` of its
+    perturbation."""
     n, nz = pointwise.n, pointwise.nz
     start, clock, unit = ca.SX.sym("z", nz), ca.SX.sym("clock", 4), ca.SX.sym("unit", nz + 1)
     s, y = ca.SX.sym("s"), ca.SX.sym("y", n)

@@ -75,8 +75,8 @@ class Multipliers:
 
     @cached_property
     def integral_sizes(self) -> Array:
-        """(K, nz): the terms of `integrals` without their signs, plus what a change of the state and
-        control by their own sizes would do to it."""
+        """(K, nz): the terms of `integrals` without their signs, plus what a change of the state
+        and control by their own sizes would do to it."""
         trajectory = self.trajectory
         weights = np.abs(self.weights) + np.append(self.floor, 0)
         terms = np.einsum("ki,kij->kj", weights, np.abs(trajectory.jacobian))
@@ -84,7 +84,8 @@ class Multipliers:
 
     @cached_property
     def gradient_rounding(self) -> Array:
-        """(K, m): terms may cancel over an interval, and then leave the rounding of their pointwise size."""
+        """(K, m): terms may cancel over an interval, and then leave the rounding of their pointwise
+        size."""
         trajectory, nx = self.trajectory, self.p.shape[1]
         points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
         slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
@@ -92,7 +93,8 @@ class Multipliers:
 
     @property
     def cancellation(self) -> float:
-        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel each other."""
+        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel each
+        other."""
         trajectory, nx = self.trajectory, self.p.shape[1]
         terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian[..., nx:]))
         return float(

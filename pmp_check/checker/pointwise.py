@@ -16,7 +16,8 @@ SAMPLED = 64
 class Pointwise:
     """Functions of t and z = (x, u), where x is q and, when it is free, the final time.
 
-    The final time is a state that does not move, and its costate gathers what the cost gains from it.
+    The final time is a state that does not move, and its costate gathers what the cost gains from
+    it.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -44,10 +45,6 @@ class Pointwise:
         weights = ca.SX.sym("p", self.nx + 1)
         hessian = ca.hessian(ca.dot(weights, self.rate), self.z)[0]
         return Batched([self.t, self.z, weights], [hessian], matrices=[0])
-
-
-def sampled(count: int) -> Array:
-    return np.linspace(0, count - 1, min(count, SAMPLED)).astype(int)
 
 
 def finite(values: Array) -> Array:

@@ -38,8 +38,9 @@ class _Guess(NamedTuple):
 class Fit:
     """The conditions of Theorem 1 as rows that are linear in (p, ψ), scaled by the units.
 
-    A control on the boundary of Ω may have any gradient in the normal cone, so its row is the distance
-    from that cone. That makes the misfit convex and piecewise quadratic; Newton's method minimises it.
+    A control on the boundary of Ω may have any gradient in the normal cone, so its row is the
+    distance from that cone. That makes the misfit convex and piecewise quadratic; Newton's method
+    minimises it.
     """
 
     def __init__(
@@ -91,10 +92,11 @@ class Fit:
         opposite = (faces @ faces.T < 0) & active
         self._faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
         self._twins = opposite[self._faces]
-        self.one_sided = ~self._twins.any(axis=1)
+        self.one_sided = self._twins.sum(axis=1) == 0
         scaled = trajectory.ends.normals[self._faces] * np.tile(trajectory.state_unit, 2)
         self.end_normals, self._lengths = unit_rows(scaled)
-        # Independent conditions on the start alone just absorb p(0), however large a plant makes it.
+        # Independent conditions on the start alone just absorb p(0), however large a plant makes
+        # it.
         early = ~self.end_normals[:, trajectory.model.nx :].any(axis=1)
         apart = (
             not early.any()
@@ -197,7 +199,8 @@ class Fit:
         return self.multipliers(*self._least(now))
 
     def _least(self, now: _Guess) -> tuple[Array, float, Array]:
-        """Without what a redundant condition gathered for no gain, which would inflate the sizes."""
+        """Without what a redundant condition gathered for no gain, which would inflate the
+        sizes."""
         if np.abs(now.forces[self._damped]).max(initial=0) > 1:
             p, forces = self.null_space(self.touching)
             share = np.linalg.lstsq(forces.T, now.forces)[0]

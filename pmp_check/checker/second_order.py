@@ -14,7 +14,8 @@ from .pointwise import finite
 
 # Curvature under this share of the terms that make it up is within the error of the Hessian.
 MARGIN = 1e-7
-# The Hessian must keep its sign this many Newton steps away, where the true stationary point may be.
+# The Hessian must keep its sign this many Newton steps away, where the true stationary point may
+# be.
 NEARBY = 3.0
 # Weights on the linearised constraints. A sum that is definite with any of them is a proof.
 PENALTIES = (1e1, 1e3, 1e5, 1e7)
@@ -65,7 +66,8 @@ class SecondVariation:
         self.step, self.gain = self._newton()
 
     def control_errors(self) -> Array:
-        """(K, m): how far, in units, a Newton step would move each control, were Ω not in its way."""
+        """(K, m): how far, in units, a Newton step would move each control, were Ω not in its
+        way."""
         step = self._solve(self.firm, self._blocks, self._corner, self._slope)
         return np.abs(finite(step[self._stages[:, self._nx :]]))
 
@@ -119,14 +121,17 @@ class SecondVariation:
         return any(band.cholesky(base + weight * penalty) for weight in PENALTIES)
 
     def descent(self, spare: list[Multipliers]) -> tuple[Array, Array] | None:
-        """Changes of the states and controls along which the cost surely curves down, if any is found.
+        """Changes of the states and controls along which the cost surely curves down, if any is
+        found.
 
-        It must do so for every choice of multipliers, so the `spare` ones may not add to the curvature.
+        It must do so for every choice of multipliers, so the `spare` ones may not add to the
+        curvature.
         """
         blocks, corner = self._shifted(1)
         for held in (self.touched, self.firm):
-            direction = self._lowest(held, blocks, corner)
-            for sign in (1, -1) if direction is not None else ():
+            if (direction := self._lowest(held, blocks, corner)) is None:
+                continue
+            for sign in (1, -1):
                 admissible = self._admissible(held, sign * direction)
                 curvature = self._curvature(admissible, blocks, corner)
                 bends = (abs(self._curvature(admissible, *self._hessian(other))) for other in spare)
@@ -270,7 +275,8 @@ class SecondVariation:
         return direction
 
     def _admissible(self, held: Faces, direction: Array) -> Array:
-        """`direction` projected onto the linearised constraints, holding each face that it would cross."""
+        """`direction` projected onto the linearised constraints, holding each face that it would
+        cross."""
         identity = np.broadcast_to(np.eye(self._blocks.shape[1]), self._blocks.shape)
         for _ in range(20):
             variation = self._solve(held, identity, np.zeros_like(self._corner), direction)

@@ -11,9 +11,10 @@ import numpy as np
 
 from transcribe.model.units import Units
 from transcribe.numerics import Array
+from transcribe.numerics.sampling import spread
 
 from .ends import Ends
-from .pointwise import SAMPLED, Pointwise, finite, sampled
+from .pointwise import SAMPLED, Pointwise, finite
 
 # A quantity that stays under this share of what its inputs could make it is noise about zero.
 QUIET = 1e-4
@@ -46,14 +47,15 @@ class Sizes(NamedTuple):
 def measure_sizes(
     pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array
 ) -> Sizes:
-    """A state's size is how far it moves, and a control's its largest value, or Ω's width if less."""
+    """A state's size is how far it moves, and a control's its largest value, or Ω's width if
+    less."""
     nx, equations, horizon = pointwise.nx, pointwise.equations, times[-1]
     lower, upper = equations.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)
     largest, moved = np.abs(x).max(axis=0), np.ptp(x, axis=0)
     moved[pointwise.n :] = horizon
     control = np.minimum(np.abs(u).max(axis=0), width)
-    t, z = inside(times, x, u, np.resize(sampled(len(u)), SAMPLED))
+    t, z = inside(times, x, u, np.resize(spread(len(u), SAMPLED), SAMPLED))
     aside = z + ASIDE * np.append(moved, control) * np.cos(np.arange(z.size)).reshape(z.shape)
     rates, slopes = map(_typical, pointwise.slopes(t, z))
     slopes = np.maximum(slopes, _typical(pointwise.slopes(t, aside)[1]))

@@ -1,4 +1,5 @@
-"""Theorem 1 is about C¹ functions. Find where a problem is not, and whether the trajectory goes there."""
+"""Theorem 1 is about C¹ functions. Find where a problem is not, and whether the trajectory goes
+there."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -47,7 +47,8 @@ def supplied(costates: Any, p0: Any, psi: Any, shape: tuple[int, int], component
     p = p.T if p.shape != shape and p.T.shape == shape else p
     if p.shape != shape:
         raise InputError(
-            f"costates: expected the shape {shape}, a row for each sampling time and the final time, got {p.shape}"
+            f"costates: expected the shape {shape}, a row for each sampling time and the final "
+            f"time, got {p.shape}"
         )
     if not weight and not p.any():
         raise InputError(

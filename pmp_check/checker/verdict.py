@@ -1,6 +1,6 @@
 """From a trajectory to a verdict."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,29 +8,23 @@ from transcribe.numerics import Array
 
 from . import conditions as theorem
 from . import degeneracy
-from .convexity import is_convex
+from .finding import Finding
 from .multipliers import Multipliers
+from .optimality import qualified
 from .recovery import Fit
 from .report import (
     ABNORMAL,
     EXTREMAL,
-    GLOBAL,
     INCONCLUSIVE,
     INFEASIBLE,
-    LOCAL,
     NOT_EXTREMAL,
-    SADDLE,
-    UNKNOWN,
     Condition,
 )
 from .second_order import SecondVariation
-from .smoothness import kink_met, rests_on_switch
+from .smoothness import kink_met
 from .supplied import Supplied
 from .trajectory import Trajectory
 
-# Residuals within the tolerance should leave the controls and the cost within about the tolerance
-# of the exact extremal's. Where both are this many times further off, they certify nothing.
-HIDDEN = 10.0
 # With so little damping, a fit may use multipliers that the integration's error could explain.
 UNDAMPED = 1e-13
 # And where its terms exceed their cap by this much, that error is all that it has fitted.
@@ -53,27 +47,6 @@ _FLIPS = {
     (-1, -1, -1): "the costates and p0 have the opposite sign",
     (1, 1, -1): "psi has the opposite sign",
 }
-_OPTIMALITY = {
-    GLOBAL: "The problem is convex, so this is a global optimum.",
-    LOCAL: "The second-order test shows a strict local optimum; a better one may lie elsewhere.",
-    SADDLE: "But it is a saddle, not an optimum: the cost improves along a feasible direction.",
-    UNKNOWN: "The second-order test is degenerate here, so it may or may not be an optimum.",
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Finding:
-    """A verdict with its evidence. `gain` is what a Newton step would gain, in units of cost."""
-
-    verdict: str
-    cause: str
-    conditions: dict[str, Condition]
-    multipliers: Multipliers | None = None
-    optimality: str = UNKNOWN
-    unique: bool | None = None
-    gain: float = 0.0
-    descent: tuple[Array, Array] | None = None
-    notes: list[str] = field(default_factory=list)
 
 
 def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = None) -> Finding:
@@ -102,7 +75,7 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
         return Finding(
             INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility
         )
-    return _qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
+    return qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
 
 
 def _obstacle(trajectory: Trajectory) -> str | None:
@@ -152,7 +125,7 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
         tried.append(_measured(choice(), tolerance))
         if tried[-1].verdict == EXTREMAL:
             return tried[-1]
-    best = min(tried[:2], key=_worst)
+    best = min(tried[:2], key=lambda finding: finding.worst)
     for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
         size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
         found = _measured(
@@ -183,9 +156,9 @@ def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
     for name in ("final_time", "transversality")[
         : 1 + (trajectory.u.size > 2 * trajectory.model.n)
     ]:
-        if name in best.conditions and not best.conditions[name].holds:
+        if name in best.failing:
             found = _measured(Fit(trajectory, tolerance, weights={name: FAINT}).normal(), tolerance)
-            if _hold({other: c for other, c in found.conditions.items() if other != name}):
+            if found.failing <= {name}:
                 return found
     if best.conditions["averaged_gradient"].holds or not best.multipliers:
         return best
@@ -194,10 +167,6 @@ def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
     return replace(
         best, cause=condition.cause, conditions=best.conditions | {"averaged_gradient": condition}
     )
-
-
-def _worst(finding: Finding) -> float:
-    return max(condition.residual for condition in finding.conditions.values())
 
 
 def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
@@ -210,7 +179,10 @@ def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
         return replace(finding, notes=["The multipliers checked are those supplied."])
     for signs, words in _FLIPS.items():
         if (other := given.flipped(*signs)).p0 <= 0 and measured(other).verdict != NOT_EXTREMAL:
-            cause = f"The supplied multipliers have a flipped sign: {words}. Here H = <p, f> + p0 f0 with p0 <= 0; with that sign changed, Theorem 1 holds."
+            cause = (
+                f"The supplied multipliers have a flipped sign: {words}. Here H = <p, f> + p0 f0 "
+                "with p0 <= 0; with that sign changed, Theorem 1 holds."
+            )
             return replace(finding, verdict=NOT_EXTREMAL, cause=cause)
     others = _with_recovered(fit, tolerance).verdict == EXTREMAL
     cause = "p0 must not be positive." if given.p0 > 0 else finding.cause
@@ -218,64 +190,6 @@ def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
     return replace(
         finding, verdict=NOT_EXTREMAL, cause=f"The supplied multipliers fail. {cause} {note}"
     )
-
-
-def _qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
-    """Make sure that small residuals mean what they seem to, and say what kind of extremal it is."""
-    multipliers, conditions = finding.multipliers, dict(finding.conditions)
-    assert multipliers
-    trajectory = multipliers.trajectory
-    for name, worth in theorem.worth_of_misses(multipliers).items():
-        cause = f"The miss in the {name} condition is small beside the states, but it is worth {worth * trajectory.sizes.cost:.3g} of cost."
-        conditions[name] = Condition(
-            max(worth, conditions[name].residual), tolerance, conditions[name].interval, cause
-        )
-        if not conditions[name].holds:
-            return replace(finding, verdict=INFEASIBLE, cause=cause, conditions=conditions)
-    variation = SecondVariation(multipliers, tolerance)
-    spare = degeneracy.spare_multipliers(fit, multipliers, tolerance)
-    finding = replace(finding, conditions=conditions, unique=not spare, gain=variation.gain)
-    descent, optimality = None, UNKNOWN
-    if is_convex(trajectory.model.equations):
-        optimality = GLOBAL
-    elif not rests_on_switch(trajectory):
-        if variation.is_minimum():
-            optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
-        elif (descent := variation.descent(spare)) and degeneracy.tangents_are_feasible(
-            fit, tolerance
-        ):
-            optimality = SADDLE
-    change = variation.gain * trajectory.sizes.cost_unit
-    far = variation.control_step > HIDDEN * tolerance
-    if optimality != SADDLE and far and is_material(trajectory, change, tolerance):
-        return amplified(finding, change)
-    cause = f"{finding.cause} {_OPTIMALITY[optimality]}"
-    return replace(
-        finding,
-        cause=cause,
-        optimality=optimality,
-        descent=descent if optimality == SADDLE else None,
-    )
-
-
-def is_material(trajectory: Trajectory, change: float, tolerance: float) -> bool:
-    """Whether a change of the cost is more than residuals within the tolerance should hide."""
-    rounding = 10 * np.finfo(float).eps * trajectory.sizes.cost_unit
-    return change > HIDDEN * tolerance * trajectory.cost_at_stake + rounding
-
-
-def amplified(finding: Finding, change: float) -> Finding:
-    cause = (
-        "Each condition holds to the tolerance, but this problem amplifies residuals: the exact extremal has "
-        f"other controls, and a cost about {change:.3g} away. Use a tighter tolerance to see where they differ."
-    )
-    return replace(finding, verdict=INCONCLUSIVE, cause=cause, optimality=UNKNOWN, unique=None)
-
-
-def _may_add_interval(trajectory: Trajectory, tolerance: float) -> bool:
-    """Whether a slightly later final time brings one more control, which the test did not vary."""
-    grid, end = trajectory.model.equations.grid, trajectory.times[-1] * (1 + tolerance)
-    return grid.free and end < grid.span[1] and grid.intervals_until(end) > len(trajectory.u)
 
 
 def _hold(conditions: dict[str, Condition]) -> bool:

@@ -14,6 +14,7 @@ import transcribe
 from transcribe import examples as shipped
 from transcribe.errors import InputError, SolveError
 from transcribe.formats.solution_file import solution_document
+from transcribe.numerics.sampling import spread
 from transcribe.parallel import processes
 
 from ..cross_check import describe
@@ -26,7 +27,10 @@ from .output import BAD_INPUT, FAILED, NO_SOLUTION, PASSED, Output, exit_code, f
 SHOWN_ROWS, SHOWN_COLUMNS = 12, 7
 
 app = typer.Typer(
-    help="Solve optimal sampled-data control problems, and check any answer against the maximum principle.",
+    help=(
+        "Solve optimal sampled-data control problems, and check any answer against the maximum "
+        "principle."
+    ),
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -260,9 +264,7 @@ def _summary(solution: transcribe.Solution, optima: tuple[float, ...]) -> Sheet:
     ]
     header = ("t", *solution.control_names, *solution.state_names)
     table = np.column_stack([solution.times[:-1], solution.controls, solution.states[:-1]])
-    shown = table[
-        np.linspace(0, len(table) - 1, min(len(table), SHOWN_ROWS)).astype(int), :SHOWN_COLUMNS
-    ]
+    shown = table[spread(len(table), SHOWN_ROWS), :SHOWN_COLUMNS]
     note = "This is a part; --out FILE saves all of it." if shown.size < table.size else ""
     return Sheet(
         facts, header[:SHOWN_COLUMNS], [[f"{x:.6g}" for x in row] for row in shown], [note]

@@ -1,4 +1,5 @@
-"""Section 3 of the paper: park a car, q'' = u with |u| <= 1, from (M, 0) at (0, 0) for least ∫u²."""
+"""Section 3 of the paper: park a car, q'' = u with |u| <= 1, from (M, 0) at (0, 0) for least
+∫u²."""
 
 from typing import NamedTuple
 
@@ -65,7 +66,8 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     """Section 3.2: Newton's method on (p1, p2(t_f)) -> (q1(t_f), q2(t_f)).
 
     That map is the gradient of a convex function, which a line search descends. This carries the
-    method across the pieces on which fewer than two controls are interior and its Jacobian is singular.
+    method across the pieces on which fewer than two controls are interior and its Jacobian is
+    singular.
     """
     times = equations(problem).grid.times
     assert times is not None

@@ -11,13 +11,14 @@ from transcribe.model.guess import plain_guess
 from transcribe.model.problem import Problem, equations
 from transcribe.model.solution import Solution
 from transcribe.numerics import Array
+from transcribe.numerics.sampling import at_nodes, on_intervals
 
 from ..checker.sizes import measure_sizes
 from ..checker.trajectory import Model
 from . import newton, parking
 from .system import Path, System
 
-# A grid much finer than this many intervals is first solved with this many.
+# Sets the size of the grids on which a fine grid, or an unknown one, is first solved.
 COARSE = 60
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
 NEIGHBOURS = 2
@@ -33,7 +34,7 @@ def shoot_cold(problem: Problem) -> Solution:
         model = Model(equations(problem))
         grid = model.equations.grid
         counted = grid.free and not grid.stretches
-        schedule = _stretched(model, COARSE // 3) if counted else grid.schedule()
+        schedule = grid.stretched(COARSE // 3) if counted else grid.schedule()
         path = _from_nothing(model, schedule)
         if path and counted:
             path = _best_count(model, path)
@@ -76,17 +77,14 @@ def systems_near(
 
 
 def _plain(model: Model, schedule: Schedule) -> Path:
-    times = schedule.times(np.clip(model.prior.time, schedule.earliest, schedule.latest))
+    times = schedule.times_near(model.prior.time)
     q, u = plain_guess(model.equations, times)
     x = np.pad(q, ((0, 0), (0, model.nx - model.n)), constant_values=times[-1])
     return Path(times, x, u, np.zeros_like(x))
 
 
 def _from_nothing(model: Model, schedule: Schedule) -> Path | None:
-    coarse = schedule
-    if schedule.intervals > 10 * COARSE:
-        kept = np.linspace(0, schedule.intervals, 5 * COARSE + 1).round().astype(int)
-        coarse = replace(schedule, fixed=schedule.fixed[kept], moving=schedule.moving[kept])
+    coarse = schedule.coarsened(5 * COARSE)
     path = _plain(model, coarse)
     end = path.times[-1]
     # With zero costates nothing yet says what time is worth, so the final time is held at first.
@@ -102,17 +100,11 @@ def _from_nothing(model: Model, schedule: Schedule) -> Path | None:
     return path if coarse is schedule else extremal_near(model, schedule, path)
 
 
-def _stretched(model: Model, intervals: int) -> Schedule:
-    return replace(
-        model.equations.grid, period=None, fractions=np.linspace(0, 1, intervals + 1)
-    ).schedule()
-
-
 def _best_count(model: Model, stretched: Path) -> Path | None:
     """The cheapest extremal among the numbers of intervals near that of the stretched one."""
     grid = model.equations.grid
     count = grid.intervals_until(stretched.times[-1])
-    if count > COARSE and (finer := extremal_near(model, _stretched(model, count), stretched)):
+    if count > COARSE and (finer := extremal_near(model, grid.stretched(count), stretched)):
         stretched, count = finer, grid.intervals_until(finer.times[-1])
     found = []
     for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1):
@@ -129,23 +121,15 @@ def _best_count(model: Model, stretched: Path) -> Path | None:
 
 
 def _resampled(model: Model, path: Path, schedule: Schedule) -> Path:
-    margin = 0.0 if len(path.u) == schedule.intervals or not schedule.fixed.any() else 0.1
-    end = np.clip(
-        path.times[-1],
-        schedule.earliest + margin * (schedule.latest - schedule.earliest if margin else 0),
-        schedule.latest,
-    )
-    times = schedule.times(end)
-    old, new = path.times / path.times[-1], times / times[-1]
-
-    def columns(at: Array, known: Array, values: Array) -> Array:
-        return np.column_stack([np.interp(at, known, column) for column in values.T])
-
-    x = columns(new, old, path.x)
-    x[:, model.n :] = end
-    return Path(
-        times, x, columns(new[1:] + new[:-1], old[1:] + old[:-1], path.u), columns(new, old, path.p)
-    )
+    end = path.times[-1]
+    if len(path.u) != schedule.intervals and schedule.fixed.any():
+        # From the edge of its range the last interval would start with no length, and no gradient.
+        end = max(end, 0.9 * schedule.earliest + 0.1 * schedule.latest)
+    times = schedule.times_near(end)
+    shares = times / times[-1], path.times / path.times[-1]
+    x = at_nodes(*shares, path.x)
+    x[:, model.n :] = times[-1]
+    return Path(times, x, on_intervals(*shares, path.u), at_nodes(*shares, path.p))
 
 
 def _solution(problem: Problem, model: Model, path: Path | None) -> Solution:

@@ -134,7 +134,8 @@ class System:
         return y
 
     def eased(self, y: Array, smoothing: float) -> Array:
-        """`y` with some pressure on each ball, whose curvature may be all that determines a control."""
+        """`y` with some pressure on each ball, whose curvature may be all that determines a
+        control."""
         y, curved = y.copy(), self.nu[:, len(self._omega.matrix) :]
         y[curved] = np.maximum(y[curved], smoothing)
         return y
@@ -179,7 +180,7 @@ class System:
     def _projections(self, terms: Terms, smoothing: float) -> list[tuple[Array, Array]]:
         pushes = terms.residual[self.u], terms.y[self.nu], terms.y[self.mu]
         return [
-            _clip(v + push, *sides, smoothing)
+            _clip(v + push, sides[0], sides[1], smoothing)
             for v, push, sides in zip(terms.rows, pushes, self._bounds)
         ]
 

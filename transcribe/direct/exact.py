@@ -46,8 +46,8 @@ class ExactIntervals:
 def van_loan(generator: Array, weight: Array, lengths: Array) -> tuple[Array, Array]:
     """e^(M h) - I and ∫₀ʰ e^(Mᵀs) W e^(M s) ds for each length h, by Van Loan's block exponential.
 
-    That block holds e^(-Mᵀh), which overflows or cancels for a fast stable mode. So it is taken over
-    a fraction of h, and the result is doubled back up. A third block gives e^(M h) - I without
+    That block holds e^(-Mᵀh), which overflows or cancels for a fast stable mode. So it is taken
+    over a fraction of h, and the result is doubled back up. A third block gives e^(M h) - I without
     the cancellation that short intervals would otherwise suffer.
     """
     size, zero = len(generator), np.zeros_like(generator)

@@ -13,29 +13,34 @@ from ..model.equations import Equations
 from ..model.grid import Schedule
 from ..numerics import Array
 from ..numerics.batch import Batched
+from . import passes
+from .ipopt import DIVERGED, INVALID
 from .iterate import Iterate
 from .transcription import Transcription
 
 _ADVICE = {
-    "Diverging_Iterates": "The cost seems to have no lower bound; bound the controls or the ends",
-    "Invalid_Number_Detected": "The trajectory blows up or leaves the domain of the model; give a guess",
+    DIVERGED: "The cost seems to have no lower bound; bound the controls or the ends",
+    INVALID: "The trajectory blows up or leaves the domain of the model; give a guess",
 }
 
 
 class Approach(NamedTuple):
-    """The trajectory that comes closest to the target, by how many units, and its misses in words."""
+    """The trajectory that comes closest to the target, by how many units, and its misses in
+    words."""
 
     iterate: Iterate
     distance: float
     misses: str
 
 
-def closest_approach(nlp: Transcription, schedule: Schedule, start: Iterate) -> Approach | None:
+def closest_approach(
+    transcription: Transcription, schedule: Schedule, start: Iterate
+) -> Approach | None:
     """Minimise the squared miss of the conditions at the final time. None where there are none.
 
     Each condition gets a slack, which is one more state that is free and does not move.
     """
-    equations, n = nlp.equations, nlp.equations.n
+    equations, n = transcription.equations, transcription.equations.n
     ends = equations.boundary
     final = ends.bounded[ends.bounded >= n]
     if not ends.constrains_end:
@@ -47,7 +52,7 @@ def closest_approach(nlp: Transcription, schedule: Schedule, start: Iterate) -> 
     g = ends.g(both, p)[len(ends.bounded) - len(final) :]
     slopes = Batched([both, p], [ca.jacobian(g, both)], matrices=[0])
     unit = np.abs(slopes.one(start.states[[0, -1]].ravel(), equations.parameters)[0])
-    unit = np.nan_to_num(unit, posinf=0) @ np.tile(nlp.units.state, 2)
+    unit = np.nan_to_num(unit, posinf=0) @ np.tile(transcription.units.state, 2)
     unit = np.where(unit > 0, unit, 1.0)
     free = np.full(n + 2 * size, np.inf)
     relaxed = replace(
@@ -68,9 +73,11 @@ def closest_approach(nlp: Transcription, schedule: Schedule, start: Iterate) -> 
         ),
     )
     search = Transcription(relaxed)
-    search.units = replace(nlp.units, state=np.append(nlp.units.state, np.ones(size)), cost=1.0)
+    search.units = replace(
+        transcription.units, state=np.append(transcription.units.state, np.ones(size)), cost=1.0
+    )
     padded = Iterate(start.times, np.pad(start.states, ((0, 0), (0, size))), start.controls)
-    found = search.refine(schedule, search.rough(schedule, padded))
+    found = passes.refine(search, schedule, passes.rough(search, schedule, padded))
     slack = found.states[-1, n:]
     distance = np.abs(slack).max()
     misses = ", ".join(
@@ -97,7 +104,8 @@ def unreachable(equations: Equations, approach: Approach) -> InfeasibleError:
             "time, a shorter period or larger controls"
         )
     return InfeasibleError(
-        f"the target cannot be reached from the starts tried: at best it is missed, {approach.misses}. "
+        "the target cannot be reached from the starts tried: at best it is missed, "
+        f"{approach.misses}. "
         "The problem is not known to be convex, so this infeasibility is local: a guess or more "
         "starts may still find a way"
     )
@@ -116,7 +124,8 @@ def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
                 names = equations.states + equations.controls
                 point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, points[k]))
                 return SolveError(
-                    f"{what}{label}{graph.quoted(value)} is not finite at t = {start.times[k]:.6g}, "
+                    f"{what}{label}{graph.quoted(value)} is not finite at t = "
+                    f"{start.times[k]:.6g}, "
                     f"{point}, where the solver starts. Give a guess that avoids the point, or "
                     "smooth the expression, as in sqrt(x^2 + 1e-12)"
                 )
@@ -125,7 +134,8 @@ def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
     )
     if parts := equations.nonsmooth_parts():
         advice = (
-            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. Smooth it, or split it, "
+            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. Smooth "
+            "it, or split it, "
             "as in u = a - b and |u| = a + b with a, b >= 0"
         )
     return SolveError(f"the solver failed ({status}). {advice}")

@@ -10,6 +10,7 @@ import numpy as np
 from ..model.grid import Schedule
 from ..numerics import Array
 from ..numerics.batch import Batched
+from ..numerics.sampling import spread
 from .plant import Plant, Scaling
 
 # Written-out Runge-Kutta steps run 20 times faster than adaptive ones, but take time to build.
@@ -30,8 +31,8 @@ HESSIAN_TOLERANCE = 1e-7
 class Method(NamedTuple):
     """An integrator. With no tolerance it takes `steps` steps, and else at least as many.
 
-    `rk` (order 4) and `dop853` (order 8) are written out. `erk` and `rosenbrock` are CasADi's; fixed
-    steps of `rosenbrock` damp a stiff transient without following it, which is far cheaper.
+    `rk` (order 4) and `dop853` (order 8) are written out. `erk` and `rosenbrock` are CasADi's;
+    fixed steps of `rosenbrock` damp a stiff transient without following it, which is far cheaper.
     """
 
     name: str = "rk"
@@ -85,7 +86,8 @@ class Integrator:
 
 
 def _ode(plant: Plant, inputs: list[ca.SX], scaled: bool) -> tuple[dict[str, ca.SX], ca.SX]:
-    """The equations of (q - q_k, cost) as the interval's share s goes from 0 to 1, and their units."""
+    """The equations of (q - q_k, cost) as the interval's share s goes from 0 to 1, and their
+    units."""
     clock, s, moved = inputs[1], ca.SX.sym("s"), ca.SX.sym("moved", plant.n)
     start, length = (clock[i] + clock[i + 1] * plant.final_time for i in (0, 2))
     unit = plant.rate_unit
@@ -171,11 +173,14 @@ class IntegratedIntervals:
         return z[:, : len(step)]
 
     def error(self, z: Array, thorough: bool) -> float:
-        """The error of the increments, and a hundredth of that of their derivatives, summed over the
-        intervals. Infinite where the integration fails. Unless `thorough`, a sample of a
-        long grid stands for all of it."""
-        measured = np.arange(len(z)) if thorough else _sample(len(z), 10 * SAMPLED_INTERVALS)
-        errors, some = self._halving(z[measured], self.clock[measured]), _sample(len(measured))
+        """The error of the increments, and a hundredth of that of their derivatives, summed over
+        the intervals. Infinite where the integration fails. Unless `thorough`, a sample of a long
+        grid stands for all of it."""
+        measured = np.arange(len(z)) if thorough else spread(len(z), 10 * SAMPLED_INTERVALS)
+        errors, some = (
+            self._halving(z[measured], self.clock[measured]),
+            spread(len(measured), SAMPLED_INTERVALS),
+        )
         nearby = z[measured[some]] + PROBE * np.cos(np.arange(z.shape[1]))
         slope = (
             np.nan_to_num(self._halving(nearby, self.clock[measured[some]]) - errors[some]) / PROBE
@@ -197,11 +202,11 @@ class IntegratedIntervals:
 def stiffness(plant: Plant, scaling: Scaling, times: Array, z: Array, controls: Array) -> float:
     """The length of an interval in decay times of its fastest mode, at most: with the controls in
     z, and with each row of `controls` in their place, since the solver will move them."""
-    some = _sample(len(z))
+    some = spread(len(z), SAMPLED_INTERVALS)
     trials = np.tile(z[some], (1 + len(controls), 1, 1))
     trials[1:, :, plant.nx :] = controls[:, None]
     starts, lengths = (np.tile(each[some], len(trials)) for each in (times, np.diff(times)))
-    slopes = plant.slopes(starts[:, None], np.vstack(trials), scaling.constants)[1]
+    slopes = plant.slopes(starts[:, None], trials.reshape(-1, plant.nz), scaling.constants)[1]
     slopes = np.nan_to_num(slopes[:, : plant.n, : plant.n], posinf=0, neginf=0)
     return float(np.max(-np.linalg.eigvals(slopes).real.min(axis=1) * lengths))
 
@@ -231,7 +236,3 @@ def finer(
     if method.steps < 16:
         return Method(method.name, 4 * method.steps, max(method.tolerance / 5, 1e-14))
     return None
-
-
-def _sample(count: int, most: int = SAMPLED_INTERVALS) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

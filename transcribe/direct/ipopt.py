@@ -35,6 +35,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 # IPOPT refuses more equalities than variables, and stalls where the feasible set has no interior.
 # It is then given this much room on the conditions at the ends, and the polish takes it back.
 ROOM = 1e-7
+SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid_Number_Detected"
 
 
 class Outcome(NamedTuple):
@@ -56,7 +57,9 @@ class Ipopt:
         x, g, one, none = (ca.Sparsity.dense(size) for size in (nx, ng, 1, 0))
         jacobian, to_jacobian = _compressed(*layout.jacobian, (ng, nx))
         upper = layout.hessian[0] <= layout.hessian[1]
-        hessian, to_hessian = _compressed(*(part[upper] for part in layout.hessian), (nx, nx))
+        hessian, to_hessian = _compressed(
+            layout.hessian[0][upper], layout.hessian[1][upper], (nx, nx)
+        )
 
         def gradient(x: Array, _: Array) -> list[Any]:
             at = current[0].evaluate(x)
@@ -132,7 +135,8 @@ class Ipopt:
 
 
 class _Callback(ca.Callback):
-    """A NumPy function that CasADi can call. What it raises is kept, since IPOPT would swallow it."""
+    """A NumPy function that CasADi can call. What it raises is kept, since IPOPT would swallow
+    it."""
 
     def __init__(
         self,

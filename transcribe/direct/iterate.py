@@ -8,6 +8,7 @@ from ..model.grid import Schedule
 from ..model.problem import Problem, equations
 from ..model.solution import Solution
 from ..numerics import Array
+from ..numerics.sampling import at_nodes, on_intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +33,18 @@ class Iterate:
     abnormal: bool = False
 
     def on(self, schedule: Schedule) -> "Iterate":
-        """The same curves on other intervals, stretched to the nearest final time that they allow."""
-        times = schedule.times(np.clip(self.times[-1], schedule.earliest, schedule.latest))
-        old, new = self.times / self.times[-1], times / times[-1]
-
-        def nodes(values: Array) -> Array:
-            return _interpolated(new, old, values)
-
-        def held(values: Array) -> Array:
-            return _interpolated(new[1:] + new[:-1], old[1:] + old[:-1], values)
-
-        dual = self.multipliers
-        dual = dual and Multipliers(nodes(dual.costates), held(dual.control_rows), dual.end_rows)
-        return Iterate(times, nodes(self.states), held(self.controls), dual)
+        """The same curves on other intervals, stretched to the nearest final time that they
+        allow."""
+        times = schedule.times_near(self.times[-1])
+        shares, dual = (times / times[-1], self.times / self.times[-1]), self.multipliers
+        dual = dual and Multipliers(
+            at_nodes(*shares, dual.costates),
+            on_intervals(*shares, dual.control_rows),
+            dual.end_rows,
+        )
+        return Iterate(
+            times, at_nodes(*shares, self.states), on_intervals(*shares, self.controls), dual
+        )
 
     def solution(self, problem: Problem) -> Solution:
         stated = equations(problem)
@@ -58,10 +58,3 @@ class Iterate:
             costates = costates / np.abs(costates).max()
         cost, p0 = stated.sign * self.cost + 0.0, 0.0 if self.abnormal else -1.0
         return Solution.of(problem, self.times, controls, states, costates, cost, "direct", p0=p0)
-
-
-def _interpolated(new: Array, old: Array, values: Array) -> Array:
-    result = np.empty((len(new), values.shape[1]))
-    for i, column in enumerate(values.T):
-        result[:, i] = np.interp(new, old, column)
-    return result

@@ -12,16 +12,19 @@ import numpy as np
 from .. import limits
 from ..errors import InputError, SolveError
 from ..model import values
+from ..model.grid import Schedule
 from ..model.problem import Problem, equations
 from ..model.solution import Solution
 from ..model.units import Units
+from ..numerics import Array
 from ..parallel import Progress, each
-from . import search
+from . import passes, search
 from .ipopt import NEAR
 from .iterate import Iterate
+from .passes import ROUGH
 from .search import Guess
 from .starts import drawn, followed, random_levels
-from .transcription import ROUGH, NoSolution, Transcription, coarsened
+from .transcription import NoSolution, Transcription
 
 # Optima whose controls differ by less than this share of their unit are one optimum.
 SAME_OPTIMUM = 1e-2
@@ -47,7 +50,8 @@ def local_optima(
 
     The first start is that of `solve`, and the others are drawn from `seed`. From the best few, the
     search then jumps to control levels that raise an interval's Hamiltonian. The result does not
-    depend on the `executor`. `progress(done, total)` is called as solves end, in each of the phases.
+    depend on the `executor`. `progress(done, total)` is called as solves end, in each of the
+    phases.
     """
     equations(problem)
     if not isinstance(seed, int | np.integer) or seed < 0:
@@ -76,35 +80,42 @@ def _quietly(task: Callable[..., list[_Found]], problem: Problem, item: Any) -> 
         return task(Transcription(equations(problem)), item)
 
 
-def _start(guess: Guess, seed: int, nlp: Transcription, index: int) -> list[_Found]:
+def _start(guess: Guess, seed: int, transcription: Transcription, index: int) -> list[_Found]:
     if index == 0:
-        return [_Found(search.from_guess(nlp, guess), nlp.units)]
-    schedule = search.first_schedule(nlp)
+        return [_Found(search.from_guess(transcription, guess), transcription.units)]
+    schedule = search.first_schedule(transcription)
     try:
-        return [_Found(nlp.rough(schedule, drawn(nlp, schedule, seed, index), NEAR), nlp.units)]
+        return [
+            _Found(
+                passes.rough(
+                    transcription, schedule, drawn(transcription, schedule, seed, index), NEAR
+                ),
+                transcription.units,
+            )
+        ]
     except NoSolution as error:
         raise SolveError(f"start {index} failed ({error})") from None
 
 
-def _jumps(seed: int, nlp: Transcription, leader: _Found) -> list[_Found]:
+def _jumps(seed: int, transcription: Transcription, leader: _Found) -> list[_Found]:
     """The ever better optima that large changes of the control on some intervals lead to."""
-    best, nlp.units = leader
-    schedule = coarsened(search.first_schedule(nlp), len(best.controls))
-    levels = random_levels(nlp, np.random.default_rng(seed), LEVELS)
+    best, transcription.units = leader
+    schedule = search.first_schedule(transcription).coarsened(len(best.controls))
+    levels = random_levels(transcription, np.random.default_rng(seed), LEVELS)
     found, share = [], 0.5
     with contextlib.suppress(NoSolution):
         for _ in range(JUMPS):
             best = replace(best.on(schedule), cost=best.cost)
-            gains = nlp.gains(schedule, best, levels)
+            gains = _gains(transcription, schedule, best, levels)
             if gains.max() < ROUGH:
                 break
             jumping = gains.max(axis=0) >= share * gains.max()
             controls = np.where(jumping[:, None], levels[gains.argmax(axis=0)], best.controls)
-            start = followed(nlp, schedule, replace(best, controls=controls))
-            landed = nlp.explore(schedule, start, NEAR)
-            if landed.cost < best.cost - ROUGH * nlp.units.cost:
+            start = followed(transcription, schedule, replace(best, controls=controls))
+            landed = passes.explore(transcription, schedule, start, NEAR)
+            if landed.cost < best.cost - ROUGH * transcription.units.cost:
                 best = landed
-                found.append(_Found(best, nlp.units))
+                found.append(_Found(best, transcription.units))
             elif jumping.sum() == 1:
                 break
             else:
@@ -112,9 +123,24 @@ def _jumps(seed: int, nlp: Transcription, leader: _Found) -> list[_Found]:
     return found
 
 
-def _refined(nlp: Transcription, rough: _Found) -> list[_Found]:
-    nlp.units = rough.units
-    return [_Found(search.optimum(nlp, rough.iterate), nlp.units)]
+def _gains(
+    transcription: Transcription, schedule: Schedule, solved: Iterate, levels: Array
+) -> Array:
+    """(levels, K): how much each control level would raise each interval's Hamiltonian, in units
+    of cost. Unlike the gradient, this sees the basins of other optima."""
+    transcription.control_error(schedule, solved, ROUGH)
+    nlp, z = transcription.nlp(schedule, solved), transcription.z(solved)
+    weights = np.column_stack([nlp.point(solved).lam[nlp.layout.defects], -np.ones(len(z))])
+    now, rises = nlp.intervals.values(z), []
+    for level in levels / transcription.units.control:
+        z[:, transcription.plant.nx :] = level
+        rises.append(np.sum(weights * (nlp.intervals.values(z) - now), axis=1))
+    return np.nan_to_num(rises, posinf=0)
+
+
+def _refined(transcription: Transcription, rough: _Found) -> list[_Found]:
+    transcription.units = rough.units
+    return [_Found(search.optimum(transcription, rough.iterate), transcription.units)]
 
 
 def _distinct(found: list[_Found]) -> list[_Found]:

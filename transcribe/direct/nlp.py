@@ -47,7 +47,8 @@ class Evaluation(NamedTuple):
 class Layout:
     """Where each variable, constraint and derivative lies. It holds no numbers of the problem.
 
-    x is z_0, ..., z_(K-1), x_K. g is the defects, the rows of Ω on each interval, and the rows of S.
+    x is z_0, ..., z_(K-1), x_K. g is the defects, the rows of Ω on each interval, and the rows of
+    S.
     """
 
     def __init__(self, plant: Plant, intervals: int, control_rows: int, end_reads: Array) -> None:
@@ -248,7 +249,8 @@ class Nlp:
         return Point(self._packed(iterate), np.concatenate([p.ravel() for p in parts]) / unit.cost)
 
     def iterate(self, point: Point) -> Iterate:
-        """Back to the user's units. p(0) is minus the gradient in q(0) of the first interval's terms."""
+        """Back to the user's units. p(0) is minus the gradient in q(0) of the first interval's
+        terms."""
         layout, unit, n = self.layout, self.scaling, self.plant.n
         x, lam = point
         at = self.evaluate(x)

@@ -1,4 +1,5 @@
-"""From a problem to one local optimum: other starts where one fails, and the number of intervals."""
+"""From a problem to one local optimum: other starts where one fails, and the number of
+intervals."""
 
 import contextlib
 import itertools
@@ -11,12 +12,13 @@ import numpy as np
 from ..errors import InputError, SolveError
 from ..model.grid import Schedule
 from ..model.solution import Solution
-from . import failure
+from . import failure, passes
 from .ipopt import COLD, NEAR, ROOM
 from .iterate import Iterate
 from .nlp import SHORTEST
+from .passes import COARSE_INTERVALS, FEASIBLE, ROUGH
 from .starts import defaults
-from .transcription import COARSE_INTERVALS, FEASIBLE, ROUGH, NoSolution, Transcription
+from .transcription import NoSolution, Transcription
 
 # Neighbouring numbers of intervals that are tried beyond the best, and beyond the last infeasible.
 PATIENCE, INFEASIBLE_PATIENCE = 2, 20
@@ -30,94 +32,99 @@ ENDLESS = 1e9
 Guess = Solution | Mapping[str, Any] | None
 
 
-def first_schedule(nlp: Transcription) -> Schedule:
+def first_schedule(transcription: Transcription) -> Schedule:
     """The problem's own intervals; where their number is unknown, a grid that stretches."""
-    grid = nlp.equations.grid
-    return grid.schedule() if grid.stretches or not grid.free else _stretched(nlp, COARSE_INTERVALS)
+    grid = transcription.equations.grid
+    return grid.schedule() if grid.stretches or not grid.free else grid.stretched(COARSE_INTERVALS)
 
 
-def from_guess(nlp: Transcription, guess: Guess) -> Iterate:
+def from_guess(transcription: Transcription, guess: Guess) -> Iterate:
     """The rough optimum that the guess leads to, or else the default starts."""
-    starts = defaults(nlp, first_schedule(nlp))
+    starts = defaults(transcription, first_schedule(transcription))
     if isinstance(guess, Solution):
-        if (guess.states.shape[1], guess.controls.shape[1]) != (nlp.equations.n, nlp.equations.m):
+        if (guess.states.shape[1], guess.controls.shape[1]) != (
+            transcription.equations.n,
+            transcription.equations.m,
+        ):
             raise InputError("guess: that solution has other numbers of states and controls")
         starts = itertools.chain([Iterate(guess.times, guess.states, guess.controls)], starts)
-    return _rough_optimum(nlp, starts, NEAR if guess or nlp.equations.guess else COLD)
+    return _rough_optimum(
+        transcription, starts, NEAR if guess or transcription.equations.guess else COLD
+    )
 
 
-def _rough_optimum(nlp: Transcription, starts: Iterable[Iterate], setting: str) -> Iterate:
-    """The first rough solution that one of the `starts` leads to, or an error that says why none."""
-    schedule, tried, closest = first_schedule(nlp), [], None
+def _rough_optimum(
+    transcription: Transcription, starts: Iterable[Iterate], setting: str
+) -> Iterate:
+    """The first rough solution that one of the `starts` leads to, or an error that says why
+    none."""
+    schedule, tried, closest = first_schedule(transcription), [], None
     for start in starts:
         try:
-            return nlp.rough(schedule, start, setting)
+            return passes.rough(transcription, schedule, start, setting)
         except NoSolution as error:
-            nlp.units = nlp.estimate
+            transcription.units = transcription.estimate
             tried.append((str(error), start))
         with contextlib.suppress(NoSolution):
-            approach = failure.closest_approach(nlp, schedule, start)
+            approach = failure.closest_approach(transcription, schedule, start)
             if approach is None:
                 continue
             closest = min(closest or approach, approach, key=lambda found: found.distance)
             if approach.distance < ROUGH:
                 with contextlib.suppress(NoSolution):
-                    return nlp.explore(schedule, approach.iterate, NEAR, room=ROOM)
-            if failure.is_reach_convex(nlp.equations):
+                    return passes.explore(
+                        transcription, schedule, approach.iterate, NEAR, room=ROOM
+                    )
+            if failure.is_reach_convex(transcription.equations):
                 break
         setting = COLD
     if closest and closest.distance > FEASIBLE:
-        raise failure.unreachable(nlp.equations, closest)
-    raise failure.failed(nlp.equations, *tried[0])
+        raise failure.unreachable(transcription.equations, closest)
+    raise failure.failed(transcription.equations, *tried[0])
 
 
-def optimum(nlp: Transcription, rough: Iterate) -> Iterate:
+def optimum(transcription: Transcription, rough: Iterate) -> Iterate:
     """The accurate solution that a rough one leads to."""
-    grid, schedule = nlp.equations.grid, first_schedule(nlp)
-    if grid.span[1] == np.inf and rough.times[-1] > ENDLESS * nlp.estimate.time:
+    grid, schedule = transcription.equations.grid, first_schedule(transcription)
+    if grid.span[1] == np.inf and rough.times[-1] > ENDLESS * transcription.estimate.time:
         raise SolveError("the cost keeps improving as the final time grows; give it a max")
     try:
         best = (
-            _best_count(nlp, rough)
+            _best_count(transcription, rough)
             if grid.free and not grid.stretches
-            else nlp.refine(schedule, rough)
+            else passes.refine(transcription, schedule, rough)
         )
     except NoSolution as error:
         with contextlib.suppress(NoSolution):
-            approach = failure.closest_approach(nlp, schedule, rough)
+            approach = failure.closest_approach(transcription, schedule, rough)
             if approach and approach.distance > FEASIBLE:
-                raise failure.unreachable(nlp.equations, approach) from None
-        raise failure.failed(nlp.equations, str(error), rough) from None
-    if best.times[-1] < 10 * SHORTEST * nlp.units.time:
+                raise failure.unreachable(transcription.equations, approach) from None
+        raise failure.failed(transcription.equations, str(error), rough) from None
+    if best.times[-1] < 10 * SHORTEST * transcription.units.time:
         raise SolveError(
             "the best final time is zero, which leaves nothing to control; give it a min"
         )
     return best
 
 
-def _stretched(nlp: Transcription, intervals: int) -> Schedule:
-    grid = nlp.equations.grid
-    return replace(grid, period=None, fractions=np.linspace(0, 1, intervals + 1)).schedule()
-
-
-def _best_count(nlp: Transcription, near: Iterate) -> Iterate:
+def _best_count(transcription: Transcription, near: Iterate) -> Iterate:
     """With the period fixed, each number of intervals K is an NLP with t_f in ((K-1)T, KT].
 
     The stretched solution says where to look, and the search walks both ways from there.
     """
-    grid = nlp.equations.grid
+    grid = transcription.equations.grid
     counts = grid.interval_counts()
     count = grid.intervals_until(near.times[-1])
     if count > COARSE_INTERVALS:
-        near = nlp.refine(_stretched(nlp, count), near)
+        near = passes.refine(transcription, grid.stretched(count), near)
     count = int(np.clip(grid.intervals_until(near.times[-1]), counts[0], counts[-1]))
     best = None
     for direction in (range(count, counts.stop), range(count - 1, counts.start - 1, -1)):
         idle = 0
-        for found in _solutions(nlp, direction, near):
+        for found in _solutions(transcription, direction, near):
             better = (
                 found is not None
-                and found.cost < (best.cost if best else np.inf) - TIE * nlp.units.cost
+                and found.cost < (best.cost if best else np.inf) - TIE * transcription.units.cost
             )
             best, idle = (found, 0) if better else (best, idle + 1)
             if idle >= (PATIENCE if best else INFEASIBLE_PATIENCE):
@@ -127,8 +134,10 @@ def _best_count(nlp: Transcription, near: Iterate) -> Iterate:
     return best
 
 
-def _solutions(nlp: Transcription, counts: range, near: Iterate) -> Iterator[Iterate | None]:
-    grid = nlp.equations.grid
+def _solutions(
+    transcription: Transcription, counts: range, near: Iterate
+) -> Iterator[Iterate | None]:
+    grid = transcription.equations.grid
     for count in counts:
         schedule = grid.schedule(count)
         # From the edge of its range the last interval would start with no length, and no gradient.
@@ -136,7 +145,9 @@ def _solutions(nlp: Transcription, counts: range, near: Iterate) -> Iterator[Ite
             near.times[-1], 0.9 * schedule.earliest + 0.1 * schedule.latest, schedule.latest
         )
         try:
-            near = nlp.refine(schedule, replace(near, times=near.times * end / near.times[-1]))
+            near = passes.refine(
+                transcription, schedule, replace(near, times=near.times * end / near.times[-1])
+            )
         except NoSolution:
             yield None
             if counts.step < 0:

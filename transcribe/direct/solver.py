@@ -46,7 +46,7 @@ class Solver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         with np.errstate(all="ignore"):
-            self._nlp = Transcription(equations(problem))
+            self._transcription = Transcription(equations(problem))
         self._last: Iterate | None = None
 
     def solve(
@@ -61,7 +61,7 @@ class Solver:
         changes["guess"] = None if isinstance(guess, Solution) else guess
         changes = {key: value for key, value in changes.items() if value is not None}
         problem = self.problem.replace(**changes) if changes else self.problem
-        self._nlp.equations = equations(problem)
+        self._transcription.equations = equations(problem)
         with np.errstate(all="ignore"):
             self._last = (guess is None and self._resumed()) or self._afresh(guess)
         return self._last.solution(problem)
@@ -69,10 +69,10 @@ class Solver:
     def _resumed(self) -> Iterate | None:
         if self._last is not None:
             with contextlib.suppress(SolveError):
-                return search.optimum(self._nlp, self._last)
+                return search.optimum(self._transcription, self._last)
         return None
 
     def _afresh(self, guess: Guess) -> Iterate:
         if self._last is not None:
-            self._nlp.estimate_units()
-        return search.optimum(self._nlp, search.from_guess(self._nlp, guess))
+            self._transcription.estimate_units()
+        return search.optimum(self._transcription, search.from_guess(self._transcription, guess))

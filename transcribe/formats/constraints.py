@@ -20,7 +20,8 @@ def control_sets(texts: Any, scope: Scope, u: ca.SX) -> list[ConvexSet]:
     for place, _, small, equal, large in _comparisons(texts, scope, "[constraints] control"):
         if large.norm_of or (small.norm_of and equal):
             raise InputError(
-                f"{place}: a sphere, or the outside of a ball, is not convex, and Theorem 1 needs a "
+                f"{place}: a sphere, or the outside of a ball, is not convex, and Theorem 1 needs "
+                "a "
                 f"convex control set. {_CONVEX_FORMS}"
             )
         if small.norm_of and not ca.depends_on(large.value, u):

@@ -171,9 +171,9 @@ class _Parser:
             return self.scope.names[name]
         if name in self.scope.refused:
             self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", at)
-        if name in CONSTANTS:
-            return Term(ca.SX(CONSTANTS[name]))
-        self.fail(f"unknown name '{name}'. {suggest(name, [*self.scope.names, 'pi'])}", at)
+        if name not in CONSTANTS:
+            self.fail(f"unknown name '{name}'. {suggest(name, [*self.scope.names, 'pi'])}", at)
+        return Term(ca.SX(CONSTANTS[name]))
 
     def call(self, name: str, at: int) -> Term:
         self.take()

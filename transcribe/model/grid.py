@@ -1,7 +1,7 @@
 """When the control may change."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..numerics import Array
+from ..numerics.sampling import spread
 from .values import count, frozen, number, numbers, positive
 
 # A remainder under this fraction of a period is rounding, as in 2.1 / 0.3, and gets no interval.
@@ -48,6 +49,18 @@ class Schedule:
 
     def times(self, final_time: float) -> Array:
         return self.fixed + self.moving * final_time
+
+    def coarsened(self, intervals: int) -> "Schedule":
+        """That many intervals, each a run of these; or these, unless they are over twice as
+        many."""
+        if self.intervals <= 2 * intervals:
+            return self
+        kept = spread(self.intervals + 1, intervals + 1)
+        return replace(self, fixed=self.fixed[kept], moving=self.moving[kept])
+
+    def times_near(self, final_time: float) -> Array:
+        """The times for the nearest final time that is allowed."""
+        return self.times(float(np.clip(final_time, self.earliest, self.latest)))
 
     def distinct_lengths(self) -> tuple[Array, Array]:
         """The lengths of a fixed grid that differ beyond rounding, and which each interval has."""
@@ -132,6 +145,11 @@ class Grid:
             min(max(low, (intervals - 1) * self.period), high),
             max(min(high, intervals * self.period), low),
         )
+
+    def stretched(self, intervals: int) -> Schedule:
+        """Equal intervals that stretch with the final time, whatever the period."""
+        fractions = np.linspace(0, 1, intervals + 1)
+        return Schedule(np.zeros_like(fractions), fractions, *self.span)
 
     def interval_counts(self) -> range:
         """The numbers of intervals that the bounds on the final time allow."""

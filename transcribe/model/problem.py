@@ -105,7 +105,9 @@ class Problem:
         known = stated["parameters"]
         changed = changes.pop("parameters", None) or {}
         changed = values.keyed(changed, tuple(known), "parameters", "parameter")
-        return Problem(**stated | changes | {"parameters": {**known, **changed}})
+        stated |= changes
+        stated["parameters"] = {**known, **changed}
+        return Problem(**stated)
 
     @property
     def name(self) -> str:

@@ -90,7 +90,8 @@ class Solution:
     def _between(self, t: Any, costates: bool) -> Array:
         if self.problem is None:
             raise InputError(
-                "this solution does not know its dynamics; read it with load_solution(path, problem)"
+                "this solution does not know its dynamics; read it with load_solution(path, "
+                "problem)"
             )
         k = self._interval(t)
         values = between_samples(equations(self.problem), self, np.ravel(k), np.ravel(t), costates)

@@ -25,7 +25,8 @@ def linear_quadratic(
         plant = matrices[0]
         if getattr(plant, "dt", None):
             raise InputError(
-                "the system is in discrete time; give the continuous-time plant, which is sampled here"
+                "the system is in discrete time; give the continuous-time plant, which is sampled "
+                "here"
             )
         matrices[:1] = plant.A, plant.B
         for key, labels in (("states", "state_labels"), ("controls", "input_labels")):
@@ -33,7 +34,8 @@ def linear_quadratic(
     matrices += [weight for weight in (Q, R) if weight is not None]
     if len(matrices) != 4 or (Q is not None and R is None):
         raise InputError(
-            "expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a transfer function first"
+            "expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a "
+            "transfer function first"
         )
     a, b = np.atleast_2d(numbers(matrices[0], "A")), numbers(matrices[1], "B")
     n, b = len(a), b.reshape(-1, 1) if b.ndim < 2 else b

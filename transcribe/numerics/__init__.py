@@ -1,4 +1,5 @@
-"""Array plumbing that knows nothing of optimal control, so that solvers and checker may share it."""
+"""Array plumbing that knows nothing of optimal control, so that solvers and checker may share
+it."""
 
 from typing import Any
 

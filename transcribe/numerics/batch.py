@@ -8,7 +8,8 @@ import numpy as np
 
 from . import Array
 
-# Rows per call into CasADi: enough to hide the call's cost, few enough to keep `map` cheap to build.
+# Rows per call into CasADi: enough to hide the call's cost, few enough to keep `map` cheap to
+# build.
 CHUNK = 512
 
 
@@ -16,8 +17,8 @@ class Batched:
     """The function from `inputs` to `outputs`, applied to each row of its arguments.
 
     An argument is (rows, size), or (size,) when it is the same for every row. A column output comes
-    back as (rows, size) and a matrix as (rows, height, width), as `matrices` says by position. Where
-    the evaluation fails, as an integrator's can, that row is NaN, and later rows may be.
+    back as (rows, size) and a matrix as (rows, height, width), as `matrices` says by position.
+    Where the evaluation fails, as an integrator's can, that row is NaN, and later rows may be.
     """
 
     def __init__(

@@ -1,0 +1,90 @@
+"""The manual's examples run, and what it quotes is so."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import DATA, from_text
+
+import pmp_check
+import transcribe
+from pmp_check.cli.commands import dispatch
+from transcribe import limits
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def executed(page):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(block, namespace)
+    return namespace
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pages_with("python")
+def test_python_examples(page):
+    namespace = executed(page)
+    for name in [name for name in namespace if name.startswith("test_")]:
+        namespace[name]()
+    assert "pmp_check" in namespace
+
+
+@pages_with("console")
+def test_commands_print_what_is_shown(page, capsys):
+    def without_rounding(text):
+        return re.sub(r"\d\.\de[-+]\d\d", "tiny", text).split()
+
+    for session in "".join(blocks(page, "console")).split("$ sampled-pmp ")[1:]:
+        line, _, shown = session.partition("\n")
+        assert dispatch(shlex.split(line)) == 0
+        printed = capsys.readouterr().out
+        assert not shown or without_rounding(printed) == without_rounding(shown)
+
+
+def test_the_file_and_the_python_are_the_same_problem(tmp_path):
+    page = ROOT / "docs" / "problems.md"
+    from_file = transcribe.solve(from_text(tmp_path, blocks(page, "toml")[0]))
+    pmp_check.assert_agree(from_file, executed(page)["result"].direct, tol=1e-8)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_stated_limits():
+    text = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    for name, value in vars(limits).items():
+        if name.isupper():
+            assert (f"{value // 10**6} MB" if name.endswith("BYTES") else f"{value:,}") in text
+
+
+def test_receding_horizon_control_calms_the_plant(capsys):
+    states = runpy.run_path(ROOT / "scripts" / "receding_horizon.py")["closed_loop"](30)
+    assert np.abs(states[-1]).max() < 0.05 and capsys.readouterr().out.count(" extremal") == 30
+
+
+def test_files_of_format_1_still_open():
+    problem = transcribe.load_problem(DATA / "format1.toml")
+    saved = transcribe.load_solution(DATA / "format1.json", problem)
+    pmp_check.assert_agree(saved, transcribe.solve(problem))
+    pmp_check.assert_extremal(problem, DATA / "format1.csv")

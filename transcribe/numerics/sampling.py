@@ -1,0 +1,23 @@
+"""Take rows from a time series, and move it to other times."""
+
+import numpy as np
+
+from . import Array
+
+
+def spread(count: int, most: int) -> Array:
+    """At most `most` of the indices below `count`, evenly spread, the first and last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def at_nodes(new: Array, old: Array, values: Array) -> Array:
+    """The columns of `values`, known at the times `old`, interpolated to the times `new`."""
+    result = np.empty((len(new), values.shape[1]))
+    for i, column in enumerate(values.T):
+        result[:, i] = np.interp(new, old, column)
+    return result
+
+
+def on_intervals(new: Array, old: Array, values: Array) -> Array:
+    """The same for values that are held between those times, by their middles."""
+    return at_nodes(new[1:] + new[:-1], old[1:] + old[:-1], values)
