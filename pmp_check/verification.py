@@ -138,7 +138,9 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
         notes.append(
             "The multipliers are not unique: another right method may give other costates."
         )
-    if examined.trajectory and not submersive(examined.trajectory):
+    if examined.trajectory and not submersive(
+        examined.trajectory, finding.conditions["dynamics"].tolerance
+    ):
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )

@@ -99,7 +99,11 @@ def test_g_that_is_not_submersive():
     problem = parking().replace(final=None, boundary=lambda a, b: [b @ b])
     report = pmp_check.verify(problem, OPTIMUM, transcribe.solve(parking()).states)
     assert report.verdict == "inconclusive" and "not submersive" in report.notes[-1]
-    assert "submersive" not in str(pmp_check.verify(parking(), OPTIMUM))
+    two_sided = parking().replace(
+        final=[None, 0], boundary=lambda a, b: [b[0], -b[0] - 1], boundary_set=Box(upper=0)
+    )
+    report = pmp_check.assert_extremal(two_sided, OPTIMUM)
+    assert "submersive" not in str(report)
 
 
 @pytest.mark.parametrize("intervals", [10, 3000])

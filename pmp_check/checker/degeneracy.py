@@ -63,7 +63,7 @@ def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
     curved = normals[:, omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)]
     pinched = (curved @ normals.mT < NEGLIGIBLE - 1).any()
     abnormal = next(abnormal_multipliers(fit, tolerance), None)
-    return not (pinched or abnormal or loses_rank_here(fit.trajectory, fit.active))
+    return not (pinched or abnormal or loses_rank_here(fit.trajectory, tolerance))
 
 
 def _shared_by_all(fit: Fit, tolerance: float) -> Array:
@@ -105,20 +105,27 @@ def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Ite
             yield ray
 
 
-def submersive(trajectory: Trajectory) -> bool:
-    """Whether the differential of g is onto, at the ends."""
-    extra = trajectory.model.ends.extra
-    slopes = _scaled_slopes(trajectory, trajectory.x)[extra:]
+def submersive(trajectory: Trajectory, tolerance: float) -> bool:
+    """Whether the differential of g is onto at the ends, but for inequalities with room to
+    spare."""
+    slopes = _scaled_slopes(trajectory, trajectory.x)[_binding(trajectory, tolerance)]
     return _rank(slopes) == len(slopes)
 
 
-def loses_rank_here(trajectory: Trajectory, active: Array) -> bool:
-    """Whether the conditions that are met depend on each other at these ends, and not nearby."""
-    met = (trajectory.ends.set_normals[active] != 0).any(axis=0)
+def loses_rank_here(trajectory: Trajectory, tolerance: float) -> bool:
+    """Whether the binding conditions depend on each other at these ends, and not nearby."""
+    binding = _binding(trajectory, tolerance)
     shift = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.model.nx))
     nearby = trajectory.x[[0, -1]] + ELSEWHERE * trajectory.state_unit * shift
-    here, there = (_rank(_scaled_slopes(trajectory, x)[met]) for x in (trajectory.x, nearby))
+    here, there = (_rank(_scaled_slopes(trajectory, x)[binding]) for x in (trajectory.x, nearby))
     return here < there
+
+
+def _binding(trajectory: Trajectory, tolerance: float) -> Array:
+    """The components of g that lie on a face of S."""
+    return (
+        np.abs(trajectory.ends.set_normals[trajectory.end_distances <= tolerance]).sum(axis=0) > 0
+    )
 
 
 def _scaled_slopes(trajectory: Trajectory, x: Array) -> Array:

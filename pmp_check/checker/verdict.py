@@ -133,7 +133,7 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
         )
         if found.verdict == ABNORMAL:
             return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
-    if degeneracy.loses_rank_here(trajectory, fit.active):
+    if degeneracy.loses_rank_here(trajectory, tolerance):
         return replace(best, verdict=INCONCLUSIVE, cause=_RANK_LOST)
     found = (
         _measured(Fit(trajectory, tolerance, redundant=UNDAMPED).normal(), tolerance)
