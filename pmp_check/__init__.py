@@ -1,5 +1,4 @@
-"""Check controls against the sampled-data maximum principle, and solve its equations by
-shooting."""
+"""Check controls against the sampled-data maximum principle, and solve it by shooting."""
 
 from typing import TYPE_CHECKING
 

@@ -58,8 +58,7 @@ class Comparison:
 
 
 def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
-    """Whether two solutions are the same. Costates may differ where the multipliers are not
-    unique."""
+    """Whether two solutions are the same, but for costates that are not unique."""
     tolerance = relative_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")

@@ -25,8 +25,7 @@ NO_SOLUTION = "no_solution"
 
 @dataclass(frozen=True)
 class Row:
-    """One period. `loss` is how much worse its cost is than the limit; `cause` explains a
-    verdict."""
+    """One period. `loss` is how much worse its cost is than the limit."""
 
     period: float
     verdict: str

@@ -1,5 +1,4 @@
-"""Legitimate problems whose scales or kinks could make a wrong control pass, or a right one
-fail."""
+"""Problems whose scales or kinks could make a wrong control pass, or a right one fail."""
 
 import casadi as ca
 import numpy as np

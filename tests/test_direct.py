@@ -226,6 +226,16 @@ def test_a_solver_follows_parameters_and_initial_states():
         )
 
 
+def test_a_solver_keeps_its_digits_as_the_state_settles():
+    solver = transcribe.Solver(
+        transcribe.linear_quadratic(
+            [[0, 1], [1, 0]], [0, 1], 1, 1, initial=[1, 0], final_time=2, period=0.5
+        )
+    )
+    usual = solver.solve().controls
+    assert solver.solve(initial=[1e-13, 0]).controls / 1e-13 == pytest.approx(usual, rel=1e-9)
+
+
 def test_a_solver_outlives_an_infeasible_case():
     solver = transcribe.Solver(transcribe.load_problem("parking"))
     solver.solve()

@@ -1,5 +1,4 @@
-"""Limits on input. Each lies well above real use, and makes the refusal of a runaway input
-quick."""
+"""Limits on input. Each lies well above real use, and gets a runaway input refused quickly."""
 
 INTERVALS = 2_000_000
 # States and controls together. Each interval holds dense blocks of this size squared.

@@ -22,8 +22,7 @@ def each(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> list[Result | Exception]:
-    """`task(item)` for each item, in order. A task that fails gives its error, and loses no
-    other."""
+    """`task(item)` for each item, in order. One that fails gives its error, and loses no other."""
     results: dict[int, Result | Exception] = {}
     report = progress or (lambda done, total: None)
     report(0, len(items))
@@ -64,8 +63,7 @@ def processes(jobs: int) -> Iterator[Executor | None]:
     if count(jobs, "jobs", MOST_JOBS) == 1:
         yield None
         return
-    # Forking a process that has threads, as BLAS does, can deadlock. Ctrl-C is the parent's to
-    # handle.
+    # Forking a process that has threads, as BLAS does, can deadlock. The parent handles Ctrl-C.
     context, ignore = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
     with ProcessPoolExecutor(jobs, context, signal.signal, ignore) as pool:
         yield pool

@@ -22,8 +22,7 @@ TOO_COARSE = 100.0
 
 
 class Completed(NamedTuple):
-    """States (K+1, nx), which are NaN from where a replay was lost, and the names of what was
-    chosen."""
+    """States (K+1, nx), NaN from where a replay was lost, and the names of what was chosen."""
 
     schedule: Schedule
     states: Array
@@ -79,8 +78,7 @@ def _replayed(model: Model, schedule: Schedule, start: Array, controls: Array) -
 
 
 def replay_error(trajectory: Trajectory) -> float:
-    """How far, in sizes, the plant may have amplified the rounding of a replay and of its
-    controls."""
+    """How far, in sizes, the plant may have amplified the rounding in a replay."""
     nx, eps = trajectory.model.nx, np.finfo(float).eps
     jacobian = finite(trajectory.jacobian[:, :nx])
     noise = STEP_ERROR * np.abs(trajectory.increments[:, :nx]) + eps * np.abs(trajectory.x[1:])

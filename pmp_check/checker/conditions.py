@@ -196,8 +196,7 @@ def lost(times: Array, k: int) -> str:
 
 
 def _drift(defects: Array, size: Array) -> tuple[float, int, int]:
-    """The largest running sum of the defects, its component, and where that has its worst
-    defect."""
+    """The largest running sum of the defects, its component, and that one's worst interval."""
     sums = relative(np.cumsum(defects, axis=0), size).max(axis=0)
     i = int(np.argmax(sums))
     return float(sums[i]), int(np.argmax(np.abs(defects[:, i]))), i

@@ -1,5 +1,4 @@
-"""Prove convexity from the form of an expression. Whatever these rules miss counts as not
-proved."""
+"""Prove convexity from the form of an expression. What these rules miss counts as not proved."""
 
 import casadi as ca
 import numpy as np

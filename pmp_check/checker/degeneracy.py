@@ -1,5 +1,4 @@
-"""Multipliers with p0 = 0: abnormal extremals, multipliers that are not unique, and a g that is
-not submersive."""
+"""Abnormal extremals, multipliers that are not unique, and a g that is not submersive."""
 
 from collections.abc import Iterator
 
@@ -106,8 +105,7 @@ def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Ite
 
 
 def submersive(trajectory: Trajectory, tolerance: float) -> bool:
-    """Whether the differential of g is onto at the ends, but for inequalities with room to
-    spare."""
+    """Whether the differential of g is onto at the ends, but for slack inequalities."""
     slopes = _scaled_slopes(trajectory, trajectory.x)[_binding(trajectory, tolerance)]
     return _rank(slopes) == len(slopes)
 

@@ -61,8 +61,7 @@ class Ends:
         )
 
     def hessian(self, states: Array, p0: float, forces: Array) -> Array:
-        """The Hessian (2 nx, 2 nx) of p0 φ less `forces`, one for each row of S, times those
-        rows."""
+        """The Hessian (2 nx, 2 nx) of p0 φ less the rows of S, weighted by `forces`."""
         at, rows = self.at(states), self.set.as_rows
         weights, bend = np.append(p0, -forces @ rows.gradients(at.g)), rows.curvature(forces)
         return (

@@ -19,8 +19,7 @@ from .supplied import Supplied
 from .trajectory import Model, Trajectory
 from .verdict import judge
 
-# A signal that stays under this, both as a number and in the problem's units, may be a solver's
-# noise.
+# A signal that stays under this, as a number and in the problem's units, may be a solver's noise.
 NEGLIGIBLE = 1e-6
 # A replay whose own error is over this share of the tolerance cannot fail a candidate.
 REPLAY_SHARE = 0.1
@@ -36,8 +35,7 @@ _UNSTABLE = (
 
 
 class Examined(NamedTuple):
-    """A finding, with the times and the states (K+1, nx) judged. `trajectory` is None if it was
-    lost."""
+    """A finding, with the times and the states (K+1, nx) judged. A lost `trajectory` is None."""
 
     finding: Finding
     times: Array
@@ -48,8 +46,7 @@ class Examined(NamedTuple):
 def examine(
     model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
 ) -> Examined:
-    """A signal that is only noise about zero has no size to measure it by, so zero is tried
-    first."""
+    """A signal that is only noise about zero has no size of its own, so zero is tried first."""
     if quiet := _without_noise(model, candidate, tolerance):
         result = _best(model, quiet, tolerance, given)
         if result.finding.verdict in (EXTREMAL, ABNORMAL) and _harmless(result, candidate):

@@ -88,8 +88,7 @@ class Flow:
         return self._stepper(self._scheme).linearised(z, self._clock, self._unit)
 
     def hessian(self, z: Array, weights: Array) -> Array:
-        """The Hessian (K, nz, nz) of `weights` (K, nx+1) times the increments, to about 7
-        digits."""
+        """The Hessian (K, nz, nz) of `weights` (K, nx+1) times the increments, to 7 digits."""
         scheme = self._scheme
         if scheme.tolerance:
             scheme = scheme._replace(tolerance=max(scheme.tolerance, 1e-9))
@@ -131,8 +130,7 @@ class Flow:
         return [Scheme(family, accuracy / 10, steps) for family in families]
 
     def _longest_step(self, z: Array, horizon: float) -> float:
-        """Shorter where the equations have features in time that a coarse sampling of them
-        misses."""
+        """Shorter where the equations have features in time that coarse sampling misses."""
         pointwise, count = self._pointwise, round(2 / BRIEFEST)
         if not ca.depends_on(pointwise.rate, pointwise.t) or len(z) * BRIEFEST > 1:
             return LONGEST_STEP
@@ -216,8 +214,7 @@ class _Stepper:
 
 
 def _scaled_ode(pointwise: Pointwise, probed: bool) -> tuple[dict[str, ca.SX], list[ca.SX]]:
-    """The equations for s in [0, 1] of y = (q - q_k) / unit, and with `probed` of its
-    perturbation."""
+    """The equations for s in [0, 1] of y = (q - q_k) / unit, and if `probed` of a probe."""
     n, nz = pointwise.n, pointwise.nz
     start, clock, unit = ca.SX.sym("z", nz), ca.SX.sym("clock", 4), ca.SX.sym("unit", nz + 1)
     s, y = ca.SX.sym("s"), ca.SX.sym("y", n)

@@ -16,8 +16,7 @@ class LinearFlow(Flow):
     """Integrates matrix exponentials by Gauss quadrature, which the direct method does not use."""
 
     def _expand(self, origin: Array) -> None:
-        """Expand about a point of the trajectory, so that zeros stay zero and offsets cost no
-        digits."""
+        """Expand about a point of the trajectory: zeros stay zero and offsets cost no digits."""
         pointwise, n, unit = self._pointwise, self._pointwise.n, self._unit[:-1]
         self._origin, schedule = origin.copy(), self._schedule
         rate, slopes = pointwise.slopes.one(0, self._origin)

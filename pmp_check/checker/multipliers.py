@@ -84,8 +84,7 @@ class Multipliers:
 
     @cached_property
     def gradient_rounding(self) -> Array:
-        """(K, m): terms may cancel over an interval, and then leave the rounding of their pointwise
-        size."""
+        """(K, m): the rounding that terms leave when they cancel over an interval."""
         trajectory, nx = self.trajectory, self.p.shape[1]
         points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
         slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
@@ -93,8 +92,7 @@ class Multipliers:
 
     @property
     def cancellation(self) -> float:
-        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel each
-        other."""
+        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel."""
         trajectory, nx = self.trajectory, self.p.shape[1]
         terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian[..., nx:]))
         return float(

@@ -27,8 +27,7 @@ _OPTIMALITY = {
 
 
 def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
-    """Make sure that small residuals mean what they seem to, and say what kind of extremal it
-    is."""
+    """Make sure that small residuals mean what they seem to, and classify the extremal."""
     multipliers, conditions = finding.multipliers, dict(finding.conditions)
     assert multipliers
     trajectory = multipliers.trajectory

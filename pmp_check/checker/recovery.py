@@ -95,8 +95,7 @@ class Fit:
         self.one_sided = self._twins.sum(axis=1) == 0
         scaled = trajectory.ends.normals[self._faces] * np.tile(trajectory.state_unit, 2)
         self.end_normals, self._lengths = unit_rows(scaled)
-        # Independent conditions on the start alone just absorb p(0), however large a plant makes
-        # it.
+        # Independent conditions on the start alone just absorb p(0), however large it is.
         early = ~self.end_normals[:, trajectory.model.nx :].any(axis=1)
         apart = (
             not early.any()
@@ -199,8 +198,7 @@ class Fit:
         return self.multipliers(*self._least(now))
 
     def _least(self, now: _Guess) -> tuple[Array, float, Array]:
-        """Without what a redundant condition gathered for no gain, which would inflate the
-        sizes."""
+        """Without what a redundant condition gathered for no gain, which inflates the sizes."""
         if np.abs(now.forces[self._damped]).max(initial=0) > 1:
             p, forces = self.null_space(self.touching)
             share = np.linalg.lstsq(forces.T, now.forces)[0]

@@ -14,8 +14,7 @@ from .pointwise import finite
 
 # Curvature under this share of the terms that make it up is within the error of the Hessian.
 MARGIN = 1e-7
-# The Hessian must keep its sign this many Newton steps away, where the true stationary point may
-# be.
+# The Hessian must keep its sign this many Newton steps away, where the true extremal may be.
 NEARBY = 3.0
 # Weights on the linearised constraints. A sum that is definite with any of them is a proof.
 PENALTIES = (1e1, 1e3, 1e5, 1e7)
@@ -66,8 +65,7 @@ class SecondVariation:
         self.step, self.gain = self._newton()
 
     def control_errors(self) -> Array:
-        """(K, m): how far, in units, a Newton step would move each control, were Ω not in its
-        way."""
+        """(K, m): how far, in units, a Newton step would move each control, ignoring Ω."""
         step = self._solve(self.firm, self._blocks, self._corner, self._slope)
         return np.abs(finite(step[self._stages[:, self._nx :]]))
 
@@ -275,8 +273,7 @@ class SecondVariation:
         return direction
 
     def _admissible(self, held: Faces, direction: Array) -> Array:
-        """`direction` projected onto the linearised constraints, holding each face that it would
-        cross."""
+        """`direction` projected onto the constraints, holding each face that it would cross."""
         identity = np.broadcast_to(np.eye(self._blocks.shape[1]), self._blocks.shape)
         for _ in range(20):
             variation = self._solve(held, identity, np.zeros_like(self._corner), direction)

@@ -47,8 +47,7 @@ class Sizes(NamedTuple):
 def measure_sizes(
     pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array
 ) -> Sizes:
-    """A state's size is how far it moves, and a control's its largest value, or Ω's width if
-    less."""
+    """A state's size is how far it moves, and a control's its largest value, up to Ω's width."""
     nx, equations, horizon = pointwise.nx, pointwise.equations, times[-1]
     lower, upper = equations.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)

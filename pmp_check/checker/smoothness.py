@@ -1,5 +1,4 @@
-"""Theorem 1 is about C¹ functions. Find where a problem is not, and whether the trajectory goes
-there."""
+"""Theorem 1 is about C¹ functions. Find where the trajectory meets a kink or a jump."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

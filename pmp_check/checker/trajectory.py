@@ -76,8 +76,7 @@ class Trajectory:
 
     @cached_property
     def coupled(self) -> Array:
-        """(K, m): the controls that a row of Ω ties together, where the control is near that
-        row."""
+        """(K, m): the controls that a row of Ω ties together, when near that row."""
         omega = self.model.equations.control_set
         reads = np.abs(omega.faces) @ omega.reads > 0
         return (self.control_faces[1] < NEAR_FACE) @ (reads * (reads.sum(axis=1) > 1)[:, None])

@@ -1,5 +1,4 @@
-"""Section 3 of the paper: park a car, q'' = u with |u| <= 1, from (M, 0) at (0, 0) for least
-∫u²."""
+"""Section 3 of the paper: park a car, q'' = u with |u| <= 1, from (M, 0) for least ∫u²."""
 
 from typing import NamedTuple
 
@@ -57,8 +56,7 @@ def permanent_slope(distance: float, final_time: float) -> float:
 
 
 def permanent_control(distance: float, final_time: float, t: Array) -> Array:
-    """u*(t) of section 3.1, in both regimes. The paper misprints the last branch's range, which is
-    t_f - t_1 <= t."""
+    """u*(t) of section 3.1, in both regimes. The last branch holds for t_f - t_1 <= t."""
     return np.clip(permanent_slope(distance, final_time) * (t - final_time / 2), -1, 1)
 
 

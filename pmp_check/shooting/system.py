@@ -134,8 +134,7 @@ class System:
         return y
 
     def eased(self, y: Array, smoothing: float) -> Array:
-        """`y` with some pressure on each ball, whose curvature may be all that determines a
-        control."""
+        """`y` with some pressure on each ball, whose curvature may be all that fixes a control."""
         y, curved = y.copy(), self.nu[:, len(self._omega.matrix) :]
         y[curved] = np.maximum(y[curved], smoothing)
         return y

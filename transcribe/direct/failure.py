@@ -25,8 +25,7 @@ _ADVICE = {
 
 
 class Approach(NamedTuple):
-    """The trajectory that comes closest to the target, by how many units, and its misses in
-    words."""
+    """The trajectory that comes closest to the target, its distance in units, and in words."""
 
     iterate: Iterate
     distance: float

@@ -86,8 +86,7 @@ class Integrator:
 
 
 def _ode(plant: Plant, inputs: list[ca.SX], scaled: bool) -> tuple[dict[str, ca.SX], ca.SX]:
-    """The equations of (q - q_k, cost) as the interval's share s goes from 0 to 1, and their
-    units."""
+    """The equations of (q - q_k, cost) for s from 0 to 1 over the interval, and their units."""
     clock, s, moved = inputs[1], ca.SX.sym("s"), ca.SX.sym("moved", plant.n)
     start, length = (clock[i] + clock[i + 1] * plant.final_time for i in (0, 2))
     unit = plant.rate_unit

@@ -135,8 +135,7 @@ class Ipopt:
 
 
 class _Callback(ca.Callback):
-    """A NumPy function that CasADi can call. What it raises is kept, since IPOPT would swallow
-    it."""
+    """A NumPy function that CasADi can call. What it raises is kept, or IPOPT would hide it."""
 
     def __init__(
         self,

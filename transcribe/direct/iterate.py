@@ -33,8 +33,7 @@ class Iterate:
     abnormal: bool = False
 
     def on(self, schedule: Schedule) -> "Iterate":
-        """The same curves on other intervals, stretched to the nearest final time that they
-        allow."""
+        """The same curves on other intervals, stretched to a final time that they allow."""
         times = schedule.times_near(self.times[-1])
         shares, dual = (times / times[-1], self.times / self.times[-1]), self.multipliers
         dual = dual and Multipliers(

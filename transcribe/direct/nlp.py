@@ -249,8 +249,7 @@ class Nlp:
         return Point(self._packed(iterate), np.concatenate([p.ravel() for p in parts]) / unit.cost)
 
     def iterate(self, point: Point) -> Iterate:
-        """Back to the user's units. p(0) is minus the gradient in q(0) of the first interval's
-        terms."""
+        """Back to the user's units. p(0) comes from the first interval's gradient in q(0)."""
         layout, unit, n = self.layout, self.scaling, self.plant.n
         x, lam = point
         at = self.evaluate(x)

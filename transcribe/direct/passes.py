@@ -137,8 +137,7 @@ def _interior_point(
     room: float,
     tolerance: float,
 ) -> Iterate:
-    """IPOPT and the polish. But for a rough solution, its status is not trusted: the point is
-    measured."""
+    """IPOPT and the polish. A full solution is measured, whatever the status says."""
     nlp, is_rough = transcription.nlp(schedule, start), tolerance == ROUGH_TOLERANCE
     reached, status, _ = transcription.ipopt(nlp)(nlp, nlp.point(start), setting, tolerance, room)
     if is_rough and status == SUCCEEDED and np.abs(reached.lam).max() < SUSPECT:

@@ -40,8 +40,7 @@ class Polished(NamedTuple):
 
 
 def polish(nlp: Nlp, start: Point) -> Polished:
-    """The best of a few ways to run Newton's method from a solution of IPOPT's, or that
-    solution."""
+    """The best of a few ways to run Newton's method from IPOPT's solution, or that solution."""
     best = Polished(start, residual(nlp, start), False)
     size = np.abs(start.lam).max()
     if size > LARGE:

@@ -36,6 +36,15 @@ def rescale(transcription: Transcription, solved: Iterate) -> bool:
     return bool(wrong.any())
 
 
+def ends_outgrew_units(transcription: Transcription) -> bool:
+    """Whether the fixed ends are now of quite another size than the units, as when a state
+    settles."""
+    size = np.nan_to_num(
+        np.abs(transcription.equations.boundary.pinned) / transcription.estimate.state
+    ).max()
+    return bool(size > MISJUDGED or 0 < size < 1 / MISJUDGED)
+
+
 def _cost_size(transcription: Transcription, solved: Iterate) -> float:
     """How much the scaled cost changes when every variable moves by its unit."""
     plant, scaling = transcription.plant, transcription.scaling

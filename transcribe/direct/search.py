@@ -1,5 +1,4 @@
-"""From a problem to one local optimum: other starts where one fails, and the number of
-intervals."""
+"""From a problem to one local optimum: further starts, and the number of intervals."""
 
 import contextlib
 import itertools
@@ -56,8 +55,7 @@ def from_guess(transcription: Transcription, guess: Guess) -> Iterate:
 def _rough_optimum(
     transcription: Transcription, starts: Iterable[Iterate], setting: str
 ) -> Iterate:
-    """The first rough solution that one of the `starts` leads to, or an error that says why
-    none."""
+    """The first rough solution that one of the `starts` leads to, or an error that says why."""
     schedule, tried, closest = first_schedule(transcription), [], None
     for start in starts:
         try:

@@ -13,6 +13,7 @@ from ..model.solution import Solution
 from . import search
 from .iterate import Iterate
 from .multistart import local_optima
+from .rescaling import ends_outgrew_units
 from .search import Guess
 from .transcription import Transcription
 
@@ -63,6 +64,8 @@ class Solver:
         problem = self.problem.replace(**changes) if changes else self.problem
         self._transcription.equations = equations(problem)
         with np.errstate(all="ignore"):
+            if self._last is not None and ends_outgrew_units(self._transcription):
+                self._transcription.estimate_units()
             self._last = (guess is None and self._resumed()) or self._afresh(guess)
         return self._last.solution(problem)
 

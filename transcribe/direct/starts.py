@@ -24,8 +24,7 @@ def plain(transcription: Transcription, schedule: Schedule) -> Iterate:
 
 
 def defaults(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate]:
-    """The starts to try in turn: the plain guess, the trajectory of its controls, and each
-    nudged."""
+    """To try in turn: the plain guess, the trajectory of its controls, and each nudged."""
     start, equations = plain(transcription, schedule), transcription.equations
     # Someone who guesses controls alone means the trajectory that they give.
     if equations.guess and not equations.guess.keys() & equations.states:

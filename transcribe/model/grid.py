@@ -51,8 +51,7 @@ class Schedule:
         return self.fixed + self.moving * final_time
 
     def coarsened(self, intervals: int) -> "Schedule":
-        """That many intervals, each a run of these; or these, unless they are over twice as
-        many."""
+        """That many intervals, each a run of these, if these are over twice as many."""
         if self.intervals <= 2 * intervals:
             return self
         kept = spread(self.intervals + 1, intervals + 1)

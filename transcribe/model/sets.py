@@ -15,8 +15,7 @@ class ConvexSet:
 
 @dataclass(frozen=True, eq=False)
 class Box(ConvexSet):
-    """lower <= x <= upper. Each side is one number for all components, or one each; inf is
-    allowed."""
+    """lower <= x <= upper. Each side is one number, or one for each component, and may be inf."""
 
     lower: Any = -np.inf
     upper: Any = np.inf
@@ -24,8 +23,7 @@ class Box(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class Ball(ConvexSet):
-    """|x - center| <= radius, or with a matrix the ellipsoid or cylinder |matrix x - center| <=
-    radius."""
+    """|x - center| <= radius, or with a matrix |matrix x - center| <= radius."""
 
     center: Any = 0.0
     radius: Any = 1.0
@@ -34,8 +32,7 @@ class Ball(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class Polytope(ConvexSet):
-    """matrix x <= bound, row by row. It need not be bounded, and two opposite rows make an
-    equality."""
+    """matrix x <= bound, row by row. It may be unbounded; two opposite rows make an equality."""
 
     matrix: Any
     bound: Any

@@ -65,8 +65,7 @@ class UnitFinder:
     def _sample(
         self, equations: Equations, time: float, spread: Array
     ) -> tuple[list[Array], Array]:
-        """The typical size of each term near the guess, and the size that is given for each
-        state."""
+        """The typical size of each term near the guess, and the size given for each state."""
         times = np.linspace(0, time, SAMPLES + 1)
         states, controls = plain_guess(equations, times)
         z = np.hstack([states[:-1], controls])

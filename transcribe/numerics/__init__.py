@@ -1,5 +1,4 @@
-"""Array plumbing that knows nothing of optimal control, so that solvers and checker may share
-it."""
+"""Array plumbing that knows nothing of optimal control, so solvers and checker may share it."""
 
 from typing import Any
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from . import Array
 
-# Rows per call into CasADi: enough to hide the call's cost, few enough to keep `map` cheap to
-# build.
+# Rows per call into CasADi: enough to hide the call's cost, few enough to build `map` quickly.
 CHUNK = 512
 
 

@@ -34,8 +34,7 @@ def _nonnegative_fit(matrix: Array, target: Array) -> Array:
 
     weights = nnls(matrix, target, maxiter=100 + 30 * matrix.shape[1])[0]
     slope = matrix.T @ (target - matrix @ weights)
-    # Where columns depend on each other, as at a degenerate vertex, nnls can stop at a wrong
-    # answer.
+    # Where columns depend on each other, as at a degenerate vertex, nnls can be wrong.
     if np.where(weights > 0, np.abs(slope), slope).max() > ROUNDING * (1 + weights.sum()):
         return lsq_linear(matrix, target, (0, np.inf), "bvls", tol=EMPTY).x
     return weights
