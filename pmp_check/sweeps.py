@@ -120,6 +120,7 @@ def sweep(
         if row.cost is not None and row.verdict == EXTREMAL and row.optimality != SADDLE
     }
     least, order, note = convergence(*np.reshape(sorted(costs.items()), (-1, 2)).T)
+    note += " The cost is maximised, so a loss is a lower cost." * problem.maximize
     if least is None:
         return Sweep(tuple(rows), None, None, note)
     rows = [

@@ -130,17 +130,21 @@ def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Repor
 
 def _notes(problem: Problem, examined: Examined) -> list[str]:
     stated, finding, notes = equations(problem), examined.finding, []
+    tolerance = finding.conditions["dynamics"].tolerance
     if finding.verdict == EXTREMAL and is_hamiltonian_concave(stated):
         notes.append(
             "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
         )
+    if free := stated.boundary.unconstrained_start:
+        values = ", ".join(f"{stated.states[i]} = {examined.states[0, i]:.6g}" for i in free[:8])
+        notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
+    if finding.verdict == EXTREMAL and tolerance > TOLERANCE:
+        notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
     if finding.unique is False:
         notes.append(
             "The multipliers are not unique: another right method may give other costates."
         )
-    if examined.trajectory and not submersive(
-        examined.trajectory, finding.conditions["dynamics"].tolerance
-    ):
+    if examined.trajectory and not submersive(examined.trajectory, tolerance):
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )

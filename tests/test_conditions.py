@@ -274,3 +274,8 @@ def test_a_vertex_of_a_polytope():
         for s in (0.49, 0.51, 1.99, 2.01)
     ]
     assert verdicts == ["not_extremal", "extremal", "extremal", "not_extremal"]
+
+
+def test_the_report_says_what_was_left_loose():
+    report = pmp_check.verify(scalar(running_cost=energy, initial=None), np.zeros(5), tol=1e-3)
+    assert "leaves the start free" in report.notes[-2] and "tolerance 0.001" in report.notes[-1]

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import from_text, parking, scalar, solved
+from support import from_text, in_units, parking, scalar, solved
 
 import pmp_check
 import transcribe
@@ -282,3 +282,41 @@ def test_a_solution_at_any_time():
         solution.state_at(3.1)
     with pytest.raises(ValueError, match="read-only"):
         u[0] = 0
+
+
+def test_least_time_needs_a_longer_horizon_than_its_estimate():
+    """An oscillator is brought to rest along arcs about (±1, 0), two whole ones in this case."""
+    problem = parking(4, FreeTime(), intervals=20).replace(
+        dynamics=lambda t, q, u: [q[1], u[0] - q[0]], running_cost=1
+    )
+    assert passing(problem).final_time == pytest.approx(2 * np.pi, abs=1e-6)
+
+
+def test_a_plant_that_always_blows_up_has_no_solution():
+    problem = scalar(
+        lambda t, q, u: q[0] ** 2 + u[0],
+        running_cost=energy,
+        control_set=Box(-0.1, 0.1),
+        initial=[1],
+        final_time=2,
+        intervals=10,
+    )
+    with pytest.raises(SolveError, match="blow up"):
+        transcribe.solve(problem)
+
+
+@pytest.mark.parametrize(("final_time", "intervals"), [(2.828427125, 2), (3.00000001, 3)])
+def test_a_hair_from_infeasible(final_time, intervals):
+    assert passing(parking(2, final_time, intervals=intervals)).controls[0] == pytest.approx(-1)
+
+
+def test_a_control_whose_only_scale_is_in_a_nonlinearity():
+    """Dido's problem: the largest area under a curve of given length."""
+    dido = parking(0, 1, intervals=20).replace(
+        dynamics=lambda t, q, u: [u[0], np.sqrt(1 + u[0] ** 2)],
+        running_cost=lambda t, q, u: -q[0],
+        control_set=None,
+        final=[0, 1.3],
+    )
+    scaled = in_units(dido, control=1e6, time=1e-6, cost=1e6)
+    assert passing(scaled).cost / 1e6 == pytest.approx(passing(dido).cost, rel=1e-9)

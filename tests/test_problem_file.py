@@ -77,6 +77,12 @@ def test_parameters_reach_every_value(tmp_path):
         ('"u^2"', '"(u^2"', "expected '\\)'"),
         ('"u^2"', "\"__import__('os').system('true')\"", "unknown function '__import__'"),
         ('"u^2"', '"u + sqrt(-1)"', "NaN"),
+        ('"u^2"', '"1e999 * u"', "infinite"),
+        ('"u^2"', '"ln(u)"', "Did you mean 'log'"),
+        pytest.param('"u^2"', '"' + "u + " * 20_000 + 'u"', "50,000 characters", id="long"),
+        pytest.param(
+            "M = 2", "".join(f"p{i} = 1\n" for i in range(5001)), "5,000 parameters", id="many"
+        ),
         ('"u^2"', "u^2", "not valid TOML.*line 17"),
         ('"u^2"', '"' + "(" * 200 + "u" + ")" * 200 + '"', "nested over 100"),
         ('v = "u"', "", "'v' cannot be used here: it has no derivative"),

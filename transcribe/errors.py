@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+# What people know from other tools, and what it is called here.
+SYNONYMS = {"ln": "log", "x0": "initial", "xf": "final", "tf": "final_time", "dt": "period"}
+
 
 class InputError(ValueError):
     """A problem, a candidate or an option is wrong. The message names the place and the fix."""
@@ -26,6 +29,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that names the known word nearest to `word`, or else lists them."""
     names = list(known)
     by_lower_case = {name.lower(): name for name in names}
+    word = SYNONYMS[word] if SYNONYMS.get(word) in names else word
     near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     if near:
         return f"Did you mean '{by_lower_case[near[0]]}'?"

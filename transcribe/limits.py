@@ -10,6 +10,9 @@ PROBLEM_FILE_BYTES = 1_000_000
 DATA_FILE_BYTES = 256_000_000
 # Nesting of brackets, signs and powers in one expression: inside Python's recursion limit.
 EXPRESSION_DEPTH = 100
+EXPRESSION_CHARACTERS = 50_000
+# Parameters and definitions together.
+NAMES = 5_000
 # Operations in one expression with its definitions written out.
 EXPRESSION_SIZE = 1_000_000
 STARTS = 10_000

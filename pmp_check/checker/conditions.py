@@ -46,8 +46,9 @@ def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
     misses, ends, n = -trajectory.end_distances, trajectory.model.ends, trajectory.model.n
     worst = np.argsort(-misses, kind="stable")[: min(3, np.sum(misses > tolerance))]
     words = ", ".join(f"{ends.label(face)} by {-trajectory.ends.slack[face]:.3g}" for face in worst)
-    end = ", ".join(f"{value:.6g}" for value in trajectory.x[-1, :n][:8]) + ", ..." * (n > 8)
-    cause = f"The boundary condition is missed: {words}. The trajectory ends at ({end})."
+    final = zip(trajectory.model.equations.states[:8], trajectory.x[-1])
+    end = ", ".join(f"{name} = {value:.6g}" for name, value in final) + ", ..." * (n > 8)
+    cause = f"The boundary condition is missed: {words}. The trajectory ends at {end}."
     return Condition(max(0.0, misses.max(initial=0)), tolerance, None, cause)
 
 

@@ -19,7 +19,7 @@ ACCURACY = 1e-11
 # Beyond this many decay times in one interval, the implicit method is the cheaper.
 STIFF = 100.0
 # An adaptive integration that needs more steps is at a blow-up, or out of reach.
-MOST_ADAPTIVE_STEPS = 100_000
+MOST_ADAPTIVE_STEPS = {"erk": 100_000, "rosenbrock": 20_000}
 MOST_FIXED_STEPS = {"erk": 256, "rosenbrock": 128}
 MOST_OPERATIONS = 40_000
 # No adaptive step spans more than this share of the horizon, lest it stride over a brief input.
@@ -102,9 +102,8 @@ class Flow:
         schemes = self._adaptive_schemes(z, accuracy)
         states = np.full((len(controls) + 1, len(start)), np.nan)
         states[0], k = start, 0
-        for size in (REPLAY_CHUNK, 1):
-            for scheme in schemes:
-                k = self._march(self._stepper(scheme), states, controls, k, size)
+        for scheme, size in [(schemes[0], REPLAY_CHUNK), *((scheme, 1) for scheme in schemes)]:
+            k = self._march(self._stepper(scheme), states, controls, k, size)
         return states
 
     def _march(self, stepper: "_Stepper", states: Array, controls: Array, k: int, size: int) -> int:
@@ -249,7 +248,7 @@ def _options(scheme: Scheme) -> dict[str, Any]:
             "reltol": scheme.tolerance,
             "abstol": scheme.tolerance / 100,
             "max_step_size": 1 / scheme.steps,
-            "max_num_steps": MOST_ADAPTIVE_STEPS,
+            "max_num_steps": MOST_ADAPTIVE_STEPS[scheme.family],
             "show_eval_warnings": False,
         } | ({"step0": 1.0} if scheme.steps == 1 else {})
     if scheme.family == "erk":

@@ -17,6 +17,10 @@ MET = 1e-8
 SHIFTS = (0.0, 0.6, -0.6, 0.95, -0.95)
 # Results closer than this, in units, are the same.
 SAME = 1e-5
+# The integration scheme is chosen again once the search has moved this many units.
+REMEASURE = 0.2
+# Stands for an infinite cost or miss, which SciPy's optimisers do not take.
+LOST = 1e30
 
 
 class Search:
@@ -36,6 +40,8 @@ class Search:
         self.unit, self.flow = model.prior_unit[: model.nx], model.flow.copy()
         self.flow.use(schedule, model.prior_unit, model.prior.cost)
         self.bounds = [((side - start) / self.unit)[free] for side in bounds]
+        self._measured = np.full(free.sum(), np.inf)
+        self._size = np.empty(0)
         self._last: tuple[bytes, list[Array]] = (b"", [])
 
     def optima(self) -> Iterator[Array]:
@@ -110,21 +116,31 @@ class Search:
             model, nx = self.model, self.model.nx
             x = self.flow.replay(self._state(v), self.controls)
             z = np.hstack([x[:-1], self.controls])
-            cost = self.flow.measure(z)[:, -1].sum()
-            slopes, ends = self.flow.linearised(z)[1][..., :nx], model.ends.at(x)
+            if not np.isfinite(x).all():  # The trajectory is lost: anywhere else is better.
+                slack = np.full(len(model.ends.set.faces), -LOST)
+                self._last = (
+                    v.tobytes(),
+                    [np.array(LOST), 0 * v, slack, np.zeros((len(slack), len(v)))],
+                )
+                return self._last[1]
+            if not np.abs(v - self._measured).max() < REMEASURE:
+                self.flow.measure(z)
+                self._measured = v.copy()
+            moved, slopes = self.flow.linearised(z)
+            cost, slopes, ends = moved[:, -1].sum(), slopes[..., :nx], model.ends.at(x)
             seed = np.diag(self.unit)[:, self.free]
             moves = seed + propagated(slopes[:, :nx], slopes[:, :nx] @ seed)
             both = np.vstack([moves[0], moves[-1]])
             gradient = np.einsum("ki,kij->j", slopes[:, nx], moves[:-1]) + ends.phi_slope @ both
-            if not self._last[0]:
+            if not self._size.size:
                 self._size = finite(np.abs(ends.normals) @ np.tile(self.unit, 2))
                 self._size[self._size == 0] = 1
             values = [
                 np.nan_to_num(
-                    (cost + ends.phi) / model.prior.cost, nan=1e30, posinf=1e30, neginf=1e30
+                    (cost + ends.phi) / model.prior.cost, nan=LOST, posinf=LOST, neginf=LOST
                 ),
                 finite(gradient / model.prior.cost),
-                np.clip(np.nan_to_num(ends.slack / self._size, nan=-1e30), -1e30, 1e30),
+                np.clip(np.nan_to_num(ends.slack / self._size, nan=-LOST), -LOST, LOST),
                 finite(-ends.normals @ both / self._size[:, None]),
             ]
             self._last = v.tobytes(), values

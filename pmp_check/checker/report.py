@@ -144,7 +144,7 @@ class Report:
         facts = [("verdict", self.verdict), ("optimality", self.optimality)]
         if self.cost is not None:
             gap = "" if self.cost_gap is None else f", within {self.cost_gap:.2g} of the optimum"
-            facts.append(("cost", f"{self.cost:.12g}{gap}"))
+            facts.append(("cost", f"{self.cost:.12g}{' (maximised)' * self.problem.maximize}{gap}"))
         rows = [
             (
                 name,

@@ -1,5 +1,6 @@
 """Why there is no solution: a target out of reach, or an expression that is not finite."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,14 +15,9 @@ from ..model.grid import Schedule
 from ..numerics import Array
 from ..numerics.batch import Batched
 from . import passes
-from .ipopt import DIVERGED, INVALID
+from .ipopt import DIVERGED
 from .iterate import Iterate
 from .transcription import Transcription
-
-_ADVICE = {
-    DIVERGED: "The cost seems to have no lower bound; bound the controls or the ends",
-    INVALID: "The trajectory blows up or leaves the domain of the model; give a guess",
-}
 
 
 class Approach(NamedTuple):
@@ -114,10 +110,10 @@ def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
     """The error for a solve from `start` that IPOPT ended with `status`."""
     symbols = equations.symbols()
     z = ca.vertcat(symbols.q, symbols.u)
-    points: Array = np.hstack([start.states[:-1], start.controls])
+    points: Array = np.hstack([start.states, np.vstack([start.controls, start.controls[-1]])])
     for label, value in equations.labelled(symbols):
         orders = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
-        results = Batched([symbols.t, z], orders)(start.times[:-1, None], points)
+        results = Batched([symbols.t, z], orders)(start.times[:, None], points)
         for what, result in zip(("", "the derivative of ", "the second derivative of "), results):
             for k in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
                 names = equations.states + equations.controls
@@ -125,16 +121,29 @@ def failed(equations: Equations, status: str, start: Iterate) -> SolveError:
                 return SolveError(
                     f"{what}{label}{graph.quoted(value)} is not finite at t = "
                     f"{start.times[k]:.6g}, "
-                    f"{point}, where the solver starts. Give a guess that avoids the point, or "
+                    f"{point}, where the solver starts. Move the guess or the end off that point, "
+                    "or "
                     "smooth the expression, as in sqrt(x^2 + 1e-12)"
                 )
-    advice = _ADVICE.get(
-        status, "See that the trajectory cannot blow up, give a guess, or try more starts"
-    )
+    return SolveError(f"the solver failed ({status}). {' '.join(_advice(equations, status))}")
+
+
+def _advice(equations: Equations, status: str) -> Iterator[str]:
     if parts := equations.nonsmooth_parts():
-        advice = (
+        yield (
             f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. Smooth "
-            "it, or split it, "
-            "as in u = a - b and |u| = a + b with a, b >= 0"
+            "it, or split it, as in u = a - b and |u| = a + b with a, b >= 0."
         )
-    return SolveError(f"the solver failed ({status}). {advice}")
+    if status == DIVERGED:
+        yield "The cost seems to have no lower bound; bound the controls or the ends."
+    else:
+        yield (
+            "The trajectory may blow up, or run into a point where a root, power, log or division "
+            "is singular: keep bounds and targets a little away from such points."
+        )
+    if free := equations.boundary.unconstrained_start:
+        yield f"Is {', '.join(equations.states[i] for i in free)} meant to be free at the start?"
+    yield f"Is the cost meant to be {'minimised' if equations.sign > 0 else 'maximised'}?"
+    yield (
+        f"If all that is right, try {'another' if equations.guess else 'a'} guess, or more starts."
+    )

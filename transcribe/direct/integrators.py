@@ -20,8 +20,9 @@ MOST_OPERATIONS = 40_000
 MOST_IMPLICIT_STEPS = 128
 # An interval this many decay times long costs an explicit method more steps than accuracy does.
 STIFF = 100.0
-# An adaptive step that has shrunk this far is at a blow-up, or the problem is out of reach.
-STEP_LIMIT = 50_000
+# Adaptive steps in an interval, at a tolerance of 1; they grow with its fifth root. Any more mean a
+# blow-up, or stiffness that did not show at the sampling times.
+STEP_LIMIT = 100
 # The error is also measured this far off the trajectory: at an equilibrium any step looks exact.
 PROBE = 1e-3
 SAMPLED_INTERVALS = 24
@@ -131,7 +132,7 @@ def _options(method: Method) -> dict[str, Any]:
         "reltol": method.tolerance,
         "abstol": method.tolerance / 10,
         "max_step_size": 1 / method.steps,
-        "max_num_steps": STEP_LIMIT,
+        "max_num_steps": round(STEP_LIMIT / method.tolerance**0.2),
         "show_eval_warnings": False,
     }
 

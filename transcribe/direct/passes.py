@@ -8,7 +8,7 @@ from ..model.grid import Schedule
 from .ipopt import COLD, DIVERGED, INVALID, NEAR, ROOM, SUCCEEDED, WARM
 from .iterate import Iterate
 from .polish import newton, polish, violation
-from .rescaling import rescale
+from .rescaling import rescale, shrink_to
 from .transcription import NoSolution, Transcription
 
 # The integration error, in scaled variables and summed over the horizon: of the answer, and of the
@@ -36,9 +36,12 @@ def rough(
     transcription.start_over()
     transcription.control_error(coarse, start.on(coarse), ROUGH)
     name, steps, _ = transcription.method
-    if name == "erk" or (name == "dop853" and steps > 1):
+    finer = schedule.coarsened(REFINEMENT * COARSE_INTERVALS)
+    if (name == "dop853" and steps > 1) or (
+        name in ("erk", "rosenbrock") and not transcription.stiff(start.on(finer))
+    ):
         # The plant moves much within a coarse interval, and the control should follow it.
-        coarse = schedule.coarsened(REFINEMENT * COARSE_INTERVALS)
+        coarse = finer
         transcription.start_over()
     try:
         return explore(transcription, coarse, start, setting)
@@ -83,19 +86,21 @@ def refine(transcription: Transcription, schedule: Schedule, near: Iterate) -> I
     """The optimum on `schedule` that lies near a known one, accurately integrated."""
     ratio = schedule.intervals / len(near.controls)
     levels = int(np.ceil(np.log(max(ratio, 1)) / np.log(REFINEMENT)))
-    if levels and transcription.method.name != "rosenbrock":
-        transcription.start_over()
     for level in range(levels - 1, 0, -1):
         between = schedule.coarsened(round(schedule.intervals / ratio ** (level / levels)))
         near = near.on(between)
+        transcription.start_over()
         transcription.control_error(between, near, ROUGH)
         near = _corrected(transcription, between, near, final=False)
     near = near.on(schedule)
-    if levels or transcription.accuracy > 2 * ACCURATE:
+    if levels:
+        transcription.start_over()
+    if transcription.accuracy > 2 * ACCURATE:
         transcription.control_error(schedule, near, ACCURATE)
     while True:
         near = _corrected(transcription, schedule, near, final=True)
-        if not transcription.control_error(schedule, near, ACCURATE, 2 * ACCURATE):
+        shrunk = shrink_to(transcription, near)
+        if not (transcription.control_error(schedule, near, ACCURATE, 2 * ACCURATE) or shrunk):
             break
     if transcription.accuracy > FEASIBLE:
         raise NoSolution(
@@ -113,10 +118,11 @@ def _corrected(
     start, reach = nlp.point(near), np.inf if transcription.plant.exact else TRUSTED_STEP
     point, _, converged = polish(nlp, start) if near.abnormal else newton(nlp, start, reach=reach)
     if not converged:
+        tolerance = FULL_TOLERANCE if final else ROUGH_TOLERANCE
         try:
-            return _interior_point(transcription, schedule, near, NEAR, 0.0, FULL_TOLERANCE)
+            return _interior_point(transcription, schedule, near, NEAR, 0.0, tolerance)
         except NoSolution:
-            return _interior_point(transcription, schedule, near, COLD, ROOM, FULL_TOLERANCE)
+            return _interior_point(transcription, schedule, near, COLD, ROOM, tolerance)
     if final:
         outcome = transcription.ipopt(nlp)(nlp, point, WARM, ACCEPTANCE, 0.0)
         if outcome.status != SUCCEEDED or outcome.iterations:

@@ -97,7 +97,12 @@ def newton(
             break
         point = Point(point.x + step[:size], point.lam + step[size:])
         settled = length < CONVERGED or 0.9 * last < length < NOISE
-        if settled and state.residual < SOLVED + state.rounding:
+        # Where the held constraints are a hair too many, the multipliers drift until one lets go.
+        if (
+            settled
+            and state.residual < SOLVED + state.rounding
+            and _State(nlp, point, state.at).agrees_with(sides)
+        ):
             return Polished(_tidied(nlp, point, sides), state.residual, True)
         last = length
     return best._replace(
@@ -121,8 +126,8 @@ def violation(nlp: Nlp, x: Array) -> float:
 class _State:
     """The variables and constraints as one list of values, each with bounds and a multiplier."""
 
-    def __init__(self, nlp: Nlp, point: Point) -> None:
-        self.at = nlp.evaluate(point.x)
+    def __init__(self, nlp: Nlp, point: Point, at: Evaluation | None = None) -> None:
+        self.at = at or nlp.evaluate(point.x)
         self.size = len(point.x)
         self.values = np.concatenate([point.x, self.at.g])
         self.forces = np.concatenate([-nlp.lagrangian_gradient(self.at, point.lam), point.lam])

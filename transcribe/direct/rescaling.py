@@ -45,6 +45,16 @@ def ends_outgrew_units(transcription: Transcription) -> bool:
     return bool(size > MISJUDGED or 0 < size < 1 / MISJUDGED)
 
 
+def shrink_to(transcription: Transcription, solved: Iterate) -> bool:
+    """Replace the unit of a state with a fixed end, if the whole state is lost in it. Says if
+    so."""
+    largest, units = np.abs(solved.states).max(axis=0), transcription.units
+    fixed = np.nan_to_num(transcription.equations.boundary.pinned).any(axis=0)
+    lost = fixed & (largest > 0) & (largest < NOISE * units.state)
+    transcription.units = replace(units, state=np.where(lost, largest, units.state))
+    return bool(lost.any())
+
+
 def _cost_size(transcription: Transcription, solved: Iterate) -> float:
     """How much the scaled cost changes when every variable moves by its unit."""
     plant, scaling = transcription.plant, transcription.scaling

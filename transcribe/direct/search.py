@@ -16,7 +16,7 @@ from .ipopt import COLD, NEAR, ROOM
 from .iterate import Iterate
 from .nlp import SHORTEST
 from .passes import COARSE_INTERVALS, FEASIBLE, ROUGH
-from .starts import defaults
+from .starts import defaults, longer
 from .transcription import NoSolution, Transcription
 
 # Neighbouring numbers of intervals that are tried beyond the best, and beyond the last infeasible.
@@ -27,6 +27,8 @@ VANISHED = 1e-7
 TIE = 1e-11
 # A final time this many times its estimate is running away.
 ENDLESS = 1e9
+# A final time within this share of its start from its lower bound may be a poor local optimum.
+COLLAPSED = 1e-3
 
 Guess = Solution | Mapping[str, Any] | None
 
@@ -39,46 +41,59 @@ def first_schedule(transcription: Transcription) -> Schedule:
 
 def from_guess(transcription: Transcription, guess: Guess) -> Iterate:
     """The rough optimum that the guess leads to, or else the default starts."""
-    starts = defaults(transcription, first_schedule(transcription))
+    equations, schedule = transcription.equations, first_schedule(transcription)
+    starts = defaults(transcription, schedule)
     if isinstance(guess, Solution):
-        if (guess.states.shape[1], guess.controls.shape[1]) != (
-            transcription.equations.n,
-            transcription.equations.m,
-        ):
+        if (guess.states.shape[1], guess.controls.shape[1]) != (equations.n, equations.m):
             raise InputError("guess: that solution has other numbers of states and controls")
         starts = itertools.chain([Iterate(guess.times, guess.states, guess.controls)], starts)
-    return _rough_optimum(
-        transcription, starts, NEAR if guess or transcription.equations.guess else COLD
-    )
+    first = next(starts)
+    try:
+        found = passes.rough(
+            transcription, schedule, first, NEAR if guess or equations.guess else COLD
+        )
+    except NoSolution as error:
+        transcription.units = transcription.estimate
+        return _from_longer(transcription) or _persisted(transcription, first, str(error), starts)
+    collapsed = schedule.free and found.times[-1] < schedule.earliest + COLLAPSED * first.times[-1]
+    return (collapsed and _from_longer(transcription, found.cost)) or found
 
 
-def _rough_optimum(
-    transcription: Transcription, starts: Iterable[Iterate], setting: str
-) -> Iterate:
-    """The first rough solution that one of the `starts` leads to, or an error that says why."""
-    schedule, tried, closest = first_schedule(transcription), [], None
-    for start in starts:
-        try:
-            return passes.rough(transcription, schedule, start, setting)
-        except NoSolution as error:
-            transcription.units = transcription.estimate
-            tried.append((str(error), start))
+def _from_longer(transcription: Transcription, to_beat: float = np.inf) -> Iterate | None:
+    """The first optimum from a longer horizon that is clearly cheaper than `to_beat`."""
+    schedule, units = first_schedule(transcription), transcription.units
+    for start in longer(transcription, schedule):
         with contextlib.suppress(NoSolution):
-            approach = failure.closest_approach(transcription, schedule, start)
-            if approach is None:
+            found = passes.rough(transcription, schedule, start, NEAR)
+            if found.cost < to_beat - ROUGH * units.cost:
+                return found
+    transcription.units = units
+    return None
+
+
+def _persisted(
+    transcription: Transcription, first: Iterate, status: str, others: Iterable[Iterate]
+) -> Iterate:
+    """After the `first` start failed: aim for the target alone, try the others, or say why not."""
+    schedule, closest = first_schedule(transcription), None
+    for start in itertools.chain([first], others):
+        if start is not first:
+            try:
+                return passes.rough(transcription, schedule, start)
+            except NoSolution:
+                transcription.units = transcription.estimate
+        with contextlib.suppress(NoSolution):
+            if not (approach := failure.closest_approach(transcription, schedule, start)):
                 continue
             closest = min(closest or approach, approach, key=lambda found: found.distance)
             if approach.distance < ROUGH:
                 with contextlib.suppress(NoSolution):
-                    return passes.explore(
-                        transcription, schedule, approach.iterate, NEAR, room=ROOM
-                    )
+                    return passes.explore(transcription, schedule, approach.iterate, NEAR, ROOM)
             if failure.is_reach_convex(transcription.equations):
                 break
-        setting = COLD
     if closest and closest.distance > FEASIBLE:
         raise failure.unreachable(transcription.equations, closest)
-    raise failure.failed(transcription.equations, *tried[0])
+    raise failure.failed(transcription.equations, status, first)
 
 
 def optimum(transcription: Transcription, rough: Iterate) -> Iterate:
@@ -100,7 +115,7 @@ def optimum(transcription: Transcription, rough: Iterate) -> Iterate:
         raise failure.failed(transcription.equations, str(error), rough) from None
     if best.times[-1] < 10 * SHORTEST * transcription.units.time:
         raise SolveError(
-            "the best final time is zero, which leaves nothing to control; give it a min"
+            "the best final time found is zero, which leaves nothing to control; give it a min"
         )
     return best
 

@@ -8,14 +8,17 @@ import numpy as np
 from ..model.grid import Schedule
 from ..model.guess import plain_guess, resting_control
 from ..numerics import Array
+from . import passes
 from .iterate import Iterate
 from .passes import COARSE_INTERVALS, REFINEMENT, ROUGH
-from .transcription import Transcription
+from .transcription import NoSolution, Transcription
 
 # States that a replay takes this many units from the guess have blown up.
 RUNAWAY = 1e3
 # How far, in units, a start is moved off a point where derivatives vanish or do not exist.
 NUDGE = 0.1
+# Multiples of its estimate at which a free final time is held.
+HORIZONS = (1, 3, 10, 30)
 
 
 def plain(transcription: Transcription, schedule: Schedule) -> Iterate:
@@ -37,6 +40,21 @@ def defaults(transcription: Transcription, schedule: Schedule) -> Iterator[Itera
     controls = start.controls + NUDGE * transcription.units.control * np.cos(np.arange(equations.m))
     yield replace(start, states=states, controls=controls)
     yield followed(transcription, schedule, replace(start, controls=controls))
+
+
+def longer(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate]:
+    """For a free final time: rough solutions with it held, ever later.
+
+    From an infeasible start, a free final time tends to collapse before the target is reached.
+    """
+    ends = transcription.estimate.time * np.array(HORIZONS if schedule.free else [])
+    for end in np.unique(np.clip(ends, schedule.earliest, schedule.latest)):
+        times = schedule.times(end)
+        start = Iterate(times, *plain_guess(transcription.equations, times))
+        try:
+            yield passes.rough(transcription, replace(schedule, earliest=end, latest=end), start)
+        except NoSolution:
+            transcription.units = transcription.estimate
 
 
 def drawn(transcription: Transcription, schedule: Schedule, seed: int, index: int) -> Iterate:

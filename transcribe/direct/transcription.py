@@ -97,14 +97,14 @@ class Transcription:
             if self.accuracy <= max(target, allowed if self.method == before else 0):
                 break
             method = integrators.finer(
-                self.plant, self.method, self.accuracy, target, self._stiff(at)
+                self.plant, self.method, self.accuracy, target, self.stiff(at)
             )
             if method is None:
                 break
             self.method = method
         return self.method != before
 
-    def _stiff(self, at: Iterate) -> bool:
+    def stiff(self, at: Iterate) -> bool:
         omega, unit = self.equations.control_set, self.units.control
         nearby = at.controls.mean(axis=0) + np.outer([-1, 1], unit)
         controls = np.clip(nearby, omega.lower, omega.upper) / unit

@@ -84,6 +84,8 @@ class _Parser:
         self.end = self.depth = 0
         self.token = ""
         self.take()
+        if len(text) > limits.EXPRESSION_CHARACTERS:
+            self.fail(f"it is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters")
 
     def take(self) -> str:
         taken, match = self.token, _TOKEN.match(self.text, self.end)
@@ -113,8 +115,13 @@ class _Parser:
                 f"with its definitions written out it has over {limits.EXPRESSION_SIZE:,} "
                 "operations, the limit"
             )
-        if value.is_constant() and math.isnan(float(value)):
-            self.fail("this is not a number (NaN); look for 0/0, or a root or log of a negative")
+        if any(
+            x.is_constant() and not math.isfinite(float(x))
+            for x in (value, *(part.value for part in parts))
+        ):
+            self.fail(
+                "this is NaN or infinite; look for a division by 0, or a root or log of a negative"
+            )
         return Term(value, size)
 
     def sum(self) -> Term:
@@ -139,7 +146,7 @@ class _Parser:
             self.fail(f"it is nested over {limits.EXPRESSION_DEPTH} deep, the limit")
         if self.token in ("+", "-"):
             sign, inner = self.take(), self.signed()
-            result = inner if sign == "+" else self.combined(-inner.value, inner)
+            result = inner if sign == "+" else Term(-inner.value, inner.size + 1)
         else:
             result = self.power()
         self.depth -= 1

@@ -118,6 +118,10 @@ class _Reader:
             raise InputError(
                 f"there are more than {limits.VARIABLES} states and controls, the limit"
             )
+        if len(self.tables["parameters"]) + len(self.tables["definitions"]) > limits.NAMES:
+            raise InputError(
+                f"there are more than {limits.NAMES:,} parameters and definitions, the limit"
+            )
         for table in ("parameters", "controls", "dynamics", "definitions"):
             for name in self.tables[table]:
                 if not re.fullmatch(NAME, name):

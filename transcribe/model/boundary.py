@@ -41,6 +41,12 @@ class Boundary:
         """Whether there is any condition but bounds on the initial state."""
         return bool(self.target.size or (self.bounded >= len(self.lower) // 2).any())
 
+    @property
+    def unconstrained_start(self) -> list[int]:
+        """The states of whose initial value the boundary condition says nothing."""
+        read = self.function.jac_sparsity(0, 0).get_col()
+        return sorted(set(range(len(self.lower) // 2)) - {*self.bounded, *read})
+
     def general(self, ends: ca.SX, parameters: Any) -> ca.SX:
         return self.function(*ca.vertsplit(ends, ends.numel() // 2), parameters)
 

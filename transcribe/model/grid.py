@@ -169,7 +169,7 @@ def grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
         steps = count(intervals, "intervals", limits.INTERVALS)
         return Grid(end, None, np.arange(steps + 1) / steps)
     result = Grid(end, positive(period, "period"), None)
-    result.intervals_until(result.span[0])
+    result.intervals_until(getattr(end, "guess", None) or result.span[0])
     return result
 
 

@@ -220,7 +220,7 @@ def _parts(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
     elif stated is not None:
         raise InputError(
             f"{place}: expected a Box, a Ball, a Polytope or their intersection (a & b), got "
-            f"{stated!r:.80}. Theorem 1 needs a closed convex set, which a list of values is not"
+            f"{stated!r:.80}. Write bounds as Box(lower, upper); a list of values is not convex"
         )
 
 

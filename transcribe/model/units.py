@@ -48,8 +48,10 @@ class UnitFinder:
         bends = ca.vertcat(*(ca.diag(ca.jacobian(slopes[i, :].T, z)).T for i in range(2)))
         g = equations.boundary.function(start, q, p)
         pace = ca.vertcat(f0, ca.jacobian(phi, t))
-        outputs = [ca.jacobian(f, z), slopes, bends, ca.jacobian(g, q), f, pace, g]
-        self._terms = Batched([t, z, start, p], outputs, matrices=range(4))
+        jacobian = ca.jacobian(f, z)
+        curves = ca.horzcat(*(ca.jacobian(jacobian[:, j], z[j]) for j in range(z.numel())))
+        outputs = [jacobian, curves, slopes, bends, ca.jacobian(g, q), f, pace, g]
+        self._terms = Batched([t, z, start, p], outputs, matrices=range(5))
 
     def __call__(self, equations: Equations) -> Units:
         n, m = equations.n, equations.m
@@ -113,13 +115,14 @@ def _balances(
     equations: Equations, terms: list[Array], horizon: float
 ) -> tuple[Array, Array, Array]:
     """Equations `row @ logs + size = 0`, one for each term, and their weights."""
-    jacobian, slopes, bends, ends, f, pace, miss = terms
+    jacobian, curves, slopes, bends, ends, f, pace, miss = terms
     # A state that decays fast remembers its inputs for less than the horizon.
     memory = 1 / (1 + horizon * np.diag(jacobian))
-    jacobian, f = jacobian * memory[:, None], f * memory
+    jacobian, curves, f = jacobian * memory[:, None], curves * memory[:, None], f * memory
     unit = np.eye(equations.n + equations.m + 2)
     z, time, cost = unit[:-2], unit[-2], unit[-1]
     rows = [(time + z[j] - z[i], jacobian[i, j], 1.0) for i, j in np.argwhere(jacobian) if i != j]
+    rows += [(time + 2 * z[j] - z[i], curves[i, j], HINT) for i, j in np.argwhere(curves)]
     rows += [(time - z[i], f[i], 0.3) for i in np.flatnonzero(f)]
     for power, table in ((1, slopes), (2, bends)):
         rows += [

@@ -44,7 +44,7 @@ def count(value: Any, place: str, most: int) -> int:
     if result != int(result):
         raise InputError(f"{place}: must be a whole number, got {result:g}")
     if result > most:
-        raise InputError(f"{place}: {result:,.0f} is over the limit of {most:,}")
+        raise InputError(f"{place}: {result:,.10g} is over the limit of {most:,}")
     return int(result)
 
 
@@ -59,10 +59,11 @@ def names(value: Any, place: str) -> tuple[str, ...]:
 
 def keyed(value: Any, known: tuple[str, ...], place: str, what: str) -> Mapping[str, Any]:
     """`value`, once it is seen to be a mapping whose keys are all `known`."""
+    allowed = set(known)
     if not isinstance(value, Mapping):
         raise InputError(f"{place}: expected a mapping from names to values, got {value!r:.80}")
     for name in value:
-        if name not in known:
+        if name not in allowed:
             raise InputError(f"{place}: unknown {what} '{name}'. {suggest(name, known)}")
     return value
 
