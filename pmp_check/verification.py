@@ -17,7 +17,7 @@ from .checker.conditions import ascent
 from .checker.convexity import is_convex, is_hamiltonian_concave
 from .checker.degeneracy import submersive
 from .checker.examination import Examined, examine
-from .checker.optimality import HIDDEN, amplified, is_material
+from .checker.optimality import amplified, is_material
 from .checker.report import EXTREMAL, INFEASIBLE, Report
 from .checker.supplied import supplied
 from .checker.trajectory import Model
@@ -65,11 +65,13 @@ def verify(
             and is_convex(stated)
         ):
             gap = cost_gap(trajectory, finding)
-        if trajectory and gap and finding.verdict == EXTREMAL:
-            # Controls that are within the tolerance of the optimum's cost this much more at most.
-            excused = gap.doubt + (HIDDEN * tolerance) ** 2 * trajectory.sizes.cost_unit
-            if is_material(trajectory, gap.distance - excused, tolerance):
-                examined = examined._replace(finding=amplified(finding, gap.distance))
+        if (
+            trajectory
+            and gap
+            and finding.verdict == EXTREMAL
+            and is_material(trajectory, gap.distance - gap.doubt, tolerance)
+        ):
+            examined = examined._replace(finding=amplified(finding, gap.distance))
         return replace(_report(problem, judged, examined), cost_gap=sum(gap) if gap else None)
 
 

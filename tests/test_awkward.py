@@ -38,6 +38,21 @@ WRONG = {
         )
         for weight in (1e6, 1e10)
     },
+    **{
+        f"a penalty that is met, {name}": (
+            scalar(
+                lambda t, q, u: u[0] - q[0] ** 3,
+                running_cost=lambda t, q, u: 1e6 * (u[0] - u[1]) ** 2 + (u[0] - 3) ** 2,
+                control_set=Box(1, 2),
+                **TWO,
+            ),
+            np.transpose([levels, levels]),
+        )
+        for name, levels in {
+            "on the wrong bound": np.ones(5),
+            "with one control nearly right": [2 - 1e-5, 1.5, 1.5, 1.5, 1.5],
+        }.items()
+    },
     "a state that ends beside a pole of the cost": (
         scalar(
             lambda t, q, u: -u[0] * q[0],
@@ -117,6 +132,19 @@ RIGHT = {
         ),
         np.zeros(5),
     ),
+    "an equilibrium that is held": (
+        scalar(
+            lambda t, q, u: u[0] - q[0] ** 3,
+            running_cost=lambda t, q, u: (q[0] - 1.1) ** 2,
+            initial=[1.1],
+        ),
+        np.full(5, 1.331),
+    ),
+    "a relaxed bound, with the states that it gave": (
+        scalar(running_cost=lambda t, q, u: u[0] + q[0] ** 2, control_set=Box(0, 1), initial=[0.2]),
+        np.full(5, -1e-8),
+        0.2 - 1e-8 * np.linspace(0, 1, 6),
+    ),
     "forcing that averages out": (
         scalar(
             lambda t, q, u: u[0] + np.sin(2 * np.pi * t),
@@ -169,6 +197,24 @@ def test_no_false_alarm(case):
 )
 def test_no_second_order_claim_without_its_hypotheses(problem):
     assert pmp_check.verify(problem, np.zeros(5)).optimality == "unknown"
+
+
+def test_loose_tolerances():
+    def cost(t, q, u):
+        return 1e4 * (u[0] - u[1]) ** 2 + (u[0] - 2) ** 2
+
+    penalised = scalar(running_cost=cost, control_set=Box(1, 3), **TWO)
+    assert not pmp_check.verify(penalised, np.ones((5, 2)), tol=1e-3).passed
+    idle = scalar(
+        running_cost=lambda t, q, u: (u[0] - 0.5) ** 2 + u[1] ** 2, control_set=Box(0, 1), **TWO
+    )
+    pmp_check.assert_extremal(idle, np.tile([0.5, 1.4e-5], (5, 1)), tol=1e-3)
+    slight = scalar(
+        running_cost=lambda t, q, u: u[0] + 5e-4 * u[0] * (1 - u[0] / 2),
+        terminal_cost=lambda t, q: -q[0],
+        control_set=Box(0, 1),
+    )
+    pmp_check.assert_extremal(slight, np.zeros(5), tol=1e-3)
 
 
 def test_a_state_that_decays_by_nine_orders():

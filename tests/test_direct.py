@@ -286,10 +286,11 @@ def test_a_solution_at_any_time():
 
 def test_least_time_needs_a_longer_horizon_than_its_estimate():
     """An oscillator is brought to rest along arcs about (±1, 0), two whole ones in this case."""
-    problem = parking(4, FreeTime(), intervals=20).replace(
+    problem = parking(4, FreeTime(), period=np.pi / 4).replace(
         dynamics=lambda t, q, u: [q[1], u[0] - q[0]], running_cost=1
     )
-    assert passing(problem).final_time == pytest.approx(2 * np.pi, abs=1e-6)
+    report = pmp_check.assert_extremal(problem, transcribe.solve(problem))
+    assert report.cost == pytest.approx(2 * np.pi, abs=1e-6)
 
 
 def test_a_plant_that_always_blows_up_has_no_solution():

@@ -13,6 +13,7 @@ from transcribe.numerics import Array
 from .free_values import Search
 from .linear_flow import propagated
 from .pointwise import finite
+from .sizes import measure_sizes
 from .trajectory import Model, Trajectory
 
 # The relative error that one interval of a replay adds to its increment.
@@ -67,13 +68,15 @@ def _final_time(schedule: Schedule, times: Array | None) -> float | None:
 
 
 def _replayed(model: Model, schedule: Schedule, start: Array, controls: Array) -> Array:
-    states, unit = model.flow.replay(start, controls), model.prior_unit
-    moved = finite(np.ptp(states, axis=0))
-    coarse = np.flatnonzero((moved > 0) & (TOO_COARSE * moved < unit[: model.nx]))
-    if not coarse.size:
+    states, nx = model.flow.replay(start, controls), model.nx
+    if not np.isfinite(states).all():
         return states
-    unit[coarse] = np.maximum(moved, 1e-9 * unit[: model.nx])[coarse]
-    model.flow.use(schedule, unit, model.prior.cost)
+    sizes = measure_sizes(
+        model.pointwise, model.ends, model.prior, model.times(schedule, states), states, controls
+    )
+    if (TOO_COARSE * sizes.unit[:nx] > model.prior_unit[:nx]).all():
+        return states
+    model.flow.use(schedule, sizes.unit, sizes.cost_unit)
     return model.flow.replay(start, controls)
 
 

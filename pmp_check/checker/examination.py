@@ -12,15 +12,13 @@ from transcribe.numerics import Array
 from .completion import Completed, completions, replay_error
 from .conditions import lost
 from .finding import Finding
-from .linear_flow import propagated
+from .noise import without_noise
 from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
 from .sizes import relative
 from .supplied import Supplied
 from .trajectory import Model, Trajectory
 from .verdict import judge
 
-# A signal that stays under this, as a number and in the problem's units, may be a solver's noise.
-NEGLIGIBLE = 1e-6
 # A replay whose own error is over this share of the tolerance cannot fail a candidate.
 REPLAY_SHARE = 0.1
 # Rounding to few digits can explain a residual up to this many times its own relative size.
@@ -46,45 +44,22 @@ class Examined(NamedTuple):
 def examine(
     model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
 ) -> Examined:
-    """A signal that is only noise about zero has no size of its own, so zero is tried first."""
-    if quiet := _without_noise(model, candidate, tolerance):
-        result = _best(model, quiet, tolerance, given)
-        if result.finding.verdict in (EXTREMAL, ABNORMAL) and _harmless(result, candidate):
-            result.finding.notes.append(
-                "Signals that are negligible throughout were taken to be zero."
-            )
-            return result
+    """Judge the candidate as it is, and also without a solver's noise, where it has any."""
     result = _best(model, candidate, tolerance, given)
-    if result.trajectory and result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
-        result.finding.notes.extend(_rounding_note(result.trajectory, candidate, result.finding))
+    if not (trajectory := result.trajectory):
+        return result
+    if quiet := without_noise(
+        trajectory, candidate, tolerance, clip=result.finding.verdict != EXTREMAL
+    ):
+        tidied = _best(model, quiet, tolerance, given)
+        if tidied.finding.verdict in (EXTREMAL, ABNORMAL):
+            tidied.finding.notes.append(
+                "Negligible noise, about zero or beyond a bound, was removed first."
+            )
+            return tidied
+    if result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
+        result.finding.notes.extend(_rounding_note(trajectory, candidate, result.finding))
     return result
-
-
-def _without_noise(model: Model, candidate: Candidate, tolerance: float) -> Candidate | None:
-    lower, upper = model.equations.control_set.hull
-    limit = min(tolerance, NEGLIGIBLE) * np.minimum(upper - lower, model.prior.control)
-    controls = np.where(
-        np.abs(candidate.controls).max(axis=0) <= np.minimum(limit, NEGLIGIBLE),
-        0.0,
-        candidate.controls,
-    )
-    changed, states = (controls != candidate.controls).any(), candidate.states
-    if states is not None:
-        limit = NEGLIGIBLE * np.minimum(model.prior.state, 1) * (1 if changed else NEGLIGIBLE)
-        states = np.where(np.abs(states).max(axis=0) <= limit, 0.0, states)
-        changed |= (states != candidate.states).any()
-    return replace(candidate, controls=controls, states=states) if changed else None
-
-
-def _harmless(result: Examined, original: Candidate) -> bool:
-    """Whether the controls that were taken as zero would move neither the states nor the cost."""
-    trajectory = result.trajectory
-    assert trajectory
-    nx, dropped = trajectory.model.nx, original.controls - trajectory.u
-    effects = trajectory.jacobian[..., nx:] @ dropped[..., None]
-    moved = propagated(trajectory.jacobian[:, :nx, :nx], effects[:, :nx])[..., 0]
-    cost = np.abs(effects[:, nx]).sum() / trajectory.sizes.cost_unit
-    return bool(max((np.abs(moved) / trajectory.state_unit).max(), cost) <= 10 * NEGLIGIBLE)
 
 
 def _best(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:

@@ -51,7 +51,7 @@ class Flow:
     def __init__(self, pointwise: Pointwise) -> None:
         self._pointwise = pointwise
         self._stepper = cache(partial(_Stepper, pointwise))
-        self._scheme = Scheme("erk")
+        self._scheme, self._accuracy = Scheme("erk"), ACCURACY
 
     def copy(self) -> "Flow":
         """A flow with its own intervals and scheme, which shares what has been built."""
@@ -66,6 +66,7 @@ class Flow:
 
     def measure(self, z: Array, accuracy: float = ACCURACY) -> Array:
         """The increments, NaN from the first interval on which no trajectory could be computed."""
+        self._accuracy = accuracy
         for adaptive in self._adaptive_schemes(z, accuracy):
             self._scheme = adaptive._replace(probed=True)
             values, probe = self._stepper(self._scheme).values(z, self._clock, self._unit)
@@ -92,7 +93,7 @@ class Flow:
         scheme = self._scheme
         if scheme.tolerance:
             scheme = scheme._replace(tolerance=max(scheme.tolerance, 1e-9))
-        else:
+        elif scheme.family == "erk" and self._accuracy <= ACCURACY:
             scheme = scheme._replace(steps=max(min(scheme.steps, 16), scheme.steps // 4))
         return self._stepper(scheme).hessian(z, self._clock, self._unit, weights)[0]
 

@@ -8,9 +8,11 @@ from transcribe.numerics import Array
 from transcribe.numerics.banded import Band, entries, numbered
 from transcribe.numerics.polyhedra import along_faces, project_each, unit_rows
 
-from .conditions import firm_faces
+from .conditions import ascent
 from .multipliers import Multipliers
 from .pointwise import finite
+from .sizes import inside as points_inside
+from .trajectory import NEAR_FACE
 
 # Curvature under this share of the terms that make it up is within the error of the Hessian.
 MARGIN = 1e-7
@@ -20,6 +22,10 @@ NEARBY = 3.0
 PENALTIES = (1e1, 1e3, 1e5, 1e7)
 # Keeps the Newton step defined where a control has no effect, or end conditions are redundant.
 DAMPING = 1e-11
+# A relative distance, or pressure, under this is rounding.
+ON_FACE = 1e-11
+# How often a variation is found again with more faces held.
+FACE_ROUNDS = 12
 
 
 class Faces(NamedTuple):
@@ -51,10 +57,15 @@ class SecondVariation:
         self.touched = Faces(self._distance <= tolerance, trajectory.end_distances <= tolerance)
         faces = trajectory.model.ends.set.faces
         equality = ((faces @ faces.T < 0) & self.touched.ends).any(axis=1) & self.touched.ends
-        pressed = multipliers.forces * lengths > tolerance * trajectory.sizes.cost_unit
+        force = multipliers.forces * lengths / trajectory.sizes.cost_unit
         faces = trajectory.model.equations.control_set.faces
         pinched = self.touched.controls & (self.touched.controls @ (faces @ faces.T < 0))
-        self.firm = Faces(firm_faces(multipliers, tolerance) | pinched, equality | pressed)
+        pressure = ascent(multipliers)[1] * self.touched.controls
+        # A minimum must hold even off a face with a slight pressure, and a saddle even on it.
+        self.firm, self.pressed = (
+            Faces((pressure > least) | pinched, (force > least) | equality)
+            for least in (tolerance, ON_FACE)
+        )
         self._blocks, self._corner = self._hessian(multipliers)
         self._slope = np.zeros(self._size)
         self._slope[self._stages] = np.hstack(
@@ -93,19 +104,23 @@ class SecondVariation:
         much cost it moves, in cost units."""
         slope, nx, trajectory = self._slope, self._nx, self.multipliers.trajectory
         defects = trajectory.defects / trajectory.state_unit
-        step = self._solve(self.touched, self._blocks, self._corner, slope, -defects)
-        controls, (loose, loose_ends) = (
-            step[self._stages[:, nx:]],
-            (~faces for faces in self.touched),
-        )
-        rates = np.einsum("ksm,km->ks", self._normals, controls)[loose] / self._distance[loose]
-        end_rates = (self._end_normals @ step[self._ends])[loose_ends] / self._end_distance[
-            loose_ends
-        ]
-        length = 1 / np.concatenate([[1, np.abs(controls).max()], rates, end_rates]).max()
+        held, distances = self.firm, (self._distance, self._end_distance)
+        for _ in range(FACE_ROUNDS):
+            step = self._solve(held, self._blocks, self._corner, slope, -defects)
+            # Holding a near face that blocks the step leaves the other controls free to move.
+            shares = [
+                np.where(h, 0, rate / np.maximum(d, ON_FACE))
+                for h, rate, d in zip(held, self._rates(step), distances)
+            ]
+            blocking = [(share > 1) & (d < NEAR_FACE) for share, d in zip(shares, distances)]
+            if not any(faces.any() for faces in blocking):
+                break
+            held = Faces(*(h | b for h, b in zip(held, blocking)))
+        limits = [np.abs(step[self._stages[:, nx:]]), *shares]
+        length = 1 / max(float(limit.max(initial=1)) for limit in limits)
         bend = length**2 * self._curvature(step, self._blocks, self._corner) / 2
         change = max(length * (slope @ step) - bend, bend)
-        return finite(length * step), float(finite(change)) / len(self._stages)
+        return finite(length * step), float(finite(np.array(change))) / len(self._stages)
 
     @property
     def control_step(self) -> float:
@@ -126,7 +141,7 @@ class SecondVariation:
         curvature.
         """
         blocks, corner = self._shifted(1)
-        for held in (self.touched, self.firm):
+        for held in (self.touched, self.pressed):
             if (direction := self._lowest(held, blocks, corner)) is None:
                 continue
             for sign in (1, -1):
@@ -148,10 +163,12 @@ class SecondVariation:
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
         model, unit = trajectory.model, trajectory.sizes.unit
         shift = NEARBY * self.step * np.resize(unit, self._size)
-        t, weights = trajectory.times[:-1, None], multipliers.weights
+        t, z = points_inside(
+            trajectory.times, trajectory.x, trajectory.u, np.arange(len(self._stages))
+        )
+        weights = multipliers.weights
         here, there = (
-            model.pointwise.curvature(t, trajectory.z + s, weights)[0]
-            for s in (0, shift[self._stages])
+            model.pointwise.curvature(t, z + s, weights)[0] for s in (0, shift[self._stages])
         )
         change = (
             np.abs(there - here)
@@ -173,6 +190,13 @@ class SecondVariation:
         return self._blocks + sign * doubt[..., None] * np.eye(
             len(unit)
         ), self._corner + sign * np.diag(end_doubt)
+
+    def _rates(self, variation: Array) -> tuple[Array, Array]:
+        """How far the variation moves towards each face of Ω, and of S."""
+        controls = variation[self._stages[:, self._nx :]]
+        return np.einsum("ksm,km->ks", self._normals, controls), self._end_normals @ variation[
+            self._ends
+        ]
 
     def _curvature(self, variation: Array, blocks: Array, corner: Array) -> float:
         z, ends = variation[self._stages], variation[self._ends]
@@ -275,11 +299,12 @@ class SecondVariation:
     def _admissible(self, held: Faces, direction: Array) -> Array:
         """`direction` projected onto the constraints, holding each face that it would cross."""
         identity = np.broadcast_to(np.eye(self._blocks.shape[1]), self._blocks.shape)
-        for _ in range(20):
+        for _ in range(FACE_ROUNDS):
             variation = self._solve(held, identity, np.zeros_like(self._corner), direction)
-            rates = np.einsum("ksm,km->ks", self._normals, variation[self._stages[:, self._nx :]])
-            crossed = Faces(rates > MARGIN, self._end_normals @ variation[self._ends] > MARGIN)
-            crossed = Faces(*(c & t & ~h for c, t, h in zip(crossed, self.touched, held)))
+            crossed = [
+                (rate > MARGIN) & t & ~h
+                for rate, t, h in zip(self._rates(variation), self.touched, held)
+            ]
             if not any(faces.any() for faces in crossed):
                 return variation if np.abs(variation).max() > 1e-3 else 0 * variation
             held = Faces(*(h | c for h, c in zip(held, crossed)))

@@ -80,7 +80,7 @@ def measure_sizes(
 
 def inside(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
     """(t, z) somewhere inside each of the intervals `k`, and never in step with the sampling."""
-    share = (0.1 + GOLDEN * np.arange(len(k)))[:, None] % 1
+    share = GOLDEN * np.arange(1, len(k) + 1)[:, None] % 1
     t = times[k, None] + share * (times[k + 1] - times[k])[:, None]
     return t, np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
 

@@ -42,12 +42,8 @@ class Method(NamedTuple):
 
     def for_hessian(self) -> "Method":
         """Newton's method needs only a few digits of the Hessian, the dearest derivative."""
-        if self.tolerance:
-            return Method(self.name, 1, max(self.tolerance, HESSIAN_TOLERANCE))
         return (
-            self._replace(steps=max(min(self.steps, 16), self.steps // 4))
-            if self.name == "rosenbrock"
-            else self
+            Method(self.name, 1, max(self.tolerance, HESSIAN_TOLERANCE)) if self.tolerance else self
         )
 
 

@@ -45,8 +45,8 @@ def rough(
         transcription.start_over()
     try:
         return explore(transcription, coarse, start, setting)
-    except NoSolution:
-        if not transcription.equations.boundary.constrains_end:
+    except NoSolution as failure:
+        if str(failure) == DIVERGED or not transcription.equations.boundary.constrains_end:
             raise
         # A redundant end condition contradicts the others by the integration's error.
         return explore(transcription, coarse, start, setting, room=10 * ROUGH)

@@ -27,19 +27,17 @@ def plain(transcription: Transcription, schedule: Schedule) -> Iterate:
 
 
 def defaults(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate]:
-    """To try in turn: the plain guess, the trajectory of its controls, and each nudged."""
+    """To try in turn: the plain guess, the trajectory of nudged controls, and all nudged."""
     start, equations = plain(transcription, schedule), transcription.equations
+    units = transcription.units
     # Someone who guesses controls alone means the trajectory that they give.
     if equations.guess and not equations.guess.keys() & equations.states:
         yield followed(transcription, schedule, start)
-        yield start
-    else:
-        yield start
-        yield followed(transcription, schedule, start)
-    states = start.states + NUDGE * transcription.units.state * np.cos(np.arange(equations.n))
-    controls = start.controls + NUDGE * transcription.units.control * np.cos(np.arange(equations.m))
-    yield replace(start, states=states, controls=controls)
+    yield start
+    states = start.states + NUDGE * units.state * np.cos(np.arange(equations.n))
+    controls = start.controls + NUDGE * units.control * np.cos(np.arange(equations.m))
     yield followed(transcription, schedule, replace(start, controls=controls))
+    yield replace(start, states=states, controls=controls)
 
 
 def longer(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate]:
