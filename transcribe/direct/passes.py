@@ -26,6 +26,8 @@ FEASIBLE, STATIONARY = 1e-8, 1e-6
 TRUSTED_STEP = 1.0
 # Scaled multipliers beyond this are suspect even in a rough solution, which is then polished.
 SUSPECT = 1e3
+# How far, in units, the controls may go from a start that diverged without a limit.
+FENCE = 3.0
 
 
 def rough(
@@ -46,10 +48,28 @@ def rough(
     try:
         return explore(transcription, coarse, start, setting)
     except NoSolution as failure:
-        if str(failure) == DIVERGED or not transcription.equations.boundary.constrains_end:
+        if not transcription.equations.boundary.constrains_end:
             raise
+        if str(failure) == DIVERGED:
+            return explore(transcription, coarse, _fenced(transcription, coarse, start), NEAR)
         # A redundant end condition contradicts the others by the integration's error.
         return explore(transcription, coarse, start, setting, room=10 * ROUGH)
+
+
+def _fenced(transcription: Transcription, schedule: Schedule, start: Iterate) -> Iterate:
+    """A rough solution with the controls held near the start's. Until the target is met, a cost
+    that only the target bounds can lead IPOPT away."""
+    equations, transcription.units = transcription.equations, transcription.estimate
+    omega, reach = equations.control_set, FENCE * transcription.units.control
+    lower = np.maximum(omega.lower, start.controls.min(axis=0) - reach)
+    upper = np.minimum(omega.upper, start.controls.max(axis=0) + reach)
+    transcription.equations = replace(
+        equations, control_set=replace(omega, lower=lower, upper=upper)
+    )
+    try:
+        return explore(transcription, schedule, start, COLD)
+    finally:
+        transcription.equations = equations
 
 
 def explore(
