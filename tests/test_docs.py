@@ -52,8 +52,8 @@ def test_commands_print_what_is_shown(page, capsys):
     def without_rounding(text):
         return re.sub(r"\d\.\de[-+]\d\d", "tiny", text).split()
 
-    for session in "".join(blocks(page, "console")).split("$ sampled-pmp ")[1:]:
-        line, _, shown = session.partition("\n")
+    for call in "".join(blocks(page, "console")).split("$ sampled-pmp ")[1:]:
+        line, _, shown = call.partition("\n")
         assert dispatch(shlex.split(line)) == 0
         printed = capsys.readouterr().out
         assert not shown or without_rounding(printed) == without_rounding(shown)
