@@ -40,7 +40,7 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
     """
     nx = fit.trajectory.model.nx
     p, forces = fit.null_space(fit.touching, NEARLY_NULL)
-    shared = None
+    redundant = None
     for direction in _rays(fit, p, forces, fit.touching, fit.one_sided):
         costates, force = np.tensordot(direction, p, 1), direction @ forces
         if np.abs(costates).max() < NEGLIGIBLE * np.abs(force).max():
@@ -49,8 +49,10 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
             np.abs(fit.gradients(costates, 0.0)[:, nx:]).max()
             < 100 * NEGLIGIBLE * np.abs(force).max()
         ):
-            shared = _shared_by_all(fit, tolerance) if shared is None else shared
-            if len(fit.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]) <= len(shared):
+            if redundant is None:
+                here = fit.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]
+                redundant = len(here) <= len(_shared_by_all(fit, tolerance))
+            if redundant:
                 continue
         yield fit.multipliers(costates, 0.0, force)
 

@@ -80,8 +80,8 @@ class Search:
         from scipy.optimize import minimize
 
         _, _, slack, slopes = self._at(v)
-        faces, tight = self.model.ends.set.faces, slack < 100 * MET
-        equalities = tight & ((faces @ faces.T < 0) & tight).any(axis=1)
+        tight = slack < 100 * MET
+        equalities = self.model.ends.set.pinched(tight)
         if equalities.any() and np.linalg.matrix_rank(slopes[equalities], 10 * MET) == len(v):
             return v
         live = slopes.any(axis=1) | ~tight

@@ -88,8 +88,8 @@ class Fit:
     def _choose_faces(self, active: Array) -> None:
         """One force for each row of S that is met: of either sign where both its faces are."""
         trajectory = self.trajectory
-        self.active, faces = active, trajectory.model.ends.set.faces
-        opposite = (faces @ faces.T < 0) & active
+        self.active = active
+        opposite = trajectory.model.ends.set.opposite & active
         self._faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
         self._twins = opposite[self._faces]
         self.one_sided = self._twins.sum(axis=1) == 0

@@ -55,11 +55,9 @@ class SecondVariation:
         self._end_normals, lengths = unit_rows(trajectory.ends.normals * self._end_unit)
         self._end_distance = np.maximum(trajectory.ends.slack, 0) / lengths
         self.touched = Faces(self._distance <= tolerance, trajectory.end_distances <= tolerance)
-        faces = trajectory.model.ends.set.faces
-        equality = ((faces @ faces.T < 0) & self.touched.ends).any(axis=1) & self.touched.ends
+        equality = trajectory.model.ends.set.pinched(self.touched.ends)
         force = multipliers.forces * lengths / trajectory.sizes.cost_unit
-        faces = trajectory.model.equations.control_set.faces
-        pinched = self.touched.controls & (self.touched.controls @ (faces @ faces.T < 0))
+        pinched = trajectory.model.equations.control_set.pinched(self.touched.controls)
         pressure = ascent(multipliers)[1] * self.touched.controls
         # A minimum must hold even off a face with a slight pressure, and a saddle even on it.
         self.firm, self.pressed = (

@@ -50,7 +50,7 @@ class Trajectory:
         self.times = model.times(schedule, x)
         self.lengths = np.diff(self.times)
         self.sizes = measure_sizes(model.pointwise, model.ends, model.prior, self.times, x, u)
-        self.state_size, self.control_size = np.split(self.sizes.z, [model.nx])
+        self.state_size = self.sizes.z[: model.nx]
         self.state_unit, self.control_unit = np.split(self.sizes.unit, [model.nx])
         self.flow: Flow = model.flow.copy()
         self.flow.use(schedule, self.sizes.unit, self.sizes.cost_unit)

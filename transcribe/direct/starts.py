@@ -21,15 +21,15 @@ NUDGE = 0.1
 HORIZONS = (1, 3, 10, 30)
 
 
-def plain(transcription: Transcription, schedule: Schedule) -> Iterate:
-    times = schedule.times_near(transcription.units.time)
+def _plain(transcription: Transcription, schedule: Schedule, final_time: float) -> Iterate:
+    times = schedule.times_near(final_time)
     return Iterate(times, *plain_guess(transcription.equations, times))
 
 
 def defaults(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate]:
     """To try in turn: the plain guess, the trajectory of nudged controls, and all nudged."""
-    start, equations = plain(transcription, schedule), transcription.equations
-    units = transcription.units
+    equations, units = transcription.equations, transcription.units
+    start = _plain(transcription, schedule, units.time)
     # Someone who guesses controls alone means the trajectory that they give.
     if equations.guess and not equations.guess.keys() & equations.states:
         yield followed(transcription, schedule, start)
@@ -47,8 +47,7 @@ def longer(transcription: Transcription, schedule: Schedule) -> Iterator[Iterate
     """
     ends = transcription.estimate.time * np.array(HORIZONS if schedule.free else [])
     for end in np.unique(np.clip(ends, schedule.earliest, schedule.latest)):
-        times = schedule.times(end)
-        start = Iterate(times, *plain_guess(transcription.equations, times))
+        start = _plain(transcription, schedule, end)
         try:
             yield passes.rough(transcription, replace(schedule, earliest=end, latest=end), start)
         except NoSolution:
@@ -65,8 +64,7 @@ def drawn(transcription: Transcription, schedule: Schedule, seed: int, index: in
         transcription.equations,
         transcription.units,
     )
-    times = schedule.times_near(units.time * 3 ** random.uniform(-1, 1))
-    start = Iterate(times, *plain_guess(equations, times))
+    start = _plain(transcription, schedule, units.time * 3 ** random.uniform(-1, 1))
     switches = np.sort(random.uniform(0, start.times[-1], index % 3))
     levels = random_levels(transcription, random, len(switches) + 1)
     controls = levels[np.searchsorted(switches, start.times[:-1])]

@@ -34,7 +34,9 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "constraints": ("control", "boundary"),
     "guess": None,
 }
-_PATH_KEYS = ("path", "state", "states", "path_constraints", "state_constraints")
+# What people would call constraints along the path: as a table, and as a key of [constraints].
+_PATH_TABLES = ("path", "path_constraints", "state_constraints")
+_PATH_KEYS = (*_PATH_TABLES, "state", "states")
 
 
 def load_problem(source: str | os.PathLike[str]) -> Problem:
@@ -73,7 +75,7 @@ def _tables(text: str) -> dict[str, dict[str, Any]]:
     if (version := document.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"format = {version!r} is unknown; this release reads format {FORMAT}")
     for name, table in document.items():
-        if name in _PATH_KEYS[:1] + _PATH_KEYS[3:]:
+        if name in _PATH_TABLES:
             raise InputError(f"[{name}]: {PATH_CONSTRAINTS}")
         if name not in TABLES:
             raise InputError(f"unknown table [{name}]. {suggest(name, TABLES)}")

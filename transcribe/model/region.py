@@ -101,6 +101,15 @@ class Region:
         return np.vstack([pick[np.isfinite(rows.row_upper)], -pick[np.isfinite(rows.row_lower)]])
 
     @cached_property
+    def opposite(self) -> Array:
+        """(s, s): which half-spaces are the two sides of one row."""
+        return self.faces @ self.faces.T < 0
+
+    def pinched(self, touched: Array) -> Array:
+        """Of the `touched` half-spaces (..., s), those whose other side is too: the equalities."""
+        return touched & (touched @ self.opposite)
+
+    @cached_property
     def reads(self) -> Array:
         """(rows of `as_rows`, size): the components on which each row depends."""
         rows = self.as_rows
