@@ -3,26 +3,26 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .assertions import assert_agree, assert_extremal
-    from .checker.report import Report
-    from .comparison import Comparison, compare
-    from .cross_check import Run, run, shoot
+    from .judge.verify import verify
     from .plots import plot_report, plot_solution, plot_sweep
-    from .sweeps import Sweep, sweep
-    from .verification import verify
+    from .report import Report
+    from .studies.assertions import assert_agree, assert_extremal
+    from .studies.comparison import Comparison, compare
+    from .studies.cross_check import Run, run, shoot
+    from .studies.sweeps import Sweep, sweep
 else:
     from transcribe.lazy import exports
 
     __getattr__, __dir__ = exports(
         __name__,
         {
-            ".assertions": "assert_agree assert_extremal",
-            ".checker.report": "Report",
-            ".comparison": "Comparison compare",
-            ".cross_check": "Run run shoot",
+            ".studies.assertions": "assert_agree assert_extremal",
+            ".report": "Report",
+            ".studies.comparison": "Comparison compare",
+            ".studies.cross_check": "Run run shoot",
             ".plots": "plot_report plot_solution plot_sweep",
-            ".sweeps": "Sweep sweep",
-            ".verification": "verify",
+            ".studies.sweeps": "Sweep sweep",
+            ".judge.verify": "verify",
         },
     )
 

@@ -30,7 +30,7 @@ def imported(folder):
 @pytest.mark.parametrize(
     ("folder", "barred"),
     [
-        ("pmp_check/checker", ("transcribe.direct", "pmp_check.shooting")),
+        ("pmp_check/theorem", ("transcribe.direct", "pmp_check.shooting")),
         ("pmp_check/shooting", ("transcribe.direct",)),
         ("transcribe", ("pmp_check",)),
         ("transcribe/model", ("transcribe.direct", "transcribe.formats")),

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from support import DATA
 
-import pmp_check.cross_check
+import pmp_check.studies.cross_check
 from pmp_check.cli.commands import dispatch
 from transcribe import SolveError
 
@@ -156,10 +156,10 @@ def test_a_disagreement_fails_and_a_lack_of_convergence_does_not(command, monkey
     def diverging(*_):
         raise SolveError("shooting did not converge")
 
-    monkeypatch.setattr(pmp_check.cross_check, "shoot_cold", diverging)
-    monkeypatch.setattr(pmp_check.cross_check, "shoot_from", skewed)
+    monkeypatch.setattr(pmp_check.studies.cross_check, "shoot_cold", diverging)
+    monkeypatch.setattr(pmp_check.studies.cross_check, "shoot_from", skewed)
     assert command("run parking")[0] == 1
-    monkeypatch.setattr(pmp_check.cross_check, "shoot_from", diverging)
+    monkeypatch.setattr(pmp_check.studies.cross_check, "shoot_from", diverging)
     code, result = command("run parking --json")
     assert (code, result["shooting"], result["comparison"]) == (0, None, None)
     assert "did not converge" in command("run parking")[1]

@@ -14,7 +14,7 @@ from pmp_check import Sweep, plot_report, plot_solution, plot_sweep, shoot, veri
 from pmp_check.plots import SUFFIXES, save_figure
 from pmp_check.plots.grouping import by_magnitude
 from pmp_check.plots.thinning import SLOTS, spans, thinned
-from pmp_check.sweeps import Row
+from pmp_check.studies.sweeps import Row
 from transcribe import Ball, InputError, Polytope, Problem, Solution
 
 THEOREM = "Theorem 1: ∂H/∂u"

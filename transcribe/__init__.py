@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from .model.grid import FreeTime
     from .model.problem import Problem
     from .model.sets import Ball, Box, Polytope
-    from .model.solution import Solution
     from .model.state_space import linear_quadratic
+    from .solution import Solution
 else:
     from .lazy import exports
 
@@ -27,7 +27,7 @@ else:
             ".model.grid": "FreeTime",
             ".model.problem": "Problem",
             ".model.sets": "Ball Box Polytope",
-            ".model.solution": "Solution",
+            ".solution": "Solution",
             ".model.state_space": "linear_quadratic",
         },
     )

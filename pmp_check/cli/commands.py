@@ -17,9 +17,9 @@ from transcribe.formats.solution_file import solution_document
 from transcribe.numerics.sampling import spread
 from transcribe.parallel import processes
 
-from ..cross_check import describe
-from ..tables import Sheet
-from ..verification import TOLERANCE, relative_tolerance
+from ..judge.verify import TOLERANCE, relative_tolerance
+from ..sheet import Sheet
+from ..studies.cross_check import describe
 from . import options as o
 from .output import BAD_INPUT, FAILED, NO_SOLUTION, PASSED, Output, exit_code, fail, progress, say
 

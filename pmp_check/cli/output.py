@@ -13,10 +13,10 @@ from typing import Any
 from transcribe.errors import InputError
 from transcribe.formats.files import check_writable, written_whole
 from transcribe.formats.solution_file import SUFFIXES, save_solution
-from transcribe.model.solution import Solution
 from transcribe.parallel import Progress
+from transcribe.solution import Solution
 
-from ..checker.report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE
+from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE
 
 PASSED, FAILED, BAD_INPUT, NO_SOLUTION, UNDECIDED = range(5)
 

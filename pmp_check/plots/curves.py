@@ -9,11 +9,11 @@ import numpy as np
 
 from transcribe.errors import SolveError
 from transcribe.model.problem import equations
-from transcribe.model.solution import Solution
 from transcribe.numerics import Array
 from transcribe.numerics.batch import Batched
+from transcribe.solution import Solution
 
-from ..checker.report import Report
+from ..report import Report
 
 # Points along the horizon, about one for each pixel of a panel. Each costs an integration.
 POINTS = 400

@@ -5,7 +5,7 @@ import numpy as np
 from transcribe.model.problem import equations
 from transcribe.numerics import Array
 
-from ..checker.report import Report
+from ..report import Report
 
 
 def saturated(report: Report) -> Array:

@@ -11,9 +11,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from transcribe.errors import InputError
 
-from ..checker.report import EXTREMAL, SADDLE
-from ..convergence import FLAT
-from ..sweeps import Row, Sweep
+from ..report import EXTREMAL, SADDLE
+from ..studies.convergence import FLAT
+from ..studies.sweeps import Row, Sweep
 from .page import GREY, PALETTE, RED, SMALL, columns, head, key, page
 
 # Inches.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checker.report import Report
+from ..report import Report
 from . import intervals, marks
 from .curves import Curves, pointwise_gradient, staircase
 from .panels import Layer, Stack

@@ -6,9 +6,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from transcribe.errors import InputError
-from transcribe.model.solution import Solution
+from transcribe.solution import Solution
 
-from ..checker.report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
+from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
 from . import marks, theorem
 from .curves import Curves, costate_curves, judged, staircase, state_curves
 from .page import INK, RED, SMALL, columns, key, page

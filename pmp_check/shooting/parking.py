@@ -7,10 +7,10 @@ import numpy as np
 from transcribe.errors import SolveError
 from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations
-from transcribe.model.solution import Solution
 from transcribe.numerics import Array
+from transcribe.solution import Solution
 
-from ..checker.pointwise import Pointwise
+from ..motion.pointwise import Pointwise
 
 # The miss at the final time, relative to M, at which Newton's method has converged.
 PARKED = 1e-14

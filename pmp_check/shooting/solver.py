@@ -9,12 +9,12 @@ from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
 from transcribe.model.guess import plain_guess
 from transcribe.model.problem import Problem, equations
-from transcribe.model.solution import Solution
 from transcribe.numerics import Array
 from transcribe.numerics.sampling import at_nodes, on_intervals
+from transcribe.solution import Solution
 
-from ..checker.sizes import measure_sizes
-from ..checker.trajectory import Model
+from ..motion.sizes import measure_sizes
+from ..motion.trajectory import Model
 from . import newton, parking
 from .system import Path, System
 

@@ -9,8 +9,8 @@ from transcribe.model.region import Region
 from transcribe.numerics import Array
 from transcribe.numerics.banded import Band, Solve, entries, numbered
 
-from ..checker.pointwise import finite
-from ..checker.trajectory import Model
+from ..motion.pointwise import finite
+from ..motion.trajectory import Model
 
 # Keeps the Jacobian regular where a condition is redundant or a control has no effect.
 DAMPING = 1e-10

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..model.grid import Schedule
 from ..model.problem import Problem, equations
-from ..model.solution import Solution
 from ..numerics import Array
 from ..numerics.sampling import at_nodes, on_intervals
+from ..solution import Solution
 
 
 @dataclass(frozen=True, eq=False)

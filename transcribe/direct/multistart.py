@@ -14,10 +14,10 @@ from ..errors import InputError, SolveError
 from ..model import values
 from ..model.grid import Schedule
 from ..model.problem import Problem, equations
-from ..model.solution import Solution
 from ..model.units import Units
 from ..numerics import Array
 from ..parallel import Progress, each
+from ..solution import Solution
 from . import passes, search
 from .ipopt import NEAR
 from .iterate import Iterate

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, SolveError
 from ..model.grid import Schedule
-from ..model.solution import Solution
+from ..solution import Solution
 from . import failure, passes
 from .ipopt import COLD, NEAR, ROOM
 from .iterate import Iterate

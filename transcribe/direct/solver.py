@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..model.problem import Problem, equations
-from ..model.solution import Solution
+from ..solution import Solution
 from . import search
 from .iterate import Iterate
 from .multistart import local_optima

@@ -16,8 +16,8 @@ from ..errors import InputError
 from ..model import values
 from ..model.grid import SLIVER
 from ..model.problem import Problem, equations
-from ..model.solution import Solution
 from ..numerics import Array
+from ..solution import Solution
 from .files import NOT_UTF8, UNDECODED, check_writable, naming, read_text, written_whole
 
 FORMAT = 1

@@ -1,10 +1,12 @@
 """Turn what a user wrote into numbers and names, or say what is wrong with it."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .. import clock
 from ..errors import InputError, suggest
 from ..numerics import Array
 
@@ -73,3 +75,13 @@ def frozen(value: Any) -> Array:
     array = np.array(value, dtype=float)
     array.flags.writeable = False
     return array
+
+
+def deadline(time_limit: Any) -> clock.Deadline | None:
+    """The deadline that a user's `time_limit`, in seconds from now, sets."""
+    if time_limit is None:
+        return None
+    seconds = number(time_limit, "time limit", infinite=True)
+    if seconds <= 0:
+        raise InputError(f"time limit: must be greater than zero seconds, got {seconds:g}")
+    return clock.Deadline(seconds, time.time() + seconds)

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .. import clock
 from . import Array
 
 # Rows per call into CasADi: enough to hide the call's cost, few enough to build `map` quickly.
@@ -72,6 +73,7 @@ class _Call:
                     bind(i, array.data)
 
     def __call__(self, arguments: Sequence[Any]) -> bool:
+        clock.check()
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[:] = argument
         for array in self.outputs:

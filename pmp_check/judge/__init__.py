@@ -1,0 +1,1 @@
+"""From a candidate as it comes to a `Report`."""

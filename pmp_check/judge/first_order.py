@@ -1,0 +1,196 @@
+"""From a trajectory to a verdict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from transcribe.numerics import Array
+
+from ..motion.smoothness import kink_met
+from ..motion.trajectory import Trajectory
+from ..optimality.second_order import SecondVariation
+from ..report import (
+    ABNORMAL,
+    EXTREMAL,
+    INCONCLUSIVE,
+    INFEASIBLE,
+    NOT_EXTREMAL,
+    Condition,
+)
+from ..theorem import conditions as theorem
+from ..theorem import degeneracy
+from ..theorem.fit import Fit
+from ..theorem.multipliers import Multipliers
+from ..theorem.supplied import Supplied
+from .claims import qualified
+from .finding import Finding
+
+# With so little damping, a fit may use multipliers that the integration's error could explain.
+UNDAMPED = 1e-13
+# And where its terms exceed their cap by this much, that error is all that it has fitted.
+NOISE_FIT = 1e6
+# With this weight, a condition only decides what the others leave open.
+FAINT = 1e-6
+
+_RANK_LOST = (
+    "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise "
+    "transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
+)
+_NEARLY_REDUNDANT = (
+    "Only enormous multipliers fit: the controls barely move some end condition, and the check "
+    "cannot tell that from rounding. Rescale or drop that condition."
+)
+_FLIPS = {
+    (-1, 1, -1): "the costates have the opposite sign",
+    (-1, 1, 1): "the costates have the opposite sign",
+    (1, -1, 1): "p0 has the opposite sign",
+    (-1, -1, -1): "the costates and p0 have the opposite sign",
+    (1, 1, -1): "psi has the opposite sign",
+}
+
+
+def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = None) -> Finding:
+    feasibility = {
+        check.__name__: check(trajectory, tolerance)
+        for check in (theorem.dynamics, theorem.control_set, theorem.boundary)
+    }
+    if not _hold(feasibility):
+        return Finding(
+            INFEASIBLE, " ".join(c.cause for c in feasibility.values() if c.cause), feasibility
+        )
+    if not np.isfinite(trajectory.cost):
+        return Finding(
+            INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility
+        )
+    if obstacle := _obstacle(trajectory):
+        return Finding(
+            INCONCLUSIVE,
+            f"The candidate is feasible, but Theorem 1 needs smooth functions, and {obstacle}.",
+            feasibility,
+        )
+    fit = Fit(trajectory, tolerance)
+    finding = _with_supplied(fit, given, tolerance) if given else _with_recovered(fit, tolerance)
+    finding = replace(finding, conditions=feasibility | finding.conditions)
+    if finding.multipliers and not np.isfinite(finding.multipliers.p).all():
+        return Finding(
+            INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility
+        )
+    return qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
+
+
+def _obstacle(trajectory: Trajectory) -> str | None:
+    if kink := kink_met(trajectory):
+        return f"the trajectory meets a kink or jump: {kink}"
+    regular = np.isfinite(trajectory.jacobian).all(axis=(1, 2))
+    if not regular.all():
+        k = int(np.argmin(regular))
+        return f"a derivative is not finite on interval {k} (t = {trajectory.times[k]:.6g})"
+    if not (
+        np.isfinite(trajectory.ends.phi_slope).all() and np.isfinite(trajectory.ends.g_slope).all()
+    ):
+        return "a derivative of the terminal cost or of the boundary condition is not finite"
+    return None
+
+
+def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = None) -> Finding:
+    multipliers = multipliers.without_noise(tolerance, negligible=tolerance)
+    found = {
+        "adjoint": theorem.adjoint(multipliers, tolerance),
+        "averaged_gradient": theorem.averaged_gradient(multipliers, tolerance),
+        "transversality": theorem.transversality(multipliers, tolerance, psi),
+    }
+    if multipliers.trajectory.schedule.free:
+        found["final_time"] = theorem.final_time(multipliers, tolerance)
+    if not _hold(found):
+        return Finding(
+            NOT_EXTREMAL, max(found.values(), key=lambda c: c.residual).cause, found, multipliers
+        )
+    if multipliers.p0:
+        return Finding(EXTREMAL, "Theorem 1 holds with p0 = -1.", found, multipliers)
+    return Finding(
+        ABNORMAL,
+        "Theorem 1 holds with p0 = 0, which says nothing about the cost.",
+        found,
+        multipliers,
+    )
+
+
+def _with_recovered(fit: Fit, tolerance: float) -> Finding:
+    trajectory, multipliers, tried = fit.trajectory, fit.normal(), []
+    for choice in (
+        lambda: multipliers,
+        lambda: Fit(trajectory, tolerance, multipliers).normal(),
+        lambda: multipliers.without_noise(tolerance, negligible=1.0),
+    ):
+        tried.append(_measured(choice(), tolerance))
+        if tried[-1].verdict == EXTREMAL:
+            return tried[-1]
+    best = min(tried[:2], key=lambda finding: finding.worst)
+    for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
+        size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
+        found = _measured(
+            replace(abnormal, p=abnormal.p / size, forces=abnormal.forces / size), tolerance
+        )
+        if found.verdict == ABNORMAL:
+            return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
+    if degeneracy.loses_rank_here(trajectory, tolerance):
+        return replace(best, verdict=INCONCLUSIVE, cause=_RANK_LOST)
+    found = (
+        _measured(Fit(trajectory, tolerance, redundant=UNDAMPED).normal(), tolerance)
+        if fit.may_hide_multipliers
+        else best
+    )
+    if found.verdict == EXTREMAL and found.multipliers:
+        # Huge multipliers are sound where their terms are not huge, as when a state has decayed.
+        cancelled = found.multipliers.cancellation
+        if cancelled <= 1:
+            return found
+        if cancelled < NOISE_FIT:
+            return replace(best, verdict=INCONCLUSIVE, cause=_NEARLY_REDUNDANT)
+    return _blamed(trajectory, best, tolerance)
+
+
+def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
+    """Least squares spreads a misfit over all conditions and intervals. Trace it to its source."""
+    # With very few controls, free costates at the ends could explain anything.
+    for name in ("final_time", "transversality")[
+        : 1 + (trajectory.u.size > 2 * trajectory.model.n)
+    ]:
+        if name in best.failing:
+            found = _measured(Fit(trajectory, tolerance, weights={name: FAINT}).normal(), tolerance)
+            if found.failing <= {name}:
+                return found
+    if best.conditions["averaged_gradient"].holds or not best.multipliers:
+        return best
+    errors = SecondVariation(best.multipliers, tolerance).control_errors()
+    condition = theorem.averaged_gradient(best.multipliers, tolerance, errors)
+    return replace(
+        best, cause=condition.cause, conditions=best.conditions | {"averaged_gradient": condition}
+    )
+
+
+def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:
+    def measured(choice: Supplied) -> Finding:
+        multipliers, psi = choice.on(fit.trajectory, tolerance)
+        return _measured(multipliers, tolerance, psi)
+
+    finding = measured(given)
+    if finding.verdict != NOT_EXTREMAL and given.p0 <= 0:
+        return replace(finding, notes=["The multipliers checked are those supplied."])
+    for signs, words in _FLIPS.items():
+        if (other := given.flipped(*signs)).p0 <= 0 and measured(other).verdict != NOT_EXTREMAL:
+            cause = (
+                f"The supplied multipliers have a flipped sign: {words}. Here H = <p, f> + p0 f0 "
+                "with p0 <= 0; with that sign changed, Theorem 1 holds."
+            )
+            return replace(finding, verdict=NOT_EXTREMAL, cause=cause)
+    others = _with_recovered(fit, tolerance).verdict == EXTREMAL
+    cause = "p0 must not be positive." if given.p0 > 0 else finding.cause
+    note = "Other multipliers do fit these controls." if others else "No others fit with p0 = -1."
+    return replace(
+        finding, verdict=NOT_EXTREMAL, cause=f"The supplied multipliers fail. {cause} {note}"
+    )
+
+
+def _hold(conditions: dict[str, Condition]) -> bool:
+    return all(condition.holds for condition in conditions.values())

@@ -1,0 +1,159 @@
+"""`verify`: judge controls from anywhere."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from transcribe.errors import InputError
+from transcribe.formats.candidates import as_candidate, read_candidate
+from transcribe.model.candidate import Candidate
+from transcribe.model.problem import Problem, equations
+from transcribe.model.values import positive
+from transcribe.solution import Solution
+
+from ..motion.trajectory import Model
+from ..optimality.convexity import is_convex, is_hamiltonian_concave
+from ..optimality.cost_gap import cost_gap
+from ..report import EXTREMAL, INFEASIBLE, Report
+from ..theorem.conditions import ascent
+from ..theorem.degeneracy import submersive
+from ..theorem.supplied import supplied
+from .claims import amplified, is_material
+from .readings import Examined, examine
+
+TOLERANCE = 1e-6
+
+
+def verify(
+    problem: Problem,
+    candidate: Any,
+    states: Any = None,
+    *,
+    times: Any = None,
+    tol: float = TOLERANCE,
+    costates: Any = None,
+    p0: float = -1.0,
+    psi: Any = None,
+) -> Report:
+    """Check Theorem 1 on a candidate, trusting nothing but its controls, states and times.
+
+    Args:
+        candidate: a `Solution`, an array of controls (K, m), or the path of a file.
+        states: (K+1, n), beside an array of controls. An unstable plant needs them.
+        times: (K+1,), beside an array of controls. They tell a final time that is free.
+        tol: the relative residual up to which a condition holds.
+        costates, p0, psi: multipliers to check in place of recovered ones; `costates` is (K+1, n).
+    """
+    stated, tolerance = equations(problem), relative_tolerance(tol)
+    judged = _candidate(problem, candidate, states, times)
+    given = None
+    if costates is not None:
+        given = supplied(
+            costates, p0, psi, (len(judged.controls) + 1, stated.n), stated.boundary.set.size
+        )
+    elif psi is not None or p0 != -1:
+        raise InputError("p0 and psi are checked together with costates; give those too")
+    with np.errstate(all="ignore"):
+        examined = examine(Model(stated), judged, tolerance, given)
+        trajectory, finding, gap = examined.trajectory, examined.finding, None
+        if (
+            trajectory
+            and finding.verdict != INFEASIBLE
+            and finding.multipliers
+            and is_convex(stated)
+        ):
+            gap = cost_gap(trajectory, finding)
+        if (
+            trajectory
+            and gap
+            and finding.verdict == EXTREMAL
+            and is_material(trajectory, gap.distance - gap.doubt, tolerance)
+        ):
+            examined = examined._replace(finding=amplified(finding, gap.distance))
+        return replace(_report(problem, judged, examined), cost_gap=sum(gap) if gap else None)
+
+
+def relative_tolerance(tol: Any) -> float:
+    tolerance = positive(tol, "tolerance")
+    if tolerance >= 1:
+        raise InputError(
+            f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
+        )
+    return tolerance
+
+
+def _candidate(problem: Problem, candidate: Any, states: Any, times: Any) -> Candidate:
+    whole = isinstance(candidate, Solution | str | os.PathLike)
+    if whole and (states is not None or times is not None):
+        raise InputError(
+            "states and times go with an array of controls; a solution or a file has its own"
+        )
+    if isinstance(candidate, Solution):
+        return as_candidate(problem, candidate.controls, candidate.states, candidate.times)
+    return (
+        read_candidate(candidate, problem)
+        if whole
+        else as_candidate(problem, candidate, states, times)
+    )
+
+
+def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Report:
+    finding, times, states, trajectory = examined
+    stated, multipliers = equations(problem), finding.multipliers
+    known = trajectory is not None and np.isfinite(trajectory.cost)
+    report = Report(
+        finding.verdict,
+        finding.cause,
+        finding.conditions,
+        problem,
+        times,
+        candidate.controls,
+        states[:, : stated.n],
+        finding.optimality,
+        stated.sign * trajectory.cost + 0.0 if trajectory and known else None,
+        multipliers_unique=finding.unique,
+        notes=(*finding.notes, *_notes(problem, examined)),
+    )
+    if multipliers is None:
+        return report
+    return replace(
+        report,
+        p0=multipliers.p0,
+        psi=multipliers.psi[multipliers.trajectory.model.ends.extra :],
+        costates=multipliers.p[:, : stated.n],
+        averaged_gradient=multipliers.gradient,
+        residuals=np.abs(ascent(multipliers)[0]),
+        descent=finding.descent
+        and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1]]),
+    )
+
+
+def _notes(problem: Problem, examined: Examined) -> list[str]:
+    stated, finding, notes = equations(problem), examined.finding, []
+    tolerance = finding.conditions["dynamics"].tolerance
+    if finding.verdict == EXTREMAL and is_hamiltonian_concave(stated):
+        notes.append(
+            "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
+        )
+    if free := stated.boundary.unconstrained_start:
+        values = ", ".join(f"{stated.states[i]} = {examined.states[0, i]:.6g}" for i in free[:8])
+        notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
+    if finding.verdict == EXTREMAL and tolerance > TOLERANCE:
+        notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
+    if finding.unique is False:
+        notes.append(
+            "The multipliers are not unique: another right method may give other costates."
+        )
+    if examined.trajectory and not submersive(examined.trajectory, tolerance):
+        notes.append(
+            "g is not submersive at these ends, so Theorem 1 does not promise transversality."
+        )
+    if parts := stated.nonsmooth_parts():
+        notes.append(
+            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The "
+            "verdict "
+            "holds only as long as the trajectory meets no kink."
+        )
+    return notes

@@ -1,0 +1,28 @@
+"""Checks for a test suite. A failure prints the whole report."""
+
+from typing import Any
+
+from transcribe.model.problem import Problem
+from transcribe.solution import Solution
+
+from ..judge.verify import TOLERANCE, verify
+from ..report import Report
+from .comparison import Comparison, compare
+
+
+def assert_extremal(problem: Problem, candidate: Any, states: Any = None, **options: Any) -> Report:
+    """Fail unless the candidate is an extremal and no saddle. Takes the arguments of `verify`."""
+    __tracebackhide__ = True
+    report = verify(problem, candidate, states, **options)
+    if not report.passed:
+        raise AssertionError(f"the candidate does not pass\n\n{report}")
+    return report
+
+
+def assert_agree(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
+    """Fail unless the two solutions agree."""
+    __tracebackhide__ = True
+    comparison = compare(a, b, tol=tol)
+    if not comparison.agree:
+        raise AssertionError(f"the solutions disagree\n\n{comparison}")
+    return comparison

@@ -1,0 +1,1 @@
+"""Theorem 1: the multipliers, their fit, and one function for each condition."""

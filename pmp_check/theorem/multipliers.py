@@ -1,0 +1,158 @@
+"""A choice of (p, p0, ψ), and the terms of Theorem 1 that it gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from transcribe.numerics import Array
+
+from ..motion.pointwise import finite
+from ..motion.sizes import ROUNDED, costate_drive, costate_floor, inside, relative
+from ..motion.trajectory import Trajectory
+
+# No size counts for more than this many times what the cost alone could make it. Otherwise a
+# redundant condition could take a huge multiplier, and hide any error behind it.
+CAP = 100.0
+# Controls that a face of Ω ties together share its pressure, so their sizes are within this ratio.
+TIED = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """p (K+1, nx), p0, and a force (>= 0) on each face of S, of which ψ is minus the resultant."""
+
+    trajectory: Trajectory
+    p: Array
+    p0: float
+    forces: Array
+
+    @property
+    def psi(self) -> Array:
+        return -self.forces @ self.trajectory.ends.set_normals
+
+    @property
+    def row_forces(self) -> Array:
+        """The forces on the rows of S: positive on an upper bound."""
+        return self.forces @ self.trajectory.model.ends.set.faces
+
+    @cached_property
+    def weights(self) -> Array:
+        """(K, nx+1): (p, p0) at the end of each interval."""
+        return np.column_stack([self.p[1:], np.full(len(self.p) - 1, self.p0)])
+
+    @cached_property
+    def integrals(self) -> Array:
+        """(K, nz): ∫ ∂H/∂z dt over each interval, with p(t) solving the adjoint equation in it."""
+        return np.einsum("ki,kij->kj", self.weights, self.trajectory.jacobian)
+
+    @cached_property
+    def hessian(self) -> Array:
+        """(K, nz, nz): the derivatives of `integrals` in the interval's first state and control."""
+        return self.trajectory.flow.hessian(self.trajectory.z, self.weights)
+
+    @property
+    def adjoint_defects(self) -> Array:
+        """(K, nx)."""
+        return np.diff(self.p, axis=0) + self.integrals[:, : self.p.shape[1]]
+
+    @property
+    def gradient(self) -> Array:
+        """(K, m): the averaged gradient G."""
+        return self.integrals[:, self.p.shape[1] :] / self.trajectory.lengths[:, None]
+
+    def end_defects(self, psi: Array) -> Array:
+        """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
+        ends = self.trajectory.ends
+        return (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1) + self.p[[0, -1]] * [
+            [1],
+            [-1],
+        ]
+
+    @cached_property
+    def floor(self) -> Array:
+        return costate_floor(self.trajectory.sizes, self.p, self.p0)
+
+    @cached_property
+    def integral_sizes(self) -> Array:
+        """(K, nz): the terms of `integrals` without their signs, plus what a change of the state
+        and control by their own sizes would do to it."""
+        trajectory = self.trajectory
+        weights = np.abs(self.weights) + np.append(self.floor, 0)
+        terms = np.einsum("ki,kij->kj", weights, np.abs(trajectory.jacobian))
+        return terms + np.abs(finite(self.hessian)) @ trajectory.sizes.z
+
+    @cached_property
+    def gradient_rounding(self) -> Array:
+        """(K, m): the rounding that terms leave when they cancel over an interval."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
+        slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
+        return ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
+
+    @property
+    def cancellation(self) -> float:
+        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian[..., nx:]))
+        return float(
+            relative(
+                terms / trajectory.lengths[:, None] + self.gradient_rounding, self.gradient_size
+            ).max()
+        )
+
+    @cached_property
+    def gradient_size(self) -> Array:
+        """(K, m)."""
+        trajectory, unit, tied = (
+            self.trajectory,
+            self.trajectory.control_unit,
+            self.trajectory.coupled,
+        )
+        slopes = (
+            np.abs(trajectory.jacobian[..., self.p.shape[1] :]) / trajectory.lengths[:, None, None]
+        )
+        size = self.integral_sizes[:, self.p.shape[1] :] / trajectory.lengths[:, None]
+        natural = np.append(costate_drive(trajectory.sizes), 1) @ slopes
+        size = self.capped(
+            size + self.gradient_rounding,
+            natural + trajectory.sizes.cost_unit / trajectory.times[-1] / unit,
+        )
+        return np.maximum(
+            size, TIED * (size * unit * tied).max(axis=1, keepdims=True) / unit * tied
+        )
+
+    @cached_property
+    def costate_size(self) -> Array:
+        """(nx,)."""
+        sizes = self.trajectory.sizes
+        size = (
+            np.abs(self.p).max(axis=0)
+            + self.floor
+            + abs(self.p0) * (sizes.memory * sizes.pull + sizes.end_pull)
+        )
+        return self.capped(
+            size, costate_drive(sizes) + sizes.cost_unit / self.trajectory.state_unit
+        )
+
+    def without_noise(self, tolerance: float, negligible: float) -> "Multipliers":
+        """These, but zero for each costate that misses its own equations, if it is at most the
+        share `negligible` of the largest.
+
+        A costate that is truly zero comes out as noise, which fails when measured by its own size.
+        Zero is just another choice of multiplier, and is measured like any other.
+        """
+        scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
+        misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
+        noise = (
+            scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)
+        ) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
+        if not (noise & (scaled > 0)).any():
+            return self
+        needed = self.trajectory.ends.normals[:, ~np.tile(noise, 2)].any(axis=1)
+        return Multipliers(
+            self.trajectory, self.p * ~noise, self.p0, self.forces * needed
+        ).without_noise(tolerance, negligible)
+
+    def capped(self, size: Array, natural: Array | float) -> Array:
+        return np.minimum(size, CAP * natural) if self.p0 else size

@@ -1,0 +1,98 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .between import between_samples
+from .errors import InputError
+from .model.grid import SLIVER
+from .model.problem import Problem, equations
+from .model.values import frozen, numbers
+from .numerics import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A sampled control with its trajectory and costates. The arrays are read-only.
+
+    Attributes:
+        times: (K+1,), the sampling times and the final time.
+        controls: (K, m); row k is held on [times[k], times[k+1]).
+        states, costates: (K+1, n), at `times`.
+        cost: the user's own objective, also when it is maximised.
+        method: "direct" or "shooting".
+        p0: -1, or 0 where the costates are those of an abnormal extremal.
+        seeded: whether shooting started from the direct solution.
+        multipliers_unique: whether other costates would do as well; None until it is checked.
+        problem: what was solved. None for a solution that was read from a file without it.
+    """
+
+    times: Array
+    controls: Array
+    states: Array
+    costates: Array
+    cost: float
+    method: str
+    state_names: tuple[str, ...]
+    control_names: tuple[str, ...]
+    p0: float = -1.0
+    seeded: bool = False
+    multipliers_unique: bool | None = None
+    problem: Problem | None = field(default=None)
+
+    def __post_init__(self) -> None:
+        for name in ("times", "controls", "states", "costates"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        object.__setattr__(self, "cost", float(self.cost))
+
+    @classmethod
+    def of(cls, problem: Problem, *results: Any, **more: Any) -> "Solution":
+        """A solution of `problem`, from the fields up to `method`."""
+        names = {"state_names": problem.states, "control_names": problem.controls}
+        return cls(*results, **names | more, problem=problem)  # type: ignore[arg-type, misc]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, because pickle would hand back writable arrays.
+        return type(self), tuple(getattr(self, item.name) for item in fields(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(method={self.method!r}, cost={self.cost:.12g}, "
+            f"intervals={len(self.controls)}, final_time={self.final_time:.12g})"
+        )
+
+    @property
+    def final_time(self) -> float:
+        return float(self.times[-1])
+
+    def control_at(self, t: Any) -> Array:
+        """u(t), shaped `t.shape + (m,)`. Right-continuous; the final time has the last control."""
+        return self.controls[self._interval(t)]
+
+    def state_at(self, t: Any) -> Array:
+        """q(t), shaped `t.shape + (n,)`, by integrating the true dynamics from the last sample."""
+        return self._between(t, costates=False)
+
+    def costate_at(self, t: Any) -> Array:
+        """p(t), shaped `t.shape + (n,)`, by the adjoint equation from the next sample."""
+        return self._between(t, costates=True)
+
+    def _interval(self, t: Any) -> Array:
+        t = numbers(t, "t")
+        # So that 0.3 falls in the interval that starts at 3 * 0.1, which is a little later.
+        slack = SLIVER * np.diff(self.times).min() + np.spacing(self.final_time)
+        if ((t < -slack) | (t > self.final_time + slack)).any():
+            raise InputError(f"t: must lie in [0, {self.final_time:.12g}], the solution's horizon")
+        return np.searchsorted(self.times[1:-1], t + slack, side="right")
+
+    def _between(self, t: Any, costates: bool) -> Array:
+        if self.problem is None:
+            raise InputError(
+                "this solution does not know its dynamics; read it with load_solution(path, "
+                "problem)"
+            )
+        k = self._interval(t)
+        values = between_samples(equations(self.problem), self, np.ravel(k), np.ravel(t), costates)
+        return values.reshape(*np.shape(k), self.states.shape[1])
