@@ -17,6 +17,9 @@ _AT_EQUALITY = {
     ca.OP_EQ: "a comparison",
     ca.OP_NE: "a comparison",
 }
+_STEPS = {ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
+_SWITCHES = {*_AT_ZERO, *_AT_EQUALITY, *_STEPS}
+_ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
 
 
 class Switch(NamedTuple):
@@ -27,20 +30,69 @@ class Switch(NamedTuple):
 
 
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:
-    """Every operation in `expression`, once each."""
+    """Every operation in `expression`, once each. A call is represented by its outputs."""
     seen = set()
     pending = list(expression.nonzeros())
     while pending:
         node = pending.pop()
         if not node.is_leaf() and node.element_hash() not in seen:
             seen.add(node.element_hash())
-            yield node
+            if not node.is_call():
+                yield node
             pending.extend(node.dep(i) for i in range(node.n_dep()))
+
+
+def operations(expression: ca.SX) -> set[int]:
+    """The kinds of operation in `expression`. This is far quicker than a walk over its nodes."""
+    function = ca.Function("operations", ca.symvar(expression), [expression])
+    return set(map(function.instruction_id, range(function.n_instructions())))
+
+
+def depending(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
+    """Those of the scalar `expressions` in which any of the `symbols` appears."""
+    return [e for e, reads in zip(expressions, _reading(expressions, symbols)) if reads]
+
+
+def only_depending(expressions: list[ca.SX], symbols: ca.SX, others: ca.SX) -> list[ca.SX]:
+    """The same, but for those in which any of the `others` appears too."""
+    expressions = depending(expressions, symbols)
+    return [e for e, reads in zip(expressions, _reading(expressions, others)) if not reads]
+
+
+def _reading(expressions: list[ca.SX], symbols: ca.SX) -> list[bool]:
+    return ca.which_depends(ca.vertcat(*expressions), symbols, 1, True) if expressions else []
+
+
+def calls_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
+    """The names of the functions that are called on any of the `symbols`, and cannot be seen into.
+
+    Nothing may be assumed of them: neither that they are smooth, nor that they are convex.
+    """
+    if ca.OP_CALL not in operations(expression):
+        return []
+    calls = [node.dep(0) for node in nodes(expression) if node.is_output()]
+    return [
+        call.which_function().name()
+        for call in calls
+        if depending([call.dep(i) for i in range(call.n_dep())], symbols)
+    ]
+
+
+def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether no switch and no call depends on the `symbols`."""
+    arguments = [switch.argument for switch in switches(expression)]
+    return not depending(arguments, symbols) and not calls_on(expression, symbols)
+
+
+def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
+    return bool(ca.is_linear(expression, symbols)) and is_smooth(expression, symbols)
 
 
 def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
     """The kinks and jumps in `expression`; with `roots`, also its square roots and norms."""
-    found = []
+    found: list[Switch] = []
+    if not operations(expression) & (_SWITCHES | _ROOTS if roots else _SWITCHES):
+        return found
     for node in nodes(expression):
         op = node.op()
         if op in _AT_ZERO:
@@ -53,7 +105,7 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
             found.append(Switch("rounding", ca.sin(ca.pi * node.dep(0))))
         elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
             found.append(Switch("a remainder", ca.sin(2 * ca.pi * node.dep(0) / node.dep(1))))
-        elif roots and op in (ca.OP_SQRT, ca.OP_HYPOT):
+        elif roots and op in _ROOTS:
             found.append(Switch("a root or norm", node))
     return found
 
