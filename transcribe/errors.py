@@ -1,10 +1,11 @@
 """The errors that users see."""
 
-import difflib
 from collections.abc import Iterable
 
-# What people know from other tools, and what it is called here.
-SYNONYMS = {"ln": "log", "x0": "initial", "xf": "final", "tf": "final_time", "dt": "period"}
+from .spelling import intended
+
+# A longer list of names would bury the message.
+MOST_LISTED = 30
 
 
 class InputError(ValueError):
@@ -25,14 +26,18 @@ class InfeasibleError(SolveError):
     kind = "infeasible"
 
 
+class WorkerError(SolveError):
+    """The process that had a task died, or its answer was lost. It says nothing of the problem."""
+
+    kind = "crashed"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the known word nearest to `word`, or else lists them."""
-    names = list(known)
-    by_lower_case = {name.lower(): name for name in names}
-    word = SYNONYMS[word] if SYNONYMS.get(word) in names else word
-    near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
-    if near:
-        return f"Did you mean '{by_lower_case[near[0]]}'?"
+    """A sentence that names the known word of which `word` is a misspelling, or else lists them."""
+    names = [str(name) for name in known]
+    if meant := intended(str(word), names):
+        return f"Did you mean '{meant}'?"
     if not names:
         return "There are none."
-    return f"Expected one of: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    more = ", ..." if len(names) > MOST_LISTED else ""
+    return f"Expected one of: {', '.join(names[:MOST_LISTED])}{more}."

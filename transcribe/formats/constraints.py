@@ -21,8 +21,7 @@ def control_sets(texts: Any, scope: Scope, u: ca.SX) -> list[ConvexSet]:
         if large.norm_of or (small.norm_of and equal):
             raise InputError(
                 f"{place}: a sphere, or the outside of a ball, is not convex, and Theorem 1 needs "
-                "a "
-                f"convex control set. {_CONVEX_FORMS}"
+                f"a convex control set. {_CONVEX_FORMS}"
             )
         if small.norm_of and not ca.depends_on(large.value, u):
             matrix, offset = _affine(ca.vertcat(*small.norm_of), u, place)

@@ -9,6 +9,7 @@ import casadi as ca
 
 from .. import limits
 from ..errors import InputError, suggest
+from . import hints
 
 # Added under the root of a norm, so that drag such as norm(vx, vy) * vx has its true derivative,
 # zero, at rest. Far too small to change any other value, yet its power -3/2 is still finite.
@@ -179,7 +180,9 @@ class _Parser:
         if name in self.scope.refused:
             self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", at)
         if name not in CONSTANTS:
-            self.fail(f"unknown name '{name}'. {suggest(name, [*self.scope.names, 'pi'])}", at)
+            known = [*self.scope.names, "pi"]
+            hint = hints.for_name(name, [*known, *self.scope.refused]) or suggest(name, known)
+            self.fail(f"unknown name '{name}'. {hint}", at)
         return Term(ca.SX(CONSTANTS[name]))
 
     def call(self, name: str, at: int) -> Term:
@@ -189,9 +192,10 @@ class _Parser:
             self.expect(")")
             return self.lookup(f"{name}({state})", at)
         if name not in FUNCTIONS:
-            hint = (
-                "Write * for a product." if name in self.scope.names else suggest(name, FUNCTIONS)
-            )
+            if name in self.scope.names:
+                hint = "Write * for a product."
+            else:
+                hint = hints.for_function(name) or suggest(name, FUNCTIONS)
             self.fail(f"unknown function '{name}'. {hint}", at)
         arguments = [self.sum()]
         while self.token == ",":

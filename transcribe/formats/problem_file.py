@@ -16,7 +16,7 @@ from ..model.problem import PATH_CONSTRAINTS, Problem
 from ..model.sets import Box, Intersection
 from ..model.tracing import Formula, Traced
 from ..model.values import keyed, number
-from . import constraints
+from . import constraints, hints
 from .expressions import CONSTANTS, NAME, Scope, Term, expression
 from .files import NOT_UTF8, UNDECODED, read_text
 
@@ -83,6 +83,9 @@ def _tables(text: str) -> dict[str, dict[str, Any]]:
             raise InputError(f"'{name}' must be a table, under the heading [{name}]")
         if name == "constraints" and (path := set(table) & set(_PATH_KEYS)):
             raise InputError(f"[constraints] {path.pop()}: {PATH_CONSTRAINTS}")
+        for key in table:
+            if hint := hints.for_key(name, key):
+                raise InputError(f"[{name}]: unknown key '{key}'. {hint}")
         keyed(table, TABLES[name] or tuple(table), f"[{name}]", "key")
     for name in ("time", "controls", "dynamics"):
         if not document.get(name):

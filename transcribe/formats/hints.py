@@ -1,0 +1,105 @@
+"""How to write, in a problem file, what people try to write as they would in other tools."""
+
+import re
+from collections.abc import Collection
+
+_FINAL_TIME = (
+    "The final time has no name of its own. In a terminal cost, t is the final time. To use a "
+    'fixed one elsewhere, add tf = ... to [parameters], and write final = "tf" in [time].'
+)
+_PERIOD = (
+    "The sampling period has no name of its own. Add T = ... to [parameters], and write "
+    'period = "T" in [time].'
+)
+_START = (
+    "Time starts at 0. For a later start, add it to t in the expressions. The states at the start "
+    "go in the table [initial]."
+)
+_DERIVATIVE = (
+    "An expression cannot take a derivative. For that of a state, write out its right side from "
+    "[dynamics]. For the rate of a control, make it a state whose derivative is a new control."
+)
+_INTEGRAL = "For an integral, add a state whose derivative is the integrand, and start it at 0."
+_END_VALUE = (
+    "The ends of a state x are initial(x) and final(x), in [constraints] boundary. In a terminal "
+    "cost, x is its final value. Anywhere else, make the value a parameter."
+)
+_MINIMISE = "The cost is minimised, unless maximize = true. Leave this key out."
+
+
+def _by_word(hints: dict[str, str]) -> dict[str, str]:
+    return {word: hint for words, hint in hints.items() for word in words.split()}
+
+
+_NAMES = _by_word(
+    {
+        "tf t_f tF Tf T_f tfinal t_final tend t_end final_time": _FINAL_TIME,
+        "dt Ts T_s period": _PERIOD,
+        "T": f"The time is t. {_FINAL_TIME} The period can be named in the same way.",
+        "t0 t_0": "Time starts at 0, so write 0.",
+        "time": "The time is t.",
+        "e": "For Euler's number, write exp(1), and exp(x) for its powers.",
+    }
+)
+_FUNCTIONS = _by_word(
+    {
+        "der deriv derivative diff d D ddt dot": _DERIVATIVE,
+        "int integral integrate": _INTEGRAL,
+        "pow power": "Write x^y.",
+        "sqr sq square": "Write x^2 for a square, and sqrt(x) for a root.",
+        "cbrt": "Write x^(1/3).",
+        "exp2": "Write 2^x.",
+        "log2": "Write log(x) / log(2).",
+        "cot": "Write cos(x) / sin(x).",
+        "coth": "Write 1 / tanh(x).",
+        "sec": "Write 1 / cos(x).",
+        "sech": "Write 1 / cosh(x).",
+        "csc cosec": "Write 1 / sin(x).",
+        "sinc": "Write sin(x) / x.",
+        "sind cosd tand": "Angles are in radians: write sin(x * pi / 180) and the like.",
+        "erfc": "Write 1 - erf(x).",
+        "sigmoid expit logistic": "Write 1 / (1 + exp(-x)).",
+        "clip clamp sat": "Write min(max(x, lower), upper).",
+        "step heaviside": "Write (1 + sign(x)) / 2, or with tanh for a smooth step.",
+    }
+)
+_KEYS = {
+    "time": _by_word(
+        {
+            "initial start begin t0 x0 initial_time": _START,
+            "tf T end horizon duration final_time": "The final time is the key 'final'.",
+            "xf": "The states at the end go in the table [final].",
+        }
+    ),
+    "cost": _by_word(
+        {
+            "minimize minimise min": _MINIMISE,
+            "final mayer": "A cost at the final time is the key 'terminal'.",
+            "integral lagrange stage": "A cost under the integral is the key 'running'.",
+        }
+    ),
+}
+# Ways to make a new name from a known one, which is the pattern's group.
+_DECORATED = {
+    r"(\w+?)_?d?dot": _DERIVATIVE,
+    r"d_?(\w+?)(?:_?dt)?": _DERIVATIVE,
+    r"(\w+?)_?(?:0|f|init|initial|final|end)": _END_VALUE,
+}
+
+
+def for_name(name: str, known: Collection[str]) -> str | None:
+    if name in _NAMES:
+        return _NAMES[name]
+    for pattern, hint in _DECORATED.items():
+        match = re.fullmatch(pattern, name)
+        if match and match[1] in known:
+            return hint
+    return None
+
+
+def for_function(name: str) -> str | None:
+    return _FUNCTIONS.get(name)
+
+
+def for_key(table: str, key: str) -> str | None:
+    return _KEYS.get(table, {}).get(key)
