@@ -8,6 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..numerics.batch import Batched
+from . import advice
 
 # The signatures of the functions in a problem. A size of None is a scalar.
 Arguments = Mapping[str, int | None]
@@ -25,11 +27,10 @@ AGREEMENT = 1e-7
 # Magnitudes at which the two are compared, each with both signs.
 TRIAL_SIZES = (0.3, 1.0, 4.0, 100.0)
 
-_LOST_SYMBOL = (
-    "a symbol was turned into a plain number. Use np.sin and the like in place of math.sin, do "
-    "not call float() on an argument, and return a list in place of filling an array of floats"
-)
-_numpy_mode_lock = threading.RLock()
+# CasADi's NumPy mode in which np.sin of a symbol is a symbol, which NumPy's arrays can hold.
+PLAIN_SYMBOLS = -1
+# That mode and the filters of warnings, which tracing changes for a moment, belong to the process.
+_settings_lock = threading.RLock()
 
 
 class Parameters(dict[str, Any]):
@@ -116,22 +117,40 @@ def trace(stated: Any, arguments: Arguments, parameters: Mapping[str, float], pl
     call = _caller(stated, arguments, parameters, place)
     symbols = [ca.SX.sym(name, size) for name, size in zip([*arguments, "p"], sizes)]
     with _explained(place):
-        try:
-            result = _column(call(*(_entries(symbol) for symbol in symbols)))
-        except Exception as first:  # Code written for CasADi may need its own vectors.
-            try:
-                result = _column(call(*symbols))
-            except Exception:
-                raise first from None
-        function = ca.Function("traced", symbols, [result])
+        on_symbols = partial(_on_symbols, call, symbols)
+        result = on_symbols()
         if callable(stated):
-            _compare(call, Batched(symbols, [result]), sizes[:-1], parameters)
-        if any(
-            function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k))
-            for k in range(function.n_instructions())
-        ):
-            raise InputError(f"it holds NaN. Either a constant is NaN, or {_LOST_SYMBOL}")
-    return Traced(function)
+            traced = Batched(symbols, [result])
+            if not _agrees_on_numbers(call, traced, sizes[:-1], parameters):
+                cause = advice.for_lost_symbol(on_symbols)
+                raise InputError(f"it gives one value on numbers and another on symbols: {cause}")
+        if _holds_nan(symbols, result):
+            cause = advice.for_lost_symbol(on_symbols)
+            raise InputError(f"it holds NaN. Either a constant is NaN, or {cause}")
+    return Traced(ca.Function("traced", symbols, [result]))
+
+
+def _on_symbols(call: Callable[..., Any], symbols: list[ca.SX]) -> ca.SX:
+    """The result on arrays of symbols. Code written for CasADi may need its own vectors instead."""
+    try:
+        result = _column(call(*(_entries(symbol) for symbol in symbols)))
+    except Exception as first:
+        try:
+            return _column(call(*symbols))
+        except Exception:
+            raise first from None
+    if _holds_nan(symbols, result):  # An array of symbols may have been taken for numbers.
+        with contextlib.suppress(Exception):
+            return _column(call(*symbols))
+    return result
+
+
+def _holds_nan(symbols: list[ca.SX], result: ca.SX) -> bool:
+    function = ca.Function("traced", symbols, [result])
+    return any(
+        function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k))
+        for k in range(function.n_instructions())
+    )
 
 
 def _caller(
@@ -142,6 +161,8 @@ def _caller(
         if isinstance(stated, str | Mapping) or stated is None:
             raise InputError(f"{place}: expected a function of ({', '.join(arguments)})")
         return lambda *_: stated
+    if isinstance(stated, ca.Function):
+        _check_inputs(stated, arguments, place)
     takes_parameters = not _accepts(stated, len(arguments))
     if takes_parameters and not _accepts(stated, len(arguments) + 1):
         usual = ", ".join(arguments)
@@ -154,6 +175,19 @@ def _caller(
         return stated(*given)
 
     return call
+
+
+def _check_inputs(function: ca.Function, arguments: Arguments, place: str) -> None:
+    """Which input is which is never guessed, since a wrong guess would state another problem."""
+    wanted = [1 if size is None else size for size in arguments.values()]
+    sizes = [function.numel_in(i) for i in range(function.n_in())]
+    if sizes != wanted:
+        usual = ", ".join(arguments)
+        passed = ", ".join(name for name in arguments if name != "t") or "t"
+        raise InputError(
+            f"{place}: the CasADi function has inputs of sizes {sizes}, but ({usual}) have sizes "
+            f"{wanted}. Say which is which, as in lambda {usual}: f({passed})"
+        )
 
 
 def _accepts(function: Callable[..., Any], arguments: int) -> bool:
@@ -180,8 +214,12 @@ def _column(result: Any) -> ca.SX:
     if isinstance(result, list | tuple):
         return ca.vertcat(ca.SX(0, 1), *(_column(item) for item in result))
     if result is None or isinstance(result, str | Mapping):
-        raise InputError(f"the function returned {result!r:.60}; return a value, or a list of them")
-    return ca.densify(ca.vec(ca.SX(result.item() if isinstance(result, np.generic) else result)))
+        raise InputError(advice.for_result(result))
+    try:
+        matrix = ca.SX(result.item() if isinstance(result, np.generic) else result)
+    except (NotImplementedError, TypeError):
+        raise InputError(advice.for_result(result)) from None
+    return ca.densify(ca.vec(matrix))
 
 
 def _numeric(result: Any) -> list[Any]:
@@ -190,10 +228,10 @@ def _numeric(result: Any) -> list[Any]:
     return (result.full() if isinstance(result, ca.DM) else np.asarray(result)).ravel().tolist()
 
 
-def _compare(
+def _agrees_on_numbers(
     call: Callable[..., Any], traced: Batched, sizes: list[int], parameters: Mapping[str, float]
-) -> None:
-    """Refuse a trace that is not the user's function, as `max(0, math.sin(x))` gives."""
+) -> bool:
+    """Whether the trace is the user's function. That of `max(0, math.sin(x))` is not."""
     random = np.random.default_rng(0)
     scales = np.outer(TRIAL_SIZES, [1, -1]).reshape(-1, 1)
     points = [scales * random.uniform(0.2, 1, (len(scales), size)) for size in sizes]
@@ -207,41 +245,45 @@ def _compare(
         known = np.isfinite(theirs)
         slack = AGREEMENT * np.abs(theirs[known]).max(initial=0)
         if theirs.shape != ours.shape or not (np.abs(ours - theirs)[known] <= slack).all():
-            raise InputError(
-                f"it gives one value on numbers and another on symbols: {_LOST_SYMBOL}"
-            )
+            return False
+    return True
 
 
 @contextlib.contextmanager
 def _explained(place: str) -> Iterator[None]:
-    """Run a user's code with NumPy's functions open to symbols, and explain what it raises."""
-    with _numpy_mode_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
+    """Run a user's code without its warnings, and explain what it raises."""
+    with _settings_lock, _plain_symbols(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        mode = ca.GlobalOptions.getNumpyMode()
-        ca.GlobalOptions.setNumpyMode(-1)
         try:
             yield
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         except Exception as error:
-            raise InputError(f"{place}{_line(error)}: {_advice(error)}") from error
-        finally:
-            ca.GlobalOptions.setNumpyMode(mode)
+            raise InputError(_explanation(place, error)) from error
 
 
-def _line(error: Exception) -> str:
-    frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if f.filename != __file__]
-    return f" ({Path(frames[0].filename).name}, line {frames[0].lineno})" if frames else ""
+@contextlib.contextmanager
+def _plain_symbols() -> Iterator[None]:
+    """CasADi means to remove this switch. Without it, whatever NumPy then returns is traced."""
+    options = ca.GlobalOptions
+    if not (hasattr(options, "getNumpyMode") and hasattr(options, "setNumpyMode")):
+        yield
+        return
+    mode = options.getNumpyMode()
+    options.setNumpyMode(PLAIN_SYMBOLS)
+    try:
+        yield
+    finally:
+        options.setNumpyMode(mode)
 
 
-def _advice(error: Exception) -> str:
-    if "truth value" in str(error).lower():
-        return (
-            "`if`, `max`, `min`, `and` and `or` cannot branch on a symbol. Write a smooth formula, "
-            "such as np.tanh; casadi.if_else works too, but Theorem 1 needs smooth functions"
-        )
-    if isinstance(error, IndexError):
-        return f"{error}. Indices start at 0, and count the states or controls as they are named"
-    if "with a sequence" in str(error):
-        return _LOST_SYMBOL
-    return f"{type(error).__name__}: {str(error).strip()[:300]}"
+def _explanation(place: str, error: Exception) -> str:
+    """The place, the user's own line if the error came from there, and what to write."""
+    modules, lines = [], []
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        module = frame.f_globals.get("__name__") or ""
+        modules.append(module)
+        if module != __name__ and module.partition(".")[0] not in ("casadi", "contextlib"):
+            lines.append(f" ({Path(frame.f_code.co_filename).name}, line {line})")
+    where = lines[0] if lines else ""
+    return f"{place}{where}: {advice.for_error(error, modules)}"
