@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
-from support import in_units, parking, scalar
+from support import DATA, in_units, parking, scalar
 
 import pmp_check
 import transcribe
@@ -52,3 +53,69 @@ def test_each_signal_is_measured_by_its_own_size():
         for x in (1e7, 1e7 + 5)
     ]
     assert not pmp_check.compare(*map(transcribe.solve, moves))
+
+
+def tracking(order, goals):
+    """Each state integrates the control of its name, which tracks its goal."""
+    wanted = np.array([goals[name] for name in order])
+    return transcribe.solve(
+        scalar(
+            lambda t, q, u: u,
+            states=[f"x_{name}" for name in order],
+            controls=list(order),
+            initial=[0, 0],
+            running_cost=lambda t, q, u: (u - wanted) @ (u - wanted) + q @ wanted,
+        )
+    )
+
+
+def test_signals_are_matched_by_name():
+    solution = tracking("ab", {"a": 1, "b": 2})
+    same = pmp_check.compare(solution, tracking("ba", {"a": 1, "b": 2}))
+    assert same.agree and not same.notes and max(same.control, same.state, same.costate) < 1e-9
+    assert not pmp_check.compare(solution, tracking("ba", {"a": 2, "b": 1}))
+
+
+def test_other_names_go_by_position_unless_one_has_moved():
+    solution = tracking("ab", {"a": 1, "b": 2})
+    renamed = pmp_check.compare(solution, tracking("ac", {"a": 1, "c": 2}))
+    assert renamed.agree and "by position: x_b with x_c, b with c" in renamed.notes[0]
+    swapped = replace(solution, state_names=("a", "b"), control_names=("x_a", "x_b"))
+    for other in (tracking("bc", {"b": 1, "c": 2}), swapped):
+        with pytest.raises(transcribe.InputError, match="in different places"):
+            pmp_check.compare(solution, other)
+
+
+def test_an_overlay_is_matched_by_name():
+    first, second = (tracking(order, {"a": 1, "b": 2}) for order in ("ab", "ba"))
+    second = replace(second, method="shooting")
+    for report in (None, pmp_check.verify(second.problem, second)):
+        figure = pmp_check.plot_solution(first, second, report=report)
+        for heading, name in (("Controls", "a"), ("States", "x_a"), ("Costates", "x_b")):
+            panels = [axes for axes in figure.axes if axes.get_label() == heading]
+            drawn = {line.get_label(): line.get_ydata() for axes in panels for line in axes.lines}
+            assert drawn[f"direct: {name}"] == pytest.approx(drawn[f"shooting: {name}"], abs=1e-8)
+
+
+def test_two_right_sets_of_costates_need_no_other_proof(monkeypatch):
+    def claiming_uniqueness(*arguments, **options):
+        return replace(pmp_check.verify(*arguments, **options), multipliers_unique=True)
+
+    solution = transcribe.solve(parking(period=1))
+    monkeypatch.setattr("pmp_check.studies.comparison.verify", claiming_uniqueness)
+    assert pmp_check.compare(solution, replace(solution, costates=2 * solution.costates))
+
+
+def test_costates_that_pass_a_loose_check_do_not_pass_a_tight_comparison():
+    solution = transcribe.solve(parking())
+    nudged = replace(solution, costates=(1 + 1e-7) * solution.costates)
+    assert not pmp_check.compare(solution, nudged, tol=1e-9)
+
+
+def test_a_least_time_that_falls_on_a_sampling_time():
+    result = pmp_check.run(transcribe.load_problem(DATA / "faults" / "least_time_car.toml"))
+    assert result.passed and result.comparison.agree
+    assert result.direct.final_time == pytest.approx(30)
+    assert not pmp_check.compare(
+        result.direct, replace(result.direct, costates=-result.direct.costates)
+    )

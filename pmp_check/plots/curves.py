@@ -30,6 +30,9 @@ class Curves(NamedTuple):
     values: Array
     known: bool = True
 
+    def picked(self, signals: list[int]) -> "Curves":
+        return self._replace(values=self.values[..., signals])
+
 
 def staircase(times: Array, held: Array) -> Curves:
     """Values (K, m) that are each held for an interval."""

@@ -14,6 +14,7 @@ from transcribe.numerics import Array
 
 from .curves import Curves
 from .grouping import ROUNDING, by_magnitude
+from .legends import short_names
 from .page import PALETTE, SMALL, head, legend
 from .thinning import thinned
 
@@ -23,8 +24,6 @@ MOST_PANELS = 3
 DETAILED = 40
 # A legend names at most this many signals, evenly picked; their colours then run in order.
 NAMED = 20
-# A longer name loses its middle, or it would crowd the panels out.
-LONGEST_NAME = 24
 # Inches: a stack's least height, a panel's least height, and one row of a legend.
 STACK, PANEL, ROW = 1.9, 1.0, 0.17
 # Matplotlib overflows when it scales an axis to values near the largest float.
@@ -41,13 +40,17 @@ class Layer(NamedTuple):
 
 @dataclass(eq=False)
 class Stack:
-    """The signals of one kind. `apart` gives each its own panel, if they are few."""
+    """The signals of one kind. `apart` gives each its own panel, if they are few.
+
+    In a legend, `prefix` stands before each name.
+    """
 
     heading: str
     names: Sequence[str]
     layers: Sequence[Layer]
     apart: bool = False
     dots: bool = False
+    prefix: str = ""
     panels: list[tuple[Axes, list[int]]] = field(default_factory=list)
 
     @cached_property
@@ -108,8 +111,9 @@ class Stack:
 
     def _name(self, axes: Axes, group: list[int]) -> None:
         picked = np.linspace(0, len(group) - 1, min(len(group), NAMED)).round().astype(int)
+        labels = short_names(self.names)
         entries = [
-            (_short(self.names[i]), Line2D([], [], color=self.colour(i), linewidth=2))
+            (self.prefix + labels[i], Line2D([], [], color=self.colour(i), linewidth=2))
             for i in np.array(group)[picked]
         ]
         placing = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
@@ -122,11 +126,6 @@ def _legend_shape(count: int) -> tuple[int, int]:
     """Rows and columns."""
     across = 1 if count <= NAMED // 2 else 2
     return -(-min(count, NAMED) // across), across
-
-
-def _short(name: str) -> str:
-    half = LONGEST_NAME // 2
-    return name if len(name) <= LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _drawable(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """`plot_solution` and `plot_report`: controls, states and costates against time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -9,8 +9,9 @@ from transcribe.errors import InputError
 from transcribe.solution import Solution
 
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
+from ..studies.matching import Names, columns_for
 from . import marks, theorem
-from .curves import Curves, costate_curves, judged, staircase, state_curves
+from .curves import costate_curves, judged, staircase, state_curves
 from .page import INK, RED, SMALL, columns, key, page
 from .panels import Layer, Stack
 
@@ -25,11 +26,16 @@ END_ROOM = 0.015
 def plot_solution(*solutions: Solution | None, report: Report | None = None) -> Figure:
     """The controls, states and costates of one solution, or of several overlaid.
 
+    Their signals are matched by name, as in `compare`.
+
     A None among them, such as a run's `shooting` where it did not converge, is left out. With a
     `report`, the figure also has its verdict and its picture of Theorem 1.
     """
     given = _checked(solutions, report)
-    controls, states, costates = _stacks(given)
+    names = Names.of(given[0])
+    if report is not None:  # Its marks go by the order of its own problem.
+        names = Names(report.problem.states, report.problem.controls)
+    controls, states, costates = _stacks(given, names)
     gradient = None
     if report is not None and report.averaged_gradient is not None:
         candidate = judged(report)
@@ -45,7 +51,9 @@ def plot_report(report: Report) -> Figure:
     """
     _expect(report, Report, "plot_report takes a Report, as verify returns")
     candidate = judged(report)
-    controls, states, costates = _stacks([candidate], report.costates is not None)
+    controls, states, costates = _stacks(
+        [candidate], Names.of(candidate), report.costates is not None
+    )
     gradient = None
     if costates:
         curves = states.layers[0].curves, costates.layers[0].curves
@@ -74,20 +82,21 @@ def _expect(value: Any, kind: type, message: str) -> None:
 
 
 def _stacks(
-    solutions: Sequence[Solution], costates: bool = True
+    solutions: Sequence[Solution], names: Names, with_costates: bool = True
 ) -> tuple[Stack, Stack, Stack | None]:
-    """The controls, the states and, if they are wanted, the costates."""
-    strokes = [_stroke(i, len(solutions)) for i in range(len(solutions))]
-
-    def layers(curves: Callable[[Solution], Curves]) -> list[Layer]:
-        return [Layer(*parts) for parts in zip(_labels(solutions), map(curves, solutions), strokes)]
-
-    held = layers(lambda solution: staircase(solution.times, solution.controls))
-    controls, states = solutions[0].control_names, solutions[0].state_names
+    """The controls, the states and, if they are wanted, the costates, in the order of `names`."""
+    controls, states, costates = [], [], []
+    for i, (solution, label) in enumerate(zip(solutions, _labels(solutions))):
+        order, stroke = columns_for(names, Names.of(solution)), _stroke(i, len(solutions))
+        held = staircase(solution.times, solution.controls)
+        controls.append(Layer(label, held.picked(order.controls), stroke))
+        states.append(Layer(label, state_curves(solution).picked(order.states), stroke))
+        if with_costates:
+            costates.append(Layer(label, costate_curves(solution).picked(order.states), stroke))
     return (
-        Stack("Controls", controls, held, apart=True),
-        Stack("States", states, layers(state_curves), dots=True),
-        Stack("Costates", states, layers(costate_curves), dots=True) if costates else None,
+        Stack("Controls", names.controls, controls, apart=True),
+        Stack("States", names.states, states, dots=True),
+        Stack("Costates", names.states, costates, dots=True, prefix="p_") if costates else None,
     )
 
 

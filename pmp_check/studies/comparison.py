@@ -1,23 +1,35 @@
 """Compare two solutions of one problem."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transcribe.errors import InputError
+from transcribe.model.problem import Problem
 from transcribe.numerics import Array
 from transcribe.numerics.sampling import at_nodes
 from transcribe.solution import Solution
 
 from ..judge.verify import TOLERANCE, relative_tolerance, verify
 from ..sheet import Sheet
+from .matching import Names, arranged_like, columns_for
 
 # A difference under this share of the largest signal of its kind is rounding.
 ROUNDING = 1e-14
 # A state is measured by how far it moves, but by no less than this share of its value; and a cost
 # near zero by this share of what the costates say that the motion is worth.
 FLOOR = 1e-3
+# Costates that each pass at a tolerance may differ by some multiple of it, and be one set still.
+# Beyond this multiple they are two sets, which proves that the multipliers are not unique.
+DISTINCT = 100
+
+_NOT_UNIQUE = "The costates differ, as they may: the multipliers are not unique."
+_HELD_FINAL_TIME = (
+    " They were checked with the final time held, since it falls on a sampling time. The report "
+    "of `verify` has costates that also meet the condition on the final time."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,90 +69,126 @@ class Comparison:
         return self._sheet().html()
 
 
+class _Pair(NamedTuple):
+    """The signals of one kind from both solutions, (times, signals), at the first one's times."""
+
+    labels: Sequence[str]
+    ours: Array
+    theirs: Array
+    # Whether a signal's size is how far it moves, rather than how large it is.
+    by_motion: bool = False
+
+    @property
+    def difference(self) -> float:
+        return float(np.abs(self.ours - self.theirs).max())
+
+
 def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
-    """Whether two solutions are the same, but for costates that are not unique."""
+    """Whether two solutions are the same, but for costates that are not unique.
+
+    States and controls are matched by name. Where the names differ, they go by position.
+    """
     tolerance = relative_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")
-    if (a.states.shape[1], a.controls.shape[1]) != (b.states.shape[1], b.controls.shape[1]):
-        raise InputError(
-            "the solutions are of different problems: one has "
-            f"{', '.join(a.state_names + a.control_names)}, "
-            f"the other {', '.join(b.state_names + b.control_names)}"
-        )
+    naming = columns_for(Names.of(a), Names.of(b)).note
     same_grid = a.times.shape == b.times.shape and np.allclose(
-        a.times, b.times, 0, tolerance * a.final_time
+        a.times, b.times, rtol=0, atol=tolerance * a.final_time
     )
-    signals = {
-        "control": (
-            a.control_names,
-            a.controls,
-            b.controls if same_grid else b.control_at(np.minimum(a.times[:-1], b.final_time)),
-        ),
-        "state": (
-            a.state_names,
-            a.states,
-            b.states if same_grid else at_nodes(a.times, b.times, b.states),
-        ),
-        "costate": (
-            a.state_names,
-            a.costates,
-            b.costates if same_grid else at_nodes(a.times, b.times, b.costates),
-        ),
-    }
-    notes = {kind: _mismatch(kind, a.times, *signal, tolerance) for kind, signal in signals.items()}
-    work = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
-    if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), FLOOR * work):
-        notes["cost"] = f"The costs are {a.cost:.12g} and {b.cost:.12g}."
-    if not same_grid:
-        notes = {
-            "times": (
-                f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and "
-                f"{len(b.controls)} until {b.final_time:.10g}."
-            )
-        }
-    differing = {kind for kind, note in notes.items() if note}
-    if differing == {"costate"} and _both_fit(a, b, tolerance):
-        notes["costate"], differing = (
-            "The costates differ, as they may: the multipliers are not unique.",
-            set(),
+    controls, states, costates = _pairs(a, arranged_like(a, b), same_grid)
+    if same_grid:
+        control, state, costate = (
+            _mismatch(pair, a.times, tolerance) for pair in (controls, states, costates)
         )
-    control, state, costate = (
-        float(np.abs(ours - theirs).max()) for _, ours, theirs in signals.values()
-    )
+        cost = _cost_mismatch(a, b, tolerance)
+        notes = [control, state, costate, cost]
+        agree = not any(notes)
+        only_costates = bool(costate) and not (control or state or cost)
+        if only_costates and (excuse := _why_costates_may_differ(a, b, costates, tolerance)):
+            agree, notes = True, [excuse]
+    else:
+        agree = False
+        notes = [
+            f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and "
+            f"{len(b.controls)} until {b.final_time:.10g}."
+        ]
     return Comparison(
-        not differing,
-        control,
-        state,
-        costate,
-        abs(a.cost - b.cost),
-        tolerance,
-        tuple(filter(None, notes.values())),
+        agree=agree,
+        control=controls.difference,
+        state=states.difference,
+        costate=costates.difference,
+        cost=abs(a.cost - b.cost),
+        tolerance=tolerance,
+        notes=tuple(note for note in (*notes, naming) if note),
     )
 
 
-def _mismatch(
-    kind: str, times: Array, names: tuple[str, ...], a: Array, b: Array, tolerance: float
-) -> str:
+def _pairs(a: Solution, b: Solution, same_grid: bool) -> tuple[_Pair, _Pair, _Pair]:
+    """The controls, the states and the costates."""
+    controls, states, costates = b.controls, b.states, b.costates
+    if not same_grid:
+        controls = b.control_at(np.minimum(a.times[:-1], b.final_time))
+        states = at_nodes(a.times, b.times, states)
+        costates = at_nodes(a.times, b.times, costates)
+    return (
+        _Pair([f"control {name}" for name in a.control_names], a.controls, controls),
+        _Pair([f"state {name}" for name in a.state_names], a.states, states, by_motion=True),
+        _Pair([f"costate of {name}" for name in a.state_names], a.costates, costates),
+    )
+
+
+def _mismatch(pair: _Pair, times: Array, tolerance: float) -> str:
+    """Where the signals differ most, or nothing if they agree."""
+    a, b = pair.ours, pair.theirs
     sizes = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
     rounding = ROUNDING * sizes.max()
-    if kind == "state":
+    if pair.by_motion:
         sizes = np.maximum(np.ptp(a, axis=0), FLOOR * sizes)
-    excess = np.abs(a - b) / np.maximum(sizes, rounding / tolerance or 1.0)
+    least_size = rounding / tolerance if rounding else 1.0
+    excess = np.abs(a - b) / np.maximum(sizes, least_size)
     k, i = np.unravel_index(np.argmax(excess), excess.shape)
     if excess[k, i] <= tolerance:
         return ""
     return (
-        f"The {kind} {'of ' * (kind == 'costate')}{names[i]} differs most at t = {times[k]:.6g}: "
+        f"The {pair.labels[int(i)]} differs most at t = {times[k]:.6g}: "
         f"{a[k, i]:.10g} against {b[k, i]:.10g}."
     )
 
 
-def _both_fit(a: Solution, b: Solution, tolerance: float) -> bool:
-    """Whether both sets of costates are right. Without the problem, a saved finding must do."""
-    if (problem := a.problem or b.problem) is None:
-        return False in (a.multipliers_unique, b.multipliers_unique)
+def _cost_mismatch(a: Solution, b: Solution, tolerance: float) -> str:
+    work = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
+    if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), FLOOR * work):
+        return f"The costs are {a.cost:.12g} and {b.cost:.12g}."
+    return ""
+
+
+def _why_costates_may_differ(a: Solution, b: Solution, costates: _Pair, tolerance: float) -> str:
+    """A note if both sets of costates are right. Without the problem, a saved finding must do."""
+    model = b if a.problem is None else a
+    problem = model.problem
+    if problem is None:
+        return _NOT_UNIQUE if False in (a.multipliers_unique, b.multipliers_unique) else ""
     tol = max(tolerance, TOLERANCE)
-    reports = [verify(problem, s, costates=s.costates, p0=s.p0, tol=tol) for s in (a, b)]
-    right = all(c.holds for report in reports for c in report.conditions.values())
-    return right and not all(report.multipliers_unique for report in reports)
+    reports = [
+        verify(problem, arranged, costates=arranged.costates, p0=arranged.p0, tol=tol)
+        for arranged in (arranged_like(model, a), arranged_like(model, b))
+    ]
+    failing = {name for r in reports for name, held in r.conditions.items() if not held.holds}
+    if not failing:
+        distinct = _mismatch(costates, a.times, DISTINCT * tol)
+        found_unique = all(report.multipliers_unique for report in reports)
+        return _NOT_UNIQUE if distinct or not found_unique else ""
+    # A solver keeps the number of intervals, which bounds the final time by a sampling time. Where
+    # the multipliers are not unique, its costates may lean on that bound.
+    on_bound = failing == {"final_time"} and _ends_on_the_clock(problem, model, tol)
+    if on_bound and verify(problem, model, tol=tol).multipliers_unique is False:
+        return _NOT_UNIQUE + _HELD_FINAL_TIME
+    return ""
+
+
+def _ends_on_the_clock(problem: Problem, solution: Solution, tolerance: float) -> bool:
+    """Whether the period is fixed, and the last interval is a whole one."""
+    if problem.period is None:
+        return False
+    last = solution.times[-1] - solution.times[-2]
+    return bool(abs(last - problem.period) <= tolerance * problem.period)
