@@ -1,14 +1,14 @@
 """Run independent solves here, on several processes, or on the user's executor."""
 
 import contextlib
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any, TypeVar
 
-from .errors import SolveError
+from . import clock
+from .errors import WorkerError
 from .model.values import count
+from .workers import Workers
 
 Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
@@ -22,27 +22,29 @@ def each(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> list[Result | Exception]:
-    """`task(item)` for each item, in order. One that fails gives its error, and loses no other."""
+    """`task(item)` for each item, in order. One that fails gives its error, and loses no other.
+
+    The caller's deadline holds in every task: one that it cuts short, or that would start after
+    it, gives a `TimeLimitError`. One whose worker is lost gives a `WorkerError`.
+    """
     results: dict[int, Result | Exception] = {}
+    deadline = clock.deadline()
     report = progress or (lambda done, total: None)
     report(0, len(items))
     if executor is None:
         for i, item in enumerate(items):
-            results[i] = _attempt(task, item)
+            results[i] = _attempt(task, item, deadline)
             report(len(results), len(items))
         return list(results.values())
     futures: dict[Future[Any], int] = {}
     try:
         for i, item in enumerate(items):
             try:
-                futures[executor.submit(_attempt, task, item)] = i
+                futures[executor.submit(_attempt, task, item, deadline)] = i
             except BrokenExecutor as error:
-                results[i] = SolveError(f"the workers have stopped: {error}")
+                results[i] = WorkerError(f"the workers have stopped: {error}")
         for future in as_completed(futures):
-            lost = future.exception()
-            results[futures[future]] = (
-                SolveError(f"a worker failed: {lost}") if lost else future.result()
-            )
+            results[futures[future]] = _outcome(future)
             report(len(results), len(items))
     finally:
         for future in futures:
@@ -50,20 +52,35 @@ def each(
     return [results[i] for i in range(len(items))]
 
 
-def _attempt(task: Callable[[Any], Result], item: Any) -> Result | Exception:
+def _attempt(
+    task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
+) -> Result | Exception:
     try:
-        return task(item)
+        with clock.limited(deadline):
+            clock.check()
+            return task(item)
     except Exception as error:
         return error
 
 
+def _outcome(future: Future[Any]) -> Any:
+    """A task returns its own errors, so any that the future holds is the executor's."""
+    lost = future.exception()
+    if lost is None:
+        return future.result()
+    if isinstance(lost, WorkerError):
+        return lost
+    return WorkerError(f"a worker failed: {str(lost) or type(lost).__name__}")
+
+
 @contextlib.contextmanager
 def processes(jobs: int) -> Iterator[Executor | None]:
-    """An executor with that many processes, or None for one job."""
+    """An executor with that many processes, or None for one job. They end with the block."""
     if count(jobs, "jobs", MOST_JOBS) == 1:
         yield None
         return
-    # Forking a process that has threads, as BLAS does, can deadlock. The parent handles Ctrl-C.
-    context, ignore = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
-    with ProcessPoolExecutor(jobs, context, signal.signal, ignore) as pool:
-        yield pool
+    workers = Workers(jobs)
+    try:
+        yield workers
+    finally:
+        workers.shutdown(wait=False)

@@ -1,6 +1,7 @@
 """`plot_sweep`: what each sampling period costs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -13,7 +14,7 @@ from transcribe.errors import InputError
 
 from ..report import EXTREMAL, SADDLE
 from ..studies.convergence import FLAT
-from ..studies.sweeps import Row, Sweep
+from ..studies.sweeps import CRASHED, NO_SOLUTION, OUT_OF_TIME, Row, Sweep
 from .page import GREY, PALETTE, RED, SMALL, columns, head, key, page
 
 # Inches.
@@ -24,6 +25,12 @@ WIDE = 30
 DECADES = 3
 # One shape for each verdict other than extremal, and one for saddles.
 SHAPES = "sD^vP"
+# The upright rule at a period without a cost. It is grey where nothing is known of the period.
+RULES: dict[str, dict[str, Any]] = {
+    NO_SOLUTION: {"label": "no solution", "color": RED, "linestyle": ":"},
+    CRASHED: {"label": "crashed", "color": GREY, "linestyle": "-."},
+    OUT_OF_TIME: {"label": "out of time", "color": GREY, "linestyle": ":"},
+}
 
 
 def plot_sweep(sweep: Sweep) -> Figure:
@@ -35,19 +42,20 @@ def plot_sweep(sweep: Sweep) -> Figure:
     rows = sorted(sweep.rows, key=lambda row: row.period)
     figure = page(HEIGHT, "What each sampling period costs", sweep.note)
     panels = [column[0] for column in columns(figure, [[1]] * (2 if sweep.order else 1))]
+    head(panels[0], "Objective (maximised)" if sweep.maximize else "Cost")
     _cost(panels[0], rows, sweep.limit)
     if sweep.order:
         _loss(panels[1], rows, sweep.order)
     entries: dict[str, Artist] = {}
     for axes in panels:
         axes.set_xlabel("period T", fontsize=SMALL)
-        entries |= dict(zip(*reversed(axes.get_legend_handles_labels())))
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles))
     key(figure, entries)
     return figure
 
 
 def _cost(axes: Axes, rows: Sequence[Row], limit: float | None) -> None:
-    head(axes, "Cost")
     axes.ticklabel_format(axis="y", useOffset=False)
     _points(axes, rows, [row.cost for row in rows])
     if limit is not None:
@@ -57,7 +65,9 @@ def _cost(axes: Axes, rows: Sequence[Row], limit: float | None) -> None:
     costs = [row.cost for row in rows if row.cost is not None]
     if not costs:
         axes.set_yticks([])
-        axes.set_title("No period has a solution", fontsize=10, color=RED)
+        all_tried = all(row.verdict == NO_SOLUTION for row in rows)
+        title = "No period has a solution" if all_tried else "No period was solved"
+        axes.set_title(title, fontsize=10, color=RED)
     elif np.ptp(costs) <= FLAT * abs(costs[0]):
         room = 0.1 * abs(costs[0]) or 1.0
         axes.set_ylim(costs[0] - room, costs[0] + room)
@@ -85,7 +95,7 @@ def _loss(axes: Axes, rows: Sequence[Row], order: float) -> None:
 
 
 def _points(axes: Axes, rows: Sequence[Row], values: Sequence[float | None]) -> None:
-    """Extremals joined by a line, other verdicts as open shapes, a rule for no solution."""
+    """Extremals joined by a line, other verdicts as open shapes, a rule for no cost."""
     shown = [(row, value) for row, value in zip(rows, values) if value is not None]
     if plain := [(row.period, value) for row, value in shown if _is_plain(row)]:
         axes.plot(*zip(*plain), "o-", color=PALETTE[0], markersize=5, label=EXTREMAL)
@@ -95,7 +105,7 @@ def _points(axes: Axes, rows: Sequence[Row], values: Sequence[float | None]) -> 
             axes.plot(*zip(*points), shape, color=RED, fillstyle="none", label=verdict)
     for row in rows:
         if row.cost is None:
-            axes.axvline(row.period, color=RED, linestyle=":", linewidth=1.3, label="no solution")
+            axes.axvline(row.period, linewidth=1.3, **RULES[row.verdict])
     axes.autoscale()
 
 

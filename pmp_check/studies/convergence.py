@@ -25,44 +25,31 @@ class Convergence(NamedTuple):
 def convergence(periods: Array, costs: Array) -> Convergence:
     """From distinct periods in increasing order, and their costs, which are to be minimised."""
     if len(periods) < 3:
-        return Convergence(
-            None, None, "No limit or order: that takes three periods with an extremal."
-        )
+        return _no_limit("that takes three periods with an extremal.")
     steps, noise = np.diff(costs[:3]), FLAT * np.abs(costs).max()
     if (np.abs(steps) <= noise).all():
-        return Convergence(
-            float(costs[0]), None, "The cost does not depend on the period, so there is no order."
-        )
+        note = "The cost does not depend on the period, so there is no order."
+        return Convergence(float(costs[0]), None, note)
     if (steps <= noise).any():
-        return Convergence(
-            None,
-            None,
-            "No limit or order: the cost does not fall steadily over the three shortest periods. "
-            "Add shorter ones.",
+        return _no_limit(
+            "the cost does not improve steadily over the three shortest periods. Add shorter ones."
         )
     order, following = (_order(periods[i : i + 3], costs[i : i + 3]) for i in (0, 1))
     whole = round(order) if np.isfinite(order) and abs(order - round(order)) <= NEAR else None
     if not whole and not abs(order - following) <= NEAR:
-        return Convergence(
-            None,
-            None,
-            "No limit or order: the shortest periods do not follow one power of T. Add shorter "
-            "ones.",
-        )
+        return _no_limit("the shortest periods do not follow one power of T. Add shorter ones.")
     powers = (periods[:3] / periods[0]) ** (whole or order)
     limit = np.polynomial.polynomial.polyfit(powers, costs[:3], 2)[0]
     if limit > costs.min():
-        return Convergence(
-            None,
-            None,
-            "No limit or order: a longer period does better than the limit would. These may be "
-            "different local optima.",
+        return _no_limit(
+            "a longer period does better than the limit would. These may be different local optima."
         )
-    return Convergence(
-        float(limit),
-        order,
-        "The limit and the order are extrapolated from the three shortest periods.",
-    )
+    note = "The limit and the order are extrapolated from the three shortest periods."
+    return Convergence(float(limit), order, note)
+
+
+def _no_limit(reason: str) -> Convergence:
+    return Convergence(None, None, f"No limit or order: {reason}")
 
 
 def _order(periods: Array, costs: Array) -> float:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 import transcribe
-from transcribe.errors import InputError
+from transcribe import clock
+from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.model.problem import Problem, equations
-from transcribe.model.values import numbers
+from transcribe.model.values import deadline, numbers
 from transcribe.parallel import Progress, each
 
 from ..judge.verify import TOLERANCE, relative_tolerance
@@ -20,7 +21,8 @@ from ..sheet import Sheet
 from .convergence import convergence
 from .cross_check import settled
 
-NO_SOLUTION = "no_solution"
+# The verdicts of a row without a cost. Only the first says anything about the period.
+NO_SOLUTION, CRASHED, OUT_OF_TIME = "no_solution", "crashed", "out_of_time"
 
 
 @dataclass(frozen=True)
@@ -41,47 +43,42 @@ class Sweep:
     """The rows in the order of the periods given, and cost(T) ≈ limit + c T^order.
 
     `limit` estimates the cost of permanent control. It and `order` are None where the data do not
-    support them, and `note` says why.
+    support them, and `note` says why. `maximize` is the problem's.
     """
 
     rows: tuple[Row, ...]
     limit: float | None
     order: float | None
     note: str
+    maximize: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"rows": [asdict(row) for row in self.rows]}
 
     def _sheet(self) -> Sheet:
-        def shown(value: float | None, form: str) -> str:
-            return "-" if value is None else format(value, form)
-
-        def share(row: Row) -> str:
-            return f" ({100 * row.loss / abs(self.limit):.3g}%)" if row.loss and self.limit else ""
-
-        rows = [
-            (
-                f"{r.period:g}",
-                shown(r.intervals, "d"),
-                shown(r.cost, ".12g"),
-                shown(r.loss, ".3g") + share(r),
-                r.verdict + ", saddle" * (r.optimality == SADDLE),
-            )
-            for r in self.rows
+        facts = [
+            ("permanent limit", _shown(self.limit, ".8g")),
+            ("order", _shown(self.order, ".2f")),
         ]
-        facts = [("permanent limit", shown(self.limit, ".8g")), ("order", shown(self.order, ".2f"))]
+        objective = "objective (maximised)" if self.maximize else "cost"
+        header = ("period", "intervals", objective, "loss", "verdict")
+        rows = [_cells(row, self.limit) for row in self.rows]
         causes = [
             f"T = {row.period:g}: {row.cause}" for row in self.rows if row.verdict != EXTREMAL
         ]
-        return Sheet(
-            facts, ("period", "intervals", "cost", "loss", "verdict"), rows, [self.note, *causes]
-        )
+        return Sheet(facts, header, rows, [self.note, *causes])
 
     def __repr__(self) -> str:
         return self._sheet().text()
 
     def _repr_html_(self) -> str:
         return self._sheet().html()
+
+
+class UnfinishedSweepError(clock.TimeLimitError):
+    """The time limit passed during a sweep. `sweep` holds the rows, finished or not."""
+
+    sweep: Sweep
 
 
 def sweep(
@@ -93,52 +90,99 @@ def sweep(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Sweep:
-    """Solve and verify `problem` at each sampling period. A period with no solution is a row too.
+    """Solve and verify `problem` at each sampling period.
 
-    Each period is solved on its own, so the result does not depend on the `executor`.
-    `progress(done, total)` is called as they end.
+    A period with no solution is a row too, and so is one whose solve crashed. Each is solved on its
+    own, so the result does not depend on the `executor`. `progress(done, total)` is called as they
+    end.
+
+    Raises:
+        SolveError: `time_limit` seconds have passed. Its attribute `sweep` has the finished rows.
     """
-    stated, given = equations(problem), np.ravel(numbers(periods, "periods")).tolist()
+    limit = deadline(time_limit)
+    equations(problem)
+    given = np.ravel(numbers(periods, "periods")).tolist()
     if not given:
         raise InputError("periods: give at least one")
     problems = [problem.replace(period=period) for period in given]
-    results = each(
-        partial(_row, relative_tolerance(tol), starts, seed), problems, executor, progress
-    )
-    for result in results:
-        if isinstance(result, InputError):
-            raise result
+    task = partial(_solved_row, relative_tolerance(tol), starts, seed)
+    with clock.limited(limit):
+        outcomes = each(task, problems, executor, progress)
     rows = [
-        r if isinstance(r, Row) else Row(period, NO_SOLUTION, str(r))
-        for period, r in zip(given, results)
+        outcome if isinstance(outcome, Row) else _failed_row(period, outcome)
+        for period, outcome in zip(given, outcomes)
     ]
+    result = _with_limit(problem, rows)
+    if unfinished := sum(row.verdict == OUT_OF_TIME for row in rows):
+        error = UnfinishedSweepError(
+            f"the time limit passed with {unfinished} of {len(rows)} periods unfinished. "
+            "Allow more time, or leave out the shortest periods"
+        )
+        error.sweep = result
+        raise error
+    return result
+
+
+def _solved_row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
+    found = transcribe.solve(problem, starts=starts, seed=seed)
+    solution, report, _ = settled(problem, found, tol)
+    assert problem.period
+    return Row(
+        period=problem.period,
+        verdict=report.verdict,
+        cause=report.cause,
+        cost=solution.cost,
+        intervals=len(solution.controls),
+        optimality=report.optimality,
+    )
+
+
+def _failed_row(period: float, error: Exception) -> Row:
+    if isinstance(error, InputError):
+        raise error
+    if isinstance(error, clock.TimeLimitError):
+        return Row(period, OUT_OF_TIME, "the time limit passed before it was finished")
+    if isinstance(error, WorkerError):
+        return Row(period, CRASHED, str(error))
+    if isinstance(error, SolveError):
+        return Row(period, NO_SOLUTION, str(error))
+    if isinstance(error, MemoryError):
+        return Row(period, CRASHED, "out of memory; use a longer period, or fewer jobs")
+    return Row(period, CRASHED, f"{type(error).__name__}: {error}")
+
+
+def _with_limit(problem: Problem, rows: list[Row]) -> Sweep:
+    """The sweep of these rows, with the limit and the losses where the costs support them."""
+    stated, maximize = equations(problem), bool(problem.maximize)
     # Any period beyond the final time is the same single interval.
     costs = {
         min(row.period, stated.grid.span[1]): stated.sign * row.cost
         for row in rows
         if row.cost is not None and row.verdict == EXTREMAL and row.optimality != SADDLE
     }
-    least, order, note = convergence(*np.reshape(sorted(costs.items()), (-1, 2)).T)
-    note += " The cost is maximised, so a loss is a lower cost." * problem.maximize
+    periods = sorted(costs)
+    least, order, note = convergence(np.array(periods), np.array([costs[T] for T in periods]))
+    if maximize:
+        note += " The objective is maximised, so a loss is how far it falls short of the limit."
     if least is None:
-        return Sweep(tuple(rows), None, None, note)
+        return Sweep(tuple(rows), None, None, note, maximize)
     rows = [
         row if row.cost is None else replace(row, loss=stated.sign * row.cost - least)
         for row in rows
     ]
-    return Sweep(tuple(rows), stated.sign * least, order, note)
+    return Sweep(tuple(rows), stated.sign * least, order, note, maximize)
 
 
-def _row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
-    solution, report, _ = settled(problem, transcribe.solve(problem, starts=starts, seed=seed), tol)
-    assert problem.period
-    return Row(
-        problem.period,
-        report.verdict,
-        report.cause,
-        solution.cost,
-        None,
-        len(solution.controls),
-        report.optimality,
-    )
+def _cells(row: Row, limit: float | None) -> tuple[str, ...]:
+    loss, verdict = _shown(row.loss, ".3g"), row.verdict
+    if row.loss and limit:
+        loss += f" ({100 * row.loss / abs(limit):.3g}%)"
+    if row.optimality == SADDLE:
+        verdict += ", saddle"
+    return f"{row.period:g}", _shown(row.intervals, "d"), _shown(row.cost, ".12g"), loss, verdict
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
