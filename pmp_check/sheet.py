@@ -5,7 +5,10 @@ import io
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# Columns of a terminal: the text fits an ordinary window.
 WIDTH = 88
+# Spaces between the columns of a table.
+GAP = 2
 
 
 class Sheet(NamedTuple):
@@ -18,13 +21,22 @@ class Sheet(NamedTuple):
 
     def text(self) -> str:
         from rich.console import Console  # Imported here, since a solve has no need of it.
-        from rich.table import Table
+        from rich.table import Column, Table
 
-        facts, table = Table.grid(padding=(0, 2)), Table(*self.header, box=None, pad_edge=False)
-        for fact in self.facts:
-            facts.add_row(*fact)
-        for row in self.rows:
-            table.add_row(*row)
+        # Whatever is too long goes on in the next line. Cut short, two names could look the same.
+        parts: list[Table | str] = []
+        if self.facts:
+            facts = Table.grid(Column(overflow="fold"), Column(overflow="fold"), padding=(0, GAP))
+            for fact in self.facts:
+                facts.add_row(*fact)
+            parts.append(facts)
+        for block in self._blocks():
+            columns = [Column(self.header[i], overflow="fold") for i in block]
+            table = Table(*columns, box=None, pad_edge=False)
+            for row in self.rows:
+                table.add_row(*(row[i] for i in block))
+            parts.append(table)
+        parts.append("\n".join(filter(None, self.sentences)))
         buffer = io.StringIO()
         console = Console(
             file=buffer,
@@ -34,12 +46,23 @@ class Sheet(NamedTuple):
             emoji=False,
             force_jupyter=False,
         )
-        parts = [facts, table, "\n".join(filter(None, self.sentences))]
-        for part, present in zip(parts, (self.facts, self.rows, self.sentences)):
-            if present:
-                console.print(part)
-                console.print()
+        for part in parts:
+            console.print(part)
+            console.print()
         return "\n".join(line.rstrip() for line in buffer.getvalue().strip().splitlines())
+
+    def _blocks(self) -> list[list[int]]:
+        """The columns of the table, in groups that fit the width. Each starts with the first."""
+        if not self.rows:
+            return []
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows)]
+        blocks = [[0]]
+        for i in range(1, len(widths)):
+            used = sum(widths[j] + GAP for j in blocks[-1])
+            if len(blocks[-1]) > 1 and used + widths[i] > WIDTH:
+                blocks.append([0])
+            blocks[-1].append(i)
+        return blocks
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:

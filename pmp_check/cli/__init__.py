@@ -1,13 +1,17 @@
 """The `sampled-pmp` command."""
 
 import gc
+import os
 import sys
 
-from .interrupt import exit_on_interrupt
+from .interrupt import exit_on_signals
 
 
 def main() -> None:
-    exit_on_interrupt()
+    exit_on_signals()
+    # Figures go only to files. A notebook passes on a backend that may not be installed here, and
+    # Matplotlib would then refuse to be imported.
+    os.environ.pop("MPLBACKEND", None)
     gc.set_threshold(100_000)  # Imports make many objects and no garbage.
     from .commands import dispatch  # The slow imports come after Ctrl-C is taken care of.
 

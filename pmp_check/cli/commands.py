@@ -2,29 +2,48 @@
 
 import enum
 import importlib.metadata
+import io
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
 
 import pmp_check
 import transcribe
+from transcribe import clock
 from transcribe import examples as shipped
-from transcribe.errors import InputError, SolveError
+from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.formats.solution_file import solution_document
+from transcribe.model.values import deadline
 from transcribe.numerics.sampling import spread
 from transcribe.parallel import processes
 
 from ..judge.verify import TOLERANCE, relative_tolerance
 from ..sheet import Sheet
 from ..studies.cross_check import describe
+from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
 from . import options as o
-from .output import BAD_INPUT, FAILED, NO_SOLUTION, PASSED, Output, exit_code, fail, progress, say
+from .output import (
+    BAD_INPUT,
+    FAILED,
+    NO_SOLUTION,
+    PASSED,
+    Output,
+    UnwritableError,
+    complain,
+    error_document,
+    exit_code,
+    fail,
+    say,
+)
+from .progress import progress
 
 # Rows of a solution, and columns, that `solve` prints. The rest is for --out.
 SHOWN_ROWS, SHOWN_COLUMNS = 12, 7
+HELP_OPTIONS = ["-h", "--help"]
 
 app = typer.Typer(
     help=(
@@ -34,7 +53,7 @@ app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": HELP_OPTIONS},
 )
 
 
@@ -48,13 +67,12 @@ def overview(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    if version or not context.invoked_subcommand:
-        say(
-            f"sampled-pmp {importlib.metadata.version('sampled-pmp')}"
-            if version
-            else context.get_help()
-        )
-        raise typer.Exit(PASSED if version else BAD_INPUT)
+    if version:
+        say(f"sampled-pmp {importlib.metadata.version('sampled-pmp')}")
+        raise typer.Exit(PASSED)
+    if not context.invoked_subcommand:
+        say(context.get_help())
+        raise typer.Exit(BAD_INPUT)
 
 
 @app.command()
@@ -68,6 +86,7 @@ def run(
     starts: o.Starts = 1,
     seed: o.Seed = 0,
     jobs: o.Jobs = 1,
+    time_limit: o.TimeLimit = None,
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
@@ -75,18 +94,24 @@ def run(
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
     output, tolerance = Output(as_json, out, plot), relative_tolerance(tol)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
+    limit: dict[str, Any] = {} if time_limit is None else {"time_limit": time_limit}
     with processes(jobs) as executor, progress("solving") as advance:
         result = pmp_check.run(
-            stated, tol=tolerance, starts=starts, seed=seed, executor=executor, progress=advance
+            stated,
+            tol=tolerance,
+            starts=starts,
+            seed=seed,
+            executor=executor,
+            progress=advance,
+            **limit,
         )
     output.save_solution(result.direct)
-    output.draw(
-        "plot_solution", *filter(None, (result.direct, result.shooting)), report=result.report
-    )
+    output.draw("plot_solution", result.direct, result.shooting, report=result.report)
     output.show(result.to_dict, result)
-    return exit_code(result.report.verdict, result.report.optimality) or (
-        PASSED if result.passed else FAILED
-    )
+    code = exit_code(result.report.verdict, result.report.optimality)
+    if code == PASSED and not result.passed:  # The two methods disagree.
+        return FAILED
+    return code
 
 
 @app.command()
@@ -100,31 +125,32 @@ def solve(
     starts: o.Starts = 1,
     seed: o.Seed = 0,
     jobs: o.Jobs = 1,
+    time_limit: o.TimeLimit = None,
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
 ) -> int:
     """Give one solution, without a verdict."""
-    output, optima = Output(as_json, out, plot), []
+    output, limit = Output(as_json, out, plot), deadline(time_limit)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     if method == Method.shooting and starts != 1:
         raise InputError("--starts goes with the direct method")
-    with processes(jobs) as executor, progress("solving") as advance:
-        if starts != 1:
+    optima = []
+    with processes(jobs) as executor, progress("solving") as advance, clock.limited(limit):
+        if method == Method.shooting:
+            solution = pmp_check.shoot(stated)
+        elif starts == 1:
+            solution = transcribe.solve(stated)
+        else:
             optima = transcribe.local_optima(
                 stated, starts=starts, seed=seed, executor=executor, progress=advance
             )
-        solution = (
-            optima[0]
-            if optima
-            else (transcribe.solve if method == Method.direct else pmp_check.shoot)(stated)
-        )
-        if (
-            out or as_json
-        ):  # `compare` has only the files, and must know whether costates may differ.
-            solution = replace(
-                solution, multipliers_unique=pmp_check.verify(stated, solution).multipliers_unique
-            )
+            clock.check()  # A start that ran out of time might have been the best.
+            solution = optima[0]
+        # `compare` has only the files, and must know whether the costates may differ.
+        if out or as_json:
+            unique = pmp_check.verify(stated, solution).multipliers_unique
+            solution = replace(solution, multipliers_unique=unique)
     output.save_solution(solution)
     output.draw("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
@@ -175,10 +201,8 @@ def compare(
     as_json: o.Json = False,
 ) -> int:
     """Compare two saved solutions."""
-    output, solutions = (
-        Output(as_json, plot=plot),
-        [transcribe.load_solution(path) for path in (a, b)],
-    )
+    output = Output(as_json, plot=plot)
+    solutions = [transcribe.load_solution(path) for path in (a, b)]
     comparison = pmp_check.compare(*solutions, tol=tol)
     output.draw("plot_solution", *solutions)
     output.show(comparison.to_dict, comparison)
@@ -195,24 +219,41 @@ def sweep(
     starts: o.Starts = 1,
     seed: o.Seed = 0,
     jobs: o.Jobs = 1,
+    time_limit: o.TimeLimit = None,
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
 ) -> int:
     """Show what each sampling period costs."""
-    output, values = (
-        Output(as_json, out, plot),
-        [o.constant(text, "--periods") for text in periods.split(",")],
-    )
+    output = Output(as_json, out, plot)
+    values = [o.constant(text, "--periods") for text in periods.split(",")]
     stated = o.stated_problem(problem, None, None, final_time, settings)
-    with processes(jobs) as executor, progress("sweeping") as advance:
-        result = pmp_check.sweep(
-            stated, values, tol=tol, starts=starts, seed=seed, executor=executor, progress=advance
-        )
+    failure: SolveError | None
+    try:
+        with processes(jobs) as executor, progress("sweeping") as advance:
+            result = pmp_check.sweep(
+                stated,
+                values,
+                tol=tol,
+                starts=starts,
+                seed=seed,
+                executor=executor,
+                progress=advance,
+                time_limit=time_limit,
+            )
+        failure = _crash_in(result)
+    except UnfinishedSweepError as error:
+        result, failure = error.sweep, error
     document = result.to_dict()
+    if failure:
+        document |= error_document(failure.kind, str(failure))
     output.save(document, document["rows"])
     output.draw("plot_sweep", result)
     output.show(lambda: document, result)
+    if failure:
+        if not as_json:
+            complain(str(failure))
+        return NO_SOLUTION
     codes = {exit_code(row.verdict, row.optimality) for row in result.rows if row.cost is not None}
     return FAILED if FAILED in codes else max(codes, default=PASSED)
 
@@ -237,9 +278,19 @@ def examples(
 
 def dispatch(arguments: list[str]) -> int:
     """Run a command, and turn what it raises into a message and an exit code."""
+    try:
+        return _exit_code_of(arguments)
+    except UnwritableError as error:
+        complain(f"the standard output cannot be written: {error}")
+        return BAD_INPUT
+
+
+def _exit_code_of(arguments: list[str]) -> int:
     as_json = "--json" in arguments
     try:
-        return app(arguments, "sampled-pmp", standalone_mode=False) or PASSED
+        return _invoke(arguments)
+    except UnwritableError:
+        raise
     except InputError as error:
         fail(error.kind, str(error), as_json)
         return BAD_INPUT
@@ -255,17 +306,31 @@ def dispatch(arguments: list[str]) -> int:
     return NO_SOLUTION
 
 
+def _invoke(arguments: list[str]) -> int:
+    if not set(HELP_OPTIONS) & set(arguments):
+        return app(arguments, "sampled-pmp", standalone_mode=False) or PASSED
+    # Typer prints its help itself. It goes through `say` here, to fail as any other output does.
+    with redirect_stdout(io.StringIO()) as text:
+        code = app(arguments, "sampled-pmp", standalone_mode=False) or PASSED
+    say(text.getvalue().removesuffix("\n"))
+    return code
+
+
+def _crash_in(result: Sweep) -> WorkerError | None:
+    periods = [f"{row.period:g}" for row in result.rows if row.verdict == CRASHED]
+    if not periods:
+        return None
+    return WorkerError(f"the solve crashed at T = {', '.join(periods)}; any other row is kept")
+
+
 def _summary(solution: transcribe.Solution, optima: tuple[float, ...]) -> Sheet:
-    seeded = ", seeded from the direct solution" * solution.seeded
-    facts = [
-        *describe(solution, optima),
-        ("method", solution.method + seeded),
-        ("cost", f"{solution.cost:.12g}"),
-    ]
+    method = solution.method
+    if solution.seeded:
+        method += ", seeded from the direct solution"
+    facts = [*describe(solution, optima), ("method", method), ("cost", f"{solution.cost:.12g}")]
     header = ("t", *solution.control_names, *solution.state_names)
     table = np.column_stack([solution.times[:-1], solution.controls, solution.states[:-1]])
     shown = table[spread(len(table), SHOWN_ROWS), :SHOWN_COLUMNS]
+    rows = [[f"{value:.6g}" for value in row] for row in shown]
     note = "This is a part; --out FILE saves all of it." if shown.size < table.size else ""
-    return Sheet(
-        facts, header[:SHOWN_COLUMNS], [[f"{x:.6g}" for x in row] for row in shown], [note]
-    )
+    return Sheet(facts, header[:SHOWN_COLUMNS], rows, [note])

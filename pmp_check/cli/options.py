@@ -22,6 +22,9 @@ Tolerance = Annotated[float, Option(metavar="X", help="The relative tolerance.")
 Starts = Annotated[int, Option(metavar="N", help="Solve from this many starts, and keep the best.")]
 Seed = Annotated[int, Option(metavar="N", help="The seed of those starts.")]
 Jobs = Annotated[int, Option(metavar="N", help="Work on this many processes.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="S", help="Give up after this many seconds, with exit 3.")
+]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Save the result, as .json or .csv.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]

@@ -6,14 +6,13 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from transcribe.errors import InputError
 from transcribe.formats.files import check_writable, written_whole
 from transcribe.formats.solution_file import SUFFIXES, save_solution
-from transcribe.parallel import Progress
 from transcribe.solution import Solution
 
 from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE
@@ -83,29 +82,44 @@ def _strict(document: dict[str, Any]) -> str:
 
 def say(text: str) -> None:
     """Print, whatever the terminal's encoding, and quietly if the reader has gone."""
+    if sys.stdout is None:
+        raise UnwritableError("it is closed")
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _abandon(sys.stdout)
+    except OSError as error:
+        _abandon(sys.stdout)
+        raise UnwritableError(error.strerror) from None
+
+
+class UnwritableError(Exception):
+    """The standard output cannot be written, so not even an error can go there."""
+
+
+def error_document(kind: str, message: str) -> dict[str, Any]:
+    return {"error": {"kind": kind, "message": message}}
 
 
 def fail(kind: str, message: str, as_json: bool) -> None:
     if as_json:
-        say(_strict({"error": {"kind": kind, "message": message}}))
+        say(_strict(error_document(kind, message)))
     else:
-        print(f"error: {message}", file=sys.stderr)
+        complain(message)
 
 
-@contextlib.contextmanager
-def progress(what: str) -> Iterator[Progress | None]:
-    """A bar on a terminal, which goes away at the end. Nothing when the output is piped."""
-    if not (sys.stderr.isatty() and sys.stdout.isatty()):
-        yield None
+def complain(message: str) -> None:
+    """Print an error. If even that fails, the exit code is left to tell."""
+    if sys.stderr is None:
         return
-    import rich.console
-    import rich.progress
+    try:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    except OSError:
+        _abandon(sys.stderr)
 
-    with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(what, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+def _abandon(stream: TextIO) -> None:
+    """Send the rest nowhere, or Python would fail again when it flushes the stream at its exit."""
+    with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
