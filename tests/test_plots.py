@@ -207,7 +207,8 @@ def test_names_are_shown_as_they_are_and_twenty_of_them_fit():
     figure = plot_solution(Solution(times, values[1:], values, values, 0, "$_$", names, names))
     rendered(figure)
     for axes in figure.axes:
-        assert words(axes.get_legend()) == list(names)
+        prefix = "p_" if axes.get_label() == "Costates" else ""
+        assert words(axes.get_legend()) == [prefix + name for name in names]
         assert figure.bbox.contains(*axes.get_legend().get_window_extent().max)
 
 
