@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from .report import Report
     from .studies.assertions import assert_agree, assert_extremal
     from .studies.comparison import Comparison, compare
-    from .studies.cross_check import Run, run, shoot
+    from .studies.cross_check import run, shoot
+    from .studies.run_result import Run
     from .studies.sweeps import Sweep, sweep
 else:
     from transcribe.lazy import exports
@@ -19,7 +20,8 @@ else:
             ".studies.assertions": "assert_agree assert_extremal",
             ".report": "Report",
             ".studies.comparison": "Comparison compare",
-            ".studies.cross_check": "Run run shoot",
+            ".studies.cross_check": "run shoot",
+            ".studies.run_result": "Run",
             ".plots": "plot_report plot_solution plot_sweep",
             ".studies.sweeps": "Sweep sweep",
             ".judge.verify": "verify",

@@ -4,17 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
 from support import from_text, in_units, parking, scalar, solved
 
 import pmp_check
 import transcribe
 from transcribe import Box, FreeTime, Polytope, SolveError
-from transcribe.direct.exact import van_loan
-from transcribe.direct.integrators import Integrator, Method
-from transcribe.direct.ipopt import Ipopt
-from transcribe.direct.nlp import Nlp
-from transcribe.direct.plant import Plant
+from transcribe.stages.scaled import Scaled
 from transcribe.model.problem import equations
 
 DRAG = """
@@ -132,24 +127,6 @@ def test_a_long_singular_arc():
     assert report.cost == pytest.approx(0.268394, abs=1e-5)  # Fuller's permanent optimum.
 
 
-@pytest.mark.parametrize("rate", [1.0, 1e3, 1e9])
-def test_van_loan_with_a_fast_stable_mode(rate):
-    growth, cost = van_loan(np.array([[-rate]]), np.array([[1.0]]), np.array([0.5]))
-    assert growth.item() == pytest.approx(np.expm1(-rate / 2), rel=1e-13)
-    assert cost.item() == pytest.approx(-np.expm1(-rate) / (2 * rate), rel=1e-13)
-
-
-@pytest.mark.parametrize(("name", "steps", "order"), [("rk", 64, 4), ("dop853", 6, 8)])
-def test_order_of_integration(name, steps, order):
-    a = np.array([[0, 1], [-4, -0.3]])
-    plant = Plant(equations(parking().replace(dynamics=lambda t, q, u: a @ q)))
-    errors = []
-    for count in (steps, 2 * steps):
-        moved = Integrator(plant, Method(name, count)).values.one([1, 0, 0], [0, 0, 2, 0], 1)[0]
-        errors.append(np.linalg.norm(moved[:2] - (expm(2 * a) - np.eye(2))[:, 0]))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
-
-
 @pytest.mark.parametrize("rate", [30, 1e5])
 def test_a_nonlinear_problem_that_is_linear_in_disguise(rate):
     """With y = sinh(x) it is a stiff linear problem, which is integrated exactly."""
@@ -244,23 +221,11 @@ def test_a_solver_outlives_an_infeasible_case():
     assert solver.solve(parameters={"M": 1}).cost == pytest.approx(12 / 27 * 36 / 35, abs=1e-12)
 
 
-def test_ipopt_solves_the_true_grid(monkeypatch):
-    seen, run = [], Ipopt.__call__
-
-    def spy(self, nlp, *arguments):
-        seen.append((len(nlp.layout.controls), (outcome := run(self, nlp, *arguments)).status))
-        return outcome
-
-    monkeypatch.setattr(Ipopt, "__call__", spy)
-    transcribe.solve(parking(intervals=3000))
-    assert seen[-1] == (3000, "Solve_Succeeded")
-
-
 def test_ctrl_c_is_not_swallowed_by_ipopt(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Nlp, "hessian", interrupt)
+    monkeypatch.setattr(Scaled, "curvature", interrupt)
     with pytest.raises(KeyboardInterrupt):
         transcribe.solve(parking())
 

@@ -3,8 +3,6 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .direct.multistart import local_optima
-    from .direct.solver import Solver, solve
     from .errors import InfeasibleError, InputError, SolveError
     from .formats.problem_file import load_problem
     from .formats.solution_file import load_solution, save_solution
@@ -12,6 +10,8 @@ if TYPE_CHECKING:
     from .model.problem import Problem
     from .model.sets import Ball, Box, Polytope
     from .model.state_space import linear_quadratic
+    from .search.multistart import local_optima
+    from .search.solver import Solver, solve
     from .solution import Solution
 else:
     from .lazy import exports
@@ -19,8 +19,8 @@ else:
     __getattr__, __dir__ = exports(
         __name__,
         {
-            ".direct.multistart": "local_optima",
-            ".direct.solver": "Solver solve",
+            ".search.multistart": "local_optima",
+            ".search.solver": "Solver solve",
             ".errors": "InfeasibleError InputError SolveError",
             ".formats.problem_file": "load_problem",
             ".formats.solution_file": "load_solution save_solution",

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .between import between_samples
 from .errors import InputError
 from .model.grid import SLIVER
 from .model.problem import Problem, equations
 from .model.values import frozen, numbers
 from .numerics import Array
+from .stages.between import between_samples
+from .stages.path import Forces, Path
+from .stages.plant import Plant, plant_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +55,33 @@ class Solution:
         names = {"state_names": problem.states, "control_names": problem.controls}
         return cls(*results, **names | more, problem=problem)  # type: ignore[arg-type, misc]
 
+    @classmethod
+    def of_path(
+        cls, problem: Problem, path: Path, method: str, abnormal: bool = False
+    ) -> "Solution":
+        """A solver's answer, in the user's own states and controls."""
+        stated = equations(problem)
+        assert path.forces
+        states, costates = path.x[:, : stated.n].copy(), path.forces.costates[:, : stated.n]
+        # Scaling by the units and back may have moved a value on its bound by a rounding error.
+        controls = np.clip(path.u, stated.control_set.lower, stated.control_set.upper)
+        ends = np.clip(states[[0, -1]].ravel(), stated.boundary.lower, stated.boundary.upper)
+        states[[0, -1]] = ends.reshape(2, -1)
+        if abnormal:
+            costates = costates / np.abs(costates).max()
+        cost, p0 = stated.sign * path.cost + 0.0, 0.0 if abnormal else -1.0
+        return cls.of(problem, path.times, controls, states, costates, cost, method, p0=p0)
+
+    def path_for(self, plant: Plant) -> Path:
+        """This solution in the plant's variables. Of the forces, it knows only the costates."""
+        stated = plant.equations
+        if (self.states.shape[1], self.controls.shape[1]) != (stated.n, stated.m):
+            raise InputError("guess: that solution has other numbers of states and controls")
+        rows = np.zeros((len(self.controls), stated.control_set.as_rows.rows))
+        forces = Forces(plant.widened(self.costates, 0.0), rows, np.empty(0))
+        x = plant.widened(self.states, self.final_time)
+        return Path(self.times, x, self.controls, forces, stated.sign * self.cost)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle would hand back writable arrays.
         return type(self), tuple(getattr(self, item.name) for item in fields(self))
@@ -94,5 +123,9 @@ class Solution:
                 "problem)"
             )
         k = self._interval(t)
-        values = between_samples(equations(self.problem), self, np.ravel(k), np.ravel(t), costates)
+        plant = plant_of(equations(self.problem))
+        path = self.path_for(plant)
+        if not costates:
+            path = path._replace(forces=None)
+        values = between_samples(plant, path, self.p0, np.ravel(k), np.ravel(t))
         return values.reshape(*np.shape(k), self.states.shape[1])

@@ -23,7 +23,7 @@ from transcribe.parallel import processes
 
 from ..judge.verify import TOLERANCE, relative_tolerance
 from ..sheet import Sheet
-from ..studies.cross_check import describe
+from ..studies.run_result import describe
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
 from . import options as o
 from .output import (

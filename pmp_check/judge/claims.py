@@ -45,7 +45,7 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
     spare = degeneracy.spare_multipliers(fit, multipliers, tolerance)
     finding = replace(finding, conditions=conditions, unique=not spare, gain=variation.gain)
     descent, optimality = None, UNKNOWN
-    if is_convex(trajectory.model.equations):
+    if is_convex(trajectory.plant.equations):
         optimality = GLOBAL
     elif not rests_on_switch(trajectory):
         if variation.is_minimum():
@@ -85,5 +85,5 @@ def amplified(finding: Finding, change: float) -> Finding:
 
 def _may_add_interval(trajectory: Trajectory, tolerance: float) -> bool:
     """Whether a slightly later final time brings one more control, which the test did not vary."""
-    grid, end = trajectory.model.equations.grid, trajectory.times[-1] * (1 + tolerance)
+    grid, end = trajectory.plant.equations.grid, trajectory.times[-1] * (1 + tolerance)
     return bool(grid.free and end < grid.span[1] and grid.intervals_until(end) > len(trajectory.u))

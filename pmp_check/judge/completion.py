@@ -8,13 +8,14 @@ import numpy as np
 from transcribe.model.candidate import Candidate
 from transcribe.model.grid import Schedule
 from transcribe.model.guess import plain_guess
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
+from transcribe.numerics.banded import propagated
+from transcribe.stages.plant import Plant
+from transcribe.stages.stages import Stages
 
-from ..motion.linear_flow import propagated
-from ..motion.pointwise import finite
 from ..motion.sizes import measure_sizes
-from ..motion.trajectory import Model, Trajectory
-from .free_values import Search
+from ..motion.trajectory import ACCURACY, Trajectory
+from .free_values import REPLAY_TOLERANCE, Search
 
 # The relative error that one interval of a replay adds to its increment.
 STEP_ERROR = 1e-13
@@ -30,16 +31,16 @@ class Completed(NamedTuple):
     chosen: list[str]
 
 
-def completions(model: Model, candidate: Candidate) -> Iterator[Completed]:
+def completions(plant: Plant, candidate: Candidate) -> Iterator[Completed]:
     """The trajectories that the candidate may mean: one, unless free values have several optima."""
-    equations, n, controls = model.equations, model.n, candidate.controls
+    equations, n, controls = plant.equations, plant.n, candidate.controls
     schedule = equations.grid.schedule(len(controls))
-    lower = np.append(equations.boundary.lower[:n], schedule.earliest)[: model.nx]
-    upper = np.append(equations.boundary.upper[:n], schedule.latest)[: model.nx]
-    time = (
-        model.prior.time if equations.grid.stretches else (schedule.earliest + schedule.latest) / 2
-    )
-    start = np.append(plain_guess(equations, np.array([0.0, time]))[0][0], time)[: model.nx]
+    lower = np.append(equations.boundary.lower[:n], schedule.earliest)[: plant.nx]
+    upper = np.append(equations.boundary.upper[:n], schedule.latest)[: plant.nx]
+    stages, time = Stages(plant, schedule), plant.units.time
+    if equations.grid.counts_intervals:
+        time = (schedule.earliest + schedule.latest) / 2
+    start = plant.widened(plain_guess(equations, np.array([0.0, time]))[0][0], time)
     start, free = np.clip(start, lower, upper), lower < upper
     if candidate.states is not None:
         start[:n], free[:n] = candidate.states[0], False
@@ -48,16 +49,17 @@ def completions(model: Model, candidate: Candidate) -> Iterator[Completed]:
     names = [*(f"initial({state})" for state in equations.states), "t_f"]
     chosen = [name for name, is_free in zip(names, free) if is_free]
     lower[n:] += 1e-9 * start[n:]
-    search = Search(model, schedule, controls, start, free, (lower, upper))
+    search = Search(stages, controls, start, free, (lower, upper))
     for first in search.optima() if chosen else [start]:
-        model.flow.use(schedule, model.prior_unit, model.prior.cost)
         if candidate.states is None:
-            states = _replayed(model, schedule, first, controls)
+            states = _replayed(stages, first, controls)
         else:
             states = np.hstack([candidate.states, np.tile(first[n:], (len(candidate.states), 1))])
         if len(states) == len(controls):
-            last = model.flow.measure(np.hstack([states, controls]))[-1, :-1]
-            states = np.vstack([states, states[-1] + last])
+            states = np.vstack([states, states[-1]])
+            states[-1] += stages.resolved(states, controls, plant.prior, ACCURACY).increments[
+                -1, :-1
+            ]
         yield Completed(schedule, states, chosen)
 
 
@@ -67,22 +69,20 @@ def _final_time(schedule: Schedule, times: Array | None) -> float | None:
     return float(times[-1] / schedule.moving[len(times) - 1])
 
 
-def _replayed(model: Model, schedule: Schedule, start: Array, controls: Array) -> Array:
-    states, nx = model.flow.replay(start, controls), model.nx
+def _replayed(stages: Stages, start: Array, controls: Array) -> Array:
+    prior, nx = stages.plant.prior, stages.plant.nx
+    states = stages.replay(start, controls, prior, REPLAY_TOLERANCE)
     if not np.isfinite(states).all():
         return states
-    sizes = measure_sizes(
-        model.pointwise, model.ends, model.prior, model.times(schedule, states), states, controls
-    )
-    if (TOO_COARSE * sizes.unit[:nx] > model.prior_unit[:nx]).all():
+    scale = measure_sizes(stages, states, controls).scale
+    if (TOO_COARSE * scale.z[:nx] > prior.z[:nx]).all():
         return states
-    model.flow.use(schedule, sizes.unit, sizes.cost_unit)
-    return model.flow.replay(start, controls)
+    return stages.replay(start, controls, scale, REPLAY_TOLERANCE)
 
 
 def replay_error(trajectory: Trajectory) -> float:
     """How far, in sizes, the plant may have amplified the rounding in a replay."""
-    nx, eps = trajectory.model.nx, np.finfo(float).eps
+    nx, eps = trajectory.plant.nx, np.finfo(float).eps
     jacobian = finite(trajectory.jacobian[:, :nx])
     noise = STEP_ERROR * np.abs(trajectory.increments[:, :nx]) + eps * np.abs(trajectory.x[1:])
     noise += STEP_ERROR * np.einsum("kij,kj->ki", np.abs(jacobian[..., nx:]), np.abs(trajectory.u))

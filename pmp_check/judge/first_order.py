@@ -40,6 +40,10 @@ _NEARLY_REDUNDANT = (
     "Only enormous multipliers fit: the controls barely move some end condition, and the check "
     "cannot tell that from rounding. Rescale or drop that condition."
 )
+_UNCONFIRMED = (
+    "The candidate seems feasible, but the checker's second integrator cannot follow it, so nothing "
+    "confirms that. The plant may be too fast, or too near a singular point."
+)
 _FLIPS = {
     (-1, 1, -1): "the costates have the opposite sign",
     (-1, 1, 1): "the costates have the opposite sign",
@@ -62,6 +66,8 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
         return Finding(
             INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility
         )
+    if not trajectory.confirmed:
+        return Finding(INCONCLUSIVE, _UNCONFIRMED, feasibility)
     if obstacle := _obstacle(trajectory):
         return Finding(
             INCONCLUSIVE,
@@ -79,6 +85,8 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
 
 
 def _obstacle(trajectory: Trajectory) -> str | None:
+    if hidden := trajectory.plant.equations.hidden_parts():
+        return f"{hidden[0]} cannot be seen into, so it may hide a kink. Write it as a formula"
     if kink := kink_met(trajectory):
         return f"the trajectory meets a kink or jump: {kink}"
     regular = np.isfinite(trajectory.jacobian).all(axis=(1, 2))
@@ -127,10 +135,8 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
             return tried[-1]
     best = min(tried[:2], key=lambda finding: finding.worst)
     for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
-        size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
-        found = _measured(
-            replace(abnormal, p=abnormal.p / size, forces=abnormal.forces / size), tolerance
-        )
+        size = np.abs(abnormal.p[:, : trajectory.plant.n]).max() or 1.0
+        found = _measured(abnormal.times(1 / size), tolerance)
         if found.verdict == ABNORMAL:
             return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
     if degeneracy.loses_rank_here(trajectory, tolerance):
@@ -152,10 +158,11 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
 
 def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
     """Least squares spreads a misfit over all conditions and intervals. Trace it to its source."""
+    suspects = ["final_time"]
     # With very few controls, free costates at the ends could explain anything.
-    for name in ("final_time", "transversality")[
-        : 1 + (trajectory.u.size > 2 * trajectory.model.n)
-    ]:
+    if trajectory.u.size > 2 * trajectory.plant.n:
+        suspects.append("transversality")
+    for name in suspects:
         if name in best.failing:
             found = _measured(Fit(trajectory, tolerance, weights={name: FAINT}).normal(), tolerance)
             if found.failing <= {name}:

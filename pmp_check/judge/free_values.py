@@ -4,12 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from transcribe.model.grid import Schedule
-from transcribe.numerics import Array
-
-from ..motion.linear_flow import propagated
-from ..motion.pointwise import finite
-from ..motion.trajectory import Model
+from transcribe.numerics import Array, finite
+from transcribe.numerics.banded import propagated
+from transcribe.stages.stages import Expansion, Stages
 
 # Ends that miss S by less than this, in units, meet it.
 MET = 1e-8
@@ -17,8 +14,8 @@ MET = 1e-8
 SHIFTS = (0.0, 0.6, -0.6, 0.95, -0.95)
 # Results closer than this, in units, are the same.
 SAME = 1e-5
-# The integration scheme is chosen again once the search has moved this many units.
-REMEASURE = 0.2
+# The tolerance of a replay, and the accuracy of the derivatives along it.
+REPLAY_TOLERANCE, SLOPE_ACCURACY = 1e-12, 1e-10
 # Stands for an infinite cost or miss, which SciPy's optimisers do not take.
 LOST = 1e30
 
@@ -29,18 +26,16 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
-        schedule: Schedule,
+        stages: Stages,
         controls: Array,
         start: Array,
         free: Array,
         bounds: tuple[Array, Array],
     ) -> None:
-        self.model, self.controls, self.start, self.free = model, controls, start, free
-        self.unit, self.flow = model.prior_unit[: model.nx], model.flow.copy()
-        self.flow.use(schedule, model.prior_unit, model.prior.cost)
+        self.stages, self.controls, self.start, self.free = stages, controls, start, free
+        self.unit = stages.plant.prior.z[: len(start)]
         self.bounds = [((side - start) / self.unit)[free] for side in bounds]
-        self._measured = np.full(free.sum(), np.inf)
+        self._near: Expansion | None = None
         self._size = np.empty(0)
         self._last: tuple[bytes, list[Array]] = (b"", [])
 
@@ -81,7 +76,7 @@ class Search:
 
         _, _, slack, slopes = self._at(v)
         tight = slack < 100 * MET
-        equalities = self.model.ends.set.pinched(tight)
+        equalities = self.stages.ends.set.pinched(tight)
         if equalities.any() and np.linalg.matrix_rank(slopes[equalities], 10 * MET) == len(v):
             return v
         live = slopes.any(axis=1) | ~tight
@@ -113,35 +108,28 @@ class Search:
     def _at(self, v: Array) -> list[Array]:
         """The cost and the slack of each face of S, in units, each with its derivatives in v."""
         if self._last[0] != v.tobytes():
-            model, nx = self.model, self.model.nx
-            x = self.flow.replay(self._state(v), self.controls)
-            z = np.hstack([x[:-1], self.controls])
-            if not np.isfinite(x).all():  # The trajectory is lost: anywhere else is better.
-                slack = np.full(len(model.ends.set.faces), -LOST)
-                self._last = (
-                    v.tobytes(),
-                    [np.array(LOST), 0 * v, slack, np.zeros((len(slack), len(v)))],
-                )
-                return self._last[1]
-            if not np.abs(v - self._measured).max() < REMEASURE:
-                self.flow.measure(z)
-                self._measured = v.copy()
-            moved, slopes = self.flow.linearised(z)
-            cost, slopes, ends = moved[:, -1].sum(), slopes[..., :nx], model.ends.at(x)
-            seed = np.diag(self.unit)[:, self.free]
-            moves = seed + propagated(slopes[:, :nx], slopes[:, :nx] @ seed)
-            both = np.vstack([moves[0], moves[-1]])
-            gradient = np.einsum("ki,kij->j", slopes[:, nx], moves[:-1]) + ends.phi_slope @ both
-            if not self._size.size:
-                self._size = finite(np.abs(ends.normals) @ np.tile(self.unit, 2))
-                self._size[self._size == 0] = 1
-            values = [
-                np.nan_to_num(
-                    (cost + ends.phi) / model.prior.cost, nan=LOST, posinf=LOST, neginf=LOST
-                ),
-                finite(gradient / model.prior.cost),
-                np.clip(np.nan_to_num(ends.slack / self._size, nan=-LOST), -LOST, LOST),
-                finite(-ends.normals @ both / self._size[:, None]),
-            ]
-            self._last = v.tobytes(), values
+            self._last = v.tobytes(), self._evaluated(v)
         return self._last[1]
+
+    def _evaluated(self, v: Array) -> list[Array]:
+        stages, prior, nx = self.stages, self.stages.plant.prior, len(self.start)
+        x = stages.replay(self._state(v), self.controls, prior, REPLAY_TOLERANCE)
+        if not np.isfinite(x).all():  # The trajectory is lost: anywhere else is better.
+            slack = np.full(len(stages.ends.set.faces), -LOST)
+            return [np.array(LOST), 0 * v, slack, np.zeros((len(slack), len(v)))]
+        self._near = at = stages.resolved(x, self.controls, prior, SLOPE_ACCURACY, self._near)
+        slopes, seed = at.jacobian[..., :nx], np.diag(self.unit)[:, self.free]
+        moves = seed + propagated(slopes[:, :nx], slopes[:, :nx] @ seed)
+        both = np.vstack([moves[0], moves[-1]])
+        gradient = np.einsum("ki,kij->j", slopes[:, nx], moves[:-1]) + at.ends.phi_slope @ both
+        normals, slack = stages.ends.set.half_spaces(at.ends.g)
+        normals = normals @ at.ends.g_slope
+        if not self._size.size:
+            self._size = finite(np.abs(normals) @ np.tile(self.unit, 2))
+            self._size[self._size == 0] = 1
+        return [
+            np.nan_to_num(at.cost / prior.cost, nan=LOST, posinf=LOST, neginf=LOST),
+            finite(gradient / prior.cost),
+            np.clip(np.nan_to_num(slack / self._size, nan=-LOST), -LOST, LOST),
+            finite(-normals @ both / self._size[:, None]),
+        ]

@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from transcribe.model.candidate import Candidate
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
+from transcribe.numerics.banded import propagated
 
-from ..motion.linear_flow import propagated
-from ..motion.pointwise import finite
 from ..motion.trajectory import Trajectory
 
 # A state that stays under this, as a number and in the problem's units, is rounding about zero.
@@ -27,8 +26,8 @@ def without_noise(
     """The candidate with idle controls at zero and, with `clip`, all within their bounds; None if
     that is the same. Noise is under the tolerance as a number, in the problem's units, and beside
     Ω."""
-    model, u = trajectory.model, candidate.controls
-    omega, prior = model.equations.control_set, model.prior
+    plant, u = trajectory.plant, candidate.controls
+    omega, prior = plant.equations.control_set, plant.units
     limit = tolerance * np.min(
         [omega.hull[1] - omega.hull[0], prior.control, np.ones(u.shape[1])], axis=0
     )
@@ -40,7 +39,7 @@ def without_noise(
     if moved is None:
         return None
     if states is not None:
-        states = states + moved[: len(states), : model.n]
+        states = states + moved[: len(states), : plant.n]
         noise = max(tolerance * changed, ZERO) * np.minimum(prior.state, 1)
         states = np.where(np.abs(states).max(axis=0) <= noise, 0.0, states)
         changed |= (states != candidate.states).any()
@@ -50,9 +49,9 @@ def without_noise(
 def _harmless_effect(trajectory: Trajectory, change: Array, tolerance: float) -> Array | None:
     """What a change (K, m) of the controls does to the states (K+1, nx), unless that, or what it
     does to the cost, is more than noise."""
-    model, nx, jacobian = trajectory.model, trajectory.model.nx, finite(trajectory.jacobian)
+    plant, nx, jacobian = trajectory.plant, trajectory.plant.nx, finite(trajectory.jacobian)
     effects = jacobian[..., nx:] @ change[..., None]
     moved = propagated(jacobian[:, :nx, :nx], effects[:, :nx])[..., 0]
-    unit = np.maximum(trajectory.state_unit, np.minimum(model.prior_unit[:nx], 1))
-    cost = np.abs(effects[:, nx]).sum() / max(trajectory.sizes.cost_unit, model.prior.cost)
+    unit = np.maximum(trajectory.state_unit, np.minimum(plant.prior.z[:nx], 1))
+    cost = np.abs(effects[:, nx]).sum() / max(trajectory.sizes.cost_unit, plant.prior.cost)
     return moved if np.append(np.abs(moved) / unit, cost).max() <= EFFECT * tolerance else None

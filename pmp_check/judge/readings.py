@@ -8,9 +8,11 @@ import numpy as np
 from transcribe.model.candidate import Candidate
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array
+from transcribe.stages.plant import Plant
+from transcribe.stages.stages import Stages
 
 from ..motion.sizes import relative
-from ..motion.trajectory import Model, Trajectory
+from ..motion.trajectory import Trajectory
 from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
 from ..theorem.conditions import lost
 from ..theorem.supplied import Supplied
@@ -42,16 +44,16 @@ class Examined(NamedTuple):
 
 
 def examine(
-    model: Model, candidate: Candidate, tolerance: float, given: Supplied | None
+    plant: Plant, candidate: Candidate, tolerance: float, given: Supplied | None
 ) -> Examined:
     """Judge the candidate as it is, and also without a solver's noise, where it has any."""
-    result = _best(model, candidate, tolerance, given)
+    result = _best(plant, candidate, tolerance, given)
     if not (trajectory := result.trajectory):
         return result
     if quiet := without_noise(
         trajectory, candidate, tolerance, clip=result.finding.verdict != EXTREMAL
     ):
-        tidied = _best(model, quiet, tolerance, given)
+        tidied = _best(plant, quiet, tolerance, given)
         if tidied.finding.verdict in (EXTREMAL, ABNORMAL):
             tidied.finding.notes.append(
                 "Negligible noise, about zero or beyond a bound, was removed first."
@@ -62,35 +64,35 @@ def examine(
     return result
 
 
-def _best(model: Model, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
+def _best(plant: Plant, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
     """The first way to complete the candidate that passes, or else the cheapest."""
     results = []
-    for completed in completions(model, candidate):
-        results.append(result := _examine(model, candidate, completed, tolerance, given))
+    for completed in completions(plant, candidate):
+        results.append(result := _examine(plant, candidate, completed, tolerance, given))
         if result.finding.verdict == EXTREMAL and result.finding.optimality != SADDLE:
             return result
     return min(results, key=lambda result: result.trajectory.cost if result.trajectory else np.inf)
 
 
 def _examine(
-    model: Model,
+    plant: Plant,
     candidate: Candidate,
     completed: Completed,
     tolerance: float,
     given: Supplied | None,
 ) -> Examined:
     schedule, states, chosen = completed
-    times, known = model.times(schedule, states), np.isfinite(states).all(axis=1)
+    times, known = Stages(plant, schedule).times(states), np.isfinite(states).all(axis=1)
     trajectory: Trajectory | None
     reached: Trajectory | None
     if known.all():
-        trajectory = reached = Trajectory(model, schedule, states, candidate.controls)
+        trajectory = reached = Trajectory(plant, schedule, states, candidate.controls)
         finding = judge(trajectory, tolerance, given)
     else:
         k = max(int(np.argmin(known)) - 1, 0)
         condition = Condition(np.inf, tolerance, k, f"{lost(times, k)}.")
         finding, trajectory = Finding(INFEASIBLE, condition.cause, {"dynamics": condition}), None
-        reached = _before(model, schedule, states, candidate.controls, k)
+        reached = _before(plant, schedule, states, candidate.controls, k)
     doubted = (
         candidate.states is None
         and finding.verdict != EXTREMAL
@@ -100,7 +102,7 @@ def _examine(
         finding = Finding(INCONCLUSIVE, _UNSTABLE, finding.conditions)
     if chosen:
         values = dict(
-            zip([*(f"initial({name})" for name in model.equations.states), "t_f"], states[0])
+            zip([*(f"initial({name})" for name in plant.equations.states), "t_f"], states[0])
         )
         finding.notes.append(
             "The candidate leaves out values that the problem leaves free; the best found for "
@@ -112,17 +114,17 @@ def _examine(
 
 
 def _before(
-    model: Model, schedule: Schedule, states: Array, controls: Array, k: int
+    plant: Plant, schedule: Schedule, states: Array, controls: Array, k: int
 ) -> Trajectory | None:
     """The first k intervals."""
     part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
     return (
-        Trajectory(model, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
+        Trajectory(plant, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
     )
 
 
 def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Finding) -> list[str]:
-    n = trajectory.model.n
+    n = trajectory.plant.n
     explained = candidate.time_rounding / trajectory.times[-1] * trajectory.schedule.free
     if candidate.control_rounding is not None:
         spread = max(1.0, float(np.max(trajectory.sizes.reach / trajectory.state_unit)))

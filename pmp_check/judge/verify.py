@@ -9,11 +9,13 @@ import numpy as np
 from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate, read_candidate
 from transcribe.model.candidate import Candidate
+from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations
 from transcribe.model.values import positive
+from transcribe.numerics import Array, finite
 from transcribe.solution import Solution
+from transcribe.stages.plant import plant_of
 
-from ..motion.trajectory import Model
 from ..optimality.convexity import is_convex, is_hamiltonian_concave
 from ..optimality.cost_gap import cost_gap
 from ..report import EXTREMAL, INFEASIBLE, Report
@@ -24,6 +26,8 @@ from .claims import amplified, is_material
 from .readings import Examined, examine
 
 TOLERANCE = 1e-6
+# A state that moves this many times its estimated unit has run away.
+RUNAWAY = 1e6
 
 
 def verify(
@@ -56,7 +60,7 @@ def verify(
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
     with np.errstate(all="ignore"):
-        examined = examine(Model(stated), judged, tolerance, given)
+        examined = examine(plant_of(stated), judged, tolerance, given)
         trajectory, finding, gap = examined.trajectory, examined.finding, None
         if (
             trajectory
@@ -64,7 +68,11 @@ def verify(
             and finding.multipliers
             and is_convex(stated)
         ):
-            gap = cost_gap(trajectory, finding)
+            gap = cost_gap(
+                finding.multipliers,
+                finding.worst if finding.verdict == EXTREMAL else np.inf,
+                finding.gain,
+            )
         if (
             trajectory
             and gap
@@ -121,7 +129,7 @@ def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Repor
     return replace(
         report,
         p0=multipliers.p0,
-        psi=multipliers.psi[multipliers.trajectory.model.ends.extra :],
+        psi=multipliers.psi[multipliers.trajectory.stages.ends.added :],
         costates=multipliers.p[:, : stated.n],
         averaged_gradient=multipliers.gradient,
         residuals=np.abs(ascent(multipliers)[0]),
@@ -140,6 +148,8 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
     if free := stated.boundary.unconstrained_start:
         values = ", ".join(f"{stated.states[i]} = {examined.states[0, i]:.6g}" for i in free[:8])
         notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
+    notes += _final_time_on_bound(stated, examined.times[-1], tolerance)
+    notes += _runaway(stated, examined.states)
     if finding.verdict == EXTREMAL and tolerance > TOLERANCE:
         notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
     if finding.unique is False:
@@ -153,7 +163,24 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
     if parts := stated.nonsmooth_parts():
         notes.append(
             f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The "
-            "verdict "
-            "holds only as long as the trajectory meets no kink."
+            "verdict holds only as long as the trajectory meets no kink."
         )
     return notes
+
+
+def _final_time_on_bound(stated: Equations, final_time: float, tolerance: float) -> list[str]:
+    bounds = zip(("min", "max"), stated.grid.span) if stated.grid.free else []
+    return [
+        f"The free final time is on its bound, {name} = {bound:.10g}."
+        for name, bound in bounds
+        if abs(final_time - bound) <= tolerance * final_time
+    ]
+
+
+def _runaway(stated: Equations, states: Array) -> list[str]:
+    moved = finite(np.abs(states[:, : stated.n] - states[0, : stated.n])).max(axis=0)
+    far = np.flatnonzero(moved > RUNAWAY * plant_of(stated).units.state)
+    if not far.size:
+        return []
+    names = ", ".join(f"{stated.states[i]} by {moved[i]:.3g}" for i in far[:8])
+    return [f"The trajectory runs away, far beyond the sizes in the problem: it moves {names}."]

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.model.units import Units
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
 from transcribe.numerics.sampling import spread
+from transcribe.stages.ends import Ends
+from transcribe.stages.plant import Scale
+from transcribe.stages.stages import Stages
 
-from .ends import Ends
-from .pointwise import SAMPLED, Pointwise, finite
-
+# Sizes and time scales are read from this many places, evenly spread.
+SAMPLED = 64
 # A quantity that stays under this share of what its inputs could make it is noise about zero.
 QUIET = 1e-4
 # A state that is held at a set point is measured by this share of what its inputs could make it.
@@ -31,7 +32,7 @@ VANISHING = 1e-9
 
 class Sizes(NamedTuple):
     """`z` (nz,) and `cost` set tolerances, and may be zero. The units are never zero, and only
-    scale matrices. `memory`, `coupling` and `pull` are what `costate_sizes` needs."""
+    scale matrices. `memory`, `coupling` and `pull` are what the costates' sizes need."""
 
     z: Array
     cost: float
@@ -43,21 +44,24 @@ class Sizes(NamedTuple):
     pull: Array
     end_pull: Array
 
+    @property
+    def scale(self) -> Scale:
+        return Scale(self.unit, self.cost_unit)
 
-def measure_sizes(
-    pointwise: Pointwise, ends: Ends, prior: Units, times: Array, x: Array, u: Array
-) -> Sizes:
+
+def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
     """A state's size is how far it moves, and a control's its largest value, up to Ω's width."""
-    nx, equations, horizon = pointwise.nx, pointwise.equations, times[-1]
+    plant, times = stages.plant, stages.times(x)
+    nx, equations, horizon, prior = plant.nx, plant.equations, times[-1], plant.prior
     lower, upper = equations.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)
     largest, moved = np.abs(x).max(axis=0), np.ptp(x, axis=0)
-    moved[pointwise.n :] = horizon
+    moved[plant.n :] = horizon
     control = np.minimum(np.abs(u).max(axis=0), width)
     t, z = inside(times, x, u, np.resize(spread(len(u), SAMPLED), SAMPLED))
     aside = z + ASIDE * np.append(moved, control) * np.cos(np.arange(z.size)).reshape(z.shape)
-    rates, slopes = map(_typical, pointwise.slopes(t, z))
-    slopes = np.maximum(slopes, _typical(pointwise.slopes(t, aside)[1]))
+    rates, slopes = map(_typical, plant.slopes(t, z))
+    slopes = np.maximum(slopes, _typical(plant.slopes(t, aside)[1]))
     coupling = slopes[:nx, :nx] * (1 - np.eye(nx))
     # How long a state remembers an input: the horizon, unless it decays or oscillates sooner.
     memory = 1 / (1 / horizon + np.diag(slopes)[:nx] + np.sqrt(np.diag(coupling @ coupling)))
@@ -68,10 +72,10 @@ def measure_sizes(
         [moved, np.minimum(largest, HELD * reach), QUIET * reach, ROUNDED * largest], axis=0
     )
     size = np.append(state, control)
-    pull = slopes[nx] + _typical(pointwise.curvature(t, z, np.eye(nx + 1)[nx])[0]) @ size
-    end_pull = _end_pull(ends, x, state)
+    pull = slopes[nx] + _typical(plant.curvature(t, z, np.eye(nx + 1)[nx])) @ size
+    end_pull = _end_pull(stages.ends, x, state)
     cost = horizon * (pull @ size + rates[nx] * equations.grid.free) + end_pull @ state
-    estimate = np.concatenate([prior.state, times[-1:].repeat(nx - pointwise.n), prior.control])
+    estimate = prior.z
     unit = np.append(np.where(moved < QUIET * reach, np.maximum(reach, state), state), control)
     unit = np.where(unit > VANISHING * estimate, unit, estimate)
     cost_unit = cost if cost > VANISHING**2 * prior.cost else prior.cost
@@ -82,13 +86,13 @@ def inside(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
     """(t, z) somewhere inside each of the intervals `k`, and never in step with the sampling."""
     share = GOLDEN * np.arange(1, len(k) + 1)[:, None] % 1
     t = times[k, None] + share * (times[k + 1] - times[k])[:, None]
-    return t, np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
+    return t[:, 0], np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
 
 
 def _end_pull(ends: Ends, x: Array, size: Array) -> Array:
     """(nx,): the slope of φ, with its change over a size. It is the least of that at the end and to
     either side, so that a nearby pole, as log x has, does not count."""
-    pulls, idle = [], np.zeros(ends.set.as_rows.rows)
+    pulls, idle = [], np.zeros(ends.rows.rows)
     for shift in (0.0, 0.3, -0.3):
         at = x[[0, -1]] + shift * size
         bends = np.abs(ends.hessian(at, 1.0, idle))[len(size) :, len(size) :]

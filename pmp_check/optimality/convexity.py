@@ -20,13 +20,13 @@ def is_convex(equations: Equations) -> bool:
     convex costs, and a boundary condition that describes a convex set."""
     _, q, u, f, f0, phi = equations.symbols()
     z, ends = ca.vertcat(q, u), ca.SX.sym("ends", 2 * equations.n)
-    if equations.grid.free or not (_affine(f, z) and _convex(f0, z) and _convex(phi, q)):
+    if equations.grid.free or not (graph.is_affine(f, z) and _convex(f0, z) and _convex(phi, q)):
         return False
     g, target = (
         equations.boundary.general(ends, equations.parameters),
         equations.boundary.target.as_rows,
     )
-    if not all(_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
+    if not all(graph.is_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False
     return all(
         (high == np.inf or _convex(ca.dot(row, g), ends))
@@ -38,20 +38,12 @@ def is_convex(equations: Equations) -> bool:
 def is_hamiltonian_concave(equations: Equations) -> bool:
     """Whether H is concave in u whatever p is, for p0 <= 0."""
     _, _, u, f, f0, _ = equations.symbols()
-    return _affine(f, u) and _convex(f0, u)
-
-
-def _affine(value: ca.SX, z: ca.SX) -> bool:
-    return bool(ca.is_linear(value, z)) and not _switches_on(value, z)
-
-
-def _switches_on(value: ca.SX, z: ca.SX) -> bool:
-    return any(ca.depends_on(switch.argument, z) for switch in graph.switches(value))
+    return graph.is_affine(f, u) and _convex(f0, u)
 
 
 def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
     """Whether the scalar `value` is convex in z, for all values of its other symbols."""
-    if depth > DEPTH or _switches_on(value, z):
+    if depth > DEPTH or not graph.is_smooth(value, z):
         return False
     if _semidefinite(value, z):
         return True
@@ -68,28 +60,32 @@ def _convex_term(positive: bool, term: ca.SX, z: ca.SX, depth: int) -> bool:
     """Whether `term`, or minus it, is convex by a rule of composition."""
     op, (a, b) = term.op(), (term.dep(0), term.dep(term.n_dep() - 1))
     if op in (ca.OP_MUL, ca.OP_DIV):
-        for factor, rest in ((b, a), (a, b))[: 2 if op == ca.OP_MUL else 1]:
+        for factor, rest in [(b, a), (a, b)] if op == ca.OP_MUL else [(b, a)]:
             if not ca.depends_on(factor, z) and _nonnegative(factor):
                 return _convex(rest if positive else -rest, z, depth)
-        return op == ca.OP_MUL and positive and ca.is_equal(a, b, 2) and _affine(a, z)
+        return op == ca.OP_MUL and positive and ca.is_equal(a, b, 2) and graph.is_affine(a, z)
     if not positive:
         return op in _CONCAVE_INCREASING and _convex(-a, z, depth)
     if op == ca.OP_SQ:
-        return _affine(a, z) or (_nonnegative(a) and _convex(a, z, depth))
+        return graph.is_affine(a, z) or (_nonnegative(a) and _convex(a, z, depth))
     if op in (ca.OP_POW, ca.OP_CONSTPOW):
-        return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and _affine(a, z)
+        return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and graph.is_affine(a, z)
     if op == ca.OP_SQRT:  # A norm of affine functions.
         squares = ((w, t) for w, t in _terms(a))
         return all(
             w > 0
             and (
-                _affine(t.dep(0), z)
+                graph.is_affine(t.dep(0), z)
                 if t.is_op(ca.OP_SQ)
                 else not ca.depends_on(t, z) and _nonnegative(t)
             )
             for w, t in squares
         )
-    return _affine(a, z) if op == ca.OP_COSH else op in _CONVEX_INCREASING and _convex(a, z, depth)
+    return (
+        graph.is_affine(a, z)
+        if op == ca.OP_COSH
+        else op in _CONVEX_INCREASING and _convex(a, z, depth)
+    )
 
 
 def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:

@@ -1,13 +1,14 @@
 """How much better than a candidate the optimum of a convex problem can be."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..judge.finding import Finding
-from ..motion.trajectory import Trajectory
-from ..report import EXTREMAL
-from ..shooting.newton import dual_value
-from ..shooting.solver import systems_near
-from ..shooting.system import Path
+from transcribe.stages.path import Forces, Path
+
+from ..shooting.newton import SHARP_ENOUGH, SOFTEST, dual_value
+from ..shooting.solver import cold_systems, seeded_system
+from ..shooting.system import System, Terms
+from ..theorem.multipliers import Multipliers
 
 # A candidate with residuals under this minimises the Lagrangian, to rounding.
 STATIONARY = 1e-9
@@ -22,30 +23,36 @@ class Gap(NamedTuple):
     doubt: float
 
 
-def cost_gap(trajectory: Trajectory, finding: Finding) -> Gap | None:
+def cost_gap(multipliers: Multipliers, worst: float, gain: float) -> Gap | None:
     """The candidate's cost less a value of the Lagrangian dual, which no feasible control can beat.
 
     The Lagrangian is convex, so the dual function's value at given multipliers is the Lagrangian at
     any trajectory that is stationary for them. That is the candidate itself if it is an extremal to
-    rounding. Otherwise shooting finds such a pair. None where it does not.
+    rounding: `worst` is its largest residual, and `gain` what a Newton step would gain, in units.
+    Otherwise shooting finds such a pair. None where it does not.
     """
-    multipliers, sizes = finding.multipliers, trajectory.sizes
-    assert multipliers
-    worst = finding.worst
-    if finding.verdict == EXTREMAL and worst <= STATIONARY:
-        slack = (
-            multipliers.forces @ trajectory.ends.slack
-            - (multipliers.p[1:] * trajectory.defects).sum()
-        )
-        doubt = (ROUNDING + worst) * sizes.cost + 2 * finding.gain * sizes.cost_unit
+    trajectory, sizes = multipliers.trajectory, multipliers.trajectory.sizes
+    if multipliers.p0 and worst <= STATIONARY:
+        slack = multipliers.forces @ trajectory.end_faces.slack
+        slack -= (multipliers.p[1:] * trajectory.defects).sum()
+        doubt = (ROUNDING + worst) * sizes.cost + 2 * gain * sizes.cost_unit
         return Gap(max(float(slack), 0.0), float(doubt))
-    near = Path(trajectory.times, trajectory.x, trajectory.u, multipliers.p * multipliers.p0**2)
-    for system, start, smoothing in systems_near(
-        trajectory.model, trajectory.schedule, near, also_cold=True
-    ):
+    for system, start, smoothing in _starts(multipliers):
         if found := dual_value(system, start, smoothing):
             value, doubt = found
-            return Gap(
-                float(max(trajectory.cost - value, 0.0)), float(doubt + ROUNDING * system.cost_unit)
-            )
+            return Gap(max(trajectory.cost - value, 0.0), doubt + ROUNDING * system.scale.cost)
     return None
+
+
+def _starts(multipliers: Multipliers) -> Iterator[tuple[System, Terms, float]]:
+    """Where shooting may start, and with what smoothing: the nearest to the candidate first."""
+    trajectory = multipliers.trajectory
+    near = Path(trajectory.times, trajectory.x, trajectory.u)
+    if multipliers.p0:
+        forces = Forces(multipliers.p, multipliers.row_forces, multipliers.end_forces)
+        near = near._replace(forces=forces)
+    system, start = seeded_system(trajectory.stages, near)
+    for smoothing in (0.0, SHARP_ENOUGH, SOFTEST):
+        yield system, start, smoothing
+    for system, start in cold_systems(trajectory.stages, near):
+        yield system, start, SOFTEST

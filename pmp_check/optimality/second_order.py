@@ -1,17 +1,16 @@
 """The second-order test, in time and memory linear in the number of intervals."""
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from transcribe.numerics import Array
-from transcribe.numerics.banded import Band, entries, numbered
-from transcribe.numerics.polyhedra import along_faces, project_each, unit_rows
+from transcribe.numerics import EPSILON, Array, finite, largest
+from transcribe.numerics.polyhedra import unit_rows
+from transcribe.numerics.staged import Constraints, Curvature, Factors, Penalised
 
-from ..motion.pointwise import finite
-from ..motion.sizes import inside as points_inside
+from ..motion.sizes import inside
 from ..motion.trajectory import NEAR_FACE
-from ..theorem.conditions import ascent
+from ..theorem.conditions import face_pressures
 from ..theorem.multipliers import Multipliers
 
 # Curvature under this share of the terms that make it up is within the error of the Hessian.
@@ -20,290 +19,209 @@ MARGIN = 1e-7
 NEARBY = 3.0
 # Weights on the linearised constraints. A sum that is definite with any of them is a proof.
 PENALTIES = (1e1, 1e3, 1e5, 1e7)
-# Keeps the Newton step defined where a control has no effect, or end conditions are redundant.
-DAMPING = 1e-11
+# Keep the Newton step defined where a control has no effect, where end conditions are redundant,
+# and where the faces of one stage depend on each other.
+STIFFNESS, END_DAMPING, FACE_DAMPING = 1e-11, 1e-11, 1e-14
 # A relative distance, or pressure, under this is rounding.
 ON_FACE = 1e-11
 # How often a variation is found again with more faces held.
 FACE_ROUNDS = 12
-
-
-class Faces(NamedTuple):
-    """The faces of Ω (K, s), and those of S, in which a variation must stay."""
-
-    controls: Array
-    ends: Array
+# The least curvature is looked for down to minus this, and its direction in this many iterations.
+STEEPEST, INVERSE_ITERATIONS = 1e9, 20
+# A direction that keeps less than this share of itself within the constraints is their rounding.
+VANISHED = 1e-3
 
 
 class SecondVariation:
-    """The Lagrangian to second order in (δz_0, ..., δz_(K-1), δx_K), in units, times K.
+    """The Lagrangian to second order, in the variables of `Scaled`.
 
     A variation is admissible when it follows the linearised dynamics and stays in the faces that
-    are held.
+    are held. Faces are listed stage by stage, and then those of S.
     """
 
     def __init__(self, multipliers: Multipliers, tolerance: float) -> None:
         self.multipliers, trajectory = multipliers, multipliers.trajectory
-        unit, (intervals, nz), nx = trajectory.sizes.unit, trajectory.z.shape, trajectory.model.nx
-        self._nx, self._factor = nx, intervals / trajectory.sizes.cost_unit
-        self._stages, last = numbered((intervals, nz), (nx,))
-        self._states = np.vstack([self._stages[:, :nx], last])
-        self._ends, self._end_unit = self._states[[0, -1]].ravel(), np.tile(unit[:nx], 2)
-        self._size = self._stages.size + nx
-        self._motion = trajectory.jacobian[:, :nx] * unit / unit[:nx, None] + np.eye(nx, nz)
-        self._normals, self._distance, _ = trajectory.control_faces
-        self._end_normals, lengths = unit_rows(trajectory.ends.normals * self._end_unit)
-        self._end_distance = np.maximum(trajectory.ends.slack, 0) / lengths
-        self.touched = Faces(self._distance <= tolerance, trajectory.end_distances <= tolerance)
-        equality = trajectory.model.ends.set.pinched(self.touched.ends)
-        force = multipliers.forces * lengths / trajectory.sizes.cost_unit
-        pinched = trajectory.model.equations.control_set.pinched(self.touched.controls)
-        pressure = ascent(multipliers)[1] * self.touched.controls
+        self._scaled, self._layout = scaled, layout = trajectory.scaled, trajectory.stages.layout
+        normals, row_lengths = unit_rows(scaled.constraints.normals)
+        end_normals, end_lengths = unit_rows(scaled.constraints.end_normals)
+        self._constraints = Constraints(
+            layout, scaled.constraints.motion, normals, layout.intervals * end_normals
+        )
+        end_rows = trajectory.stages.ends.set.faces
+        stage_rows, end_rows = np.nonzero(trajectory.face_rows)[1], np.nonzero(end_rows)[1]
+        # For each face: its constraint, and its outward sign over that constraint's weight.
+        self._row = np.append(layout.rows[:, stage_rows], layout.end_rows[end_rows])
+        end_signs = trajectory.stages.ends.set.faces.sum(axis=1)
+        stage_signs = np.tile(trajectory.face_rows.sum(axis=1), layout.intervals)
+        self._outward = np.append(stage_signs, end_signs / layout.intervals)
+        bounds = np.where(self._outward > 0, scaled.upper[self._row], scaled.lower[self._row])
+        lengths = np.append(row_lengths[:, stage_rows], end_lengths[end_rows])
+        self._room = (
+            np.maximum(np.sign(self._outward) * (bounds - scaled.values[self._row]), 0) / lengths
+        )
+
+        self.touched = np.append(trajectory.face_distances, trajectory.end_distances) <= tolerance
+        pinched = np.bincount(self._row, self.touched, layout.constraints)[self._row] > 1
+        end_unit = scaled.scaling.force_unit[layout.end_rows] * layout.intervals / end_lengths
+        pressure = np.append(face_pressures(multipliers), multipliers.forces / end_unit[end_rows])
         # A minimum must hold even off a face with a slight pressure, and a saddle even on it.
-        self.firm, self.pressed = (
-            Faces((pressure > least) | pinched, (force > least) | equality)
-            for least in (tolerance, ON_FACE)
+        self.firm = pinched | (self.touched & (pressure > tolerance))
+        self.pressed = pinched | (self.touched & (pressure > ON_FACE))
+
+        self._curvature = self._hessian(multipliers)
+        slope = np.zeros(layout.variables)
+        slope[layout.states[:-1]] = multipliers.adjoint_defects
+        slope[layout.controls] = multipliers.integrals[:, layout.nx :]
+        slope[layout.ends] += multipliers.end_defects(multipliers.psi).ravel()
+        self._slope = slope * scaled.scaling.variable_unit / scaled.scaling.cost_unit
+
+    def _hessian(self, multipliers: Multipliers) -> Curvature:
+        trajectory = multipliers.trajectory
+        corner = trajectory.stages.ends.hessian(
+            trajectory.x, multipliers.p0, multipliers.end_forces
         )
-        self._blocks, self._corner = self._hessian(multipliers)
-        self._slope = np.zeros(self._size)
-        self._slope[self._stages] = np.hstack(
-            [multipliers.adjoint_defects, multipliers.integrals[:, nx:]]
-        )
-        self._slope[self._ends] += multipliers.end_defects(multipliers.psi).ravel()
-        self._slope *= self._factor * np.resize(unit, self._size)
-        self.step, self.gain = self._newton()
+        return self._scaled.in_units(multipliers.hessian_with_control_set, corner)
 
     def control_errors(self) -> Array:
         """(K, m): how far, in units, a Newton step would move each control, ignoring Ω."""
-        step = self._solve(self.firm, self._blocks, self._corner, self._slope)
-        return np.abs(finite(step[self._stages[:, self._nx :]]))
+        step = self._stationary(self.firm, self._curvature, self._slope)
+        return np.abs(finite(step[self._layout.controls]))
 
-    def _hessian(self, multipliers: Multipliers) -> tuple[Array, Array]:
-        trajectory, nx = multipliers.trajectory, self._nx
-        omega, unit = trajectory.model.equations.control_set, trajectory.sizes.unit
-        blocks = -multipliers.hessian
-        if omega.balls:
-            cone = np.where(self.touched.controls, 0.0, np.inf)
-            pressure = project_each(self._normals, cone, multipliers.integrals[:, nx:] * unit[nx:])[
-                1
-            ]
-            blocks[:, nx:, nx:] += omega.as_rows.curvature(
-                pressure / trajectory.control_faces[2] @ omega.faces
-            )
-        corner = -trajectory.model.ends.hessian(
-            trajectory.x, multipliers.p0, multipliers.row_forces
-        )
-        return blocks * np.outer(unit, unit) * self._factor, corner * np.outer(
-            self._end_unit, self._end_unit
-        ) * self._factor
-
+    @cached_property
     def _newton(self) -> tuple[Array, float]:
-        """The Newton step to the exact extremal, cut back to Ω, S and one unit of control, and how
-        much cost it moves, in cost units."""
-        slope, nx, trajectory = self._slope, self._nx, self.multipliers.trajectory
-        defects = trajectory.defects / trajectory.state_unit
-        held, distances = self.firm, (self._distance, self._end_distance)
+        """The Newton step to the exact extremal, cut back to the faces and to one unit of control,
+        and how much cost it moves, in cost units."""
+        held, layout = self.firm, self._layout
+        jumps = -layout.split(self._scaled.values)[0]
         for _ in range(FACE_ROUNDS):
-            step = self._solve(held, self._blocks, self._corner, slope, -defects)
+            step = self._stationary(held, self._curvature, self._slope, jumps)
             # Holding a near face that blocks the step leaves the other controls free to move.
-            shares = [
-                np.where(h, 0, rate / np.maximum(d, ON_FACE))
-                for h, rate, d in zip(held, self._rates(step), distances)
-            ]
-            blocking = [(share > 1) & (d < NEAR_FACE) for share, d in zip(shares, distances)]
-            if not any(faces.any() for faces in blocking):
+            shares = np.where(held, 0, self._rates(step) / np.maximum(self._room, ON_FACE))
+            blocking = (shares > 1) & (self._room < NEAR_FACE)
+            if not blocking.any():
                 break
-            held = Faces(*(h | b for h, b in zip(held, blocking)))
-        limits = [np.abs(step[self._stages[:, nx:]]), *shares]
-        length = 1 / max(float(limit.max(initial=1)) for limit in limits)
-        bend = length**2 * self._curvature(step, self._blocks, self._corner) / 2
-        change = max(length * (slope @ step) - bend, bend)
-        return finite(length * step), float(finite(np.array(change))) / len(self._stages)
+            held = held | blocking
+        length = 1 / max(largest(step[layout.controls]), shares.max(initial=1))
+        bend = length**2 * self._bend(step, self._curvature) / 2
+        change = max(length * (self._slope @ step) - bend, bend)
+        return finite(length * step), float(finite(np.array(change))) / layout.intervals
+
+    @property
+    def gain(self) -> float:
+        """How much a Newton step would move the cost, in its unit."""
+        return self._newton[1]
 
     @property
     def control_step(self) -> float:
-        """The largest change of a control in the Newton step, in units."""
-        return float(np.abs(self.step[self._stages[:, self._nx :]]).max())
+        """The largest change of a control in that step, in units."""
+        return largest(self._newton[0][self._layout.controls])
 
     def is_minimum(self) -> bool:
         """Whether the curvature is positive on every admissible variation, with room to spare."""
-        blocks, corner = self._shifted(-1)
-        band, base, penalty = self._penalised(self.firm, blocks, corner)
-        return any(band.cholesky(base + weight * penalty) for weight in PENALTIES)
+        penalised = Penalised(self._shifted(-1), self._constraints, self._held(self.firm))
+        return any(penalised.cholesky(weight) for weight in PENALTIES)
 
     def descent(self, spare: list[Multipliers]) -> tuple[Array, Array] | None:
-        """Changes of the states and controls along which the cost surely curves down, if any is
-        found.
+        """Changes of the states and controls along which the cost surely curves down, if any.
 
-        It must do so for every choice of multipliers, so the `spare` ones may not add to the
-        curvature.
+        It must do so for every choice of multipliers, so the `spare` ones may not add curvature.
         """
-        blocks, corner = self._shifted(1)
+        curvature = self._shifted(1)
         for held in (self.touched, self.pressed):
-            if (direction := self._lowest(held, blocks, corner)) is None:
+            if (direction := self._lowest(held, curvature)) is None:
                 continue
             for sign in (1, -1):
-                admissible = self._admissible(held, sign * direction)
-                curvature = self._curvature(admissible, blocks, corner)
-                bends = (abs(self._curvature(admissible, *self._hessian(other))) for other in spare)
-                if curvature < -MARGIN * (admissible @ admissible) and all(
-                    b < MARGIN * -curvature for b in bends
+                variation = self._admissible(held, sign * direction)
+                bend = self._bend(variation, curvature)
+                others = (abs(self._bend(variation, self._hessian(other))) for other in spare)
+                if bend < -MARGIN * (variation @ variation) and all(
+                    other < MARGIN * -bend for other in others
                 ):
-                    unit = self.multipliers.trajectory.sizes.unit
-                    admissible /= np.abs(admissible).max()
-                    return admissible[self._states] * unit[: self._nx], (
-                        admissible[self._stages] * unit
-                    )[:, self._nx :]
+                    return self._scaled.scaling.trajectory(variation / largest(variation))
         return None
 
-    def _shifted(self, sign: int) -> tuple[Array, Array]:
-        """The Hessian with all that is uncertain in it taken off its diagonal, or added."""
-        multipliers, trajectory = self.multipliers, self.multipliers.trajectory
-        model, unit = trajectory.model, trajectory.sizes.unit
-        shift = NEARBY * self.step * np.resize(unit, self._size)
-        t, z = points_inside(
-            trajectory.times, trajectory.x, trajectory.u, np.arange(len(self._stages))
-        )
-        weights = multipliers.weights
+    @cached_property
+    def _doubt(self) -> Curvature:
+        """A diagonal that covers all that is uncertain in the Hessian: its own error, and its
+        change on the way to the exact extremal."""
+        multipliers, trajectory, nx = self.multipliers, self.multipliers.trajectory, self._layout.nx
+        x_shift, u_shift = self._scaled.scaling.trajectory(NEARBY * self._newton[0])
+        t, z = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(u_shift)))
         here, there = (
-            model.pointwise.curvature(t, z + s, weights)[0] for s in (0, shift[self._stages])
+            trajectory.plant.curvature(t, point, multipliers.weights)
+            for point in (z, z + np.hstack([x_shift[:-1], u_shift]))
         )
-        change = (
-            np.abs(there - here)
-            * np.outer(unit, unit)
-            * trajectory.lengths[:, None, None]
-            * self._factor
+        ends, forces = trajectory.stages.ends, multipliers.end_forces
+        moved = self._scaled.in_units(
+            (there - here) * trajectory.lengths[:, None, None],
+            ends.hessian(trajectory.x + x_shift, multipliers.p0, forces),
         )
-        doubt = (change + MARGIN * np.abs(self._blocks)).sum(axis=2)
-        doubt[:, self._nx :] += (
-            MARGIN * (multipliers.integral_sizes * unit)[:, self._nx :] * self._factor
-        )
-        moved = model.ends.hessian(
-            trajectory.x + shift[self._states], multipliers.p0, multipliers.row_forces
-        )
-        change = np.abs(
-            moved * np.outer(self._end_unit, self._end_unit) * self._factor + self._corner
-        )
-        end_doubt = (change + MARGIN * np.abs(self._corner)).sum(axis=1)
-        return self._blocks + sign * doubt[..., None] * np.eye(
-            len(unit)
-        ), self._corner + sign * np.diag(end_doubt)
+        blocks, corner = self._curvature
+        doubt = (np.abs(moved.blocks) + MARGIN * np.abs(blocks)).sum(axis=2)
+        terms = multipliers.integral_sizes * trajectory.sizes.unit / self._scaled.scaling.cost_unit
+        doubt[:, nx:] += MARGIN * terms[:, nx:]
+        end_doubt = (np.abs(moved.corner - corner) + MARGIN * np.abs(corner)).sum(axis=1)
+        return Curvature(doubt[..., None] * np.eye(doubt.shape[1]), np.diag(end_doubt))
 
-    def _rates(self, variation: Array) -> tuple[Array, Array]:
-        """How far the variation moves towards each face of Ω, and of S."""
-        controls = variation[self._stages[:, self._nx :]]
-        return np.einsum("ksm,km->ks", self._normals, controls), self._end_normals @ variation[
-            self._ends
-        ]
+    def _shifted(self, sign: int) -> Curvature:
+        """The Hessian with the doubt taken off, or added."""
+        return Curvature(*(own + sign * doubt for own, doubt in zip(self._curvature, self._doubt)))
 
-    def _curvature(self, variation: Array, blocks: Array, corner: Array) -> float:
-        z, ends = variation[self._stages], variation[self._ends]
-        return float(np.einsum("ki,kij,kj->", z, blocks, z) + ends @ corner @ ends)
+    def _rates(self, variation: Array) -> Array:
+        """How far the variation moves towards each face."""
+        return self._outward * self._constraints.times(variation)[self._row]
 
-    def _reduced(self, held: Faces, blocks: Array) -> tuple[Array, Array, Array]:
-        """The projectors into the held faces, and the Hessian and the dynamics within them."""
-        nx, identity = self._nx, np.eye(blocks.shape[1])
-        inside = np.tile(identity, (len(blocks), 1, 1))
-        inside[:, nx:, nx:] = along_faces(self._normals, held.controls)
-        return inside, inside @ blocks @ inside + identity - inside, self._motion @ inside
+    def _bend(self, variation: Array, curvature: Curvature) -> float:
+        return float(variation @ curvature.times(self._layout, variation))
 
-    def _places(self) -> Array:
-        places = np.empty(self._size)
-        places[self._stages] = np.arange(len(self._stages))[:, None] + 0.2
-        places[self._states] = np.arange(len(self._states))[:, None]
-        return places
+    def _held(self, faces: Array) -> Array:
+        """1 for each constraint that a variation in those faces keeps, and 0 for the others."""
+        held = np.zeros(self._layout.constraints)
+        held[self._layout.defects] = held[self._row[faces]] = 1
+        return held
 
-    def _solve(
-        self, held: Faces, blocks: Array, corner: Array, right: Array, jumps: Array | float = 0.0
+    def _stationary(
+        self, faces: Array, curvature: Curvature, slope: Array, jumps: Array | float = 0.0
     ) -> Array:
-        """The admissible δ at which δ·(Hessian δ)/2 - right·δ is stationary, where the
-        states may make `jumps` (K, nx) at the sampling times."""
-        intervals, nx = len(blocks), self._nx
-        inside, blocks, motion = self._reduced(held, blocks)
-        normals = self._end_normals[held.ends]
-        _, defects, rows = numbered((self._size,), (intervals, nx), (len(normals),))
-        at_start = normals[:, :nx].any(axis=1)
-        places = [
-            self._places(),
-            np.arange(intervals).repeat(nx) + 0.6,
-            np.where(at_start, -0.4, intervals + 0.4),
-        ]
-        pairs, reads = np.nonzero(corner), np.nonzero(normals)
-        half = [
-            entries(defects, self._stages),
-            (defects, self._states[1:]),
-            (rows[reads[0]], self._ends[reads[1]]),
-        ]
-        values = [
-            -intervals * motion.ravel(),
-            np.full(defects.size, intervals),
-            intervals * normals[reads],
-        ]
-        dampened = np.append(self._stages[:, nx:], rows)
-        pattern = [
-            entries(self._stages, self._stages),
-            (self._ends[pairs[0]], self._ends[pairs[1]]),
-            (dampened, dampened),
-        ]
-        damping = np.where(dampened < self._size, DAMPING, -DAMPING * intervals)
-        band = Band(np.concatenate(places), [*pattern, *half, *((b, a) for a, b in half)])
-        solve = band.factor(
-            np.concatenate([blocks.ravel(), corner[pairs], damping, *values, *values])
+        """The admissible δ at which δ·(Hessian δ)/2 - slope·δ is stationary, where the states may
+        make `jumps` (K, nx) at the sampling times."""
+        layout = self._layout
+        damping, right = np.zeros((2, layout.constraints))
+        damping[layout.rows], damping[layout.end_rows] = (
+            FACE_DAMPING,
+            END_DAMPING * layout.intervals,
         )
-        full = np.zeros(band.size)
-        full[: self._size], full[defects] = right, intervals * jumps
-        full[self._stages] = np.einsum("kij,kj->ki", inside, right[self._stages])
-        return solve(full)[: self._size] if solve else np.zeros(self._size)
+        right[layout.defects] = jumps
+        stiffness = np.zeros(layout.variables)
+        stiffness[layout.controls] = STIFFNESS
+        factors = Factors(curvature, self._constraints, 1 - self._held(faces), damping, stiffness)
+        return finite(factors.solve(slope, right)[0])
 
-    def _penalised(self, held: Faces, blocks: Array, corner: Array) -> tuple[Band, Array, Array]:
-        """The entries of the Hessian, and of the sum of the squared constraints, on one pattern."""
-        intervals, nx = len(blocks), self._nx
-        _, blocks, motion = self._reduced(held, blocks)
-        rows = np.concatenate([motion, np.broadcast_to(-np.eye(nx), (intervals, nx, nx))], axis=2)
-        normals = self._end_normals[held.ends]
-        squares, end_squares = intervals**2 * (rows.mT @ rows), intervals * (normals.T @ normals)
-        # The factorisation's own rounding must not be what makes the matrix definite.
-        squares *= 1 - 8 * np.finfo(float).eps * np.eye(rows.shape[2])
-        pairs, wide = (
-            np.nonzero((corner != 0) | (end_squares != 0)),
-            np.hstack([self._stages, self._states[1:]]),
-        )
-        band = Band(
-            self._places(), [entries(wide, wide), (self._ends[pairs[0]], self._ends[pairs[1]])]
-        )
-        base = np.append(np.pad(blocks, ((0, 0), (0, nx), (0, nx))), corner[pairs])
-        return band, base, np.append(squares, end_squares[pairs])
-
-    def _lowest(self, held: Faces, blocks: Array, corner: Array) -> Array | None:
+    def _lowest(self, faces: Array, curvature: Curvature) -> Array | None:
         """Nearly the variation of least curvature, by inverse iteration, where that is negative."""
-        band, base, penalty = self._penalised(held, blocks, corner)
-        metric = np.tile(np.pad(np.eye(blocks.shape[1]), (0, self._nx)).ravel(), len(blocks))
-        metric = np.pad(metric, (0, len(base) - len(metric)))
-        weight = min(PENALTIES[-1], 1e-4 / np.finfo(float).eps / len(blocks) ** 2)
-        matrix, low, high = base + weight * penalty, MARGIN, 1e9
-        if band.cholesky(matrix + low * metric):
+        penalised = Penalised(curvature, self._constraints, self._held(faces))
+        weight = min(PENALTIES[-1], 1e-4 / EPSILON / self._layout.intervals**2)
+        low, high = MARGIN, STEEPEST
+        if penalised.cholesky(weight, low):
             return None
-        while high > 1.1 * low:
+        while high > 1.02 * low:
             middle = np.sqrt(low * high)
-            low, high = (low, middle) if band.cholesky(matrix + middle * metric) else (middle, high)
-        if not (solve := band.cholesky(matrix + high * metric)):
+            low, high = (low, middle) if penalised.cholesky(weight, middle) else (middle, high)
+        if not (solve := penalised.cholesky(weight, high)):
             return None
-        direction = np.random.default_rng(0).normal(size=self._size)
-        for _ in range(12):
+        direction = np.random.default_rng(0).normal(size=self._layout.variables)
+        for _ in range(INVERSE_ITERATIONS):
             direction = solve(direction)
-            direction /= np.abs(direction).max()
+            direction /= largest(direction)
         return direction
 
-    def _admissible(self, held: Faces, direction: Array) -> Array:
+    def _admissible(self, held: Array, direction: Array) -> Array:
         """`direction` projected onto the constraints, holding each face that it would cross."""
-        identity = np.broadcast_to(np.eye(self._blocks.shape[1]), self._blocks.shape)
+        identity = Curvature.diagonal(self._layout, np.ones(self._layout.variables))
         for _ in range(FACE_ROUNDS):
-            variation = self._solve(held, identity, np.zeros_like(self._corner), direction)
-            crossed = [
-                (rate > MARGIN) & t & ~h
-                for rate, t, h in zip(self._rates(variation), self.touched, held)
-            ]
-            if not any(faces.any() for faces in crossed):
-                return variation if np.abs(variation).max() > 1e-3 else 0 * variation
-            held = Faces(*(h | c for h, c in zip(held, crossed)))
+            variation = self._stationary(held, identity, direction)
+            crossed = (self._rates(variation) > MARGIN) & self.touched & ~held
+            if not crossed.any():
+                return variation if largest(variation) > VANISHED else 0 * variation
+            held = held | crossed
         return 0 * direction

@@ -2,68 +2,76 @@
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import largest
+from transcribe.stages.acceptance import infeasibility, unstationarity
 
-from .system import Path, System, Terms
+from .system import System, Terms
 
 # A step this small, in scaled unknowns, is the last; so is one under NOISE that no longer shrinks.
 CONVERGED, NOISE = 1e-11, 1e-8
-# The residual must then be under this.
-SOLVED = 1e-8
 # A residual that is all rounding. Steps from it would only wander, where the controls are singular.
 EXACT = 1e-12
+# The residual may always rise to this, which rounding alone can cause.
+HARMLESS = 1e-8
 # The accuracy of the integration on the way to a solution, and at it.
-ROUGH, FINE = 1e-6, 2e-12
+ROUGH, FINE = 1e-5, 1e-11
 # The smoothing of a cold start, the one from which the sharp equations are tried, and the least.
 SOFTEST, SHARP_ENOUGH, SHARPEST = 0.3, 2e-3, 1e-10
-# Newton steps for one smoothing, and in all.
-STEPS, ALL_STEPS = 25, 175
+# Newton steps for one smoothing, and evaluations of the equations in all.
+STEPS, EVALUATIONS = 25, 400
 # A step that must be cut to less than this share leads nowhere.
 SHORTEST_STEP = 1e-3
+# Nor do steps that take this many evaluations to halve the residual.
+PATIENCE = 24
+# How often a solution is found again because it needs another mesh.
+MESH_ROUNDS = 6
 
 
-def solve(system: System, y: Array, smoothing: float, precise: bool = True) -> Path | None:
-    """The extremal that the unknowns `y` lead to, or None where the method does not converge."""
-    newton = _Newton(system)
-    if smoothing:
-        reached = newton.continued(newton.measured(system.eased(y, smoothing), ROUGH), smoothing)
-        if not reached or reached[-1][1]:
+def rough_extremal(system: System, start: Terms, smoothing: float) -> Terms | None:
+    """The extremal that `start` leads to on its own mesh, or None."""
+    if not smoothing:
+        return Newton(system).converged(start, 0.0)
+    reached = Newton(system).continued(system.eased(start, smoothing), smoothing)
+    return reached[-1][0] if reached and not reached[-1][1] else None
+
+
+def accurate_extremal(system: System, near: Terms) -> Terms | None:
+    """The extremal near a rough one. It is measured, since a small step proves nothing."""
+    terms = system.resolved(near, FINE)
+    for _ in range(MESH_ROUNDS):
+        if not (found := Newton(system).converged(terms, 0.0)):
             return None
-        if not precise:
-            return system.unpack(reached[-1][0])
-        y = reached[-1][0].y
-    terms = _Newton(system).converged(newton.measured(y, FINE), 0.0)
-    return None if terms is None else system.unpack(terms)
+        moved = largest(found.point.variables - terms.point.variables)
+        terms = system.resolved(found, 2 * FINE) if moved > NOISE else found
+        if terms.at.expansion.has_mesh_of(found.at.expansion):
+            miss = max(infeasibility(terms.at), unstationarity(terms.at, terms.point.forces))
+            return terms if miss <= 1 and terms.at.expansion.error <= NOISE else None
+    return None
 
 
-def dual_value(system: System, y: Array, smoothing: float) -> tuple[float, float] | None:
+def dual_value(system: System, start: Terms, smoothing: float) -> tuple[float, float] | None:
     """For a convex problem: a cost, and how far below it the optimum can lie at most.
 
     A smoothed solution will do where the sharp equations are singular. Its multipliers have the
     right signs, and each face adds at most the smoothing squared to the duality gap.
     """
-    newton = _Newton(system)
-    start = newton.measured(system.eased(y, smoothing), FINE)
-    faces = 2 * (system.u.shape[1] + system.nu.shape[1] + len(system.mu))
-    for terms, level in reversed(newton.continued(start, smoothing)):
+    faces = 2 * (system.layout.rows.shape[1] + len(system.layout.end_rows))
+    start = system.eased(system.resolved(start, FINE), smoothing)
+    for terms, level in reversed(Newton(system).continued(start, smoothing)):
         if level >= SHARP_ENOUGH:
             break
-        if solved := _Newton(system).converged(newton.measured(terms.y, FINE), level):
-            residual = system.norm(system.residual(solved, level)) * max(1, np.abs(solved.y).max())
-            return solved.cost, (faces * level**2 + 10 * residual) * system.cost_unit
+        if solved := Newton(system).converged(system.resolved(terms, FINE), level):
+            size = max(1.0, *map(largest, solved.point))
+            doubt = faces * level**2 + 10 * system.norm(solved, level) * size
+            return solved.at.expansion.cost, doubt * system.scale.cost
     return None
 
 
-class _Newton:
-    """Counts its steps, so that a hopeless start costs a bounded time."""
+class Newton:
+    """Counts its evaluations, so that a hopeless start costs little."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.steps = system, 0
-
-    def measured(self, y: Array, accuracy: float) -> Terms:
-        """The terms at `y`, after choosing an integration that is accurate there."""
-        self.system.flow.measure(y[self.system.z] * self.system.unit, accuracy)
-        return self.system.terms(y)
+        self.system, self.evaluations = system, 0
 
     def continued(self, start: Terms, smoothing: float) -> list[tuple[Terms, float]]:
         """Solutions for ever less smoothing, down to none if it gets that far.
@@ -73,7 +81,7 @@ class _Newton:
         """
         reached: list[tuple[Terms, float]] = []
         stride, target = 0.1, smoothing
-        while self.steps < ALL_STEPS and stride < 0.9:
+        while self.evaluations < EVALUATIONS and stride < 0.9:
             if terms := self.converged(start, target, goal=max(0.1 * target**2, EXACT)):
                 reached.append((terms, target))
                 start, smoothing = terms, target
@@ -89,35 +97,34 @@ class _Newton:
     def converged(
         self, terms: Terms, smoothing: float, steps: int = STEPS, goal: float = EXACT
     ) -> Terms | None:
-        system, last, norms = self.system, np.inf, []
+        system, last = self.system, np.inf
+        norms = [system.norm(terms, smoothing)]
+        milestone, deadline = norms[0], self.evaluations + PATIENCE
         for _ in range(steps):
-            residual = system.residual(terms, smoothing)
-            norms.append(system.norm(residual))
             if norms[-1] < goal:
                 return terms
-            self.steps += 1
-            if norms[-1] == np.inf or not (solve := system.factor(terms, smoothing)):
+            if norms[-1] == np.inf or self.evaluations > deadline:
                 return None
-            step = -solve(residual)
-            length = max(np.abs(step[system.z]).max(), np.abs(step[system.x[-1]]).max())
-            settled = length < CONVERGED or last / 2 < length < NOISE
-            if settled and norms[-1] < SOLVED * max(1, np.abs(terms.y).max()):
-                return system.terms(terms.y + step)
+            step = system.newton_step(terms, smoothing)
+            length = largest(step.variables)
+            if length < CONVERGED or last / 2 < length < NOISE:
+                settled = system.moved(terms, step)
+                if system.norm(settled, smoothing) < HARMLESS * max(
+                    1.0, largest(settled.point.forces)
+                ):
+                    return settled
             # The residual may rise for a few steps, as it does when faces change.
-            if not (
-                following := self._line_search(terms, step, smoothing, max(*norms[-3:], SOLVED))
-            ):
-                return None
-            terms, last = following, length
-        return None
-
-    def _line_search(
-        self, terms: Terms, step: Array, smoothing: float, allowed: float
-    ) -> Terms | None:
-        system, share = self.system, 1.0
-        while share >= SHORTEST_STEP:
-            trial = system.terms(terms.y + share * step)
-            if system.norm(system.residual(trial, smoothing)) <= (1 - share / 1e3) * allowed:
-                return trial
-            share /= 2
+            allowed, share = max(*norms[-3:], HARMLESS), 1.0
+            while True:
+                if share < SHORTEST_STEP or length == np.inf:
+                    return None
+                self.evaluations += 1
+                trial = system.moved(terms, step, share)
+                if (norm := system.norm(trial, smoothing)) <= (1 - share / 1e3) * allowed:
+                    break
+                share /= 2
+            terms, last = trial, length
+            norms.append(norm)
+            if norm < milestone / 2:
+                milestone, deadline = norm, self.evaluations + PATIENCE
         return None

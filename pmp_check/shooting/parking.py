@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.errors import SolveError
-from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 from transcribe.solution import Solution
-
-from ..motion.pointwise import Pointwise
+from transcribe.stages.plant import Plant
 
 # The miss at the final time, relative to M, at which Newton's method has converged.
 PARKED = 1e-14
@@ -26,17 +24,18 @@ class Car(NamedTuple):
     order: list[int]
 
 
-def recognise(stated: Equations) -> Car | None:
+def recognise(plant: Plant) -> Car | None:
     """The car, if the problem is parking, whatever its names and however it is written."""
+    stated = plant.equations
     omega, ends = stated.control_set, stated.boundary
-    if (stated.n, stated.m) != (2, 1) or stated.grid.free or not stated.linear_quadratic:
+    if (stated.n, stated.m) != (2, 1) or not plant.compiled.exact:
         return None
     if omega.rows or ends.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
         return None
-    pointwise = Pointwise(stated)
-    rate, slopes = pointwise.slopes.one(0, np.zeros(3))
-    curvature = pointwise.curvature.one(0, np.zeros(3), [0, 0, 1])[0]
-    if rate.any() or not pointwise.symbols.phi.is_zero() or (curvature != np.diag([0, 0, 2])).any():
+    t, z = np.zeros(1), np.zeros((1, 3))
+    (rate,), (slopes,) = plant.slopes(t, z)
+    (curvature,) = plant.curvature(t, z, np.eye(3)[2])
+    if rate.any() or not stated.symbols().phi.is_zero() or (curvature != np.diag([0, 0, 2])).any():
         return None
     for order in ([0, 1], [1, 0]):
         (distance, speed), target = ends.pinned[:, order]

@@ -7,140 +7,129 @@ import numpy as np
 
 from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
-from transcribe.model.guess import plain_guess
 from transcribe.model.problem import Problem, equations
-from transcribe.numerics import Array
-from transcribe.numerics.sampling import at_nodes, on_intervals
 from transcribe.solution import Solution
+from transcribe.stages.path import Path
+from transcribe.stages.plant import Plant, Scale, plant_of
+from transcribe.stages.stages import Stages
 
 from ..motion.sizes import measure_sizes
-from ..motion.trajectory import Model
 from . import newton, parking
-from .system import Path, System
+from .system import System, Terms
 
-# Sets the size of the grids on which a fine grid, or an unknown one, is first solved.
-COARSE = 60
+# The grid of a cold start, and that for a plant which moves much within an interval of the first.
+COARSE_INTERVALS, FINER_INTERVALS = 20, 300
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
 NEIGHBOURS = 2
-# Scaled signals, and a scaled cost, that stay under these are rounding about zero.
-ZERO, ZERO_COST = 1e-11, 1e-15
+# A seed's signal under the first share of its estimated unit is noise, and gets the second share.
+NOISE, LEAST_UNIT = 1e-6, 1e-3
 
 
 def shoot_cold(problem: Problem) -> Solution:
     """Solve Theorem 1 from the problem's guess and zero costates."""
-    if car := parking.recognise(equations(problem)):
+    plant = plant_of(equations(problem))
+    if car := parking.recognise(plant):
         return parking.shoot_parking(problem, car)
+    grid = plant.equations.grid
     with np.errstate(all="ignore"):
-        model = Model(equations(problem))
-        grid = model.equations.grid
-        counted = grid.free and not grid.stretches
-        schedule = grid.stretched(COARSE // 3) if counted else grid.schedule()
-        path = _from_nothing(model, schedule)
-        if path and counted:
-            path = _best_count(model, path)
-        return _solution(problem, model, path)
+        schedule = grid.stretched(COARSE_INTERVALS) if grid.counts_intervals else grid.schedule()
+        path = _from_nothing(plant, schedule)
+        if path and grid.counts_intervals:
+            path = _best_count(plant, path)
+    return _solution(problem, path)
 
 
 def shoot_from(problem: Problem, seed: Solution) -> Solution:
     """Solve Theorem 1 from `seed`, which may be on another grid."""
+    plant = plant_of(equations(problem))
+    grid, near = plant.equations.grid, seed.path_for(plant)
     with np.errstate(all="ignore"):
-        model = Model(equations(problem))
-        grid, extra = model.equations.grid, ((0, 0), (0, model.nx - model.n))
-        schedule = grid.schedule(grid.intervals_until(float(np.clip(seed.final_time, *grid.span))))
-        x = np.pad(seed.states, extra, constant_values=seed.final_time)
-        path = Path(seed.times, x, seed.controls, np.pad(seed.costates, extra))
-        return replace(_solution(problem, model, extremal_near(model, schedule, path)), seeded=True)
+        if grid.counts_intervals:
+            count = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
+            path = _with_count(plant, count, near)
+        else:
+            path = extremal_near(Stages(plant, grid.schedule()), near)
+    return replace(_solution(problem, path), seeded=True)
 
 
-def extremal_near(model: Model, schedule: Schedule, near: Path) -> Path | None:
+def extremal_near(stages: Stages, near: Path) -> Path | None:
     """The extremal near a path, with as little smoothing as will converge."""
-    paths = (newton.solve(*start) for start in systems_near(model, schedule, near))
-    return next(filter(None, paths), None)
+    system, start = seeded_system(stages, near)
+    found = newton.accurate_extremal(system, start)
+    for smoothing in (newton.SHARP_ENOUGH, newton.SOFTEST):
+        if not found and (rough := newton.rough_extremal(system, start, smoothing)):
+            found = newton.accurate_extremal(system, rough)
+    return system.path(found) if found else None
 
 
-def systems_near(
-    model: Model, schedule: Schedule, near: Path, also_cold: bool = False
-) -> Iterator[tuple[System, Array, float]]:
-    """Systems with unknowns and a smoothing to start from, the nearest to the path first."""
-    near = _resampled(model, near, schedule)
-    sizes = measure_sizes(model.pointwise, model.ends, model.prior, near.times, near.x, near.u)
-    unit = np.maximum(sizes.unit, 1e-3 * model.prior_unit * (sizes.z < 1e-6 * model.prior_unit))
-    system = System(model, schedule, near, unit, sizes.cost_unit)
-    y = system.pack(near)
-    system.flow.measure(y[system.z] * unit, newton.ROUGH)
-    y = system.with_row_multipliers(y)
-    for smoothing in (0.0, newton.SHARP_ENOUGH, newton.SOFTEST):
-        yield system, y, smoothing
-    for path in (near._replace(p=0 * near.p), _plain(model, schedule)) if also_cold else ():
-        system = System(model, schedule, path, model.prior_unit, model.prior.cost)
-        yield system, system.pack(path), newton.SOFTEST
+def seeded_system(stages: Stages, near: Path) -> tuple[System, Terms]:
+    """The system in the path's own units, and its unknowns with forces that fit."""
+    near, prior = stages.adopted(near), stages.plant.prior.z
+    sizes = measure_sizes(stages, near.x, near.u)
+    unit = np.where(sizes.z < NOISE * prior, np.maximum(sizes.unit, LEAST_UNIT * prior), sizes.unit)
+    system, start = _system(stages, near, Scale(unit, sizes.cost_unit), newton.FINE)
+    return system, system.with_fitted_forces(start)
 
 
-def _plain(model: Model, schedule: Schedule) -> Path:
-    times = schedule.times_near(model.prior.time)
-    q, u = plain_guess(model.equations, times)
-    x = np.pad(q, ((0, 0), (0, model.nx - model.n)), constant_values=times[-1])
-    return Path(times, x, u, np.zeros_like(x))
+def cold_systems(stages: Stages, near: Path) -> Iterator[tuple[System, Terms]]:
+    """With zero costates: from the path's trajectory, and from the problem's guess."""
+    for path in (near._replace(forces=None), stages.plain_path(stages.plant.units.time)):
+        yield _system(stages, path, stages.plant.prior, newton.ROUGH)
 
 
-def _from_nothing(model: Model, schedule: Schedule) -> Path | None:
-    coarse = schedule.coarsened(5 * COARSE)
-    path = _plain(model, coarse)
-    end = path.times[-1]
-    # With zero costates nothing yet says what time is worth, so the final time is held at first.
-    for stage in [replace(coarse, earliest=end, latest=end)] * coarse.free + [coarse]:
-        system = System(model, stage, path, model.prior_unit, model.prior.cost)
-        if not (
-            found := newton.solve(
-                system, system.pack(path), newton.SOFTEST, precise=stage is schedule
-            )
-        ):
-            return None
-        path = found
-    return path if coarse is schedule else extremal_near(model, schedule, path)
+def _system(stages: Stages, path: Path, scale: Scale, accuracy: float) -> tuple[System, Terms]:
+    expansion = stages.resolved(path.x, path.u, scale, accuracy)
+    system = System(expansion, scale)
+    return system, system.terms(system.scaling.point(path), expansion)
 
 
-def _best_count(model: Model, stretched: Path) -> Path | None:
+def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
+    for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
+        coarse = schedule.coarsened(intervals)
+        path = Stages(plant, coarse).plain_path(plant.units.time)
+        # With zero costates nothing yet says what time is worth, so the final time is held at first.
+        held = replace(coarse, earliest=path.times[-1], latest=path.times[-1])
+        system, start = _system(Stages(plant, held), path, plant.prior, newton.ROUGH)
+        if coarse is schedule or not start.at.expansion.moves_much:
+            break
+    found = newton.rough_extremal(system, start, newton.SOFTEST)
+    if found and schedule.free:
+        system, start = _system(
+            Stages(plant, coarse), system.path(found), plant.prior, newton.ROUGH
+        )
+        found = newton.rough_extremal(system, start, newton.SOFTEST)
+    return extremal_near(Stages(plant, schedule), system.path(found)) if found else None
+
+
+def _best_count(plant: Plant, stretched: Path) -> Path | None:
     """The cheapest extremal among the numbers of intervals near that of the stretched one."""
-    grid = model.equations.grid
+    grid = plant.equations.grid
     count = grid.intervals_until(stretched.times[-1])
-    if count > COARSE and (finer := extremal_near(model, grid.stretched(count), stretched)):
-        stretched, count = finer, grid.intervals_until(finer.times[-1])
-    found = []
-    for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1):
-        if k in grid.interval_counts() and (
-            path := extremal_near(model, schedule := grid.schedule(k), stretched)
-        ):
-            # On an edge of its range that is not the user's bound, it is held there by a force.
-            edges = {schedule.earliest, schedule.latest} - set(grid.span)
-            held = abs(path.p[0, -1]) * path.times[-1] > newton.SOLVED * model.prior.cost
-            empty = np.diff(path.times)[-1] < newton.SOLVED * path.times[-1]
-            if not empty and not (held and np.isclose(path.times[-1], list(edges), 1e-9, 0).any()):
-                found.append(path)
+    if count > 2 * COARSE_INTERVALS:
+        stretched = extremal_near(Stages(plant, grid.stretched(count)), stretched) or stretched
+        count = grid.intervals_until(stretched.times[-1])
+    counts = [
+        k for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1) if k in grid.interval_counts()
+    ]
+    found = [path for k in counts if (path := _with_count(plant, k, stretched))]
     return min(found, key=lambda path: path.cost, default=None)
 
 
-def _resampled(model: Model, path: Path, schedule: Schedule) -> Path:
-    end = path.times[-1]
-    if len(path.u) != schedule.intervals and schedule.fixed.any():
-        # From the edge of its range the last interval would start with no length, and no gradient.
-        end = max(end, 0.9 * schedule.earliest + 0.1 * schedule.latest)
-    times = schedule.times_near(end)
-    shares = times / times[-1], path.times / path.times[-1]
-    x = at_nodes(*shares, path.x)
-    x[:, model.n :] = times[-1]
-    return Path(times, x, on_intervals(*shares, path.u), at_nodes(*shares, path.p))
+def _with_count(plant: Plant, count: int, near: Path) -> Path | None:
+    """The extremal with a fixed period and that many intervals, if its final time suits them.
+
+    The edges of their range are no bounds of the user's, so no force may rest on them.
+    """
+    grid, end = plant.equations.grid, near.times[-1]
+    if len(near.u) != count or grid.intervals_until(end) != count:
+        near = near._replace(times=near.times * grid.schedule(count).well_inside(end) / end)
+    path = extremal_near(Stages(plant, grid.unconfined(count)), near)
+    if path is None or not 0 < path.times[-1] <= (count + 1) * grid.schedule(count).latest:
+        return None
+    return path if grid.intervals_until(path.times[-1]) == count else None
 
 
-def _solution(problem: Problem, model: Model, path: Path | None) -> Solution:
+def _solution(problem: Problem, path: Path | None) -> Solution:
     if path is None or not (np.diff(path.times) > 0).all():
         raise SolveError("shooting did not converge")
-    stated, prior, n = model.equations, model.prior, model.n
-
-    def tidied(values: Array, unit: Array) -> Array:
-        return np.where(np.abs(values).max(axis=0) < ZERO * unit, 0.0, values)
-
-    u = np.clip(tidied(path.u, prior.control), stated.control_set.lower, stated.control_set.upper)
-    q, p = tidied(path.x[:, :n], prior.state), tidied(path.p[:, :n], prior.cost / prior.state)
-    cost = stated.sign * path.cost if abs(path.cost) > ZERO_COST * prior.cost else 0.0
-    return Solution.of(problem, path.times, u, q, p, cost, "shooting")
+    return Solution.of_path(problem, path, "shooting")

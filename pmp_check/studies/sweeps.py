@@ -19,7 +19,7 @@ from ..judge.verify import TOLERANCE, relative_tolerance
 from ..report import EXTREMAL, SADDLE, UNKNOWN
 from ..sheet import Sheet
 from .convergence import convergence
-from .cross_check import settled
+from .settling import settled
 
 # The verdicts of a row without a cost. Only the first says anything about the period.
 NO_SOLUTION, CRASHED, OUT_OF_TIME = "no_solution", "crashed", "out_of_time"

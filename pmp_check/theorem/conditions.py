@@ -14,7 +14,7 @@ from .multipliers import Multipliers
 def dynamics(trajectory: Trajectory, tolerance: float) -> Condition:
     """q' = ∂H/∂p = f(t, q, u(kT)). Defects are added up, so a finer grid cannot hide a drift."""
     residual, k, i = _drift(trajectory.defects, trajectory.state_size)
-    name = trajectory.model.equations.states[i]
+    name = trajectory.plant.equations.states[i]
     if not np.isfinite(trajectory.increments).all():
         k = int(np.argmin(np.isfinite(trajectory.increments).all(axis=1)))
         return Condition(np.inf, tolerance, k, f"{lost(trajectory.times, k)}.")
@@ -43,10 +43,11 @@ def control_set(trajectory: Trajectory, tolerance: float) -> Condition:
 
 def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
     """g(q(0), q(t_f)) ∈ S."""
-    misses, ends, n = -trajectory.end_distances, trajectory.model.ends, trajectory.model.n
+    misses, ends, n = -trajectory.end_distances, trajectory.stages.ends, trajectory.plant.n
     worst = np.argsort(-misses, kind="stable")[: min(3, np.sum(misses > tolerance))]
-    words = ", ".join(f"{ends.label(face)} by {-trajectory.ends.slack[face]:.3g}" for face in worst)
-    final = zip(trajectory.model.equations.states[:8], trajectory.x[-1])
+    rows, slack = np.nonzero(ends.set.faces)[1], trajectory.end_faces.slack
+    words = ", ".join(f"{ends.label(rows[face])} by {-slack[face]:.3g}" for face in worst)
+    final = zip(trajectory.plant.equations.states[:8], trajectory.x[-1])
     end = ", ".join(f"{name} = {value:.6g}" for name, value in final) + ", ..." * (n > 8)
     cause = f"The boundary condition is missed: {words}. The trajectory ends at {end}."
     return Condition(max(0.0, misses.max(initial=0)), tolerance, None, cause)
@@ -54,9 +55,9 @@ def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
 
 def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
     """p' = -∂H/∂q(t, q, p, p0, u(kT))."""
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
+    trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
     residual, k, i = _drift(multipliers.adjoint_defects[:, :n], multipliers.costate_size[:n])
-    name = trajectory.model.equations.states[i]
+    name = trajectory.plant.equations.states[i]
     return Condition(
         residual,
         tolerance,
@@ -86,12 +87,12 @@ def averaged_gradient(
             unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf)
         )
         metric = np.where(metric > 0, metric, metric.max() or 1.0)
-        y = trajectory.model.equations.control_set.nearest(u + gradient * metric**2, metric)
+        y = trajectory.plant.equations.control_set.nearest(u + gradient * metric**2, metric)
         y = u if y is None else y
         witness = ", ".join(f"{value:.8g}" for value in y)
         cause = (
             f"The averaged-gradient inequality fails {_on(trajectory, k)}, for the control "
-            f"{trajectory.model.equations.controls[j]} = {u[j]:.8g}: y = ({witness}) "
+            f"{trajectory.plant.equations.controls[j]} = {u[j]:.8g}: y = ({witness}) "
             f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
         )
     return Condition(residual, tolerance, k, cause)
@@ -104,7 +105,7 @@ def transversality(
 
     A `psi` that the user gives must do as well as its part in the cone, which the multipliers hold.
     """
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
+    trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
     defects = np.abs(multipliers.end_defects(multipliers.psi))
     if psi is not None:
         own = np.abs(multipliers.end_defects(psi))
@@ -118,7 +119,7 @@ def transversality(
     end, i = _worst(residuals)
     cause = (
         f"Transversality fails at the {('start', 'final time')[end]}: the costate of "
-        f"{trajectory.model.equations.states[i]} is {multipliers.p[-end, i]:.6g}, which is "
+        f"{trajectory.plant.equations.states[i]} is {multipliers.p[-end, i]:.6g}, which is "
         f"{defects[end, i]:.3g} from what a ψ with -ψ in the normal cone of S gives."
     )
     return Condition(residuals[end, i], tolerance, None, cause)
@@ -131,8 +132,8 @@ def final_time(multipliers: Multipliers, tolerance: float) -> Condition:
 
     Either term is the derivative in t_f of the intervals' Hamiltonians, and is computed as that.
     """
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
-    grid, end = trajectory.model.equations.grid, trajectory.times[-1]
+    trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
+    grid, end = trajectory.plant.equations.grid, trajectory.times[-1]
     value = multipliers.integrals[:, n].sum() + multipliers.p0 * trajectory.ends.phi_slope[-1]
     size = (
         multipliers.integral_sizes[:, n].sum() + abs(multipliers.p0) * trajectory.sizes.end_pull[n]
@@ -158,7 +159,7 @@ def worth_of_misses(multipliers: Multipliers) -> dict[str, float]:
     drift = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
     worth = {
         "dynamics": np.abs(drift).max(),
-        "boundary": abs(multipliers.forces @ trajectory.ends.slack),
+        "boundary": abs(multipliers.forces @ trajectory.end_faces.slack),
     }
     return {name: float(relative(value, trajectory.sizes.cost)) for name, value in worth.items()}
 
@@ -181,11 +182,9 @@ def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
     return moved / root, pressure / np.maximum(np.abs(normals) @ root[..., None], 1e-300)[..., 0]
 
 
-def firm_faces(multipliers: Multipliers, tolerance: float) -> Array:
-    """(K, s): the faces of Ω on which the gradient presses by more than the tolerance."""
-    return (ascent(multipliers)[1] > tolerance) & (
-        multipliers.trajectory.control_faces[1] <= tolerance
-    )
+def face_pressures(multipliers: Multipliers) -> Array:
+    """(K, s): the relative pressure on each face of each stage."""
+    return ascent(multipliers)[1]
 
 
 def lost(times: Array, k: int) -> str:
@@ -213,5 +212,5 @@ def _on(trajectory: Trajectory, k: int) -> str:
 
 
 def _named(trajectory: Trajectory, values: Array, shown: Array) -> str:
-    names = trajectory.model.equations.controls
+    names = trajectory.plant.equations.controls
     return ", ".join(f"{names[j]} = {values[j]:.8g}" for j in np.flatnonzero(shown))

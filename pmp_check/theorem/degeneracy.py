@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import pressures, unit_rows
 
-from ..motion.pointwise import finite
-from ..motion.trajectory import Trajectory
-from .conditions import firm_faces
+from ..motion.trajectory import ACCURACY, Trajectory
+from .conditions import face_pressures
 from .fit import Fit
 from .multipliers import Multipliers
 
@@ -23,11 +22,11 @@ ELSEWHERE = 0.1
 
 def spare_multipliers(fit: Fit, multipliers: Multipliers, tolerance: float) -> list[Multipliers]:
     """Directions in which the multipliers can move and still satisfy Theorem 1."""
-    slack = fit.touching & ~firm_faces(multipliers, tolerance)
-    idle = fit.one_sided & (fit.scaled_forces(multipliers) <= tolerance)
+    slack = fit.touching & (face_pressures(multipliers) <= tolerance)
+    idle = np.where(fit.scaled_forces(multipliers) <= tolerance, fit.one_sided, False)
     p, forces = fit.null_space(fit.touching)
     return [
-        fit.multipliers(np.tensordot(d, p, 1), 0.0, d @ forces)
+        fit.multipliers(fit.trial(np.tensordot(d, p, 1), d @ forces, 0.0), 0.0)
         for d in _rays(fit, p, forces, slack, idle)
     ]
 
@@ -38,29 +37,27 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
     A redundant end condition gives such a multiplier to any feasible control. Where the rank is the
     same nearby, an optimum also has one with p0 = -1, so it is no excuse for lacking that.
     """
-    nx = fit.trajectory.model.nx
+    layout = fit.trajectory.stages.layout
     p, forces = fit.null_space(fit.touching, NEARLY_NULL)
     redundant = None
     for direction in _rays(fit, p, forces, fit.touching, fit.one_sided):
-        costates, force = np.tensordot(direction, p, 1), direction @ forces
-        if np.abs(costates).max() < NEGLIGIBLE * np.abs(force).max():
+        trial = fit.trial(np.tensordot(direction, p, 1), direction @ forces, 0.0)
+        size = np.abs(trial.forces).max()
+        if np.abs(trial.p).max() < NEGLIGIBLE * size:
             continue
-        if (
-            np.abs(fit.gradients(costates, 0.0)[:, nx:]).max()
-            < 100 * NEGLIGIBLE * np.abs(force).max()
-        ):
+        if np.abs(trial.residuals[layout.controls]).max() < 100 * NEGLIGIBLE * size:
             if redundant is None:
                 here = fit.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]
                 redundant = len(here) <= len(_shared_by_all(fit, tolerance))
             if redundant:
                 continue
-        yield fit.multipliers(costates, 0.0, force)
+        yield fit.multipliers(trial, 0.0)
 
 
 def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
     """Whether feasible controls follow each variation that keeps the linearised constraints."""
-    normals = fit.normals * fit.touching[..., None]
-    omega = fit.trajectory.model.equations.control_set
+    omega = fit.trajectory.plant.equations.control_set
+    normals = (fit.normals * fit.touching[..., None])[:, : len(omega.faces)]
     curved = normals[:, omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)]
     pinched = (curved @ normals.mT < NEGLIGIBLE - 1).any()
     abnormal = next(abnormal_multipliers(fit, tolerance), None)
@@ -70,34 +67,32 @@ def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
 def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     """The forces with p0 = 0 of some other control, which is in general position."""
     here = fit.trajectory
-    omega = here.model.equations.control_set
+    omega = here.plant.equations.control_set
     shift = ELSEWHERE * here.control_unit * np.random.default_rng(0).uniform(-1, 1, here.u.shape)
     inside = (here.u + shift >= omega.lower) & (here.u + shift <= omega.upper)
     controls = here.u + np.where(inside, shift, -shift)
-    states = here.flow.replay(here.x[0], controls)
+    states = here.stages.replay(here.x[0], controls, here.sizes.scale, ACCURACY)
     if not np.isfinite(states).all():
         return np.empty(0)
     other = Fit(
-        Trajectory(here.model, here.schedule, states, controls), tolerance, active=fit.active
+        Trajectory(here.plant, here.schedule, states, controls), tolerance, active=fit.active
     )
     return other.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]
 
 
 def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Iterator[Array]:
-    """Combinations of a null space's basis that press, and never pull, on those faces of Ω and of
-    S.
+    """Combinations of a null space's basis that press, and never pull, on the faces given.
 
     The cone of them is {0} just when no basis vector, nor its opposite, projects to more.
     """
     if not len(p):
         return
-    nx = p.shape[2]
-    gradients = np.stack([fit.gradients(each, 0.0)[:, nx:] for each in p], axis=-1)
+    by_stage = fit.trajectory.stages.layout.by_stage
+    residuals = np.stack([by_stage(fit.trial(*each, 0.0).residuals) for each in zip(p, forces)], -1)
+    normals = fit.normals * fit.touching[..., None]
     # Row i says how hard each basis vector presses on face i.
-    on_faces = np.linalg.pinv((fit.normals * fit.touching[..., None]).mT) @ gradients
-    independent = np.linalg.matrix_rank(fit.normals * fit.touching[..., None]) == fit.touching.sum(
-        axis=1
-    )
+    on_faces = np.linalg.pinv(normals.mT) @ residuals
+    independent = np.linalg.matrix_rank(normals, tol=NEGLIGIBLE) == fit.touching.sum(axis=1)
     presses = np.vstack([on_faces[faces & independent[:, None]], forces.T[signed]])
     presses = presses[np.abs(presses).max(axis=1) > NEGLIGIBLE]
     for target in np.vstack([np.eye(len(p)), -np.eye(len(p))]):
@@ -115,7 +110,7 @@ def submersive(trajectory: Trajectory, tolerance: float) -> bool:
 def loses_rank_here(trajectory: Trajectory, tolerance: float) -> bool:
     """Whether the binding conditions depend on each other at these ends, and not nearby."""
     binding = _binding(trajectory, tolerance)
-    shift = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.model.nx))
+    shift = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.plant.nx))
     nearby = trajectory.x[[0, -1]] + ELSEWHERE * trajectory.state_unit * shift
     here, there = (_rank(_scaled_slopes(trajectory, x)[binding]) for x in (trajectory.x, nearby))
     return here < there
@@ -124,12 +119,13 @@ def loses_rank_here(trajectory: Trajectory, tolerance: float) -> bool:
 def _binding(trajectory: Trajectory, tolerance: float) -> Array:
     """The components of g that lie on a face of S."""
     return (
-        np.abs(trajectory.ends.set_normals[trajectory.end_distances <= tolerance]).sum(axis=0) > 0
+        np.abs(trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]).sum(axis=0)
+        > 0
     )
 
 
 def _scaled_slopes(trajectory: Trajectory, x: Array) -> Array:
-    ends, unit = trajectory.model.ends, trajectory.state_unit
+    ends, unit = trajectory.stages.ends, trajectory.state_unit
     rows, lengths = unit_rows(finite(ends.at(x).g_slope) * np.tile(unit, 2))
     return rows * (lengths / (lengths + finite(ends.bends(x, unit))))[:, None]
 

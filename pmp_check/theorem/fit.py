@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.numerics import Array
-from transcribe.numerics.banded import Band, Solve, entries, numbered
-from transcribe.numerics.polyhedra import along_faces, project_each, unit_rows
+from transcribe.numerics.polyhedra import project_each, unit_rows
+from transcribe.numerics.staged import Constraints, Curvature, Factors
 
 from ..motion.trajectory import Trajectory
 from .multipliers import Multipliers
@@ -18,6 +18,8 @@ ADJOINT_WEIGHT = 1e4
 # Combinations of end conditions that the controls move by less than this are redundant: their
 # multipliers are left near zero, and not blown up to fit the integration error.
 REDUNDANT = 1e-7
+# Keeps the matrix regular where the faces of one stage depend on each other.
+FACE_DAMPING = 1e-14
 # The weight of a force that has the wrong sign.
 WRONG_SIGN = 1e6
 # No row of the fit weighs more than this many times another of its kind.
@@ -25,22 +27,26 @@ SPREAD = 1e6
 ITERATIONS = 60
 
 
-class _Guess(NamedTuple):
-    """Scaled costates (K+1, nx) and forces (active faces,), with their residuals."""
+class Trial(NamedTuple):
+    """Scaled costates p_1, ..., p_K and forces on the active faces of S, with what they leave.
+
+    `pressures` (K, s) on the faces of the stages are the best for them. `residuals` are the
+    weighted conditions before those pressures, in the order of the variables.
+    """
 
     p: Array
     forces: Array
-    rows: list[Array]
-    pressed: Array
+    pressures: Array
+    residuals: Array
     misfit: float
 
 
 class Fit:
-    """The conditions of Theorem 1 as rows that are linear in (p, ψ), scaled by the units.
+    """The conditions of Theorem 1 are linear in the multipliers: one for each variable.
 
-    A control on the boundary of Ω may have any gradient in the normal cone, so its row is the
-    distance from that cone. That makes the misfit convex and piecewise quadratic; Newton's method
-    minimises it.
+    A stage that touches faces may have any residual in their normal cone, so it counts with its
+    distance from that cone. That makes the misfit convex and piecewise quadratic, and Newton's
+    method minimises it.
     """
 
     def __init__(
@@ -52,204 +58,176 @@ class Fit:
         active: Array | None = None,
         redundant: float = REDUNDANT,
     ) -> None:
-        """With `like`, each row is weighted by its size under those multipliers. `weights` are
-        further factors on the conditions at the ends, by name."""
+        """With `like`, each condition is weighted by its size under those multipliers. `weights`
+        are further factors on the conditions at the ends, by name."""
         self.trajectory, self._redundant = trajectory, redundant
-        sizes, nx, intervals = trajectory.sizes, trajectory.model.nx, len(trajectory.u)
-        self._p_unit = sizes.cost_unit / trajectory.state_unit
-        share = trajectory.lengths[:, None] / trajectory.times[-1]
-        natural = sizes.cost_unit / trajectory.control_unit
-        rise = np.ones_like(trajectory.u)
-        ends = np.ones((2, nx))
-        if like:
-            rise = np.clip(natural / trajectory.times[-1] / like.gradient_size, 1 / SPREAD, SPREAD)
-            ends = ends * np.clip(self._p_unit / like.costate_size, 1 / SPREAD, SPREAD)
-        ends[:, : trajectory.model.n] *= (weights or {}).get("transversality", 1.0)
-        ends[0, trajectory.model.n :] *= (weights or {}).get("final_time", 1.0)
-        rows = np.hstack(
-            [np.broadcast_to(1 / self._p_unit, (intervals, nx)), rise / (natural * share)]
+        self._scaled, self._layout = trajectory.scaled, trajectory.stages.layout
+        self._weights = self._weights_of_conditions(like, weights or {})
+        given = self._scaled.constraints
+        stage_weights = self._layout.by_stage(self._weights)[:, None]
+        _, self._row_lengths = unit_rows(given.normals * stage_weights)
+        end_normals, self._end_lengths = unit_rows(given.end_normals)
+        self._constraints = Constraints(
+            self._layout,
+            given.motion,
+            given.normals / self._row_lengths[..., None],
+            self._layout.intervals * end_normals,
         )
-        self._slopes = (
-            trajectory.jacobian * np.append(self._p_unit, 1)[:, None] * rows[:, None]
-        ).mT
-        normals, distance, _ = trajectory.control_faces
-        self.normals = unit_rows(normals * rise[:, None])[0]
-        self.touching = distance <= tolerance
+        self.normals = trajectory.face_rows @ (self._constraints.normals * stage_weights)
+        self.touching = trajectory.face_distances <= tolerance
         self._choose_faces(trajectory.end_distances <= tolerance if active is None else active)
-        self._phi = trajectory.ends.phi_slope / np.tile(self._p_unit, 2)
-        stiffness = (ADJOINT_WEIGHT * intervals * max(1.0, ends.max())) ** -2.0
-        self._softness = [
-            np.full((intervals, nx), stiffness),
-            np.ones_like(rise),
-            ends.ravel() ** -2.0 / intervals,
-        ]
-        self._lay_out(intervals, nx)
+
+    def _weights_of_conditions(
+        self, like: Multipliers | None, factors: Mapping[str, float]
+    ) -> Array:
+        trajectory, layout, n = self.trajectory, self._layout, self.trajectory.plant.n
+        cost_unit, horizon = trajectory.sizes.cost_unit, trajectory.times[-1]
+        gradient, ends = np.ones_like(trajectory.u), np.ones((2, layout.nx))
+        if like:
+            natural = cost_unit / trajectory.control_unit / horizon
+            gradient = np.clip(natural / like.gradient_size, 1 / SPREAD, SPREAD)
+            natural = cost_unit / trajectory.state_unit
+            ends *= np.clip(natural / like.costate_size, 1 / SPREAD, SPREAD)
+        ends[:, :n] *= factors.get("transversality", 1.0)
+        ends[0, n:] *= factors.get("final_time", 1.0)
+        weights = np.full(layout.variables, ADJOINT_WEIGHT * max(1.0, ends.max()))
+        # The gradient is averaged over its interval, and the ends count as much as all intervals.
+        shares = layout.intervals * trajectory.lengths[:, None] / horizon
+        weights[layout.controls] = gradient / shares
+        weights[layout.ends] = ends.ravel() / np.sqrt(layout.intervals)
+        return weights
 
     def _choose_faces(self, active: Array) -> None:
         """One force for each row of S that is met: of either sign where both its faces are."""
-        trajectory = self.trajectory
+        target, nx = self.trajectory.stages.ends.set, self._layout.nx
         self.active = active
-        opposite = trajectory.model.ends.set.opposite & active
+        opposite = target.opposite & active
         self._faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
         self._twins = opposite[self._faces]
-        self.one_sided = self._twins.sum(axis=1) == 0
-        scaled = trajectory.ends.normals[self._faces] * np.tile(trajectory.state_unit, 2)
-        self.end_normals, self._lengths = unit_rows(scaled)
+        self.one_sided = ~self._twins.any(axis=1)
+        self._face_rows = target.faces[self._faces]
+        normals = self._face_rows @ self._constraints.end_normals / self._layout.intervals
         # Independent conditions on the start alone just absorb p(0), however large it is.
-        early = ~self.end_normals[:, trajectory.model.nx :].any(axis=1)
-        apart = (
-            not early.any()
-            or np.linalg.matrix_rank(self.end_normals[early], tol=1e-3) == early.sum()
-        )
+        early = ~normals[:, nx:].any(axis=1)
+        apart = not early.any() or np.linalg.matrix_rank(normals[early], tol=1e-3) == early.sum()
         self._damped = ~(early & apart)
         self.may_hide_multipliers = bool(self._damped.any())
 
-    def _lay_out(self, intervals: int, nx: int) -> None:
-        """The augmented system [[softness, M], [Mᵀ, -damping]], whose condition is not squared."""
-        m, k = self.trajectory.u.shape[1], np.arange(intervals + 1)[:, None]
-        shapes = (intervals, nx + m), (2 * nx,), (intervals + 1, nx), (len(self._faces),)
-        self._stage_rows, self._end_rows, self._p, self._forces = numbered(*shapes)
-        at_start = self.end_normals[:, :nx].any(axis=1)
-        places = np.concatenate([
-            (k[:-1] + np.append(np.full(nx, 0.4), np.full(m, 0.6))).ravel(),
-            np.repeat([-0.2, intervals + 0.2], nx),
-            k.repeat(nx),
-            np.where(at_start, -0.4, intervals + 0.4),
-        ])  # fmt: skip
-        self._reads = np.nonzero(self.end_normals)
-        half = [
-            entries(self._stage_rows, self._p[1:]),
-            (self._stage_rows[:, :nx], self._p[:-1]),
-            (self._end_rows, self._p[[0, -1]]),
-            (self._end_rows[self._reads[1]], self._forces[self._reads[0]]),
-        ]
-        diagonal = np.arange(len(places))
-        self._band = Band(
-            places, [*half, *((columns, rows) for rows, columns in half), (diagonal, diagonal)]
-        )
+    def _flat(self, p: Array, pressures: Array, forces: Array) -> Array:
+        rows = pressures @ self.trajectory.face_rows
+        return np.concatenate([p.ravel(), rows.ravel(), forces @ self._face_rows])
 
-    def _factor(self, pressed: Array, held: Array) -> tuple[Solve, Array]:
-        """The solver for faces of Ω that take up the gradient, and forces that are held at zero."""
-        intervals, nx = self._p[1:].shape
-        tangent = along_faces(self.normals, pressed)
-        stage = np.concatenate(
-            [self._slopes[:, :nx, :nx] + np.eye(nx), tangent @ self._slopes[:, nx:, :nx]], axis=1
-        )
-        half = [
-            stage.ravel(),
-            -np.ones(intervals * nx),
-            np.repeat([1.0, -1.0], nx),
-            -self.end_normals[self._reads],
-        ]
-        damping = intervals * np.where(held, WRONG_SIGN, self._redundant * self._damped) ** 2
-        diagonal = [
-            np.hstack(self._softness[:2]).ravel(),
-            self._softness[2],
-            np.zeros(self._p.size),
-            -damping,
-        ]
-        solve = self._band.factor(np.concatenate([*half, *half, *diagonal]))
-        return solve or (lambda right: right * np.nan), tangent
-
-    def gradients(self, p: Array, p0: float) -> Array:
-        """(K, nz): the scaled integrals of ∂H/∂z."""
-        return np.einsum("kji,ki->kj", self._slopes[..., :-1], p[1:]) + p0 * self._slopes[..., -1]
-
-    def _guess(self, p: Array, forces: Array) -> _Guess:
-        nx, integrals = p.shape[1], self.gradients(p, -1.0)
+    def trial(self, p: Array, forces: Array, p0: float = -1.0) -> Trial:
+        layout = self._layout
+        pushed = self._constraints.transposed(self._flat(p, 0.0 * self.touching, forces))
+        residuals = self._weights * (p0 * self._scaled.gradient - pushed)
         cone = np.where(self.touching, 0.0, np.inf)
-        outside, pressure = project_each(self.normals, cone, np.nan_to_num(integrals[:, nx:]))
-        ends = np.append(p[0], -p[-1]) - self._phi - forces @ self.end_normals
-        rows = [np.diff(p, axis=0) + integrals[:, :nx], outside, ends]
-        misfit = sum(np.sum(row**2 / soft) for row, soft in zip(rows, self._softness)) / len(
-            outside
+        outside, pressures = project_each(
+            self.normals, cone, np.nan_to_num(layout.by_stage(residuals))
         )
+        misfit = (np.sum(outside**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
         misfit += np.sum((WRONG_SIGN * np.minimum(forces, 0)[self.one_sided]) ** 2)
-        rows[1] = integrals[:, nx:]
-        return _Guess(p, forces, rows, pressure > 0, float(misfit))
+        return Trial(p, forces, pressures, residuals, float(misfit))
+
+    def _factors(self, pressed: Array, held: Array) -> Factors:
+        """For the faces of the stages that take up residuals, and forces that are held at zero."""
+        layout = self._layout
+        used = self._flat(np.ones(layout.defects.shape), 0.0 * pressed, np.ones(len(held))) != 0
+        used[layout.rows] = pressed @ (self.trajectory.face_rows != 0)
+        softness = np.where(held, WRONG_SIGN, self._redundant * self._damped) ** 2
+        damping = np.zeros(layout.constraints)
+        damping[layout.rows] = FACE_DAMPING
+        damping[layout.end_rows] = layout.intervals * softness @ np.abs(self._face_rows)
+        curvature = Curvature.diagonal(layout, self._weights**-2.0)
+        return Factors(curvature, self._constraints, 1.0 - used, damping)
+
+    def _solved(self, factors: Factors, residuals: Array, pulls: Array) -> tuple[Array, Array]:
+        """The changes of p and of the forces that remove `residuals`, and `pulls` on the forces."""
+        right = np.zeros(self._layout.constraints)
+        right[self._layout.end_rows] = self._layout.intervals * pulls @ self._face_rows
+        p, _, ends = self._layout.split(factors.solve(residuals / self._weights, right)[1])
+        return p, self._face_rows @ ends
 
     def normal(self) -> Multipliers:
         """The multipliers with p0 = -1 that fit best."""
-        now = self._guess(np.zeros(self._p.shape), np.zeros(len(self._faces)))
-        now = now._replace(pressed=self.touching, misfit=np.inf)
-        faces = None
+        now = self.trial(np.zeros(self._layout.defects.shape), np.zeros(len(self._faces)))
+        now, pressed, factored = now._replace(misfit=np.inf), self.touching, b""
         for _ in range(ITERATIONS):
             held = self.one_sided & (now.forces < 0)
-            if (
-                changed := faces is None
-                or (faces[0] != now.pressed).any()
-                or (faces[1] != held).any()
-            ):
-                faces = now.pressed, held
-                solve, tangent = self._factor(*faces)
-            gradient = np.einsum("kij,kj->ki", tangent, now.rows[1])
-            wrong = len(gradient) * WRONG_SIGN**2 * now.forces * held
-            right = [
-                -np.hstack([now.rows[0], gradient]).ravel(),
-                -now.rows[2],
-                np.zeros(self._p.size),
-                wrong,
-            ]
-            new = self._line_search(now, solve(np.concatenate(right)))
+            changed = factored != pressed.tobytes() + held.tobytes()
+            if changed:
+                factors, factored = self._factors(pressed, held), pressed.tobytes() + held.tobytes()
+            residuals = now.residuals.copy()
+            taken_up = np.einsum("ks,ksj->kj", now.pressures * pressed, self.normals)
+            self._layout.by_stage(residuals)[:] -= taken_up
+            step = self._solved(factors, residuals, WRONG_SIGN**2 * now.forces * held)
+            new, pressed = self._line_search(now, *step)
             stalled = not new.misfit < (1 - 1e-6 if changed else 0.5) * now.misfit
             now = new
             if stalled or now.misfit < 1e-28:
                 break
-        return self.multipliers(*self._least(now))
+        return self.multipliers(self._least(now), -1.0)
 
-    def _least(self, now: _Guess) -> tuple[Array, float, Array]:
-        """Without what a redundant condition gathered for no gain, which inflates the sizes."""
-        if np.abs(now.forces[self._damped]).max(initial=0) > 1:
-            p, forces = self.null_space(self.touching)
-            share = np.linalg.lstsq(forces.T, now.forces)[0]
-            less = self._guess(now.p - np.tensordot(share, p, 1), now.forces - share @ forces)
-            now = less if less.misfit <= 1.01 * now.misfit else now
-        return now.p, -1.0, now.forces
+    def _least(self, now: Trial) -> Trial:
+        """The same fit with the least forces. Large ones on a redundant condition inflate sizes."""
+        if np.abs(now.forces[self._damped]).max(initial=0) <= 1:
+            return now
+        p, forces = self.null_space(self.touching)
+        share = np.linalg.lstsq(forces.T, now.forces)[0]
+        less = self.trial(now.p - np.tensordot(share, p, 1), now.forces - share @ forces)
+        return less if less.misfit <= 1.01 * now.misfit else now
 
-    def _line_search(self, now: _Guess, step: Array) -> _Guess:
-        """The whole step if it helps. Else the best along it, where the misfit is convex."""
+    def _line_search(self, now: Trial, p: Array, forces: Array) -> tuple[Trial, Array]:
+        """The whole step if it helps, or else the best along it; and the faces to press next."""
 
-        def at(length: float) -> _Guess:
-            return self._guess(
-                now.p + length * step[self._p], now.forces + length * step[self._forces]
-            )
+        def at(length: float) -> Trial:
+            return self.trial(now.p + length * p, now.forces + length * forces)
 
         whole = at(1.0)
         if whole.misfit <= now.misfit or not np.isfinite(whole.misfit):
-            return whole
+            return whole, whole.pressures > 0
         if whole.misfit < (1 + 1e-6) * now.misfit or now.misfit < 1e-22:
-            return now
+            return now, now.pressures > 0
         from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 
         best = at(minimize_scalar(lambda s: at(s).misfit, bounds=(0, 1), options={"xatol": 1e-9}).x)
+        if best.misfit < (1 - 1e-3) * now.misfit:
+            return best, best.pressures > 0
         # A face that blocks at once must be crossed, for the next step to know of it.
-        return (
-            best
-            if best.misfit < (1 - 1e-3) * now.misfit
-            else best._replace(pressed=best.pressed & whole.pressed, misfit=best.misfit)
-        )
+        return best, (best.pressures > 0) & (whole.pressures > 0)
 
     def null_space(self, pressed: Array, threshold: float = 0.5) -> tuple[Array, Array]:
         """A basis of the scaled (p, forces) that solve the conditions with p0 = 0, but for signs.
 
         One damped step from a unit force keeps just its part in that space.
         """
-        damped = self._forces[self._damped]
+        damped = np.flatnonzero(self._damped)
         if not damped.size:
-            return np.zeros((0, *self._p.shape)), np.zeros((0, len(self._faces)))
-        right = np.zeros((self._band.size, len(damped)))
-        right[damped] = -len(pressed) * self._redundant**2 * np.eye(len(damped))
-        kept = np.nan_to_num(self._factor(pressed, np.zeros_like(self._damped))[0](right))
-        shares, vectors = np.linalg.eigh((kept[damped] + kept[damped].T) / 2)
-        basis = kept @ (vectors / np.maximum(shares, threshold))[:, shares > threshold]
-        return np.moveaxis(basis[self._p], -1, 0), basis[self._forces].T
+            return np.zeros((0, *self._layout.defects.shape)), np.zeros((0, len(self._faces)))
+        factors = self._factors(pressed, np.zeros_like(self._damped))
+        pulls = -(self._redundant**2) * np.eye(len(self._faces))[damped]
+        kept = [self._solved(factors, 0 * self._weights, pull) for pull in pulls]
+        p, forces = (np.nan_to_num(np.array(part)) for part in zip(*kept))
+        shares, vectors = np.linalg.eigh((forces[:, damped] + forces[:, damped].T) / 2)
+        mix = (vectors / np.maximum(shares, threshold))[:, shares > threshold].T
+        return np.tensordot(mix, p, 1), mix @ forces
 
-    def multipliers(self, p: Array, p0: float, forces: Array) -> Multipliers:
+    def multipliers(self, trial: Trial, p0: float) -> Multipliers:
         """Back to the user's units, with each force on the face that it presses."""
-        signed = forces * self.trajectory.sizes.cost_unit / self._lengths
+        trajectory = self.trajectory
+        signed = trial.forces * self._force_units
         on_faces = np.maximum(-signed, 0) @ self._twins
         on_faces[self._faces] = np.maximum(signed, 0)
-        return Multipliers(self.trajectory, p * self._p_unit, p0, on_faces)
+        row_units = self._layout.split(self._scaled.scaling.force_unit)[1] / self._row_lengths
+        rows = trial.pressures @ trajectory.face_rows * row_units
+        later = trial.p * trajectory.sizes.cost_unit / trajectory.state_unit
+        first = trajectory.expansion.first_costate(later[0], p0, rows[0])
+        return Multipliers(trajectory, np.vstack([first, later]), p0, on_faces, rows)
+
+    @property
+    def _force_units(self) -> Array:
+        units = self._scaled.scaling.force_unit[self._layout.end_rows] / self._end_lengths
+        return self._layout.intervals * np.abs(self._face_rows) @ units
 
     def scaled_forces(self, multipliers: Multipliers) -> Array:
-        return multipliers.forces[self._faces] * self._lengths / self.trajectory.sizes.cost_unit
+        return multipliers.forces[self._faces] / self._force_units

@@ -1,13 +1,12 @@
 """A choice of (p, p0, ψ), and the terms of Theorem 1 that it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
 
-from ..motion.pointwise import finite
 from ..motion.sizes import ROUNDED, costate_drive, costate_floor, inside, relative
 from ..motion.trajectory import Trajectory
 
@@ -20,21 +19,23 @@ TIED = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """p (K+1, nx), p0, and a force (>= 0) on each face of S, of which ψ is minus the resultant."""
+    """p (K+1, nx), p0, a force (>= 0) on each face of S, of which ψ is minus the resultant, and the
+    forces (K, rows) on the rows of the stages."""
 
     trajectory: Trajectory
     p: Array
     p0: float
     forces: Array
+    row_forces: Array
 
     @property
     def psi(self) -> Array:
-        return -self.forces @ self.trajectory.ends.set_normals
+        return -self.forces @ self.trajectory.end_faces.set_normals
 
     @property
-    def row_forces(self) -> Array:
+    def end_forces(self) -> Array:
         """The forces on the rows of S: positive on an upper bound."""
-        return self.forces @ self.trajectory.model.ends.set.faces
+        return self.forces @ self.trajectory.stages.ends.set.faces
 
     @cached_property
     def weights(self) -> Array:
@@ -42,14 +43,32 @@ class Multipliers:
         return np.column_stack([self.p[1:], np.full(len(self.p) - 1, self.p0)])
 
     @cached_property
+    def _constraint_forces(self) -> Array:
+        """`row_forces` without those of Ω, which Theorem 1 states as an inequality instead."""
+        forces = self.row_forces.copy()
+        forces[:, : self.trajectory.stages.omega.rows] = 0
+        return forces
+
+    @cached_property
     def integrals(self) -> Array:
         """(K, nz): ∫ ∂H/∂z dt over each interval, with p(t) solving the adjoint equation in it."""
-        return np.einsum("ki,kij->kj", self.weights, self.trajectory.jacobian)
+        return self.trajectory.expansion.slopes(self.weights, self._constraint_forces)
 
     @cached_property
     def hessian(self) -> Array:
         """(K, nz, nz): the derivatives of `integrals` in the interval's first state and control."""
-        return self.trajectory.flow.hessian(self.trajectory.z, self.weights)
+        return self.trajectory.expansion.hessian(self.weights, self._constraint_forces)
+
+    @property
+    def hessian_with_control_set(self) -> Array:
+        """The same, with the curvature of the faces of Ω on which the gradient presses."""
+        trajectory, nx = self.trajectory, self.p.shape[1]
+        omega = trajectory.plant.equations.control_set
+        if not omega.balls:
+            return self.hessian
+        blocks = self.hessian.copy()
+        blocks[:, nx:, nx:] -= omega.as_rows.curvature(self.row_forces[:, : omega.as_rows.rows])
+        return blocks
 
     @property
     def adjoint_defects(self) -> Array:
@@ -64,10 +83,8 @@ class Multipliers:
     def end_defects(self, psi: Array) -> Array:
         """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
         ends = self.trajectory.ends
-        return (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1) + self.p[[0, -1]] * [
-            [1],
-            [-1],
-        ]
+        pulls = (self.p0 * ends.phi_slope + psi @ ends.g_slope).reshape(2, -1)
+        return pulls + np.array([self.p[0], -self.p[-1]])
 
     @cached_property
     def floor(self) -> Array:
@@ -87,7 +104,7 @@ class Multipliers:
         """(K, m): the rounding that terms leave when they cancel over an interval."""
         trajectory, nx = self.trajectory, self.p.shape[1]
         points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
-        slopes = np.abs(finite(trajectory.model.pointwise.slopes(*points)[1][..., nx:]))
+        slopes = np.abs(finite(trajectory.plant.slopes(*points)[1][..., nx:]))
         return ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
 
     @property
@@ -149,10 +166,14 @@ class Multipliers:
         ) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
         if not (noise & (scaled > 0)).any():
             return self
-        needed = self.trajectory.ends.normals[:, ~np.tile(noise, 2)].any(axis=1)
-        return Multipliers(
-            self.trajectory, self.p * ~noise, self.p0, self.forces * needed
-        ).without_noise(tolerance, negligible)
+        needed = self.trajectory.end_faces.normals[:, ~np.tile(noise, 2)].any(axis=1)
+        quiet = replace(self, p=self.p * ~noise, forces=self.forces * needed)
+        return quiet.without_noise(tolerance, negligible)
+
+    def times(self, factor: float) -> "Multipliers":
+        """For p0 = 0, where any positive multiple does as well."""
+        forces, rows = factor * self.forces, factor * self.row_forces
+        return replace(self, p=factor * self.p, forces=forces, row_forces=rows)
 
     def capped(self, size: Array, natural: Array | float) -> Array:
         return np.minimum(size, CAP * natural) if self.p0 else size

@@ -7,7 +7,7 @@ import numpy as np
 from transcribe.errors import InputError
 from transcribe.model.values import number, numbers
 from transcribe.numerics import Array
-from transcribe.numerics.polyhedra import pressures
+from transcribe.numerics.polyhedra import pressures, project_each
 
 from ..motion.trajectory import Trajectory
 from .multipliers import Multipliers
@@ -27,17 +27,25 @@ class Supplied(NamedTuple):
 
     def on(self, trajectory: Trajectory, tolerance: float) -> tuple[Multipliers, Array | None]:
         """The multipliers, with the forces in the normal cone that come closest, and the full ψ."""
-        model, ends, n = trajectory.model, trajectory.ends, trajectory.model.n
-        p = np.pad(self.costates, ((0, 0), (0, model.nx - n)))
-        bare = Multipliers(trajectory, p, self.p0, np.zeros(len(ends.slack)))
-        if model.nx > n:
+        plant, ends, n = trajectory.plant, trajectory.ends, trajectory.plant.n
+        p = np.pad(self.costates, ((0, 0), (0, plant.nx - n)))
+        rows = np.zeros_like(trajectory.expansion.rows)
+        bare = Multipliers(trajectory, p, self.p0, np.zeros(len(trajectory.end_distances)), rows)
+        if plant.nx > n:
             gains = np.append(bare.integrals[:, n], self.p0 * ends.phi_slope[-1])
             p[:, n] = np.cumsum(gains[::-1])[::-1]
-        psi = None if self.psi is None else np.pad(self.psi, (model.nx - n, 0))
+        psi = None if self.psi is None else np.pad(self.psi, (plant.nx - n, 0))
         unit = np.tile(trajectory.state_unit, 2)
         cone = np.where(trajectory.end_distances <= tolerance, 0.0, np.inf)
-        forces = pressures(ends.normals * unit, cone, bare.end_defects(0 * ends.g).ravel() * unit)
-        return Multipliers(trajectory, p, self.p0, bare.forces if forces is None else forces), psi
+        pulls = bare.end_defects(0 * ends.g).ravel() * unit
+        forces = pressures(trajectory.end_faces.normals * unit, cone, pulls)
+        normals, distances, lengths = trajectory.control_faces
+        gradient = bare.integrals[:, plant.nx :] * trajectory.control_unit
+        _, on_omega = project_each(normals, np.where(distances <= tolerance, 0.0, np.inf), gradient)
+        omega = plant.equations.control_set
+        rows[:, : omega.as_rows.rows] = on_omega / lengths @ omega.faces
+        forces = bare.forces if forces is None else forces
+        return Multipliers(trajectory, p, self.p0, forces, rows), psi
 
 
 def supplied(costates: Any, p0: Any, psi: Any, shape: tuple[int, int], components: int) -> Supplied:

@@ -1,1 +1,1 @@
-"""The direct method: one decision variable per u(kT), solved by IPOPT."""
+"""The direct method on one grid from one start: the NLP, IPOPT, and Newton steps."""

@@ -1,13 +1,15 @@
 """Run IPOPT on an `Nlp`."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..numerics import Array
-from .nlp import Layout, Nlp, Point
+from ..numerics.staged import Layout
+from ..stages.scaled import Point
+from .callback import Callback, compressed
+from .nlp import Nlp
 
 _ALWAYS = {
     "print_level": 0,
@@ -21,84 +23,140 @@ _ALWAYS = {
     "max_iter": 300,
     "diverging_iterates_tol": 1e14,
 }
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 # How IPOPT sets out, by how much is known of the start.
-COLD, NEAR, WARM = "cold", "near", "warm"
+COLD, NEAR = "cold", "near"
 _SETTINGS: dict[str, dict[str, Any]] = {
     COLD: {},
     # A barrier this low leaves a guess in its own basin.
     NEAR: {"mu_init": 1e-4, "bound_push": 1e-3, "bound_frac": 1e-3},
-    # The start has multipliers, and may be the solution already.
-    WARM: {"warm_start_init_point": "yes", "mu_init": 1e-9, "max_iter": 30}
-    | {f"warm_start_{push}": 1e-13 for push in _PUSHES},
 }
 # IPOPT refuses more equalities than variables, and stalls where the feasible set has no interior.
-# It is then given this much room on the conditions at the ends, and the polish takes it back.
+# It is then given this much room on the conditions at the end, and Newton's method takes it back.
 ROOM = 1e-7
 SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid_Number_Detected"
-
-
-class Outcome(NamedTuple):
-    point: Point
-    status: str
-    iterations: int
+# Instances that are kept for reuse.
+KEPT = 8
 
 
 class Ipopt:
-    """IPOPT for every NLP with one layout. It reads their numbers through callbacks."""
+    """Keeps an instance for each pattern of NLP, and counts the iterations of all its solves."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self) -> None:
+        self.iterations = 0
+        self._instances: dict[tuple[Layout, bytes], _Instance] = {}
+
+    def __call__(
+        self, nlp: Nlp, start: Array, setting: str, tolerance: float, room: float = 0.0
+    ) -> tuple[Point, str]:
+        """The point that IPOPT reaches from the variables `start`, and its status."""
+        bounds = _Bounds.of(nlp, room)
+        key = nlp.layout, bounds.general.tobytes()
+        if key not in self._instances:
+            if len(self._instances) >= KEPT:
+                del self._instances[next(iter(self._instances))]
+            self._instances[key] = _Instance(nlp.layout, bounds.general)
+        variables, general, stats = self._instances[key].run(nlp, bounds, start, setting, tolerance)
+        self.iterations += stats.get("iter_count", 0)
+        forces = np.zeros(nlp.layout.constraints)
+        forces[bounds.general] = general
+        slope = nlp.at(variables).lagrangian_gradient(forces)
+        forces[bounds.simple] = -slope[bounds.variable] / bounds.factor
+        return Point(variables, forces), stats["return_status"]
+
+
+class _Bounds(NamedTuple):
+    """IPOPT is quicker with bounds on variables than with rows.
+
+    The rows `simple` are `factor` times a `variable`. It gets those that are `general` as rows.
+    """
+
+    simple: Array
+    variable: Array
+    factor: Array
+    general: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, nlp: Nlp, room: float) -> "_Bounds":
+        layout, stages = nlp.layout, nlp.stages
+        lower, upper = nlp.lower.copy(), nlp.upper.copy()
+        if not room and np.sum(lower == upper) >= layout.variables:
+            room = ROOM
+        lower[layout.end_rows[stages.ends.is_target]] -= room * layout.intervals
+        upper[layout.end_rows[stages.ends.is_target]] += room * layout.intervals
+        simple = np.append(
+            layout.rows[:, : len(stages.bounded)], layout.end_rows[: len(stages.ends.bounded)]
+        )
+        variable = np.append(layout.stages[:, stages.bounded], layout.ends[stages.ends.bounded])
+        general = np.isfinite(lower) | np.isfinite(upper)
+        general[simple] = False
+        factor = nlp.scaling.variable_unit[variable] / nlp.scaling.unit[simple]
+        return cls(simple, variable, factor, general, lower, upper)
+
+    def arguments(self, variables: int) -> dict[str, Array]:
+        lowest, highest = np.full(variables, -np.inf), np.full(variables, np.inf)
+        lowest[self.variable] = self.lower[self.simple] / self.factor
+        highest[self.variable] = self.upper[self.simple] / self.factor
+        rows = {"lbg": self.lower[self.general], "ubg": self.upper[self.general]}
+        return {"lbx": lowest, "ubx": highest, **rows}
+
+
+class _Instance:
+    """IPOPT for every NLP with one pattern. It reads their numbers through callbacks."""
+
+    def __init__(self, layout: Layout, general: Array) -> None:
         self._solvers: dict[tuple[str, float], tuple[Any, ...]] = {}
+        # The callbacks see these lists and not `self`, which would be a cycle that is never freed.
         self._current: list[Nlp] = []
         self._raised: list[BaseException] = []
         current, raised = self._current, self._raised
-        nx, ng = layout.variables, layout.constraints
-        x, g, one, none = (ca.Sparsity.dense(size) for size in (nx, ng, 1, 0))
-        jacobian, to_jacobian = _compressed(*layout.jacobian, (ng, nx))
-        upper = layout.hessian[0] <= layout.hessian[1]
-        hessian, to_hessian = _compressed(
-            layout.hessian[0][upper], layout.hessian[1][upper], (nx, nx)
-        )
+        self._sizes = layout.variables, int(general.sum())
+        x, g, one, none = (ca.Sparsity.dense(size) for size in (*self._sizes, 1, 0))
+        rows, columns = map(np.concatenate, zip(*layout.jacobian_pattern))
+        kept, renumbered = general[rows], np.cumsum(general) - 1
+        jacobian, to_jacobian = compressed(renumbered[rows[kept]], columns[kept], self._sizes[::-1])
+        rows, columns = map(np.concatenate, zip(*layout.hessian_pattern))
+        upper = rows <= columns
+        hessian, to_hessian = compressed(rows[upper], columns[upper], (layout.variables,) * 2)
+
+        def values(x: Array) -> list[Any]:
+            at = current[0].at(x)
+            return [at.cost, at.values[general]]
 
         def gradient(x: Array, _: Array) -> list[Any]:
-            at = current[0].evaluate(x)
-            return [at.f, at.gradient]
+            at = current[0].at(x)
+            return [at.cost, at.gradient]
 
         def constraints(x: Array, _: Array) -> list[Any]:
-            at = current[0].evaluate(x)
-            return [at.g, to_jacobian(at.jacobian)]
+            at = current[0].at(x)
+            return [at.values[general], to_jacobian(at.constraints.entries()[kept])]
 
-        def curvature(x: Array, _: Array, cost: Array, lam: Array) -> list[Any]:
-            return [to_hessian(current[0].hessian(x, cost[0], lam)[upper])]
+        def curvature(x: Array, _: Array, cost: Array, on_rows: Array) -> list[Any]:
+            forces = np.zeros(layout.constraints)
+            forces[general] = on_rows
+            return [to_hessian(current[0].at(x).curvature(forces, cost[0]).entries(layout)[upper])]
 
-        self._values = _Callback(lambda x: current[0].evaluate(x, False)[:2], [x], [one, g], raised)
+        self._values = Callback(values, [x], [one, g], raised)
         self._derivatives = {
-            "grad_f": _Callback(gradient, [x, none], [one, x], raised),
-            "jac_g": _Callback(constraints, [x, none], [g, jacobian], raised),
-            "hess_lag": _Callback(curvature, [x, none, one, g], [hessian], raised),
+            "grad_f": Callback(gradient, [x, none], [one, x], raised),
+            "jac_g": Callback(constraints, [x, none], [g, jacobian], raised),
+            "hess_lag": Callback(curvature, [x, none, one, g], [hessian], raised),
         }
 
-    def __call__(
-        self, nlp: Nlp, start: Point, setting: str, tolerance: float, room: float
-    ) -> Outcome:
-        _, buffer, run = self._solver(setting, tolerance)
-        bounds = [nlp.x_lower, nlp.x_upper, nlp.g_lower, nlp.g_upper]
-        if room or np.sum(bounds[0] == bounds[1]) + np.sum(bounds[2] == bounds[3]) >= len(start.x):
-            bounds = self._with_room(bounds, room or ROOM, nlp.weight)
-        pressure = np.zeros_like(start.x)
-        if setting == WARM:
-            pressure = -nlp.lagrangian_gradient(nlp.evaluate(start.x), start.lam)
-        arguments = dict(zip(("lbx", "ubx", "lbg", "ubg"), bounds))
-        arguments |= {"x0": start.x, "lam_g0": start.lam, "lam_x0": pressure}
-        result = Point(start.x.copy(), start.lam.copy())
+    def run(
+        self, nlp: Nlp, bounds: _Bounds, start: Array, setting: str, tolerance: float
+    ) -> tuple[Array, Array, dict[str, Any]]:
+        _, buffer, solve = self._solver(setting, tolerance)
+        arguments = bounds.arguments(len(start)) | {"x0": start}
+        results = {"x": start.copy(), "lam_g": np.zeros(self._sizes[1])}
         for name, array in arguments.items():
             buffer.set_arg(ca.nlpsol_in().index(name), array.data)
-        for name, array in zip(("x", "lam_g"), result):
+        for name, array in results.items():
             buffer.set_res(ca.nlpsol_out().index(name), array.data)
         self._current[:] = [nlp]
         try:
-            run()
+            solve()
         finally:
             self._current.clear()
             if self._raised:
@@ -108,18 +166,11 @@ class Ipopt:
         stats = buffer.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # How IPOPT reports a Ctrl-C.
             raise KeyboardInterrupt
-        return Outcome(result, stats["return_status"], stats.get("iter_count", 0))
-
-    def _with_room(self, bounds: list[Array], room: float, weight: float) -> list[Array]:
-        wider = [bound.copy() for bound in bounds]
-        for side, sign in enumerate((-1, 1)):
-            wider[side][self._layout.states[-1]] += sign * room
-            wider[2 + side][self._layout.end_rows] += sign * room * weight
-        return wider
+        return results["x"], results["lam_g"], stats
 
     def _solver(self, setting: str, tolerance: float) -> tuple[Any, ...]:
         if (setting, tolerance) not in self._solvers:
-            x = ca.MX.sym("x", self._layout.variables)
+            x = ca.MX.sym("x", self._sizes[0])
             f, g = self._values(x)
             options = self._derivatives | {
                 "ipopt": _ALWAYS | _SETTINGS[setting] | {"tol": tolerance},
@@ -132,66 +183,3 @@ class Ipopt:
             solver = ca.nlpsol("direct", "ipopt", {"x": x, "f": f, "g": g}, options)
             self._solvers[setting, tolerance] = (solver, *solver.buffer())
         return self._solvers[setting, tolerance]
-
-
-class _Callback(ca.Callback):
-    """A NumPy function that CasADi can call. What it raises is kept, or IPOPT would hide it."""
-
-    def __init__(
-        self,
-        function: Callable[..., Sequence[Any]],
-        inputs: list[ca.Sparsity],
-        outputs: list[ca.Sparsity],
-        raised: list[BaseException],
-    ) -> None:
-        super().__init__()
-        self._function, self._inputs, self._outputs, self._raised = (
-            function,
-            inputs,
-            outputs,
-            raised,
-        )
-        self.construct("nlp", {})
-
-    def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
-
-    def get_sparsity_in(self, i: int) -> ca.Sparsity:
-        return self._inputs[i]
-
-    def get_sparsity_out(self, i: int) -> ca.Sparsity:
-        return self._outputs[i]
-
-    def has_eval_buffer(self) -> bool:
-        return True
-
-    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        values: Sequence[Any] = [np.nan] * len(results)
-        try:
-            if not self._raised:
-                values = self._function(
-                    *(np.frombuffer(a) if a else np.empty(0) for a in arguments)
-                )
-        except BaseException as error:
-            self._raised.append(error)
-        for result, value in zip(results, values):
-            if result:
-                np.frombuffer(result)[:] = value
-        return 0
-
-
-def _compressed(
-    rows: Array, columns: Array, shape: tuple[int, int]
-) -> tuple[ca.Sparsity, Callable[[Array], Array]]:
-    """CasADi's pattern for these entries, and the function that puts their values in its order."""
-    keys = columns * shape[0] + rows
-    order = np.argsort(keys, kind="stable")
-    new = np.diff(keys[order], prepend=-1) > 0
-    slots, kept = np.empty_like(order), order[new]
-    slots[order] = np.cumsum(new) - 1
-    starts = np.append(0, np.cumsum(np.bincount(columns[kept], minlength=shape[1])))
-    pattern = ca.Sparsity(*shape, starts.tolist(), rows[kept].tolist())
-    return pattern, lambda values: np.bincount(slots, values, len(kept))

@@ -1,178 +1,171 @@
-"""Solve the NLP of one schedule from one start: roughly first, then on the true grid in full."""
+"""Solve the NLP from one start: roughly by IPOPT, and then in full by Newton's method."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..model.grid import Schedule
-from .ipopt import COLD, DIVERGED, INVALID, NEAR, ROOM, SUCCEEDED, WARM
-from .iterate import Iterate
-from .polish import newton, polish, violation
-from .rescaling import rescale, shrink_to
-from .transcription import NoSolution, Transcription
+from ..numerics import largest
+from ..stages.acceptance import FEASIBLE, infeasibility, is_abnormal, unstationarity
+from ..stages.plant import Plant
+from ..stages.scaled import Scaled
+from ..stages.stages import Expansion, Stages
+from .ipopt import COLD, DIVERGED, INVALID, NEAR, ROOM, SUCCEEDED, Ipopt
+from .newton import Polished, newton, polish
+from .nlp import Iterate, Nlp, NoSolution
+from .rescaling import rescaled, shrunk
 
-# The integration error, in scaled variables and summed over the horizon: of the answer, and of the
-# rough solution from which it is reached.
+# The integration error, in units and summed over the horizon: of the answer, and of the rough
+# solution from which it is reached.
 ACCURATE, ROUGH = 2e-11, 1e-4
 # A rough solution is done again if the integration turns out this bad along it.
 MISLEADING = 1e-2
-# IPOPT's tolerance for a rough solution, for a full one, and for accepting a predicted one.
-ROUGH_TOLERANCE, FULL_TOLERANCE, ACCEPTANCE = 1e-6, 1e-11, 1e-7
-# The rough grid, and the most by which each grid on the way up is finer than the last.
-COARSE_INTERVALS, REFINEMENT = 30, 12
-# A polish that did not converge leaves a solution only within these, in scaled variables.
-FEASIBLE, STATIONARY = 1e-8, 1e-6
+# IPOPT's tolerance for a rough solution, and for a full one.
+ROUGH_TOLERANCE, FULL_TOLERANCE = 1e-5, 1e-11
+# The rough grid, and that for a plant which moves much within an interval of the first.
+COARSE_INTERVALS, FINER_INTERVALS = 30, 360
 # Newton's method on a nonlinear problem is trusted not to leave its basin with steps this short.
-TRUSTED_STEP = 1.0
-# Scaled multipliers beyond this are suspect even in a rough solution, which is then polished.
+TRUSTED_STEP = 2.5
+# Scaled forces beyond this are suspect even in a rough solution, which is then polished.
 SUSPECT = 1e3
-# How far, in units, the controls may go from a start that diverged without a limit.
-FENCE = 3.0
+# How often a solve is repeated because its answer needs another mesh or other units.
+ROUGH_ROUNDS, FULL_ROUNDS = 4, 10
+# A free final time stays above this share of its unit, so that no interval vanishes.
+SHORTEST = 1e-9
 
 
-def rough(
-    transcription: Transcription, schedule: Schedule, start: Iterate, setting: str = COLD
-) -> Iterate:
-    """A local optimum to a few digits, on a coarse grid where the true one is fine."""
-    coarse = schedule.coarsened(COARSE_INTERVALS)
-    transcription.start_over()
-    transcription.control_error(coarse, start.on(coarse), ROUGH)
-    name, steps, _ = transcription.method
-    finer = schedule.coarsened(REFINEMENT * COARSE_INTERVALS)
-    if (name == "dop853" and steps > 1) or (
-        name in ("erk", "rosenbrock") and not transcription.stiff(start.on(finer))
-    ):
-        # The plant moves much within a coarse interval, and the control should follow it.
-        coarse = finer
-        transcription.start_over()
-    try:
-        return explore(transcription, coarse, start, setting)
-    except NoSolution as failure:
-        if not transcription.equations.boundary.constrains_end:
-            raise
-        if str(failure) == DIVERGED:
-            return explore(transcription, coarse, _fenced(transcription, coarse, start), NEAR)
-        # A redundant end condition contradicts the others by the integration's error.
-        return explore(transcription, coarse, start, setting, room=10 * ROUGH)
+@dataclass(frozen=True)
+class Transcription:
+    """The NLPs of one plant, with one `goal`, and the IPOPT that solves them."""
 
+    plant: Plant
+    ipopt: Ipopt = field(default_factory=Ipopt)
+    goal: type[Scaled] = Scaled
 
-def _fenced(transcription: Transcription, schedule: Schedule, start: Iterate) -> Iterate:
-    """A rough solution with the controls held near the start's. Until the target is met, a cost
-    that only the target bounds can lead IPOPT away."""
-    equations, transcription.units = transcription.equations, transcription.estimate
-    omega, reach = equations.control_set, FENCE * transcription.units.control
-    lower = np.maximum(omega.lower, start.controls.min(axis=0) - reach)
-    upper = np.minimum(omega.upper, start.controls.max(axis=0) + reach)
-    transcription.equations = replace(
-        equations, control_set=replace(omega, lower=lower, upper=upper)
-    )
-    try:
-        return explore(transcription, schedule, start, COLD)
-    finally:
-        transcription.equations = equations
+    def stages(self, schedule: Schedule) -> Stages:
+        if schedule.free:
+            earliest = max(schedule.earliest, SHORTEST * self.plant.units.time)
+            schedule = replace(schedule, earliest=min(earliest, schedule.latest))
+        return Stages(self.plant, schedule)
 
+    def rough(
+        self, schedule: Schedule, start: Iterate, setting: str = COLD, room: float = 0.0
+    ) -> Iterate:
+        """A local optimum to a few digits, on a coarse grid where the true one is fine."""
+        stages = self.stages(schedule.coarsened(COARSE_INTERVALS))
+        placed = _placed(stages, start, ROUGH)
+        if stages.intervals < schedule.intervals and placed.at.moves_much:
+            stages = self.stages(schedule.coarsened(FINER_INTERVALS))
+            placed = _placed(stages, start, ROUGH)
+        return self._explored(stages, placed, setting, room)
 
-def explore(
-    transcription: Transcription,
-    schedule: Schedule,
-    start: Iterate,
-    setting: str,
-    room: float = 0.0,
-) -> Iterate:
-    """Run IPOPT with rough integration, and again where that, or the units, proved misleading."""
-    start = replace(start.on(schedule), multipliers=None)
-    transcription.control_error(schedule, start, ROUGH)
-    for attempt in range(3):
+    def explore(
+        self, schedule: Schedule, start: Iterate, setting: str, room: float = 0.0
+    ) -> Iterate:
+        """The same on just this grid."""
+        stages = self.stages(schedule)
+        return self._explored(stages, _placed(stages, start, ROUGH), setting, room)
+
+    def _explored(self, stages: Stages, start: Iterate, setting: str, room: float) -> Iterate:
+        """IPOPT with rough integration, and again where that, or the units, proved misleading."""
+        for attempt in range(ROUGH_ROUNDS):
+            try:
+                found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
+            except NoSolution as failure:
+                mended = _mended(stages, start, failure) if attempt == 0 else None
+                if mended is None:
+                    raise
+                start = mended
+                continue
+            checked, scale = _resolved(stages, found, MISLEADING), rescaled(found)
+            if checked.has_mesh_of(found.at) and scale is found.scale:
+                break
+            start, setting = found._replace(scale=scale, expansion=checked), NEAR
+            start = start._replace(expansion=_resolved(stages, start, ROUGH))
+        return found
+
+    def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
+        """The optimum on `schedule` that lies near a known one, accurately integrated."""
+        stages = self.stages(schedule)
+        return self.finish(_placed(stages, near, ACCURATE))
+
+    def finish(self, near: Iterate) -> Iterate:
+        """The same from a start that has its mesh. The answer is measured on the final mesh."""
+        for _ in range(FULL_ROUNDS):
+            found = self._corrected(near)
+            near = found._replace(scale=shrunk(found))
+            checked = _resolved(found.at.stages, near, 2 * ACCURATE)
+            if checked.has_mesh_of(found.at) and near.scale is found.scale:
+                if checked.error > FEASIBLE:
+                    raise NoSolution(f"an integration error of {checked.error:.1e}", found)
+                return found._replace(expansion=checked)
+            near = near._replace(expansion=checked)
+        raise NoSolution("a mesh that would not settle", near)
+
+    def _corrected(self, near: Iterate) -> Iterate:
+        """By Newton's method. Where that fails, IPOPT does the work."""
+        nlp = self._nlp(near)
+        start, reach = nlp.scaling.point(near.path), TRUSTED_STEP
+        if self.plant.compiled.exact:
+            reach = np.inf
+        result = polish(nlp, start) if near.abnormal else newton(nlp, start, reach)
+        if result.converged and _miss(result) <= 1:
+            return nlp.iterate(result.point, result.at)
         try:
-            result = _interior_point(transcription, schedule, start, setting, room, ROUGH_TOLERANCE)
-        except NoSolution as failure:
-            # Seeming divergence may come of units that are far too small, after a target of
-            # sin(pi).
-            if attempt or not (
-                rescale(transcription, failure.reached)
-                if str(failure) == DIVERGED
-                else transcription.control_error(schedule, failure.reached, ROUGH, rounds=1)
-            ):
-                raise
-            continue
-        misled = transcription.control_error(schedule, result, ROUGH, MISLEADING)
-        if not (rescale(transcription, result) or misled):
-            break
-        start, setting = (start, setting) if misled else (result, NEAR)
-    return result
-
-
-def refine(transcription: Transcription, schedule: Schedule, near: Iterate) -> Iterate:
-    """The optimum on `schedule` that lies near a known one, accurately integrated."""
-    ratio = schedule.intervals / len(near.controls)
-    levels = int(np.ceil(np.log(max(ratio, 1)) / np.log(REFINEMENT)))
-    for level in range(levels - 1, 0, -1):
-        between = schedule.coarsened(round(schedule.intervals / ratio ** (level / levels)))
-        near = near.on(between)
-        transcription.start_over()
-        transcription.control_error(between, near, ROUGH)
-        near = _corrected(transcription, between, near, final=False)
-    near = near.on(schedule)
-    if levels:
-        transcription.start_over()
-    if transcription.accuracy > 2 * ACCURATE:
-        transcription.control_error(schedule, near, ACCURATE)
-    while True:
-        near = _corrected(transcription, schedule, near, final=True)
-        shrunk = shrink_to(transcription, near)
-        if not (transcription.control_error(schedule, near, ACCURATE, 2 * ACCURATE) or shrunk):
-            break
-    if transcription.accuracy > FEASIBLE:
-        raise NoSolution(
-            f"an integration error of {transcription.accuracy:.1e} that would not fall", near
-        )
-    return near
-
-
-def _corrected(
-    transcription: Transcription, schedule: Schedule, near: Iterate, final: bool
-) -> Iterate:
-    """Newton's method predicts the solution. On the `final` grid IPOPT starts there, and as a rule
-    accepts it at once. Where the prediction fails, IPOPT does all the work."""
-    nlp = transcription.nlp(schedule, near)
-    start, reach = nlp.point(near), np.inf if transcription.plant.exact else TRUSTED_STEP
-    point, _, converged = polish(nlp, start) if near.abnormal else newton(nlp, start, reach=reach)
-    if not converged:
-        tolerance = FULL_TOLERANCE if final else ROUGH_TOLERANCE
-        try:
-            return _interior_point(transcription, schedule, near, NEAR, 0.0, tolerance)
+            return self._interior_point(near, NEAR, FULL_TOLERANCE, 0.0)
         except NoSolution:
-            return _interior_point(transcription, schedule, near, COLD, ROOM, tolerance)
-    if final:
-        outcome = transcription.ipopt(nlp)(nlp, point, WARM, ACCEPTANCE, 0.0)
-        if outcome.status != SUCCEEDED or outcome.iterations:
-            moved = polish(nlp, outcome.point)
-            if (
-                moved.converged
-                and nlp.evaluate(moved.point.x).f < nlp.evaluate(point.x).f - FEASIBLE
-            ):
-                point = moved.point
-    return nlp.iterate(point)
+            return self._interior_point(near, COLD, FULL_TOLERANCE, ROOM)
+
+    def _interior_point(
+        self, start: Iterate, setting: str, tolerance: float, room: float
+    ) -> Iterate:
+        """IPOPT and the polish. A full solution is measured, whatever the status says."""
+        nlp, is_rough = self._nlp(start), tolerance == ROUGH_TOLERANCE
+        variables = nlp.scaling.point(start.path).variables
+        reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
+        if is_rough and status == SUCCEEDED and largest(reached.forces) < SUSPECT:
+            return nlp.iterate(reached)
+        if status not in (DIVERGED, INVALID):
+            result = polish(nlp, reached)
+            if _miss(result) <= (100 if is_rough else 1):
+                return nlp.iterate(result.point, result.at)
+            if is_rough and status == SUCCEEDED:
+                return nlp.iterate(reached)
+        raise NoSolution(status, nlp.iterate(reached))
+
+    def _nlp(self, iterate: Iterate) -> Nlp:
+        return Nlp(iterate.at, iterate.scale, self.goal)
 
 
-def _interior_point(
-    transcription: Transcription,
-    schedule: Schedule,
-    start: Iterate,
-    setting: str,
-    room: float,
-    tolerance: float,
-) -> Iterate:
-    """IPOPT and the polish. A full solution is measured, whatever the status says."""
-    nlp, is_rough = transcription.nlp(schedule, start), tolerance == ROUGH_TOLERANCE
-    reached, status, _ = transcription.ipopt(nlp)(nlp, nlp.point(start), setting, tolerance, room)
-    if is_rough and status == SUCCEEDED and np.abs(reached.lam).max() < SUSPECT:
-        return nlp.iterate(reached)
-    if status not in (DIVERGED, INVALID):
-        point, residual, converged = polish(nlp, reached)
-        slack = ROUGH / STATIONARY if is_rough else 1
-        if converged or (
-            residual < STATIONARY * slack and violation(nlp, point.x) < FEASIBLE * slack
-        ):
-            return nlp.iterate(point)
-    raise NoSolution(status, nlp.iterate(reached))
+def _miss(result: Polished) -> float:
+    """At most 1 for an answer that may be returned."""
+    at, forces = result.at, result.point.forces
+    return max(infeasibility(at), unstationarity(at, forces, is_abnormal(at, forces)))
+
+
+def _placed(stages: Stages, iterate: Iterate, tolerance: float) -> Iterate:
+    """The iterate on these stages, with a mesh of its own."""
+    moved = iterate._replace(path=stages.adopted(iterate.path), expansion=None)
+    return moved._replace(expansion=_resolved(stages, moved, tolerance))
+
+
+def _resolved(stages: Stages, iterate: Iterate, tolerance: float) -> Expansion:
+    path = iterate.path
+    return stages.resolved(path.x, path.u, iterate.scale, tolerance, iterate.expansion)
+
+
+def _mended(stages: Stages, start: Iterate, failure: NoSolution) -> Iterate | None:
+    """The start with the units or the mesh that the failure calls for. None if it calls for none.
+
+    Seeming divergence may come of units that are far too small, as after a target of sin(pi).
+    """
+    reached = failure.reached
+    if str(failure) == DIVERGED:
+        scale = rescaled(reached)
+        if scale is reached.scale:
+            return None
+        return _placed(stages, start._replace(scale=scale), ROUGH)
+    finer = _resolved(stages, reached, MISLEADING)
+    if finer.has_mesh_of(reached.at) or finer.error == np.inf:
+        return None
+    return start._replace(expansion=finer.moved_to(start.path.x, start.path.u))

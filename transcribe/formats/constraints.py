@@ -67,9 +67,7 @@ def _comparisons(texts: Any, scope: Scope, key: str) -> Iterator[tuple[str, str,
 
 
 def _affine(value: ca.SX, u: ca.SX, place: str) -> tuple[list[list[ca.SX]], ca.SX]:
-    if not ca.is_linear(value, u) or any(
-        ca.depends_on(switch.argument, u) for switch in graph.switches(value)
-    ):
+    if not graph.is_affine(value, u):
         raise InputError(
             f"{place}: this is not affine in the controls, so the set is not known to be convex, "
             f"as Theorem 1 needs. {_CONVEX_FORMS}"

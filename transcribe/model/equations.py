@@ -65,7 +65,7 @@ class Equations:
             not ca.depends_on(both, t)
             and ca.is_linear(f, z)
             and ca.is_quadratic(f0, z)
-            and not graph.switches(both)
+            and graph.is_smooth(both, z)
         )
 
     def labelled(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
@@ -74,16 +74,35 @@ class Equations:
         return [*slopes, ("the running cost", symbols.f0)]
 
     def nonsmooth_parts(self) -> list[str]:
-        """Each function that has a kink or a jump, as in 'abs in the running cost'."""
-        symbols, ends = self.symbols(), ca.SX.sym("ends", 2 * self.n)
-        parts = [
-            *self.labelled(symbols),
-            ("the terminal cost", symbols.phi),
-            ("the boundary condition", self.boundary.general(ends, self.parameters)),
-        ]
-        found = (
+        """Each kink or jump in a state or a control, as in 'abs in the running cost'.
+
+        Those in time alone are within Theorem 1.
+        """
+        found = [
             f"{switch.name} in {label}"
-            for label, value in parts
+            for label, value, variables in self._parts()
             for switch in graph.switches(value)
-        )
+            if ca.depends_on(switch.argument, variables)
+        ]
+        return [*dict.fromkeys(found), *self.hidden_parts()]
+
+    def hidden_parts(self) -> list[str]:
+        """Each call to a function of states or controls that cannot be seen into."""
+        found = [
+            f"the function '{name}' in {label}"
+            for label, value, variables in self._parts()
+            for name in graph.calls_on(value, variables)
+        ]
         return list(dict.fromkeys(found))
+
+    def _parts(self) -> list[tuple[str, ca.SX, ca.SX]]:
+        """Each function with its name and its variables. Plainly smooth ones may be left out."""
+        symbols, ends = self.symbols(), ca.SX.sym("ends", 2 * self.n)
+        z, rates = ca.vertcat(symbols.q, symbols.u), ca.vertcat(symbols.f, symbols.f0)
+        at_end = ca.vertcat(symbols.q, symbols.t) if self.grid.free else symbols.q
+        integrated = [] if graph.is_smooth(rates, z) else self.labelled(symbols)
+        return [
+            *((label, value, z) for label, value in integrated),
+            ("the terminal cost", symbols.phi, at_end),
+            ("the boundary condition", self.boundary.general(ends, self.parameters), ends),
+        ]

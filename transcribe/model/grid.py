@@ -61,15 +61,10 @@ class Schedule:
         """The times for the nearest final time that is allowed."""
         return self.times(float(np.clip(final_time, self.earliest, self.latest)))
 
-    def distinct_lengths(self) -> tuple[Array, Array]:
-        """The lengths of a fixed grid that differ beyond rounding, and which each interval has."""
-        lengths = np.diff(self.fixed)
-        ordered = np.unique(lengths)
-        rounding = 8 * np.finfo(float).eps * self.latest
-        firsts = ordered[np.diff(ordered, prepend=-np.inf) > rounding]
-        which = np.searchsorted(firsts, lengths, side="right") - 1
-        excess = np.bincount(which, lengths - firsts[which]) / np.bincount(which)
-        return firsts + excess, which
+    def well_inside(self, final_time: float) -> float:
+        """A final time near this one. From the very edge of its range the last interval would start
+        with no length, and no gradient."""
+        return float(np.clip(final_time, 0.9 * self.earliest + 0.1 * self.latest, self.latest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +83,11 @@ class Grid:
     @property
     def stretches(self) -> bool:
         return self.free and self.period is None
+
+    @property
+    def counts_intervals(self) -> bool:
+        """Whether the number of intervals is part of the answer."""
+        return self.free and self.period is not None
 
     @property
     def span(self) -> tuple[float, float]:
@@ -144,6 +144,11 @@ class Grid:
             min(max(low, (intervals - 1) * self.period), high),
             max(min(high, intervals * self.period), low),
         )
+
+    def unconfined(self, intervals: int) -> Schedule:
+        """That many intervals, with no bounds on the final time but the user's own."""
+        earliest, latest = self.span
+        return replace(self.schedule(intervals), earliest=earliest, latest=latest)
 
     def stretched(self, intervals: int) -> Schedule:
         """Equal intervals that stretch with the final time, whatever the period."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import lapack
 
+from .. import clock
 from . import Array
 
 Solve = Callable[[Array], Array]
@@ -48,6 +49,7 @@ class Band:
 
     def factor(self, values: Array) -> Solve | None:
         """A solver by LU with partial pivoting, or None where the matrix is singular."""
+        clock.check()
         width = self._width
         storage = np.bincount(self._slot, values, self.size * (3 * width + 1))
         lu, pivots, singular = lapack.dgbtrf(
@@ -68,3 +70,15 @@ class Band:
         if failed:
             return None
         return lambda b: lapack.dpbtrs(factor, b[self._order], lower=1)[0][self._position]
+
+
+def propagated(changes: Array, inputs: Array) -> Array:
+    """y (K+1, n, r) with y_0 = 0 and y_(k+1) = y_k + changes_k y_k + inputs_k, by substitution."""
+    intervals, n, _ = changes.shape
+    band = np.zeros((intervals + 1, n, 2 * n))
+    row, column = np.indices((n, n))
+    band[:-1, column, n + row - column] = -(changes + np.eye(n))
+    right = np.concatenate([np.zeros_like(inputs[:1]), inputs])
+    columns = right.reshape(-1, right.shape[2])
+    solved, _ = lapack.dtbtrs(band.reshape(-1, 2 * n).T, columns, "L", "N", "U")
+    return solved.reshape(right.shape)

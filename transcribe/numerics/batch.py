@@ -1,5 +1,6 @@
 """Evaluate a CasADi function on many rows of NumPy arrays, without copies through `DM`."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from . import Array
 
 # Rows per call into CasADi: enough to hide the call's cost, few enough to build `map` quickly.
 CHUNK = 512
+# Nor does one call write more numbers than this, so that its buffers stay in the cache.
+CHUNK_NUMBERS = 200_000
 
 
 class Batched:
@@ -18,7 +21,7 @@ class Batched:
 
     An argument is (rows, size), or (size,) when it is the same for every row. A column output comes
     back as (rows, size) and a matrix as (rows, height, width), as `matrices` says by position.
-    Where the evaluation fails, as an integrator's can, that row is NaN, and later rows may be.
+    Where the evaluation fails, as an integrator's can, the rows of that call are NaN.
     """
 
     def __init__(
@@ -30,35 +33,40 @@ class Batched:
         self._shapes = [
             output.shape if i in matrices else (output.numel(),) for i, output in enumerate(outputs)
         ]
-        self._calls: dict[int, _Call] = {}
+        numbers = sum(output.numel() for output in outputs)
+        self._chunk = int(np.clip(CHUNK_NUMBERS // max(numbers, 1), 1, CHUNK))
+        self._calls: dict[tuple[int, int], _Call] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
         arrays = [np.asarray(argument) for argument in arguments]
         rows = max((len(array) for array in arrays if array.ndim == 2), default=1)
-        results = [np.full((rows, *shape), np.nan) for shape in self._shapes]
-        for first in range(0, rows, CHUNK):
-            part, call = slice(first, first + CHUNK), self._call(min(CHUNK, rows - first))
-            succeeded = call([array[part] if array.ndim == 2 else array for array in arrays])
+        results = [np.empty((rows, *shape)) for shape in self._shapes]
+        for first in range(0, rows, self._chunk):
+            count = min(self._chunk, rows - first)
+            part = slice(first, first + count)
+            call = self._call(count)
+            call.run([array[part] if array.ndim == 2 else array for array in arrays], count)
             for result, output in zip(results, call.outputs):
-                result[part] = output
-            if not succeeded:
-                break
+                result[part] = output[:count]
         return results
 
     def one(self, *arguments: Any) -> list[Array]:
         """The outputs at a single point, without the leading axis."""
         call = self._call(1)
-        call(arguments)
+        call.run(arguments, 1)
         return [output[0].copy() for output in call.outputs]
 
     def _call(self, rows: int) -> "_Call":
-        if rows not in self._calls:
+        """This thread's call for at least that many rows. Rounding up lets few calls serve all."""
+        step = 1 << max(rows.bit_length() - 3, 0)
+        rows = -(-rows // step) * step
+        key = threading.get_ident(), rows
+        if key not in self._calls:
             function = self._function.map(rows) if rows > 1 else self._function
-            inputs = [np.empty((rows, size)) for size in self._sizes]
-            self._calls[rows] = _Call(
-                function, inputs, [np.empty((rows, *shape)) for shape in self._shapes]
-            )
-        return self._calls[rows]
+            inputs = [np.zeros((rows, size)) for size in self._sizes]
+            outputs = [np.empty((rows, *shape)) for shape in self._shapes]
+            self._calls[key] = _Call(function, inputs, outputs)
+        return self._calls[key]
 
 
 class _Call:
@@ -72,16 +80,17 @@ class _Call:
                 if array.size:
                     bind(i, array.data)
 
-    def __call__(self, arguments: Sequence[Any]) -> bool:
+    def run(self, arguments: Sequence[Any], rows: int) -> None:
         clock.check()
         for array, argument in zip(self._inputs, arguments, strict=True):
-            array[:] = argument
-        for array in self.outputs:
-            array.fill(np.nan)
+            array[:rows] = argument
         try:
             self._evaluate()
+            failed = self._buffer.ret() != 0
         except (RuntimeError, SystemError) as error:
             if "KeyboardInterrupt" in f"{error} {error.__cause__!r}":
                 raise KeyboardInterrupt from None
-            return False
-        return self._buffer.ret() == 0
+            failed = True
+        if failed:
+            for array in self.outputs:
+                array.fill(np.nan)

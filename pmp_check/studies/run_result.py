@@ -1,0 +1,77 @@
+"""What the main job returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from transcribe.formats.solution_file import solution_document
+from transcribe.solution import Solution
+
+from ..report import Report
+from ..sheet import Sheet
+from .comparison import Comparison
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The direct solution with its report and its cross-check.
+
+    `shooting` and `comparison` are None where shooting did not converge. `optima` holds the costs
+    of the distinct local optima that several starts found, best first.
+    """
+
+    direct: Solution
+    report: Report
+    shooting: Solution | None
+    comparison: Comparison | None
+    optima: tuple[float, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return self.report.passed and (self.comparison is None or self.comparison.agree)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "direct": solution_document(self.direct),
+            "report": self.report.to_dict(),
+            "shooting": self.shooting and solution_document(self.shooting),
+            "comparison": None if self.comparison is None else self.comparison.to_dict(),
+            "optima": list(self.optima),
+            "notes": list(self.notes),
+        }
+
+    def _sheets(self) -> list[Sheet]:
+        facts, notes = [], list(self.notes)
+        if self.shooting and self.comparison is not None:
+            start = (
+                "seeded from the direct solution" if self.shooting.seeded else "from a cold start"
+            )
+            compared = self.comparison._sheet()
+            facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}"), *compared.facts]
+            notes += compared.sentences
+        report = self.report._sheet()
+        return [
+            report._replace(facts=[*describe(self.direct, self.optima), *report.facts]),
+            Sheet(facts, (), (), notes),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(sheet.text() for sheet in self._sheets())
+
+    def _repr_html_(self) -> str:
+        return "".join(sheet.html() for sheet in self._sheets())
+
+
+def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
+    """The facts that head a result: what was solved, and the optima that several starts found."""
+    problem = solution.problem
+    period = f" of {problem.period:.6g}" if problem and problem.period else ""
+    title = f"{problem.name}, " if problem and problem.name else ""
+    grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
+    facts = [("problem", title + grid)]
+    if optima:
+        facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
+    return facts

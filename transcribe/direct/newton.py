@@ -1,0 +1,125 @@
+"""Newton's method on the NLP's optimality conditions, with a quadratic program for each step.
+
+An interior-point method stops a barrier's width from the bounds. These steps land on them, and
+take the error to rounding. They also carry a solution to a finer grid or to nearby parameters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import EPSILON, Array, largest
+from ..numerics.quadratic import Answer, Quadratic
+from ..numerics.staged import Curvature
+from ..stages.scaled import Point, Scaled
+from .nlp import Nlp
+
+# A step this small, in scaled variables, is the last one.
+CONVERGED = 1e-12
+# Steps under this that no longer shrink are the noise of rounding.
+NOISE = 1e-8
+# The residual of a point that counts as solved, and of one that no step can improve.
+SOLVED, EXACT = 1e-8, 1e-14
+# Keep the matrix regular where conditions are redundant, or a control has no effect. They change
+# the steps, and not the point to which the steps lead.
+DAMPING, STIFFNESS = 1e-9, 1e-13
+# Forces beyond this are not unique, or do not exist.
+LARGE = 1e4
+# While steps shrink this fast, the old factors serve.
+FAST = 0.02
+# Steps that fail to shrink by a tenth, before the method is given up.
+SETBACKS = 4
+# At a degenerate solution Newton's method only halves the error, and may go on for this long.
+STEPS = 80
+
+
+class Polished(NamedTuple):
+    """A point, and an evaluation within rounding of it."""
+
+    point: Point
+    at: Scaled
+    residual: float
+    converged: bool
+
+
+def polish(nlp: Nlp, start: Point) -> Polished:
+    """Newton's method from IPOPT's answer. The better of two ways where its forces are large:
+    from the least forces that will do, and with no damping, so that they may grow without bound."""
+    size = largest(start.forces)
+    if size > LARGE:
+        least = newton(nlp, start, shrink=True)
+        if least.converged and largest(least.point.forces) < size / 10:
+            return least
+    results = []
+    for damping in (0.0, DAMPING) if size > LARGE else (DAMPING, 0.0):
+        results.append(newton(nlp, start, damping=damping))
+        if results[-1].converged:
+            return results[-1]
+    return min(results, key=lambda polished: polished.residual)
+
+
+def newton(
+    nlp: Nlp, point: Point, reach: float = np.inf, damping: float = DAMPING, shrink: bool = False
+) -> Polished:
+    """From `point`, given up at a step longer than `reach`. Where it does not converge, the result
+    is the point with the least residual. With `shrink`, the first step goes to the least forces."""
+    best, answer, curvature = None, None, None
+    last, setbacks = np.inf, 0
+    for _ in range(STEPS):
+        at = nlp.at(point.variables)
+        residual = _residual(nlp, at, point.forces)
+        if best is None or residual < best.residual:
+            best = Polished(point, at, residual, False)
+        if residual == np.inf or setbacks > SETBACKS:
+            break
+        if answer and curvature:
+            answer = _with_old_factors(_program(nlp, at, curvature, damping), answer, point, last)
+        if not answer:
+            curvature = at.curvature(point.forces)
+            yielded = -damping * point.forces if shrink else 0.0
+            answer = _program(nlp, at, curvature, damping, yielded).solve(point.forces)
+        if not answer or not largest(answer.step) < reach:
+            break
+        length, stepped = largest(answer.step), Point(point.variables + answer.step, answer.forces)
+        rounding = 8 * EPSILON * nlp.layout.intervals * max(1.0, largest(point.variables))
+        stalled = length > 0.9 * last
+        if not shrink and residual < SOLVED + rounding:
+            if length < CONVERGED:
+                return Polished(_on_bounds(nlp, stepped, answer.sides), at, residual, True)
+            if stalled and (length < NOISE or residual < EXACT + rounding):
+                return Polished(_on_bounds(nlp, point, answer.sides), at, residual, True)
+        point, last, setbacks, shrink = stepped, length, setbacks + stalled, False
+    assert best
+    return best
+
+
+def _program(
+    nlp: Nlp, at: Scaled, curvature: Curvature, damping: float, shift: Array | float = 0.0
+) -> Quadratic:
+    values, bounds = at.values + shift, (nlp.lower, nlp.upper)
+    return Quadratic(curvature, at.gradient, at.constraints, values, *bounds, damping, STIFFNESS)
+
+
+def _with_old_factors(program: Quadratic, old: Answer, point: Point, last: float) -> Answer | None:
+    """The step by the last matrix and active set, if they still serve."""
+    if old.factors is None:
+        return None
+    answer = program.with_sides(old.factors, old.sides, 0 * point.variables, point.forces)
+    serves = largest(answer.step) <= max(FAST * last, CONVERGED)
+    return answer if serves and not program.wrong_sides(answer).any() else None
+
+
+def _residual(nlp: Nlp, at: Scaled, forces: Array) -> float:
+    heft = max(1.0, largest(forces))
+    gaps = np.clip(forces / heft, nlp.lower - at.values, nlp.upper - at.values)
+    return max(largest(gaps), largest(at.lagrangian_gradient(forces) / heft))
+
+
+def _on_bounds(nlp: Nlp, point: Point, sides: Array) -> Point:
+    """With each control that a bound holds exactly on it."""
+    rows = nlp.layout.rows[:, : len(nlp.stages.bounded)]
+    controls, variables = nlp.layout.stages[:, nlp.stages.bounded], point.variables.copy()
+    bounds = np.where(sides[rows] > 0, nlp.upper[rows], nlp.lower[rows])
+    held = (sides[rows] != 0) & (np.abs(bounds - variables[controls]) < CONVERGED)
+    variables[controls[held]] = bounds[held]
+    return Point(variables, point.forces)

@@ -1,0 +1,175 @@
+"""The collocation equations of all pieces at once, and their solution."""
+
+import contextlib
+
+import numpy as np
+
+from ..numerics import Array, largest
+from .field import Field
+from .pieces import Pieces
+from .radau import Rule
+
+SWEEPS, NEWTON_STEPS = 30, 14
+# A change that no longer shrinks is rounding if it is under this share of the state. Newton's
+# method has more, since it serves stiff plants.
+SWEEP_NOISE, NEWTON_NOISE = 1e-13, 1e-10
+# Along a chain of integrators, sweeps may grow for this long before they shrink.
+FIRST_SWEEPS = 4
+# Entries of the matrices that are formed at one time.
+MATRIX_ENTRIES = 4_000_000
+
+
+class Collocation:
+    """moved = entering + A rates(q + moved) on each piece, where q is its span's first state.
+
+    `moved` is (pieces, nodes, n), and `entering` is its last node on the piece before.
+    """
+
+    def __init__(self, field: Field, pieces: Pieces, rule: Rule, z: Array) -> None:
+        self.field, self.pieces, self.rule = field, pieces, rule
+        self.z = z[pieces.span]
+        nodes = len(rule.nodes)
+        self.shape = (len(pieces), nodes, field.n)
+        length = np.repeat(pieces.length[:, None], nodes, axis=1)
+        instants = pieces.begin[:, None] + rule.nodes[:, None] * length
+        instants[:, -1, 0] -= pieces.margin
+        self.clock = np.concatenate([instants, length], axis=2).reshape(-1, 2 * length.shape[2])
+        self._starts = np.repeat(self.z, nodes, axis=0)
+
+    def points(self, moved: Array) -> Array:
+        """(pieces × nodes, nz): z at each node."""
+        points = self._starts.copy()
+        points[:, : self.field.n] += moved.reshape(-1, self.field.n)
+        return points
+
+    def rates(self, moved: Array) -> Array:
+        """(pieces, nodes, n+1)."""
+        return self.field.rates(self.points(moved), self.clock).reshape(*self.shape[:2], -1)
+
+    def slopes(self, moved: Array) -> tuple[Array, Array]:
+        """The rates, and their Jacobian (pieces, nodes, n+1, nz)."""
+        rates, slopes = self.field.slopes(self.points(moved), self.clock)
+        return rates.reshape(*self.shape[:2], -1), slopes.reshape(
+            *self.shape[:2], *slopes.shape[1:]
+        )
+
+    def entering(self, moved: Array) -> Array:
+        """(pieces, n): how far the state has moved when each piece begins."""
+        result = np.zeros_like(moved[:, -1])
+        result[1:] = moved[:-1, -1]
+        result[self.pieces.firsts] = 0
+        return result
+
+    def solved(
+        self, guess: Array, unit: Array, precision: float, sweep: bool
+    ) -> tuple[Array, bool]:
+        """`moved` to `precision` in the states' `unit`, and whether sweeps were enough."""
+        moved = self._by_sweeps(guess, unit, precision) if sweep else None
+        if moved is None:
+            return self._by_newton(guess, unit, precision), False
+        return moved, True
+
+    def _by_sweeps(self, moved: Array, unit: Array, precision: float) -> Array | None:
+        """By fixed-point sweeps, which need no Jacobian. None where they do not contract."""
+        last, weight = np.inf, 1 / unit
+        for sweep in range(SWEEPS):
+            swept = self.rule.matrix @ self.rates(moved)[..., :-1]
+            if self.pieces.chained:
+                swept += self.pieces.entering(swept[:, -1])[:, None]
+            change, moved = largest((swept - moved) * weight), swept
+            if change <= precision:
+                return moved
+            if change > last / 2 and change < SWEEP_NOISE * self._size(moved, unit).max():
+                return moved
+            if change == np.inf or (change > 2 * last and sweep >= FIRST_SWEEPS):
+                break
+            last = change
+        return None
+
+    def _by_newton(self, moved: Array, unit: Array, precision: float) -> Array:
+        """By Newton's method, on whole spans and then piece by piece. NaN from where that fails."""
+        moved = self._newton(moved, unit, precision)
+        lost = np.isnan(moved[:, -1, 0])
+        for depth in range(self.pieces.depth[lost].max(initial=-1) + 1):
+            chosen = np.flatnonzero(lost & (self.pieces.depth == depth))
+            entering = moved[chosen - 1, -1] if depth else np.zeros((len(chosen), self.field.n))
+            reached = np.isfinite(entering[:, 0])
+            if not reached.any():
+                break
+            chosen, entering = chosen[reached], entering[reached]
+            alone = self.apart(chosen, entering, self.rule)
+            moved[chosen] = entering[:, None] + alone._newton(
+                np.zeros(alone.shape), unit, precision
+            )
+        return moved
+
+    def apart(self, chosen: Array | slice, entering: Array, rule: Rule) -> "Collocation":
+        """The equations of the chosen pieces, each from where the state enters it."""
+        z = self.z[chosen].copy()
+        z[:, : self.field.n] += entering
+        return Collocation(self.field, self.pieces.apart(chosen), rule, z)
+
+    def _size(self, moved: Array, unit: Array) -> Array:
+        """(pieces,): the largest state, in units, and at least 1."""
+        states = np.abs(self.z[:, : self.field.n]) + np.abs(moved[:, -1])
+        return np.maximum((states / unit).max(axis=1), 1)
+
+    def _newton(self, moved: Array, unit: Array, precision: float) -> Array:
+        pieces, n = self.pieces, self.field.n
+        last = np.full(len(pieces.firsts), np.nan)
+        settled = np.zeros(len(last), dtype=bool)
+        for _ in range(NEWTON_STEPS):
+            rates, slopes = self.slopes(moved)
+            misses = self.entering(moved)[:, None] + self.rule.matrix @ rates[..., :-1] - moved
+            right = misses[..., None]
+            if pieces.chained:  # Also solve for the effect of a change in what enters.
+                right = np.concatenate([right, np.broadcast_to(np.eye(n), (*self.shape, n))], 3)
+            solved = implicit_solve(self.rule, slopes[..., :n, :n], right, unit)
+            step = solved[..., :1]
+            if pieces.chained:
+                entering = pieces.entering(step[:, -1], solved[:, -1, :, 1:])
+                step = step + solved[..., 1:] @ entering[:, None]
+            moved = moved + step[..., 0]
+            change = np.maximum.reduceat(
+                np.abs(step[..., 0] / unit).max(axis=(1, 2)), pieces.firsts
+            )
+            noise = NEWTON_NOISE * self._size(moved, unit)[pieces.lasts]
+            foreseen = change * np.fmin(change / last, 1)
+            settled = (foreseen <= precision) | ((change < noise) & (settled | (change > last / 2)))
+            if (settled | ~np.isfinite(change)).all():
+                break
+            last = change
+        return np.where(settled[pieces.span, None, None], moved, np.nan)
+
+
+def implicit_solve(
+    rule: Rule, slopes: Array, right: Array, unit: Array, transposed: bool = False
+) -> Array:
+    """Solve (I - A slopes) x = right on each piece, or the transposed system.
+
+    `slopes` is (pieces, nodes, n, n), and `right` is (pieces, nodes, n, columns). The states'
+    `unit` makes the pivots independent of the user's units.
+    """
+    count, nodes, n, columns = right.shape
+    size, result = nodes * n, np.empty_like(right)
+    scale = (1 / unit if transposed else unit)[:, None]
+    chunk = max(1, MATRIX_ENTRIES // size**2)
+    for first in range(0, count, chunk):
+        part = slice(first, first + chunk)
+        scaled = (slopes[part] * (unit / unit[:, None])).transpose(0, 2, 1, 3)
+        matrix = (-rule.matrix[:, None, :, None] * scaled[:, None]).reshape(-1, size, size)
+        matrix.reshape(len(matrix), -1)[:, :: size + 1] += 1
+        sides = (right[part] / scale).reshape(-1, size, columns)
+        solved = _solved(matrix.mT if transposed else matrix, sides)
+        result[part] = solved.reshape(-1, nodes, n, columns) * scale
+    return result
+
+
+def _solved(matrices: Array, sides: Array) -> Array:
+    """NaN for the systems that are singular, where NumPy would refuse them all."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, sides)
+    regular = np.linalg.slogdet(matrices).sign != 0
+    result = np.full_like(sides, np.nan)
+    result[regular] = np.linalg.solve(matrices[regular], sides[regular])
+    return result

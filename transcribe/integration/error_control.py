@@ -1,0 +1,141 @@
+"""Refine a mesh, span by span, until the motion and its derivatives are accurate."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import EPSILON, Array, finite, skew_direction
+from .field import Field
+from .flow import Collocated, Flow, Mesh
+from .motion import Nodes
+from .pieces import Cuts, Pieces, Spans
+from .radau import rule
+
+# Beyond this many nodes, or equations in one piece, more pieces cost less than more nodes.
+MOST_NODES, MOST_EQUATIONS = 7, 250
+# The most parts into which a piece is cut in one round.
+MOST_PARTS = 4
+# The error of the derivatives counts as that of a change of z by this share of its units. Without
+# it a step at an equilibrium looks exact however long it is.
+PROBE = 1e-2
+# The collocation equations are solved to this share of the tolerance, and to the second at least.
+SOLVED, SMOOTH = 1e-2, 1e-9
+# A trajectory that cannot be followed over this share of its span has blown up or left the domain.
+HOPELESS = 1e-6
+# Before a piece that is lost, errors under this cannot be the cause.
+HARMLESS = 1e-4
+# Numbers that the sensitivities may take, and pieces that may be added, before refinement stops.
+MOST_NUMBERS, MOST_NEW_PIECES = 2e8, 100_000
+ROUNDS = 40
+# An error under this that has not halved in three rounds is the rounding of the model's formulas.
+NOISE = 1e-7
+
+
+class Resolved(NamedTuple):
+    """A motion, and its error in units, summed over the spans. Infinite where a span is lost."""
+
+    motion: Collocated
+    error: float
+
+
+def resolve(
+    field: Field,
+    spans: Spans,
+    z: Array,
+    unit: Array,
+    tolerance: float,
+    near: Collocated | None = None,
+) -> Resolved:
+    """The motion from z to `tolerance`, starting from the mesh of one `near` it on the same spans.
+
+    `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut.
+    """
+    precision = min(SOLVED * tolerance, SMOOTH) / len(z)
+    mesh = near.flow.mesh if near else _first_mesh(len(z), tolerance)
+    flow = Flow(field, spans, mesh, unit[: field.n], precision)
+    totals: list[float] = []
+    most = None
+    while True:
+        motion = flow.at(z, near)
+        errors = _errors(motion, unit)
+        totals.append(float(errors.sum()))
+        count = len(motion.pieces)
+        most = most or min(count + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * field.nz**2))
+        stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < NOISE
+        if totals[-1] <= tolerance or stalled or len(totals) == ROUNDS:
+            break
+        mesh = _refined(motion, errors, tolerance, may_cut=count < most)
+        if mesh is flow.mesh:
+            break
+        flow, near = replace(flow, mesh=mesh), motion
+    motion.flow = replace(flow, mesh=flow.mesh._replace(stiff=not motion.swept))
+    return Resolved(motion, totals[-1])
+
+
+def _first_mesh(spans: int, tolerance: float) -> Mesh:
+    """Enough nodes for a plant that moves by a few radians over the horizon."""
+    order = np.log(tolerance) / np.log(min(1 / spans, 0.05))
+    return Mesh(nodes=int(np.clip(np.ceil((order + 1) / 2), 2, MOST_NODES)))
+
+
+def _errors(motion: Collocated, unit: Array) -> Array:
+    """(pieces,): the difference from one more node, in units. Infinite for the first piece of a
+    span that is lost, and zero for those after it."""
+    flow, n, equations = motion.flow, motion.n, motion.equations
+    reached = np.isfinite(motion.entering).all(axis=1)
+    followed = np.isfinite(motion.piece_increments).all(axis=1)
+    errors = np.where(reached & ~followed, np.inf, 0.0)
+    chosen = slice(None) if followed.all() else np.flatnonzero(followed)
+    if not followed.any():
+        return errors
+    entering, finer_rule = motion.entering[chosen], rule(flow.mesh.nodes + 1)
+    finer = equations.apart(chosen, entering, finer_rule)
+    guess = motion.rule.interpolation(finer_rule.nodes) @ (motion.moved[chosen] - entering[:, None])
+    moved, _ = finer.solved(guess, flow.unit, flow.precision, motion.swept)
+    other = Nodes(finer, moved, flow.unit)
+
+    probe = np.tile(PROBE * skew_direction(len(unit) - 1) * unit[:-1], (len(entering), 1))
+    if motion.pieces.chained:
+        probe[:, :n] += finite(motion.entering_jacobian[chosen] @ probe[0])
+    values, jacobian = motion.piece_increments[chosen], motion.piece_jacobian[chosen]
+    change = (jacobian @ probe[..., None])[..., 0]
+    misses = np.abs(other.increments - values)
+    misses += np.abs(finite((other.jacobian @ probe[..., None])[..., 0] - change))
+    rounding = np.abs(values) + (np.abs(finite(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
+    # A trajectory that outgrows its units is measured by its own size.
+    size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite(change))
+    relative = (np.maximum(misses - 16 * EPSILON * rounding, 0) / size).max(axis=1)
+    errors[chosen] = np.where(np.isnan(relative), 1.0, relative)
+    return errors
+
+
+def _refined(motion: Collocated, errors: Array, tolerance: float, may_cut: bool) -> Mesh:
+    """More nodes where most pieces fail, and otherwise cuts in those that do."""
+    mesh, pieces = motion.flow.mesh, motion.pieces
+    allowed = np.full(len(pieces), tolerance / len(pieces))
+    lost = np.isinf(errors)
+    allowed[np.isin(pieces.span, pieces.span[lost])] = max(HARMLESS, tolerance)
+    hopeless = lost & (pieces.high - pieces.low < HOPELESS)
+    failing = (errors > allowed) & ~np.isin(pieces.span, pieces.span[hopeless])
+    if not failing.any():
+        return mesh
+    most_nodes = int(np.clip(MOST_EQUATIONS // motion.n, 4, MOST_NODES))
+    # No more nodes than a plant that moves by a radian in each piece has use for.
+    most_nodes = min(most_nodes, int(np.ceil(-np.log10(tolerance) / 2)) + 1)
+    if mesh.nodes < most_nodes and np.mean(failing & ~lost) > 1 / 4:
+        # Each node gains about as many digits as those before it.
+        typical = min(float(np.quantile(errors[failing & ~lost], 0.8)), 0.1)
+        needed = mesh.nodes * np.log(tolerance / len(pieces)) / np.log(typical)
+        return mesh._replace(nodes=int(np.clip(round(needed), mesh.nodes + 1, most_nodes)))
+    if not may_cut:
+        return mesh
+    parts = np.ceil((2 * errors / allowed) ** (1 / (2 * mesh.nodes - 1)))
+    parts = np.where(failing, np.clip(parts, 2, MOST_PARTS), 1).astype(int)
+    return Mesh(mesh.cuts.plus(_even_cuts(pieces, parts)), mesh.nodes)
+
+
+def _even_cuts(pieces: Pieces, parts: Array) -> Cuts:
+    piece, index = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
+    width = (pieces.high - pieces.low)[piece]
+    return Cuts(pieces.span[piece], pieces.low[piece] + width * (index + 1) / parts[piece])

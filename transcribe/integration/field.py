@@ -1,0 +1,93 @@
+"""The right-hand side and its derivatives at single instants: all that is asked of CasADi."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..model import graph
+from ..numerics import Array
+from ..numerics.batch import Batched
+from .breakpoints import Breakpoints, Signals
+
+
+class Formulas:
+    """The rates (f, f0) as expressions in t, z and the parameters p. z starts with the state q.
+
+    Instants and lengths may move with the entries `clock_entries` of z, as with a free final time.
+    So each is a vector (constant, slopes), and a `clock` is such an instant followed by such a
+    length. The functions give the rates times that length. Each is built when it is first used.
+    """
+
+    def __init__(self, t: ca.SX, z: ca.SX, p: ca.SX, rate: ca.SX, clock_entries: list[int]) -> None:
+        self.t, self.z, self.p, self.rate = t, z, p, rate
+        self.n, self.nz = rate.numel() - 1, z.numel()
+        self.clock_entries = clock_entries
+        movers = ca.vertcat(1, *(z[i] for i in clock_entries))
+        instant, length = (ca.SX.sym(name, movers.numel()) for name in ("instant", "length"))
+        self.clock = ca.vertcat(instant, length)
+        self.timed = ca.dot(length, movers) * ca.substitute(rate, t, ca.dot(instant, movers))
+
+    @cached_property
+    def rates(self) -> Batched:
+        return Batched([self.z, self.clock, self.p], [self.timed])
+
+    @cached_property
+    def slopes(self) -> Batched:
+        jacobian = ca.jacobian(self.timed, self.z)
+        return Batched([self.z, self.clock, self.p], [self.timed, jacobian], matrices=[1])
+
+    @cached_property
+    def curvature(self) -> Batched:
+        weights = ca.SX.sym("weights", self.n + 1)
+        hessian = ca.hessian(ca.dot(weights, self.timed), self.z)[0]
+        return Batched([self.z, self.clock, weights, self.p], [hessian], matrices=[0])
+
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals(self.rate, self.t, self.z, self.p)
+
+    @cached_property
+    def switches(self) -> Batched | None:
+        """(t, z, p) -> values that change sign where the state crosses a kink. None for no kink."""
+        arguments = [switch.argument for switch in graph.switches(self.rate)]
+        moving = graph.depending(arguments, ca.vertcat(self.t, self.z[: self.n]))
+        crossed = graph.depending(moving, self.z)
+        return Batched([self.t, self.z, self.p], [ca.vertcat(*crossed)]) if crossed else None
+
+
+class Field:
+    """`Formulas` with values for the parameters. Arrays have a row for each point."""
+
+    def __init__(self, formulas: Formulas, parameters: Array) -> None:
+        self.formulas, self.parameters = formulas, parameters
+        self.n, self.nz = formulas.n, formulas.nz
+
+    @cached_property
+    def breakpoints(self) -> Breakpoints:
+        return Breakpoints(self.formulas.signals, self.parameters)
+
+    def rates(self, z: Array, clock: Array) -> Array:
+        """(points, n+1)."""
+        return self.formulas.rates(z, clock, self.parameters)[0]
+
+    def slopes(self, z: Array, clock: Array) -> list[Array]:
+        """The rates, and their Jacobian (points, n+1, nz)."""
+        return self.formulas.slopes(z, clock, self.parameters)
+
+    def curvature(self, z: Array, clock: Array, weights: Array) -> Array:
+        """(points, nz, nz): the Hessian of `weights` times the rates."""
+        return self.formulas.curvature(z, clock, weights, self.parameters)[0]
+
+    def clock_at(self, t: Array) -> Array:
+        """The clock that gives the plain rates at the times `t` (points,)."""
+        width = 1 + len(self.formulas.clock_entries)
+        clock = np.zeros((len(t), 2 * width))
+        clock[:, 0], clock[:, width] = t, 1
+        return clock
+
+    def times(self, moving: Array, z: Array) -> Array:
+        """(points,): the values at z of instants or lengths (points, 1 + clock entries)."""
+        return moving[:, 0] + np.einsum(
+            "ki,ki->k", moving[:, 1:], z[:, self.formulas.clock_entries]
+        )

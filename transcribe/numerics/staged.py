@@ -1,0 +1,240 @@
+"""The one linear system of problems in stages. Every Newton step and every fit solves it, in O(K).
+
+The variables are z_0, ..., z_(K-1), x_K, where z_k = (x_k, u_k). The constraints are the defects
+K (x_(k+1) - motion_k z_k), the rows of each stage, and the rows on the two ends (x_0, x_K).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from . import EPSILON, Array
+from .banded import Band, Solve, entries, numbered
+
+# A layout with fewer matrix entries than this is kept for reuse. A larger one would hold memory.
+KEPT_ENTRIES = 1_000_000
+
+
+class Layout:
+    """Where each variable and each constraint lies in its flat vector.
+
+    `end_reads` (end rows, 2 nx) says which ends each end row can read, and `end_pairs`
+    (2 nx, 2 nx) which of them can meet in a second derivative.
+    """
+
+    def __init__(
+        self, intervals: int, nz: int, rows: int, end_reads: Array, end_pairs: Array
+    ) -> None:
+        nx = len(end_pairs) // 2
+        self.intervals, self.nx = intervals, nx
+        self.stages, last = numbered((intervals, nz), (nx,))
+        self.states = np.vstack([self.stages[:, :nx], last])
+        self.controls = self.stages[:, nx:]
+        self.ends = self.states[[0, -1]].ravel()
+        self.defects, self.rows, self.end_rows = numbered(
+            (intervals, nx), (intervals, rows), (len(end_reads),)
+        )
+        self.variables = self.stages.size + nx
+        self.constraints = self.defects.size + self.rows.size + self.end_rows.size
+        self.end_reads, self.end_pairs = end_reads, end_pairs
+
+    def by_stage(self, variables: Array) -> Array:
+        """(K, nz): a view of the variables, without the last state."""
+        return variables[: -self.nx].reshape(self.stages.shape)
+
+    def split(self, constraints: Array) -> tuple[Array, Array, Array]:
+        """Views of the defects (K, nx), of the rows (K, rows), and of the end rows."""
+        first, second = self.defects.size, self.defects.size + self.rows.size
+        return (
+            constraints[:first].reshape(self.defects.shape),
+            constraints[first:second].reshape(self.rows.shape),
+            constraints[second:],
+        )
+
+    @property
+    def jacobian_pattern(self) -> list[tuple[Array, Array]]:
+        """(constraint, variable) of each of `Constraints.entries`."""
+        row, end = np.nonzero(self.end_reads)
+        return [
+            entries(self.defects, self.stages),
+            (self.defects.ravel(), self.states[1:].ravel()),
+            entries(self.rows, self.stages),
+            (self.end_rows[row], self.ends[end]),
+        ]
+
+    @property
+    def hessian_pattern(self) -> list[tuple[Array, Array]]:
+        """(variable, variable) of each of `Curvature.entries`."""
+        first, second = np.nonzero(self.end_pairs)
+        return [entries(self.stages, self.stages), (self.ends[first], self.ends[second])]
+
+    @cached_property
+    def places(self) -> Array:
+        """Where on the grid each variable lies."""
+        k = np.arange(self.intervals + 1)[:, None]
+        places = np.empty(self.variables)
+        places[self.states], places[self.controls] = k, k[:-1] + 0.2
+        return places
+
+    @cached_property
+    def band(self) -> Band:
+        """The Hessian, the Jacobian below it and its transpose beside it, and the diagonal."""
+        k = np.arange(self.intervals)[:, None]
+        places = np.empty(self.constraints)
+        places[self.rows], places[self.defects] = k + 0.4, k + 0.6
+        at_start = self.end_reads[:, : self.nx].any(axis=1)
+        places[self.end_rows] = np.where(at_start, -0.4, self.intervals + 0.4)
+        below = [(rows + self.variables, columns) for rows, columns in self.jacobian_pattern]
+        beside = [(columns, rows) for rows, columns in below]
+        diagonal = np.arange(self.variables + self.constraints)
+        pattern = [*self.hessian_pattern, *below, *beside, (diagonal, diagonal)]
+        return Band(np.concatenate([self.places, places]), pattern)
+
+
+def layout(intervals: int, nz: int, rows: int, end_reads: Array, end_pairs: Array) -> Layout:
+    if intervals * nz**2 > KEPT_ENTRIES:
+        return Layout(intervals, nz, rows, end_reads, end_pairs)
+    return _kept(intervals, nz, rows, len(end_pairs), end_reads.tobytes(), end_pairs.tobytes())
+
+
+@lru_cache(maxsize=8)
+def _kept(intervals: int, nz: int, rows: int, ends: int, reads: bytes, pairs: bytes) -> Layout:
+    end_reads, end_pairs = (np.frombuffer(b, dtype=bool).reshape(-1, ends) for b in (reads, pairs))
+    return Layout(intervals, nz, rows, end_reads, end_pairs)
+
+
+class Curvature(NamedTuple):
+    """A Hessian: a block (K, nz, nz) for each stage, and one (2 nx, 2 nx) for the two ends."""
+
+    blocks: Array
+    corner: Array
+
+    @classmethod
+    def diagonal(cls, layout: Layout, values: Array) -> "Curvature":
+        stages = layout.by_stage(values)
+        corner = np.diag(np.append(np.zeros(layout.nx), values[-layout.nx :]))
+        return cls(stages[..., None] * np.eye(stages.shape[1]), corner)
+
+    def entries(self, layout: Layout) -> Array:
+        return np.concatenate([self.blocks.ravel(), self.corner[layout.end_pairs]])
+
+    def times(self, layout: Layout, step: Array) -> Array:
+        result = np.zeros_like(step)
+        layout.by_stage(result)[:] = np.einsum("kij,kj->ki", self.blocks, layout.by_stage(step))
+        result[layout.ends] += self.corner @ step[layout.ends]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """A Jacobian A: `motion` (K, nx, nz), `normals` (K, rows, nz), `end_normals` (rows, 2 nx)."""
+
+    layout: Layout
+    motion: Array
+    normals: Array
+    end_normals: Array
+
+    def times(self, step: Array) -> Array:
+        """A step."""
+        layout = self.layout
+        z = layout.by_stage(step)
+        defects = step[layout.states[1:]] - np.einsum("kij,kj->ki", self.motion, z)
+        rows = np.einsum("kij,kj->ki", self.normals, z)
+        ends = self.end_normals @ step[layout.ends]
+        return np.concatenate([layout.intervals * defects.ravel(), rows.ravel(), ends])
+
+    def transposed(self, forces: Array) -> Array:
+        """Aᵀ forces."""
+        layout = self.layout
+        costates, rows, ends = layout.split(forces)
+        costates = layout.intervals * costates
+        result = np.zeros(layout.variables)
+        stages = layout.by_stage(result)
+        stages += np.einsum("ki,kij->kj", rows, self.normals)
+        stages -= np.einsum("ki,kij->kj", costates, self.motion)
+        result[layout.states[1:]] += costates
+        result[layout.ends] += ends @ self.end_normals
+        return result
+
+    def weighted(self, weights: Array) -> "Constraints":
+        """With each row and each end row multiplied by its weight. The defects stay."""
+        _, rows, ends = self.layout.split(weights)
+        normals, end_normals = self.normals * rows[..., None], self.end_normals * ends[:, None]
+        return Constraints(self.layout, self.motion, normals, end_normals)
+
+    def entries(self) -> Array:
+        layout = self.layout
+        parts = [
+            -layout.intervals * self.motion.ravel(),
+            np.full(layout.defects.size, float(layout.intervals)),
+            self.normals.ravel(),
+            self.end_normals[layout.end_reads],
+        ]
+        return np.concatenate(parts)
+
+
+class Factors:
+    """Solves  (H + stiffness) step + Aᵀ forces = a,  (1 - slack) A step - slack forces = b.
+
+    `slack` is 0 for a constraint that is held, 1 for one that is let go, and between for a barrier.
+    `damping` lets held constraints yield to their forces, which keeps the matrix regular where
+    they depend on each other. Where it is singular all the same, the solutions are NaN.
+    """
+
+    def __init__(
+        self,
+        curvature: Curvature,
+        constraints: Constraints,
+        slack: Array,
+        damping: Array | float = 0.0,
+        stiffness: Array | float = 0.0,
+    ) -> None:
+        layout = constraints.layout
+        self._constraints = constraints
+        # In the unknown y of forces = -b + weight y, the system is symmetric.
+        self._weight, self._partial = np.sqrt(1 - slack), slack > 0
+        jacobian = constraints.weighted(self._weight).entries()
+        diagonal = [np.broadcast_to(stiffness, layout.variables), -slack - damping * (1 - slack)]
+        values = np.concatenate([curvature.entries(layout), jacobian, jacobian, *diagonal])
+        self._solve = layout.band.factor(values)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The step and the forces."""
+        if self._solve is None:
+            return a * np.nan, b * np.nan
+        known = np.where(self._partial, -b, 0.0)
+        right = np.concatenate([a - self._constraints.transposed(known), self._weight * b])
+        both = self._solve(right)
+        return both[: len(a)], known + self._weight * both[len(a) :]
+
+
+class Penalised:
+    """H + weight AᵀA, for the defects and the `held` constraints. If it is positive definite with
+    any weight, then H is on every step that keeps those constraints."""
+
+    def __init__(self, curvature: Curvature, constraints: Constraints, held: Array) -> None:
+        layout = constraints.layout
+        intervals, nx = layout.intervals, layout.nx
+        kept = constraints.weighted(held)
+        nz = layout.stages.shape[1]
+        next_state = np.broadcast_to(-np.eye(nx), (intervals, nx, nx))
+        defects = intervals * np.concatenate([kept.motion, next_state], axis=2)
+        squares = defects.mT @ defects
+        squares[:, :nz, :nz] += intervals * (kept.normals.mT @ kept.normals)
+        # The factorisation's own rounding must not be what makes the matrix definite.
+        squares *= 1 - 8 * EPSILON * np.eye(nz + nx)
+        end_squares = kept.end_normals.T @ kept.end_normals / intervals
+        pairs = np.nonzero(layout.end_pairs | (end_squares != 0))
+        wide, diagonal = np.hstack([layout.stages, layout.states[1:]]), np.arange(layout.variables)
+        corner = layout.ends[pairs[0]], layout.ends[pairs[1]]
+        self._band = Band(layout.places, [entries(wide, wide), corner, (diagonal, diagonal)])
+        blocks = np.pad(curvature.blocks, ((0, 0), (0, nx), (0, nx)))
+        self._hessian = np.append(blocks, curvature.corner[pairs])
+        self._penalty = np.append(squares, end_squares[pairs])
+
+    def cholesky(self, weight: float, shift: float = 0.0) -> Solve | None:
+        """A solver, with `shift` added to the diagonal. None unless that is positive definite."""
+        diagonal = np.full(self._band.size, shift)
+        return self._band.cholesky(np.append(self._hessian + weight * self._penalty, diagonal))

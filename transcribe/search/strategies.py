@@ -1,0 +1,204 @@
+"""From a problem to one local optimum. The order of starts and retries stands here alone."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .. import clock
+from ..direct.ipopt import COLD, DIVERGED, NEAR, ROOM
+from ..direct.nlp import Iterate, NoSolution
+from ..direct.passes import COARSE_INTERVALS, ROUGH, SHORTEST, Transcription
+from ..errors import SolveError
+from ..model import graph
+from ..model.grid import Schedule
+from ..stages.acceptance import FEASIBLE
+from ..stages.plant import Plant
+from . import failure
+from .counts import best_count
+from .jumps import jumped
+from .starts import Starts
+
+# IPOPT iterations after which no further attempt is begun.
+BUDGET = 2_000
+RANDOM_STARTS = 6
+# Multiples of its estimate at which a free final time is held.
+HORIZONS = (1, 3, 10, 30)
+# How far, in units, the controls may go from a start that diverged without a limit.
+FENCE = 3.0
+# A final time this many times its estimate is running away.
+ENDLESS = 1e9
+# A final time within this share of its start from its lower bound may be a poor local optimum.
+COLLAPSED = 1e-3
+
+# Gives a rough solution, or raises `NoSolution`.
+Attempt = Callable[[], Iterate]
+
+
+class Search:
+    """One search, with what it has learnt so far. Each strategy is a method that yields attempts."""
+
+    def __init__(self, transcription: Transcription, guess: Iterate | None) -> None:
+        self.transcription, self.plant = transcription, transcription.plant
+        self.schedule = first_schedule(self.plant)
+        self.starts = Starts(self.plant, self.schedule)
+        equations = self.plant.equations
+        self.guessed = guess is not None or bool(equations.guess)
+        self.first = guess or self.starts.plain()
+        if guess is None and equations.guess and not equations.guess.keys() & equations.states:
+            # Someone who guesses controls alone means the trajectory that they give.
+            self.first = self.starts.followed(self.first)
+        self.failures: list[NoSolution] = []
+        self.closest: failure.Closest | None = None
+        # An optimum whose free final time has collapsed, which a longer horizon may beat.
+        self.collapsed: Iterate | None = None
+
+    def optimum(self) -> Iterate:
+        strategies = {
+            "solving": self._from_the_guess,
+            "trying longer horizons": self._with_the_final_time_held,
+            "keeping the short horizon": self._collapsed_after_all,
+            "loosening the ends": self._with_the_ends_loosened,
+            "aiming for the target": self._target_first,
+            "trying other starts": self._from_other_starts,
+            "trying random starts": self._from_random_starts,
+        }
+        ipopt = self.transcription.ipopt
+        spent = ipopt.iterations + BUDGET
+        for name, strategy in strategies.items():
+            for attempt in strategy():
+                if ipopt.iterations > spent and not self.collapsed:
+                    raise self._no_solution()
+                clock.stage(name)
+                try:
+                    if found := self._kept(attempt()):
+                        return self._past_jumps(finished(self.transcription, found))
+                except NoSolution as error:
+                    self.failures.append(error)
+        raise self._no_solution()
+
+    def _kept(self, found: Iterate) -> Iterate | None:
+        """The rough solution, unless it is put aside in the hope of a better one."""
+        if self.collapsed is None:
+            shortest = self.schedule.earliest + COLLAPSED * self.first.path.times[-1]
+            if self.schedule.free and not self.failures and found.path.times[-1] < shortest:
+                self.collapsed = found
+                return None
+            return found
+        to_beat = self.collapsed.path.cost - ROUGH * self.collapsed.scale.cost
+        return found if found is self.collapsed or found.path.cost < to_beat else None
+
+    def _past_jumps(self, found: Iterate) -> Iterate:
+        """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
+        formulas, nx = self.plant.field.formulas, self.plant.nx
+        if found.abnormal or graph.is_affine(formulas.rate[:-1], formulas.z[nx:]):
+            return found
+        for better in jumped(self.transcription, self.schedule, found, seed=0)[-1:]:
+            try:
+                better = finished(self.transcription, better)
+            except SolveError:
+                break
+            return min(found, better, key=lambda iterate: iterate.path.cost)
+        return found
+
+    def _no_solution(self) -> SolveError:
+        if self.closest and self.closest.distance > FEASIBLE:
+            return failure.unreachable(self.plant.equations, self.closest)
+        return failure.failed(self.plant, self.failures, self.first.path)
+
+    def _rough(self, start: Iterate, setting: str = COLD, room: float = 0.0) -> Iterate:
+        return self.transcription.rough(self.schedule, start, setting, room)
+
+    def _from_the_guess(self) -> Iterator[Attempt]:
+        yield partial(self._rough, self.first, NEAR if self.guessed else COLD)
+
+    def _with_the_final_time_held(self) -> Iterator[Attempt]:
+        """From an infeasible start, a free final time tends to collapse before the target is met."""
+
+        def attempt(end: float) -> Iterate:
+            held = replace(self.schedule, earliest=end, latest=end)
+            return self._rough(self.transcription.rough(held, self.starts.plain(end)), NEAR)
+
+        if self.schedule.free:
+            ends = self.plant.units.time * np.array(HORIZONS)
+            for end in np.unique(np.clip(ends, self.schedule.earliest, self.schedule.latest)):
+                yield partial(attempt, end)
+
+    def _collapsed_after_all(self) -> Iterator[Attempt]:
+        if collapsed := self.collapsed:
+            yield lambda: collapsed
+            self.collapsed = None
+
+    def _with_the_ends_loosened(self) -> Iterator[Attempt]:
+        if not self.plant.equations.boundary.constrains_end:
+            return
+        if str(self.failures[0]) == DIVERGED:
+            yield lambda: self._rough(self._fenced(), NEAR)
+        else:
+            # A redundant end condition contradicts the others by the integration's error.
+            yield partial(self._rough, self.first, COLD, 10 * ROUGH)
+
+    def _fenced(self) -> Iterate:
+        """A rough solution with the controls held near the start's. Until the target is met, a cost
+        that only the target bounds can lead IPOPT away."""
+        equations, u = self.plant.equations, self.first.path.u
+        omega, reach = equations.control_set, FENCE * self.plant.units.control
+        lower = np.maximum(omega.lower, u.min(axis=0) - reach)
+        upper = np.minimum(omega.upper, u.max(axis=0) + reach)
+        fenced = replace(equations, control_set=replace(omega, lower=lower, upper=upper))
+        inside = replace(self.transcription, plant=Plant(fenced, self.plant.compiled))
+        found = inside.rough(self.schedule, self.first)
+        return Iterate(found.path._replace(forces=None), found.scale)
+
+    def _target_first(self, start: Iterate | None = None) -> Iterator[Attempt]:
+        """Come as close to the target as possible, and only then care for the cost."""
+
+        def attempt() -> Iterate:
+            found = failure.closest(self.transcription, self.schedule, start or self.first)
+            if self.closest is None or found.distance < self.closest.distance:
+                self.closest = found
+            if found.distance > FEASIBLE and failure.is_reach_convex(self.plant.equations):
+                raise failure.unreachable(self.plant.equations, found)
+            if found.distance > ROUGH:
+                raise NoSolution(failure.OUT_OF_REACH, found.iterate)
+            return self.transcription.explore(self.schedule, found.iterate, NEAR, ROOM)
+
+        if self.plant.equations.boundary.constrains_end:
+            yield attempt
+
+    def _from_other_starts(self) -> Iterator[Attempt]:
+        starts = self.starts
+        if self.guessed:
+            yield partial(self._rough, starts.plain())
+        yield partial(self._rough, starts.steadied())
+        for start in (starts.followed(starts.nudged(states=False)), starts.nudged(states=True)):
+            yield partial(self._rough, start)
+            yield from self._target_first(start)
+
+    def _from_random_starts(self) -> Iterator[Attempt]:
+        for index in range(1, RANDOM_STARTS + 1):
+            yield partial(self._rough, self.starts.drawn(0, index), NEAR)
+
+
+def first_schedule(plant: Plant) -> Schedule:
+    """The problem's own intervals; where their number is unknown, a grid that stretches."""
+    grid = plant.equations.grid
+    return grid.stretched(COARSE_INTERVALS) if grid.counts_intervals else grid.schedule()
+
+
+def finished(transcription: Transcription, rough: Iterate) -> Iterate:
+    """The accurate solution that a rough one leads to."""
+    grid, time = transcription.plant.equations.grid, rough.path.times[-1]
+    if grid.span[1] == np.inf and time > ENDLESS * transcription.plant.units.time:
+        raise SolveError("the cost keeps improving as the final time grows; give it a max")
+    clock.stage("refining")
+    if grid.counts_intervals:
+        best = best_count(transcription, rough)
+    else:
+        best = transcription.refine(grid.schedule(), rough)
+    if grid.free and best.path.times[-1] < 10 * SHORTEST * transcription.plant.units.time:
+        raise SolveError(
+            "the best final time found is zero, which leaves nothing to control; give it a min"
+        )
+    return best

@@ -1,0 +1,110 @@
+"""The terminal cost and the boundary condition, as functions of the two ends (x_0, x_K)."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..model.equations import Equations
+from ..model.grid import Schedule
+from ..numerics import Array
+from ..numerics.batch import Batched
+
+
+class EndFormulas:
+    """(ends, a fixed final time, parameters) -> φ followed by the general boundary function."""
+
+    def __init__(self, equations: Equations, nx: int) -> None:
+        n = equations.n
+        ends, fixed = ca.SX.sym("ends", 2 * nx), ca.SX.sym("fixed")
+        p = ca.SX.sym("p", len(equations.parameters))
+        first, last = ends[:n], ends[nx : nx + n]
+        time = ends[nx + n] if equations.grid.free else fixed
+        phi = equations.sign * equations.terminal_cost(time, last, p)
+        values = ca.vertcat(phi, equations.boundary.function(first, last, p))
+        jacobian, weights = ca.jacobian(values, ends), ca.SX.sym("weights", values.numel())
+        hessian = ca.hessian(ca.dot(weights, values), ends)[0]
+        self.slopes = Batched([ends, fixed, p], [values, jacobian], matrices=[1])
+        self.curvature = Batched([ends, fixed, p, weights], [hessian], matrices=[0])
+        self.reads = ca.DM.ones(jacobian.sparsity()).full() != 0
+        self.pairs = ca.DM.ones(hessian.sparsity()).full() != 0
+
+
+class EndValues(NamedTuple):
+    """φ, g and the rows of S at g, each with its derivatives in the ends (2 nx,)."""
+
+    phi: float
+    phi_slope: Array
+    g: Array
+    g_slope: Array
+    rows: Array
+    normals: Array
+
+
+class Ends:
+    """g lies in `set`. It lists the ends that have bounds, and then the general function.
+
+    Its first `added` components are not the user's: they bound a free final time.
+    """
+
+    def __init__(self, formulas: EndFormulas, equations: Equations, schedule: Schedule) -> None:
+        self._formulas, self._numbers = formulas, (schedule.fixed[-1], equations.parameters)
+        boundary, n, nx = equations.boundary, equations.n, len(formulas.pairs) // 2
+        self.set, self.labels = boundary.set, boundary.labels
+        # The entries of the ends that the first components of g, and the first rows, are.
+        self.bounded = np.where(boundary.bounded < n, 0, nx - n) + boundary.bounded
+        self.added = nx - n
+        if equations.grid.free:
+            self.set = self.set.after(np.array([schedule.earliest]), np.array([schedule.latest]))
+            self.labels = ("the final time", *self.labels)
+            self.bounded = np.append(n, self.bounded)
+        self.rows = self.set.as_rows
+        self._picks = np.eye(2 * nx)[self.bounded]
+
+    @cached_property
+    def reads(self) -> Array:
+        """(rows, 2 nx): the ends on which each row depends."""
+        return self.set.reads @ np.vstack([self._picks != 0, self._formulas.reads[1:]])
+
+    @cached_property
+    def is_target(self) -> Array:
+        """(rows,): those that are no mere bounds on the start."""
+        at_start = np.flatnonzero(self.bounded < self._picks.shape[1] // 2)
+        return ~np.isin(np.arange(self.rows.rows), at_start)
+
+    @cached_property
+    def pairs(self) -> Array:
+        """(2 nx, 2 nx): the ends that can meet in a second derivative, or in a squared miss."""
+        return self._formulas.pairs | (self.reads.T @ self.reads)
+
+    def at(self, x: Array) -> EndValues:
+        """The values for the trajectory x (K+1, nx)."""
+        ends = x[[0, -1]].ravel()
+        values, slopes = self._formulas.slopes.one(ends, *self._numbers)
+        g, g_slope = np.append(ends[self.bounded], values[1:]), np.vstack([self._picks, slopes[1:]])
+        normals = self.rows.gradients(g) @ g_slope
+        return EndValues(values[0], slopes[0], g, g_slope, self.rows.values(g), normals)
+
+    def hessian(self, x: Array, p0: float, forces: Array) -> Array:
+        """The Hessian (2 nx, 2 nx) of p0 φ less the rows weighted by `forces`."""
+        at = self.at(x)
+        general = (forces @ self.rows.gradients(at.g))[len(self.bounded) :]
+        own = self._formulas.curvature.one(
+            x[[0, -1]].ravel(), *self._numbers, np.append(p0, -general)
+        )
+        return own[0] - at.g_slope.T @ self.rows.curvature(forces) @ at.g_slope
+
+    def bends(self, x: Array, size: Array) -> Array:
+        """The second-order change of each component of g when the ends move by `size` (nx,)."""
+        both, picks = np.tile(size, 2), np.eye(len(self._formulas.reads))[1:]
+        result = np.zeros(self.set.size)
+        if len(picks):
+            hessians = self._formulas.curvature(x[[0, -1]].ravel(), *self._numbers, picks)[0]
+            result[len(self.bounded) :] = np.abs(hessians) @ both @ both
+        return result
+
+    def label(self, row: int) -> str:
+        """What the user calls the condition to which a row belongs."""
+        components = np.flatnonzero(self.set.reads[row])
+        return ", ".join(dict.fromkeys(self.labels[i] for i in components))
