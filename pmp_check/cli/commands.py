@@ -166,7 +166,8 @@ def verify(
     candidate: Annotated[
         Path,
         typer.Argument(
-            metavar="CANDIDATE", help="Controls: CSV, TSV or text, .json, .npy, .npz or .mat."
+            metavar="CANDIDATE",
+            help="Controls: CSV, TSV or text, .xlsx, .json, .npy, .npz or .mat.",
         ),
     ],
     period: o.Period = None,
@@ -174,6 +175,7 @@ def verify(
     final_time: o.FinalTime = None,
     settings: o.Settings = None,
     tol: o.Tolerance = TOLERANCE,
+    held: o.Held = "after",
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
@@ -182,7 +184,7 @@ def verify(
     output = Output(as_json, out, plot, inputs=[candidate])
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     with progress("checking"):
-        report = pmp_check.verify(stated, candidate, tol=tol)
+        report = pmp_check.verify(stated, candidate, tol=tol, held=held)
     document = report.to_dict()
     output.save(
         document, [{"condition": name} | row for name, row in document["conditions"].items()]

@@ -19,6 +19,9 @@ Settings = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Set a parameter. May be repeated."),
 ]
 Tolerance = Annotated[float, Option(metavar="X", help="The relative tolerance.")]
+Held = Annotated[
+    str, Option(metavar="after|before", help="Each row's control acts after its time, or before.")
+]
 Starts = Annotated[int, Option(metavar="N", help="Solve from this many starts, and keep the best.")]
 Seed = Annotated[int, Option(metavar="N", help="The seed of those starts.")]
 Jobs = Annotated[int, Option(metavar="N", help="Work on this many processes.")]

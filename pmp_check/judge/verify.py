@@ -36,6 +36,7 @@ def verify(
     costates: Any = None,
     p0: float = -1.0,
     psi: Any = None,
+    held: str = "after",
 ) -> Report:
     """Check Theorem 1 on a candidate, trusting nothing but its controls, states and times.
 
@@ -45,9 +46,10 @@ def verify(
         times: (K+1,), beside an array of controls. They tell a final time that is free.
         tol: the relative residual up to which a condition holds.
         costates, p0, psi: multipliers to check in place of recovered ones; `costates` is (K+1, n).
+        held: "before" if each row's control acts on the interval that ends at its time.
     """
     stated, tolerance = equations(problem), relative_tolerance(tol)
-    judged = _candidate(problem, candidate, states, times)
+    judged = _candidate(problem, candidate, states, times, held)
     given = None
     if costates is not None:
         given = supplied(
@@ -84,18 +86,20 @@ def relative_tolerance(tol: Any) -> float:
     return tolerance
 
 
-def _candidate(problem: Problem, candidate: Any, states: Any, times: Any) -> Candidate:
+def _candidate(problem: Problem, candidate: Any, states: Any, times: Any, held: str) -> Candidate:
+    if held not in ("after", "before"):
+        raise InputError(f"held: expected 'after' or 'before', got {held!r:.40}")
     whole = isinstance(candidate, Solution | str | os.PathLike)
     if whole and (states is not None or times is not None):
         raise InputError(
             "states and times go with an array of controls; a solution or a file has its own"
         )
     if isinstance(candidate, Solution):
-        return as_candidate(problem, candidate.controls, candidate.states, candidate.times)
+        return as_candidate(problem, candidate.controls, candidate.states, candidate.times, held)
     return (
-        read_candidate(candidate, problem)
+        read_candidate(candidate, problem, held)
         if whole
-        else as_candidate(problem, candidate, states, times)
+        else as_candidate(problem, candidate, states, times, held)
     )
 
 
@@ -116,6 +120,8 @@ def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Repor
         multipliers_unique=finding.unique,
         notes=(*finding.notes, *_notes(problem, examined)),
     )
+    if candidate.reading:
+        report = replace(report, notes=(*report.notes, candidate.reading))
     if multipliers is None:
         return report
     return replace(

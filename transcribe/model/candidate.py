@@ -16,6 +16,7 @@ class Candidate:
         control_rounding, state_rounding: (m,) and (n,), how far each column may be from the numbers
             that were meant because a file keeps few digits. None where nothing was rounded.
         time_rounding: the same for the times.
+        reading: one line that says how a file was read. Empty for arrays and solutions.
     """
 
     controls: Array
@@ -24,3 +25,4 @@ class Candidate:
     control_rounding: Array | None = None
     state_rounding: Array | None = None
     time_rounding: float = 0.0
+    reading: str = ""

@@ -1,4 +1,4 @@
-"""Decide how many intervals a candidate has, and check its rows and times against the grid."""
+"""Decide how many intervals a candidate has, lay its rows on them, and say how it was read."""
 
 import numpy as np
 
@@ -7,34 +7,61 @@ from ...model.candidate import Candidate
 from ...model.grid import Grid
 from ...model.problem import Problem, equations
 from ...numerics import Array
-from .parts import Block, Parts
-
-# Times may be off by this fraction of the horizon whatever their digits say. It covers a sum of
-# a million steps, a solver's tolerance, and times that were once single precision.
-TIME_NOISE = 2e-7
-# Few digits excuse no more than this fraction of an interval: 0, 1, 2 is not 0, 1.2, 2.4 ...
-TIME_BLUR_PER_INTERVAL = 0.1
-# ... or, on a fine grid, this fraction of the horizon, which five significant digits resolve.
-TIME_BLUR_PER_HORIZON = 5e-5
+from . import logs
+from .held import moved_up
+from .parts import Block, Parts, check_finite
+from .times import checked_times, time_rounding, time_tolerance
 
 
-def fitted(parts: Parts, problem: Problem) -> Candidate:
-    grid = equations(problem).grid
+def fitted(parts: Parts, problem: Problem, held: str = "after") -> Candidate:
+    """The candidate whose controls are `held` "after" the times of their rows, or "before"."""
     if parts.times is not None:
-        _check_finite(parts.times.values, ("the time",), parts)
+        check_finite(parts.times.values, ("the time",), parts.place)
+    try:
+        return _fitted(parts, problem, held)
+    except InputError as error:
+        if held == "before" or not _fits_held_before(parts, problem):
+            raise
+        raise InputError(
+            f"{error}. If each row's control acts on the interval that ends at its time, as in "
+            'GEKKO, use --held before (held="before" in Python)'
+        ) from None
+
+
+def _fits_held_before(parts: Parts, problem: Problem) -> bool:
+    try:
+        _fitted(parts, problem, "before")
+    except InputError:
+        return False
+    return True
+
+
+def _fitted(given: Parts, problem: Problem, held: str) -> Candidate:
+    grid = equations(problem).grid
+    parts = moved_up(given, problem) if held == "before" else given
+    rows, remarks = f"{len(given.controls.values)} row(s)", ""
+    # The times of a log are judged by its own steps, which are finer than those of the grid.
+    rounding = time_rounding(parts.times) if parts.times is not None and grid.free else 0.0
+    if logs.is_log(parts, problem):
+        parts, remarks = logs.sampled(parts, problem)
+        rows = f"a log of {rows}"
     intervals = problem.intervals or _intervals_in(parts, grid)
     _check_lengths(parts, intervals)
     controls = _held_controls(parts, intervals, problem.controls)
-    times = None if parts.times is None else _checked_times(parts, grid, intervals)
+    times = None if parts.times is None else checked_times(parts, grid, intervals)
     if parts.states is not None:
-        _check_finite(parts.states.values, problem.states, parts)
+        check_finite(parts.states.values, problem.states, parts.place)
     return Candidate(
         controls,
         None if parts.states is None else parts.states.values,
         times,
         _rounding(parts.controls),
         _rounding(parts.states),
-        _time_rounding(parts.times) if parts.times is not None and grid.free else 0.0,
+        rounding,
+        reading=(
+            f"Read {rows} as {intervals} interval(s), each control held {held} its time: "
+            f"{given.source}{remarks}."
+        ),
     )
 
 
@@ -61,12 +88,14 @@ def _ends_at_final_time(parts: Parts, grid: Grid) -> bool:
         return True
     if parts.times is not None and grid.period is not None:
         early = (rows - 1) * grid.period - parts.times.values[-1, 0]
-        if early > _time_tolerance(parts.times):
+        if early > time_tolerance(parts.times):
             return True
-    if (controls[-1] != controls[-2]).any() or rows - 1 not in allowed:
+    if rows - 1 not in allowed:
         return False
-    if rows not in allowed or not others:
-        return rows not in allowed
+    if rows not in allowed:
+        return not parts.controls.differs(controls[-1], controls[-2]).any()
+    if (controls[-1] != controls[-2]).any() or not others:
+        return False
     raise InputError(
         f"{parts.place(rows - 1)} repeats the controls before it, and the final time is free, so "
         f"there may be {rows - 1} intervals or {rows}. End with a row for the final time whose "
@@ -75,78 +104,28 @@ def _ends_at_final_time(parts: Parts, grid: Grid) -> bool:
 
 
 def _check_lengths(parts: Parts, intervals: int) -> None:
-    for what, block in zip(("controls", "states", "times"), parts[:3]):
+    blocks = {"controls": parts.controls, "states": parts.states, "times": parts.times}
+    for what, block in blocks.items():
         if block is not None and len(block.values) not in (intervals, intervals + 1):
             raise InputError(
                 f"there are {len(block.values)} rows of {what}, but {intervals} intervals need "
                 f"{intervals}, or {intervals + 1} with the final time. Give the problem the period "
-                "or the number of intervals that the controls were made for"
+                "or the number of intervals that the controls were made for. A finer log needs "
+                "a time in every row"
             )
 
 
 def _held_controls(parts: Parts, intervals: int, names: tuple[str, ...]) -> Array:
     held, extra = np.split(parts.controls.values, [intervals])
-    _check_finite(held, names, parts)
-    if len(extra) and (changed := (extra[0] != held[-1]) & ~np.isnan(extra[0])).any():
+    check_finite(held, names, parts.control_place)
+    if len(extra) and (changed := parts.controls.differs(extra[0], held[-1])).any():
         j = changed.argmax()
         raise InputError(
-            f"{parts.place(intervals)}: {names[j]} is {extra[0, j]} at the final time but "
+            f"{parts.control_place(intervals)}: {names[j]} is {extra[0, j]} at the final time but "
             f"{held[-1, j]} on the last of the {intervals} intervals. No control starts at the "
-            "final time: repeat the one before, leave it empty, or drop the row. If each row "
-            "holds the control that ends at its time, move the controls up by one row"
+            "final time: repeat the one before, leave it empty, or drop the row"
         )
     return held
-
-
-def _check_finite(values: Array, names: tuple[str, ...], parts: Parts) -> None:
-    if not (finite := np.isfinite(values)).all():
-        row, j = divmod(int(finite.argmin()), values.shape[1])
-        what = "empty or NaN" if np.isnan(values[row, j]) else "infinite"
-        raise InputError(f"{parts.place(row)}: {names[j]} is {what}; give a finite number")
-
-
-def _checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
-    """The problem's own times if they are fixed, and otherwise those given."""
-    assert parts.times is not None
-    given, tolerance = parts.times.values[:, 0], _time_tolerance(parts.times)
-    if len(given) > 1 and given[-1] <= 0:
-        raise InputError(f"{parts.place(len(given) - 1)}: the times must start at 0 and increase")
-    expected = _nearest_grid(given, grid, intervals)
-    # A stretched grid is scaled by the last time, which is rounded too.
-    wrong = abs(given - expected) > (2 * tolerance if grid.stretches else tolerance)
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{parts.place(row)}: the time is {given[row]:.12g}, but the problem's grid has "
-            f"{expected[row]:.12g} there. Give the problem the period and final time that the "
-            "controls were made for, or correct the times"
-        )
-    return given if grid.times is None else grid.times
-
-
-def _nearest_grid(given: Array, grid: Grid, intervals: int) -> Array:
-    """The times of the grid's form that end where `given` does, as many as are given."""
-    if grid.times is not None:
-        return grid.times[: len(given)]
-    if grid.fractions is not None:
-        fractions = grid.fractions[: len(given)]
-        return fractions * (given[-1] / fractions[-1] if len(given) > 1 else 0.0)
-    assert grid.period is not None
-    times = np.arange(len(given)) * grid.period
-    if len(given) > intervals:
-        times[-1] = np.clip(given[-1], times[-2], times[-1])
-    return times
-
-
-def _time_rounding(times: Block) -> float:
-    horizon = abs(times.values).max()
-    step = horizon / max(len(times.values) - 1, 1)
-    blur = max(TIME_BLUR_PER_INTERVAL * step, TIME_BLUR_PER_HORIZON * horizon)
-    return float(min(times.rounding[0], blur))
-
-
-def _time_tolerance(times: Block) -> float:
-    return _time_rounding(times) + TIME_NOISE * abs(times.values).max()
 
 
 def _rounding(block: Block | None) -> Array | None:

@@ -51,6 +51,11 @@ class Names:
     def knows(self, heading: str) -> bool:
         return bool(self.meanings(heading)) or _number(heading, CONTROL_WORDS) is not None
 
+    def is_control(self, heading: str) -> bool:
+        if meanings := self.meanings(heading):
+            return not meanings.isdisjoint(self.controls)
+        return heading.lower() in CONTROL_WORDS or _number(heading, CONTROL_WORDS) is not None
+
     def positions(self, headings: Sequence[str]) -> dict[str, int]:
         """Where each name is, of those that are there."""
         found: dict[str, int] = {}

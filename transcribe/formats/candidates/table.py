@@ -6,7 +6,7 @@ from ...model.problem import Problem
 from . import cells, unnamed
 from .header import Header, first_row, header_in
 from .names import Names, Roles
-from .parts import Parts, counts_rows, looks_like_times
+from .parts import Parts, counts_rows, looks_like_times, sources
 from .rows import Rows, content, rows, separator_of
 
 # Room for a blank line after every row, which Python's csv module writes on Windows.
@@ -42,11 +42,18 @@ def _named(table: Rows, header: Header, separator: str, names: Names) -> Parts:
     columns = [table.column(j) for j in used + ([] if time is None else [time])]
     block = cells.block(columns, len(used), table.place, separator)
     m = len(roles.controls)
+    headings = [heading.strip() or f"column {j}" for j, heading in enumerate(header.headings, 1)]
     return Parts(
         block.columns(slice(m)),
         block.columns(slice(m, len(used))) if roles.states else None,
         None if time is None else block.columns([-1]),
         table.place,
+        sources(
+            [headings[j] for j in roles.controls],
+            [headings[j] for j in roles.states],
+            [] if time is None else [headings[time]],
+            headings,
+        ),
     )
 
 
@@ -82,14 +89,15 @@ def _unnamed(table: Rows, separator: str, problem: Problem) -> Parts:
     table = _without_frame_labels(table, problem)
     span = _filled_span(table)
     place: cells.Place
-    if unnamed.time_runs_across((len(table.lines), len(span)), problem):
+    across = unnamed.time_runs_across((len(table.lines), len(span)), problem)
+    if across:
         columns = [table.row(i)[span.start : span.stop] for i in range(len(table.lines))]
         place = lambda j: f"column {span[j] + 1}"  # noqa: E731
     else:
         columns, place = [table.column(j) for j in span], table.place
     time = 0 if len(columns) > len(problem.controls) else None
     block = cells.block(columns, time, place, separator)
-    return unnamed.parts(block, problem)._replace(place=place)
+    return unnamed.parts(block, problem, across)._replace(place=place)
 
 
 def _filled_span(table: Rows) -> range:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.problem import Problem
-from .parts import Block, Parts, looks_like_times
+from .parts import Block, Parts, listed, looks_like_times
 
 # How closely a first row must match the initial state to show which columns are the states:
 # loose enough for any solver's tolerance, and far tighter than chance.
@@ -20,6 +20,9 @@ def time_runs_across(shape: tuple[int, ...], problem: Problem) -> bool:
         for across, (rows, columns) in ((False, shape), (True, shape[::-1])):
             if columns in widths and intervals in (None, rows, rows - 1):
                 return across
+    for across, (rows, columns) in ((False, shape), (True, shape[::-1])):
+        if columns in (1 + m, 1 + n + m) and intervals is not None and rows > intervals + 1:
+            return across  # A log that is finer than the sampling.
     length = f"{intervals} or {intervals + 1} rows" if intervals else "a row for each interval"
     raise InputError(
         f"the table has {shape[0]} row(s) and {shape[1]} column(s). Expected {length}, with "
@@ -28,14 +31,21 @@ def time_runs_across(shape: tuple[int, ...], problem: Problem) -> bool:
     )
 
 
-def parts(table: Block, problem: Problem) -> Parts:
+def parts(table: Block, problem: Problem, across: bool = False) -> Parts:
+    """`across` says that the columns of `table` were rows in the file."""
+    found = _sorted(table, problem)
+    order = found.source if found.times is None else f"the time, {found.source}"
+    return found._replace(source=f"unnamed {'rows' if across else 'columns'} taken as {order}")
+
+
+def _sorted(table: Block, problem: Problem) -> Parts:
     """Sort the columns: perhaps the time, then the controls with the states before or after."""
     m, n = len(problem.controls), len(problem.states)
     first, width = table.values[:, 0], table.values.shape[1]
     if width == m:
         if _is_the_grid(table, problem):
             raise _unclear(problem, "the first column holds the times, so a control is missing")
-        return Parts(table)
+        return Parts(table, source=listed(problem.controls))
     timed = looks_like_times(first) or first.tolist() == [0]
     if not timed and width != n + m:
         gap = "" if np.isfinite(first).all() else " (it has an empty, NaN or infinite cell)"
@@ -45,7 +55,9 @@ def parts(table: Block, problem: Problem) -> Parts:
             raise _unclear(problem, "the first column holds the times, but the rest do not fit")
         return _with_states(table, problem)
     times, rest = table.columns([0]), table.columns(slice(1, None))
-    return (Parts(rest) if width == 1 + m else _with_states(rest, problem))._replace(times=times)
+    if width == 1 + m:
+        return Parts(rest, times=times, source=listed(problem.controls))
+    return _with_states(rest, problem)._replace(times=times)
 
 
 def _with_states(table: Block, problem: Problem) -> Parts:
@@ -55,7 +67,12 @@ def _with_states(table: Block, problem: Problem) -> Parts:
     fitting = [order for order in orders if _starts_right(table.columns(order[1]), problem)]
     if len(fitting) != 1:
         raise _unclear(problem, "the initial state does not show which columns are the states")
-    return Parts(table.columns(fitting[0][0]), table.columns(fitting[0][1]))
+    controls, states = fitting[0]
+    if controls == slice(m):
+        names = problem.controls + problem.states
+    else:
+        names = problem.states + problem.controls
+    return Parts(table.columns(controls), table.columns(states), source=listed(names))
 
 
 def _starts_right(states: Block, problem: Problem) -> bool:

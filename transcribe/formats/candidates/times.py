@@ -1,0 +1,60 @@
+"""Check a candidate's times against the problem's grid, to within the digits written."""
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.grid import Grid
+from ...numerics import Array
+from .parts import Block, Parts
+
+# Times may be off by this fraction of the horizon whatever their digits say. It covers a sum of
+# a million steps, a solver's tolerance, and times that were once single precision.
+TIME_NOISE = 2e-7
+# Few digits excuse no more than this fraction of an interval: 0, 1, 2 is not 0, 1.2, 2.4 ...
+TIME_BLUR_PER_INTERVAL = 0.1
+# ... or, on a fine grid, this fraction of the horizon, which five significant digits resolve.
+TIME_BLUR_PER_HORIZON = 5e-5
+
+
+def checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
+    """The problem's own times if they are fixed, and otherwise those given."""
+    assert parts.times is not None
+    given, tolerance = parts.times.values[:, 0], time_tolerance(parts.times)
+    if len(given) > 1 and given[-1] <= 0:
+        raise InputError(f"{parts.place(len(given) - 1)}: the times must start at 0 and increase")
+    expected = _nearest_grid(given, grid, intervals)
+    # A stretched grid is scaled by the last time, which is rounded too.
+    wrong = abs(given - expected) > (2 * tolerance if grid.stretches else tolerance)
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{parts.place(row)}: the time is {given[row]:.12g}, but the problem's grid has "
+            f"{expected[row]:.12g} there. Give the problem the period and final time that the "
+            "controls were made for, or correct the times"
+        )
+    return given if grid.times is None else grid.times
+
+
+def _nearest_grid(given: Array, grid: Grid, intervals: int) -> Array:
+    """The times of the grid's form that end where `given` does, as many as are given."""
+    if grid.times is not None:
+        return grid.times[: len(given)]
+    if grid.fractions is not None:
+        fractions = grid.fractions[: len(given)]
+        return fractions * (given[-1] / fractions[-1] if len(given) > 1 else 0.0)
+    assert grid.period is not None
+    times = np.arange(len(given)) * grid.period
+    if len(given) > intervals:
+        times[-1] = np.clip(given[-1], times[-2], times[-1])
+    return times
+
+
+def time_rounding(times: Block) -> float:
+    horizon = abs(times.values).max()
+    step = horizon / max(len(times.values) - 1, 1)
+    blur = max(TIME_BLUR_PER_INTERVAL * step, TIME_BLUR_PER_HORIZON * horizon)
+    return float(min(times.rounding[0], blur))
+
+
+def time_tolerance(times: Block) -> float:
+    return time_rounding(times) + TIME_NOISE * abs(times.values).max()
