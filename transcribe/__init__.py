@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .model.problem import Problem
     from .model.sets import Ball, Box, Polytope
     from .model.state_space import linear_quadratic
+    from .model.table import Table
     from .solution import Solution
 else:
     from .lazy import exports
@@ -29,6 +30,7 @@ else:
             ".model.sets": "Ball Box Polytope",
             ".solution": "Solution",
             ".model.state_space": "linear_quadratic",
+            ".model.table": "Table",
         },
     )
 
@@ -43,6 +45,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Solver",
+    "Table",
     "linear_quadratic",
     "load_problem",
     "load_solution",

@@ -1,4 +1,4 @@
-"""The `[constraints]` table of a problem file, as convex sets."""
+"""The `[constraints]` table of a problem file, as convex sets and comparisons."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model import graph
+from ..model.relations import Comparison
 from ..model.sets import Ball, Box, ConvexSet, Intersection, Polytope
 from .expressions import Scope, Term, relations
 
@@ -17,7 +18,7 @@ _CONVEX_FORMS = "Write affine inequalities, or norm(affine, ...) <= constant"
 def control_sets(texts: Any, scope: Scope, u: ca.SX) -> list[ConvexSet]:
     """One set for each constraint. Its numbers may be expressions in the parameters."""
     sets: list[ConvexSet] = []
-    for place, _, small, equal, large in _comparisons(texts, scope, "[constraints] control"):
+    for small, large, equal, _, place in _parsed(texts, scope, "[constraints] control"):
         if large.norm_of or (small.norm_of and equal):
             raise InputError(
                 f"{place}: a sphere, or the outside of a ball, is not convex, and Theorem 1 needs "
@@ -39,7 +40,7 @@ def boundary_condition(texts: Any, scope: Scope, ends: ca.SX) -> tuple[ca.SX, Co
     names: list[str] = []
     sides: list[tuple[float, float]] = []
     balls = []
-    for place, text, small, equal, large in _comparisons(texts, scope, "[constraints] boundary"):
+    for small, large, equal, text, place in _parsed(texts, scope, "[constraints] boundary"):
         if not ca.depends_on(small.value - large.value, ends):
             raise InputError(f"{place}: it says nothing of the ends; use initial(x) or final(x)")
         if small.norm_of and not equal and not ca.depends_on(large.value, ends):
@@ -55,21 +56,25 @@ def boundary_condition(texts: Any, scope: Scope, ends: ca.SX) -> tuple[ca.SX, Co
     return ca.vertcat(*values), Intersection(tuple(parts)), names
 
 
-def _comparisons(texts: Any, scope: Scope, key: str) -> Iterator[tuple[str, str, Term, bool, Term]]:
-    """For each comparison: its place, its text, the smaller side, whether it is ==, the larger."""
+def comparisons(texts: Any, scope: Scope, key: str) -> Iterator[Comparison]:
+    """Those of `path` or `samples`. Each link of a chain has the whole chain's text."""
+    for small, large, equal, text, place in _parsed(texts, scope, f"[constraints] {key}"):
+        yield Comparison(small.value, large.value, equal, text, place)
+
+
+def _parsed(texts: Any, scope: Scope, key: str) -> Iterator[tuple[Term, Term, bool, str, str]]:
+    """For each comparison: the smaller side, the larger, whether it is ==, its text, its place."""
     texts = [texts] if isinstance(texts, str) else texts
     if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
         raise InputError(f'{key}: expected a list of strings, such as ["a + b <= 1"]')
     for text in texts:
         for left, relation, right in relations(text, scope, key):
             small, large = (right, left) if relation == ">=" else (left, right)
-            yield f"{key}, {text!r:.80}", text, small, relation == "==", large
+            yield small, large, relation == "==", text, f"{key}, {text!r:.80}"
 
 
 def _affine(value: ca.SX, u: ca.SX, place: str) -> tuple[list[list[ca.SX]], ca.SX]:
-    if not ca.is_linear(value, u) or any(
-        ca.depends_on(switch.argument, u) for switch in graph.switches(value)
-    ):
+    if not graph.is_affine(value, u):
         raise InputError(
             f"{place}: this is not affine in the controls, so the set is not known to be convex, "
             f"as Theorem 1 needs. {_CONVEX_FORMS}"

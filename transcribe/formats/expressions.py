@@ -1,14 +1,19 @@
 """The expressions of a problem file. They are parsed into CasADi symbols, and never executed."""
 
 import math
+import operator
 import re
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, NoReturn
 
 import casadi as ca
 
 from .. import limits
 from ..errors import InputError, suggest
+from ..model import graph
+from ..model.lags import History
+from ..model.table import Table
 from . import hints
 
 # Added under the root of a norm, so that drag such as norm(vx, vy) * vx has its true derivative,
@@ -29,6 +34,8 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
 }
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 RELATIONS = ("==", "<=", ">=")
+# Those that are 1 or 0 inside parentheses.
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
@@ -46,6 +53,15 @@ class Term(NamedTuple):
     norm_of: tuple[ca.SX, ...] = ()  # The arguments, where the whole expression is a norm.
 
 
+class Past(NamedTuple):
+    """What `previous(u)` and `u(t - d)` need. Where they are not allowed, `refusal` says why."""
+
+    t: ca.SX
+    controls: tuple[str, ...]
+    history: History
+    refusal: str | None = None
+
+
 class Scope(NamedTuple):
     """The names that an expression may use, and for some others the reason that it may not.
 
@@ -54,6 +70,8 @@ class Scope(NamedTuple):
 
     names: Mapping[str, Term]
     refused: Mapping[str, str]
+    tables: Mapping[str, Table] = MappingProxyType({})
+    past: Past | None = None
 
 
 def expression(text: str, scope: Scope, place: str) -> Term:
@@ -104,6 +122,8 @@ class _Parser:
     def expect(self, token: str) -> None:
         if self.token != token:
             hint = ". Write * for a product" if self.kind != "sign" or self.token == "(" else ""
+            if self.token in _COMPARISONS:
+                hint = ". A comparison is 1 or 0 inside parentheses of its own, as in (t > 1)"
             if not self.token:
                 self.fail(f"expected '{token}', but the expression ends")
             self.fail(f"unexpected {self.token!r}{hint}")
@@ -170,13 +190,28 @@ class _Parser:
         if self.token != "(":
             self.fail(f"expected a number, a name or '(', got {self.token or 'the end'!r}")
         self.take()
-        inner = self.sum()
+        inner = self.comparison()
         self.expect(")")
         return inner
+
+    def comparison(self) -> Term:
+        """A sum, or 1 where a comparison or a chain of them holds and 0 elsewhere."""
+        left = self.sum()
+        holds = None
+        while self.token in _COMPARISONS:
+            compare, right = _COMPARISONS[self.take()], self.sum()
+            link = self.combined(compare(left.value, right.value), left, right)
+            holds = link if holds is None else self.combined(holds.value * link.value, holds, link)
+            left = right
+        if self.token in ("==", "="):
+            self.fail("a comparison in parentheses takes <, <=, > or >=")
+        return left if holds is None else holds
 
     def lookup(self, name: str, at: int) -> Term:
         if name in self.scope.names:
             return self.scope.names[name]
+        if name in self.scope.tables:
+            self.fail(f"'{name}' is a table; give it its argument, as in {name}(t)", at)
         if name in self.scope.refused:
             self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", at)
         if name not in CONSTANTS:
@@ -191,20 +226,67 @@ class _Parser:
             state = self.take()
             self.expect(")")
             return self.lookup(f"{name}({state})", at)
-        if name not in FUNCTIONS:
-            if name in self.scope.names:
-                hint = "Write * for a product."
-            else:
-                hint = hints.for_function(name) or suggest(name, FUNCTIONS)
-            self.fail(f"unknown function '{name}'. {hint}", at)
+        if name in FUNCTIONS:
+            return self.function(name, at)
+        if name in self.scope.tables:
+            return self.table(name, at)
+        past = self.scope.past
+        if past is not None and name in past.controls:
+            return self.delayed(name, past, at)
+        if past is None or name != "previous":
+            self.fail(f"unknown function '{name}'. {self.function_hint(name)}", at)
+        return self.previous(past, at)
+
+    def function_hint(self, name: str) -> str:
+        if name in self.scope.names:
+            return "Write * for a product. Only a control can be delayed, as in u(t - 1)."
+        return hints.for_function(name) or suggest(name, [*FUNCTIONS, *self.scope.tables])
+
+    def arguments(self) -> list[Term]:
         arguments = [self.sum()]
         while self.token == ",":
             self.take()
             arguments.append(self.sum())
         self.expect(")")
+        return arguments
+
+    def function(self, name: str, at: int) -> Term:
+        arguments = self.arguments()
         arity, function = FUNCTIONS[name]
         if arity not in (None, len(arguments)):
             self.fail(f"{name} takes {arity} argument(s), got {len(arguments)}", at)
         values = tuple(argument.value for argument in arguments)
         result = self.combined(function(*values), *arguments)
         return result._replace(norm_of=values) if name == "norm" else result
+
+    def table(self, name: str, at: int) -> Term:
+        arguments = self.arguments()
+        try:
+            value = self.scope.tables[name](*(argument.value for argument in arguments))
+        except InputError as error:
+            self.fail(str(error), at)
+        return self.combined(value, *arguments)
+
+    def previous(self, past: Past, at: int) -> Term:
+        if past.refusal:
+            self.fail(f"previous(...) cannot be used here: {past.refusal}", at)
+        name = self.take()
+        if name not in past.controls or self.token != ")":
+            self.fail(f"previous takes the name of one control: {', '.join(past.controls):.80}", at)
+        self.take()
+        return Term(past.history.previous(past.controls.index(name)))
+
+    def delayed(self, name: str, past: Past, at: int) -> Term:
+        if past.refusal:
+            self.fail(f"{name}(...) cannot be used here: {past.refusal}", at)
+        instant = self.sum().value
+        self.expect(")")
+        if not graph.is_affine(instant, past.t) or not ca.gradient(instant, past.t).is_one():
+            self.fail(
+                f"a delayed control is {name}(t - d), for a constant d. Write * for a product", at
+            )
+        delay = -ca.substitute(instant, past.t, ca.SX(0))
+        try:
+            return Term(past.history.delayed(past.controls.index(name), delay))
+        except InputError as error:
+            self.fail(str(error), at)

@@ -17,12 +17,22 @@ _START = (
 )
 _DERIVATIVE = (
     "An expression cannot take a derivative. For that of a state, write out its right side from "
-    "[dynamics]. For the rate of a control, make it a state whose derivative is a new control."
+    "[dynamics]. For the move of a control u at a sampling time, write u - previous(u). For "
+    "its continuous rate, make it a state whose derivative is a new control."
 )
 _INTEGRAL = "For an integral, add a state whose derivative is the integrand, and start it at 0."
 _END_VALUE = (
     "The ends of a state x are initial(x) and final(x), in [constraints] boundary. In a terminal "
     "cost, x is its final value. Anywhere else, make the value a parameter."
+)
+ALONG_THE_PATH = (
+    'Constraints along the path go in [constraints] as path = ["x <= 1"], and those at the '
+    "sampling times as samples"
+)
+_EARLIER = "Write previous(u) for the control of the interval before, and u(t - d) for a delay."
+_TABLE = (
+    'Put data in [tables], as f = { at = [0, 1], values = [2, 3], between = "linear" }, '
+    "and write f(t)."
 )
 _MINIMISE = "The cost is minimised, unless maximize = true. Leave this key out."
 
@@ -60,7 +70,10 @@ _FUNCTIONS = _by_word(
         "erfc": "Write 1 - erf(x).",
         "sigmoid expit logistic": "Write 1 / (1 + exp(-x)).",
         "clip clamp sat": "Write min(max(x, lower), upper).",
-        "step heaviside": "Write (1 + sign(x)) / 2, or with tanh for a smooth step.",
+        "step heaviside": "Write (x > 0), which is 1 or 0, or use tanh for a smooth step.",
+        "if if_else ifelse where": "Write (x > 0) * a + (x <= 0) * b; a comparison is 1 or 0.",
+        "prev pre last delay delayed lag": _EARLIER,
+        "interp interp1 interpolate lookup table": _TABLE,
     }
 )
 _KEYS = {
@@ -78,9 +91,11 @@ _KEYS = {
             "integral lagrange stage": "A cost under the integral is the key 'running'.",
         }
     ),
+    "constraints": _by_word({"path_constraints state_constraints state states": ALONG_THE_PATH}),
 }
 # Ways to make a new name from a known one, which is the pattern's group.
 _DECORATED = {
+    r"(\w+?)_?(?:prev|previous|last|old)": _EARLIER,
     r"(\w+?)_?d?dot": _DERIVATIVE,
     r"d_?(\w+?)(?:_?dt)?": _DERIVATIVE,
     r"(\w+?)_?(?:0|f|init|initial|final|end)": _END_VALUE,

@@ -18,9 +18,25 @@ SYMPY = (
     "SymPy's expressions cannot be used as they are. Convert them first, as "
     "f = sympy.lambdify([x, v, a], list(matrix)), and give lambda t, q, u: f(*q, *u)"
 )
+EARLIER_CONTROLS = (
+    "only the whole of u has earlier values. Write u.previous[0] or u.delayed(0.5)[0]. "
+    "A state cannot be delayed"
+)
+INTERPOLANT = (
+    "casadi.interpolant does not tell where its points are, so integration cannot stop at them. "
+    "transcribe.Table(points, values, between=...) is quicker and more accurate"
+)
+MANY_SWITCHES = (
+    "each is a branch that is evaluated at every instant, as in casadi.pw_const and pw_lin. "
+    'transcribe.Table(times, values, between="hold") or "linear" is much quicker'
+)
+_CHAIN = (
+    "Python cannot chain comparisons of symbols, or join them with `and`. In place of "
+    "a <= x <= b, return both [a <= x, x <= b]. Nor can `if`, `max` or `min` branch on a symbol"
+)
 _SPLINE = (
     "SciPy's interpolators take only numbers, not symbols. Build "
-    'f = casadi.interpolant("f", "bspline", [points], values), or "linear", and call f(x)'
+    'f = transcribe.Table(points, values, between="spline"), or "linear", and call f(x)'
 )
 _LINEAR_ALGEBRA = (
     "the linear algebra of NumPy and SciPy takes only numbers, not symbols. Write "
@@ -40,8 +56,8 @@ _BRANCH = (
     "such as np.tanh; casadi.if_else works too, but Theorem 1 needs smooth functions"
 )
 _LOOK_UP = (
-    "a symbol cannot be an int or an index. To read data, write np.interp(t, times, data) for "
-    "straight lines between the values, or casadi.pw_const(t, times[1:], data) to hold each"
+    "a symbol cannot be an int or an index. To read data, build "
+    'f = transcribe.Table(times, data, between="hold"), or "linear", and call f(t)'
 )
 _ARRAY = (
     "NumPy cannot hold this symbol in an array. Return a list, and build a matrix with "
@@ -65,6 +81,8 @@ _BY_MESSAGE = {
     "numpy.digitize": _LOOK_UP,
     "numpy.linalg": _LINEAR_ALGEBRA,
     "cannot convert symbolic": _ARRAY,
+    "attribute 'previous'": EARLIER_CONTROLS,
+    "attribute 'delayed'": EARLIER_CONTROLS,
     "are free": OWN_SYMBOLS,
     "with a sequence": LOST_SYMBOL,
 }
@@ -77,12 +95,14 @@ _BY_LIBRARY = {
 }
 
 
-def for_error(error: Exception, modules: list[str]) -> str:
-    """The advice for an error that was raised through these modules."""
+def for_error(error: Exception, modules: list[str], *, constraints: bool = False) -> str:
+    """The advice for an error raised through these modules, perhaps in stating `constraints`."""
     for module in modules:
         if found := _for_module(module):
             return found
     message = str(error).strip()
+    if constraints and "truth value" in message.lower():
+        return _CHAIN
     for words, found in _BY_MESSAGE.items():
         if words in message.lower():
             return found

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from ..numerics import Array
+from . import table
+
 # The longest formula that a message quotes, in operations.
 QUOTED_NODES = 40
 
@@ -27,6 +30,20 @@ class Switch(NamedTuple):
 
     name: str
     argument: ca.SX
+
+
+class TableCall(NamedTuple):
+    """One argument of a call of a `Table`, which may have a kink or a jump at each knot."""
+
+    name: str
+    argument: ca.SX
+    knots: Array
+    between: str
+
+
+def symbols_in(expression: ca.SX) -> set[int]:
+    """The hashes of the symbols that appear in `expression`."""
+    return {symbol.element_hash() for symbol in ca.symvar(expression)}
 
 
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:
@@ -63,29 +80,66 @@ def _reading(expressions: list[ca.SX], symbols: ca.SX) -> list[bool]:
     return ca.which_depends(ca.vertcat(*expressions), symbols, 1, True) if expressions else []
 
 
+def calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
+    """Each call of a function in `expression`, with its scalar arguments."""
+    if ca.OP_CALL not in operations(expression):
+        return []
+    found = [node.dep(0) for node in nodes(expression) if node.is_output()]
+    return [(call.which_function(), [call.dep(i) for i in range(call.n_dep())]) for call in found]
+
+
 def calls_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
     """The names of the functions that are called on any of the `symbols`, and cannot be seen into.
 
     Nothing may be assumed of them: neither that they are smooth, nor that they are convex.
+    Tables are not among them.
     """
-    if ca.OP_CALL not in operations(expression):
-        return []
-    calls = [node.dep(0) for node in nodes(expression) if node.is_output()]
     return [
-        call.which_function().name()
-        for call in calls
-        if depending([call.dep(i) for i in range(call.n_dep())], symbols)
+        function.name()
+        for function, arguments in calls(expression)
+        if not table.is_table(function) and depending(arguments, symbols)
     ]
 
 
+def tables_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
+    """The names of the tables that are called on any of the `symbols`."""
+    return [
+        table.name_of(function)
+        for function, arguments in calls(expression)
+        if table.is_table(function) and depending(arguments, symbols)
+    ]
+
+
+def table_calls(expression: ca.SX) -> list[TableCall]:
+    """One entry for each argument of each call of a table."""
+    axes: dict[int, list[table.Axis]] = {}
+    found = []
+    for function, arguments in calls(expression):
+        if not table.is_table(function):
+            continue
+        if hash(function) not in axes:
+            axes[hash(function)] = table.axes(function)
+        for argument, axis in zip(arguments, axes[hash(function)]):
+            found.append(TableCall(axis.name, argument, axis.knots, axis.between))
+    return found
+
+
 def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
-    """Whether no switch and no call depends on the `symbols`."""
+    """Whether no switch, no table and no other call depends on the `symbols`."""
     arguments = [switch.argument for switch in switches(expression)]
-    return not depending(arguments, symbols) and not calls_on(expression, symbols)
+    for _, called_on in calls(expression):
+        arguments += called_on
+    return not depending(arguments, symbols)
 
 
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
-    return bool(ca.is_linear(expression, symbols)) and is_smooth(expression, symbols)
+    if not is_smooth(expression, symbols):
+        return False
+    if not calls(expression):
+        return bool(ca.is_linear(expression, symbols))
+    # That test works forwards, where a call of other symbols, as in price(t) * u, seems to vary.
+    weights = ca.SX.sym("weights", expression.numel())
+    return not ca.depends_on(ca.gradient(ca.dot(weights, ca.vec(expression)), symbols), symbols)
 
 
 def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
@@ -108,6 +162,13 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
         elif roots and op in _ROOTS:
             found.append(Switch("a root or norm", node))
     return found
+
+
+def switches_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
+    """The names of the switches that depend on any of the `symbols`."""
+    found = switches(expression)
+    reading = _reading([switch.argument for switch in found], symbols)
+    return [switch.name for switch, reads in zip(found, reading) if reads]
 
 
 def quoted(expression: ca.SX) -> str:

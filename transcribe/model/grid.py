@@ -15,6 +15,8 @@ from .values import count, frozen, number, numbers, positive
 
 # A remainder under this fraction of a period is rounding, as in 2.1 / 0.3, and gets no interval.
 SLIVER = 1e-9
+# The value of `times` that makes the sampling times part of the answer.
+FREE = "free"
 
 
 @dataclass(frozen=True)
@@ -74,12 +76,16 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A final time, and either a period or the sampling times as fractions of the final time."""
+    """A final time, and either a period or the sampling times as fractions of the final time.
+
+    With `free_sampling` the times are part of the answer, and the even fractions are its start.
+    """
 
     final_time: float | FreeTime
     period: float | None
     fractions: Array | None
     stated_times: Array | None = None
+    free_sampling: bool = False
 
     @property
     def free(self) -> bool:
@@ -88,6 +94,15 @@ class Grid:
     @property
     def stretches(self) -> bool:
         return self.free and self.period is None
+
+    @property
+    def even_period(self) -> float | None:
+        """T, whether stated or made by a number of intervals. None where there is no one T."""
+        if self.fractions is None:
+            return self.period
+        if self.free or self.free_sampling or self.stated_times is not None:
+            return None
+        return self.span[1] / (len(self.fractions) - 1)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -109,6 +124,17 @@ class Grid:
     def times(self) -> Array | None:
         """(K+1,), where the final time is fixed."""
         return None if self.free else frozen(self.times_until(self.span[1]))
+
+    def lasting_until(self, time: float) -> "Grid":
+        """The same grid, with no final time before `time`, which is not after the latest."""
+        end = self.final_time
+        if not isinstance(end, FreeTime) or time <= end.min:
+            return self
+        if time < end.max:
+            guess = None if end.guess is None else max(end.guess, time)
+            return replace(self, final_time=FreeTime(time, end.max, guess))
+        times = None if self.stated_times is None else self.times_until(time)
+        return replace(self, final_time=time, stated_times=times)
 
     def intervals_until(self, final_time: float) -> int:
         if self.fractions is not None:
@@ -160,6 +186,8 @@ class Grid:
 
 def grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
     """Check what the user said about time."""
+    if isinstance(times, str):
+        return _free_sampling(final_time, period, intervals, times)
     if sum(value is not None for value in (period, intervals, times)) != 1:
         raise InputError("time: give exactly one of period, intervals and times")
     if times is not None:
@@ -171,6 +199,23 @@ def grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
     result = Grid(end, positive(period, "period"), None)
     result.intervals_until(getattr(end, "guess", None) or result.span[0])
     return result
+
+
+def is_free(times: Any) -> bool:
+    """Whether the argument `times` leaves the sampling times to be chosen."""
+    return isinstance(times, str) and times == FREE
+
+
+def _free_sampling(final_time: Any, period: Any, intervals: Any, times: str) -> Grid:
+    if not is_free(times):
+        raise InputError(f'times: expected a list of numbers, or "free", got {times!r:.60}')
+    if period is not None:
+        raise InputError(
+            'period: it cannot be given with times = "free". Give the number of intervals'
+        )
+    if intervals is None:
+        raise InputError('times = "free": give the number of intervals too')
+    return replace(grid(final_time, None, intervals, None), free_sampling=True)
 
 
 def _final_time(value: Any) -> float | FreeTime:

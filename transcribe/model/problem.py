@@ -10,20 +10,34 @@ import numpy as np
 from .. import limits
 from ..errors import InputError, suggest
 from ..numerics import Array
-from . import values
+from . import memory, values
 from .boundary import boundary as checked_boundary
 from .equations import Equations
-from .grid import FreeTime, grid
+from .grid import FreeTime, Grid, grid, is_free
 from .region import region
+from .relations import Relations
 from .sets import ConvexSet
-from .tracing import Arguments, Formula, Traced, trace, trace_value
+from .traced import Constraints, Traced, sharing_lags
+from .tracing import Arguments, Formula, trace, trace_constraints, trace_value
+from .waypoints import as_pairs, waypoints
 
-PATH_CONSTRAINTS = (
-    "state constraints along the path are not part of Theorem 1, and are not supported. "
-    "Constrain the controls or the ends, or penalise the state in the running cost"
-)
 _SAMPLING = ("period", "intervals", "times")
-_VALUES = ("control_set", "initial", "final", "boundary_set", "final_time", *_SAMPLING)
+# The arguments that may be functions of the parameters alone.
+_VALUES = (
+    "control_set",
+    "initial",
+    "final",
+    "boundary_set",
+    "before",
+    "periods",
+    "waypoints",
+    "final_time",
+    *_SAMPLING,
+)
+# The functions that need not be given again for other states or controls, if they were left out.
+_OPTIONAL = ("running_cost", "sample_cost", "terminal_cost", "boundary", "path", "samples")
+# The functions of (t, q, u).
+_OF_MOTION = ("dynamics", "running_cost", "sample_cost", "path", "samples")
 
 
 class Problem:
@@ -33,6 +47,7 @@ class Problem:
         states, controls: their names, n and m of them.
         dynamics: `(t, q, u)` -> the n derivatives.
         running_cost: `(t, q, u)` -> a value.
+        sample_cost: `(t, q, u)` -> a value, added at the start of each interval.
         terminal_cost: `(t, q)` -> a value, taken at the final time.
         maximize: make the cost as large as possible.
         control_set: a `Box`, `Ball` or `Polytope`, or several joined by `&`.
@@ -40,8 +55,15 @@ class Problem:
             list, or as a mapping by name in which free states are left out.
         boundary: `(q0, qf)` -> values that must lie in `boundary_set`, or be zero without one.
         boundary_names: what reports call those values.
+        path: `(t, q, u)` -> comparisons with `<=` or `>=`, which hold at every instant.
+        samples: the same, or with `==`, which hold at each sampling time.
+        waypoints: a mapping from times to the states there, each given as `final` is.
+        before: for some controls, by name, the value before t = 0. In any function of `u`,
+            `u.previous` is the controls of the interval before, and `u.delayed(d)` those d earlier.
+        periods: for some controls, by name, a period that is a whole multiple of the clock's.
         final_time: a number, or a `FreeTime`.
         period, intervals, times: exactly one, which says when the control may change.
+            `times="free"` with `intervals` makes the sampling times part of the answer.
         parameters: named numbers. Any function above gets them as one more argument if it takes
             one, and any set, end or time may be a function of them alone: `lambda p: [p.M, 0]`.
         guess: for some states and controls, by name, a value or a function of `t`.
@@ -50,6 +72,7 @@ class Problem:
 
     _stated: dict[str, Any]
     _values: dict[str, Any]
+    _final_time: float | FreeTime
     _equations: Equations
 
     def __init__(
@@ -59,6 +82,7 @@ class Problem:
         controls: Sequence[str] | None = None,
         dynamics: Callable[..., Any] | Traced | None = None,
         running_cost: Callable[..., Any] | Traced | float | None = None,
+        sample_cost: Callable[..., Any] | Traced | float | None = None,
         terminal_cost: Callable[..., Any] | Traced | float | None = None,
         maximize: bool = False,
         control_set: ConvexSet | Callable[..., Any] | None = None,
@@ -67,6 +91,11 @@ class Problem:
         boundary: Callable[..., Any] | Traced | None = None,
         boundary_set: ConvexSet | Callable[..., Any] | None = None,
         boundary_names: Sequence[str] | None = None,
+        path: Callable[..., Any] | Traced | None = None,
+        samples: Callable[..., Any] | Traced | None = None,
+        waypoints: Any = None,
+        before: Any = None,
+        periods: Any = None,
         final_time: float | FreeTime | Callable[..., Any] | None = None,
         period: float | Callable[..., Any] | None = None,
         intervals: int | Callable[..., Any] | None = None,
@@ -79,27 +108,39 @@ class Problem:
         stated = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
         for key in unknown:
             if "constraint" in key or key in ("state_set", "state_bounds"):
-                raise InputError(f"{key}: {PATH_CONSTRAINTS}")
+                raise InputError(
+                    f"Problem has no argument '{key}'. For constraints along the path, write "
+                    "path=lambda t, q, u: [q[0] <= 2]; for those at the sampling times, samples"
+                )
             raise InputError(f"Problem has no argument '{key}'. {suggest(key, stated)}")
         stated |= _names_and_parameters(stated)
         stated |= _functions(stated)
+        stated["waypoints"] = as_pairs(waypoints)
         stated |= {key: trace_value(stated[key], stated["parameters"], key) for key in _VALUES}
         numbers = list(stated["parameters"].values())
         resolved = {
             key: stated[key].at(numbers) if isinstance(stated[key], Formula) else stated[key]
             for key in _VALUES
         }
-        vars(self).update(_stated=stated, _values=resolved, _equations=_checked(stated | resolved))
+        sampling = grid(resolved["final_time"], *(resolved[key] for key in _SAMPLING))
+        vars(self).update(
+            _stated=stated,
+            _values=resolved,
+            _final_time=sampling.final_time,
+            _equations=_checked(stated | resolved, sampling),
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with these arguments changed.
 
-        One of `period`, `intervals` and `times` drops the other two. `parameters` need only name
-        those that change.
+        One of `period`, `intervals` and `times` drops the other two, except that `intervals` and
+        `times="free"` keep each other. `parameters` need only name those that change.
         """
         stated = dict(self._stated)
         if any(changes.get(key) is not None for key in _SAMPLING):
-            stated |= dict.fromkeys(_SAMPLING)
+            stated |= dict.fromkeys(_SAMPLING) | self._sampling_kept(changes)
+        if "states" in changes or "controls" in changes:
+            stated |= {key: None for key in _OPTIONAL if stated[key].says_nothing}
         if "boundary" in changes:
             stated["boundary_names"] = None
         known = stated["parameters"]
@@ -108,6 +149,16 @@ class Problem:
         stated |= changes
         stated["parameters"] = {**known, **changed}
         return Problem(**stated)
+
+    def _sampling_kept(self, changes: dict[str, Any]) -> dict[str, Any]:
+        if changes.get("period") is not None:
+            return {}
+        if is_free(changes.get("times")):
+            stated = self._stated["intervals"]
+            return {"intervals": self.intervals if stated is None else stated}
+        if changes.get("times") is None and self._equations.grid.free_sampling:
+            return {"times": self._stated["times"]}
+        return {}
 
     @property
     def name(self) -> str:
@@ -145,13 +196,15 @@ class Problem:
 
     @property
     def final_time(self) -> float | FreeTime:
-        return self._equations.grid.final_time
+        return self._final_time
 
     @property
     def times(self) -> Array | None:
-        """The sampling times and the final time, (K+1,). None where the final time is free."""
-        times = self._equations.grid.times
-        return None if times is None else values.frozen(times)
+        """The sampling times and the final time, (K+1,). None where any of them is free."""
+        sampling = self._equations.grid
+        if sampling.times is None or sampling.free_sampling:
+            return None
+        return values.frozen(sampling.times)
 
     @property
     def intervals(self) -> int | None:
@@ -162,11 +215,8 @@ class Problem:
 
     @property
     def period(self) -> float | None:
-        """T. None where the grid is uneven or stretches."""
-        sampling = self._equations.grid
-        if sampling.period is None and sampling.stated_times is None and not sampling.free:
-            return sampling.span[1] / sampling.intervals_until(sampling.span[1])
-        return sampling.period
+        """T. None where the grid is uneven, stretches or is part of the answer."""
+        return self._equations.grid.even_period
 
     def _end(self, which: int) -> tuple[Any, ...]:
         ends = self._equations.boundary
@@ -229,6 +279,7 @@ def _functions(stated: dict[str, Any]) -> dict[str, Any]:
     signatures: dict[str, tuple[Arguments, int | None, Any]] = {
         "dynamics": (flow, n, None),
         "running_cost": (flow, 1, 0),
+        "sample_cost": (flow, 1, 0),
         "terminal_cost": ({"t": None, "q": n}, 1, 0),
         "boundary": ({"q0": n, "qf": n}, None, []),
     }
@@ -236,13 +287,18 @@ def _functions(stated: dict[str, Any]) -> dict[str, Any]:
         key: traced(default if stated[key] is None else stated[key], arguments, size, key)
         for key, (arguments, size, default) in signatures.items()
     }
+    for key in ("path", "samples"):
+        result[key] = trace_constraints(
+            stated[key], stated["states"], stated["controls"], stated["parameters"], key
+        )
+    result |= sharing_lags({key: result[key] for key in _OF_MOTION})
     variables = stated["states"] + stated["controls"]
     guess = values.keyed(stated["guess"] or {}, variables, "guess", "state or control")
     result["guess"] = {key: traced(guess[key], {"t": None}, 1, f"guess, {key}") for key in guess}
     return result
 
 
-def _checked(stated: dict[str, Any]) -> Equations:
+def _checked(stated: dict[str, Any], sampling: Grid) -> Equations:
     general = stated["boundary"].function
     size = general.numel_out(0)
     if size == 0 and stated["boundary_set"] is not None:
@@ -250,30 +306,55 @@ def _checked(stated: dict[str, Any]) -> Equations:
     labels = stated["boundary_names"] or [f"boundary[{i}]" for i in range(size)]
     if len(labels) != size:
         raise InputError(f"boundary_names: expected {size} names, got {len(labels)}")
+    states, controls = stated["states"], stated["controls"]
+    parameters = np.array(list(stated["parameters"].values()))
+    lags = memory.lags(stated["dynamics"].lags, parameters, controls, sampling)
+    holds = memory.holds(stated["periods"], controls, sampling)
+    points = waypoints(stated["waypoints"], states, sampling)
     result = Equations(
-        stated["states"],
-        stated["controls"],
-        stated["dynamics"].function,
-        stated["running_cost"].function,
-        stated["terminal_cost"].function,
-        -1.0 if stated["maximize"] else 1.0,
-        np.array(list(stated["parameters"].values())),
-        region(stated["control_set"], stated["controls"], "control set"),
-        checked_boundary(
-            stated["states"],
-            stated["initial"],
-            stated["final"],
-            general,
-            stated["boundary_set"],
-            labels,
+        states=states,
+        controls=controls,
+        dynamics=stated["dynamics"].function,
+        running_cost=stated["running_cost"].function,
+        terminal_cost=stated["terminal_cost"].function,
+        sign=-1.0 if stated["maximize"] else 1.0,
+        parameters=parameters,
+        control_set=region(stated["control_set"], controls, "control set"),
+        boundary=checked_boundary(
+            states, stated["initial"], stated["final"], general, stated["boundary_set"], labels
         ),
-        grid(stated["final_time"], *(stated[key] for key in _SAMPLING)),
-        {name: guess.function for name, guess in stated["guess"].items()},
+        grid=sampling.lasting_until(points[-1].time) if points else sampling,
+        guess={name: guess.function for name, guess in stated["guess"].items()},
+        lags=lags,
+        before=memory.before(stated["before"], controls, lags),
+        holds=holds,
+        path=_relations(stated["path"]),
+        samples=_relations(stated["samples"]),
+        sample_cost=stated["sample_cost"].function,
+        waypoints=points,
     )
-    intervals = result.grid.intervals_until(result.grid.span[0])
-    if intervals * (result.n + result.m) ** 2 > limits.BLOCK_ENTRIES:
-        raise InputError(
-            f"{intervals:,} intervals of {result.n + result.m} states and controls are over the "
-            f"limit: intervals × (states + controls)² may reach {limits.BLOCK_ENTRIES:,}"
-        )
+    _check_size(result)
     return result
+
+
+def _relations(traced: Constraints) -> Relations:
+    return Relations(traced.function, traced.labels, traced.equalities)
+
+
+def _check_size(stated: Equations) -> None:
+    remembered = memory.size(stated.lags, stated.holds, stated.grid)
+    variables = stated.n + stated.m + remembered
+    counted = f"{variables:,} states and controls"
+    if remembered:
+        counted += f", {remembered:,} of them earlier controls that must be remembered,"
+    if variables > limits.VARIABLES:
+        raise InputError(
+            f"{counted} are over the limit of {limits.VARIABLES}. A delay of N periods counts as "
+            "N states, so use a longer period"
+        )
+    intervals = stated.grid.intervals_until(stated.grid.span[0])
+    if intervals * variables**2 > limits.BLOCK_ENTRIES:
+        raise InputError(
+            f"{intervals:,} intervals of {counted} are over the limit: "
+            f"intervals × (states + controls)² may reach {limits.BLOCK_ENTRIES:,}"
+        )

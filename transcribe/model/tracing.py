@@ -18,6 +18,11 @@ import numpy as np
 from ..errors import InputError, suggest
 from ..numerics.batch import Batched
 from . import advice
+from .arguments import ControlVector, Time, entries, symbolic_controls, trial_controls, trial_past
+from .lags import History, written
+from .printing import formula
+from .relations import comparisons_in
+from .traced import CONTROLS, Constraints, Traced, of_comparisons, of_motion
 
 # The signatures of the functions in a problem. A size of None is a scalar.
 Arguments = Mapping[str, int | None]
@@ -43,13 +48,6 @@ class Parameters(dict[str, Any]):
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
-
-
-@dataclass(frozen=True, eq=False)
-class Traced:
-    """A function whose last argument is the vector of parameters."""
-
-    function: ca.Function
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +96,7 @@ def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
 
 def trace_value(value: Any, parameters: Mapping[str, float], place: str) -> Any:
     """A private copy of a value, or a `Formula` where it is a function of the parameters."""
-    if isinstance(value, Formula):
+    if value is None or isinstance(value, Formula):
         return value
     if not callable(value):
         return _map_leaves(value, lambda leaf: leaf)
@@ -109,44 +107,118 @@ def trace_value(value: Any, parameters: Mapping[str, float], place: str) -> Any:
 
 def trace(stated: Any, arguments: Arguments, parameters: Mapping[str, float], place: str) -> Traced:
     """Trace `stated`, which takes `arguments` and optionally the parameters, or is a constant."""
-    sizes = [1 if size is None else size for size in arguments.values()] + [len(parameters)]
     if isinstance(stated, Traced):
-        if [stated.function.numel_in(i) for i in range(len(sizes))] != sizes:
-            raise InputError(f"{place}: the number of states or controls changed; give it again")
+        _check_sizes(stated, arguments, parameters, place)
         return stated
+    return _trace(stated, arguments, parameters, place, constraints=False)
+
+
+def trace_constraints(
+    stated: Any,
+    states: tuple[str, ...],
+    controls: tuple[str, ...],
+    parameters: Mapping[str, float],
+    place: str,
+) -> Constraints:
+    """Trace `path` or `samples`, a function of (t, q, u) that returns comparisons."""
+    arguments = {"t": None, "q": len(states), "u": len(controls)}
+    if isinstance(stated, Constraints):
+        _check_sizes(stated, arguments, parameters, place)
+        return stated
+    if stated is not None and not callable(stated):
+        raise InputError(
+            f"{place}: expected a function that returns comparisons, such as "
+            f"lambda t, q, u: [q[0] <= 2], got {stated!r:.60}"
+        )
+    truth = _trace([] if stated is None else stated, arguments, parameters, place, constraints=True)
+    t, q, u, p = truth.function.sx_in()
+    variables = u.nonzeros()
+    history = History(ca.vertcat(*variables[: len(controls)]), p)
+    history.symbols.update(zip(truth.lags, variables[len(controls) :]))
+    names = _names(t, q, history, states, controls, parameters)
+    comparisons = comparisons_in(truth.function(t, q, u, p), names, place)
+    return of_comparisons(t, q, history, comparisons, along_path=place == "path")
+
+
+def _names(
+    t: ca.SX,
+    q: ca.SX,
+    history: History,
+    states: tuple[str, ...],
+    controls: tuple[str, ...],
+    parameters: Mapping[str, float],
+) -> dict[int, str]:
+    """The user's name for each symbol, by its hash."""
+    symbols = ca.vertcat(t, q, history.controls, history.parameters).nonzeros()
+    own = ["t", *states, *controls, *parameters]
+    names = {symbol.element_hash(): name for symbol, name in zip(symbols, own)}
+    for reading, symbol in history.symbols.items():
+        if reading.formula is None:
+            names[symbol.element_hash()] = written(reading.at([]), controls)
+        elif instant := formula(t - reading.formula(history.parameters), names):
+            names[symbol.element_hash()] = f"{controls[reading.control]}({instant})"
+    return names
+
+
+def _sizes(arguments: Arguments, parameters: Mapping[str, float]) -> list[int]:
+    return [1 if size is None else size for size in arguments.values()] + [len(parameters)]
+
+
+def _check_sizes(
+    traced: Traced, arguments: Arguments, parameters: Mapping[str, float], place: str
+) -> None:
+    if traced.sizes != _sizes(arguments, parameters):
+        raise InputError(f"{place}: the number of states or controls changed; give it again")
+
+
+def _trace(
+    stated: Any,
+    arguments: Arguments,
+    parameters: Mapping[str, float],
+    place: str,
+    *,
+    constraints: bool,
+) -> Traced:
     call = _caller(stated, arguments, parameters, place)
+    sizes = _sizes(arguments, parameters)
     symbols = [ca.SX.sym(name, size) for name, size in zip([*arguments, "p"], sizes)]
-    with _explained(place):
-        on_symbols = partial(_on_symbols, call, symbols)
+    history = History(symbols[CONTROLS], symbols[-1]) if "u" in arguments else None
+    with _explained(place, constraints=constraints):
+        on_symbols = partial(_on_symbols, call, symbols, history)
         result = on_symbols()
-        if callable(stated):
-            traced = Batched(symbols, [result])
-            if not _agrees_on_numbers(call, traced, sizes[:-1], parameters):
-                cause = advice.for_lost_symbol(on_symbols)
-                raise InputError(f"it gives one value on numbers and another on symbols: {cause}")
-        if _holds_nan(symbols, result):
+        if history is None:
+            traced = Traced(ca.Function("traced", symbols, [result]))
+        else:
+            traced = of_motion(symbols[0], symbols[1], history, result)
+        if callable(stated) and not _agrees_on_numbers(call, traced, arguments, parameters):
+            cause = advice.for_lost_symbol(on_symbols)
+            raise InputError(f"it gives one value on numbers and another on symbols: {cause}")
+        if _holds_nan(result):
             cause = advice.for_lost_symbol(on_symbols)
             raise InputError(f"it holds NaN. Either a constant is NaN, or {cause}")
-    return Traced(ca.Function("traced", symbols, [result]))
+    return traced
 
 
-def _on_symbols(call: Callable[..., Any], symbols: list[ca.SX]) -> ca.SX:
+def _on_symbols(call: Callable[..., Any], symbols: list[ca.SX], history: History | None) -> ca.SX:
     """The result on arrays of symbols. Code written for CasADi may need its own vectors instead."""
+    arrays, vectors = [entries(symbol) for symbol in symbols], list(symbols)
+    if history is not None:
+        arrays[CONTROLS], vectors[CONTROLS] = symbolic_controls(history), ControlVector(history)
     try:
-        result = _column(call(*(_entries(symbol) for symbol in symbols)))
+        result = _column(call(*arrays))
     except Exception as first:
         try:
-            return _column(call(*symbols))
+            return _column(call(*vectors))
         except Exception:
             raise first from None
-    if _holds_nan(symbols, result):  # An array of symbols may have been taken for numbers.
+    if _holds_nan(result):  # An array of symbols may have been taken for numbers.
         with contextlib.suppress(Exception):
-            return _column(call(*symbols))
+            return _column(call(*vectors))
     return result
 
 
-def _holds_nan(symbols: list[ca.SX], result: ca.SX) -> bool:
-    function = ca.Function("traced", symbols, [result])
+def _holds_nan(result: ca.SX) -> bool:
+    function = ca.Function("traced", ca.symvar(result), [result])
     return any(
         function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k))
         for k in range(function.n_instructions())
@@ -170,6 +242,8 @@ def _caller(
 
     def call(*vectors: Any) -> Any:
         given = [v[0] if size is None else v for v, size in zip(vectors, arguments.values())]
+        if "t" in arguments and isinstance(given[0], ca.SX):
+            given[0] = Time(given[0])
         if takes_parameters:
             given.append(Parameters((name, vectors[-1][i]) for i, name in enumerate(parameters)))
         return stated(*given)
@@ -200,14 +274,6 @@ def _accepts(function: Callable[..., Any], arguments: int) -> bool:
     return True
 
 
-def _entries(symbol: ca.SX) -> Any:
-    """An array of scalar symbols, which indexes, unpacks and multiplies as numbers would."""
-    array = np.empty(symbol.numel(), dtype=object)
-    for i, entry in enumerate(symbol.nonzeros()):
-        array[i] = entry
-    return array
-
-
 def _column(result: Any) -> ca.SX:
     if isinstance(result, np.ndarray):
         result = result.ravel().tolist()
@@ -229,16 +295,25 @@ def _numeric(result: Any) -> list[Any]:
 
 
 def _agrees_on_numbers(
-    call: Callable[..., Any], traced: Batched, sizes: list[int], parameters: Mapping[str, float]
+    call: Callable[..., Any], traced: Traced, arguments: Arguments, parameters: Mapping[str, float]
 ) -> bool:
     """Whether the trace is the user's function. That of `max(0, math.sin(x))` is not."""
     random = np.random.default_rng(0)
     scales = np.outer(TRIAL_SIZES, [1, -1]).reshape(-1, 1)
+    sizes = _sizes(arguments, parameters)[:-1]
     points = [scales * random.uniform(0.2, 1, (len(scales), size)) for size in sizes]
     values = np.array(list(parameters.values()))
-    for k, ours in enumerate(traced(*points, values)[0]):
+    inputs = list(points)
+    for control, delay in (reading.at(values) for reading in traced.lags):
+        past = trial_past(points[CONTROLS][:, control], delay)
+        inputs[CONTROLS] = np.column_stack([inputs[CONTROLS], past])
+    symbols = traced.function.sx_in()
+    for k, ours in enumerate(Batched(symbols, traced.function.call(symbols))(*inputs, values)[0]):
+        given = [point[k].copy() for point in points]
+        if "u" in arguments:
+            given[CONTROLS] = trial_controls(points[CONTROLS][k])
         try:
-            result = call(*(point[k].copy() for point in points), values)
+            result = call(*given, values)
             theirs = np.array(_numeric(result), dtype=float)
         except Exception:  # The point lies outside the function's domain.
             continue
@@ -250,7 +325,7 @@ def _agrees_on_numbers(
 
 
 @contextlib.contextmanager
-def _explained(place: str) -> Iterator[None]:
+def _explained(place: str, *, constraints: bool = False) -> Iterator[None]:
     """Run a user's code without its warnings, and explain what it raises."""
     with _settings_lock, _plain_symbols(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -259,7 +334,7 @@ def _explained(place: str) -> Iterator[None]:
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         except Exception as error:
-            raise InputError(_explanation(place, error)) from error
+            raise InputError(_explanation(place, error, constraints)) from error
 
 
 @contextlib.contextmanager
@@ -277,13 +352,14 @@ def _plain_symbols() -> Iterator[None]:
         options.setNumpyMode(mode)
 
 
-def _explanation(place: str, error: Exception) -> str:
+def _explanation(place: str, error: Exception, constraints: bool) -> str:
     """The place, the user's own line if the error came from there, and what to write."""
     modules, lines = [], []
     for frame, line in traceback.walk_tb(error.__traceback__):
         module = frame.f_globals.get("__name__") or ""
         modules.append(module)
-        if module != __name__ and module.partition(".")[0] not in ("casadi", "contextlib"):
+        ours = module.startswith(f"{__package__}.")
+        if not ours and module.partition(".")[0] not in ("casadi", "contextlib"):
             lines.append(f" ({Path(frame.f_code.co_filename).name}, line {line})")
     where = lines[0] if lines else ""
-    return f"{place}{where}: {advice.for_error(error, modules)}"
+    return f"{place}{where}: {advice.for_error(error, modules, constraints=constraints)}"
