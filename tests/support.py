@@ -68,6 +68,23 @@ def from_text(folder, text):
     return transcribe.load_problem(path)
 
 
+def statement_numbers(problem):
+    """Everything that a solver reads, with each function taken at a few points."""
+    stated = equations(problem)
+    random = np.random.default_rng(0)
+    t = [[0.5, 1.3, 17.2]]
+    q = random.uniform(0.2, 1, (stated.n, 3))
+    u = random.uniform(0.2, 1, (stated.m + len(stated.lags), 3))
+    functions = [stated.dynamics, stated.running_cost, stated.sample_cost]
+    functions += [stated.path.function, stated.samples.function]
+    parts = [function(np.array(t), q, u, stated.parameters).full() for function in functions]
+    parts += [stated.before, stated.holds, stated.path.equalities, stated.samples.equalities]
+    parts += [stated.boundary.lower, stated.boundary.upper, stated.grid.span]
+    parts += [stated.control_set.lower, stated.control_set.upper]
+    parts += [part for point in stated.waypoints for part in point]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
 def as_set(region, unit):
     """The set in which `unit * x` lies when x lies in `region`."""
     stated = Box(region.lower * unit, region.upper * unit)

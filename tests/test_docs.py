@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, from_text
+from support import DATA, from_text, statement_numbers
 
 import pmp_check
 import transcribe
@@ -44,7 +44,7 @@ def test_python_examples(page):
     namespace = executed(page)
     for name in [name for name in namespace if name.startswith("test_")]:
         namespace[name]()
-    assert "pmp_check" in namespace
+    assert namespace.keys() & {"pmp_check", "transcribe"}
 
 
 @pages_with("console")
@@ -63,6 +63,16 @@ def test_the_file_and_the_python_are_the_same_problem(tmp_path):
     page = ROOT / "docs" / "problems.md"
     from_file = transcribe.solve(from_text(tmp_path, blocks(page, "toml")[0]))
     pmp_check.assert_agree(from_file, executed(page)["result"].direct, tol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"), [("path-constraints.md", "problem"), ("digital-controllers.md", "tank")]
+)
+def test_the_file_and_the_python_state_the_same(tmp_path, name, variable):
+    page = ROOT / "docs" / name
+    from_file = from_text(tmp_path, blocks(page, "toml")[0])
+    expected = statement_numbers(executed(page)[variable])
+    assert statement_numbers(from_file) == pytest.approx(expected, nan_ok=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -100,7 +100,7 @@ def test_parameters_reach_every_value(tmp_path):
         ("[cost]", '[constraints]\ncontrol = ["u^2 == 1"]\n[cost]', "convex"),
         ("[cost]", '[constraints]\ncontrol = ["u < 1"]\n[cost]', "closed"),
         ("[cost]", '[constraints]\ncontrol = ["u + x <= 1"]\n[cost]', "along the path"),
-        ("[cost]", '[constraints]\npath = ["v >= -1"]\n[cost]', "along the path"),
+        ("[cost]", '[constraints]\nstate = ["v >= -1"]\n[cost]', r"as path = \["),
         ("[cost]", '[constraints]\nboundary = ["x == 0"]\n[cost]', r"initial\(x\) or final\(x\)"),
     ],
 )

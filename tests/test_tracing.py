@@ -8,14 +8,13 @@ import pytest
 from scipy.interpolate import CubicSpline, interp1d
 from support import parking
 
-from transcribe import InputError
+from transcribe import InputError, Table
 from transcribe.model.problem import equations
 
 T, Q, U = 1.5, np.array([0.7, -0.4]), np.array([0.3])
 TIMES = np.arange(5.0)
 DATA = TIMES**2
 SPLINE = CubicSpline(TIMES, DATA)
-INTERPOLANT = ca.interpolant("f", "bspline", [TIMES], DATA)
 
 
 def mass(q):
@@ -74,18 +73,18 @@ REWRITES = {
     ),
     "spline": (
         lambda t, q, u: [SPLINE(t), u[0]],
-        "casadi.interpolant",
-        lambda t, q, u: [INTERPOLANT(t), u[0]],
+        "transcribe.Table",
+        lambda t, q, u: [Table(TIMES, DATA, between="spline")(t), u[0]],
     ),
     "interp1d": (
         lambda t, q, u: [interp1d(TIMES, DATA, "cubic")(t), u[0]],
-        "casadi.interpolant",
-        lambda t, q, u: [INTERPOLANT(t), u[0]],
+        "transcribe.Table",
+        lambda t, q, u: [Table(TIMES, DATA, between="spline")(t), u[0]],
     ),
     "index": (
         lambda t, q, u: [DATA[int(t)], u[0]],
-        "casadi.pw_const",
-        lambda t, q, u: [ca.pw_const(t, TIMES[1:], DATA), u[0]],
+        "transcribe.Table",
+        lambda t, q, u: [Table(TIMES, DATA, between="hold")(t), u[0]],
     ),
 }
 
@@ -103,6 +102,8 @@ WORKING = [
     lambda t, q, u: [np.linalg.norm(q), np.sin(u[0])],
     lambda t, q, u: np.sin(t) * q + np.array([[2.0, 1], [0, 1]]) @ q * np.cos(q[0]),
     lambda t, q, u: [np.interp(t, TIMES, DATA), np.float64(2) * u[0]],
+    lambda t, q, u: [np.interp(t, TIMES, DATA, right=0), np.clip(t, 0, 1) * (u @ u)],
+    lambda t, q, u: (q > 0) * q[0] + t * u,
 ]
 
 
