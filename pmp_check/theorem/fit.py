@@ -151,7 +151,7 @@ class Fit:
     def normal(self) -> Multipliers:
         """The multipliers with p0 = -1 that fit best."""
         now = self.trial(np.zeros(self._layout.defects.shape), np.zeros(len(self._faces)))
-        now, pressed, factored = now._replace(misfit=np.inf), self.touching, b""
+        now, pressed, factored = now._replace(misfit=np.inf), self.touching, None
         for _ in range(ITERATIONS):
             held = self.one_sided & (now.forces < 0)
             changed = factored != pressed.tobytes() + held.tobytes()
