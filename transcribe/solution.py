@@ -11,6 +11,7 @@ from .model.problem import Problem, equations
 from .model.values import frozen, numbers
 from .numerics import Array
 from .stages.between import between_samples
+from .stages.contacts import Contact, contacts, pushes_of
 from .stages.path import Forces, Path
 from .stages.plant import Plant, plant_of
 
@@ -29,6 +30,7 @@ class Solution:
         seeded: whether shooting started from the direct solution.
         multipliers_unique: whether other costates would do as well; None until it is checked.
         problem: what was solved. None for a solution that was read from a file without it.
+        contacts: where constraints bind, in order of time. `costates` are those after any jump.
     """
 
     times: Array
@@ -43,6 +45,7 @@ class Solution:
     seeded: bool = False
     multipliers_unique: bool | None = None
     problem: Problem | None = field(default=None)
+    contacts: tuple[Contact, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("times", "controls", "states", "costates"):
@@ -62,25 +65,33 @@ class Solution:
         """A solver's answer, in the user's own states and controls."""
         stated = equations(problem)
         assert path.forces
-        states, costates = path.x[:, : stated.n].copy(), path.forces.costates[:, : stated.n]
+        n, omega = stated.n, stated.control_set
+        states, costates = path.x[:, :n].copy(), (path.forces.costates + path.forces.jumps)[:, :n]
         # Scaling by the units and back may have moved a value on its bound by a rounding error.
-        controls = np.clip(path.u, stated.control_set.lower, stated.control_set.upper)
+        controls = np.clip(path.u[:, : stated.m], omega.lower, omega.upper)
+        chosen = np.arange(len(controls))[:, None] // stated.holds * stated.holds
+        controls = np.take_along_axis(controls, chosen, axis=0)
         ends = np.clip(states[[0, -1]].ravel(), stated.boundary.lower, stated.boundary.upper)
         states[[0, -1]] = ends.reshape(2, -1)
-        if abnormal:
-            costates = costates / np.abs(costates).max()
+        times = path.times.copy()
+        times[[0, -1]] = 0, np.clip(times[-1], *stated.grid.span)
+        factor = 1 / (np.abs(costates).max() or 1.0) if abnormal else 1.0
         cost, p0 = stated.sign * path.cost + 0.0, 0.0 if abnormal else -1.0
-        return cls.of(problem, path.times, controls, states, costates, cost, method, p0=p0)
+        more = {"p0": p0, "contacts": contacts(stated, path.forces.pushes, factor)}
+        return cls.of(problem, times, controls, states, factor * costates, cost, method, **more)
 
-    def path_for(self, plant: Plant) -> Path:
-        """This solution in the plant's variables. Of the forces, it knows only the costates."""
+    def path_for(self, plant: Plant, contacts: bool = False) -> Path:
+        """This solution in the plant's variables. Of the forces, it knows the costates after their
+        jumps, and those of the `contacts` if it is a solution of the same problem."""
         stated = plant.equations
         if (self.states.shape[1], self.controls.shape[1]) != (stated.n, stated.m):
             raise InputError("guess: that solution has other numbers of states and controls")
-        rows = np.zeros((len(self.controls), stated.control_set.as_rows.rows))
-        forces = Forces(plant.widened(self.costates, 0.0), rows, np.empty(0))
-        x = plant.widened(self.states, self.final_time)
-        return Path(self.times, x, self.controls, forces, stated.sign * self.cost)
+        rows = np.zeros((len(self.controls), plant.control_set.as_rows.rows))
+        costates = np.pad(self.costates, ((0, 0), (0, plant.nx - plant.n)))
+        pushes = pushes_of(stated, self.contacts if contacts else ())
+        path = plant.path(self.times, self.states, self.controls)
+        forces = Forces(costates, rows, np.empty(0), pushes)
+        return path._replace(forces=forces, cost=stated.sign * self.cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle would hand back writable arrays.
@@ -124,7 +135,7 @@ class Solution:
             )
         k = self._interval(t)
         plant = plant_of(equations(self.problem))
-        path = self.path_for(plant)
+        path = self.path_for(plant, contacts=costates)
         if not costates:
             path = path._replace(forces=None)
         values = between_samples(plant, path, self.p0, np.ravel(k), np.ravel(t))

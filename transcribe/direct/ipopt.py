@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, finite
 from ..numerics.staged import Layout
 from ..stages.scaled import Point
 from .callback import Callback, compressed
@@ -49,7 +49,7 @@ class Ipopt:
         self, nlp: Nlp, start: Array, setting: str, tolerance: float, room: float = 0.0
     ) -> tuple[Point, str]:
         """The point that IPOPT reaches from the variables `start`, and its status."""
-        bounds = _Bounds.of(nlp, room)
+        bounds = _Bounds.of(nlp, start, room)
         key = nlp.layout, bounds.general.tobytes()
         if key not in self._instances:
             if len(self._instances) >= KEPT:
@@ -60,25 +60,27 @@ class Ipopt:
         forces = np.zeros(nlp.layout.constraints)
         forces[bounds.general] = general
         slope = nlp.at(variables).lagrangian_gradient(forces)
-        forces[bounds.simple] = -slope[bounds.variable] / bounds.factor
+        forces[bounds.simple] = bounds.forces(slope)
         return Point(variables, forces), stats["return_status"]
 
 
 class _Bounds(NamedTuple):
-    """IPOPT is quicker with bounds on variables than with rows.
+    """IPOPT is quicker with bounds on variables than with rows, and never leaves them.
 
-    The rows `simple` are `factor` times a `variable`. It gets those that are `general` as rows.
+    The rows `simple` grow by `factor` with one `variable`, and keep it in [`least`, `most`]. IPOPT
+    gets those that are `general` as rows.
     """
 
     simple: Array
     variable: Array
     factor: Array
+    least: Array
+    most: Array
     general: Array
-    lower: Array
-    upper: Array
+    arguments: dict[str, Array]
 
     @classmethod
-    def of(cls, nlp: Nlp, room: float) -> "_Bounds":
+    def of(cls, nlp: Nlp, start: Array, room: float) -> "_Bounds":
         layout, stages = nlp.layout, nlp.stages
         lower, upper = nlp.lower.copy(), nlp.upper.copy()
         if not room and np.sum(lower == upper) >= layout.variables:
@@ -89,17 +91,44 @@ class _Bounds(NamedTuple):
             layout.rows[:, : len(stages.bounded)], layout.end_rows[: len(stages.ends.bounded)]
         )
         variable = np.append(layout.stages[:, stages.bounded], layout.ends[stages.ends.bounded])
+        factor = nlp.scaling.variable_unit[variable] / nlp.scaling.unit[simple]
+        offset = np.zeros(len(simple))
+        if stages.probes:
+            more = _plain_probes(nlp, start)
+            simple, variable, factor, offset = map(np.append, (simple, variable, factor, offset), more)
+        least, most = np.sort((np.array([lower, upper])[:, simple] - offset) / factor, axis=0)
         general = np.isfinite(lower) | np.isfinite(upper)
         general[simple] = False
-        factor = nlp.scaling.variable_unit[variable] / nlp.scaling.unit[simple]
-        return cls(simple, variable, factor, general, lower, upper)
+        lowest, highest = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+        np.maximum.at(lowest, variable, least)
+        np.minimum.at(highest, variable, most)
+        # Bounds that contradict each other are left to the measurement of the answer.
+        arguments = {"lbx": np.minimum(lowest, highest), "ubx": highest}
+        arguments |= {"lbg": lower[general], "ubg": upper[general]}
+        return cls(simple, variable, factor, least, most, general, arguments)
 
-    def arguments(self, variables: int) -> dict[str, Array]:
-        lowest, highest = np.full(variables, -np.inf), np.full(variables, np.inf)
-        lowest[self.variable] = self.lower[self.simple] / self.factor
-        highest[self.variable] = self.upper[self.simple] / self.factor
-        rows = {"lbg": self.lower[self.general], "ubg": self.upper[self.general]}
-        return {"lbx": lowest, "ubx": highest, **rows}
+    def forces(self, slope: Array) -> Array:
+        """The forces on the simple rows that cancel `slope`: each on the tightest of its side."""
+        pull, variable = -slope[self.variable], self.variable
+        room = np.where(pull > 0, self.most, -self.least)
+        order = np.lexsort((room, variable))
+        tightest = order[np.diff(variable[order], prepend=-1) > 0]
+        tightest = tightest[np.isfinite(room[tightest])]
+        forces = np.zeros(len(pull))
+        forces[tightest] = pull[tightest] / self.factor[tightest]
+        return forces
+
+
+def _plain_probes(nlp: Nlp, start: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows that are `offset + factor * variable`: the rows, and then those three."""
+    layout, probes, at = nlp.layout, nlp.stages.probes, nlp.at(start)
+    entry = nlp.stages.plant.components.bounded[probes.component]
+    slot = nlp.stages.probe_rows[1]
+    factor = at.constraints.normals[probes.stage, slot, entry]
+    plain = (entry >= 0) & (probes.share == 0) & ~probes.inner & (finite(factor) != 0)
+    rows, variable = layout.rows[probes.stage, slot], layout.stages[probes.stage, entry]
+    offset = at.values[rows] - factor * start[variable]
+    return rows[plain], variable[plain], factor[plain], offset[plain]
 
 
 class _Instance:
@@ -148,7 +177,7 @@ class _Instance:
         self, nlp: Nlp, bounds: _Bounds, start: Array, setting: str, tolerance: float
     ) -> tuple[Array, Array, dict[str, Any]]:
         _, buffer, solve = self._solver(setting, tolerance)
-        arguments = bounds.arguments(len(start)) | {"x0": start}
+        arguments = bounds.arguments | {"x0": start}
         results = {"x": start.copy(), "lam_g": np.zeros(self._sizes[1])}
         for name, array in arguments.items():
             buffer.set_arg(ca.nlpsol_in().index(name), array.data)

@@ -7,6 +7,7 @@ import numpy as np
 from ..model.grid import Schedule
 from ..numerics import largest
 from ..stages.acceptance import FEASIBLE, infeasibility, is_abnormal, unstationarity
+from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing_probes
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
@@ -29,7 +30,7 @@ TRUSTED_STEP = 2.5
 # Scaled forces beyond this are suspect even in a rough solution, which is then polished.
 SUSPECT = 1e3
 # How often a solve is repeated because its answer needs another mesh or other units.
-ROUGH_ROUNDS, FULL_ROUNDS = 4, 10
+ROUGH_ROUNDS, FULL_ROUNDS = 6, 16
 # A free final time stays above this share of its unit, so that no interval vanishes.
 SHORTEST = 1e-9
 
@@ -52,36 +53,37 @@ class Transcription:
         self, schedule: Schedule, start: Iterate, setting: str = COLD, room: float = 0.0
     ) -> Iterate:
         """A local optimum to a few digits, on a coarse grid where the true one is fine."""
-        stages = self.stages(schedule.coarsened(COARSE_INTERVALS))
+        stages = self.stages(self.plant.coarsened(schedule, COARSE_INTERVALS))
         placed = _placed(stages, start, ROUGH)
         if stages.intervals < schedule.intervals and placed.at.moves_much:
-            stages = self.stages(schedule.coarsened(FINER_INTERVALS))
+            stages = self.stages(self.plant.coarsened(schedule, FINER_INTERVALS))
             placed = _placed(stages, start, ROUGH)
-        return self._explored(stages, placed, setting, room)
+        return self._explored(placed, setting, room)
 
     def explore(
         self, schedule: Schedule, start: Iterate, setting: str, room: float = 0.0
     ) -> Iterate:
         """The same on just this grid."""
-        stages = self.stages(schedule)
-        return self._explored(stages, _placed(stages, start, ROUGH), setting, room)
+        return self._explored(_placed(self.stages(schedule), start, ROUGH), setting, room)
 
-    def _explored(self, stages: Stages, start: Iterate, setting: str, room: float) -> Iterate:
-        """IPOPT with rough integration, and again where that, or the units, proved misleading."""
+    def _explored(self, start: Iterate, setting: str, room: float) -> Iterate:
+        """IPOPT with rough integration, and again where that, the units or the probes misled it."""
+        start = start._replace(expansion=with_standing_probes(start.at, start.scale))
         for attempt in range(ROUGH_ROUNDS):
             try:
                 found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
             except NoSolution as failure:
-                mended = _mended(stages, start, failure) if attempt == 0 else None
+                mended = _mended(start, failure) if attempt == 0 else None
                 if mended is None:
                     raise
                 start = mended
                 continue
-            checked, scale = _resolved(stages, found, MISLEADING), rescaled(found)
-            if checked.has_mesh_of(found.at) and scale is found.scale:
+            checked, scale = _resolved(found, MISLEADING), rescaled(found)
+            broken = self.goal is Scaled and overshoot(watched(checked, scale), scale) > MISLEADING
+            if checked.has_mesh_of(found.at) and scale is found.scale and not broken:
                 break
             start, setting = found._replace(scale=scale, expansion=checked), NEAR
-            start = start._replace(expansion=_resolved(stages, start, ROUGH))
+            start = start._replace(expansion=with_cuts(_resolved(start, ROUGH), scale))
         return found
 
     def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
@@ -91,16 +93,19 @@ class Transcription:
 
     def finish(self, near: Iterate) -> Iterate:
         """The same from a start that has its mesh. The answer is measured on the final mesh."""
+        near, excess = near._replace(expansion=watched(near.at, near.scale)), np.inf
         for _ in range(FULL_ROUNDS):
             found = self._corrected(near)
             near = found._replace(scale=shrunk(found))
-            checked = _resolved(found.at.stages, near, 2 * ACCURATE)
-            if checked.has_mesh_of(found.at) and near.scale is found.scale:
+            checked = _resolved(near, 2 * ACCURATE)
+            settled = checked.has_mesh_of(found.at) and near.scale is found.scale
+            near = near._replace(expansion=watched(checked, near.scale))
+            last, excess = excess, overshoot(near.at, near.scale) if self.goal is Scaled else 0.0
+            if settled and is_held(excess, last):
                 if checked.error > FEASIBLE:
                     raise NoSolution(f"an integration error of {checked.error:.1e}", found)
                 return found._replace(expansion=checked)
-            near = near._replace(expansion=checked)
-        raise NoSolution("a mesh that would not settle", near)
+        raise NoSolution("a mesh or contacts that would not settle", near)
 
     def _corrected(self, near: Iterate) -> Iterate:
         """By Newton's method. Where that fails, IPOPT does the work."""
@@ -111,6 +116,7 @@ class Transcription:
         result = polish(nlp, start) if near.abnormal else newton(nlp, start, reach)
         if result.converged and _miss(result) <= 1:
             return nlp.iterate(result.point, result.at)
+        near = near._replace(expansion=with_cuts(near.at, near.scale))
         try:
             return self._interior_point(near, NEAR, FULL_TOLERANCE, 0.0)
         except NoSolution:
@@ -145,16 +151,17 @@ def _miss(result: Polished) -> float:
 
 def _placed(stages: Stages, iterate: Iterate, tolerance: float) -> Iterate:
     """The iterate on these stages, with a mesh of its own."""
-    moved = iterate._replace(path=stages.adopted(iterate.path), expansion=None)
-    return moved._replace(expansion=_resolved(stages, moved, tolerance))
+    path = stages.adopted(iterate.path)
+    expansion = stages.resolved(path.x, path.u, iterate.scale, tolerance)
+    return iterate._replace(path=path, expansion=expansion)
 
 
-def _resolved(stages: Stages, iterate: Iterate, tolerance: float) -> Expansion:
-    path = iterate.path
-    return stages.resolved(path.x, path.u, iterate.scale, tolerance, iterate.expansion)
+def _resolved(iterate: Iterate, tolerance: float) -> Expansion:
+    path, at = iterate.path, iterate.at
+    return at.stages.resolved(path.x, path.u, iterate.scale, tolerance, at)
 
 
-def _mended(stages: Stages, start: Iterate, failure: NoSolution) -> Iterate | None:
+def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
     """The start with the units or the mesh that the failure calls for. None if it calls for none.
 
     Seeming divergence may come of units that are far too small, as after a target of sin(pi).
@@ -164,8 +171,8 @@ def _mended(stages: Stages, start: Iterate, failure: NoSolution) -> Iterate | No
         scale = rescaled(reached)
         if scale is reached.scale:
             return None
-        return _placed(stages, start._replace(scale=scale), ROUGH)
-    finer = _resolved(stages, reached, MISLEADING)
+        return _placed(start.at.stages, start._replace(scale=scale), ROUGH)
+    finer = _resolved(reached, MISLEADING)
     if finer.has_mesh_of(reached.at) or finer.error == np.inf:
         return None
     return start._replace(expansion=finer.moved_to(start.path.x, start.path.u))

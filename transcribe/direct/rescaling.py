@@ -17,9 +17,8 @@ def rescaled(solved: Iterate) -> Scale:
     old, x, plant = solved.scale, solved.path.x, solved.at.stages.plant
     largest = np.abs(x).max(axis=0)
     state = np.maximum(np.ptp(x, axis=0), OFFSET_SHARE * largest)
-    sizes = np.concatenate(
-        [state[: plant.n], largest[plant.n :], np.abs(solved.path.u).max(axis=0)]
-    )
+    control = np.abs(solved.path.u[:, : plant.m]).max(axis=0)
+    sizes = plant.sizes(state[: plant.n], solved.path.times[-1], control)
     ratio = sizes / old.z
     wrong = (ratio > MISJUDGED) | ((ratio > NOISE) & (ratio < 1 / MISJUDGED))
     wrong &= np.isfinite(ratio) & (not solved.abnormal)
@@ -56,8 +55,11 @@ def _cost_size(solved: Iterate, scale: Scale) -> float:
     rate, slopes = plant.slopes(times[:-1], at.z)
     bends = plant.curvature(times[:-1], at.z, np.eye(plant.nx + 1)[-1])
     terms = np.abs(slopes[:, -1]) @ unit + np.abs(bends) @ unit @ unit
-    if plant.free:
+    if plant.equations.grid.free:
         terms += np.abs(rate[:, -1])
     end_unit, corner = np.tile(unit[: plant.nx], 2), ends.hessian(at.x, 1.0, 0 * at.ends.rows)
     at_end = np.abs(at.ends.phi_slope) @ end_unit + np.abs(corner) @ end_unit @ end_unit
+    if sample_cost := plant.compiled.sample_cost:
+        bends = sample_cost.curvature(*at.at_samples, np.ones(1))[0]
+        at_end += np.sum(np.abs(at.sample_cost_slope) @ unit + np.abs(bends) @ unit @ unit)
     return float(np.diff(times) @ terms + at_end)

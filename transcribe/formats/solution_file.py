@@ -18,6 +18,7 @@ from ..model.grid import SLIVER
 from ..model.problem import Problem, equations
 from ..numerics import Array
 from ..solution import Solution
+from ..stages.contacts import Contact
 from .files import NOT_UTF8, UNDECODED, check_writable, naming, read_text, written_whole
 
 FORMAT = 1
@@ -45,6 +46,7 @@ def solution_document(solution: Solution) -> dict[str, Any]:
         "seeded": bool(solution.seeded),
         "multipliers_unique": None if unique is None else bool(unique),
         **{key: values.numbers(getattr(solution, key), key).tolist() for key in _ARRAYS},
+        "contacts": [contact._asdict() for contact in solution.contacts],
     }
 
 
@@ -133,9 +135,23 @@ def _solution(document: dict[str, Any], problem: Problem | None) -> Solution:
         **{key: json_numbers(document, key).item() for key in ("cost", "p0")},
         **{key: json_numbers(document, key) for key in _ARRAYS},
     }
-    solution = Solution(**fields, problem=problem)
+    solution = Solution(**fields, problem=problem, contacts=_contacts(document.get("contacts", [])))
     _check_consistent(solution)
     return solution
+
+
+def _contacts(listed: Any) -> tuple[Contact, ...]:
+    expected = "expected an object with a constraint, a time and a multiplier"
+    if not isinstance(listed, list):
+        raise InputError("contacts: expected a list")
+    found = []
+    for i, entry in enumerate(listed):
+        kinds = zip(Contact._fields, (str, int | float, int | float))
+        if not (isinstance(entry, dict) and all(isinstance(entry.get(k), kind) for k, kind in kinds)):
+            raise InputError(f"contacts, entry {i + 1}: {expected}")
+        time, multiplier = (json_numbers(entry, key).item() for key in ("time", "multiplier"))
+        found.append(Contact(entry["constraint"], time, multiplier))
+    return tuple(sorted(found, key=lambda contact: contact.time))
 
 
 def _check_consistent(solution: Solution) -> None:

@@ -5,6 +5,8 @@ parts, such as the t - c in exp(-((t - c) / w)^2), is zero or turns. However nar
 that part is wide, so coarse samples find it.
 """
 
+from functools import partial
+
 import casadi as ca
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..model import graph
 from ..numerics import Array
 from ..numerics.batch import Batched
 from ..numerics.roots import bracketed
+from ..numerics.sampling import ranges
 
 # Instants closer than this share of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
 SAME_INSTANT = 4e-15
@@ -29,18 +32,23 @@ FLAT = 1e-13
 
 
 class Signals:
-    """The parts of `rate` that depend on t and on no variable, and the switches among them."""
+    """What in `rate` depends on t and on no variable: the switches, the arguments of tables, and
+    the parts in which no table appears."""
 
     def __init__(self, rate: ca.SX, t: ca.SX, z: ca.SX, p: ca.SX) -> None:
-        parts, switches, self.hidden = [], [], False
+        parts, switches, tables = [], [], []
         if ca.depends_on(rate, t):
             parts = graph.only_depending(list(graph.nodes(rate)), t, z)
             arguments = [switch.argument for switch in graph.switches(rate)]
             switches = graph.only_depending(arguments, t, z)
-            self.hidden = any(part.is_output() for part in parts)
-        self.parts, self.switches = len(parts), len(switches)
-        if parts:
-            values = ca.vertcat(*parts)
+            tables = [c for c in graph.table_calls(rate) if graph.only_depending([c.argument], t, z)]
+        self.any, self.switches = bool(parts), len(switches)
+        if tables:
+            parts = [part for part in parts if not graph.has_table(part)]
+        self.hidden = any(part.is_output() for part in parts)
+        self.tables = [(Batched([t, p], [call.argument]), call.knots) for call in tables]
+        if self.any:
+            values = ca.vertcat(1, *parts)
             watched = ca.vertcat(*switches, values, ca.jacobian(values, t))
             self.values, self.watched = Batched([t, p], [values]), Batched([t, p], [watched])
 
@@ -50,7 +58,7 @@ class Breakpoints:
 
     def __init__(self, signals: Signals, parameters: Array) -> None:
         self._signals, self._parameters = signals, parameters
-        self._known: tuple[float, Array] = (0.0 if signals.parts else np.inf, np.empty(0))
+        self._known: tuple[float, Array] = (0.0 if signals.any else np.inf, np.empty(0))
 
     def until(self, horizon: float) -> Array:
         """The cuts in order, up to `horizon` and perhaps beyond."""
@@ -69,7 +77,8 @@ class Breakpoints:
         return np.nan_to_num(values)
 
     def _zeros(self, horizon: float) -> tuple[Array, Array]:
-        """Where a switch changes sign, and where any part or its slope does."""
+        """Where a switch changes sign or a table has a knot, and where any part or its slope
+        changes sign."""
         # Where a call hides its inner parts, only dense samples can find its features.
         count = 10 * SAMPLES if self._signals.hidden else SAMPLES
         while True:
@@ -78,20 +87,36 @@ class Breakpoints:
             if changes.sum(axis=0).max() <= count / 10 or 2 * count > MOST_SAMPLES:
                 break
             count *= 2
-        switches, landmarks = np.empty(0), np.zeros(1)
+        switches, knots, landmarks = np.empty(0), np.empty(0), np.zeros(1)
+        aside = np.array([[-1], [1]]) * SAME_INSTANT * horizon
         for _ in range(NESTING):
+            known = len(landmarks), len(knots)
             cell, part = np.nonzero(changes)
-            if not cell.size:
-                break
-            roots = self._roots(t[cell], t[cell + 1], part)
-            switches = roots[part < self._signals.switches]
-            known, landmarks = len(landmarks), _distinct(np.append(landmarks, roots), horizon)
-            if len(landmarks) == known:
-                break
-            aside = np.array([[-1], [1]]) * SAME_INSTANT * horizon
+            if cell.size:
+                roots = self._roots(t[cell], t[cell + 1], part)
+                switches = roots[part < self._signals.switches]
+                landmarks = _distinct(np.append(landmarks, roots), horizon)
             t = np.union1d(t, np.clip(landmarks + aside, 0, horizon))
+            knots = _distinct(self._knots(t), horizon)
+            if (len(landmarks), len(knots)) == known:
+                break
+            t = np.union1d(t, np.clip(knots + aside, 0, horizon))
             changes = np.diff(np.sign(self._watched(t)), axis=0) != 0
-        return switches, landmarks
+        return np.append(switches, knots), landmarks
+
+    def _knots(self, t: Array) -> Array:
+        """Where the argument of a table passes a knot, between the samples `t`."""
+        found = [np.empty(0)]
+        for argument, knots in self._signals.tables:
+
+            def past(t: Array, knot: Array | float, argument: Batched = argument) -> Array:
+                return argument(t[:, None], self._parameters)[0][:, 0] - knot
+
+            index = np.searchsorted(knots, past(t, 0.0), side="right")
+            cell, knot = ranges(np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:]))
+            if cell.size:
+                found.append(bracketed(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0))
+        return np.concatenate(found)
 
     def _roots(self, low: Array, high: Array, part: Array) -> Array:
         return bracketed(lambda t: self._watched(t)[np.arange(len(t)), part], low, high, 0.0)

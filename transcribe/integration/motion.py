@@ -131,3 +131,11 @@ class Nodes:
         t = self.equations.field.times(instants, z)
         z[:, : self.n] += self.polynomial(piece, within)
         return t, z
+
+    def points_across(self, shares: Array) -> tuple[Array, Array]:
+        """t (pieces, shares) and z (pieces, shares, nz) at the same shares of every piece."""
+        field, z, entering = self.equations.field, self.equations.z, self.entering[:, None]
+        begin, length = field.times(self.pieces.begin, z), field.times(self.pieces.length, z)
+        points = np.repeat(z[:, None], len(shares), axis=1)
+        points[..., : self.n] += entering + self.rule.interpolation(shares) @ (self.moved - entering)
+        return begin[:, None] + np.outer(length, shares), points

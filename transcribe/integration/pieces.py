@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import Array
+from ..numerics.sampling import ranges
 from .breakpoints import SAME_INSTANT
 from .field import Field
 
@@ -122,11 +123,8 @@ def cut(field: Field, spans: Spans, cuts: Cuts, z: Array) -> Pieces:
         same = SAME_INSTANT * last.max()
         margin = 2 * same
         after = np.searchsorted(breakpoints, first + same, side="right")
-        inside = np.maximum(np.searchsorted(breakpoints, last - same) - after, 0)
-        owner = np.repeat(np.arange(count), inside)
-        offsets = np.arange(len(owner)) - np.repeat(np.cumsum(inside) - inside, inside)
-        instants = np.zeros((len(owner), begin.shape[1]))
-        instants[:, 0] = breakpoints[after[owner] + offsets]
+        owner, index = ranges(after, np.searchsorted(breakpoints, last - same))
+        instants = field.instants(breakpoints[index])
         span, begin = np.append(span, owner), np.vstack([begin, instants])
         share = np.append(share, (instants[:, 0] - first[owner]) / (last - first)[owner])
     if len(span) > count:

@@ -92,13 +92,22 @@ class Equations:
     def m(self) -> int:
         return len(self.controls)
 
-    def symbols(self, parameters: Any = None) -> Symbols:
-        """Fresh symbols, with the problem's own parameter values unless others are given."""
+    def symbols(self, parameters: Any = None, steady: bool = False) -> Symbols:
+        """Fresh symbols, with the problem's own parameter values unless others are given.
+
+        With `steady`, each earlier value of a control is the control itself.
+        """
         p = ca.SX(ca.DM(self.parameters)) if parameters is None else parameters
         t = ca.SX.sym("t")
         q, u = (ca.vertcat(*map(ca.SX.sym, names)) for names in (self.states, self.controls))
         names = [written(lag, self.controls) for lag in self.lags]
         lagged = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names))
+        if steady:
+            lagged = ca.vertcat(ca.SX(0, 1), *(u[lag.control] for lag in self.lags))
+        return self.applied(t, q, u, lagged, p)
+
+    def applied(self, t: ca.SX, q: ca.SX, u: ca.SX, lagged: ca.SX, p: ca.SX) -> Symbols:
+        """The functions of these arguments."""
         arguments = (t, q, ca.vertcat(u, lagged), p)
         return Symbols(
             t,
@@ -112,18 +121,6 @@ class Equations:
             _arguments=arguments,
         )
 
-    @cached_property
-    def linear_quadratic(self) -> bool:
-        """Whether f is affine and f0 quadratic in the variables, constant in time, for any p."""
-        symbols = self.symbols(ca.SX.sym("p", len(self.parameters)))
-        z, both = symbols.variables, ca.vertcat(symbols.f, symbols.f0)
-        return bool(
-            not ca.depends_on(both, symbols.t)
-            and ca.is_linear(symbols.f, z)
-            and ca.is_quadratic(symbols.f0, z)
-            and graph.is_smooth(both, z)
-        )
-
     def labelled(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
         """Each expression that is integrated, with the words for it."""
         slopes = [(f"the dynamics of {name}", symbols.f[i]) for i, name in enumerate(self.states)]
@@ -134,12 +131,11 @@ class Equations:
 
         Those in time alone are within Theorem 1.
         """
-        found = []
-        for label, value, variables in self._rough_parts:
-            for name in graph.switches_on(value, variables):
-                found.append(f"{name} in {label}")
-            for name in graph.tables_on(value, variables):
-                found.append(f"the table '{name}' in {label}")
+        found = [
+            f"{kink.name} in {label}"
+            for label, value, variables in self._rough_parts
+            for kink in graph.kinks_on(value, variables)
+        ]
         return [*dict.fromkeys(found), *self.hidden_parts()]
 
     def hidden_parts(self) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from ..numerics import Array
 from . import table
@@ -80,6 +81,14 @@ def _reading(expressions: list[ca.SX], symbols: ca.SX) -> list[bool]:
     return ca.which_depends(ca.vertcat(*expressions), symbols, 1, True) if expressions else []
 
 
+def incidence(expressions: ca.SX, symbols: ca.SX) -> Array:
+    """(expressions, symbols): whether each symbol appears in each expression."""
+    found = [symbols_in(expression) for expression in ca.densify(expressions).nonzeros()]
+    hashes = [symbol.element_hash() for symbol in symbols.nonzeros()]
+    appears = [[symbol in own for symbol in hashes] for own in found]
+    return np.array(appears, dtype=bool).reshape(len(found), len(hashes))
+
+
 def calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
     """Each call of a function in `expression`, with its scalar arguments."""
     if ca.OP_CALL not in operations(expression):
@@ -101,13 +110,8 @@ def calls_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
     ]
 
 
-def tables_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
-    """The names of the tables that are called on any of the `symbols`."""
-    return [
-        table.name_of(function)
-        for function, arguments in calls(expression)
-        if table.is_table(function) and depending(arguments, symbols)
-    ]
+def has_table(expression: ca.SX) -> bool:
+    return any(table.is_table(function) for function, _ in calls(expression))
 
 
 def table_calls(expression: ca.SX) -> list[TableCall]:
@@ -171,11 +175,15 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
     return found
 
 
-def switches_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
-    """The names of the switches that depend on any of the `symbols`."""
-    found = switches(expression)
+def kinks_on(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
+    """The switches that depend on any of the `symbols`, and one for the knots of each such table."""
+    found = switches(expression, roots=roots)
     reading = _reading([switch.argument for switch in found], symbols)
-    return [switch.name for switch, reads in zip(found, reading) if reads]
+    found = [switch for switch, reads in zip(found, reading) if reads]
+    for name, argument, knots, _ in table_calls(expression):
+        if depending([argument], symbols):
+            found.append(Switch(f"the table '{name}'", table.zero_at(knots, argument)))
+    return found
 
 
 def quoted(expression: ca.SX) -> str:

@@ -63,13 +63,13 @@ def holds(periods: Any, controls: tuple[str, ...], grid: Grid) -> Array:
     return result
 
 
-def size(lagged: Sequence[Lag], held: Array, grid: Grid) -> int:
-    """How many earlier values of the controls must be kept. Each costs as much as a state."""
-    depths = dict.fromkeys(np.flatnonzero(held > 1).tolist(), 1)
+def depths(lagged: Sequence[Lag], held: Array, grid: Grid) -> dict[int, int]:
+    """How many earlier values of each control must be kept. Each costs as much as a state."""
+    found = dict.fromkeys(np.flatnonzero(held > 1).tolist(), 1)
     for control, delay in lagged:
         depth = 1 if delay is None else _intervals_within(delay, grid)
-        depths[control] = max(depth, depths.get(control, 0))
-    return sum(depths.values())
+        found[control] = max(depth, found.get(control, 0))
+    return found
 
 
 def _by_control(stated: Any, controls: tuple[str, ...], place: str) -> dict[int, Any]:

@@ -342,7 +342,7 @@ def _relations(traced: Constraints) -> Relations:
 
 
 def _check_size(stated: Equations) -> None:
-    remembered = memory.size(stated.lags, stated.holds, stated.grid)
+    remembered = sum(memory.depths(stated.lags, stated.holds, stated.grid).values())
     variables = stated.n + stated.m + remembered
     counted = f"{variables:,} states and controls"
     if remembered:

@@ -144,16 +144,20 @@ class Region:
 
     def after(self, lower: Array, upper: Array) -> "Region":
         """The product of the box [lower, upper] and this set."""
+        return self._widened(0, lower, upper)
 
-        def shifted(matrix: Array) -> Array:
-            return np.hstack([np.zeros((len(matrix), len(lower))), matrix])
+    def before(self, lower: Array, upper: Array) -> "Region":
+        """The product of this set and that box."""
+        return self._widened(self.size, lower, upper)
 
+    def _widened(self, place: int, lower: Array, upper: Array) -> "Region":
+        places = [place] * len(lower)
         return replace(
             self,
-            lower=np.concatenate([lower, self.lower]),
-            upper=np.concatenate([upper, self.upper]),
-            matrix=shifted(self.matrix),
-            balls=tuple((shifted(matrix), center, radius) for matrix, center, radius in self.balls),
+            lower=np.insert(self.lower, places, lower),
+            upper=np.insert(self.upper, places, upper),
+            matrix=np.insert(self.matrix, places, 0, axis=1),
+            balls=tuple((np.insert(m, places, 0, axis=1), c, r) for m, c, r in self.balls),
         )
 
 

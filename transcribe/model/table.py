@@ -117,11 +117,6 @@ def is_table(function: ca.Function) -> bool:
     return function.name_out() == [_MARK]
 
 
-def name_of(function: ca.Function) -> str:
-    """The name of the table that `function` evaluates."""
-    return function.sx_in(0).name().split(" ", 2)[2]
-
-
 def axes(function: ca.Function) -> list[Axis]:
     """The arguments of the table that `function` evaluates."""
     found = []
@@ -132,6 +127,14 @@ def axes(function: ca.Function) -> list[Axis]:
         (knots,) = Batched([index], [knot])(np.arange(int(count)).reshape(-1, 1))
         found.append(Axis(name, frozen(knots.ravel()), between))
     return found
+
+
+def zero_at(knots: Array, argument: ca.SX) -> ca.SX:
+    """An expression that changes sign just where `argument` passes a knot."""
+    span = knots[-1] - knots[0]
+    points = np.concatenate([[knots[0] - span], knots, [knots[-1] + span]])
+    position = np.concatenate([[-0.5], np.arange(len(knots)), [len(knots) - 0.5]])
+    return ca.sin(ca.pi * Table(points, position)(argument))
 
 
 def check_increasing(points: Array, place: Callable[[int], str]) -> None:

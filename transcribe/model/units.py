@@ -41,7 +41,7 @@ class UnitFinder:
 
     def __init__(self, equations: Equations) -> None:
         p = ca.SX.sym("p", len(equations.parameters))
-        t, q, u, f, f0, phi = equations.symbols(p)
+        t, q, u, f, f0, phi = equations.symbols(p, steady=True)
         z, start = ca.vertcat(q, u), ca.SX.sym("q0", equations.n)
         costs = ca.vertcat(f0, phi)
         slopes = ca.jacobian(costs, z)

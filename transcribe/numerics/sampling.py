@@ -21,3 +21,10 @@ def at_nodes(new: Array, old: Array, values: Array) -> Array:
 def on_intervals(new: Array, old: Array, values: Array) -> Array:
     """The same for values that are held between those times, by their middles."""
     return at_nodes(new[1:] + new[:-1], old[1:] + old[:-1], values)
+
+
+def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Every index from each start to before its stop: which range it is in, and the index."""
+    counts = np.maximum(stops - starts, 0)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - starts)[owner]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..direct.approach import Missed
+from ..direct.approach import Broken, Missed
 from ..direct.ipopt import DIVERGED
 from ..direct.nlp import Iterate, NoSolution
 from ..direct.passes import Transcription
@@ -15,9 +15,14 @@ from ..errors import InfeasibleError, SolveError
 from ..model import graph
 from ..model.equations import Equations
 from ..model.grid import Schedule
-from ..numerics import largest
+from ..numerics import finite, largest
 from ..numerics.batch import Batched
-from ..stages.path import Path
+from ..stages.acceptance import FEASIBLE
+from ..stages.components import PATH, label
+from ..stages.contacts import contacts, pushes_on
+from ..stages.path import Path, Pushes
+from ..stages.probes import standing_probes
+from ..stages.stages import Stages
 from ..stages.plant import Plant
 from ..stages.scaled import Scaling
 
@@ -35,23 +40,79 @@ class Closest(NamedTuple):
 
 
 def closest(transcription: Transcription, schedule: Schedule, start: Iterate) -> Closest:
-    """Minimise the squared miss of the conditions at the final time."""
-    aiming = replace(transcription, goal=Missed)
+    """Minimise the squared miss of the target, or else that of the constraints too."""
+    try:
+        return _closest(replace(transcription, goal=Missed), schedule, start)
+    except NoSolution:
+        if not len(transcription.plant.components):
+            raise
+    return _closest(replace(transcription, goal=Broken), schedule, start)
+
+
+def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Closest:
     found = aiming.refine(schedule, aiming.rough(schedule, start))
-    ends, scaling = found.at.stages.ends, Scaling(found.at, found.scale)
-    rows = scaling.layout.end_rows
-    shares = np.abs(Missed(scaling, found.at).misses[rows])
-    sizes = shares * scaling.unit[rows] * scaling.layout.intervals
-    named = np.flatnonzero(shares > MINOR * largest(shares)).tolist()
-    misses = ", ".join(f"{ends.label(row)} by {sizes[row]:.3g}" for row in named)
-    return Closest(Iterate(found.path._replace(forces=None), found.scale), largest(shares), misses)
+    stages, scaling = found.at.stages, Scaling(found.at, found.scale)
+    layout, equations, missed = scaling.layout, aiming.plant.equations, aiming.goal(scaling, found.at)
+    assert isinstance(missed, Missed) and found.path.forces
+    shares, sizes = np.abs(missed.misses), np.abs(missed.misses) * scaling.unit
+    named = shares > MINOR * largest(shares)
+    misses = [
+        f"{stages.ends.label(int(row))} by {sizes[layout.end_rows[row]] * layout.intervals:.3g}"
+        for row in np.flatnonzero(named[layout.end_rows])
+    ]
+    on_rows = layout.split(named * np.sign(missed.misses) * sizes)[1]
+    broken = sorted(contacts(equations, pushes_on(found.at, on_rows)), key=lambda c: c.multiplier)
+    worst = {text: f"{text} by {size:.3g} at t = {time:.6g}" for text, time, size in broken}
+    words = ", ".join([*misses, *worst.values()])
+    # A force on a constraint that does not move the miss is no obstacle.
+    pushes = found.path.forces.pushes
+    if pushes.force.size:
+        worth = np.abs(pushes.force) * found.at.component_sizes(found.scale.z)[pushes.component]
+        felt = worth > MINOR * largest(shares) * found.scale.cost / len(worth)
+        obstacles = contacts(equations, Pushes(*(part[felt] for part in pushes)))
+        if texts := dict.fromkeys(contact.constraint for contact in obstacles):
+            words += f". The constraints that stand in the way are {', '.join(texts)}"
+    return Closest(Iterate(found.path._replace(forces=None), found.scale), largest(shares), words)
+
+
+def check_fixed_ends(plant: Plant, schedule: Schedule) -> None:
+    """Refuse a fixed start, or a fixed target, that itself breaks a constraint."""
+    if not len(plant.components):
+        return
+    stages, n = Stages(plant, schedule), plant.n
+    path = stages.plain_path(plant.units.time)
+    probes = standing_probes(plant, path.times)
+    probes, field = probes[probes.idle], plant.field
+    if not probes:
+        return
+    is_end = probes.share.astype(int)
+    z = np.hstack([path.x[[0, -1]], path.u[[0, -1]]])
+    z[:, :n] = np.nan_to_num(plant.equations.boundary.pinned)
+    instants = field.instants(path.times[[0, -1]])
+    on_path = plant.components.kind[probes.component] == PATH
+    instants = field.beside(instants[is_end], z[is_end], (1 - 2 * is_end) * on_path, path.times[-1])
+    values, slopes = plant.components.function.slopes(z[is_end], instants, field.parameters)
+    each = np.arange(len(probes)), probes.component
+    excess = values[each] - np.clip(values[each], probes.lower, probes.upper)
+    rounding = np.abs(finite(slopes[each])) @ (FEASIBLE / 100 * plant.prior.z)
+    for i in np.flatnonzero(np.abs(excess) > rounding)[:1]:
+        time = path.times[-is_end[i]]
+        text = label(plant.equations, probes.component[i], time, excess[i])
+        end, key = (("start", "initial"), ("target", "final"))[is_end[i]]
+        raise InfeasibleError(
+            f"the {end} breaks the constraint {text}, by {abs(excess[i]):.6g} at t = {time:.6g}. "
+            f"Change the {key} state, or relax the constraint"
+        )
 
 
 def is_reach_convex(equations: Equations) -> bool:
     """Whether the ends that can be reached form a convex set, so that a local miss is the least."""
     symbols, ends = equations.symbols(), ca.SX.sym("ends", 2 * equations.n)
     maps = ca.vertcat(symbols.f, equations.boundary.general(ends, equations.parameters))
-    return not equations.grid.free and graph.is_affine(maps, ca.vertcat(symbols.q, symbols.u, ends))
+    if equations.grid.free or equations.grid.free_sampling:
+        return False
+    maps = ca.vertcat(maps, symbols.path, symbols.samples)
+    return graph.is_affine(maps, ca.vertcat(symbols.variables, ends))
 
 
 def unreachable(equations: Equations, approach: Closest) -> InfeasibleError:
@@ -78,17 +139,17 @@ def failed(plant: Plant, failures: list[NoSolution], start: Path) -> SolveError:
 
 def _singular_start(plant: Plant, start: Path) -> str | None:
     equations = plant.equations
-    symbols, names = equations.symbols(), equations.states + equations.controls
+    symbols, names = equations.symbols(steady=True), equations.states + equations.controls
     z = ca.vertcat(symbols.q, symbols.u)
-    points = np.hstack([start.x[:, : plant.n], np.vstack([start.u, start.u[-1]])])
-    for label, value in equations.labelled(symbols):
+    points = np.hstack([start.x[:, : plant.n], np.vstack([start.u, start.u[-1]])[:, : plant.m]])
+    for name, value in equations.labelled(symbols):
         orders = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
         results = Batched([symbols.t, z], orders)(start.times[:, None], points)
         for what, result in zip(("", "the derivative of ", "the second derivative of "), results):
             for k in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
-                point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, points[k]))
+                point = ", ".join(f"{key} = {x:.6g}" for key, x in zip(names, points[k]))
                 return (
-                    f"{what}{label}{graph.quoted(value)} is not finite at "
+                    f"{what}{name}{graph.quoted(value)} is not finite at "
                     f"t = {start.times[k]:.6g}, {point}, where the solver starts. Move the guess "
                     "or the end off that point, or smooth the expression, as in sqrt(x^2 + 1e-12)"
                 )

@@ -23,7 +23,8 @@ def jumped(
     transcription: Transcription, schedule: Schedule, best: Iterate, seed: int
 ) -> list[Iterate]:
     """The ever better rough optima that jumps lead to from a solved iterate."""
-    plant, coarse = transcription.plant, schedule.coarsened(FINER_INTERVALS)
+    plant = transcription.plant
+    coarse = plant.coarsened(schedule, FINER_INTERVALS)
     stages = transcription.stages(coarse)
     levels = random_levels(plant, np.random.default_rng(seed), 2 * LEVELS)
     found: list[Iterate] = []
@@ -35,8 +36,9 @@ def jumped(
         if each.sum() < ROUGH:
             break
         jumping = (each >= share * each.max()) & (each > ROUGH / len(each))
-        controls = np.where(jumping[:, None], levels[gains.argmax(axis=0)], path.u)
-        start, landed = Iterate(path._replace(u=controls), best.scale), best
+        controls = np.where(jumping[:, None], levels[gains.argmax(axis=0)], path.u[:, : plant.m])
+        start = Iterate(plant.path(path.times, path.x[:, : plant.n], controls), best.scale)
+        landed = best
         with contextlib.suppress(NoSolution):
             landed = transcription.explore(coarse, start, NEAR)
         if landed.path.cost < best.path.cost - ROUGH / 10 * best.scale.cost:
@@ -60,8 +62,9 @@ def _gains(transcription: Transcription, path: Path, levels: Array) -> Array:
     weights = plant.integrated(weights) * np.diff(path.times)[:, None]
     t, z = midpoints(path)
     rates, slopes = plant.field.slopes(z, plant.field.clock_at(t))
-    omega = plant.equations.control_set.as_rows
-    true_slope = np.einsum("kr,krm->km", path.forces.rows, omega.gradients(path.u))
+    u, gradients = path.u[:, : plant.m], plant.control_set.as_rows.gradients(path.u)
+    true_slope = np.einsum("kr,krm->km", path.forces.rows, gradients)
     missed_slope = true_slope - np.einsum("ki,kim->km", weights, slopes[..., plant.nx :])
     rises = np.einsum("ki,lki->lk", weights, rates_at_levels(plant, path, levels) - rates)
-    return np.maximum(finite(rises + np.sum(missed_slope * (levels[:, None] - path.u), axis=2)), 0)
+    rises += np.sum(missed_slope[:, : plant.m] * (levels[:, None] - u), axis=2)
+    return np.maximum(finite(rises), 0)

@@ -17,6 +17,7 @@ from ..model.problem import Problem, equations
 from ..parallel import Progress, each
 from ..solution import Solution
 from ..stages.plant import plant_of
+from .failure import check_fixed_ends
 from .guesses import Guess, with_guess
 from .jumps import jumped
 from .starts import Starts
@@ -59,6 +60,8 @@ def local_optima(
 
     with clock.limited(values.deadline(time_limit)), np.errstate(all="ignore"):
         problem, first = with_guess(problem, guess)
+        plant = plant_of(equations(problem))
+        check_fixed_ends(plant, first_schedule(plant))
         rough = _distinct(phase(partial(_start, first, seed), indices))
         rough = _distinct(rough + phase(partial(_jumps, seed), rough[:LEADERS]))
         optima = _distinct(phase(_refined, rough))

@@ -17,9 +17,10 @@ from ..model.problem import Problem, equations
 from ..model.values import deadline
 from ..solution import Solution
 from ..stages.plant import Plant, plant_of
+from .failure import check_fixed_ends
 from .guesses import Guess, start_from
 from .multistart import local_optima
-from .strategies import Search, finished
+from .strategies import Search, finished, first_schedule
 
 
 def solve(
@@ -61,11 +62,12 @@ class Solver:
         *,
         initial: Any = None,
         parameters: Mapping[str, float] | None = None,
+        before: Any = None,
         guess: Guess = None,
         time_limit: float | None = None,
     ) -> Solution:
         """Solve `self.problem` with these changes, starting from `guess` or the last solution."""
-        changes = {"initial": initial, "parameters": parameters}
+        changes = {"initial": initial, "parameters": parameters, "before": before}
         changes["guess"] = None if isinstance(guess, Solution) else guess
         changes = {key: value for key, value in changes.items() if value is not None}
         problem, plant = self.problem, self._plant
@@ -74,6 +76,7 @@ class Solver:
             plant = Plant(equations(problem), plant.compiled)
         transcription = Transcription(plant, self._ipopt)
         with clock.limited(deadline(time_limit)), np.errstate(all="ignore"):
+            check_fixed_ends(plant, first_schedule(plant))
             found = self._resumed(transcription) if guess is None else None
             if found is None:
                 start = start_from(plant, guess) if isinstance(guess, Solution) else None
@@ -82,7 +85,7 @@ class Solver:
         return Solution.of_path(problem, found.path, "direct", found.abnormal)
 
     def _resumed(self, transcription: Transcription) -> Iterate | None:
-        if (last := self._last) is None:
+        if (last := self._last) is None or len(last.scale.z) != transcription.plant.nz:
             return None
         if ends_outgrew(transcription.plant, last.scale):
             last = last._replace(scale=transcription.plant.prior)

@@ -23,7 +23,7 @@ class Starts:
     """Starts on the problem's grid, or on a coarser one where that is fine."""
 
     def __init__(self, plant: Plant, schedule: Schedule) -> None:
-        self._plant, self._stages = plant, Stages(plant, schedule.coarsened(FINER_INTERVALS))
+        self._plant, self._stages = plant, Stages(plant, plant.coarsened(schedule, FINER_INTERVALS))
 
     def plain(self, final_time: float | None = None) -> Iterate:
         """The problem's guess; elsewhere states on a line between the ends, and controls at rest."""
@@ -40,11 +40,11 @@ class Starts:
     def nudged(self, states: bool) -> Iterate:
         """The plain start with its controls moved a little, and with `states` those too."""
         plant, path = self._plant, self.plain().path
-        shift = NUDGE * plant.prior.z
-        x, u = path.x.copy(), path.u + shift[plant.nx :] * np.cos(np.arange(path.u.shape[1]))
+        units, q = plant.units, path.x[:, : plant.n]
+        controls = path.u[:, : plant.m] + NUDGE * units.control * np.cos(np.arange(plant.m))
         if states:
-            x[:, : plant.n] += shift[: plant.n] * np.cos(np.arange(plant.n))
-        return Iterate(Path(path.times, x, u), plant.prior)
+            q = q + NUDGE * units.state * np.cos(np.arange(plant.n))
+        return Iterate(plant.path(path.times, q, controls), plant.prior)
 
     def steadied(self) -> Iterate:
         """The plain start with the controls that keep the states nearest to it."""
@@ -54,7 +54,7 @@ class Starts:
         wanted = np.diff(path.x[:, : plant.n], axis=0) / np.diff(path.times)[:, None]
         misses = np.sum(((rates - wanted) / plant.units.state) ** 2, axis=2)
         chosen = np.nan_to_num(misses, nan=np.inf).argmin(axis=0)
-        return Iterate(path._replace(u=levels[chosen]), plant.prior)
+        return Iterate(plant.path(path.times, path.x[:, : plant.n], levels[chosen]), plant.prior)
 
     def drawn(self, seed: int, index: int) -> Iterate:
         """A random start, which depends on nothing but `seed` and `index`.
@@ -63,13 +63,15 @@ class Starts:
         """
         plant, random = self._plant, np.random.default_rng([seed, index])
         times, x, *_ = self.plain(plant.units.time * 3 ** random.uniform(-1, 1)).path
+        if plant.free_sampling:
+            times = times[-1] * np.append(0, np.cumsum(random.dirichlet(np.full(len(x) - 1, 2))))
         switches = np.sort(random.uniform(0, times[-1], index % 3))
         levels = random_levels(plant, random, len(switches) + 1)
         n, ends = plant.n, plant.equations.boundary
         first = x[0, :n] + plant.units.state * random.uniform(-1, 1, n)
         first = np.clip(first, ends.lower[:n], ends.upper[:n])
         q = x[:, :n] + np.outer(1 - times / times[-1], first - x[0, :n])
-        path = self._stages.path(times[-1], q, levels[np.searchsorted(switches, times[:-1])])
+        path = plant.path(times, q, levels[np.searchsorted(switches, times[:-1])])
         return self.followed(Iterate(path, plant.prior))
 
 
@@ -100,6 +102,6 @@ def rates_at_levels(plant: Plant, path: Path, levels: Array) -> Array:
     """(levels, K, n+1): the rates halfway through each interval, with each level as its control."""
     t, z = midpoints(path)
     points = np.tile(z, (len(levels), 1, 1))
-    points[..., plant.nx :] = levels[:, None]
+    points[..., plant.nx : plant.nx + plant.m] = levels[:, None]
     clock = plant.field.clock_at(np.tile(t, len(levels)))
     return plant.field.rates(points.reshape(-1, plant.nz), clock).reshape(len(levels), len(t), -1)

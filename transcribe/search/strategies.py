@@ -17,6 +17,7 @@ from ..stages.acceptance import FEASIBLE
 from ..stages.plant import Plant
 from . import failure
 from .counts import best_count
+from .empty_intervals import without_empty_intervals
 from .jumps import jumped
 from .starts import Starts
 
@@ -92,7 +93,7 @@ class Search:
     def _past_jumps(self, found: Iterate) -> Iterate:
         """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
         formulas, nx = self.plant.field.formulas, self.plant.nx
-        if found.abnormal or graph.is_affine(formulas.rate[:-1], formulas.z[nx:]):
+        if found.abnormal or graph.is_affine(formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]):
             return found
         for better in jumped(self.transcription, self.schedule, found, seed=0)[-1:]:
             try:
@@ -164,7 +165,7 @@ class Search:
                 raise NoSolution(failure.OUT_OF_REACH, found.iterate)
             return self.transcription.explore(self.schedule, found.iterate, NEAR, ROOM)
 
-        if self.plant.equations.boundary.constrains_end:
+        if self.plant.equations.boundary.constrains_end or len(self.plant.components):
             yield attempt
 
     def _from_other_starts(self) -> Iterator[Attempt]:
@@ -184,7 +185,11 @@ class Search:
 def first_schedule(plant: Plant) -> Schedule:
     """The problem's own intervals; where their number is unknown, a grid that stretches."""
     grid = plant.equations.grid
-    return grid.stretched(COARSE_INTERVALS) if grid.counts_intervals else grid.schedule()
+    if not grid.counts_intervals:
+        return grid.schedule()
+    if plant.is_digital:  # What it says of the samples is only right near their true number.
+        return grid.stretched(grid.intervals_until(plant.units.time))
+    return grid.stretched(COARSE_INTERVALS)
 
 
 def finished(transcription: Transcription, rough: Iterate) -> Iterate:
@@ -197,6 +202,8 @@ def finished(transcription: Transcription, rough: Iterate) -> Iterate:
         best = best_count(transcription, rough)
     else:
         best = transcription.refine(grid.schedule(), rough)
+    if grid.free_sampling:
+        best = without_empty_intervals(transcription, best)
     if grid.free and best.path.times[-1] < 10 * SHORTEST * transcription.plant.units.time:
         raise SolveError(
             "the best final time found is zero, which leaves nothing to control; give it a min"

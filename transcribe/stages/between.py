@@ -5,9 +5,11 @@ import numpy as np
 from ..errors import SolveError
 from ..integration.dense import costates_at, moved_until
 from ..integration.error_control import resolve
+from ..integration.flow import Collocated
 from ..integration.pieces import Spans
 from ..model.grid import Schedule
-from ..numerics import Array
+from ..numerics import Array, finite
+from ..numerics.sampling import ranges
 from .path import Path
 from .plant import Plant
 from .stages import Stages
@@ -17,7 +19,10 @@ ACCURACY = 1e-11
 
 
 def between_samples(plant: Plant, path: Path, p0: float, k: Array, t: Array) -> Array:
-    """q(t), or p(t) if the path has forces, (len(t), n), for times that lie in the intervals k."""
+    """q(t), or p(t) if the path has forces, (len(t), n), for times that lie in the intervals k.
+
+    The path's costates are those after any jump, and so is p(t).
+    """
     if len(k) == 0:
         return np.empty((0, plant.n))
     needed, span = np.unique(k, return_inverse=True)
@@ -32,10 +37,50 @@ def between_samples(plant: Plant, path: Path, p0: float, k: Array, t: Array) -> 
         if path.forces is None:
             result = path.x[k, : plant.n] + moved_until(motion, span, share)
         else:
-            later = path.forces.costates[needed + 1, : plant.n]
-            result = costates_at(
-                motion, np.column_stack([later, np.full(len(later), p0)]), span, share
-            )
+            later = (path.forces.costates + p0 * _sample_cost_slope(plant, path))[needed + 1]
+            weights = np.column_stack([later[:, : plant.n], np.full(len(later), p0)])
+            result = costates_at(motion, weights, span, share)
+            result -= _jumps_ahead(plant, path, motion, span, k, t)
     if not np.isfinite(result).all():
         raise SolveError("the dynamics cannot be integrated between the samples of this solution")
     return result
+
+
+def _sample_cost_slope(plant: Plant, path: Path) -> Array:
+    """(K+1, nx)."""
+    slope, field = np.zeros_like(path.x), plant.field
+    if sample_cost := plant.compiled.sample_cost:
+        z = np.hstack([path.x[:-1], path.u])
+        instants = field.beside(field.instants(path.times[:-1]), z, 0, path.times[-1])
+        slope[:-1] = sample_cost.slopes(z, instants, field.parameters)[1][:, 0, : plant.nx]
+    return slope
+
+
+def _jumps_ahead(
+    plant: Plant, path: Path, motion: Collocated, span: Array, k: Array, t: Array
+) -> Array:
+    """The jumps after each t and up to the end of its interval, carried back to t."""
+    assert path.forces
+    field, times, pushes = plant.field, path.times, path.forces.pushes
+    place, push = ranges(*np.searchsorted(pushes.time, [t, times[k + 1]], side="right"))
+    total = np.zeros((len(t), plant.n))
+    if not place.size:
+        return total
+    when, stage = pushes.time[push], k[place]
+    until = motion.until(span[place], field.instants(when))
+    before = until.z.copy()
+    before[:, : plant.n] += until.increments[:, :-1]
+    # On a sampling time, the contact is with the control for which the constraint is tighter.
+    after = np.hstack([path.x[:-1], path.u])[np.minimum(stage + 1, len(path.u) - 1)]
+    each = np.arange(len(push)), pushes.component[push]
+    sides = [
+        [part[each] for part in plant.components.function.slopes(z, field.instants(when), field.parameters)]
+        for z in (before, after)
+    ]
+    on_sample = (when == times[stage + 1]) & (when < times[-1])
+    is_after = on_sample & (np.abs(sides[1][0]) < np.abs(sides[0][0]))
+    jumps = pushes.force[push, None] * np.where(is_after[:, None], sides[1][1], sides[0][1])
+    weights = np.pad(jumps[:, : plant.n], ((0, 0), (0, 1)))
+    share = finite((t[place] - times[stage]) / (when - times[stage]))
+    np.add.at(total, place, costates_at(until, weights, each[0], np.clip(share, 0, 1)))
+    return total

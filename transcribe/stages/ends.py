@@ -45,20 +45,28 @@ class EndValues(NamedTuple):
 class Ends:
     """g lies in `set`. It lists the ends that have bounds, and then the general function.
 
-    Its first `added` components are not the user's: they bound a free final time.
+    Its first `added` components are not the user's: they bound the time and the memory in x.
     """
 
-    def __init__(self, formulas: EndFormulas, equations: Equations, schedule: Schedule) -> None:
+    def __init__(
+        self, formulas: EndFormulas, equations: Equations, schedule: Schedule, memory: Array
+    ) -> None:
+        """`memory` is what the last entries of x hold at the start."""
         self._formulas, self._numbers = formulas, (schedule.fixed[-1], equations.parameters)
         boundary, n, nx = equations.boundary, equations.n, len(formulas.pairs) // 2
-        self.set, self.labels = boundary.set, boundary.labels
+        added = [(nx - len(memory) + i, held, held, "`before`") for i, held in enumerate(memory)]
+        final_time = schedule.earliest, schedule.latest, "the final time"
+        if equations.grid.free_sampling:
+            added = [(nx + n, *final_time), (n, 0.0, 0.0, "t = 0"), *added]
+        elif equations.grid.free:
+            added = [(n, *final_time), *added]
+        self.set, self.labels, self.added = boundary.set, boundary.labels, len(added)
         # The entries of the ends that the first components of g, and the first rows, are.
         self.bounded = np.where(boundary.bounded < n, 0, nx - n) + boundary.bounded
-        self.added = nx - n
-        if equations.grid.free:
-            self.set = self.set.after(np.array([schedule.earliest]), np.array([schedule.latest]))
-            self.labels = ("the final time", *self.labels)
-            self.bounded = np.append(n, self.bounded)
+        if added:
+            entries, lower, upper, labels = zip(*added)
+            self.set = self.set.after(np.array(lower), np.array(upper))
+            self.labels, self.bounded = labels + self.labels, np.append(entries, self.bounded)
         self.rows = self.set.as_rows
         self._picks = np.eye(2 * nx)[self.bounded]
 
@@ -69,14 +77,16 @@ class Ends:
 
     @cached_property
     def is_target(self) -> Array:
-        """(rows,): those that are no mere bounds on the start."""
+        """(rows,): the user's rows that are no mere bounds on the start."""
         at_start = np.flatnonzero(self.bounded < self._picks.shape[1] // 2)
-        return ~np.isin(np.arange(self.rows.rows), at_start)
+        rows = np.arange(self.rows.rows)
+        return ~np.isin(rows, at_start) & (rows >= self.added)
 
     @cached_property
     def pairs(self) -> Array:
         """(2 nx, 2 nx): the ends that can meet in a second derivative, or in a squared miss."""
-        return self._formulas.pairs | (self.reads.T @ self.reads)
+        alone = np.eye(len(self._formulas.pairs), dtype=bool)
+        return alone | self._formulas.pairs | (self.reads.T @ self.reads)
 
     def at(self, x: Array) -> EndValues:
         """The values for the trajectory x (K+1, nx)."""

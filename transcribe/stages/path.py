@@ -7,15 +7,30 @@ import numpy as np
 from ..numerics import Array
 
 
-class Forces(NamedTuple):
-    """The costates (K+1, nx), and the forces on the rows (K, rows) and on the end rows.
+class Pushes(NamedTuple):
+    """Forces on components of the constraints, whatever the probes: each at a time.
 
-    They go with p0 = -1. A force is positive on an upper bound.
+    At a sampling time, `side` is 1 for the interval that starts there and -1 for the one that ends.
+    """
+
+    component: Array = np.empty(0, dtype=int)
+    time: Array = np.empty(0)
+    side: Array = np.empty(0)
+    force: Array = np.empty(0)
+
+
+class Forces(NamedTuple):
+    """The costates (K+1, nx), the forces on the rows of Ω (K, rows) and on the end rows, and those
+    on the constraints. They go with p0 = -1. A force is positive on an upper bound.
+
+    The costates are those with which each stage is entered. They then make the `jumps` (K+1, nx).
     """
 
     costates: Array
     rows: Array
     ends: Array
+    pushes: Pushes = Pushes()
+    jumps: Array | float = 0.0
 
 
 class Path(NamedTuple):

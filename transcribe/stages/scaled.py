@@ -12,6 +12,7 @@ import numpy as np
 from ..model.region import Region
 from ..numerics import Array, finite
 from ..numerics.staged import Constraints, Curvature
+from .contacts import pushes_on, row_forces, sample_jumps
 from .path import Forces, Path
 from .plant import Scale
 from .stages import Expansion
@@ -30,15 +31,19 @@ class Scaling:
 
     def __init__(self, near: Expansion, scale: Scale) -> None:
         stages = near.stages
-        self.stages, self.scale = stages, scale
+        self.stages, self.scale, self._near = stages, scale, near
         self.layout, intervals, nx = stages.layout, stages.intervals, stages.plant.nx
         self.state_unit, self.end_unit = scale.z[:nx], np.tile(scale.z[:nx], 2)
         self.variable_unit = np.resize(scale.z, self.layout.variables)
         g_size = finite(np.abs(near.ends.g_slope) @ self.end_unit)
         g_size = np.where(g_size > 0, g_size, finite(np.abs(near.ends.g)))
+        row_unit = np.ones(stages.lower.shape)
+        row_unit[:, : stages.omega.rows] = _row_sizes(stages.omega, scale.z[nx:])
+        if stages.probes:
+            row_unit[stages.probe_rows] = near.component_sizes(scale.z)[stages.probes.component]
         self.unit = _flat(
             np.tile(self.state_unit / intervals, intervals),
-            np.tile(_row_sizes(stages.omega, scale.z[nx:]), intervals),
+            row_unit,
             _row_sizes(stages.ends.rows, g_size) / intervals,
         )
         zeros, ends = np.zeros(self.layout.defects.size), stages.ends.rows
@@ -51,7 +56,8 @@ class Scaling:
         variables = _flat(np.hstack([path.x[:-1], path.u]), path.x[-1]) / self.variable_unit
         forces = np.zeros(self.layout.constraints)
         if path.forces is not None:
-            costates, rows, ends = path.forces
+            costates, rows, ends, pushes, _ = path.forces
+            rows = row_forces(self._near, rows, pushes)
             if ends.shape != self.layout.end_rows.shape:  # They were for other ends.
                 ends = np.zeros(self.layout.end_rows.shape)
             forces = _flat(costates[1:], rows, ends) / self.force_unit
@@ -70,10 +76,16 @@ class Scaling:
             variables[block[:, np.abs(variables[block]).max(axis=0) < ZERO]] = 0
         x, u = self.trajectory(variables)
         later, rows, ends = layout.split(point.forces * self.force_unit)
+        # Rounding is no contact, and nor is what a barrier leaves on the wrong side.
+        lower, upper, scaled = (layout.split(v)[1] for v in (self.lower, self.upper, point.forces))
+        bound = np.where(scaled > 0, upper, lower)
+        rows = np.where((np.abs(scaled) > ZERO) & np.isfinite(bound), rows, 0.0)
         costates = np.vstack([at.first_costate(later[0], -1.0, rows[0]), later])
         costates[:, np.abs(costates).max(axis=0) * self.state_unit < ZERO * self.scale.cost] = 0
         cost = at.cost if abs(at.cost) > ZERO_COST * self.scale.cost else 0.0
-        return Path(self.stages.times(x), x, u, Forces(costates, rows, ends), cost)
+        on_omega, jumps = rows[:, : self.stages.omega.rows], sample_jumps(at, -1.0, rows)
+        forces = Forces(costates, on_omega, ends, pushes_on(at, rows), jumps)
+        return Path(self.stages.times(x), x, u, forces, cost)
 
 
 class Scaled:
@@ -119,7 +131,8 @@ class Scaled:
         scaling, at = self.scaling, self.expansion
         costates, rows, ends = scaling.layout.split(forces * scaling.force_unit)
         weights = np.column_stack([costates, np.full(len(costates), -cost)])
-        return self.in_units(at.hessian(weights, rows), at.stages.ends.hessian(at.x, -cost, ends))
+        blocks = at.hessian(weights, rows) + at.sliding_hessian(rows)
+        return self.in_units(blocks, at.stages.ends.hessian(at.x, -cost, ends))
 
     def in_units(self, blocks: Array, corner: Array) -> Curvature:
         """From Hessians in the user's units, and in the signs of the Hamiltonian."""

@@ -4,6 +4,7 @@ x[k+1] = x[k] + increment_k(z[k])        cost = Σ cost_k(z[k]) + φ(x[0], x[K])
 lower <= rows_k(z[k]) <= upper           g(x[0], x[K]) in S
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,28 +18,55 @@ from ..integration.motion import Motion
 from ..integration.pieces import Spans
 from ..model.grid import Schedule
 from ..model.guess import plain_guess
-from ..numerics import Array, staged
+from ..numerics import Array, finite, staged
 from ..numerics.sampling import at_nodes, on_intervals
 from .ends import Ends, EndValues
 from .path import Forces, Path
 from .plant import Plant, Scale
+from .probed import Probed
+from .probes import NO_PROBES, Probes
 
 
 class Stages:
-    """The rows of each stage are those of Ω. Its first rows are bounds on the entries `bounded`."""
+    """The rows of each stage are those of Ω, and then one for each of its `probes`.
+
+    Stages with fewer probes than others are filled up with rows that have no bounds.
+    """
 
     def __init__(self, plant: Plant, schedule: Schedule) -> None:
         self.plant, self.schedule, self.intervals = plant, schedule, schedule.intervals
-        self.ends = Ends(plant.compiled.ends, plant.equations, schedule)
-        instants = np.column_stack([schedule.fixed, schedule.moving])[:, : 1 + plant.free]
-        self.spans = Spans(instants[:-1], instants[1:])
-        omega = plant.equations.control_set
+        remembered = plant.memory.start(plant.equations.before)
+        self.ends = Ends(plant.compiled.ends, plant.equations, schedule, remembered)
+        if plant.free_sampling:
+            self.spans = Spans(*np.tile([[[0.0, 1, 0]], [[0, 1, 1]]], (1, self.intervals, 1)))
+        else:
+            instants = np.column_stack([schedule.fixed, schedule.moving])[:, : 1 + plant.timed]
+            self.spans = Spans(instants[:-1], instants[1:])
+        omega = plant.control_set
         self.omega = omega.as_rows
-        self.bounded = plant.nx + np.flatnonzero(
-            np.isfinite([omega.lower, omega.upper]).any(axis=0)
-        )
-        self.lower = np.tile(self.omega.row_lower, (self.intervals, 1))
-        self.upper = np.tile(self.omega.row_upper, (self.intervals, 1))
+        # The entries of z that the first rows of Ω bound.
+        self.bounded = plant.nx + np.flatnonzero(np.isfinite([omega.lower, omega.upper]).any(axis=0))
+        self._place(NO_PROBES)
+
+    def with_probes(self, probes: Probes) -> "Stages":
+        stages = copy.copy(self)
+        vars(stages).pop("layout", None)
+        stages._place(probes)
+        return stages
+
+    def _place(self, probes: Probes) -> None:
+        omega, holds = self.omega, self.plant.equations.holds
+        self.probes, self.probe_rows = probes, (probes.stage, omega.rows + probes.slot)
+        shape = self.intervals, omega.rows + probes.slot.max(initial=-1) + 1
+        self.lower, self.upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+        self.lower[:, : omega.rows], self.upper[:, : omega.rows] = omega.row_lower, omega.row_upper
+        self.lower[self.probe_rows] = np.where(probes.idle, -np.inf, probes.lower)
+        self.upper[self.probe_rows] = np.where(probes.idle, np.inf, probes.upper)
+        if (holds > 1).any():  # A slow control is bounded where it is chosen, and not again.
+            kept = np.arange(self.intervals)[:, None] % holds > 0
+            repeated = ~(~kept @ self.plant.control_set.reads.T)
+            self.lower[:, : omega.rows][repeated] = -np.inf
+            self.upper[:, : omega.rows][repeated] = np.inf
 
     @cached_property
     def layout(self) -> staged.Layout:
@@ -46,62 +74,70 @@ class Stages:
         return staged.layout(self.intervals, self.plant.nz, rows, self.ends.reads, self.ends.pairs)
 
     def times(self, x: Array) -> Array:
-        return self.schedule.times(x[0, self.plant.n] if self.plant.free else 0.0)
+        if self.plant.free_sampling:
+            return x[:, self.plant.n]
+        return self.schedule.times(x[0, self.plant.n] if self.plant.timed else 0.0)
 
     def resolved(
         self, x: Array, u: Array, scale: Scale, tolerance: float, near: "Expansion | None" = None
     ) -> "Expansion":
         """The stages at (x, u), integrated to `tolerance`. The mesh starts as that of `near`."""
         z, field = np.hstack([x[:-1], u]), self.plant.field
-        if self.plant.compiled.exact:
+        if self.plant.compiled.exact and not self.probes.inner.any():
             motion = exact(field, np.diff(self.schedule.fixed), z, scale.z, van_loan)
             return Expansion(self, x, u, motion, 0.0)
         start = near.motion if near and isinstance(near.motion, Collocated) else None
-        return Expansion(self, x, u, *resolve(field, self.spans, z, scale.joined, tolerance, start))
+        found, error = resolve(field, self.spans, z, scale.joined, tolerance, start)
+        share = near.slid if near and near.stages is self else None
+        return Expansion(self, x, u, found, error, share)
 
     def replay(self, start: Array, u: Array, scale: Scale, tolerance: float) -> Array:
         """The states (K+1, nx) that the controls give, NaN from where the trajectory is lost."""
-        plant = self.plant
-        x = np.tile(start, (self.intervals + 1, 1))
+        plant, n = self.plant, self.plant.n
+        times = self.times(start[None])
+        if plant.free_sampling:
+            times = np.append(0, np.cumsum(u[:, -1]))
+        x = plant.path(times, start[:n], u[:, : plant.m]).x
         z = np.hstack([x[:-1], u])
         if plant.compiled.exact:
             motion = exact(plant.field, np.diff(self.schedule.fixed), z, scale.z, van_loan)
-            x[:, : plant.n] += motion.replayed()
+            x[:, :n] += motion.replayed()
         else:
-            x[1:, : plant.n] = replayed(plant.field, self.spans, z, scale.joined, tolerance)
+            x[1:, :n] = replayed(plant.field, self.spans, z, scale.joined, tolerance)
         return x
-
-    def path(self, final_time: float, q: Array, controls: Array) -> Path:
-        """From the user's states and controls on these intervals."""
-        return Path(self.schedule.times(final_time), self.plant.widened(q, final_time), controls)
 
     def plain_path(self, final_time: float) -> Path:
         """The problem's guess, until the nearest final time that is allowed."""
         times = self.schedule.times_near(final_time)
-        return self.path(times[-1], *plain_guess(self.plant.equations, times))
+        return self.plant.path(times, *plain_guess(self.plant.equations, times))
 
     def adopted(self, path: Path) -> Path:
         """The same curves on these intervals, stretched to a final time that they allow."""
-        times = self.schedule.times_near(path.times[-1])
-        if np.array_equal(times, path.times):
+        plant, times = self.plant, self.schedule.times_near(path.times[-1])
+        if plant.free_sampling and len(times) == len(path.times):
+            is_right = abs(path.times[-1] - times[-1]) <= 1e-9 * times[-1]
+            times = path.times if is_right else path.times * (times[-1] / path.times[-1])
+        if np.array_equal(times, path.times) and path.x.shape[1] == plant.nx:
             return path
         shares = times / times[-1], path.times / path.times[-1]
-        q = at_nodes(*shares, path.x[:, : self.plant.n])
-        moved = self.path(times[-1], q, on_intervals(*shares, path.u))
-        if path.forces is None:
+        q = at_nodes(*shares, path.x[:, : plant.n])
+        moved = plant.path(times, q, on_intervals(*shares, path.u[:, : plant.m]))
+        if path.forces is None or path.x.shape[1] != plant.nx:
             return moved
         # A force on Ω grows with the length of its interval.
         lengths = np.maximum(np.diff(shares[1]), 1e-9)[:, None]
         rows = on_intervals(*shares, path.forces.rows / lengths) * np.diff(shares[0])[:, None]
-        costates = at_nodes(*shares, path.forces.costates)
-        return moved._replace(forces=Forces(costates, rows, path.forces.ends))
+        costates, pushes = at_nodes(*shares, path.forces.costates), path.forces.pushes
+        pushes = pushes._replace(time=pushes.time * (times[-1] / path.times[-1]))
+        return moved._replace(forces=Forces(costates, rows, path.forces.ends, pushes))
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """The stages at one trajectory, in the user's units. Derivatives are computed on demand.
 
-    `error` is that of the integration, in units, when it was last measured on this mesh.
+    `error` is that of the integration, in units, when it was last measured on this mesh. `share`
+    is where the probes were last, if they have slid from their own.
     """
 
     stages: Stages
@@ -109,10 +145,12 @@ class Expansion:
     u: Array
     motion: Motion
     error: float
+    share: Array | None = None
 
     def moved_to(self, x: Array, u: Array) -> "Expansion":
         """Another trajectory, integrated on the same mesh."""
-        return replace(self, x=x, u=u, motion=self.motion.again(np.hstack([x[:-1], u])))
+        motion = self.motion.again(np.hstack([x[:-1], u]))
+        return replace(self, x=x, u=u, motion=motion, share=self.slid)
 
     def has_mesh_of(self, other: "Expansion") -> bool:
         if not (isinstance(self.motion, Collocated) and isinstance(other.motion, Collocated)):
@@ -130,14 +168,50 @@ class Expansion:
         return np.hstack([self.x[:-1], self.u])
 
     @cached_property
+    def probed(self) -> Probed:
+        stages = self.stages
+        share = stages.probes.share if self.share is None else self.share
+        return Probed(stages.plant, stages.spans, stages.probes, self.z, self.motion, share)
+
+    @property
+    def slid(self) -> Array | None:
+        return self.probed.share if "probed" in vars(self) else self.share
+
+    @cached_property
+    def at_samples(self) -> tuple[Array, Array, Array]:
+        """The arguments of a `Pointwise` function at the start of each interval."""
+        field, horizon = self.stages.plant.field, self.stages.times(self.x)[-1]
+        return self.z, field.beside(self.stages.spans.begin, self.z, 0, horizon), field.parameters
+
+    @cached_property
     def increments(self) -> Array:
         """(K, nx+1): of x and of the cost."""
-        return self.stages.plant.padded(self.motion.increments)
+        plant = self.stages.plant
+        increments = plant.padded(self.motion.increments)
+        if plant.nx > plant.n:
+            increments[:, :-1] += self.z @ plant.compiled.carry.T
+        if sample_cost := plant.compiled.sample_cost:
+            increments = increments.copy()
+            increments[:, -1:] += sample_cost.values(*self.at_samples)[0]
+        return increments
 
     @cached_property
     def jacobian(self) -> Array:
         """(K, nx+1, nz)."""
-        return self.stages.plant.padded(self.motion.jacobian)
+        plant = self.stages.plant
+        jacobian = plant.padded(self.motion.jacobian)
+        if plant.nx > plant.n:
+            jacobian[:, :-1] += plant.compiled.carry
+        if plant.compiled.sample_cost:
+            jacobian = jacobian.copy()
+            jacobian[:, -1] += self.sample_cost_slope
+        return jacobian
+
+    @cached_property
+    def sample_cost_slope(self) -> Array:
+        """(K, nz)."""
+        sample_cost = self.stages.plant.compiled.sample_cost
+        return sample_cost.slopes(*self.at_samples)[1][:, 0] if sample_cost else 0 * self.z
 
     @cached_property
     def defects(self) -> Array:
@@ -146,14 +220,34 @@ class Expansion:
     @cached_property
     def rows(self) -> Array:
         """(K, rows)."""
-        return self.stages.omega.values(self.u)
+        stages = self.stages
+        rows = np.zeros(stages.lower.shape)
+        rows[:, : stages.omega.rows] = stages.omega.values(self.u)
+        if stages.probes:
+            rows[stages.probe_rows] = np.where(stages.probes.idle, 0.0, self.probed.values)
+        return rows
 
     @cached_property
     def normals(self) -> Array:
         """(K, rows, nz)."""
-        normals = np.zeros((*self.rows.shape, self.stages.plant.nz))
-        normals[..., self.stages.plant.nx :] = self.stages.omega.gradients(self.u)
+        stages = self.stages
+        normals = np.zeros((*stages.lower.shape, stages.plant.nz))
+        normals[:, : stages.omega.rows, stages.plant.nx :] = stages.omega.gradients(self.u)
+        if stages.probes:
+            idle = stages.probes.idle[:, None]
+            normals[stages.probe_rows] = np.where(idle, 0.0, self.probed.normals)
         return normals
+
+    def component_sizes(self, unit: Array) -> Array:
+        """How much each component changes, as a rule, over a `unit` (nz,) of every variable."""
+        values, slopes = self._components_at_samples
+        sizes = np.sort(np.abs(finite(slopes)) @ unit, axis=0)[len(values) * 3 // 4]
+        sizes = np.where(sizes > 0, sizes, np.abs(finite(values)).max(axis=0))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def _components_at_samples(self) -> list[Array]:
+        return self.stages.plant.components.function.slopes(*self.at_samples)
 
     @cached_property
     def ends(self) -> EndValues:
@@ -177,9 +271,22 @@ class Expansion:
         return later + slope[: len(later)]
 
     def hessian(self, weights: Array, forces: Array) -> Array:
-        """(K, nz, nz): the derivative of `slopes`."""
-        plant, omega = self.stages.plant, self.stages.omega
-        blocks = self.motion.hessian(plant.integrated(weights))
-        if omega.balls:
-            blocks[:, plant.nx :, plant.nx :] -= omega.curvature(forces)
+        """(K, nz, nz): the derivative of `slopes`, with each probe at a frozen instant."""
+        stages, plant = self.stages, self.stages.plant
+        on_motion, bends = plant.integrated(weights), None
+        if stages.probes and forces[stages.probe_rows].any():
+            bends, more = self.probed.hessian(-forces[stages.probe_rows])
+            on_motion = on_motion + more
+        blocks = self.motion.hessian(on_motion)
+        if bends is not None:
+            blocks += bends
+        if sample_cost := plant.compiled.sample_cost:
+            blocks += sample_cost.curvature(*self.at_samples, weights[:, -1:])[0]
+        if stages.omega.balls:
+            blocks[:, plant.nx :, plant.nx :] -= stages.omega.curvature(forces)
         return blocks
+
+    def sliding_hessian(self, forces: Array) -> Array | float:
+        """What the movement of the peaks adds to that."""
+        stages = self.stages
+        return -self.probed.sliding_curvature(forces[stages.probe_rows]) if stages.probes else 0.0

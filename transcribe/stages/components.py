@@ -1,0 +1,116 @@
+"""All that a problem constrains along the way, as one vector function of t and z."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..integration.field import Formulas
+from ..integration.pointwise import Pointwise
+from ..model import graph
+from ..model.equations import Equations
+from ..numerics import Array
+
+# The kinds of component. A `HOLD` is the change of a slow control, and a `WAYPOINT` is a state.
+PATH, SAMPLE, HOLD, WAYPOINT = range(4)
+
+
+class Components:
+    """The `expressions` of each kind, in that order. Those of the path come first."""
+
+    def __init__(self, formulas: Formulas, expressions: list[ca.SX]) -> None:
+        self._formulas, self._path = formulas, expressions[PATH]
+        self._all = ca.vertcat(*expressions)
+        self.kind = np.repeat(np.arange(4), [each.numel() for each in expressions])
+        self.path_size = self._path.numel()
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @cached_property
+    def function(self) -> Pointwise:
+        return self._formulas.pointwise(self._all)
+
+    @cached_property
+    def _rate(self) -> ca.SX:
+        return self._formulas.rate_of(self._path)
+
+    @cached_property
+    def with_rates(self) -> Pointwise:
+        """h of the path, and then its rate along the motion."""
+        return self._formulas.pointwise(ca.vertcat(self._path, self._rate))
+
+    @cached_property
+    def turning(self) -> Pointwise:
+        """That rate, and then the rate of that."""
+        return self._formulas.pointwise(ca.vertcat(self._rate, self._formulas.rate_of(self._rate)))
+
+    @cached_property
+    def reads(self) -> Array:
+        """(components, 1 + nz): whether each one reads t, and each entry of z."""
+        return graph.incidence(self._all, ca.vertcat(self._formulas.t, self._formulas.z))
+
+    @cached_property
+    def moves(self) -> Array:
+        """Those that can change within an interval."""
+        return self.reads[:, : 1 + self._formulas.n].any(axis=1)
+
+    @cached_property
+    def reads_controls(self) -> Array:
+        return self.reads[:, 1 + self._formulas.n :].any(axis=1)
+
+    @cached_property
+    def may_jump(self) -> Array:
+        """Those that can have two values at a sampling time."""
+        t = self._formulas.t
+        smooth = [graph.is_smooth(h, t) for h in self._all.nonzeros()]
+        return self.reads_controls | ~np.array(smooth, dtype=bool)
+
+    @cached_property
+    def curves(self) -> Array:
+        """Those of the path that can peak inside an interval, since their rate is not constant."""
+        formulas = self._formulas
+        moving = ca.vertcat(formulas.t, formulas.z[: formulas.n])
+        smooth = [graph.is_smooth(h, moving) for h in self._path.nonzeros()]
+        return graph.incidence(self._rate, moving).any(axis=1) | ~np.array(smooth, dtype=bool)
+
+    @cached_property
+    def bounded(self) -> Array:
+        """For a plain bound, the entry of z that it bounds. For any other, -1."""
+        formulas, reads = self._formulas, self.reads
+        single = reads[:, 1:].sum(axis=1) == 1
+        if formulas.clock_entries:
+            single &= ~reads[:, 0]
+        for j in np.flatnonzero(single):
+            single[j] = graph.is_affine(self._all[int(j)], formulas.z)
+        return np.where(single, reads[:, 1:].argmax(axis=1), -1)
+
+
+def label(equations: Equations, component: int, time: float, force: float) -> str | None:
+    """The inequality on which a force rests, as the user would write it. None for a `HOLD`."""
+    stated = equations.path.labels + equations.samples.labels
+    sign = "<=" if force > 0 else ">="
+    if component < len(stated):
+        return stated[component].replace("==", sign)
+    state = component - len(stated) - int(np.sum(equations.holds > 1))
+    if state < 0:
+        return None
+    bounding = [w for w in equations.waypoints if np.isfinite([w.lower[state], w.upper[state]]).any()]
+    waypoint = min(bounding, key=lambda waypoint: abs(waypoint.time - time))
+    bound = (waypoint.upper if force > 0 else waypoint.lower)[state]
+    return f"{equations.states[state]} {sign} {bound:.12g}"
+
+
+def labelled(equations: Equations) -> dict[str, tuple[int, float]]:
+    """The component, and the sign of its force, for each `label` that there can be."""
+    stated = equations.path.size + equations.samples.size
+    places = [(component, 0.0) for component in range(stated)]
+    for time, lower, upper in equations.waypoints:
+        first = stated + int(np.sum(equations.holds > 1))
+        states = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        places += [(first + int(state), time) for state in states]
+    return {
+        str(label(equations, component, time, sign)): (component, sign)
+        for component, time in places
+        for sign in (-1.0, 1.0)
+    }

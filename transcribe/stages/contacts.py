@@ -1,0 +1,91 @@
+"""The forces on the constraints: on the rows of one set of probes, and as a user reads them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.equations import Equations
+from ..numerics import Array
+from .components import label, labelled
+from .path import Pushes
+from .stages import Expansion
+
+# Instants within this share of an interval of each other are one contact.
+SAME_CONTACT = 1e-7
+
+
+class Contact(NamedTuple):
+    """A constraint that binds at `time`. Relaxing it by ε improves the cost by ε `multiplier`."""
+
+    constraint: str
+    time: float
+    multiplier: float
+
+
+def pushes_on(at: Expansion, row_forces: Array) -> Pushes:
+    """From the forces (K, rows)."""
+    stages = at.stages
+    if not stages.probes:
+        return Pushes()
+    force, time, side = row_forces[stages.probe_rows], at.probed.times, _sides(at)
+    times = stages.times(at.x)
+    time = np.where(side == 0, time, times[stages.probes.stage + (side < 0)])
+    pushes = Pushes(stages.probes.component, time, side, force)
+    return Pushes(*(part[force != 0] for part in pushes))
+
+
+def row_forces(at: Expansion, on_omega: Array, pushes: Pushes) -> Array:
+    """(K, rows), with each push on the nearest probe of its component."""
+    stages, probes = at.stages, at.stages.probes
+    forces = np.zeros(stages.lower.shape)
+    forces[:, : stages.omega.rows] = on_omega
+    if not probes:
+        return forces
+    nudge = SAME_CONTACT * np.diff(stages.times(at.x)).mean()
+    ours, theirs = at.probed.times + nudge * _sides(at), pushes.time + nudge * pushes.side
+    for component in np.intersect1d(pushes.component, probes.component[~probes.idle]):
+        own = np.flatnonzero((probes.component == component) & ~probes.idle)
+        own = own[np.argsort(ours[own])]
+        chosen = pushes.component == component
+        nearest = own[np.searchsorted((ours[own][1:] + ours[own][:-1]) / 2, theirs[chosen])]
+        rows = tuple(index[nearest] for index in stages.probe_rows)
+        np.add.at(forces, rows, pushes.force[chosen])
+    return forces
+
+
+def sample_jumps(at: Expansion, p0: float, row_forces: Array) -> Array:
+    """(K+1, nx): how far p jumps as each interval starts."""
+    stages, nx = at.stages, at.stages.plant.nx
+    jumps = np.zeros_like(at.x)
+    jumps[:-1] = -p0 * at.sample_cost_slope[:, :nx]
+    if stages.probes:
+        force = row_forces[stages.probe_rows] * (_sides(at) > 0)
+        np.add.at(jumps, stages.probes.stage, force[:, None] * at.normals[stages.probe_rows][:, :nx])
+    return jumps
+
+
+def _sides(at: Expansion) -> Array:
+    share = at.probed.share
+    return 1.0 * (share < SAME_CONTACT) - (share > 1 - SAME_CONTACT)
+
+
+def contacts(equations: Equations, pushes: Pushes, factor: float = 1.0) -> tuple[Contact, ...]:
+    """In order of time, with the forces on one constraint at one instant added up."""
+    totals: dict[tuple[float, str], float] = {}
+    for component, time, _, force in zip(*(part.tolist() for part in pushes)):
+        if text := label(equations, component, time, force):
+            totals[time, text] = totals.get((time, text), 0.0) + factor * abs(force)
+    return tuple(Contact(text, time, totals[time, text]) for time, text in sorted(totals))
+
+
+def pushes_of(equations: Equations, listed: Iterable[Contact]) -> Pushes:
+    """The way back, which does not know the sides."""
+    known, rows = labelled(equations), []
+    for text, time, multiplier in listed:
+        if text not in known:
+            raise InputError(f"the solution has a contact with {text}, which the problem lacks")
+        component, sign = known[text]
+        rows.append((component, time, 0.0, sign * multiplier))
+    return Pushes(*map(np.array, zip(*rows)))
