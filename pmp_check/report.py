@@ -8,6 +8,7 @@ from typing import Any
 from transcribe.model.problem import Problem
 from transcribe.model.values import frozen
 from transcribe.numerics import Array
+from transcribe.stages.contacts import Contact
 
 from .sheet import Sheet
 
@@ -86,6 +87,7 @@ class Report:
         descent: at a saddle, a change (K, n + m) of each interval's first state and control along
             which the cost falls.
         notes: whatever else the reader should know.
+        contacts: where constraints bind, with the multipliers that fit best.
     """
 
     verdict: str
@@ -106,6 +108,7 @@ class Report:
     residuals: Array | None = None
     descent: Array | None = None
     notes: tuple[str, ...] = field(default=())
+    contacts: tuple[Contact, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", Conditions(self.conditions))
@@ -137,6 +140,7 @@ class Report:
             "conditions": {
                 name: {key: getattr(c, key) for key in parts} for name, c in self.conditions.items()
             },
+            "contacts": [contact._asdict() for contact in self.contacts],
             "notes": list(self.notes),
         }
 

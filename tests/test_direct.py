@@ -9,8 +9,8 @@ from support import from_text, in_units, parking, scalar, solved
 import pmp_check
 import transcribe
 from transcribe import Box, FreeTime, Polytope, SolveError
-from transcribe.stages.scaled import Scaled
 from transcribe.model.problem import equations
+from transcribe.stages.scaled import Scaled
 
 DRAG = """
 [time]

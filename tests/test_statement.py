@@ -174,7 +174,7 @@ def test_a_file_equals_its_twin_in_python(name):
 
 def test_what_the_files_say():
     rate = equations(loaded("rate_limit"))
-    assert rate.lags == ((0, None),) and rate.before.tolist() == [0] and rate.linear_quadratic
+    assert rate.lags == ((0, None),) and rate.before.tolist() == [0]
     assert rate.samples.labels == ("-0.5 <= u - previous(u) <= 0.5",) * 2
     assert rate.samples.function(0, 0, [3, 1], []).full().ravel().tolist() == [-2.5, 1.5]
     assert rate.path.size == 0 and rate.symbols().path.shape == (0, 1)

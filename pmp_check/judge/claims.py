@@ -47,13 +47,12 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
     descent, optimality = None, UNKNOWN
     if is_convex(trajectory.plant.equations):
         optimality = GLOBAL
-    elif not rests_on_switch(trajectory):
+    elif not rests_on_switch(trajectory, tolerance):
         if variation.is_minimum():
             optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
-        elif (descent := variation.descent(spare)) and degeneracy.tangents_are_feasible(
-            fit, tolerance
-        ):
-            optimality = SADDLE
+        elif descent := variation.descent(spare):
+            is_sure = degeneracy.tangents_are_feasible(fit, tolerance)
+            optimality = SADDLE if is_sure and not trajectory.grazes(tolerance) else UNKNOWN
     change = variation.gain * trajectory.sizes.cost_unit
     far = variation.control_step > HIDDEN * tolerance
     if optimality != SADDLE and far and is_material(trajectory, change, tolerance):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transcribe.errors import InputError
 from transcribe.model.candidate import Candidate
-from transcribe.model.grid import Schedule
+from transcribe.model.grid import Grid, Schedule
 from transcribe.model.guess import plain_guess
 from transcribe.numerics import Array, finite
 from transcribe.numerics.banded import propagated
@@ -24,43 +25,63 @@ TOO_COARSE = 100.0
 
 
 class Completed(NamedTuple):
-    """States (K+1, nx), NaN from where a replay was lost, and the names of what was chosen."""
+    """x (K+1, nx), NaN from where a replay was lost, u, and the names of what was chosen."""
 
     schedule: Schedule
     states: Array
+    controls: Array
     chosen: list[str]
 
 
 def completions(plant: Plant, candidate: Candidate) -> Iterator[Completed]:
     """The trajectories that the candidate may mean: one, unless free values have several optima."""
-    equations, n, controls = plant.equations, plant.n, candidate.controls
-    schedule = equations.grid.schedule(len(controls))
-    lower = np.append(equations.boundary.lower[:n], schedule.earliest)[: plant.nx]
-    upper = np.append(equations.boundary.upper[:n], schedule.latest)[: plant.nx]
+    equations, n, grid = plant.equations, plant.n, plant.equations.grid
+    schedule = grid.schedule(len(candidate.controls))
     stages, time = Stages(plant, schedule), plant.units.time
-    if equations.grid.counts_intervals:
+    if grid.counts_intervals:
         time = (schedule.earliest + schedule.latest) / 2
-    start = plant.widened(plain_guess(equations, np.array([0.0, time]))[0][0], time)
-    start, free = np.clip(start, lower, upper), lower < upper
+    times = _sampling_times(grid, candidate) if grid.free_sampling else schedule.times_near(time)
+    _, x, controls, *_ = plant.path(times, plain_guess(equations, times)[0], candidate.controls)
+    start, lower, upper = x[0].copy(), x[0].copy(), x[0].copy()
+    lower[:n], upper[:n] = equations.boundary.lower[:n], equations.boundary.upper[:n]
+    start[:n] = np.clip(start[:n], lower[:n], upper[:n])
     if candidate.states is not None:
-        start[:n], free[:n] = candidate.states[0], False
-    if schedule.free and (known := _final_time(schedule, candidate.times)) is not None:
-        start[n], free[n] = known, False
-    names = [*(f"initial({state})" for state in equations.states), "t_f"]
+        start[:n] = lower[:n] = upper[:n] = candidate.states[0]
+    if schedule.free and not grid.free_sampling:
+        if (known := _final_time(schedule, candidate.times)) is None:
+            lower[n], upper[n] = schedule.earliest + 1e-9 * start[n], schedule.latest
+        else:
+            start[n] = known
+    free, names = lower < upper, [*(f"initial({state})" for state in equations.states), "t_f"]
     chosen = [name for name, is_free in zip(names, free) if is_free]
-    lower[n:] += 1e-9 * start[n:]
     search = Search(stages, controls, start, free, (lower, upper))
     for first in search.optima() if chosen else [start]:
         if candidate.states is None:
             states = _replayed(stages, first, controls)
         else:
-            states = np.hstack([candidate.states, np.tile(first[n:], (len(candidate.states), 1))])
-        if len(states) == len(controls):
-            states = np.vstack([states, states[-1]])
-            states[-1] += stages.resolved(states, controls, plant.prior, ACCURACY).increments[
-                -1, :-1
-            ]
-        yield Completed(schedule, states, chosen)
+            states = _with_states(stages, x + (first - x[0]), controls, candidate.states)
+        yield Completed(schedule, states, controls, chosen)
+
+
+def _with_states(stages: Stages, x: Array, controls: Array, given: Array) -> Array:
+    """x with the states that are given. A final one that is left out is integrated."""
+    plant = stages.plant
+    x[: len(given), : plant.n] = given
+    if len(given) < len(x):
+        moved = stages.resolved(x, controls, plant.prior, ACCURACY).increments
+        x[-1, : plant.n] = given[-1] + moved[-1, : plant.n]
+    return x
+
+
+def _sampling_times(grid: Grid, candidate: Candidate) -> Array:
+    times = candidate.times
+    if times is not None and len(times) == len(candidate.controls) and not grid.free:
+        times = np.append(times, grid.span[1])
+    if times is None or len(times) == len(candidate.controls):
+        raise InputError(
+            'with times = "free", a candidate needs its sampling times and its final time'
+        )
+    return times
 
 
 def _final_time(schedule: Schedule, times: Array | None) -> float | None:

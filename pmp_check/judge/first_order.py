@@ -19,6 +19,7 @@ from ..report import (
 )
 from ..theorem import conditions as theorem
 from ..theorem import degeneracy
+from ..theorem.feasibility import feasible
 from ..theorem.fit import Fit
 from ..theorem.multipliers import Multipliers
 from ..theorem.supplied import Supplied
@@ -41,8 +42,8 @@ _NEARLY_REDUNDANT = (
     "cannot tell that from rounding. Rescale or drop that condition."
 )
 _UNCONFIRMED = (
-    "The candidate seems feasible, but the checker's second integrator cannot follow it, so nothing "
-    "confirms that. The plant may be too fast, or too near a singular point."
+    "The candidate seems feasible, but the checker's second integrator cannot follow it, so "
+    "nothing confirms that. The plant may be too fast, or too near a singular point."
 )
 _FLIPS = {
     (-1, 1, -1): "the costates have the opposite sign",
@@ -54,10 +55,7 @@ _FLIPS = {
 
 
 def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = None) -> Finding:
-    feasibility = {
-        check.__name__: check(trajectory, tolerance)
-        for check in (theorem.dynamics, theorem.control_set, theorem.boundary)
-    }
+    feasibility = feasible(trajectory, tolerance)
     if not _hold(feasibility):
         return Finding(
             INFEASIBLE, " ".join(c.cause for c in feasibility.values() if c.cause), feasibility
@@ -68,7 +66,7 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
         )
     if not trajectory.confirmed:
         return Finding(INCONCLUSIVE, _UNCONFIRMED, feasibility)
-    if obstacle := _obstacle(trajectory):
+    if obstacle := _obstacle(trajectory, tolerance):
         return Finding(
             INCONCLUSIVE,
             f"The candidate is feasible, but Theorem 1 needs smooth functions, and {obstacle}.",
@@ -84,12 +82,13 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
     return qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
 
 
-def _obstacle(trajectory: Trajectory) -> str | None:
+def _obstacle(trajectory: Trajectory, tolerance: float) -> str | None:
     if hidden := trajectory.plant.equations.hidden_parts():
         return f"{hidden[0]} cannot be seen into, so it may hide a kink. Write it as a formula"
-    if kink := kink_met(trajectory):
-        return f"the trajectory meets a kink or jump: {kink}"
-    regular = np.isfinite(trajectory.jacobian).all(axis=(1, 2))
+    if kink := kink_met(trajectory, tolerance):
+        return kink
+    slopes = np.concatenate([trajectory.jacobian, trajectory.expansion.normals], axis=1)
+    regular = np.isfinite(slopes).all(axis=(1, 2))
     if not regular.all():
         k = int(np.argmin(regular))
         return f"a derivative is not finite on interval {k} (t = {trajectory.times[k]:.6g})"
@@ -107,6 +106,8 @@ def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = No
         "averaged_gradient": theorem.averaged_gradient(multipliers, tolerance),
         "transversality": theorem.transversality(multipliers, tolerance, psi),
     }
+    if multipliers.trajectory.plant.free_sampling:
+        found["sampling_times"] = theorem.sampling_times(multipliers, tolerance)
     if multipliers.trajectory.schedule.free:
         found["final_time"] = theorem.final_time(multipliers, tolerance)
     if not _hold(found):
@@ -158,7 +159,7 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
 
 def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
     """Least squares spreads a misfit over all conditions and intervals. Trace it to its source."""
-    suspects = ["final_time"]
+    suspects = ["final_time", "sampling_times"]
     # With very few controls, free costates at the ends could explain anything.
     if trajectory.u.size > 2 * trajectory.plant.n:
         suspects.append("transversality")

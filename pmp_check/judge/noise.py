@@ -50,7 +50,7 @@ def _harmless_effect(trajectory: Trajectory, change: Array, tolerance: float) ->
     """What a change (K, m) of the controls does to the states (K+1, nx), unless that, or what it
     does to the cost, is more than noise."""
     plant, nx, jacobian = trajectory.plant, trajectory.plant.nx, finite(trajectory.jacobian)
-    effects = jacobian[..., nx:] @ change[..., None]
+    effects = jacobian[..., nx : nx + plant.m] @ change[..., None]
     moved = propagated(jacobian[:, :nx, :nx], effects[:, :nx])[..., 0]
     unit = np.maximum(trajectory.state_unit, np.minimum(plant.prior.z[:nx], 1))
     cost = np.abs(effects[:, nx]).sum() / max(trajectory.sizes.cost_unit, plant.prior.cost)

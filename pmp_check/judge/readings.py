@@ -14,7 +14,7 @@ from transcribe.stages.stages import Stages
 from ..motion.sizes import relative
 from ..motion.trajectory import Trajectory
 from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
-from ..theorem.conditions import lost
+from ..theorem.feasibility import lost
 from ..theorem.supplied import Supplied
 from .completion import Completed, completions, replay_error
 from .finding import Finding
@@ -81,18 +81,18 @@ def _examine(
     tolerance: float,
     given: Supplied | None,
 ) -> Examined:
-    schedule, states, chosen = completed
+    schedule, states, controls, chosen = completed
     times, known = Stages(plant, schedule).times(states), np.isfinite(states).all(axis=1)
     trajectory: Trajectory | None
     reached: Trajectory | None
     if known.all():
-        trajectory = reached = Trajectory(plant, schedule, states, candidate.controls)
+        trajectory = reached = Trajectory(plant, schedule, states, controls)
         finding = judge(trajectory, tolerance, given)
     else:
         k = max(int(np.argmin(known)) - 1, 0)
         condition = Condition(np.inf, tolerance, k, f"{lost(times, k)}.")
         finding, trajectory = Finding(INFEASIBLE, condition.cause, {"dynamics": condition}), None
-        reached = _before(plant, schedule, states, candidate.controls, k)
+        reached = _before(plant, schedule, states, controls, k)
     doubted = (
         candidate.states is None
         and finding.verdict != EXTREMAL
@@ -118,17 +118,17 @@ def _before(
 ) -> Trajectory | None:
     """The first k intervals."""
     part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
-    return (
-        Trajectory(plant, part, states[: k + 1], controls[:k]) if k and not schedule.free else None
-    )
+    return Trajectory(plant, part, states[: k + 1], controls[:k]) if k and not plant.timed else None
 
 
 def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Finding) -> list[str]:
     n = trajectory.plant.n
-    explained = candidate.time_rounding / trajectory.times[-1] * trajectory.schedule.free
+    explained = candidate.time_rounding / trajectory.times[-1] * trajectory.plant.timed
     if candidate.control_rounding is not None:
         spread = max(1.0, float(np.max(trajectory.sizes.reach / trajectory.state_unit)))
-        explained += spread * np.max(candidate.control_rounding / trajectory.control_unit)
+        explained += spread * np.max(
+            candidate.control_rounding / trajectory.control_unit[: trajectory.plant.m]
+        )
     if candidate.state_rounding is not None:
         explained += relative(candidate.state_rounding, trajectory.state_unit[:n]).max()
     worst = finding.worst

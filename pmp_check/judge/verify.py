@@ -14,6 +14,7 @@ from transcribe.model.problem import Problem, equations
 from transcribe.model.values import positive
 from transcribe.numerics import Array, finite
 from transcribe.solution import Solution
+from transcribe.stages.contacts import contacts
 from transcribe.stages.plant import plant_of
 
 from ..optimality.convexity import is_convex, is_hamiltonian_concave
@@ -136,11 +137,12 @@ def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Repor
         report,
         p0=multipliers.p0,
         psi=multipliers.psi[multipliers.trajectory.stages.ends.added :],
-        costates=multipliers.p[:, : stated.n],
-        averaged_gradient=multipliers.gradient,
-        residuals=np.abs(ascent(multipliers)[0]),
+        costates=multipliers.costates,
+        contacts=contacts(stated, multipliers.pushes),
+        averaged_gradient=multipliers.gradient_over_holds,
+        residuals=np.abs(ascent(multipliers)[0][:, : stated.m]),
         descent=finding.descent
-        and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1]]),
+        and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1][:, : stated.m]]),
     )
 
 
@@ -166,12 +168,9 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )
-    if parts := stated.nonsmooth_parts():
-        notes.append(
-            f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. The "
-            "verdict holds only as long as the trajectory meets no kink."
-        )
-    return notes
+    if finding.verdict != EXTREMAL and (parts := stated.nonsmooth_parts()):
+        notes.append(f"The problem is nonsmooth: it has {', '.join(parts[:5])}.")
+    return notes + stated.advice()
 
 
 def _final_time_on_bound(stated: Equations, final_time: float, tolerance: float) -> list[str]:

@@ -52,12 +52,12 @@ class Sizes(NamedTuple):
 def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
     """A state's size is how far it moves, and a control's its largest value, up to Ω's width."""
     plant, times = stages.plant, stages.times(x)
-    nx, equations, horizon, prior = plant.nx, plant.equations, times[-1], plant.prior
-    lower, upper = equations.control_set.hull
+    nx, horizon, prior = plant.nx, times[-1], plant.prior
+    lower, upper = plant.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)
     largest, moved = np.abs(x).max(axis=0), np.ptp(x, axis=0)
-    moved[plant.n :] = horizon
     control = np.minimum(np.abs(u).max(axis=0), width)
+    moved[plant.n :] = plant.sizes(moved[: plant.n], horizon, control[: plant.m])[plant.n : nx]
     t, z = inside(times, x, u, np.resize(spread(len(u), SAMPLED), SAMPLED))
     aside = z + ASIDE * np.append(moved, control) * np.cos(np.arange(z.size)).reshape(z.shape)
     rates, slopes = map(_typical, plant.slopes(t, z))
@@ -73,8 +73,14 @@ def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
     )
     size = np.append(state, control)
     pull = slopes[nx] + _typical(plant.curvature(t, z, np.eye(nx + 1)[nx])) @ size
+    if sample_cost := plant.compiled.sample_cost:
+        arguments = z, plant.field.instants(t), plant.field.parameters
+        bends = _typical(sample_cost.curvature(*arguments, np.ones(1))[0])
+        pull += (
+            (_typical(sample_cost.slopes(*arguments)[1][:, 0]) + bends @ size) * len(u) / horizon
+        )
     end_pull = _end_pull(stages.ends, x, state)
-    cost = horizon * (pull @ size + rates[nx] * equations.grid.free) + end_pull @ state
+    cost = horizon * (pull @ size + rates[nx] * plant.timed) + end_pull @ state
     estimate = prior.z
     unit = np.append(np.where(moved < QUIET * reach, np.maximum(reach, state), state), control)
     unit = np.where(unit > VANISHING * estimate, unit, estimate)

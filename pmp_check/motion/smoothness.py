@@ -1,4 +1,7 @@
-"""Theorem 1 is about functions that are C¹ in state and control. Find where they are not."""
+"""Theorem 1 is about functions that are C¹ in state and control. Find where they are not.
+
+A kink that the trajectory crosses does no harm: the motion over an interval is C¹ all the same.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,83 +33,109 @@ class Switching(NamedTuple):
     inputs: ca.SX
     points: Array
     step: Array
-    along_path: bool
+    integrated: bool
 
     def switches(self) -> Iterator[tuple[str, Batched]]:
-        for name, argument in graph.switches(self.value, roots=True):
-            if ca.depends_on(argument, self.inputs[1:]):
-                yield name, Batched([self.inputs], [argument])
+        for name, argument in graph.kinks_on(self.value, self.inputs[1:], roots=True):
+            yield name, Batched([self.inputs], [argument])
 
     def near(self, argument: Batched, points: Array) -> Array:
         before, at, after = (argument(points + s)[0][:, 0] for s in (-self.step, 0, self.step))
         return np.abs(at) <= np.abs(before - at) + np.abs(after - at)
 
+    def resting(self, argument: Batched) -> Array:
+        """The points from which the trajectory stays on a switch for a while."""
+        near = self.near(argument, self.points)
+        if self.integrated:
+            apart = np.diff(self.points[:, 0]) > ASIDE * self.points[-1, 0] / len(self.points)
+            near = np.append(near[1:] & near[:-1] & apart, False)
+        return near
 
-def kink_met(trajectory: Trajectory) -> str | None:
-    """Where the trajectory meets a point at which a value or a slope jumps, in words."""
-    for function in _switching(trajectory):
-        label, value, inputs, along, step, along_path = function
+
+def kink_met(trajectory: Trajectory, tolerance: float) -> str | None:
+    """Where the trajectory rests on a kink or meets a jump, in words."""
+    for function in _switching(trajectory, tolerance):
+        label, value, inputs, along, step, integrated = function
         slopes = Batched([inputs], [ca.vertcat(value, ca.gradient(value, inputs) * step / ASIDE)])
         size = np.abs(finite(slopes(np.vstack([along, along + 0.1 * step / ASIDE]))[0]))
-        size = np.append(size[:, 1:].max(), size[:, 1:].max(axis=0))
+        size = np.append(max(size[:, 1:].max(), ASIDE * size[:, 0].max()), size[:, 1:].max(axis=0))
         for name, argument in function.switches():
-            points = np.vstack([along, _crossed(trajectory, argument)]) if along_path else along
-            jumps = np.abs(slopes(points + 2 * step)[0] - slopes(points - 2 * step)[0])
-            broken = function.near(argument, points) & ~(jumps <= JUMP * size).all(axis=1)
-            if broken.any():
-                return f"{name} in {label}, at t = {points[broken, 0].min():.6g}"
+            points = np.vstack([along, _crossed(trajectory, argument)]) if integrated else along
+            changes = np.abs(slopes(points + 2 * step)[0] - slopes(points - 2 * step)[0])
+            broken = function.near(argument, points)[:, None] & ~(changes <= JUMP * size)
+            rests = np.zeros(len(points), dtype=bool)
+            rests[: len(along)] = function.resting(argument)
+            for where, words in ((broken[:, 0], "meets a jump"), (rests, "rests on a kink")):
+                if (where := where & broken.any(axis=1)).any():
+                    time = points[where, 0].min()
+                    return f"the trajectory {words}: {name} in {label}, at t = {time:.6g}"
     return None
 
 
-def rests_on_switch(trajectory: Trajectory) -> bool:
+def rests_on_switch(trajectory: Trajectory, tolerance: float) -> bool:
     """Whether the trajectory stays on a switch for a while, where a second derivative may jump."""
-    for function in _switching(trajectory):
-        for _, argument in function.switches():
-            near = function.near(argument, function.points)
-            if function.along_path:
-                near = near[1:] & near[:-1] & (np.diff(function.points[:, 0]) > 0)
-            if near.any():
-                return True
-    return False
+    return any(
+        function.resting(argument).any()
+        for function in _switching(trajectory, tolerance)
+        for _, argument in function.switches()
+    )
 
 
-def _switching(trajectory: Trajectory) -> Iterator[Switching]:
-    plant, n = trajectory.plant, trajectory.plant.n
-    equations, unit = plant.equations, trajectory.state_unit[:n]
-    symbols = equations.symbols()
-    ends = ca.vertcat(symbols.t, ca.SX.sym("start", n), symbols.q)
-    at_ends = np.concatenate([trajectory.times[-1:], *trajectory.x[[0, -1], :n]])[None]
-    general = ca.sum1(equations.boundary.general(ends[1:], equations.parameters))
-    for label, value in (("the terminal cost", symbols.phi), ("the boundary condition", general)):
-        if graph.switches(value, roots=True):
-            yield Switching(label, value, ends, at_ends, _step(unit, unit), False)
-    if graph.switches(ca.vertcat(symbols.f, symbols.f0), roots=True):
-        inputs, step = (
-            ca.vertcat(symbols.t, symbols.q, symbols.u),
-            _step(unit, trajectory.control_unit),
-        )
-        points = _inputs(
-            trajectory, *trajectory.dense.points_at(*sampled(trajectory.dense, PLACES))
-        )
-        for label, value in equations.labelled(symbols):
-            if graph.switches(value, roots=True):
-                yield Switching(label, value, inputs, points, step, True)
+def _switching(trajectory: Trajectory, tolerance: float) -> Iterator[Switching]:
+    yield from _at_the_ends(trajectory)
+    plant, formulas = trajectory.plant, trajectory.plant.field.formulas
+    equations, inputs = plant.equations, ca.vertcat(formulas.t, formulas.z)
+    step = _step(trajectory.sizes.unit)
+
+    def rough(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
+        """Those with a switch, at the problem's own parameters."""
+        if graph.is_plain(ca.vertcat(*(value for _, value in parts)), roots=True):
+            return []
+        numbers = ca.SX(ca.DM(equations.parameters))
+        parts = [(label, ca.substitute(value, formulas.p, numbers)) for label, value in parts]
+        return [part for part in parts if graph.kinks_on(part[1], formulas.z, roots=True)]
+
+    symbols = plant.compiled.symbols
+    for label, value in rough(equations.labelled(symbols)):
+        points = np.column_stack(trajectory.dense.points_at(*sampled(trajectory.dense, PLACES)))
+        yield Switching(label, value, inputs, points, step, True)
+    for label, value in rough([("the cost at the samples", symbols.sample_cost)]):
+        points = np.column_stack([trajectory.times[:-1], trajectory.z])
+        yield Switching(label, value, inputs, points, step, False)
+    # A constraint matters only where it is touched.
+    touched = trajectory.probe_distances.min(axis=1) <= tolerance
+    constraints, component = equations.constraints(symbols), trajectory.stages.probes.component
+    for j in np.unique(component[touched & (component < len(constraints))]):
+        for label, value in rough([constraints[j]]):
+            probed, chosen = trajectory.expansion.probed, touched & (component == j)
+            points = np.column_stack([probed.times, probed.points])[chosen]
+            yield Switching(label, value, inputs, points, step, False)
 
 
-def _step(*units: Array) -> Array:
-    unit = np.concatenate([[0], *units])
-    return ASIDE * unit * np.cos(np.arange(len(unit)))
+def _at_the_ends(trajectory: Trajectory) -> Iterator[Switching]:
+    equations, n = trajectory.plant.equations, trajectory.plant.n
+    t, start, end = ca.SX.sym("t"), ca.SX.sym("start", n), ca.SX.sym("end", n)
+    inputs, step = ca.vertcat(t, start, end), _step(np.tile(trajectory.state_unit[:n], 2))
+    points = np.concatenate([trajectory.times[-1:], *trajectory.x[[0, -1], :n]])[None]
+    functions = {
+        "the terminal cost": equations.terminal_cost(t, end, equations.parameters),
+        "the boundary condition": ca.sum1(
+            equations.boundary.general(inputs[1:], equations.parameters)
+        ),
+    }
+    for label, value in functions.items():
+        if not graph.is_plain(value, roots=True):
+            yield Switching(label, value, inputs, points, step, False)
 
 
-def _inputs(trajectory: Trajectory, t: Array, z: Array) -> Array:
-    """(t, q, u)."""
-    return np.column_stack([t, z[:, : trajectory.plant.n], z[:, trajectory.plant.nx :]])
+def _step(unit: Array) -> Array:
+    return ASIDE * np.append(0, unit) * np.cos(np.arange(1 + len(unit)))
 
 
 def _crossed(trajectory: Trajectory, argument: Batched) -> Array:
     """The inputs at which `argument` changes sign inside an interval."""
     dense = trajectory.dense
     places, _, _ = crossings(
-        dense, lambda t, z: argument(_inputs(trajectory, t, z))[0], sampled(dense, PLACES)
+        dense, lambda t, z: argument(np.column_stack([t, z]))[0], sampled(dense, PLACES)
     )
-    return _inputs(trajectory, *dense.points_at(*places))
+    return np.column_stack(dense.points_at(*places))

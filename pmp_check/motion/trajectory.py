@@ -11,6 +11,7 @@ from transcribe.integration.flow import Collocated
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import unit_rows
+from transcribe.stages.peaks import watched
 from transcribe.stages.plant import Plant
 from transcribe.stages.scaled import Scaled, Scaling
 from transcribe.stages.stages import Stages
@@ -22,6 +23,8 @@ from .witness import Unconfirmed, witnessed
 ACCURACY = 1e-11
 # The share of a face's second-order size that rounding alone can make it miss by.
 BEND_FLOOR = 1e-9
+# No constraint is measured by a slope over this many times its usual one.
+STEEPEST = 10.0
 # In units of control: a face that is further away has no bearing on a residual that could pass.
 NEAR_FACE = 1e-2
 
@@ -52,20 +55,26 @@ class Trajectory:
 
     def __init__(self, plant: Plant, schedule: Schedule, x: Array, u: Array) -> None:
         earliest, latest = plant.equations.grid.span
-        self.stages = stages = Stages(plant, replace(schedule, earliest=earliest, latest=latest))
+        stages = Stages(plant, replace(schedule, earliest=earliest, latest=latest))
         self.plant, self.schedule, self.x, self.u = plant, schedule, x, u
         self.times = stages.times(x)
         self.lengths = np.diff(self.times)
         self.sizes = measure_sizes(stages, x, u)
         self.state_size = self.sizes.z[: plant.nx]
         self.state_unit, self.control_unit = np.split(self.sizes.unit, [plant.nx])
-        at = stages.resolved(x, u, self.sizes.scale, ACCURACY)
-        self._motion, self.confirmed = at.motion, True
+        scale = self.sizes.scale
+        at = stages.resolved(x, u, scale, ACCURACY)
+        if np.isfinite(at.increments).all():
+            at = watched(at, scale)
+        self.stages, self._motion, self.confirmed = at.stages, at.motion, True
         try:
-            motion = witnessed(plant.field, stages.spans, at.z, self.sizes.scale.joined, at.motion)
-            at = replace(at, motion=motion)
+            motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
         except Unconfirmed:
-            self.confirmed = False
+            motion, self.confirmed = at.motion, False
+        if motion is not at.motion and at.stages.probes.inner.any():
+            self.confirmed = False  # The peaks were found on a motion that has been overruled.
+        elif motion is not at.motion:
+            at = replace(at, motion=motion)
         self.expansion, self.z, self.increments = at, at.z, at.increments
         self.defects, self.ends, self.cost = at.defects, at.ends, at.cost
 
@@ -98,28 +107,80 @@ class Trajectory:
     @cached_property
     def coupled(self) -> Array:
         """(K, m): the controls that a row of Ω ties together, when near that row."""
-        omega = self.plant.equations.control_set
+        omega = self.plant.control_set
         reads = np.abs(omega.faces) @ omega.reads > 0
         ties = reads & (reads.sum(axis=1) > 1)[:, None]
         return (self.control_faces.distances < NEAR_FACE) @ ties
 
     @cached_property
     def control_faces(self) -> ControlFaces:
-        normals, slack = self.plant.equations.control_set.half_spaces(self.u)
+        normals, slack = self.plant.control_set.half_spaces(self.u)
         normals, lengths = unit_rows(normals * self.control_unit)
         return ControlFaces(
             normals, np.where(normals.any(axis=2), slack / lengths, np.inf), lengths
         )
 
     @cached_property
+    def probe_distances(self) -> Array:
+        """(probes, 2): how far inside its upper and its lower bound each is, in sizes."""
+        probes = self.stages.probes
+        if not probes:
+            return np.empty((0, 2))
+        probed = self.expansion.probed
+        slack = np.column_stack([probes.upper - probed.values, probed.values - probes.lower])
+        slopes = np.abs(finite(probed.local_slopes))
+        # A huge slope must not excuse a miss, nor one that vanishes forbid rounding.
+        usual = self.expansion.component_sizes(self.sizes.unit)[probes.component]
+        size = np.clip(slopes @ self.sizes.z, BEND_FLOOR * usual, STEEPEST * usual)
+        return np.nan_to_num(slack / size[:, None], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+    @cached_property
+    def _probe_faces(self) -> Array:
+        """(2, rows): which rows after those of Ω have an upper, and a lower, face in any stage."""
+        faces = np.isfinite([self.stages.upper, self.stages.lower]).sum(axis=1) > 0
+        faces[:, : self.stages.omega.rows] = False
+        return faces
+
+    @cached_property
     def face_rows(self) -> Array:
-        """(s, rows): each face of a stage as plus or minus one of its rows."""
-        return self.plant.equations.control_set.faces
+        """(s, rows): each face of a stage as plus or minus one of its rows. Ω's are first."""
+        faces, pick = self.plant.control_set.faces, np.eye(self.stages.lower.shape[1])
+        above, below = self._probe_faces
+        return np.vstack([faces @ pick[: faces.shape[1]], pick[above], -pick[below]])
 
     @cached_property
     def face_distances(self) -> Array:
-        """(K, s): how far inside each face the stage is, in sizes. Negative outside."""
-        return self.control_faces.distances
+        """(K, s): how far inside each face the stage is, in sizes. Negative outside, and infinite
+        where the face can bear no force."""
+        stages = self.stages
+        by_row = np.full((*stages.lower.shape, 2), np.inf)
+        by_row[stages.probe_rows] = self.probe_distances
+        above, below = self._probe_faces
+        distances = np.hstack(
+            [self.control_faces.distances, by_row[:, above, 0], by_row[:, below, 1]]
+        )
+        bounded = np.isfinite(stages.lower) | np.isfinite(stages.upper)
+        return np.where(bounded[:, np.nonzero(self.face_rows)[1]], distances, np.inf)
+
+    def grazes(self, tolerance: float) -> bool:
+        """Whether the path touches a constraint with no slope, other than on a smooth peak. The
+        curvature that such a contact adds is not known."""
+        probes, components = self.stages.probes, self.plant.components
+        if not probes or not components.path_size:
+            return False
+        probed, field = self.expansion.probed, self.plant.field
+        on_path = probes.component < components.path_size
+        chosen = (
+            on_path & ~probes.idle & ~probed.on_peak & (self.probe_distances[:, 0] <= tolerance)
+        )
+        chosen[on_path] &= components.curves[probes.component[on_path]]
+        if not chosen.any():
+            return False
+        instants, component = field.instants(probed.times[chosen]), probes.component[chosen]
+        both = components.with_rates.values(probed.points[chosen], instants, field.parameters)[0]
+        rates = both[np.arange(len(both)), components.path_size + component]
+        sizes = self.expansion.component_sizes(self.sizes.unit)[component]
+        return bool((np.abs(rates) * self.times[-1] <= np.sqrt(tolerance) * sizes).any())
 
     @cached_property
     def end_faces(self) -> EndFaces:

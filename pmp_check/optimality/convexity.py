@@ -17,10 +17,15 @@ _CONCAVE_INCREASING = (ca.OP_LOG, ca.OP_LOG1P, ca.OP_SQRT)
 
 def is_convex(equations: Equations) -> bool:
     """Whether every extremal with p0 = -1 is a global minimum: affine dynamics, a fixed final time,
-    convex costs, and a boundary condition that describes a convex set."""
-    _, q, u, f, f0, phi = equations.symbols()
-    z, ends = ca.vertcat(q, u), ca.SX.sym("ends", 2 * equations.n)
-    if equations.grid.free or not (graph.is_affine(f, z) and _convex(f0, z) and _convex(phi, q)):
+    convex costs, and constraints and a boundary condition that describe convex sets."""
+    symbols, grid = equations.symbols(), equations.grid
+    z, ends = symbols.variables, ca.SX.sym("ends", 2 * equations.n)
+    if grid.free or grid.free_sampling or not graph.is_affine(symbols.f, z):
+        return False
+    samples = ca.densify(symbols.samples).nonzeros()
+    equalities = [-h for h, equal in zip(samples, equations.samples.equalities) if equal]
+    functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *equalities]
+    if not (all(_convex(each, z) for each in functions) and _convex(symbols.phi, symbols.q)):
         return False
     g, target = (
         equations.boundary.general(ends, equations.parameters),
@@ -37,12 +42,17 @@ def is_convex(equations: Equations) -> bool:
 
 def is_hamiltonian_concave(equations: Equations) -> bool:
     """Whether H is concave in u whatever p is, for p0 <= 0."""
-    _, _, u, f, f0, _ = equations.symbols()
-    return graph.is_affine(f, u) and _convex(f0, u)
+    symbols = equations.symbols()
+    constrained = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
+    if equations.lags or (equations.holds > 1).any() or not constrained.is_zero():
+        return False  # The gradient then has terms that are not those of H.
+    return graph.is_affine(symbols.f, symbols.u) and _convex(symbols.f0, symbols.u)
 
 
 def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
     """Whether the scalar `value` is convex in z, for all values of its other symbols."""
+    if graph.is_affine(value, z):
+        return True
     if depth > DEPTH or not graph.is_smooth(value, z):
         return False
     if _semidefinite(value, z):

@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from transcribe.numerics import finite
 from transcribe.stages.path import Forces, Path
 
 from ..shooting.newton import SHARP_ENOUGH, SOFTEST, dual_value
@@ -34,6 +37,9 @@ def cost_gap(multipliers: Multipliers, worst: float, gain: float) -> Gap | None:
     trajectory, sizes = multipliers.trajectory, multipliers.trajectory.sizes
     if multipliers.p0 and worst <= STATIONARY:
         slack = multipliers.forces @ trajectory.end_faces.slack
+        stages, forces = trajectory.stages, multipliers.row_forces
+        bounds = np.where(forces > 0, stages.upper, stages.lower)
+        slack += np.sum(finite(forces * (bounds - trajectory.expansion.rows)))
         slack -= (multipliers.p[1:] * trajectory.defects).sum()
         doubt = (ROUNDING + worst) * sizes.cost + 2 * gain * sizes.cost_unit
         return Gap(max(float(slack), 0.0), float(doubt))
@@ -49,7 +55,8 @@ def _starts(multipliers: Multipliers) -> Iterator[tuple[System, Terms, float]]:
     trajectory = multipliers.trajectory
     near = Path(trajectory.times, trajectory.x, trajectory.u)
     if multipliers.p0:
-        forces = Forces(multipliers.p, multipliers.row_forces, multipliers.end_forces)
+        on_omega = multipliers.row_forces[:, : trajectory.stages.omega.rows]
+        forces = Forces(multipliers.p, on_omega, multipliers.end_forces, multipliers.pushes)
         near = near._replace(forces=forces)
     system, start = seeded_system(trajectory.stages, near)
     for smoothing in (0.0, SHARP_ENOUGH, SOFTEST):

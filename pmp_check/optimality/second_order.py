@@ -80,7 +80,7 @@ class SecondVariation:
         corner = trajectory.stages.ends.hessian(
             trajectory.x, multipliers.p0, multipliers.end_forces
         )
-        return self._scaled.in_units(multipliers.hessian_with_control_set, corner)
+        return self._scaled.in_units(multipliers.whole_hessian, corner)
 
     def control_errors(self) -> Array:
         """(K, m): how far, in units, a Newton step would move each control, ignoring Ω."""

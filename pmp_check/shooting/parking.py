@@ -30,6 +30,8 @@ def recognise(plant: Plant) -> Car | None:
     omega, ends = stated.control_set, stated.boundary
     if (stated.n, stated.m) != (2, 1) or not plant.compiled.exact:
         return None
+    if len(plant.components) or plant.is_digital:
+        return None
     if omega.rows or ends.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
         return None
     t, z = np.zeros(1), np.zeros((1, 3))

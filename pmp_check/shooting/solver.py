@@ -1,6 +1,6 @@
 """Shooting for any problem: from nothing, or from a trajectory near an extremal."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,10 @@ from transcribe.model.grid import Schedule
 from transcribe.model.problem import Problem, equations
 from transcribe.solution import Solution
 from transcribe.stages.path import Path
+from transcribe.stages.peaks import is_held, overshoot, watched, with_standing_probes
 from transcribe.stages.plant import Plant, Scale, plant_of
-from transcribe.stages.stages import Stages
+from transcribe.stages.probes import NO_PROBES
+from transcribe.stages.stages import Expansion, Stages
 
 from ..motion.sizes import measure_sizes
 from . import newton, parking
@@ -21,6 +23,8 @@ from .system import System, Terms
 COARSE_INTERVALS, FINER_INTERVALS = 20, 300
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
 NEIGHBOURS = 2
+# How often an extremal is found again because it has come near to other constraints.
+CONTACT_ROUNDS = 10
 # A seed's signal under the first share of its estimated unit is noise, and gets the second share.
 NOISE, LEAST_UNIT = 1e-6, 1e-3
 
@@ -32,8 +36,7 @@ def shoot_cold(problem: Problem) -> Solution:
         return parking.shoot_parking(problem, car)
     grid = plant.equations.grid
     with np.errstate(all="ignore"):
-        schedule = grid.stretched(COARSE_INTERVALS) if grid.counts_intervals else grid.schedule()
-        path = _from_nothing(plant, schedule)
+        path = _from_nothing(plant, plant.first_schedule(COARSE_INTERVALS))
         if path and grid.counts_intervals:
             path = _best_count(plant, path)
     return _solution(problem, path)
@@ -55,11 +58,21 @@ def shoot_from(problem: Problem, seed: Solution) -> Solution:
 def extremal_near(stages: Stages, near: Path) -> Path | None:
     """The extremal near a path, with as little smoothing as will converge."""
     system, start = seeded_system(stages, near)
-    found = newton.accurate_extremal(system, start)
-    for smoothing in (newton.SHARP_ENOUGH, newton.SOFTEST):
-        if not found and (rough := newton.rough_extremal(system, start, smoothing)):
-            found = newton.accurate_extremal(system, rough)
-    return system.path(found) if found else None
+    excess = np.inf
+    for _ in range(CONTACT_ROUNDS):
+        found = newton.accurate_extremal(system, start)
+        for smoothing in (newton.SHARP_ENOUGH, newton.SOFTEST):
+            if not found and (rough := newton.rough_extremal(system, start, smoothing)):
+                found = newton.accurate_extremal(system, rough)
+        if not found:
+            return None
+        path, at = system.path(found), watched(found.at.expansion, system.scale)
+        last, excess = excess, overshoot(at, system.scale)
+        if is_held(excess, last):
+            return path
+        system = System(at, system.scale)
+        start = system.terms(system.scaling.point(path), at)
+    return None
 
 
 def seeded_system(stages: Stages, near: Path) -> tuple[System, Terms]:
@@ -67,7 +80,7 @@ def seeded_system(stages: Stages, near: Path) -> tuple[System, Terms]:
     near, prior = stages.adopted(near), stages.plant.prior.z
     sizes = measure_sizes(stages, near.x, near.u)
     unit = np.where(sizes.z < NOISE * prior, np.maximum(sizes.unit, LEAST_UNIT * prior), sizes.unit)
-    system, start = _system(stages, near, Scale(unit, sizes.cost_unit), newton.FINE)
+    system, start = _system(stages, near, Scale(unit, sizes.cost_unit), newton.FINE, watched)
     return system, system.with_fitted_forces(start)
 
 
@@ -77,17 +90,25 @@ def cold_systems(stages: Stages, near: Path) -> Iterator[tuple[System, Terms]]:
         yield _system(stages, path, stages.plant.prior, newton.ROUGH)
 
 
-def _system(stages: Stages, path: Path, scale: Scale, accuracy: float) -> tuple[System, Terms]:
-    expansion = stages.resolved(path.x, path.u, scale, accuracy)
+def _system(
+    stages: Stages,
+    path: Path,
+    scale: Scale,
+    accuracy: float,
+    probed: Callable[[Expansion, Scale], Expansion] = with_standing_probes,
+) -> tuple[System, Terms]:
+    expansion = probed(
+        stages.with_probes(NO_PROBES).resolved(path.x, path.u, scale, accuracy), scale
+    )
     system = System(expansion, scale)
     return system, system.terms(system.scaling.point(path), expansion)
 
 
 def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
     for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
-        coarse = schedule.coarsened(intervals)
+        coarse = plant.coarsened(schedule, intervals)
         path = Stages(plant, coarse).plain_path(plant.units.time)
-        # With zero costates nothing yet says what time is worth, so the final time is held at first.
+        # With zero costates nothing yet says what time is worth, so t_f is held at first.
         held = replace(coarse, earliest=path.times[-1], latest=path.times[-1])
         system, start = _system(Stages(plant, held), path, plant.prior, newton.ROUGH)
         if coarse is schedule or not start.at.expansion.moves_much:

@@ -34,7 +34,7 @@ class System:
     def __init__(self, near: Expansion, scale: Scale) -> None:
         self.stages, self.scale, self.scaling = near.stages, scale, Scaling(near, scale)
         self.layout = layout = self.scaling.layout
-        # A norm is the root mean square along the horizon, together with the conditions at the ends.
+        # A norm is the root mean square along the horizon, with the conditions at the ends.
         self._weights = np.full(layout.variables + layout.constraints, layout.intervals**-0.5)
         self._weights[np.append(layout.ends, layout.variables + layout.end_rows)] = (
             1 / layout.intervals

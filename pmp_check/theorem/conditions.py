@@ -1,68 +1,26 @@
-"""The conditions of Theorem 1, one function each. Every residual is relative to a size."""
+"""The conditions on the multipliers, one function each. Every residual is relative to a size."""
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import project_each, unit_rows
 
 from ..motion.sizes import relative
-from ..motion.trajectory import Trajectory
 from ..report import Condition
+from .feasibility import CONSTRAINTS, drift, on_interval, worst_entry
 from .multipliers import Multipliers
-
-
-def dynamics(trajectory: Trajectory, tolerance: float) -> Condition:
-    """q' = ∂H/∂p = f(t, q, u(kT)). Defects are added up, so a finer grid cannot hide a drift."""
-    residual, k, i = _drift(trajectory.defects, trajectory.state_size)
-    name = trajectory.plant.equations.states[i]
-    if not np.isfinite(trajectory.increments).all():
-        k = int(np.argmin(np.isfinite(trajectory.increments).all(axis=1)))
-        return Condition(np.inf, tolerance, k, f"{lost(trajectory.times, k)}.")
-    cause = (
-        f"The states do not follow the dynamics: {name} drifts from them, most "
-        f"{_on(trajectory, k)}, "
-        f"which it ends {trajectory.defects[k, i]:+.3g} from where its control leads."
-    )
-    return Condition(residual, tolerance, k, cause)
-
-
-def control_set(trajectory: Trajectory, tolerance: float) -> Condition:
-    """u(kT) ∈ Ω."""
-    normals, distance, _ = trajectory.control_faces
-    if not distance.size or distance.min() >= 0:
-        return Condition(0.0, tolerance, None, "")
-    k, face = _worst(-distance)
-    values = _named(trajectory, trajectory.u[k], normals[k, face] != 0)
-    return Condition(
-        -distance[k, face],
-        tolerance,
-        k,
-        f"{values} is outside the control set {_on(trajectory, k)}.",
-    )
-
-
-def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
-    """g(q(0), q(t_f)) ∈ S."""
-    misses, ends, n = -trajectory.end_distances, trajectory.stages.ends, trajectory.plant.n
-    worst = np.argsort(-misses, kind="stable")[: min(3, np.sum(misses > tolerance))]
-    rows, slack = np.nonzero(ends.set.faces)[1], trajectory.end_faces.slack
-    words = ", ".join(f"{ends.label(rows[face])} by {-slack[face]:.3g}" for face in worst)
-    final = zip(trajectory.plant.equations.states[:8], trajectory.x[-1])
-    end = ", ".join(f"{name} = {value:.6g}" for name, value in final) + ", ..." * (n > 8)
-    cause = f"The boundary condition is missed: {words}. The trajectory ends at {end}."
-    return Condition(max(0.0, misses.max(initial=0)), tolerance, None, cause)
 
 
 def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
     """p' = -∂H/∂q(t, q, p, p0, u(kT))."""
     trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
-    residual, k, i = _drift(multipliers.adjoint_defects[:, :n], multipliers.costate_size[:n])
+    residual, k, i = drift(multipliers.adjoint_defects[:, :n], multipliers.costate_size[:n])
     name = trajectory.plant.equations.states[i]
     return Condition(
         residual,
         tolerance,
         k,
-        f"The costate of {name} breaks the adjoint equation, most {_on(trajectory, k)}.",
+        f"The costate of {name} breaks the adjoint equation, most {on_interval(trajectory, k)}.",
     )
 
 
@@ -76,22 +34,25 @@ def averaged_gradient(
     the estimated `errors` (K, m), where they are given.
     """
     trajectory = multipliers.trajectory
-    moves = ascent(multipliers)[0]
-    k, j = _worst(np.abs(moves))
+    moves = ascent(multipliers)[0][:, : trajectory.plant.m]
+    k, j = worst_entry(np.abs(moves))
     residual, cause = float(np.abs(moves[k, j])), ""
     if residual > tolerance:
-        if errors is not None and (suspects := errors * (np.abs(moves) > tolerance)).any():
-            k, j = _worst(suspects)
+        if (
+            errors is not None
+            and (suspects := errors[:, : moves.shape[1]] * (np.abs(moves) > tolerance)).any()
+        ):
+            k, j = worst_entry(suspects)
         u, gradient, unit = trajectory.u[k], multipliers.gradient[k], trajectory.control_unit
         metric = np.sqrt(
             unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf)
         )
         metric = np.where(metric > 0, metric, metric.max() or 1.0)
-        y = trajectory.plant.equations.control_set.nearest(u + gradient * metric**2, metric)
-        y = u if y is None else y
-        witness = ", ".join(f"{value:.8g}" for value in y)
+        y = trajectory.plant.control_set.nearest(u + gradient * metric**2, metric)
+        y = u if y is None else np.append(y[: trajectory.plant.m], u[trajectory.plant.m :])
+        witness = ", ".join(f"{value:.8g}" for value in y[: trajectory.plant.m])
         cause = (
-            f"The averaged-gradient inequality fails {_on(trajectory, k)}, for the control "
+            f"The averaged-gradient inequality fails {on_interval(trajectory, k)}, for the control "
             f"{trajectory.plant.equations.controls[j]} = {u[j]:.8g}: y = ({witness}) "
             f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
         )
@@ -116,7 +77,7 @@ def transversality(
             defects,
         )
     residuals = relative(defects, multipliers.costate_size)[:, :n]
-    end, i = _worst(residuals)
+    end, i = worst_entry(residuals)
     cause = (
         f"Transversality fails at the {('start', 'final time')[end]}: the costate of "
         f"{trajectory.plant.equations.states[i]} is {multipliers.p[-end, i]:.6g}, which is "
@@ -134,20 +95,53 @@ def final_time(multipliers: Multipliers, tolerance: float) -> Condition:
     """
     trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
     grid, end = trajectory.plant.equations.grid, trajectory.times[-1]
-    value = multipliers.integrals[:, n].sum() + multipliers.p0 * trajectory.ends.phi_slope[-1]
-    size = (
-        multipliers.integral_sizes[:, n].sum() + abs(multipliers.p0) * trajectory.sizes.end_pull[n]
-    )
-    size = multipliers.capped(
-        size, trajectory.sizes.cost / end + np.abs(trajectory.jacobian[:, -1, n]).sum()
-    )
+    value, size, natural = (terms[-1] for terms in _time_terms(multipliers))
+    value += multipliers.p0 * trajectory.ends.phi_slope[trajectory.plant.nx + n]
+    size += abs(multipliers.p0) * trajectory.sizes.end_pull[n]
+    size = multipliers.capped(size, trajectory.sizes.cost / end + natural)
     room = grid.span[1] - end if value > 0 else end - grid.span[0]
-    term = "the mean of H + t ∂H/∂t" if grid.stretches else "H(t_f)"
+    term = "the mean of H + t ∂H/∂t" if grid.stretches and not grid.free_sampling else "H(t_f)"
     cause = (
         f"The final time {end:.8g} is not stationary: {term} + p0 ∂φ/∂t = {value:.3g}, not 0, so "
         f"{'a later' if value > 0 else 'an earlier'} one does better."
     )
     return Condition(min(float(relative(value, size)), max(room, 0) / end), tolerance, None, cause)
+
+
+def sampling_times(multipliers: Multipliers, tolerance: float) -> Condition:
+    """H has one value on both sides of each free sampling time. In general that jump is the
+    derivative of the Lagrangian in t_k. Beside an empty interval it may press on that."""
+    trajectory = multipliers.trajectory
+    values, sizes, natural = (terms[:-1] for terms in _time_terms(multipliers))
+    if not values.size:
+        return Condition(0.0, tolerance, None, "")
+    end, lengths = trajectory.times[-1], trajectory.lengths
+    sizes = multipliers.capped(sizes, trajectory.sizes.cost / end + natural)
+    room = np.where(values > 0, lengths[1:], lengths[:-1])
+    residuals = np.minimum(relative(values, sizes), room / end)
+    k = int(np.argmax(residuals))
+    cause = (
+        f"The sampling time t = {trajectory.times[k + 1]:.8g} is not stationary: H drops by "
+        f"{values[k]:.3g} there, so {'a later' if values[k] > 0 else 'an earlier'} one does better."
+    )
+    return Condition(residuals[k], tolerance, k + 1, cause)
+
+
+def _time_terms(multipliers: Multipliers) -> list[Array]:
+    """For each free time, the final one last: the derivative in it of the intervals' Hamiltonians,
+    the size of that, and the part of that size which the cost makes."""
+    trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
+    terms = multipliers.integrals, multipliers.integral_sizes, np.abs(trajectory.jacobian[:, -1])
+    if not trajectory.plant.free_sampling:
+        return [each[:, n].sum(keepdims=True) for each in terms]
+    # t_k ends one interval, and it starts the next, which it also shortens.
+    values, sizes, natural = (each[:, [n, -1]] for each in terms)
+    values[:, 1] -= multipliers.p[1:, n]
+    sizes[:, 1] -= np.abs(multipliers.p[1:, n])
+    return [
+        values[:, 1] + np.append(values[1:, 0] - values[1:, 1], 0),
+        *(each[:, 1] + np.append(each[1:].sum(axis=1), 0) for each in (sizes, natural)),
+    ]
 
 
 def worth_of_misses(multipliers: Multipliers) -> dict[str, float]:
@@ -156,11 +150,18 @@ def worth_of_misses(multipliers: Multipliers) -> dict[str, float]:
     A miss that is small beside the states is still no rounding if the cost hangs on it.
     """
     trajectory = multipliers.trajectory
-    drift = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
+    lost = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
     worth = {
-        "dynamics": np.abs(drift).max(),
+        "dynamics": np.abs(lost).max(),
         "boundary": abs(multipliers.forces @ trajectory.end_faces.slack),
     }
+    if probes := trajectory.stages.probes:
+        forces = multipliers.row_forces[trajectory.stages.probe_rows]
+        values = trajectory.expansion.probed.values
+        gains = np.abs(forces * (values - np.clip(values, probes.lower, probes.upper)))
+        for kind, name in CONSTRAINTS.items():
+            if (chosen := trajectory.plant.components.kind[probes.component] == kind).any():
+                worth[name] = finite(gains[chosen]).sum()
     return {name: float(relative(value, trajectory.sizes.cost)) for name, value in worth.items()}
 
 
@@ -184,33 +185,9 @@ def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
 
 def face_pressures(multipliers: Multipliers) -> Array:
     """(K, s): the relative pressure on each face of each stage."""
-    return ascent(multipliers)[1]
-
-
-def lost(times: Array, k: int) -> str:
-    return (
-        f"No trajectory could be computed on interval {k} (t = {times[k]:.6g} to "
-        f"{times[k + 1]:.6g}): "
-        "it blows up, or leaves the domain of the model"
+    trajectory, on_omega = multipliers.trajectory, ascent(multipliers)[1]
+    scaling = trajectory.scaled.scaling
+    forces = multipliers.row_forces / scaling.layout.split(scaling.force_unit)[1]
+    return np.hstack(
+        [on_omega, np.maximum(forces @ trajectory.face_rows[on_omega.shape[1] :].T, 0)]
     )
-
-
-def _drift(defects: Array, size: Array) -> tuple[float, int, int]:
-    """The largest running sum of the defects, its component, and that one's worst interval."""
-    sums = relative(np.cumsum(defects, axis=0), size).max(axis=0)
-    i = int(np.argmax(sums))
-    return float(sums[i]), int(np.argmax(np.abs(defects[:, i]))), i
-
-
-def _worst(table: Array) -> tuple[int, int]:
-    row, column = np.unravel_index(np.argmax(table), table.shape)
-    return int(row), int(column)
-
-
-def _on(trajectory: Trajectory, k: int) -> str:
-    return f"on interval {k} (t = {trajectory.times[k]:.6g} to {trajectory.times[k + 1]:.6g})"
-
-
-def _named(trajectory: Trajectory, values: Array, shown: Array) -> str:
-    names = trajectory.plant.equations.controls
-    return ", ".join(f"{names[j]} = {values[j]:.8g}" for j in np.flatnonzero(shown))

@@ -56,7 +56,7 @@ def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
 
 def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
     """Whether feasible controls follow each variation that keeps the linearised constraints."""
-    omega = fit.trajectory.plant.equations.control_set
+    omega = fit.trajectory.plant.control_set
     normals = (fit.normals * fit.touching[..., None])[:, : len(omega.faces)]
     curved = normals[:, omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)]
     pinched = (curved @ normals.mT < NEGLIGIBLE - 1).any()
@@ -67,7 +67,7 @@ def tangents_are_feasible(fit: Fit, tolerance: float) -> bool:
 def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     """The forces with p0 = 0 of some other control, which is in general position."""
     here = fit.trajectory
-    omega = here.plant.equations.control_set
+    omega = here.plant.control_set
     shift = ELSEWHERE * here.control_unit * np.random.default_rng(0).uniform(-1, 1, here.u.shape)
     inside = (here.u + shift >= omega.lower) & (here.u + shift <= omega.upper)
     controls = here.u + np.where(inside, shift, -shift)
@@ -77,7 +77,7 @@ def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     other = Fit(
         Trajectory(here.plant, here.schedule, states, controls), tolerance, active=fit.active
     )
-    return other.null_space(np.zeros_like(fit.touching), NEARLY_NULL)[1]
+    return other.null_space(np.zeros_like(other.touching), NEARLY_NULL)[1]
 
 
 def _rays(fit: Fit, p: Array, forces: Array, faces: Array, signed: Array) -> Iterator[Array]:

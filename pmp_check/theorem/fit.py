@@ -89,11 +89,16 @@ class Fit:
             natural = cost_unit / trajectory.state_unit
             ends *= np.clip(natural / like.costate_size, 1 / SPREAD, SPREAD)
         ends[:, :n] *= factors.get("transversality", 1.0)
-        ends[0, n:] *= factors.get("final_time", 1.0)
-        weights = np.full(layout.variables, ADJOINT_WEIGHT * max(1.0, ends.max()))
+        ends[0, n : n + trajectory.plant.timed] *= factors.get("final_time", 1.0)
+        ends[:, trajectory.plant.remembered] = ADJOINT_WEIGHT
+        weights = np.full(
+            layout.variables,
+            ADJOINT_WEIGHT * max(1.0, ends[:, : trajectory.plant.remembered.start].max()),
+        )
         # The gradient is averaged over its interval, and the ends count as much as all intervals.
         shares = layout.intervals * trajectory.lengths[:, None] / horizon
         weights[layout.controls] = gradient / shares
+        weights[layout.controls[:, trajectory.plant.m :]] *= factors.get("sampling_times", 1.0)
         weights[layout.ends] = ends.ravel() / np.sqrt(layout.intervals)
         return weights
 
@@ -104,7 +109,7 @@ class Fit:
         opposite = target.opposite & active
         self._faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
         self._twins = opposite[self._faces]
-        self.one_sided = ~self._twins.any(axis=1)
+        self.one_sided = self._twins.sum(axis=1) == 0
         self._face_rows = target.faces[self._faces]
         normals = self._face_rows @ self._constraints.end_normals / self._layout.intervals
         # Independent conditions on the start alone just absorb p(0), however large it is.
@@ -222,7 +227,9 @@ class Fit:
         rows = trial.pressures @ trajectory.face_rows * row_units
         later = trial.p * trajectory.sizes.cost_unit / trajectory.state_unit
         first = trajectory.expansion.first_costate(later[0], p0, rows[0])
-        return Multipliers(trajectory, np.vstack([first, later]), p0, on_faces, rows)
+        p = np.vstack([first, later])
+        p[:, trajectory.plant.remembered] = 0
+        return Multipliers(trajectory, p, p0, on_faces, rows)
 
     @property
     def _force_units(self) -> Array:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from transcribe.numerics import Array, finite
+from transcribe.stages.contacts import pushes_on, sample_jumps
+from transcribe.stages.path import Pushes
 
 from ..motion.sizes import ROUNDED, costate_drive, costate_floor, inside, relative
 from ..motion.trajectory import Trajectory
@@ -15,12 +17,17 @@ from ..motion.trajectory import Trajectory
 CAP = 100.0
 # Controls that a face of Ω ties together share its pressure, so their sizes are within this ratio.
 TIED = 1e-2
+# A scaled force under this makes no contact.
+NEGLIGIBLE_FORCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
     """p (K+1, nx), p0, a force (>= 0) on each face of S, of which ψ is minus the resultant, and the
-    forces (K, rows) on the rows of the stages."""
+    forces (K, rows) on the rows of the stages.
+
+    The costates of the memory are kept at zero. What they would carry is credited to the controls.
+    """
 
     trajectory: Trajectory
     p: Array
@@ -43,6 +50,28 @@ class Multipliers:
         return np.column_stack([self.p[1:], np.full(len(self.p) - 1, self.p0)])
 
     @cached_property
+    def costates(self) -> Array:
+        """(K+1, n): those of the user's states, after any jump."""
+        jumps = sample_jumps(self.trajectory.expansion, self.p0, self.row_forces)
+        return (self.p + jumps)[:, : self.trajectory.plant.n]
+
+    @property
+    def pushes(self) -> Pushes:
+        """The forces on the constraints, without those that are rounding."""
+        trajectory = self.trajectory
+        scaling = trajectory.scaled.scaling
+        unit = scaling.layout.split(scaling.force_unit)[1]
+        felt = np.abs(self.row_forces) > NEGLIGIBLE_FORCE * unit
+        return pushes_on(trajectory.expansion, self.row_forces * felt)
+
+    def _credited(self, terms: Array) -> Array:
+        """(K, nz - nx): the terms (K, nz) of each control, and those while it is remembered."""
+        plant = self.trajectory.plant
+        total = terms[:, plant.nx :].copy()
+        total[:, : plant.m] = plant.memory.credited(terms[:, plant.remembered], total[:, : plant.m])
+        return total
+
+    @cached_property
     def _constraint_forces(self) -> Array:
         """`row_forces` without those of Ω, which Theorem 1 states as an inequality instead."""
         forces = self.row_forces.copy()
@@ -60,14 +89,12 @@ class Multipliers:
         return self.trajectory.expansion.hessian(self.weights, self._constraint_forces)
 
     @property
-    def hessian_with_control_set(self) -> Array:
-        """The same, with the curvature of the faces of Ω on which the gradient presses."""
-        trajectory, nx = self.trajectory, self.p.shape[1]
-        omega = trajectory.plant.equations.control_set
-        if not omega.balls:
-            return self.hessian
-        blocks = self.hessian.copy()
-        blocks[:, nx:, nx:] -= omega.as_rows.curvature(self.row_forces[:, : omega.as_rows.rows])
+    def whole_hessian(self) -> Array:
+        """The same, with the curvature of the peaks and of the faces of Ω that are pressed."""
+        expansion, nx = self.trajectory.expansion, self.p.shape[1]
+        blocks = self.hessian + expansion.sliding_hessian(self.row_forces)
+        if expansion.stages.omega.balls:
+            blocks[:, nx:, nx:] -= expansion.stages.omega.curvature(self.row_forces)
         return blocks
 
     @property
@@ -78,7 +105,19 @@ class Multipliers:
     @property
     def gradient(self) -> Array:
         """(K, m): the averaged gradient G."""
-        return self.integrals[:, self.p.shape[1] :] / self.trajectory.lengths[:, None]
+        return self._credited(self.integrals) / self.trajectory.lengths[:, None]
+
+    @property
+    def gradient_over_holds(self) -> Array:
+        """(K, m): G of the user's controls, where that of a slow one is averaged over its hold."""
+        lengths, holds = self.trajectory.lengths, self.trajectory.plant.equations.holds
+        gradient = self.gradient[:, : len(holds)]
+        for j in np.flatnonzero(holds > 1):
+            hold = np.arange(len(lengths)) // holds[j]
+            gradient[:, j] = (
+                np.bincount(hold, gradient[:, j] * lengths) / np.bincount(hold, lengths)
+            )[hold]
+        return gradient
 
     def end_defects(self, psi: Array) -> Array:
         """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
@@ -96,48 +135,45 @@ class Multipliers:
         and control by their own sizes would do to it."""
         trajectory = self.trajectory
         weights = np.abs(self.weights) + np.append(self.floor, 0)
+        weights[:, trajectory.plant.remembered] = 0
         terms = np.einsum("ki,kij->kj", weights, np.abs(trajectory.jacobian))
+        forces, normals = np.abs(self._constraint_forces), np.abs(trajectory.expansion.normals)
+        terms += np.einsum("ki,kij->kj", forces, normals)
         return terms + np.abs(finite(self.hessian)) @ trajectory.sizes.z
 
     @cached_property
     def gradient_rounding(self) -> Array:
         """(K, m): the rounding that terms leave when they cancel over an interval."""
-        trajectory, nx = self.trajectory, self.p.shape[1]
+        trajectory = self.trajectory
         points = inside(trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u)))
-        slopes = np.abs(finite(trajectory.plant.slopes(*points)[1][..., nx:]))
-        return ROUNDED * np.einsum("ki,kij->kj", np.abs(self.weights), slopes)
+        slopes = np.abs(finite(trajectory.plant.slopes(*points)[1]))
+        return ROUNDED * self._credited(np.einsum("ki,kij->kj", np.abs(self.weights), slopes))
 
     @property
     def cancellation(self) -> float:
         """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel."""
-        trajectory, nx = self.trajectory, self.p.shape[1]
-        terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian[..., nx:]))
-        return float(
-            relative(
-                terms / trajectory.lengths[:, None] + self.gradient_rounding, self.gradient_size
-            ).max()
-        )
+        trajectory = self.trajectory
+        terms = np.einsum("ki,kij->kj", np.abs(self.weights), np.abs(trajectory.jacobian))
+        mean = self._credited(terms) / trajectory.lengths[:, None]
+        return float(relative(mean + self.gradient_rounding, self.gradient_size).max())
 
     @cached_property
     def gradient_size(self) -> Array:
         """(K, m)."""
-        trajectory, unit, tied = (
-            self.trajectory,
-            self.trajectory.control_unit,
-            self.trajectory.coupled,
+        trajectory = self.trajectory
+        unit, tied, lengths = (
+            trajectory.control_unit,
+            trajectory.coupled,
+            trajectory.lengths[:, None],
         )
-        slopes = (
-            np.abs(trajectory.jacobian[..., self.p.shape[1] :]) / trajectory.lengths[:, None, None]
-        )
-        size = self.integral_sizes[:, self.p.shape[1] :] / trajectory.lengths[:, None]
-        natural = np.append(costate_drive(trajectory.sizes), 1) @ slopes
-        size = self.capped(
-            size + self.gradient_rounding,
-            natural + trajectory.sizes.cost_unit / trajectory.times[-1] / unit,
-        )
-        return np.maximum(
-            size, TIED * (size * unit * tied).max(axis=1, keepdims=True) / unit * tied
-        )
+        drive = np.append(costate_drive(trajectory.sizes), 1)
+        drive[trajectory.plant.remembered] = 0
+        natural = self._credited(drive @ np.abs(trajectory.jacobian)) / lengths
+        natural += trajectory.sizes.cost_unit / trajectory.times[-1] / unit
+        size = self._credited(self.integral_sizes) / lengths + self.gradient_rounding
+        size = self.capped(size, natural)
+        shared = (size * unit * tied).max(axis=1, keepdims=True)
+        return np.maximum(size, TIED * shared / unit * tied)
 
     @cached_property
     def costate_size(self) -> Array:
@@ -161,6 +197,7 @@ class Multipliers:
         """
         scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
         misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
+        misses[:, self.trajectory.plant.n :] = 0
         noise = (
             scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)
         ) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)

@@ -8,6 +8,7 @@ from transcribe.errors import InputError
 from transcribe.model.values import number, numbers
 from transcribe.numerics import Array
 from transcribe.numerics.polyhedra import pressures, project_each
+from transcribe.stages.contacts import sample_jumps, sides
 
 from ..motion.trajectory import Trajectory
 from .multipliers import Multipliers
@@ -30,22 +31,78 @@ class Supplied(NamedTuple):
         plant, ends, n = trajectory.plant, trajectory.ends, trajectory.plant.n
         p = np.pad(self.costates, ((0, 0), (0, plant.nx - n)))
         rows = np.zeros_like(trajectory.expansion.rows)
+        p -= sample_jumps(trajectory.expansion, self.p0, rows)
+        p[:, n:] = 0
+        if trajectory.stages.probes or plant.free_sampling:
+            p, rows = _with_what_is_missing(trajectory, p, self.p0, tolerance)
         bare = Multipliers(trajectory, p, self.p0, np.zeros(len(trajectory.end_distances)), rows)
-        if plant.nx > n:
-            gains = np.append(bare.integrals[:, n], self.p0 * ends.phi_slope[-1])
+        if plant.timed and not plant.free_sampling:
+            gains = np.append(bare.integrals[:, n], self.p0 * ends.phi_slope[plant.nx + n])
             p[:, n] = np.cumsum(gains[::-1])[::-1]
-        psi = None if self.psi is None else np.pad(self.psi, (plant.nx - n, 0))
+        psi = None if self.psi is None else np.pad(self.psi, (trajectory.stages.ends.added, 0))
         unit = np.tile(trajectory.state_unit, 2)
         cone = np.where(trajectory.end_distances <= tolerance, 0.0, np.inf)
         pulls = bare.end_defects(0 * ends.g).ravel() * unit
         forces = pressures(trajectory.end_faces.normals * unit, cone, pulls)
         normals, distances, lengths = trajectory.control_faces
-        gradient = bare.integrals[:, plant.nx :] * trajectory.control_unit
+        gradient = bare.gradient * trajectory.lengths[:, None] * trajectory.control_unit
         _, on_omega = project_each(normals, np.where(distances <= tolerance, 0.0, np.inf), gradient)
-        omega = plant.equations.control_set
+        omega = plant.control_set
         rows[:, : omega.as_rows.rows] = on_omega / lengths @ omega.faces
         forces = bare.forces if forces is None else forces
         return Multipliers(trajectory, p, self.p0, forces, rows), psi
+
+
+def _with_what_is_missing(
+    trajectory: Trajectory, after: Array, p0: float, tolerance: float
+) -> tuple[Array, Array]:
+    """p and the forces on the rows, where the costates `after` each sample's contacts are given.
+
+    The unknowns are the forces on the faces that are touched, and the costates of the states that
+    the user did not write. They are fitted to all conditions by least squares with bounds.
+    """
+    from scipy import sparse
+    from scipy.optimize import lsq_linear  # Slow to import, and seldom needed.
+
+    scaled, layout, plant = trajectory.scaled, trajectory.stages.layout, trajectory.plant
+    at, force_unit, n = trajectory.expansion, scaled.scaling.force_unit, plant.n
+    stage, face = np.nonzero(trajectory.face_distances <= tolerance)
+    row, sign = np.nonzero(trajectory.face_rows)[1][face], trajectory.face_rows.sum(axis=1)[face]
+    end_faces = trajectory.stages.ends.set.faces[trajectory.end_distances <= tolerance]
+    hidden = layout.defects[:, n:].ravel()
+    chosen = np.concatenate(
+        [layout.rows[stage, row], layout.end_rows[np.nonzero(end_faces)[1]], hidden]
+    )
+    signs = np.concatenate([sign, end_faces.sum(axis=1), np.ones(len(hidden))])
+    shape = layout.constraints, len(chosen)
+    to_forces = sparse.coo_array((signs, (chosen, np.arange(len(chosen)))), shape)
+    # A contact as an interval starts takes its jump off the costate with which that is entered.
+    starting = np.zeros(at.rows.shape, dtype=bool)
+    starting[trajectory.stages.probe_rows] = sides(at) > 0
+    jumping = np.flatnonzero(starting[stage, row] & (stage > 0))
+    k, r = stage[jumping], row[jumping]
+    jumps = at.normals[k, r, :n] * (sign[jumping] * force_unit[layout.rows[k, r]])[:, None]
+    entered = layout.defects[k - 1, :n]
+    entries = (jumps / force_unit[entered]).ravel(), (entered.ravel(), np.repeat(jumping, n))
+    to_forces = to_forces - sparse.coo_array(entries, shape)
+
+    known = np.zeros(layout.constraints)
+    known[layout.defects] = after[1:] / force_unit[layout.defects]
+    rows, columns = map(np.concatenate, zip(*layout.jacobian_pattern))
+    transposed = sparse.coo_array(
+        (scaled.constraints.entries(), (columns, rows)), (layout.variables, layout.constraints)
+    )
+    matrix = (transposed @ to_forces).toarray()
+    lowest = np.where(np.arange(len(chosen)) < len(chosen) - len(hidden), 0, -np.inf)
+    norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    fit = lsq_linear(
+        matrix / norms, p0 * scaled.gradient - transposed @ known, (lowest, np.inf), "bvls", 1e-14
+    )
+    later, on_rows, _ = layout.split((known + to_forces @ (fit.x / norms)) * force_unit)
+    first = after[0] - (starting[0] * on_rows[0]) @ at.normals[0, :, : plant.nx]
+    p = np.vstack([first, later])
+    p[:, plant.remembered] = 0
+    return p, on_rows
 
 
 def supplied(costates: Any, p0: Any, psi: Any, shape: tuple[int, int], components: int) -> Supplied:

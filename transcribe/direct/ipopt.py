@@ -95,7 +95,9 @@ class _Bounds(NamedTuple):
         offset = np.zeros(len(simple))
         if stages.probes:
             more = _plain_probes(nlp, start)
-            simple, variable, factor, offset = map(np.append, (simple, variable, factor, offset), more)
+            simple, variable, factor, offset = map(
+                np.append, (simple, variable, factor, offset), more
+            )
         least, most = np.sort((np.array([lower, upper])[:, simple] - offset) / factor, axis=0)
         general = np.isfinite(lower) | np.isfinite(upper)
         general[simple] = False

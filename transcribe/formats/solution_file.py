@@ -147,7 +147,9 @@ def _contacts(listed: Any) -> tuple[Contact, ...]:
     found = []
     for i, entry in enumerate(listed):
         kinds = zip(Contact._fields, (str, int | float, int | float))
-        if not (isinstance(entry, dict) and all(isinstance(entry.get(k), kind) for k, kind in kinds)):
+        if not (
+            isinstance(entry, dict) and all(isinstance(entry.get(k), kind) for k, kind in kinds)
+        ):
             raise InputError(f"contacts, entry {i + 1}: {expected}")
         time, multiplier = (json_numbers(entry, key).item() for key in ("time", "multiplier"))
         found.append(Contact(entry["constraint"], time, multiplier))

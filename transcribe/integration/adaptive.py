@@ -39,7 +39,7 @@ def probed(
     field: Field, spans: Spans, z: Array, direction: Array, unit: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """The increments (spans, n+1) from each z, and their derivatives in a `direction` (nz,), from
-    the variational equations; with an empty direction, none. NaN from the first span that is lost."""
+    the variational equations; with an empty direction, none. NaN from where it is lost."""
     pieces = cut(field, spans, NO_CUTS, z)
     _, moved = _marched(field, pieces, z, pieces.depth == 0, direction, unit, tolerance)
     both = pieces.per_span(moved)

@@ -41,7 +41,9 @@ class Signals:
             parts = graph.only_depending(list(graph.nodes(rate)), t, z)
             arguments = [switch.argument for switch in graph.switches(rate)]
             switches = graph.only_depending(arguments, t, z)
-            tables = [c for c in graph.table_calls(rate) if graph.only_depending([c.argument], t, z)]
+            tables = [
+                c for c in graph.table_calls(rate) if graph.only_depending([c.argument], t, z)
+            ]
         self.any, self.switches = bool(parts), len(switches)
         if tables:
             parts = [part for part in parts if not graph.has_table(part)]
@@ -113,7 +115,9 @@ class Breakpoints:
                 return argument(t[:, None], self._parameters)[0][:, 0] - knot
 
             index = np.searchsorted(knots, past(t, 0.0), side="right")
-            cell, knot = ranges(np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:]))
+            cell, knot = ranges(
+                np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:])
+            )
             if cell.size:
                 found.append(bracketed(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0))
         return np.concatenate(found)

@@ -122,7 +122,9 @@ class Field:
         if not breakpoints.size:
             return instants
         t = self.times(instants, z)
-        nearest = breakpoints[np.minimum(np.searchsorted(breakpoints, t - same), len(breakpoints) - 1)]
+        nearest = breakpoints[
+            np.minimum(np.searchsorted(breakpoints, t - same), len(breakpoints) - 1)
+        ]
         shift = np.where(np.abs(nearest - t) <= same, nearest - t + 2 * side * same, 0.0)
         return instants + self.instants(shift)
 

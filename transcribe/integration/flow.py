@@ -127,7 +127,10 @@ class Collocated(Nodes):
         """(kinks, nz, nz): at a kink s = 0 the gradient of H jumps, which adds that jump times
         ∇s / ṡ to the Hessian."""
         field, n, (span, share) = self.flow.field, self.n, self.kinks
-        begin, length = self.flow.spans.begin[span], (self.flow.spans.end - self.flow.spans.begin)[span]
+        begin, length = (
+            self.flow.spans.begin[span],
+            (self.flow.spans.end - self.flow.spans.begin)[span],
+        )
         fence, _ = self.pieces.containing(span, share)
         omega = np.column_stack([self.leaving_weights(weights)[fence], weights[span, -1]])
         switches, sides = field.formulas.switches, []

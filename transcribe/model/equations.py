@@ -163,21 +163,20 @@ class Equations:
         return notes
 
     def constraints(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
-        """Each component of the constraints along the path, with the words for it."""
-        return [(f"the constraint {label}", symbols.path[i]) for i, label in enumerate(self.path.labels)]
-
-    def at_samples(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
-        """The same for each expression that is read at the sampling times."""
-        labels = enumerate(self.samples.labels)
-        rows = [(f"the constraint {label}", symbols.samples[i]) for i, label in labels]
-        return [("the cost at the samples", symbols.sample_cost), *rows]
+        """Each component of `path` and then of `samples`, with the words for it."""
+        labels, h = (
+            self.path.labels + self.samples.labels,
+            ca.vertcat(symbols.path, symbols.samples),
+        )
+        return [(f"the constraint {label}", h[i]) for i, label in enumerate(labels)]
 
     @cached_property
     def _rough_parts(self) -> list[tuple[str, ca.SX, ca.SX]]:
         """Each function with its name and its variables, unless none has a switch or a call."""
         symbols, ends = self.symbols(), ca.SX.sym("ends", 2 * self.n)
         at_end = ca.vertcat(symbols.q, symbols.t) if self.grid.free else symbols.q
-        on_the_way = self.labelled(symbols) + self.constraints(symbols) + self.at_samples(symbols)
+        on_the_way = self.labelled(symbols) + self.constraints(symbols)
+        on_the_way.append(("the cost at the samples", symbols.sample_cost))
         variables = symbols.variables
         parts = [
             *((label, value, variables) for label, value in on_the_way),

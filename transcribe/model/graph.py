@@ -128,9 +128,9 @@ def table_calls(expression: ca.SX) -> list[TableCall]:
     return found
 
 
-def is_plain(expression: ca.SX) -> bool:
-    """Whether it has no switch, no table and no other call."""
-    return not operations(expression) & {*_SWITCHES, ca.OP_CALL}
+def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
+    """Whether it has no switch, no table and no other call; with `roots`, no root either."""
+    return not operations(expression) & {*_SWITCHES, ca.OP_CALL, *(_ROOTS if roots else ())}
 
 
 def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
@@ -176,7 +176,7 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
 
 
 def kinks_on(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
-    """The switches that depend on any of the `symbols`, and one for the knots of each such table."""
+    """The switches that depend on any of the `symbols`, and one for each such table."""
     found = switches(expression, roots=roots)
     reading = _reading([switch.argument for switch in found], symbols)
     found = [switch for switch, reads in zip(found, reading) if reads]

@@ -21,10 +21,10 @@ from ..stages.acceptance import FEASIBLE
 from ..stages.components import PATH, label
 from ..stages.contacts import contacts, pushes_on
 from ..stages.path import Path, Pushes
-from ..stages.probes import standing_probes
-from ..stages.stages import Stages
 from ..stages.plant import Plant
+from ..stages.probes import standing_probes
 from ..stages.scaled import Scaling
+from ..stages.stages import Stages
 
 OUT_OF_REACH = "the target is out of reach from there"
 # A miss under this share of the largest is not worth naming.
@@ -52,7 +52,11 @@ def closest(transcription: Transcription, schedule: Schedule, start: Iterate) ->
 def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Closest:
     found = aiming.refine(schedule, aiming.rough(schedule, start))
     stages, scaling = found.at.stages, Scaling(found.at, found.scale)
-    layout, equations, missed = scaling.layout, aiming.plant.equations, aiming.goal(scaling, found.at)
+    layout, equations, missed = (
+        scaling.layout,
+        aiming.plant.equations,
+        aiming.goal(scaling, found.at),
+    )
     assert isinstance(missed, Missed) and found.path.forces
     shares, sizes = np.abs(missed.misses), np.abs(missed.misses) * scaling.unit
     named = shares > MINOR * largest(shares)

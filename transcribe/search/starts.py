@@ -26,7 +26,7 @@ class Starts:
         self._plant, self._stages = plant, Stages(plant, plant.coarsened(schedule, FINER_INTERVALS))
 
     def plain(self, final_time: float | None = None) -> Iterate:
-        """The problem's guess; elsewhere states on a line between the ends, and controls at rest."""
+        """The problem's guess; elsewhere states on a line between the ends, controls at rest."""
         plant = self._plant
         return Iterate(self._stages.plain_path(final_time or plant.units.time), plant.prior)
 

@@ -38,7 +38,7 @@ Attempt = Callable[[], Iterate]
 
 
 class Search:
-    """One search, with what it has learnt so far. Each strategy is a method that yields attempts."""
+    """One search, with what it has learnt so far. Each strategy yields attempts."""
 
     def __init__(self, transcription: Transcription, guess: Iterate | None) -> None:
         self.transcription, self.plant = transcription, transcription.plant
@@ -93,7 +93,9 @@ class Search:
     def _past_jumps(self, found: Iterate) -> Iterate:
         """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
         formulas, nx = self.plant.field.formulas, self.plant.nx
-        if found.abnormal or graph.is_affine(formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]):
+        if found.abnormal or graph.is_affine(
+            formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]
+        ):
             return found
         for better in jumped(self.transcription, self.schedule, found, seed=0)[-1:]:
             try:
@@ -115,7 +117,7 @@ class Search:
         yield partial(self._rough, self.first, NEAR if self.guessed else COLD)
 
     def _with_the_final_time_held(self) -> Iterator[Attempt]:
-        """From an infeasible start, a free final time tends to collapse before the target is met."""
+        """From an infeasible start, a free final time tends to collapse too soon."""
 
         def attempt(end: float) -> Iterate:
             held = replace(self.schedule, earliest=end, latest=end)
@@ -183,13 +185,7 @@ class Search:
 
 
 def first_schedule(plant: Plant) -> Schedule:
-    """The problem's own intervals; where their number is unknown, a grid that stretches."""
-    grid = plant.equations.grid
-    if not grid.counts_intervals:
-        return grid.schedule()
-    if plant.is_digital:  # What it says of the samples is only right near their true number.
-        return grid.stretched(grid.intervals_until(plant.units.time))
-    return grid.stretched(COARSE_INTERVALS)
+    return plant.first_schedule(COARSE_INTERVALS)
 
 
 def finished(transcription: Transcription, rough: Iterate) -> Iterate:

@@ -74,7 +74,10 @@ def _jumps_ahead(
     after = np.hstack([path.x[:-1], path.u])[np.minimum(stage + 1, len(path.u) - 1)]
     each = np.arange(len(push)), pushes.component[push]
     sides = [
-        [part[each] for part in plant.components.function.slopes(z, field.instants(when), field.parameters)]
+        [
+            part[each]
+            for part in plant.components.function.slopes(z, field.instants(when), field.parameters)
+        ]
         for z in (before, after)
     ]
     on_sample = (when == times[stage + 1]) & (when < times[-1])

@@ -18,7 +18,9 @@ PATH, SAMPLE, HOLD, WAYPOINT = range(4)
 class Components:
     """The `expressions` of each kind, in that order. Those of the path come first."""
 
-    def __init__(self, formulas: Formulas, expressions: list[ca.SX]) -> None:
+    def __init__(self, formulas: Formulas, expressions: list[ca.SX], held_from: int) -> None:
+        """From the entry `held_from` on, z changes at the sampling times."""
+        self._held_from = 1 + held_from
         self._formulas, self._path = formulas, expressions[PATH]
         self._all = ca.vertcat(*expressions)
         self.kind = np.repeat(np.arange(4), [each.numel() for each in expressions])
@@ -53,11 +55,11 @@ class Components:
     @cached_property
     def moves(self) -> Array:
         """Those that can change within an interval."""
-        return self.reads[:, : 1 + self._formulas.n].any(axis=1)
+        return self.reads[:, : 1 + self._formulas.n].sum(axis=1) > 0
 
     @cached_property
     def reads_controls(self) -> Array:
-        return self.reads[:, 1 + self._formulas.n :].any(axis=1)
+        return self.reads[:, self._held_from :].sum(axis=1) > 0
 
     @cached_property
     def may_jump(self) -> Array:
@@ -95,7 +97,9 @@ def label(equations: Equations, component: int, time: float, force: float) -> st
     state = component - len(stated) - int(np.sum(equations.holds > 1))
     if state < 0:
         return None
-    bounding = [w for w in equations.waypoints if np.isfinite([w.lower[state], w.upper[state]]).any()]
+    bounding = [
+        w for w in equations.waypoints if np.isfinite([w.lower[state], w.upper[state]]).any()
+    ]
     waypoint = min(bounding, key=lambda waypoint: abs(waypoint.time - time))
     bound = (waypoint.upper if force > 0 else waypoint.lower)[state]
     return f"{equations.states[state]} {sign} {bound:.12g}"

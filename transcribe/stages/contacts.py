@@ -29,7 +29,7 @@ def pushes_on(at: Expansion, row_forces: Array) -> Pushes:
     stages = at.stages
     if not stages.probes:
         return Pushes()
-    force, time, side = row_forces[stages.probe_rows], at.probed.times, _sides(at)
+    force, time, side = row_forces[stages.probe_rows], at.probed.times, sides(at)
     times = stages.times(at.x)
     time = np.where(side == 0, time, times[stages.probes.stage + (side < 0)])
     pushes = Pushes(stages.probes.component, time, side, force)
@@ -44,7 +44,7 @@ def row_forces(at: Expansion, on_omega: Array, pushes: Pushes) -> Array:
     if not probes:
         return forces
     nudge = SAME_CONTACT * np.diff(stages.times(at.x)).mean()
-    ours, theirs = at.probed.times + nudge * _sides(at), pushes.time + nudge * pushes.side
+    ours, theirs = at.probed.times + nudge * sides(at), pushes.time + nudge * pushes.side
     for component in np.intersect1d(pushes.component, probes.component[~probes.idle]):
         own = np.flatnonzero((probes.component == component) & ~probes.idle)
         own = own[np.argsort(ours[own])]
@@ -61,12 +61,17 @@ def sample_jumps(at: Expansion, p0: float, row_forces: Array) -> Array:
     jumps = np.zeros_like(at.x)
     jumps[:-1] = -p0 * at.sample_cost_slope[:, :nx]
     if stages.probes:
-        force = row_forces[stages.probe_rows] * (_sides(at) > 0)
-        np.add.at(jumps, stages.probes.stage, force[:, None] * at.normals[stages.probe_rows][:, :nx])
+        force = row_forces[stages.probe_rows] * (sides(at) > 0)
+        np.add.at(
+            jumps, stages.probes.stage, force[:, None] * at.normals[stages.probe_rows][:, :nx]
+        )
     return jumps
 
 
-def _sides(at: Expansion) -> Array:
+def sides(at: Expansion) -> Array:
+    """For each probe: 1 as its interval starts, -1 as it ends, and 0 inside."""
+    if not at.stages.probes:
+        return np.empty(0)
     share = at.probed.share
     return 1.0 * (share < SAME_CONTACT) - (share > 1 - SAME_CONTACT)
 

@@ -1,7 +1,7 @@
 """A problem's functions in the variables of the staged form, whatever the grid."""
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -48,7 +48,7 @@ class Compiled:
         length = ca.SX.sym("length", int(grid.free_sampling))
         z = ca.vertcat(q, time, slots, u, length)
         self.nx = n + time.numel() + slots.numel()
-        symbols = equations.applied(t, q, u, self.memory.lagged(t, slots, u), p)
+        self.symbols = symbols = equations.applied(t, q, u, self.memory.lagged(t, slots, u), p)
         clock_entries = [n, z.numel() - 1][: time.numel() + length.numel()]
         rate = ca.vertcat(symbols.f, symbols.f0)
         others = [symbols.path, symbols.samples, symbols.sample_cost]
@@ -57,10 +57,14 @@ class Compiled:
         self.exact = not clock_entries and _is_linear_quadratic(rate, t, z)
 
         slow = np.flatnonzero(equations.holds > 1).tolist()
-        changes = ca.vertcat(ca.SX(0, 1), *(u[j] - self.memory.earlier(slots, u, j, 1) for j in slow))
+        changes = ca.vertcat(
+            ca.SX(0, 1), *(u[j] - self.memory.earlier(slots, u, j, 1) for j in slow)
+        )
         waypoints = q if equations.waypoints else ca.SX(0, 1)
         expressions = [symbols.path, symbols.samples, changes, waypoints]
-        self.components = Components(self.formulas, [ca.densify(each) for each in expressions])
+        self.components = Components(
+            self.formulas, [ca.densify(each) for each in expressions], n + time.numel()
+        )
         self.sample_cost = None
         if not symbols.sample_cost.is_zero():
             self.sample_cost = self.formulas.pointwise(symbols.sample_cost)
@@ -80,8 +84,8 @@ class Compiled:
         length, and on the grid."""
         own = self._equations
         if any(lag.delay is not None for lag in own.lags):
-            times = [each.grid.times if each.grid.times is not None else [] for each in (own, other)]
-            if not np.array_equal(*times) or own.grid.period != other.grid.period:
+            same_times = np.array_equal(np.asarray(own.grid.times), np.asarray(other.grid.times))
+            if not same_times or own.grid.period != other.grid.period:
                 return False
         same_holds = np.array_equal(own.holds, other.holds)
         return own.lags == other.lags and same_holds and own.grid.free == other.grid.free
@@ -132,7 +136,7 @@ class Plant:
 
     def sizes(self, state: Array, horizon: float, control: Array) -> Array:
         """(nz,): sizes for all of z, from those of the user's own variables."""
-        parts = [state, [horizon] * self.timed, control[self.memory.control], control]
+        parts: list[Any] = [state, [horizon] * self.timed, control[self.memory.control], control]
         if self.free_sampling:
             parts.append([horizon / self.equations.grid.intervals_until(horizon)])
         return np.concatenate(parts)
@@ -153,6 +157,15 @@ class Plant:
         """Whether the sampling times are part of what the problem says, beyond holding u."""
         stated = len(self.memory) or self.compiled.sample_cost or self.equations.samples.size
         return bool(stated or self.free_sampling)
+
+    def first_schedule(self, intervals: int) -> Schedule:
+        """The problem's own intervals; where their number is unknown, that many which stretch."""
+        grid = self.equations.grid
+        if not grid.counts_intervals:
+            return grid.schedule()
+        return grid.stretched(
+            grid.intervals_until(self.units.time) if self.is_digital else intervals
+        )
 
     def coarsened(self, schedule: Schedule, intervals: int) -> Schedule:
         return schedule if self.is_digital else schedule.coarsened(intervals)

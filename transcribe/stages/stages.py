@@ -45,7 +45,9 @@ class Stages:
         omega = plant.control_set
         self.omega = omega.as_rows
         # The entries of z that the first rows of Ω bound.
-        self.bounded = plant.nx + np.flatnonzero(np.isfinite([omega.lower, omega.upper]).any(axis=0))
+        self.bounded = plant.nx + np.flatnonzero(
+            np.isfinite([omega.lower, omega.upper]).any(axis=0)
+        )
         self._place(NO_PROBES)
 
     def with_probes(self, probes: Probes) -> "Stages":

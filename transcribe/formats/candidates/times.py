@@ -22,6 +22,8 @@ def checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
     given, tolerance = parts.times.values[:, 0], time_tolerance(parts.times)
     if len(given) > 1 and given[-1] <= 0:
         raise InputError(f"{parts.place(len(given) - 1)}: the times must start at 0 and increase")
+    if grid.free_sampling:
+        return _free_times(parts, grid, intervals)
     expected = _nearest_grid(given, grid, intervals)
     # A stretched grid is scaled by the last time, which is rounded too.
     wrong = abs(given - expected) > (2 * tolerance if grid.stretches else tolerance)
@@ -33,6 +35,34 @@ def checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
             "controls were made for, or correct the times"
         )
     return given if grid.times is None else grid.times
+
+
+def _free_times(parts: Parts, grid: Grid, intervals: int) -> Array:
+    """Any times will do that start at 0 and increase. A fixed final time stays as it is."""
+    assert parts.times is not None
+    times, tolerance, end = (
+        parts.times.values[:, 0].copy(),
+        time_tolerance(parts.times),
+        grid.span[1],
+    )
+    if abs(times[0]) <= tolerance:
+        times[0] = 0
+    if not grid.free and len(times) > intervals:
+        if abs(times[-1] - end) > tolerance:
+            place = parts.place(len(times) - 1)
+            raise InputError(
+                f"{place}: the time is {times[-1]:.12g}, but the final time is {end:.12g}"
+            )
+        times[-1] = end
+    wrong = np.append(times[0] != 0, np.diff(times) <= 0)
+    if not grid.free:
+        wrong[:intervals] |= times[:intervals] >= end
+    if wrong.any():
+        raise InputError(
+            f"{parts.place(int(wrong.argmax()))}: the times must start at 0 and increase until the "
+            "final time. Give an empty interval a part of another one, with that one's control"
+        )
+    return times
 
 
 def _nearest_grid(given: Array, grid: Grid, intervals: int) -> Array:
