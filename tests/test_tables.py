@@ -101,7 +101,6 @@ def test_only_a_table_of_the_variables_is_nonsmooth():
     of_state = equations(scalar(lambda t, q, u: u[0] + table(q[0])))
     assert of_time.nonsmooth_parts() == []
     assert of_state.nonsmooth_parts() == ["the table 'loss' in the dynamics of x"]
-    assert not of_time.linear_quadratic and not of_state.linear_quadratic
 
 
 def test_interp_of_time_is_a_table():

@@ -7,6 +7,7 @@ import numpy as np
 
 from transcribe.numerics import Array
 from transcribe.numerics.polyhedra import project_each, unit_rows
+from transcribe.numerics.quadratic import Quadratic
 from transcribe.numerics.staged import Constraints, Curvature, Factors
 
 from ..motion.trajectory import Trajectory
@@ -25,6 +26,8 @@ WRONG_SIGN = 1e6
 # No row of the fit weighs more than this many times another of its kind.
 SPREAD = 1e6
 ITERATIONS = 60
+# The cost is magnified this much for the interior-point method, whose last barrier is fixed.
+SHARPER = 1e3
 
 
 class Trial(NamedTuple):
@@ -155,6 +158,9 @@ class Fit:
 
     def normal(self) -> Multipliers:
         """The multipliers with p0 = -1 that fit best."""
+        has_contacts = self.touching[:, len(self.trajectory.plant.control_set.faces) :].any()
+        if has_contacts and (found := self._from_inside()):
+            return self.multipliers(found, -1.0)
         now = self.trial(np.zeros(self._layout.defects.shape), np.zeros(len(self._faces)))
         now, pressed, factored = now._replace(misfit=np.inf), self.touching, None
         for _ in range(ITERATIONS):
@@ -172,6 +178,28 @@ class Fit:
             if stalled or now.misfit < 1e-28:
                 break
         return self.multipliers(self._least(now), -1.0)
+
+    def _from_inside(self) -> Trial | None:
+        """The fit as the dual of a quadratic program. Along an arc of contacts the faces depend on
+        each other from stage to stage, where only an interior-point method finds those pressed."""
+        layout, faces = self._layout, self.trajectory.face_rows
+        lower, upper = np.full(layout.constraints, -np.inf), np.full(layout.constraints, np.inf)
+        lower[layout.defects] = upper[layout.defects] = 0
+        end_faces = self.trajectory.stages.ends.set.faces[self.active]
+        for bounds, sign in ((upper, 1), (lower, -1)):
+            bounds[layout.rows[self.touching @ (faces == sign)]] = 0
+            bounds[layout.end_rows[(end_faces == sign).any(axis=0)]] = 0
+        curvature, zeros = Curvature.diagonal(layout, self._weights**-2.0), np.zeros(len(lower))
+        damping = layout.intervals * self._redundant**2
+        lengths = np.ones(layout.constraints)
+        lengths[layout.rows] = self._row_lengths
+        gradient, constraints = SHARPER * self._scaled.gradient, self._constraints.weighted(lengths)
+        program = Quadratic(curvature, gradient, constraints, zeros, lower, upper, damping, 0.0)
+        if not (answer := program.solve(zeros, guess_sides=False)):
+            return None
+        p, rows, ends = layout.split(answer.forces * lengths / SHARPER)
+        pressures = np.maximum(rows @ faces.T, 0) * self.touching
+        return Trial(p, self._face_rows @ ends, pressures, 0 * gradient, 0.0)
 
     def _least(self, now: Trial) -> Trial:
         """The same fit with the least forces. Large ones on a redundant condition inflate sizes."""

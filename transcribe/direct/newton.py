@@ -18,6 +18,8 @@ from .nlp import Nlp
 CONVERGED = 1e-12
 # Steps under this that no longer shrink are the noise of rounding.
 NOISE = 1e-8
+# After a step under this the probes stay as they are, or peaks of no height would come and go.
+FOLLOWED = 1e-6
 # The residual of a point that counts as solved, and of one that no step can improve.
 SOLVED, EXACT = 1e-8, 1e-14
 # Keep the matrix regular where conditions are redundant, or a control has no effect. They change
@@ -59,13 +61,17 @@ def polish(nlp: Nlp, start: Point) -> Polished:
 
 
 def newton(
-    nlp: Nlp, point: Point, reach: float = np.inf, damping: float = DAMPING, shrink: bool = False
+    nlp: Nlp, point: Point, reach: float = np.inf, damping: float = DAMPING, shrink: bool = False, follow: bool = False
 ) -> Polished:
     """From `point`, given up at a step longer than `reach`. Where it does not converge, the result
-    is the point with the least residual. With `shrink`, the first step goes to the least forces."""
+    is the point with the least residual. With `shrink`, the first step goes to the least forces.
+    With `follow`, the probes are chosen again after each step."""
     best, answer, curvature = None, None, None
-    last, setbacks = np.inf, 0
+    last, setbacks, guess_sides = np.inf, 0, True
     for _ in range(STEPS):
+        if follow and FOLLOWED < last < np.inf:
+            old, (nlp, point) = nlp, nlp.watched(point)
+            answer = answer if nlp is old else None
         at = nlp.at(point.variables)
         residual = _residual(nlp, at, point.forces)
         if best is None or residual < best.residual:
@@ -77,7 +83,9 @@ def newton(
         if not answer:
             curvature = at.curvature(point.forces)
             yielded = -damping * point.forces if shrink else 0.0
-            answer = _program(nlp, at, curvature, damping, yielded).solve(point.forces)
+            program = _program(nlp, at, curvature, damping, yielded)
+            answer = program.solve(point.forces, guess_sides, min(last, np.sqrt(residual)))
+            guess_sides = bool(answer and answer.factors)
         if not answer or not largest(answer.step) < reach:
             break
         length, stepped = largest(answer.step), Point(point.variables + answer.step, answer.forces)

@@ -8,6 +8,7 @@ from ..errors import SolveError
 from ..numerics import Array
 from ..stages.acceptance import is_abnormal
 from ..stages.path import Path
+from ..stages.peaks import watched
 from ..stages.plant import Scale
 from ..stages.scaled import Point, Scaled, Scaling
 from ..stages.stages import Expansion
@@ -61,5 +62,17 @@ class Nlp:
     def iterate(self, point: Point, at: Scaled | None = None) -> Iterate:
         """Back to the user's units. An evaluation `at` within rounding of the point will do."""
         at = at or self.at(point.variables)
-        path = self.scaling.path(point, at.expansion)
-        return Iterate(path, self.scaling.scale, at.expansion, is_abnormal(at, point.forces))
+        path = at.scaling.path(point, at.expansion)
+        return Iterate(path, at.scaling.scale, at.expansion, is_abnormal(at, point.forces))
+
+    def watched(self, point: Point) -> tuple["Nlp", Point]:
+        """The NLP with the probes that suit this point, and the point with its forces on those."""
+        at, scale = self.at(point.variables).expansion, self.scaling.scale
+        if not len(self.stages.plant.components) or not np.isfinite(at.increments).all():
+            return self, point
+        again = watched(at, scale)
+        if again.stages.probes.are_like(self.stages.probes):
+            return self, point
+        nlp = Nlp(again, scale, self._goal)
+        forces = nlp.scaling.point(self.scaling.path(point, at)).forces
+        return nlp, Point(nlp._last[0], forces)

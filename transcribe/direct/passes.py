@@ -113,7 +113,7 @@ class Transcription:
         start, reach = nlp.scaling.point(near.path), TRUSTED_STEP
         if self.plant.compiled.exact:
             reach = np.inf
-        result = polish(nlp, start) if near.abnormal else newton(nlp, start, reach)
+        result = polish(nlp, start) if near.abnormal else newton(nlp, start, reach, follow=True)
         if result.converged and _miss(result) <= 1:
             return nlp.iterate(result.point, result.at)
         near = near._replace(expansion=with_cuts(near.at, near.scale))

@@ -10,10 +10,14 @@ from .staged import Constraints, Curvature, Factors
 
 # A value this far out of bounds, or a relative force this far on the wrong side, is rounding.
 ROUNDING = 1e-12
+# The rows of the stages get this share of the damping. Where a state rests on a bound they are
+# nearly dependent, and more would let them yield.
+ROW_DAMPING = 1e-6
 # Guesses of the active set. Each must halve the errors of the last but one, or they are cycling.
-GUESSES = 12
+# Those that start from the interior-point method's answer need few.
+GUESSES, LAST_GUESSES = 12, 3
 # The interior-point method starts this far from the bounds, and ends at this complementarity.
-FIRST_GAP, LAST_PRODUCT = 0.1, 1e-15
+FIRST_GAP, LEAST_GAP, LAST_PRODUCT = 0.1, 1e-6, 1e-15
 BARRIER_STEPS = 60
 # No step goes more than this share of the way to a bound.
 TO_BOUND = 0.995
@@ -45,17 +49,22 @@ class Quadratic:
     values: Array
     lower: Array
     upper: Array
-    damping: Array | float
+    damping: float
     stiffness: float
 
-    def solve(self, forces: Array) -> Answer | None:
-        """A stationary point, from an estimate of its forces. None where none was found."""
+    def solve(self, forces: Array, guess_sides: bool = True, near: float = np.inf) -> Answer | None:
+        """A stationary point, from an estimate of its forces. None where none was found.
+
+        Where the step is known to be about as short as `near`, the barrier starts that low. It then
+        stays with the active constraints, on which alone the Hessian may be positive.
+        """
         start = np.zeros_like(self.gradient)
-        if answer := self._by_active_set(start, forces):
+        if guess_sides and (answer := self._by_active_set(start, forces)):
             return answer
-        if not (interior := self._by_barrier(forces)):
+        interior = self._by_barrier(forces, max(near, LEAST_GAP)) if near < FIRST_GAP else None
+        if not (interior := interior or self._by_barrier(forces, FIRST_GAP)):
             return None
-        return self._by_active_set(interior.step, interior.forces) or interior
+        return self._by_active_set(interior.step, interior.forces, LAST_GUESSES) or interior
 
     def with_sides(self, factors: Factors, sides: Array, step: Array, forces: Array) -> Answer:
         """Newton's step from (`step`, `forces`), with the constraints on those sides held."""
@@ -78,15 +87,19 @@ class Quadratic:
         return self.gradient + bend + self.constraints.transposed(forces)
 
     def _factors(self, slack: Array) -> Factors:
-        return Factors(self.curvature, self.constraints, slack, self.damping, self.stiffness)
+        layout = self.constraints.layout
+        damping = np.full(len(slack), self.damping)
+        damping[layout.defects] = 0  # They never depend on each other.
+        damping[layout.rows] *= ROW_DAMPING
+        return Factors(self.curvature, self.constraints, slack, damping, self.stiffness)
 
     def _sides(self, step: Array, forces: Array) -> Array:
         pushed = self.values + self.constraints.times(step) + forces
         return np.where(pushed >= self.upper, 1, np.where(pushed <= self.lower, -1, 0))
 
-    def _by_active_set(self, step: Array, forces: Array) -> Answer | None:
+    def _by_active_set(self, step: Array, forces: Array, guesses: int = GUESSES) -> Answer | None:
         sides, errors = self._sides(step, forces), [np.inf, np.inf]
-        for _ in range(GUESSES):
+        for _ in range(guesses):
             answer = self.with_sides(self._factors(1.0 * (sides == 0)), sides, step, forces)
             if largest(answer.step) == np.inf:
                 return None
@@ -100,7 +113,7 @@ class Quadratic:
             sides = np.where(wrong, np.where(sides == 0, crossed, 0), sides)
         return None
 
-    def _by_barrier(self, forces: Array) -> Answer | None:
+    def _by_barrier(self, forces: Array, first_gap: float = FIRST_GAP) -> Answer | None:
         """Mehrotra's predictor and corrector, with a gap and a pressure on each face."""
         apart = self.lower < self.upper
         above = np.flatnonzero(apart & np.isfinite(self.upper))
@@ -115,8 +128,10 @@ class Quadratic:
             return np.bincount(row, on_faces, len(forces))
 
         step = np.zeros_like(self.gradient)
-        gap = np.maximum(sign * (bound - self.values[row]), FIRST_GAP)
-        pressure = np.maximum(sign * forces[row], 0) + FIRST_GAP**2 / gap
+        gap, pressure = sign * (bound - self.values[row]), np.maximum(sign * forces[row], 0)
+        least = first_gap if first_gap == FIRST_GAP else first_gap**2 / np.maximum(pressure, first_gap)
+        gap = np.maximum(np.abs(gap), least)
+        pressure += first_gap**2 / gap
         unmet = 1.0  # The share that is left of the first residuals, which are linear.
         for _ in range(BARRIER_STEPS):
             forces = np.where(apart, by_row(sign * pressure), forces)
@@ -134,6 +149,12 @@ class Quadratic:
                 more, pushes = factors.solve(-slope, right)
                 closing = excess + sign * self.constraints.times(more)[row]
                 rising = (target + pressure * closing) / gap - pressure
+                # On a face that is pressed, that quotient is all rounding, and the push is not.
+                pressed = pressure > gap
+                own = sign * (pushes - by_row(sign * rising * ~pressed))[row]
+                pressed &= by_row(pressed)[row] == 1
+                rising = np.where(pressed, own, rising)
+                closing = np.where(pressed, (gap * (rising + pressure) - target) / pressure, closing)
                 longest = 1 / max(np.max(closing / gap), np.max(-rising / pressure), 1e-300)
                 length = min(1.0, TO_BOUND * longest)
                 if not corrected:
@@ -147,4 +168,5 @@ class Quadratic:
             unmet *= 1 - length
         if unmet > np.sqrt(ROUNDING):
             return None
-        return Answer(step, forces, self._sides(step, forces), None)
+        sides = self._sides(step, forces)
+        return Answer(step, np.where(sides == 0, 0.0, forces), sides, None)

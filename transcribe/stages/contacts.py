@@ -36,8 +36,9 @@ def pushes_on(at: Expansion, row_forces: Array) -> Pushes:
     return Pushes(*(part[force != 0] for part in pushes))
 
 
-def row_forces(at: Expansion, on_omega: Array, pushes: Pushes) -> Array:
-    """(K, rows), with each push on the nearest probe of its component."""
+def row_forces(at: Expansion, on_omega: Array, pushes: Pushes, rounding: Array) -> Array:
+    """(K, rows), with each push on the nearest probe of its component, or on a peak beside that
+    which breaks its bound by more than `rounding` (K, rows)."""
     stages, probes = at.stages, at.stages.probes
     forces = np.zeros(stages.lower.shape)
     forces[:, : stages.omega.rows] = on_omega
@@ -45,12 +46,16 @@ def row_forces(at: Expansion, on_omega: Array, pushes: Pushes) -> Array:
         return forces
     nudge = SAME_CONTACT * np.diff(stages.times(at.x)).mean()
     ours, theirs = at.probed.times + nudge * sides(at), pushes.time + nudge * pushes.side
+    values = at.probed.values
+    heights = np.where(probes.slides & (values > rounding[stages.probe_rows]), values, 0.0)
     for component in np.intersect1d(pushes.component, probes.component[~probes.idle]):
         own = np.flatnonzero((probes.component == component) & ~probes.idle)
         own = own[np.argsort(ours[own])]
         chosen = pushes.component == component
-        nearest = own[np.searchsorted((ours[own][1:] + ours[own][:-1]) / 2, theirs[chosen])]
-        rows = tuple(index[nearest] for index in stages.probe_rows)
+        nearest = np.searchsorted((ours[own][1:] + ours[own][:-1]) / 2, theirs[chosen])
+        around = own[np.clip(nearest[:, None] + [0, -1, 1], 0, len(own) - 1)]
+        highest = around[np.arange(len(around)), heights[around].argmax(axis=1)]
+        rows = tuple(index[highest] for index in stages.probe_rows)
         np.add.at(forces, rows, pushes.force[chosen])
     return forces
 

@@ -21,8 +21,10 @@ FIXED_SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
 CELLS, LEAST_CELLS = 12, 1_000
 # A change of h under this many sizes over an interval is rounding, and makes no peak.
 FLAT = 1e-12
+# A peak that rises by less than this share of that above a fixed instant is held by that instant.
+PROMINENT = 0.03
 # Overshoots, in sizes.
-HELD, HARMLESS = 2e-13, 1e-10
+HELD, HARMLESS = 1e-12, 1e-10
 # The accuracy of a motion that only serves to look for peaks, and that of one with probes inside.
 ROUGH, ACCURATE = 1e-8, 1e-11
 
@@ -139,7 +141,9 @@ class _Scan:
         cell, component = np.nonzero(turns & ~corner)
         rise, fall = before[cell, component], after[cell, component]
         share = self.share[cell] + np.diff(self.share)[cell] * rise / (rise - fall)
-        inside = (share > EDGE) & (share < 1 - EDGE)
+        apart = np.abs(share[:, None] - np.append(FIXED_SHARES, [0, 1])).min(axis=1)
+        bend = (rise - fall) / np.maximum(np.diff(self.share)[cell], EDGE)
+        inside = (apart > EDGE) & (bend * apart**2 / 2 > PROMINENT * self.flat[component])
         return [
             Probes.of(self.stage[cell], component, share, slides=True)[inside],
             self._at_points((turns & corner) | ((step < -self.flat) & (before >= 0)), 0),

@@ -51,6 +51,14 @@ class Probes:
     def _columns(self) -> list[Array]:
         return [getattr(self, item.name) for item in fields(self)]
 
+    def are_like(self, other: "Probes") -> bool:
+        """Whether they make the same rows, once those that slide have done so."""
+        if len(self) != len(other):
+            return False
+        ours, theirs = (replace(p, share=np.where(p.slides, 0, p.share)) for p in (self, other))
+        pairs = zip(ours._columns, theirs._columns)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
     def frozen(self) -> "Probes":
         return replace(self, slides=np.zeros_like(self.slides))
 

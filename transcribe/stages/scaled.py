@@ -57,7 +57,7 @@ class Scaling:
         forces = np.zeros(self.layout.constraints)
         if path.forces is not None:
             costates, rows, ends, pushes, _ = path.forces
-            rows = row_forces(self._near, rows, pushes)
+            rows = row_forces(self._near, rows, pushes, ZERO * self.layout.split(self.unit)[1])
             if ends.shape != self.layout.end_rows.shape:  # They were for other ends.
                 ends = np.zeros(self.layout.end_rows.shape)
             forces = _flat(costates[1:], rows, ends) / self.force_unit
