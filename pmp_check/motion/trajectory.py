@@ -163,16 +163,21 @@ class Trajectory:
         return np.where(bounded[:, np.nonzero(self.face_rows)[1]], distances, np.inf)
 
     def grazes(self, tolerance: float) -> bool:
-        """Whether the path touches a constraint with no slope, other than on a smooth peak. The
-        curvature that such a contact adds is not known."""
+        """Whether the path touches a constraint with no slope, other than on a smooth peak or
+        along an arc. The curvature that such a contact adds is not known."""
         probes, components = self.stages.probes, self.plant.components
         if not probes or not components.path_size:
             return False
         probed, field = self.expansion.probed, self.plant.field
         on_path = probes.component < components.path_size
-        chosen = (
-            on_path & ~probes.idle & ~probed.on_peak & (self.probe_distances[:, 0] <= tolerance)
-        )
+        touched = self.probe_distances[:, 0] <= tolerance
+        # An arc touches at both fixed instants inside an interval, and takes in that one's ends.
+        inside = np.zeros((len(self.u) + 2, len(components)))
+        fixed = touched & probes.inner & ~probes.slides
+        np.add.at(inside, (probes.stage[fixed] + 1, probes.component[fixed]), 1)
+        beside = probes.stage + 1 - (probes.share == 0) + (probes.share == 1)
+        on_arc = np.maximum(*inside[[probes.stage + 1, beside], probes.component]) >= 2
+        chosen = on_path & touched & ~(probes.idle | probed.on_peak | on_arc)
         chosen[on_path] &= components.curves[probes.component[on_path]]
         if not chosen.any():
             return False

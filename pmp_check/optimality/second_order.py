@@ -1,6 +1,6 @@
 """The second-order test, in time and memory linear in the number of intervals."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -118,8 +118,8 @@ class SecondVariation:
 
     def is_minimum(self) -> bool:
         """Whether the curvature is positive on every admissible variation, with room to spare."""
-        penalised = Penalised(self._shifted(-1), self._constraints, self._held(self.firm))
-        return any(penalised.cholesky(weight) for weight in PENALTIES)
+        penalised = Penalised(self._shifted(-1), self._constraints)
+        return any(penalised.cholesky(self._held(self.firm), weight) for weight in PENALTIES)
 
     def descent(self, spare: list[Multipliers]) -> tuple[Array, Array] | None:
         """Changes of the states and controls along which the cost surely curves down, if any.
@@ -199,15 +199,15 @@ class SecondVariation:
 
     def _lowest(self, faces: Array, curvature: Curvature) -> Array | None:
         """Nearly the variation of least curvature, by inverse iteration, where that is negative."""
-        penalised = Penalised(curvature, self._constraints, self._held(faces))
+        cholesky = partial(Penalised(curvature, self._constraints).cholesky, self._held(faces))
         weight = min(PENALTIES[-1], 1e-4 / EPSILON / self._layout.intervals**2)
         low, high = MARGIN, STEEPEST
-        if penalised.cholesky(weight, low):
+        if cholesky(weight, low):
             return None
         while high > 1.02 * low:
             middle = np.sqrt(low * high)
-            low, high = (low, middle) if penalised.cholesky(weight, middle) else (middle, high)
-        if not (solve := penalised.cholesky(weight, high)):
+            low, high = (low, middle) if cholesky(weight, middle) else (middle, high)
+        if not (solve := cholesky(weight, high)):
             return None
         direction = np.random.default_rng(0).normal(size=self._layout.variables)
         for _ in range(INVERSE_ITERATIONS):

@@ -7,8 +7,8 @@ import numpy as np
 
 from transcribe.numerics import Array
 from transcribe.numerics.polyhedra import project_each, unit_rows
-from transcribe.numerics.quadratic import Quadratic
-from transcribe.numerics.staged import Constraints, Curvature, Factors
+from transcribe.numerics.quadratic import solved
+from transcribe.numerics.staged import Constraints, Curvature, Factors, Quadratic
 
 from ..motion.trajectory import Trajectory
 from .multipliers import Multipliers
@@ -195,7 +195,7 @@ class Fit:
         lengths[layout.rows] = self._row_lengths
         gradient, constraints = SHARPER * self._scaled.gradient, self._constraints.weighted(lengths)
         program = Quadratic(curvature, gradient, constraints, zeros, lower, upper, damping, 0.0)
-        if not (answer := program.solve(zeros, guess_sides=False)):
+        if not (answer := solved(program, zeros, guess_sides=False)):
             return None
         p, rows, ends = layout.split(answer.forces * lengths / SHARPER)
         pressures = np.maximum(rows @ faces.T, 0) * self.touching

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import EPSILON, Array, largest
-from ..numerics.quadratic import Answer, Quadratic
-from ..numerics.staged import Curvature
+from ..numerics.quadratic import Answer, solved, with_sides, wrong_sides
+from ..numerics.staged import Curvature, Quadratic
 from ..stages.scaled import Point, Scaled
 from .nlp import Nlp
 
@@ -84,7 +84,7 @@ def newton(
             curvature = at.curvature(point.forces)
             yielded = -damping * point.forces if shrink else 0.0
             program = _program(nlp, at, curvature, damping, yielded)
-            answer = program.solve(point.forces, guess_sides, min(last, np.sqrt(residual)))
+            answer = solved(program, point.forces, guess_sides, min(last, np.sqrt(residual)))
             guess_sides = bool(answer and answer.factors)
         if not answer or not largest(answer.step) < reach:
             break
@@ -104,17 +104,19 @@ def newton(
 def _program(
     nlp: Nlp, at: Scaled, curvature: Curvature, damping: float, shift: Array | float = 0.0
 ) -> Quadratic:
-    values, bounds = at.values + shift, (nlp.lower, nlp.upper)
-    return Quadratic(curvature, at.gradient, at.constraints, values, *bounds, damping, STIFFNESS)
+    # Contacts come and go with each step, and may lead it to a saddle that IPOPT had avoided.
+    downhill = bool(nlp.stages.probes.inner.any())
+    rows = at.constraints, at.values + shift, nlp.lower, nlp.upper
+    return Quadratic(curvature, at.gradient, *rows, damping, STIFFNESS, downhill)
 
 
 def _with_old_factors(program: Quadratic, old: Answer, point: Point, last: float) -> Answer | None:
     """The step by the last matrix and active set, if they still serve."""
     if old.factors is None:
         return None
-    answer = program.with_sides(old.factors, old.sides, 0 * point.variables, point.forces)
+    answer = with_sides(program, old.factors, old.sides, 0 * point.variables, point.forces)
     serves = largest(answer.step) <= max(FAST * last, CONVERGED)
-    return answer if serves and not program.wrong_sides(answer).any() else None
+    return answer if serves and not wrong_sides(program, answer).any() else None
 
 
 def _residual(nlp: Nlp, at: Scaled, forces: Array) -> float:

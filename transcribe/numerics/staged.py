@@ -15,6 +15,11 @@ from .banded import Band, Solve, entries, numbered
 
 # A layout with fewer matrix entries than this is kept for reuse. A larger one would hold memory.
 KEPT_ENTRIES = 1_000_000
+# The rows of the stages get this share of a program's damping. Where a state rests on a bound they
+# are nearly dependent, and more would let them yield.
+ROW_DAMPING = 1e-6
+# In a test for a minimum: the weight of the constraints, and the negative curvature that is none.
+PENALTY, FLAT = 1e6, 1e-4
 
 
 class Layout:
@@ -91,6 +96,13 @@ class Layout:
         diagonal = np.arange(self.variables + self.constraints)
         pattern = [*self.hessian_pattern, *below, *beside, (diagonal, diagonal)]
         return Band(np.concatenate([self.places, places]), pattern)
+
+    @cached_property
+    def variable_band(self) -> Band:
+        """Each stage with the next state, the two ends, and the diagonal."""
+        wide, diagonal = np.hstack([self.stages, self.states[1:]]), np.arange(self.variables)
+        corner = self.hessian_pattern[-1]
+        return Band(self.places, [entries(wide, wide), corner, (diagonal, diagonal)])
 
 
 def layout(intervals: int, nz: int, rows: int, end_reads: Array, end_pairs: Array) -> Layout:
@@ -210,31 +222,78 @@ class Factors:
         return both[: len(a)], known + self._weight * both[len(a) :]
 
 
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """Minimise gradient·d + d·H d / 2, with lower <= values + A d <= upper.
+
+    A force is positive on an upper bound. `damping` and `stiffness` are those of `Factors`. With
+    `downhill`, a stationary point will not do unless it is a minimum.
+    """
+
+    curvature: Curvature
+    gradient: Array
+    constraints: Constraints
+    values: Array
+    lower: Array
+    upper: Array
+    damping: float
+    stiffness: float
+    downhill: bool = False
+
+    def lagrangian_gradient(self, step: Array, forces: Array) -> Array:
+        bend = self.curvature.times(self.constraints.layout, step) if step.any() else 0.0
+        return self.gradient + bend + self.constraints.transposed(forces)
+
+    def factors(self, slack: Array, more_stiffness: float = 0.0) -> Factors:
+        layout, damping = self.constraints.layout, np.full(len(slack), self.damping)
+        damping[layout.defects] = 0  # They never depend on each other.
+        damping[layout.rows] *= ROW_DAMPING
+        return Factors(self.curvature, self.constraints, slack, damping, self.stiffness + more_stiffness)
+
+    def is_convex(self, slack: Array, more_stiffness: float = 0.0) -> bool:
+        """Whether the matrix of `factors` belongs to a minimum, as far as that matters."""
+        if not self.downhill or self._is_convex_anyhow:
+            return True
+        layout = self.constraints.layout
+        springs = (1 - slack) / np.maximum(slack, 1e-300)
+        springs[layout.rows] /= layout.intervals
+        springs[layout.end_rows] *= layout.intervals
+        held = np.minimum(springs / PENALTY, 1)
+        return self._penalised.cholesky(held, PENALTY, FLAT + more_stiffness) is not None
+
+    @cached_property
+    def _penalised(self) -> "Penalised":
+        return Penalised(self.curvature, self.constraints)
+
+    @cached_property
+    def _is_convex_anyhow(self) -> bool:
+        return self._penalised.cholesky(1.0 * (self.lower == self.upper), PENALTY, FLAT) is not None
+
+
 class Penalised:
     """H + weight AᵀA, for the defects and the `held` constraints. If it is positive definite with
     any weight, then H is on every step that keeps those constraints."""
 
-    def __init__(self, curvature: Curvature, constraints: Constraints, held: Array) -> None:
-        layout = constraints.layout
+    def __init__(self, curvature: Curvature, constraints: Constraints) -> None:
+        self._constraints, layout = constraints, constraints.layout
         intervals, nx = layout.intervals, layout.nx
-        kept = constraints.weighted(held)
-        nz = layout.stages.shape[1]
         next_state = np.broadcast_to(-np.eye(nx), (intervals, nx, nx))
-        defects = intervals * np.concatenate([kept.motion, next_state], axis=2)
-        squares = defects.mT @ defects
+        defects = intervals * np.concatenate([constraints.motion, next_state], axis=2)
+        self._defects, self._corner = defects.mT @ defects, curvature.corner
+        self._blocks = np.pad(curvature.blocks, ((0, 0), (0, nx), (0, nx)))
+
+    def cholesky(self, held: Array, weight: float, shift: float = 0.0) -> Solve | None:
+        """A solver, with `shift` added to the diagonal. None unless that is positive definite.
+
+        A constraint may be `held` in part, with a share of the weight.
+        """
+        layout, kept = self._constraints.layout, self._constraints.weighted(np.sqrt(held))
+        intervals, nz = layout.stages.shape
+        squares = self._defects.copy()
         squares[:, :nz, :nz] += intervals * (kept.normals.mT @ kept.normals)
         # The factorisation's own rounding must not be what makes the matrix definite.
-        squares *= 1 - 8 * EPSILON * np.eye(nz + nx)
-        end_squares = kept.end_normals.T @ kept.end_normals / intervals
-        pairs = np.nonzero(layout.end_pairs | (end_squares != 0))
-        wide, diagonal = np.hstack([layout.stages, layout.states[1:]]), np.arange(layout.variables)
-        corner = layout.ends[pairs[0]], layout.ends[pairs[1]]
-        self._band = Band(layout.places, [entries(wide, wide), corner, (diagonal, diagonal)])
-        blocks = np.pad(curvature.blocks, ((0, 0), (0, nx), (0, nx)))
-        self._hessian = np.append(blocks, curvature.corner[pairs])
-        self._penalty = np.append(squares, end_squares[pairs])
-
-    def cholesky(self, weight: float, shift: float = 0.0) -> Solve | None:
-        """A solver, with `shift` added to the diagonal. None unless that is positive definite."""
-        diagonal = np.full(self._band.size, shift)
-        return self._band.cholesky(np.append(self._hessian + weight * self._penalty, diagonal))
+        squares *= weight * (1 - 8 * EPSILON * np.eye(nz + layout.nx))
+        corner = self._corner + weight * kept.end_normals.T @ kept.end_normals / intervals
+        diagonal = np.full(layout.variables, shift)
+        values = [(self._blocks + squares).ravel(), corner[layout.end_pairs], diagonal]
+        return layout.variable_band.cholesky(np.concatenate(values))
