@@ -21,6 +21,9 @@ from .rescaling import rescaled, shrunk
 ACCURATE, ROUGH = 2e-11, 1e-4
 # A rough solution is done again if the integration turns out this bad along it.
 MISLEADING = 1e-2
+# The first mesh aims at this error, with this many cuts for each interval. Where it keeps the last
+# error, the plant moves too much for a coarse grid.
+SKETCH, SKETCH_CUTS, USELESS = 1e-3, 1, 1.0
 # IPOPT's tolerance for a rough solution, and for a full one.
 ROUGH_TOLERANCE, FULL_TOLERANCE = 1e-5, 1e-11
 # The rough grid, and that for a plant which moves much within an interval of the first.
@@ -53,18 +56,17 @@ class Transcription:
         self, schedule: Schedule, start: Iterate, setting: str = COLD, room: float = 0.0
     ) -> Iterate:
         """A local optimum to a few digits, on a coarse grid where the true one is fine."""
-        stages = self.stages(self.plant.coarsened(schedule, COARSE_INTERVALS))
-        placed = _placed(stages, start, ROUGH)
-        if stages.intervals < schedule.intervals and placed.at.moves_much:
-            stages = self.stages(self.plant.coarsened(schedule, FINER_INTERVALS))
-            placed = _placed(stages, start, ROUGH)
+        coarse = self.stages(self.plant.coarsened(schedule, COARSE_INTERVALS))
+        placed = _sketched(coarse, start)
+        if coarse.intervals < schedule.intervals and not placed.at.error < USELESS:
+            placed = _sketched(self.stages(self.plant.coarsened(schedule, FINER_INTERVALS)), start)
         return self._explored(placed, setting, room)
 
     def explore(
         self, schedule: Schedule, start: Iterate, setting: str, room: float = 0.0
     ) -> Iterate:
         """The same on just this grid."""
-        return self._explored(_placed(self.stages(schedule), start, ROUGH), setting, room)
+        return self._explored(_sketched(self.stages(schedule), start), setting, room)
 
     def _explored(self, start: Iterate, setting: str, room: float) -> Iterate:
         """IPOPT with rough integration, and again where that, the units or the probes misled it."""
@@ -149,10 +151,15 @@ def _miss(result: Polished) -> float:
     return max(infeasibility(at), unstationarity(at, forces, is_abnormal(at, forces)))
 
 
-def _placed(stages: Stages, iterate: Iterate, tolerance: float) -> Iterate:
+def _sketched(stages: Stages, start: Iterate) -> Iterate:
+    """With a cheap mesh. A guess may move wildly, and is not worth following closely."""
+    return _placed(stages, start, SKETCH, SKETCH_CUTS)
+
+
+def _placed(stages: Stages, iterate: Iterate, tolerance: float, budget: float = np.inf) -> Iterate:
     """The iterate on these stages, with a mesh of its own."""
     path = stages.adopted(iterate.path)
-    expansion = stages.resolved(path.x, path.u, iterate.scale, tolerance)
+    expansion = stages.resolved(path.x, path.u, iterate.scale, tolerance, None, budget)
     return iterate._replace(path=path, expansion=expansion)
 
 
@@ -171,7 +178,7 @@ def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
         scale = rescaled(reached)
         if scale is reached.scale:
             return None
-        return _placed(start.at.stages, start._replace(scale=scale), ROUGH)
+        return _sketched(start.at.stages, start._replace(scale=scale))
     finer = _resolved(reached, MISLEADING)
     if finer.has_mesh_of(reached.at) or finer.error == np.inf:
         return None

@@ -46,10 +46,12 @@ def resolve(
     unit: Array,
     tolerance: float,
     near: Collocated | None = None,
+    budget: float = np.inf,
 ) -> Resolved:
     """The motion from z to `tolerance`, starting from the mesh of one `near` it on the same spans.
 
-    `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut.
+    `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut: the
+    worst first, with at most `budget` cuts for each span, but for those that find a lost motion.
     """
     precision = min(SOLVED * tolerance, SMOOTH) / len(z)
     mesh = near.flow.mesh if near else _first_mesh(len(z), tolerance)
@@ -65,7 +67,8 @@ def resolve(
         stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < NOISE
         if totals[-1] <= tolerance or stalled or len(totals) == ROUNDS:
             break
-        mesh = _refined(motion, errors, tolerance, may_cut=count < most)
+        spare = budget * len(z) - len(flow.mesh.cuts.span)
+        mesh = _refined(motion, errors, tolerance, spare) if count < most else flow.mesh
         if mesh is flow.mesh:
             break
         flow, near = replace(flow, mesh=mesh), motion
@@ -110,7 +113,7 @@ def _errors(motion: Collocated, unit: Array) -> Array:
     return errors
 
 
-def _refined(motion: Collocated, errors: Array, tolerance: float, may_cut: bool) -> Mesh:
+def _refined(motion: Collocated, errors: Array, tolerance: float, spare: float) -> Mesh:
     """More nodes where most pieces fail, and otherwise cuts in those that do."""
     mesh, pieces = motion.flow.mesh, motion.pieces
     allowed = np.full(len(pieces), tolerance / len(pieces))
@@ -128,10 +131,12 @@ def _refined(motion: Collocated, errors: Array, tolerance: float, may_cut: bool)
         typical = min(float(np.quantile(errors[failing & ~lost], 0.8)), 0.1)
         needed = mesh.nodes * np.log(tolerance / len(pieces)) / np.log(typical)
         return mesh._replace(nodes=int(np.clip(round(needed), mesh.nodes + 1, most_nodes)))
-    if not may_cut:
-        return mesh
     parts = np.ceil((2 * errors / allowed) ** (1 / (2 * mesh.nodes - 1)))
     parts = np.where(failing, np.clip(parts, 2, MOST_PARTS), 1).astype(int)
+    worst = np.argsort(-errors, kind="stable")
+    parts[worst[(np.cumsum(parts[worst] - 1) > spare) & ~lost[worst]]] = 1
+    if (parts == 1).all():
+        return mesh
     return Mesh(mesh.cuts.plus(_even_cuts(pieces, parts)), mesh.nodes)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, finite
 from ..numerics.batch import Batched
 from .equations import Equations
 from .guess import likely_ends, plain_guess
@@ -41,7 +41,8 @@ class UnitFinder:
 
     def __init__(self, equations: Equations) -> None:
         p = ca.SX.sym("p", len(equations.parameters))
-        t, q, u, f, f0, phi = equations.symbols(p, steady=True)
+        symbols = equations.symbols(p, steady=True)
+        t, q, u, f, f0, phi = symbols
         z, start = ca.vertcat(q, u), ca.SX.sym("q0", equations.n)
         costs = ca.vertcat(f0, phi)
         slopes = ca.jacobian(costs, z)
@@ -52,6 +53,8 @@ class UnitFinder:
         curves = ca.horzcat(*(ca.jacobian(jacobian[:, j], z[j]) for j in range(z.numel())))
         outputs = [jacobian, curves, slopes, bends, ca.jacobian(g, q), f, pace, g]
         self._terms = Batched([t, z, start, p], outputs, matrices=range(5))
+        h = symbols.path
+        self._path = Batched([t, z, p], [h, ca.jacobian(h, q)], matrices=[1]) if h.numel() else None
 
     def __call__(self, equations: Equations) -> Units:
         n, m = equations.n, equations.m
@@ -79,7 +82,19 @@ class UnitFinder:
         moved, largest = np.ptp(states, axis=0), np.abs(states).max(axis=0)
         given = np.where(moved > 0, np.maximum(moved, OFFSET_SHARE * largest), largest)
         typical = [np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sizes]
+        if self._path:
+            # A state that the guess drives far, and that has room for it, outgrows its start.
+            drift = np.minimum(time * typical[5], _room(*self._path.one(0, z[0], equations.parameters)))
+            given = np.where((moved == 0) & (drift > LOOSE * given), drift, given)
         return [*typical, np.nan_to_num(np.abs(g[-1]), posinf=0)], given
+
+
+def _room(h: Array, slopes: Array) -> Array:
+    """(n,): the width that the constraints h <= 0 leave each state, or 0 where it is not finite."""
+    with np.errstate(all="ignore"):
+        distances = np.abs(h[:, None] / slopes)
+    width = sum(np.where(side * slopes > 0, distances, np.inf).min(axis=0) for side in (-1, 1))
+    return finite(np.asarray(width))
 
 
 def _fit(equations: Equations, terms: list[Array], given: Array, horizon: float) -> Array:

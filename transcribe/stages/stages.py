@@ -81,15 +81,16 @@ class Stages:
         return self.schedule.times(x[0, self.plant.n] if self.plant.timed else 0.0)
 
     def resolved(
-        self, x: Array, u: Array, scale: Scale, tolerance: float, near: "Expansion | None" = None
+        self, x: Array, u: Array, scale: Scale, tolerance: float, near: "Expansion | None" = None, budget: float = np.inf
     ) -> "Expansion":
-        """The stages at (x, u), integrated to `tolerance`. The mesh starts as that of `near`."""
+        """The stages at (x, u), integrated to `tolerance` if a `budget` of cuts for each interval
+        allows. The mesh starts as that of `near`."""
         z, field = np.hstack([x[:-1], u]), self.plant.field
         if self.plant.compiled.exact and not self.probes.inner.any():
             motion = exact(field, np.diff(self.schedule.fixed), z, scale.z, van_loan)
             return Expansion(self, x, u, motion, 0.0)
         start = near.motion if near and isinstance(near.motion, Collocated) else None
-        found, error = resolve(field, self.spans, z, scale.joined, tolerance, start)
+        found, error = resolve(field, self.spans, z, scale.joined, tolerance, start, budget)
         share = near.slid if near and near.stages is self else None
         return Expansion(self, x, u, found, error, share)
 
@@ -163,7 +164,7 @@ class Expansion:
     @property
     def moves_much(self) -> bool:
         """Whether the plant moves so much within an interval that a control should follow it."""
-        return isinstance(self.motion, Collocated) and len(self.motion.pieces) > 1.5 * len(self.u)
+        return isinstance(self.motion, Collocated) and len(self.motion.flow.mesh.cuts.span) > len(self.u) / 2
 
     @cached_property
     def z(self) -> Array:
