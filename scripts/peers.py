@@ -1,4 +1,4 @@
-"""The benchmark's two problems, and how other tools solve them. Each returns the controls (K,)."""
+"""The benchmark's two small plants, and how other tools solve them. Controls are (K,)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -42,15 +42,25 @@ MODELS = {
 }
 
 
+def _runge_kutta(model: Model, length: float, steps: int) -> ca.Function:
+    """(q, u) -> the state after `length`, and the cost on the way."""
+    first, u, h = ca.SX.sym("q", 2), ca.SX.sym("u"), length / steps
+    rate = ca.Function(
+        "rate", [first, u], [ca.vertcat(*model.dynamics(first, u), model.cost(first, u))]
+    )
+    q, cost = first, 0
+    for _ in range(steps):
+        slopes = [rate(q, u)]
+        for part in (0.5, 0.5, 1):
+            slopes.append(rate(q + part * h * slopes[-1][:2], u))
+        moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+        q, cost = q + moved[:2], cost + moved[2]
+    return ca.Function("step", [first, u], [q, cost])
+
+
 def baseline(model: Model, intervals: int) -> np.ndarray:
     """`Opti`, multiple shooting, one mapped RK4 step, simple bounds detected, IPOPT's defaults."""
-    q, u, h = ca.SX.sym("q", 2), ca.SX.sym("u"), model.final_time / intervals
-    rate = ca.Function("rate", [q, u], [ca.vertcat(*model.dynamics(q, u), model.cost(q, u))])
-    slopes = [rate(q, u)]
-    for part in (0.5, 0.5, 1):
-        slopes.append(rate(q + part * h * slopes[-1][:2], u))
-    moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-    step = ca.Function("step", [q, u], [q + moved[:2], moved[2]])
+    step = _runge_kutta(model, model.final_time / intervals, 1)
     opti = ca.Opti()
     states, controls = opti.variable(2, intervals + 1), opti.variable(1, intervals)
     reached, costs = step.map(intervals)(states[:, :-1], controls)
@@ -62,6 +72,43 @@ def baseline(model: Model, intervals: int) -> np.ndarray:
         opti.subject_to(states[:, -1] == model.final)
     opti.solver("ipopt", {"print_time": False, "detect_simple_bounds": True}, QUIET)
     return opti.solve().value(controls)
+
+
+def built_fatrop(model: Model, intervals: int) -> Callable[[np.ndarray], np.ndarray]:
+    """initial state -> controls, by Fatrop's defaults on an NLP of SX with four RK4 steps.
+
+    The end is free. Each solve starts from the last solution.
+    """
+    step = _runge_kutta(model, model.final_time / intervals, 4)
+    initial, q = ca.SX.sym("initial", 2), ca.SX.sym("q", 2)
+    variables, cost, rows = [q], 0, []
+    # Fatrop finds the stages from this order: a stage's defect, and then its other rows.
+    for k in range(intervals):
+        u, following = ca.SX.sym("u"), ca.SX.sym("q", 2)
+        reached, spent = step(q, u)
+        rows.append(following - reached)
+        if k == 0:
+            rows.append(q - initial)
+        variables += [u, following]
+        q, cost = following, cost + spent
+    nlp = {"x": ca.vertcat(*variables), "p": initial, "f": cost, "g": ca.vertcat(*rows)}
+    options = {
+        "structure_detection": "auto",
+        "equality": [True] * nlp["g"].numel(),
+        "error_on_fail": True,
+        "print_time": False,
+        "fatrop": {"print_level": 0},
+    }
+    solver = ca.nlpsol("resolve", "fatrop", nlp, options)
+    upper = ca.DM(np.resize([np.inf, np.inf, model.bound], nlp["x"].numel()))
+    lower, last = -upper, ca.DM.zeros(upper.numel())
+
+    def solve(state: np.ndarray) -> np.ndarray:
+        nonlocal last
+        last = solver(x0=last, p=state, lbx=lower, ubx=upper, lbg=0, ubg=0)["x"]
+        return last.full().ravel()[2::3]
+
+    return solve
 
 
 def with_rockit(model: Model, intervals: int) -> np.ndarray:
