@@ -74,12 +74,12 @@ def baseline(model: Model, intervals: int) -> np.ndarray:
     return opti.solve().value(controls)
 
 
-def built_fatrop(model: Model, intervals: int) -> Callable[[np.ndarray], np.ndarray]:
-    """initial state -> controls, by Fatrop's defaults on an NLP of SX with four RK4 steps.
+def built_fatrop(model: Model, intervals: int, steps: int) -> Callable[[np.ndarray], np.ndarray]:
+    """initial state -> controls, by Fatrop's defaults on an NLP of SX with that many RK4 steps.
 
     The end is free. Each solve starts from the last solution.
     """
-    step = _runge_kutta(model, model.final_time / intervals, 4)
+    step = _runge_kutta(model, model.final_time / intervals, steps)
     initial, q = ca.SX.sym("initial", 2), ca.SX.sym("q", 2)
     variables, cost, rows = [q], 0, []
     # Fatrop finds the stages from this order: a stage's defect, and then its other rows.

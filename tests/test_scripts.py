@@ -1,4 +1,4 @@
-"""The scripts that reproduce the paper's figures and the regression table."""
+"""The scripts that reproduce the paper's figures and the regression table, and the benchmark."""
 
 import importlib.util
 import runpy
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import COSTS, DATA
 
 import transcribe
 from pmp_check.shooting import solver
@@ -110,3 +111,48 @@ def test_agreeing_on_a_wrong_answer_fails_the_table(table, capsys):
     output = capsys.readouterr().out
     assert "DISAGREE: exact cost" in output
     assert "2 of 2 rows fail" in output
+
+
+@pytest.fixture
+def benchmark(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    return imported("benchmark")
+
+
+@pytest.mark.parametrize("name", ["parking", "vanderpol", "steering"])
+def test_the_plain_script_solves_the_same_problem(benchmark, name):
+    answer = benchmark.public.plain_script.solve(transcribe.load_problem(name))
+    assert answer.converged and answer.cost == pytest.approx(COSTS[name], rel=1e-5)
+
+
+def test_the_plain_script_drops_no_condition(benchmark):
+    with pytest.raises(ValueError, match="only bounds"):
+        benchmark.public.plain_script.solve(transcribe.load_problem("orbit_raising"))
+
+
+def test_the_plain_script_holds_a_path_constraint_between_the_samples(benchmark):
+    problem = transcribe.load_problem(DATA / "path" / "bryson_denham.toml")
+    # At the samples alone, the cost would be 4.307.
+    assert benchmark.public.plain_script.solve(problem).cost == pytest.approx(4.416, abs=1e-3)
+
+
+def test_fatrop_solves_the_same_problem(benchmark):
+    model = benchmark.small_jobs.MODELS["vanderpol"]
+    fatrop = benchmark.small_jobs.built_fatrop(model, 50, 4)
+    for initial in ([0, 1], [0.1, 0.9]):
+        ours = transcribe.solve(benchmark.fine_grids.problem(model, 50).replace(initial=initial))
+        assert fatrop(np.array(initial)) == pytest.approx(ours.controls[:, 0], abs=1e-5)
+
+
+def test_a_failed_solve_misses_the_benchmarks_targets(benchmark, capsys):
+    assert benchmark.main(["public", "--only", "chain", "--runs=1", "--time-limit=1e-9"]) == 1
+    output = capsys.readouterr().out
+    assert "solve failed: the time limit" in output and "moonlander" not in output
+    assert output.count("MISSED") == 8
+
+
+@pytest.mark.parametrize("arguments", [["nothing"], ["--only", "nothing"], ["--runs", "0"]])
+def test_the_benchmark_refuses_what_it_does_not_know(benchmark, arguments):
+    with pytest.raises(SystemExit) as stop:
+        benchmark.main(arguments)
+    assert stop.value.code == 2

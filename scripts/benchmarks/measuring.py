@@ -63,7 +63,7 @@ class Bench:
 
     def require(self, what: str, met: bool) -> None:
         self.missed |= not met
-        self.lines.append(f"{what:<85}{'met' if met else 'MISSED'}")
+        self.lines.append(f"{what:<86}{'met' if met else 'MISSED'}")
 
 
 def once(task: Task) -> Timing:

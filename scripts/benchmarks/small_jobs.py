@@ -26,7 +26,8 @@ def measure_resolving(bench: Bench) -> None:
     """A `Solver` on nearby initial states, against a fresh solve and Fatrop on a built NLP."""
     model, limit = MODELS["vanderpol"], bench.time_limit
     stated = problem(model, RESOLVE_INTERVALS)
-    solver, fatrop = transcribe.Solver(stated), built_fatrop(model, RESOLVE_INTERVALS)
+    solver = transcribe.Solver(stated)
+    fatrops = {f"Fatrop, {k} RK4": built_fatrop(model, RESOLVE_INTERVALS, k) for k in (4, 1)}
 
     def fresh(initial: np.ndarray) -> np.ndarray:
         return transcribe.solve(stated.replace(initial=initial), time_limit=limit).controls[:, 0]
@@ -38,7 +39,7 @@ def measure_resolving(bench: Bench) -> None:
         side(np.array(model.initial))
         return lambda: np.array([side(initial) for initial in NEARBY])
 
-    sides = {"fresh solve": fresh, "re-solve": again, "Fatrop": fatrop}
+    sides = {"fresh solve": fresh, "re-solve": again, **fatrops}
     timings = bench.timed({name: in_turn(side) for name, side in sides.items()})
     heading()
     for name, timing in timings.items():
@@ -48,7 +49,8 @@ def measure_resolving(bench: Bench) -> None:
     what, ours = f"re-solve, vanderpol, K = {RESOLVE_INTERVALS}", timings["re-solve"].seconds
     speed = timings["fresh solve"].seconds / ours
     bench.target(f"{what}: speed over a fresh solve", speed, least=5)
-    bench.target(f"{what}: time over Fatrop's", ours / timings["Fatrop"].seconds, most=1)
+    for name in fatrops:
+        bench.target(f"{what}: time over that of {name}", ours / timings[name].seconds, most=1)
 
 
 def measure_command(bench: Bench) -> None:
