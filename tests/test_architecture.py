@@ -1,9 +1,11 @@
-"""The cross-check is worth something only while the transcription cannot hide in its judge."""
+"""The layers. A cross-check is worth something only while neither method can hide in the other."""
 
 import ast
+import functools
 import importlib.util
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -12,34 +14,97 @@ import pmp_check
 import transcribe
 
 ROOT = Path(transcribe.__file__).parent.parent
+# What each layer stands on. It may import those layers, and whatever they may import.
+LAYERS = {
+    "transcribe.lazy": [],
+    "transcribe.limits": [],
+    "transcribe.spelling": [],
+    "transcribe.errors": ["transcribe.spelling"],
+    "transcribe.clock": ["transcribe.errors"],
+    "transcribe.examples": ["transcribe.errors"],
+    "transcribe.workers": ["transcribe.errors"],
+    "transcribe.numerics": ["transcribe.clock"],
+    "transcribe.model": ["transcribe.numerics", "transcribe.limits"],
+    "transcribe.parallel": ["transcribe.model", "transcribe.workers"],
+    "transcribe.integration": ["transcribe.model"],
+    "transcribe.stages": ["transcribe.integration"],
+    "transcribe.solution": ["transcribe.stages"],
+    "transcribe.formats": ["transcribe.solution", "transcribe.examples"],
+    "transcribe.direct": ["transcribe.stages"],
+    "transcribe.search": ["transcribe.direct", "transcribe.solution", "transcribe.parallel"],
+    "transcribe": ["transcribe.search", "transcribe.formats", "transcribe.lazy"],
+    "pmp_check.sheet": [],
+    "pmp_check.report": ["pmp_check.sheet", "transcribe.model"],
+    "pmp_check.motion": ["transcribe.stages"],
+    "pmp_check.theorem": ["pmp_check.motion", "pmp_check.report"],
+    "pmp_check.shooting": ["pmp_check.motion", "transcribe.solution"],
+    # Shooting proposes the multipliers whose dual value bounds the cost.
+    "pmp_check.optimality": ["pmp_check.theorem", "pmp_check.shooting"],
+    "pmp_check.judge": ["pmp_check.optimality", "transcribe.formats"],
+    "pmp_check.studies": ["pmp_check.judge", "transcribe"],
+    "pmp_check.plots": ["pmp_check.studies"],
+    "pmp_check": ["pmp_check.plots"],
+    "pmp_check.cli": ["pmp_check"],
+    "pmp_check.__main__": ["pmp_check.cli"],
+}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in ("transcribe", "pmp_check")
+    for path in (ROOT / package).rglob("*.py")
+}
 
 
-def imported(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        package = ".".join(path.relative_to(ROOT).parent.parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                module = importlib.util.resolve_name(
-                    "." * node.level + (node.module or ""), package
-                )
-                yield from (f"{module}.{alias.name}" for alias in node.names)
+def layer_of(module):
+    return ".".join(module.split(".")[:2])
 
 
-@pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("pmp_check/theorem", ("transcribe.direct", "pmp_check.shooting")),
-        ("pmp_check/shooting", ("transcribe.direct",)),
-        ("transcribe", ("pmp_check",)),
-        ("transcribe/model", ("transcribe.direct", "transcribe.formats")),
-        ("transcribe/numerics", ("transcribe.direct", "transcribe.model")),
-    ],
-)
-def test_imports_run_one_way(folder, barred):
-    names = set(imported(folder))
-    assert names and not [name for name in names if name.startswith(barred)]
+def beneath(layer):
+    return {layer}.union(*map(beneath, LAYERS[layer]))
+
+
+@functools.cache
+def imported(module):
+    """The project's modules that it imports anywhere, also in a function or only for types."""
+    path, names = MODULES[module], set()
+    package = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            parts = (f"{source}.{alias.name}" for alias in node.names)
+            names.update(part if part in MODULES else source for part in parts)
+    return names & MODULES.keys()
+
+
+def test_every_module_has_its_layer():
+    assert set(map(layer_of, MODULES)) == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_what_is_beneath_it(layer):
+    allowed = beneath(layer)
+    upward = [
+        f"{module} imports {other}"
+        for module in MODULES
+        if layer_of(module) == layer
+        for other in imported(module)
+        if layer_of(other) not in allowed
+    ]
+    assert upward == []
+
+
+def test_the_layers_keep_the_methods_apart():
+    assert "transcribe.direct" not in beneath("pmp_check.judge") | beneath("pmp_check.shooting")
+    assert "pmp_check.shooting" not in beneath("pmp_check.theorem")
+    assert "pmp_check.theorem" not in beneath("pmp_check.shooting")
+    assert not [layer for layer in beneath("transcribe") if layer.startswith("pmp_check")]
+
+
+def test_there_is_no_import_circle():
+    # A circle raises `CycleError`, which lists its modules.
+    order = list(TopologicalSorter({name: imported(name) for name in MODULES}).static_order())
+    assert order.index("transcribe.numerics") < order.index("transcribe.model.problem")
 
 
 def test_checking_and_shooting_never_load_the_direct_method():
