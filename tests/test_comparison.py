@@ -119,3 +119,11 @@ def test_a_least_time_that_falls_on_a_sampling_time():
     assert not pmp_check.compare(
         result.direct, replace(result.direct, costates=-result.direct.costates)
     )
+
+
+def test_both_methods_meet_the_final_time_condition_on_a_sampling_time():
+    problem = transcribe.load_problem(DATA / "faults" / "least_time_car.toml")
+    result = pmp_check.run(problem)
+    for solution in (result.direct, result.shooting):
+        report = pmp_check.verify(problem, solution, costates=solution.costates)
+        assert report.passed and report.conditions["final_time"].holds

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.errors import InputError
-from transcribe.model.problem import Problem
 from transcribe.numerics import Array
 from transcribe.numerics.sampling import at_nodes
 from transcribe.solution import Solution
@@ -26,10 +25,6 @@ FLOOR = 1e-3
 DISTINCT = 100
 
 _NOT_UNIQUE = "The costates differ, as they may: the multipliers are not unique."
-_HELD_FINAL_TIME = (
-    " They were checked with the final time held, since it falls on a sampling time. The report "
-    "of `verify` has costates that also meet the condition on the final time."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,22 +168,8 @@ def _why_costates_may_differ(a: Solution, b: Solution, costates: _Pair, toleranc
         verify(problem, arranged, costates=arranged.costates, p0=arranged.p0, tol=tol)
         for arranged in (arranged_like(model, a), arranged_like(model, b))
     ]
-    failing = {name for r in reports for name, held in r.conditions.items() if not held.holds}
-    if not failing:
-        distinct = _mismatch(costates, a.times, DISTINCT * tol)
-        found_unique = all(report.multipliers_unique for report in reports)
-        return _NOT_UNIQUE if distinct or not found_unique else ""
-    # A solver keeps the number of intervals, which bounds the final time by a sampling time. Where
-    # the multipliers are not unique, its costates may lean on that bound.
-    on_bound = failing == {"final_time"} and _ends_on_the_clock(problem, model, tol)
-    if on_bound and verify(problem, model, tol=tol).multipliers_unique is False:
-        return _NOT_UNIQUE + _HELD_FINAL_TIME
-    return ""
-
-
-def _ends_on_the_clock(problem: Problem, solution: Solution, tolerance: float) -> bool:
-    """Whether the period is fixed, and the last interval is a whole one."""
-    if problem.period is None:
-        return False
-    last = solution.times[-1] - solution.times[-2]
-    return bool(abs(last - problem.period) <= tolerance * problem.period)
+    if not all(held.holds for report in reports for held in report.conditions.values()):
+        return ""
+    distinct = _mismatch(costates, a.times, DISTINCT * tol)
+    found_unique = all(report.multipliers_unique for report in reports)
+    return _NOT_UNIQUE if distinct or not found_unique else ""
