@@ -71,13 +71,15 @@ def test_the_weights_are_exact_to_their_degree_and_no_further(nodes):
     assert errors[:-1].max() < 1e-14 and errors[-1] > 1e-10
 
 
-@pytest.mark.parametrize(("nodes", "parts"), [(1, 200), (2, 50), (3, 20), (4, 12)])
+@pytest.mark.parametrize(("nodes", "parts"), [(1, 100), (2, 25), (3, 10), (4, 4)])
 def test_the_order_of_convergence(nodes, parts):
     field, z = field_of(pendulum, 2, 3), np.array([1, 0.5, 0.3])
     expected = by_scipy(pendulum, 2, (0, 2), z)
-    flows = [flow_of(field, spans_of(0, 2), even_cuts(k), nodes) for k in (parts, 2 * parts)]
-    coarse, fine = (np.abs(flow.at(z[None]).increments - expected).max() for flow in flows)
-    assert np.log2(coarse / fine) == pytest.approx(2 * nodes - 1, abs=0.1)
+    flows = [flow_of(field, spans_of(0, 2), even_cuts(k * parts), nodes) for k in (1, 2, 4)]
+    errors = [np.abs(flow.at(z[None]).increments - expected).max() for flow in flows]
+    # A measured order is off in proportion to the step, so two are extrapolated to a step of zero.
+    coarse, fine = -np.diff(np.log2(errors))
+    assert 2 * fine - coarse == pytest.approx(2 * nodes - 1, abs=0.05)
 
 
 def differences(function, z, step=1e-5):
