@@ -8,7 +8,7 @@ from typing import Any
 from transcribe.model.problem import Problem
 from transcribe.model.values import frozen
 from transcribe.numerics import Array
-from transcribe.stages.contacts import Contact
+from transcribe.solution import Contact, Solution
 
 from .sheet import Sheet
 
@@ -88,6 +88,7 @@ class Report:
             which the cost falls.
         notes: whatever else the reader should know.
         contacts: where constraints bind, with the multipliers that fit best.
+        nearest: the exact extremal near the candidate, or None.
     """
 
     verdict: str
@@ -109,6 +110,7 @@ class Report:
     descent: Array | None = None
     notes: tuple[str, ...] = field(default=())
     contacts: tuple[Contact, ...] = ()
+    nearest: Solution | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", Conditions(self.conditions))

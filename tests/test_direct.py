@@ -87,8 +87,8 @@ def test_a_final_time_held_by_its_bound(sampling, price, end):
         ({"terminal_cost": lambda t, q: q[0]}, "no lower bound"),
         ({"dynamics": lambda t, q, u: np.sin(u[0]), "final": [2]}, r"by 1\. .* local"),
         (
-            {"dynamics": lambda t, q, u: u[0] - np.sqrt(q[0]), "final": [1]},
-            r"derivative of the dynamics of x `.*sqrt.*`.* t = 0, x = 0",
+            {"dynamics": lambda t, q, u: u[0] - np.sqrt(q[0] - 9), "final": [1]},
+            r"the dynamics of x `.*sqrt.*`.* t = 0, x = 0",
         ),
     ],
 )

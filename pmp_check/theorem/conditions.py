@@ -10,6 +10,9 @@ from ..report import Condition
 from .feasibility import CONSTRAINTS, drift, on_interval, worst_entry
 from .multipliers import Multipliers
 
+# One ψ serves all costates, so none is measured by less than this share of the largest.
+SHARED_ROUNDING = 1e-7
+
 
 def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
     """p' = -∂H/∂q(t, q, p, p0, u(kT))."""
@@ -68,15 +71,16 @@ def transversality(
     """
     trajectory, n = multipliers.trajectory, multipliers.trajectory.plant.n
     defects = np.abs(multipliers.end_defects(multipliers.psi))
+    scale = np.abs(multipliers.p * trajectory.state_unit).max() / trajectory.state_unit
     if psi is not None:
         own = np.abs(multipliers.end_defects(psi))
-        scale = np.abs(multipliers.p * trajectory.state_unit).max() / trajectory.state_unit
         defects = np.where(
             (multipliers.costate_size > 0) | (own > tolerance * scale),
             np.maximum(defects, own),
             defects,
         )
-    residuals = relative(defects, multipliers.costate_size)[:, :n]
+    size = np.maximum(multipliers.costate_size, SHARED_ROUNDING * scale)
+    residuals = relative(defects, size)[:, :n]
     end, i = worst_entry(residuals)
     cause = (
         f"Transversality fails at the {('start', 'final time')[end]}: the costate of "

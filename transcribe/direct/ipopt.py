@@ -21,7 +21,7 @@ _ALWAYS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "max_iter": 300,
-    "diverging_iterates_tol": 1e14,
+    "diverging_iterates_tol": 1e6,  # Long before that, the units are useless.
 }
 # How IPOPT sets out, by how much is known of the start.
 COLD, NEAR = "cold", "near"
@@ -34,8 +34,14 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 # It is then given this much room on the conditions at the end, and Newton's method takes it back.
 ROOM = 1e-7
 SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid_Number_Detected"
+# A solve is given up once the trajectory has been lost at this many trial points.
+MOST_LOST, LOST = 120, "the trajectory was lost again and again"
 # Instances that are kept for reuse.
 KEPT = 8
+
+
+class _GivenUp(Exception):
+    """Ends a solve from inside a callback."""
 
 
 class Ipopt:
@@ -153,6 +159,8 @@ class _Instance:
 
         def values(x: Array) -> list[Any]:
             at = current[0].at(x)
+            if current[0].lost > MOST_LOST:
+                raise _GivenUp
             return [at.cost, at.values[general]]
 
         def gradient(x: Array, _: Array) -> list[Any]:
@@ -193,8 +201,11 @@ class _Instance:
             if self._raised:
                 error = self._raised[0]
                 self._raised.clear()
-                raise error
+                if not isinstance(error, _GivenUp):
+                    raise error
         stats = buffer.stats()
+        if nlp.lost > MOST_LOST:
+            stats |= {"return_status": LOST, "iter_count": stats.get("iter_count", 0) + nlp.lost}
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # How IPOPT reports a Ctrl-C.
             raise KeyboardInterrupt
         return results["x"], results["lam_g"], stats

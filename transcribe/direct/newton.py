@@ -61,7 +61,12 @@ def polish(nlp: Nlp, start: Point) -> Polished:
 
 
 def newton(
-    nlp: Nlp, point: Point, reach: float = np.inf, damping: float = DAMPING, shrink: bool = False, follow: bool = False
+    nlp: Nlp,
+    point: Point,
+    reach: float = np.inf,
+    damping: float = DAMPING,
+    shrink: bool = False,
+    follow: bool = False,
 ) -> Polished:
     """From `point`, given up at a step longer than `reach`. Where it does not converge, the result
     is the point with the least residual. With `shrink`, the first step goes to the least forces.
@@ -107,7 +112,9 @@ def _program(
     # Contacts come and go with each step, and may lead it to a saddle that IPOPT had avoided.
     downhill = bool(nlp.stages.probes.inner.any())
     rows = at.constraints, at.values + shift, nlp.lower, nlp.upper
-    return Quadratic(curvature, at.gradient, *rows, damping, STIFFNESS, downhill)
+    # Where the cost is constant, the nearest feasible point is as good as any.
+    stiffness = STIFFNESS if max(largest(at.gradient), *map(largest, curvature)) > SOLVED else 1.0
+    return Quadratic(curvature, at.gradient, *rows, damping, stiffness, downhill)
 
 
 def _with_old_factors(program: Quadratic, old: Answer, point: Point, last: float) -> Answer | None:

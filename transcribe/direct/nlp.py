@@ -39,13 +39,14 @@ class NoSolution(SolveError):
 class Nlp:
     """Minimise `cost` with lower <= `values` <= upper, where `at` gives those for any variables.
 
-    `goal` makes them from the stages: as a rule with the problem's own cost.
+    `goal` makes them from the stages: as a rule with the problem's own cost. `lost` counts the
+    points at which there was no trajectory.
     """
 
     def __init__(self, expansion: Expansion, scale: Scale, goal: type[Scaled]) -> None:
         self.scaling, self._goal = Scaling(expansion, scale), goal
         self.stages, self.layout = expansion.stages, self.scaling.layout
-        self._near = expansion
+        self._near, self.lost = expansion, 0
         start = self.scaling.point(Path(np.empty(0), expansion.x, expansion.u)).variables
         self._last = start, goal(self.scaling, expansion)
         self.lower, self.upper = self._last[1].lower, self._last[1].upper
@@ -56,6 +57,8 @@ class Nlp:
             expansion = self._near.moved_to(*self.scaling.trajectory(variables))
             if np.isfinite(expansion.increments).all():
                 self._near = expansion
+            else:
+                self.lost += 1
             self._last = variables.copy(), self._goal(self.scaling, expansion)
         return self._last[1]
 

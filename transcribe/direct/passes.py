@@ -11,7 +11,7 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
-from .ipopt import COLD, DIVERGED, INVALID, NEAR, ROOM, SUCCEEDED, Ipopt
+from .ipopt import COLD, DIVERGED, INVALID, LOST, NEAR, ROOM, SUCCEEDED, Ipopt
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
 from .rescaling import rescaled, shrunk
@@ -24,6 +24,8 @@ MISLEADING = 1e-2
 # The first mesh aims at this error, with this many cuts for each interval. Where it keeps the last
 # error, the plant moves too much for a coarse grid.
 SKETCH, SKETCH_CUTS, USELESS = 1e-3, 1, 1.0
+# The cuts for each interval with which a failed solve is tried again.
+MENDING_CUTS = 8
 # IPOPT's tolerance for a rough solution, and for a full one.
 ROUGH_TOLERANCE, FULL_TOLERANCE = 1e-5, 1e-11
 # The rough grid, and that for a plant which moves much within an interval of the first.
@@ -75,12 +77,14 @@ class Transcription:
             try:
                 found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
             except NoSolution as failure:
-                mended = _mended(start, failure) if attempt == 0 else None
+                tries = ROUGH_ROUNDS - 1 if str(failure) == DIVERGED else 1
+                mended = _mended(start, failure) if attempt < tries else None
                 if mended is None:
                     raise
                 start = mended
                 continue
-            checked, scale = _resolved(found, MISLEADING), rescaled(found)
+            scale = rescaled(found)
+            checked = _resolved(found._replace(scale=scale), MISLEADING)
             broken = self.goal is Scaled and overshoot(watched(checked, scale), scale) > MISLEADING
             if checked.has_mesh_of(found.at) and scale is found.scale and not broken:
                 break
@@ -133,7 +137,7 @@ class Transcription:
         reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
         if is_rough and status == SUCCEEDED and largest(reached.forces) < SUSPECT:
             return nlp.iterate(reached)
-        if status not in (DIVERGED, INVALID):
+        if status not in (DIVERGED, INVALID, LOST):
             result = polish(nlp, reached)
             if _miss(result) <= (100 if is_rough else 1):
                 return nlp.iterate(result.point, result.at)
@@ -179,7 +183,10 @@ def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
         if scale is reached.scale:
             return None
         return _sketched(start.at.stages, start._replace(scale=scale))
-    finer = _resolved(reached, MISLEADING)
+    if str(failure) == LOST:
+        return None
+    at = reached.at
+    finer = at.stages.resolved(at.x, at.u, reached.scale, MISLEADING, at, MENDING_CUTS)
     if finer.has_mesh_of(reached.at) or finer.error == np.inf:
         return None
     return start._replace(expansion=finer.moved_to(start.path.x, start.path.u))

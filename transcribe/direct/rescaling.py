@@ -1,8 +1,11 @@
 """Replace units that a solution shows to be far off. A scale that will do is returned as it is."""
 
+from typing import Any
+
 import numpy as np
 
-from ..model.units import OFFSET_SHARE
+from ..model.units import FLAT, OFFSET_SHARE
+from ..numerics import Array
 from ..stages.plant import Plant, Scale
 from .nlp import Iterate
 
@@ -19,14 +22,22 @@ def rescaled(solved: Iterate) -> Scale:
     state = np.maximum(np.ptp(x, axis=0), OFFSET_SHARE * largest)
     control = np.abs(solved.path.u[:, : plant.m]).max(axis=0)
     sizes = plant.sizes(state[: plant.n], solved.path.times[-1], control)
-    ratio = sizes / old.z
-    wrong = (ratio > MISJUDGED) | ((ratio > NOISE) & (ratio < 1 / MISJUDGED))
-    wrong &= np.isfinite(ratio) & (not solved.abnormal)
-    new = Scale(np.where(wrong, sizes, old.z), old.cost) if wrong.any() else old
-    cost = _cost_size(solved, new) / old.cost
-    if NOISE**2 < cost < 1 / MISJUDGED or MISJUDGED * plant.nz < cost < np.inf:
-        return Scale(new.z, old.cost * cost)
-    return new
+    unit = np.where(
+        solved.abnormal, old.z, _replaced(old.z, sizes, plant.prior.z, NOISE, MISJUDGED)
+    )
+    new = old if np.array_equal(unit, old.z) else Scale(unit, old.cost)
+    size = _cost_size(solved, new)
+    if size < FLAT * abs(solved.path.cost):
+        return new
+    cost = float(_replaced(old.cost, size, plant.prior.cost, NOISE**2, MISJUDGED * plant.nz))
+    return new if cost == old.cost else Scale(new.z, cost)
+
+
+def _replaced(unit: Any, size: Any, prior: Any, noise: float, most: float) -> Array:
+    """A size under `noise` units says only that no unit beyond the `prior` is called for."""
+    size = np.where(size > noise * unit, size, np.maximum(size, np.minimum(unit, prior)))
+    wrong = np.isfinite(size) & ((size > most * unit) | (size < unit / MISJUDGED))
+    return np.where(wrong, size, unit)
 
 
 def shrunk(solved: Iterate) -> Scale:

@@ -106,6 +106,11 @@ def _errors(motion: Collocated, unit: Array) -> Array:
     misses = np.abs(other.increments - values)
     misses += np.abs(finite((other.jacobian @ probe[..., None])[..., 0] - change))
     rounding = np.abs(values) + (np.abs(finite(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
+    if flow.field.formulas.signals.any:  # The rounding of t shows in a signal that is brief.
+        begin, length = (
+            flow.field.times(part, finer.z) for part in (finer.pieces.begin, finer.pieces.length)
+        )
+        rounding += np.abs(values) * finite(np.abs(begin / length))[:, None] / 4
     # A trajectory that outgrows its units is measured by its own size.
     size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite(change))
     relative = (np.maximum(misses - 16 * EPSILON * rounding, 0) / size).max(axis=1)

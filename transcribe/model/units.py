@@ -21,6 +21,8 @@ GIVEN, HINT, LAST_RESORT = 1e2, 1e-3, 1e-6
 LOOSE = 100.0
 # A state that moves little about a large value is still measured in this share of that value.
 OFFSET_SHARE = 1e-3
+# A cost that changes by less than this share of itself is constant but for rounding.
+FLAT = 1e-13
 SAMPLES = 8
 
 
@@ -65,7 +67,9 @@ class UnitFinder:
             logs = _fit(equations, terms, given, time)
             time = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
             spread = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > LAST_RESORT)
-        return Units(np.exp(logs[:n]), np.exp(logs[n:-2]), time, float(np.exp(logs[-1])))
+        cost, whole = float(np.exp(logs[-1])), float(time * terms[6][0])
+        cost = whole if cost < FLAT * whole else cost
+        return Units(np.exp(logs[:n]), np.exp(logs[n:-2]), time, cost)
 
     def _sample(
         self, equations: Equations, time: float, spread: Array
@@ -84,7 +88,9 @@ class UnitFinder:
         typical = [np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sizes]
         if self._path:
             # A state that the guess drives far, and that has room for it, outgrows its start.
-            drift = np.minimum(time * typical[5], _room(*self._path.one(0, z[0], equations.parameters)))
+            drift = np.minimum(
+                time * typical[5], _room(*self._path.one(0, z[0], equations.parameters))
+            )
             given = np.where((moved == 0) & (drift > LOOSE * given), drift, given)
         return [*typical, np.nan_to_num(np.abs(g[-1]), posinf=0)], given
 

@@ -248,7 +248,9 @@ class Quadratic:
         layout, damping = self.constraints.layout, np.full(len(slack), self.damping)
         damping[layout.defects] = 0  # They never depend on each other.
         damping[layout.rows] *= ROW_DAMPING
-        return Factors(self.curvature, self.constraints, slack, damping, self.stiffness + more_stiffness)
+        return Factors(
+            self.curvature, self.constraints, slack, damping, self.stiffness + more_stiffness
+        )
 
     def is_convex(self, slack: Array, more_stiffness: float = 0.0) -> bool:
         """Whether the matrix of `factors` belongs to a minimum, as far as that matters."""

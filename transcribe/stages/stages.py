@@ -81,7 +81,13 @@ class Stages:
         return self.schedule.times(x[0, self.plant.n] if self.plant.timed else 0.0)
 
     def resolved(
-        self, x: Array, u: Array, scale: Scale, tolerance: float, near: "Expansion | None" = None, budget: float = np.inf
+        self,
+        x: Array,
+        u: Array,
+        scale: Scale,
+        tolerance: float,
+        near: "Expansion | None" = None,
+        budget: float = np.inf,
     ) -> "Expansion":
         """The stages at (x, u), integrated to `tolerance` if a `budget` of cuts for each interval
         allows. The mesh starts as that of `near`."""
@@ -164,7 +170,10 @@ class Expansion:
     @property
     def moves_much(self) -> bool:
         """Whether the plant moves so much within an interval that a control should follow it."""
-        return isinstance(self.motion, Collocated) and len(self.motion.flow.mesh.cuts.span) > len(self.u) / 2
+        return (
+            isinstance(self.motion, Collocated)
+            and len(self.motion.flow.mesh.cuts.span) > len(self.u) / 2
+        )
 
     @cached_property
     def z(self) -> Array:
