@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, null_space, solve_triangular
 from scipy.optimize import nnls
 
-from transcribe.numerics.quadratic import Quadratic
-from transcribe.numerics.staged import Constraints, Curvature, Factors, Layout, Penalised
+from transcribe.numerics.quadratic import solved
+from transcribe.numerics.staged import Constraints, Curvature, Factors, Layout, Penalised, Quadratic
 
 NX, NZ, ROWS = 2, 4, 2
 
@@ -91,9 +91,9 @@ def test_the_penalty_finds_the_least_eigenvalue_of_the_reduced_hessian(seed, per
     held[layout.rows[:, 1]] = 0
     basis = null_space(jacobian[held == 1])
     least = np.linalg.eigvalsh(basis.T @ hessian @ basis)[0]
-    penalised = Penalised(curvature, constraints, held)
-    assert penalised.cholesky(1e7, shift=-least + 1e-3)
-    assert penalised.cholesky(1e7, shift=-least - 1e-3) is None
+    penalised = Penalised(curvature, constraints)
+    assert penalised.cholesky(held, 1e7, shift=-least + 1e-3)
+    assert penalised.cholesky(held, 1e7, shift=-least - 1e-3) is None
 
 
 def dense_minimum(hessian, gradient, jacobian, lower, upper):
@@ -132,7 +132,7 @@ def test_a_quadratic_program(seed, room):
     stated = program(seed, room)
     hessian, jacobian = dense(stated.curvature, stated.constraints)
     bounds = stated.lower - stated.values, stated.upper - stated.values
-    answer = stated.solve(np.zeros(len(jacobian)))
+    answer = solved(stated, np.zeros(len(jacobian)))
     expected = dense_minimum(hessian, stated.gradient, jacobian, *bounds)
     assert_allclose(answer.step, expected, atol=1e-8)
     assert_allclose(hessian @ expected + jacobian.T @ answer.forces, -stated.gradient, atol=1e-7)
@@ -147,4 +147,4 @@ def test_a_quadratic_program_with_no_feasible_step():
     stated.values[second] = stated.values[first]
     stated.lower[second], stated.upper[second] = stated.upper[first] + np.array([1, 2])
     with np.errstate(all="ignore"):
-        assert stated.solve(np.zeros(len(stated.values))) is None
+        assert solved(stated, np.zeros(len(stated.values))) is None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array, finite
+from ..numerics import Array, finite, sampling
 from ..numerics.batch import Batched
 from .equations import Equations
 from .guess import likely_ends, plain_guess
@@ -23,7 +23,9 @@ LOOSE = 100.0
 OFFSET_SHARE = 1e-3
 # A cost that changes by less than this share of itself is constant but for rounding.
 FLAT = 1e-13
-SAMPLES = 8
+# A rate that is this many times larger elsewhere says nothing of its state's size.
+TAIL = 1e6
+SAMPLES, LANDMARKS = 8, 200
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,18 @@ class UnitFinder:
         h = symbols.path
         self._path = Batched([t, z, p], [h, ca.jacobian(h, q)], matrices=[1]) if h.numel() else None
 
-    def __call__(self, equations: Equations) -> Units:
+    def __call__(self, equations: Equations, landmarks: Array) -> Units:
+        """`landmarks` are instants at which something may happen that is too brief to be sampled."""
         n, m = equations.n, equations.m
         time = equations.grid.likely_final_time
         spread = np.zeros(n + m)
         for _ in range(2):  # Terms that vanish at the guess show up once it can be stirred.
-            terms, given = self._sample(equations, time, spread)
+            times = np.linspace(0, time, SAMPLES + 1)
+            states, controls = plain_guess(equations, times)
+            z = np.hstack([states[:-1], controls]) + 0.2 * spread * _noise((SAMPLES, n + m))
+            z[:, n:] = np.clip(z[:, n:], equations.control_set.lower, equations.control_set.upper)
+            terms = self._typical(equations, times, z, landmarks)
+            given = self._given(equations, times, z, states, terms[5])
             logs = _fit(equations, terms, given, time)
             time = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
             spread = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > LAST_RESORT)
@@ -71,28 +79,44 @@ class UnitFinder:
         cost = whole if cost < FLAT * whole else cost
         return Units(np.exp(logs[:n]), np.exp(logs[n:-2]), time, cost)
 
-    def _sample(
-        self, equations: Equations, time: float, spread: Array
-    ) -> tuple[list[Array], Array]:
-        """The typical size of each term near the guess, and the size given for each state."""
-        times = np.linspace(0, time, SAMPLES + 1)
-        states, controls = plain_guess(equations, times)
-        z = np.hstack([states[:-1], controls])
-        z += 0.2 * spread * np.random.default_rng(0).uniform(-1, 1, z.shape)
-        omega = equations.control_set
-        z[:, equations.n :] = np.clip(z[:, equations.n :], omega.lower, omega.upper)
-        *terms, g = self._terms(times[1:, None], z, states[0], equations.parameters)
-        sizes = [np.abs(np.nan_to_num(term, posinf=0, neginf=0)) for term in terms]
+    def _sizes(self, equations: Equations, t: Array, z: Array) -> list[Array]:
+        terms = self._terms(t[:, None], z, z[0, : equations.n], equations.parameters)
+        return [np.abs(finite(term)) for term in terms]
+
+    def _typical(self, equations: Equations, times: Array, z: Array, landmarks: Array) -> list[Array]:
+        """The size of each term near the guess."""
+        *sizes, g = self._sizes(equations, times[1:], z)
+        typical = [np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sizes]
+        landmarks = landmarks[(landmarks > 0) & (landmarks < times[-1])]
+        if landmarks.size:
+            edges = np.union1d(times, landmarks[sampling.spread(len(landmarks), LANDMARKS)])
+            t = (edges[1:] + edges[:-1]) / 2
+            sizes = self._sizes(equations, t, z[np.searchsorted(times, t) - 1])
+            means = [np.average(size, axis=0, weights=np.diff(edges)) for size in sizes]
+            typical = [np.where(mean > LOOSE * own, mean, own) for own, mean in zip(typical, means)]
+        return [*typical, g[-1]]
+
+    def _given(
+        self, equations: Equations, times: Array, z: Array, states: Array, rates: Array
+    ) -> Array:
+        """The size of each state as far as it is known without a fit, and else 0."""
         moved, largest = np.ptp(states, axis=0), np.abs(states).max(axis=0)
         given = np.where(moved > 0, np.maximum(moved, OFFSET_SHARE * largest), largest)
-        typical = [np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sizes]
         if self._path:
             # A state that the guess drives far, and that has room for it, outgrows its start.
-            drift = np.minimum(
-                time * typical[5], _room(*self._path.one(0, z[0], equations.parameters))
-            )
+            room = _room(*self._path.one(0, z[0], equations.parameters))
+            drift = np.minimum(times[-1] * rates, room)
             given = np.where((moved == 0) & (drift > LOOSE * given), drift, given)
-        return [*typical, np.nan_to_num(np.abs(g[-1]), posinf=0)], given
+        if ((given == 0) & (rates > 0)).any():
+            # A rate may be in its tail at the start, as exp(-x) is until x has been used up.
+            lower = np.tile(z, (4, 1)) * np.abs(_noise((4 * SAMPLES, z.shape[1])))
+            later = self._sizes(equations, np.tile(times[1:], 4), lower)[5].mean(axis=0)
+            given = np.where((given == 0) & (rates > 0) & (later > TAIL * rates), times[-1] * later, given)
+        return given
+
+
+def _noise(shape: tuple[int, int]) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, shape)
 
 
 def _room(h: Array, slopes: Array) -> Array:

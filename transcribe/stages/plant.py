@@ -126,7 +126,8 @@ class Plant:
     @cached_property
     def units(self) -> Units:
         """The sizes that the statement of the problem suggests."""
-        return self.compiled.find_units(self.equations)
+        landmarks = self.field.breakpoints.until(self.equations.grid.likely_final_time)
+        return self.compiled.find_units(self.equations, landmarks)
 
     @cached_property
     def prior(self) -> Scale:
