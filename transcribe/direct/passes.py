@@ -30,6 +30,8 @@ MENDING_CUTS = 8
 ROUGH_TOLERANCE, FULL_TOLERANCE = 1e-5, 1e-11
 # The rough grid, and that for a plant which moves much within an interval of the first.
 COARSE_INTERVALS, FINER_INTERVALS = 30, 360
+# On a grid finer than this, one step in each interval is as a rule enough.
+FINE_INTERVALS = 1_000
 # Newton's method on a nonlinear problem is trusted not to leave its basin with steps this short.
 TRUSTED_STEP = 2.5
 # Scaled forces beyond this are suspect even in a rough solution, which is then polished.
@@ -95,6 +97,14 @@ class Transcription:
     def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
         """The optimum on `schedule` that lies near a known one, accurately integrated."""
         stages = self.stages(schedule)
+        # The answer's mesh is measured anyway. The first need not be, where it is likely to do.
+        known = near.expansion if near.expansion and near.at.error < 2 * ACCURATE else None
+        known = known if known and known.stages.intervals == stages.intervals else None
+        if known or stages.intervals > FINE_INTERVALS:
+            path = stages.adopted(near.path)
+            at = stages.unmeasured(path.x, path.u, near.scale, ACCURATE, known)
+            if np.isfinite(at.increments).all():
+                return self.finish(near._replace(path=path, expansion=at))
         return self.finish(_placed(stages, near, ACCURATE))
 
     def finish(self, near: Iterate) -> Iterate:

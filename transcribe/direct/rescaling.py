@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.units import FLAT, OFFSET_SHARE
 from ..numerics import Array
 from ..stages.plant import Plant, Scale
+from ..stages.units import FLAT, OFFSET_SHARE
 from .nlp import Iterate
 
 # Units this far from the solution's own sizes are replaced.

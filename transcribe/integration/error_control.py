@@ -53,13 +53,11 @@ def resolve(
     `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut: the
     worst first, with at most `budget` cuts for each span, but for those that find a lost motion.
     """
-    precision = min(SOLVED * tolerance, SMOOTH) / len(z)
-    mesh = near.flow.mesh if near else _first_mesh(len(z), tolerance)
-    flow = Flow(field, spans, mesh, unit[: field.n], precision)
+    motion = unmeasured(field, spans, z, unit, tolerance, near)
     totals: list[float] = []
     most = None
     while True:
-        motion = flow.at(z, near)
+        flow = motion.flow
         errors = _errors(motion, unit)
         totals.append(float(errors.sum()))
         count = len(motion.pieces)
@@ -71,9 +69,18 @@ def resolve(
         mesh = _refined(motion, errors, tolerance, spare) if count < most else flow.mesh
         if mesh is flow.mesh:
             break
-        flow, near = replace(flow, mesh=mesh), motion
+        motion = replace(flow, mesh=mesh).at(z, motion)
     motion.flow = replace(flow, mesh=flow.mesh._replace(stiff=not motion.swept))
     return Resolved(motion, totals[-1])
+
+
+def unmeasured(
+    field: Field, spans: Spans, z: Array, unit: Array, tolerance: float, near: Collocated | None
+) -> Collocated:
+    """The motion with which `resolve` would begin, for a caller that will measure a later one."""
+    precision = min(SOLVED * tolerance, SMOOTH) / len(z)
+    mesh = near.flow.mesh if near else _first_mesh(len(z), tolerance)
+    return Flow(field, spans, mesh, unit[: field.n], precision).at(z, near)
 
 
 def _first_mesh(spans: int, tolerance: float) -> Mesh:

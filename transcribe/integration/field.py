@@ -46,7 +46,7 @@ class Formulas:
 
     @cached_property
     def slopes(self) -> Batched:
-        jacobian = ca.jacobian(self.timed, self.z)
+        jacobian = graph.jacobian(self.timed, self.z)
         return Batched([self.z, self.clock, self.p], [self.timed, jacobian], matrices=[1])
 
     @cached_property

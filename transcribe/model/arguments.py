@@ -38,8 +38,22 @@ class Entries(np.ndarray):
         if ufunc in _COMPARISONS and method == "__call__" and self.dtype == object:
             operands = [_objects(x) if isinstance(x, ca.SX) else x for x in operands]
             options["dtype"] = object
+        if ufunc is np.matmul and method == "__call__" and not options:
+            left, right = operands
+            for matrix, vector in ((left, right), (getattr(right, "T", None), left)):
+                if _is_product(matrix, vector):
+                    product = ca.mtimes(ca.sparsify(ca.DM(matrix)), ca.vertcat(*vector))
+                    return _objects(ca.densify(product)).ravel().view(Entries)
         result = getattr(ufunc, method)(*operands, **options)
         return result.view(Entries) if type(result) is np.ndarray else result
+
+
+def _is_product(matrix: Any, vector: Any) -> bool:
+    """Whether these are numbers and a vector of symbols, which CasADi multiplies far faster."""
+    if not (isinstance(matrix, np.ndarray) and isinstance(vector, np.ndarray)):
+        return False
+    fits = matrix.ndim == 2 and matrix.size > 0 and vector.shape == matrix.shape[1:]
+    return fits and matrix.dtype.kind in "if" and all(isinstance(x, ca.SX) for x in vector)
 
 
 class Controls(Entries):

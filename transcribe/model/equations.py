@@ -1,7 +1,7 @@
 """A problem as the paper writes it, in the form that solvers and checker read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -92,19 +92,25 @@ class Equations:
     def m(self) -> int:
         return len(self.controls)
 
-    def symbols(self, parameters: Any = None, steady: bool = False) -> Symbols:
-        """Fresh symbols, with the problem's own parameter values unless others are given.
+    def symbols(self, steady: bool = False) -> Symbols:
+        """At the problem's own parameters. With `steady`, each earlier value of a control is the
+        control itself."""
+        own = self._symbols
+        if not (steady and self.lags):
+            return own
+        lagged = ca.vertcat(*(own.u[lag.control] for lag in self.lags))
+        return self.applied(own.t, own.q, own.u, lagged, ca.SX(ca.DM(self.parameters)))
 
-        With `steady`, each earlier value of a control is the control itself.
-        """
-        p = ca.SX(ca.DM(self.parameters)) if parameters is None else parameters
-        t = ca.SX.sym("t")
+    @cached_property
+    def _symbols(self) -> Symbols:
         q, u = (ca.vertcat(*map(ca.SX.sym, names)) for names in (self.states, self.controls))
         names = [written(lag, self.controls) for lag in self.lags]
         lagged = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names))
-        if steady:
-            lagged = ca.vertcat(ca.SX(0, 1), *(u[lag.control] for lag in self.lags))
-        return self.applied(t, q, u, lagged, p)
+        return self.applied(ca.SX.sym("t"), q, u, lagged, ca.SX(ca.DM(self.parameters)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, since loose symbols do not pickle."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def applied(self, t: ca.SX, q: ca.SX, u: ca.SX, lagged: ca.SX, p: ca.SX) -> Symbols:
         """The functions of these arguments."""

@@ -1,6 +1,7 @@
 """Questions about the graph of a CasADi expression."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,6 +12,7 @@ from . import table
 
 # The longest formula that a message quotes, in operations.
 QUOTED_NODES = 40
+MANY_ROWS = 60
 
 _AT_ZERO = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign", ca.OP_NOT: "not"}
 _AT_EQUALITY = {
@@ -60,10 +62,38 @@ def nodes(expression: ca.SX) -> Iterator[ca.SX]:
             pending.extend(node.dep(i) for i in range(node.n_dep()))
 
 
-def operations(expression: ca.SX) -> set[int]:
+def operations(expression: ca.SX) -> frozenset[int]:
     """The kinds of operation in `expression`. This is far quicker than a walk over its nodes."""
-    function = ca.Function("operations", ca.symvar(expression), [expression])
-    return set(map(function.instruction_id, range(function.n_instructions())))
+    return _operations(_Same(expression))
+
+
+class _Same:
+    """An expression as a key. Holding it keeps other nodes from taking over its hashes."""
+
+    def __init__(self, expression: ca.SX) -> None:
+        self.expression = expression
+        self._hashes = tuple(entry.element_hash() for entry in expression.nonzeros())
+
+    def __hash__(self) -> int:
+        return hash(self._hashes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._hashes == other._hashes
+
+
+@lru_cache(maxsize=32)
+def _operations(same: _Same) -> frozenset[int]:
+    function = ca.Function("operations", ca.symvar(same.expression), [same.expression])
+    return frozenset(map(function.instruction_id, range(function.n_instructions())))
+
+
+def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    """Row by row where the rows are many and long but share little, as those of A q do. CasADi
+    would go over all of them once for each."""
+    rows = ca.vertsplit(expressions) if expressions.numel() > MANY_ROWS else []
+    if rows and MANY_ROWS * len(rows) < sum(map(ca.n_nodes, rows)) < 2 * ca.n_nodes(expressions):
+        return ca.vertcat(*(ca.gradient(row, symbols).T for row in rows))
+    return ca.jacobian(expressions, symbols)
 
 
 def depending(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
@@ -144,10 +174,10 @@ def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
 
 
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
+    if is_plain(expression):
+        return bool(ca.is_linear(expression, symbols))
     if not is_smooth(expression, symbols):
         return False
-    if not calls(expression):
-        return bool(ca.is_linear(expression, symbols))
     # That test works forwards, where a call of other symbols, as in price(t) * u, seems to vary.
     weights = ca.SX.sym("weights", expression.numel())
     return not ca.depends_on(ca.gradient(ca.dot(weights, ca.vec(expression)), symbols), symbols)

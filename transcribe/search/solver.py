@@ -89,6 +89,8 @@ class Solver:
             return None
         if ends_outgrew(transcription.plant, last.scale):
             last = last._replace(scale=transcription.plant.prior)
+        elif last.expansion:
+            transcription.plant.borrow_units(last.at.stages.plant)
         with contextlib.suppress(SolveError):
             return finished(transcription, last)
         return None

@@ -3,20 +3,16 @@
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from ..integration.field import Field, Formulas
-from ..model import graph
+from ..integration.field import Field
 from ..model.equations import Equations
 from ..model.grid import Schedule
 from ..model.region import Region
-from ..model.units import UnitFinder, Units
 from ..numerics import Array
-from .components import Components
-from .ends import EndFormulas
-from .memory import Memory
+from .compiled import Compiled
 from .path import Path
+from .units import UnitFinder, Units
 
 
 class Scale(NamedTuple):
@@ -28,77 +24,6 @@ class Scale(NamedTuple):
     @property
     def joined(self) -> Array:
         return np.append(self.z, self.cost)
-
-
-class Compiled:
-    """All that CasADi builds for a problem. It `serves` other numbers too.
-
-    x is the state q, then a time if any is free, and then the memory. That time is the final one,
-    which does not move; or with free sampling it is the time itself, and u ends with the length of
-    its interval. Carried along like this, they keep each stage's equations local.
-    """
-
-    def __init__(self, equations: Equations) -> None:
-        self._equations, self.memory = equations, Memory(equations)
-        grid, n = equations.grid, equations.n
-        t, p = ca.SX.sym("t"), ca.SX.sym("p", len(equations.parameters))
-        q, u = ca.SX.sym("q", n), ca.SX.sym("u", equations.m)
-        time = ca.SX.sym("time", int(grid.free or grid.free_sampling))
-        slots = ca.SX.sym("memory", len(self.memory))
-        length = ca.SX.sym("length", int(grid.free_sampling))
-        z = ca.vertcat(q, time, slots, u, length)
-        self.nx = n + time.numel() + slots.numel()
-        self.symbols = symbols = equations.applied(t, q, u, self.memory.lagged(t, slots, u), p)
-        clock_entries = [n, z.numel() - 1][: time.numel() + length.numel()]
-        rate = ca.vertcat(symbols.f, symbols.f0)
-        others = [symbols.path, symbols.samples, symbols.sample_cost]
-        self.formulas = Formulas(t, z, p, rate, clock_entries, others)
-        self.ends = EndFormulas(equations, self.nx)
-        self.exact = not clock_entries and _is_linear_quadratic(rate, t, z)
-
-        slow = np.flatnonzero(equations.holds > 1).tolist()
-        changes = ca.vertcat(
-            ca.SX(0, 1), *(u[j] - self.memory.earlier(slots, u, j, 1) for j in slow)
-        )
-        waypoints = q if equations.waypoints else ca.SX(0, 1)
-        expressions = [symbols.path, symbols.samples, changes, waypoints]
-        self.components = Components(
-            self.formulas, [ca.densify(each) for each in expressions], n + time.numel()
-        )
-        self.sample_cost = None
-        if not symbols.sample_cost.is_zero():
-            self.sample_cost = self.formulas.pointwise(symbols.sample_cost)
-
-        # (nx, nz): what x gains at the end of an interval, beside the motion of q.
-        self.carry = np.zeros((self.nx, z.numel()))
-        self.carry[n : n + length.numel(), -1] = 1
-        for i, (control, age) in enumerate(self.memory.slots, self.nx - len(self.memory)):
-            self.carry[i, [i, i - 1 if age > 1 else self.nx + control]] = -1, 1
-
-    @cached_property
-    def find_units(self) -> UnitFinder:
-        return UnitFinder(self._equations)
-
-    def serves(self, other: Equations) -> bool:
-        """Whether equations with other parameters have the same formulas. A delay's depend on its
-        length, and on the grid."""
-        own = self._equations
-        if any(lag.delay is not None for lag in own.lags):
-            same_times = np.array_equal(np.asarray(own.grid.times), np.asarray(other.grid.times))
-            if not same_times or own.grid.period != other.grid.period:
-                return False
-        same_holds = np.array_equal(own.holds, other.holds)
-        return own.lags == other.lags and same_holds and own.grid.free == other.grid.free
-
-
-def _is_linear_quadratic(rate: ca.SX, t: ca.SX, z: ca.SX) -> bool:
-    """Whether f is affine and f0 quadratic in z, and both constant in time, for any parameters."""
-    return bool(
-        not ca.depends_on(rate, t)
-        and ca.is_linear(rate[:-1], z)
-        and ca.is_quadratic(rate[-1], z)
-        and graph.is_smooth(rate, z)
-    )
 
 
 class Plant:
@@ -126,8 +51,11 @@ class Plant:
     @cached_property
     def units(self) -> Units:
         """The sizes that the statement of the problem suggests."""
-        landmarks = self.field.breakpoints.until(self.equations.grid.likely_final_time)
-        return self.compiled.find_units(self.equations, landmarks)
+        return UnitFinder(self.equations, self.compiled, self.field).units()
+
+    def borrow_units(self, other: "Plant") -> None:
+        """Take those of a plant with nearly the same numbers, which saves their estimate."""
+        self.units = other.units
 
     @cached_property
     def prior(self) -> Scale:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..integration.adaptive import replayed
-from ..integration.error_control import resolve
+from ..integration.error_control import resolve, unmeasured
 from ..integration.exact import exact, van_loan
 from ..integration.flow import Collocated
 from ..integration.motion import Motion
@@ -99,6 +99,17 @@ class Stages:
         found, error = resolve(field, self.spans, z, scale.joined, tolerance, start, budget)
         share = near.slid if near and near.stages is self else None
         return Expansion(self, x, u, found, error, share)
+
+    def unmeasured(
+        self, x: Array, u: Array, scale: Scale, tolerance: float, near: "Expansion | None"
+    ) -> "Expansion":
+        """The same on the mesh of `near`, or on a likely one, with an error that is not known."""
+        if self.plant.compiled.exact:
+            return self.resolved(x, u, scale, tolerance)
+        start = near.motion if near and isinstance(near.motion, Collocated) else None
+        z = np.hstack([x[:-1], u])
+        motion = unmeasured(self.plant.field, self.spans, z, scale.joined, tolerance, start)
+        return Expansion(self, x, u, motion, np.inf)
 
     def replay(self, start: Array, u: Array, scale: Scale, tolerance: float) -> Array:
         """The states (K+1, nx) that the controls give, NaN from where the trajectory is lost."""
