@@ -1,5 +1,7 @@
 """A damped semismooth Newton method, continued from rounded corners to sharp ones."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from transcribe.numerics import largest
@@ -27,19 +29,26 @@ PATIENCE = 24
 MESH_ROUNDS = 6
 
 
-def rough_extremal(system: System, start: Terms, smoothing: float) -> Terms | None:
+@dataclass
+class Budget:
+    """The evaluations that are left for one job, however many systems it solves."""
+
+    left: int = EVALUATIONS
+
+
+def rough_extremal(system: System, start: Terms, smoothing: float, budget: Budget) -> Terms | None:
     """The extremal that `start` leads to on its own mesh, or None."""
     if not smoothing:
-        return Newton(system).converged(start, 0.0)
-    reached = Newton(system).continued(system.eased(start, smoothing), smoothing)
+        return Newton(system, budget).converged(start, 0.0)
+    reached = Newton(system, budget).continued(system.eased(start, smoothing), smoothing)
     return reached[-1][0] if reached and not reached[-1][1] else None
 
 
-def accurate_extremal(system: System, near: Terms) -> Terms | None:
+def accurate_extremal(system: System, near: Terms, budget: Budget) -> Terms | None:
     """The extremal near a rough one. It is measured, since a small step proves nothing."""
     terms = system.resolved(near, FINE)
     for _ in range(MESH_ROUNDS):
-        if not (found := Newton(system).converged(terms, 0.0)):
+        if not (found := Newton(system, budget).converged(terms, 0.0)):
             return None
         moved = largest(found.point.variables - terms.point.variables)
         terms = system.resolved(found, 2 * FINE) if moved > NOISE else found
@@ -57,10 +66,10 @@ def dual_value(system: System, start: Terms, smoothing: float) -> tuple[float, f
     """
     faces = 2 * (system.layout.rows.shape[1] + len(system.layout.end_rows))
     start = system.eased(system.resolved(start, FINE), smoothing)
-    for terms, level in reversed(Newton(system).continued(start, smoothing)):
+    for terms, level in reversed(Newton(system, Budget()).continued(start, smoothing)):
         if level >= SHARP_ENOUGH:
             break
-        if solved := Newton(system).converged(system.resolved(terms, FINE), level):
+        if solved := Newton(system, Budget()).converged(system.resolved(terms, FINE), level):
             size = max(1.0, *map(largest, solved.point))
             doubt = faces * level**2 + 10 * system.norm(solved, level) * size
             return solved.at.expansion.cost, doubt * system.scale.cost
@@ -68,10 +77,8 @@ def dual_value(system: System, start: Terms, smoothing: float) -> tuple[float, f
 
 
 class Newton:
-    """Counts its evaluations, so that a hopeless start costs little."""
-
-    def __init__(self, system: System) -> None:
-        self.system, self.evaluations = system, 0
+    def __init__(self, system: System, budget: Budget) -> None:
+        self.system, self.budget = system, budget
 
     def continued(self, start: Terms, smoothing: float) -> list[tuple[Terms, float]]:
         """Solutions for ever less smoothing, down to none if it gets that far.
@@ -81,7 +88,7 @@ class Newton:
         """
         reached: list[tuple[Terms, float]] = []
         stride, target = 0.1, smoothing
-        while self.evaluations < EVALUATIONS and stride < 0.9:
+        while self.budget.left > 0 and stride < 0.9:
             if terms := self.converged(start, target, goal=max(0.1 * target**2, EXACT)):
                 reached.append((terms, target))
                 start, smoothing = terms, target
@@ -99,11 +106,11 @@ class Newton:
     ) -> Terms | None:
         system, last = self.system, np.inf
         norms = [system.norm(terms, smoothing)]
-        milestone, deadline = norms[0], self.evaluations + PATIENCE
+        milestone, deadline = norms[0], max(self.budget.left - PATIENCE, 0)
         for _ in range(steps):
             if norms[-1] < goal:
                 return terms
-            if norms[-1] == np.inf or self.evaluations > deadline:
+            if norms[-1] == np.inf or self.budget.left < deadline:
                 return None
             step = system.newton_step(terms, smoothing)
             length = largest(step.variables)
@@ -118,7 +125,7 @@ class Newton:
             while True:
                 if share < SHORTEST_STEP or length == np.inf:
                     return None
-                self.evaluations += 1
+                self.budget.left -= 1
                 trial = system.moved(terms, step, share)
                 if (norm := system.norm(trial, smoothing)) <= (1 - share / 1e3) * allowed:
                     break
@@ -126,5 +133,5 @@ class Newton:
             terms, last = trial, length
             norms.append(norm)
             if norm < milestone / 2:
-                milestone, deadline = norm, self.evaluations + PATIENCE
+                milestone, deadline = norm, max(self.budget.left - PATIENCE, 0)
         return None

@@ -1,6 +1,6 @@
 """Shooting for any problem: from nothing, or from a trajectory near an extremal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,10 @@ from .system import System, Terms
 
 # The grid of a cold start, and that for a plant which moves much within an interval of the first.
 COARSE_INTERVALS, FINER_INTERVALS = 20, 300
+# A cold start that needs more evaluations than this is given up.
+COLD_EVALUATIONS = 140
+# Its mesh has this many cuts for each interval. With an error beyond the second it is hopeless.
+COLD_CUTS, USELESS = 3, 1.0
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
 NEIGHBOURS = 2
 # How often an extremal is found again because it has come near to other constraints.
@@ -55,23 +59,22 @@ def shoot_from(problem: Problem, seed: Solution) -> Solution:
     return replace(_solution(problem, path), seeded=True)
 
 
-def extremal_near(stages: Stages, near: Path) -> Path | None:
+def extremal_near(stages: Stages, near: Path, budget: newton.Budget | None = None) -> Path | None:
     """The extremal near a path, with as little smoothing as will converge."""
     system, start = seeded_system(stages, near)
-    excess = np.inf
+    excess, budget = np.inf, budget or newton.Budget()
     for _ in range(CONTACT_ROUNDS):
-        found = newton.accurate_extremal(system, start)
+        found = newton.accurate_extremal(system, start, budget)
         for smoothing in (newton.SHARP_ENOUGH, newton.SOFTEST):
-            if not found and (rough := newton.rough_extremal(system, start, smoothing)):
-                found = newton.accurate_extremal(system, rough)
+            if not found and (rough := newton.rough_extremal(system, start, smoothing, budget)):
+                found = newton.accurate_extremal(system, rough, budget)
         if not found:
             return None
         path, at = system.path(found), watched(found.at.expansion, system.scale)
         last, excess = excess, overshoot(at, system.scale)
         if is_held(excess, last):
             return path
-        system = System(at, system.scale)
-        start = system.terms(system.scaling.point(path), at)
+        system, start = _system(at, system.scale, path)
     return None
 
 
@@ -80,46 +83,47 @@ def seeded_system(stages: Stages, near: Path) -> tuple[System, Terms]:
     near, prior = stages.adopted(near), stages.plant.prior.z
     sizes = measure_sizes(stages, near.x, near.u)
     unit = np.where(sizes.z < NOISE * prior, np.maximum(sizes.unit, LEAST_UNIT * prior), sizes.unit)
-    system, start = _system(stages, near, Scale(unit, sizes.cost_unit), newton.FINE, watched)
+    scale = Scale(unit, sizes.cost_unit)
+    at = stages.with_probes(NO_PROBES).resolved(near.x, near.u, scale, newton.FINE)
+    system, start = _system(watched(at, scale), scale, near)
     return system, system.with_fitted_forces(start)
 
 
 def cold_systems(stages: Stages, near: Path) -> Iterator[tuple[System, Terms]]:
     """With zero costates: from the path's trajectory, and from the problem's guess."""
     for path in (near._replace(forces=None), stages.plain_path(stages.plant.units.time)):
-        yield _system(stages, path, stages.plant.prior, newton.ROUGH)
+        yield _cold_system(stages, path)
 
 
-def _system(
-    stages: Stages,
-    path: Path,
-    scale: Scale,
-    accuracy: float,
-    probed: Callable[[Expansion, Scale], Expansion] = with_standing_probes,
-) -> tuple[System, Terms]:
-    expansion = probed(
-        stages.with_probes(NO_PROBES).resolved(path.x, path.u, scale, accuracy), scale
-    )
-    system = System(expansion, scale)
-    return system, system.terms(system.scaling.point(path), expansion)
+def _cold_system(stages: Stages, path: Path) -> tuple[System, Terms]:
+    """In the problem's estimated units, on a cheap mesh, and with the standing probes alone."""
+    scale, stages = stages.plant.prior, stages.with_probes(NO_PROBES)
+    at = stages.resolved(path.x, path.u, scale, newton.ROUGH, None, COLD_CUTS)
+    return _system(with_standing_probes(at, scale), scale, path)
+
+
+def _system(at: Expansion, scale: Scale, path: Path) -> tuple[System, Terms]:
+    system = System(at, scale)
+    return system, system.terms(system.scaling.point(path), at)
 
 
 def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
+    budget = newton.Budget(COLD_EVALUATIONS)
     for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
         coarse = plant.coarsened(schedule, intervals)
         path = Stages(plant, coarse).plain_path(plant.units.time)
         # With zero costates nothing yet says what time is worth, so t_f is held at first.
         held = replace(coarse, earliest=path.times[-1], latest=path.times[-1])
-        system, start = _system(Stages(plant, held), path, plant.prior, newton.ROUGH)
+        system, start = _cold_system(Stages(plant, held), path)
         if coarse is schedule or not start.at.expansion.moves_much:
             break
-    found = newton.rough_extremal(system, start, newton.SOFTEST)
+    if not start.at.expansion.error < USELESS:
+        return None
+    found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
     if found and schedule.free:
-        system, start = _system(
-            Stages(plant, coarse), system.path(found), plant.prior, newton.ROUGH
-        )
-        found = newton.rough_extremal(system, start, newton.SOFTEST)
-    return extremal_near(Stages(plant, schedule), system.path(found)) if found else None
+        system, start = _cold_system(Stages(plant, coarse), system.path(found))
+        found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
+    return extremal_near(Stages(plant, schedule), system.path(found), budget) if found else None
 
 
 def _best_count(plant: Plant, stretched: Path) -> Path | None:

@@ -34,6 +34,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 # It is then given this much room on the conditions at the end, and Newton's method takes it back.
 ROOM = 1e-7
 SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid_Number_Detected"
+INFEASIBLE = "Infeasible_Problem_Detected"
 # A solve is given up once the trajectory has been lost at this many trial points.
 MOST_LOST, LOST = 120, "the trajectory was lost again and again"
 # Instances that are kept for reuse.

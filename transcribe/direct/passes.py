@@ -11,7 +11,7 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
-from .ipopt import COLD, DIVERGED, INVALID, LOST, NEAR, ROOM, SUCCEEDED, Ipopt
+from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, ROOM, SUCCEEDED, Ipopt
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
 from .rescaling import rescaled, shrunk
@@ -135,7 +135,9 @@ class Transcription:
         near = near._replace(expansion=with_cuts(near.at, near.scale))
         try:
             return self._interior_point(near, NEAR, FULL_TOLERANCE, 0.0)
-        except NoSolution:
+        except NoSolution as failure:
+            if str(failure) == INFEASIBLE and near.at.stages.probes:
+                raise  # The room that follows is at the ends, and not along the way.
             return self._interior_point(near, COLD, FULL_TOLERANCE, ROOM)
 
     def _interior_point(

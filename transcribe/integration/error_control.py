@@ -93,9 +93,10 @@ def _errors(motion: Collocated, unit: Array) -> Array:
     """(pieces,): the difference from one more node, in units. Infinite for the first piece of a
     span that is lost, and zero for those after it."""
     flow, n, equations = motion.flow, motion.n, motion.equations
-    reached = np.isfinite(motion.entering).all(axis=1)
     followed = np.isfinite(motion.piece_increments).all(axis=1)
+    reached = motion.pieces.entering(1.0 * ~followed) == 0
     errors = np.where(reached & ~followed, np.inf, 0.0)
+    followed &= reached
     chosen = slice(None) if followed.all() else np.flatnonzero(followed)
     if not followed.any():
         return errors
