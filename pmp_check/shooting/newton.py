@@ -44,6 +44,12 @@ def rough_extremal(system: System, start: Terms, smoothing: float, budget: Budge
     return reached[-1][0] if reached and not reached[-1][1] else None
 
 
+def soft_extremal(system: System, start: Terms, budget: Budget) -> Terms | None:
+    """A solution with the corners still rounded, which is only good enough as a start."""
+    eased = system.eased(start, SOFTEST)
+    return Newton(system, budget).converged(eased, SOFTEST, goal=0.1 * SOFTEST**2)
+
+
 def accurate_extremal(system: System, near: Terms, budget: Budget) -> Terms | None:
     """The extremal near a rough one. It is measured, since a small step proves nothing."""
     terms = system.resolved(near, FINE)
@@ -88,7 +94,7 @@ class Newton:
         """
         reached: list[tuple[Terms, float]] = []
         stride, target = 0.1, smoothing
-        while self.budget.left > 0 and stride < 0.9:
+        while self.budget.left > 0 and stride < 0.7:
             if terms := self.converged(start, target, goal=max(0.1 * target**2, EXACT)):
                 reached.append((terms, target))
                 start, smoothing = terms, target
@@ -105,8 +111,9 @@ class Newton:
         self, terms: Terms, smoothing: float, steps: int = STEPS, goal: float = EXACT
     ) -> Terms | None:
         system, last = self.system, np.inf
-        norms = [system.norm(terms, smoothing)]
-        milestone, deadline = norms[0], max(self.budget.left - PATIENCE, 0)
+        # At first the residual may rise as far as the corners are rounded.
+        norms = [smoothing, system.norm(terms, smoothing)]
+        milestone, deadline = norms[-1], max(self.budget.left - PATIENCE, 0)
         for _ in range(steps):
             if norms[-1] < goal:
                 return terms

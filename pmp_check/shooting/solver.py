@@ -119,10 +119,11 @@ def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
             break
     if not start.at.expansion.error < USELESS:
         return None
-    found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
-    if found and schedule.free:
+    if schedule.free:
+        if not (found := newton.soft_extremal(system, start, budget)):
+            return None
         system, start = _cold_system(Stages(plant, coarse), system.path(found))
-        found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
+    found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
     return extremal_near(Stages(plant, schedule), system.path(found), budget) if found else None
 
 

@@ -82,7 +82,9 @@ class Scaling:
         rows = np.where((np.abs(scaled) > ZERO) & np.isfinite(bound), rows, 0.0)
         costates = np.vstack([at.first_costate(later[0], -1.0, rows[0]), later])
         costates[:, np.abs(costates).max(axis=0) * self.state_unit < ZERO * self.scale.cost] = 0
-        cost = at.cost if abs(at.cost) > ZERO_COST * self.scale.cost else 0.0
+        cost = at.cost + finite(at.jacobian[:, -1] * (np.hstack([x[:-1], u]) - at.z)).sum()
+        cost += finite(at.ends.phi_slope * (x - at.x)[[0, -1]].ravel()).sum()
+        cost = float(cost) if abs(cost) > ZERO_COST * self.scale.cost else 0.0
         on_omega, jumps = rows[:, : self.stages.omega.rows], sample_jumps(at, -1.0, rows)
         forces = Forces(costates, on_omega, ends, pushes_on(at, rows), jumps)
         return Path(self.stages.times(x), x, u, forces, cost)
