@@ -1,13 +1,14 @@
 """Run IPOPT on an `Nlp`."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array, finite
+from ..numerics import Array, finite, largest
 from ..numerics.staged import Layout
-from ..stages.scaled import Point
+from ..stages.scaled import Point, Scaled
 from .callback import Callback, compressed
 from .nlp import Nlp
 
@@ -37,12 +38,34 @@ SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid
 INFEASIBLE = "Infeasible_Problem_Detected"
 # A solve is given up once the trajectory has been lost at this many trial points.
 MOST_LOST, LOST = 120, "the trajectory was lost again and again"
+# And once it has taken this many iterations, and moved this many units.
+SLOW, FAR, OUTGROWN = 50, 30.0, "the trajectory kept outgrowing its units"
 # Instances that are kept for reuse.
 KEPT = 8
 
 
 class _GivenUp(Exception):
-    """Ends a solve from inside a callback."""
+    """Ends a solve from inside a callback, with a status."""
+
+
+@dataclass
+class _Run:
+    """The solve in progress, with its last iterate."""
+
+    nlp: Nlp
+    start: Array
+    variables: Array
+    iterations: int = 0
+
+    def at(self, variables: Array) -> Scaled:
+        if self.nlp.lost > MOST_LOST:
+            raise _GivenUp(LOST)
+        return self.nlp.at(variables)
+
+    def accept(self, variables: Array) -> None:
+        self.variables, self.iterations = variables.copy(), self.iterations + 1
+        if self.iterations > SLOW and largest(variables - self.start) > FAR:
+            raise _GivenUp(OUTGROWN)
 
 
 class Ipopt:
@@ -146,7 +169,7 @@ class _Instance:
     def __init__(self, layout: Layout, general: Array) -> None:
         self._solvers: dict[tuple[str, float], tuple[Any, ...]] = {}
         # The callbacks see these lists and not `self`, which would be a cycle that is never freed.
-        self._current: list[Nlp] = []
+        self._current: list[_Run] = []
         self._raised: list[BaseException] = []
         current, raised = self._current, self._raised
         self._sizes = layout.variables, int(general.sum())
@@ -160,8 +183,6 @@ class _Instance:
 
         def values(x: Array) -> list[Any]:
             at = current[0].at(x)
-            if current[0].lost > MOST_LOST:
-                raise _GivenUp
             return [at.cost, at.values[general]]
 
         def gradient(x: Array, _: Array) -> list[Any]:
@@ -173,6 +194,7 @@ class _Instance:
             return [at.values[general], to_jacobian(at.constraints.entries()[kept])]
 
         def curvature(x: Array, _: Array, cost: Array, on_rows: Array) -> list[Any]:
+            current[0].accept(x)
             forces = np.zeros(layout.constraints)
             forces[general] = on_rows
             return [to_hessian(current[0].at(x).curvature(forces, cost[0]).entries(layout)[upper])]
@@ -194,19 +216,19 @@ class _Instance:
             buffer.set_arg(ca.nlpsol_in().index(name), array.data)
         for name, array in results.items():
             buffer.set_res(ca.nlpsol_out().index(name), array.data)
-        self._current[:] = [nlp]
+        self._current[:] = [run := _Run(nlp, start, start)]
         try:
             solve()
         finally:
             self._current.clear()
-            if self._raised:
-                error = self._raised[0]
-                self._raised.clear()
-                if not isinstance(error, _GivenUp):
-                    raise error
+            error = self._raised[0] if self._raised else None
+            self._raised.clear()
+            if error and not isinstance(error, _GivenUp):
+                raise error
+        if error:
+            stats = {"return_status": str(error), "iter_count": run.iterations + nlp.lost}
+            return run.variables, np.zeros(self._sizes[1]), stats
         stats = buffer.stats()
-        if nlp.lost > MOST_LOST:
-            stats |= {"return_status": LOST, "iter_count": stats.get("iter_count", 0) + nlp.lost}
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # How IPOPT reports a Ctrl-C.
             raise KeyboardInterrupt
         return results["x"], results["lam_g"], stats

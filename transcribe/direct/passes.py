@@ -11,10 +11,10 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
-from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, ROOM, SUCCEEDED, Ipopt
+from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, OUTGROWN, ROOM, SUCCEEDED, Ipopt
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
-from .rescaling import rescaled, shrunk
+from .rescaling import grown, rescaled, shrunk
 
 # The integration error, in units and summed over the horizon: of the answer, and of the rough
 # solution from which it is reached.
@@ -79,11 +79,11 @@ class Transcription:
             try:
                 found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
             except NoSolution as failure:
-                tries = ROUGH_ROUNDS - 1 if str(failure) == DIVERGED else 1
+                tries = ROUGH_ROUNDS - 1 if str(failure) in (DIVERGED, OUTGROWN) else 1
                 mended = _mended(start, failure) if attempt < tries else None
                 if mended is None:
                     raise
-                start = mended
+                start, setting = mended, NEAR if str(failure) == OUTGROWN else setting
                 continue
             scale = rescaled(found)
             checked = _resolved(found._replace(scale=scale), MISLEADING)
@@ -149,7 +149,7 @@ class Transcription:
         reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
         if is_rough and status == SUCCEEDED and largest(reached.forces) < SUSPECT:
             return nlp.iterate(reached)
-        if status not in (DIVERGED, INVALID, LOST):
+        if status not in (DIVERGED, INVALID, LOST, OUTGROWN):
             result = polish(nlp, reached)
             if _miss(result) <= (100 if is_rough else 1):
                 return nlp.iterate(result.point, result.at)
@@ -195,6 +195,8 @@ def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
         if scale is reached.scale:
             return None
         return _sketched(start.at.stages, start._replace(scale=scale))
+    if str(failure) == OUTGROWN:
+        return _sketched(start.at.stages, reached._replace(scale=grown(reached)))
     if str(failure) == LOST:
         return None
     at = reached.at

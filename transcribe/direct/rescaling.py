@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, finite
 from ..stages.plant import Plant, Scale
 from ..stages.units import FLAT, OFFSET_SHARE
 from .nlp import Iterate
@@ -17,11 +17,7 @@ NOISE = 1e-4
 
 def rescaled(solved: Iterate) -> Scale:
     """The solution's own sizes as units, where the estimate was far off."""
-    old, x, plant = solved.scale, solved.path.x, solved.at.stages.plant
-    largest = np.abs(x).max(axis=0)
-    state = np.maximum(np.ptp(x, axis=0), OFFSET_SHARE * largest)
-    control = np.abs(solved.path.u[:, : plant.m]).max(axis=0)
-    sizes = plant.sizes(state[: plant.n], solved.path.times[-1], control)
+    old, sizes, plant = solved.scale, _sizes(solved), solved.at.stages.plant
     unit = np.where(
         solved.abnormal, old.z, _replaced(old.z, sizes, plant.prior.z, NOISE, MISJUDGED)
     )
@@ -38,6 +34,20 @@ def _replaced(unit: Any, size: Any, prior: Any, noise: float, most: float) -> Ar
     size = np.where(size > noise * unit, size, np.maximum(size, np.minimum(unit, prior)))
     wrong = np.isfinite(size) & ((size > most * unit) | (size < unit / MISJUDGED))
     return np.where(wrong, size, unit)
+
+
+def grown(reached: Iterate) -> Scale:
+    """With the units that an unfinished solve has outgrown raised to its sizes."""
+    old = reached.scale
+    new = Scale(np.fmax(old.z, finite(_sizes(reached))), old.cost)
+    return Scale(new.z, max(old.cost, float(finite(np.array(_cost_size(reached, new))))))
+
+
+def _sizes(solved: Iterate) -> Array:
+    path, plant = solved.path, solved.at.stages.plant
+    q = path.x[:, : plant.n]
+    state = np.maximum(np.ptp(q, axis=0), OFFSET_SHARE * np.abs(q).max(axis=0))
+    return plant.sizes(state, path.times[-1], np.abs(path.u[:, : plant.m]).max(axis=0))
 
 
 def shrunk(solved: Iterate) -> Scale:

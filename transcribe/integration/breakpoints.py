@@ -141,7 +141,9 @@ class Breakpoints:
                 made = ((change >= CHANGE * most) & (most > 0)).any(axis=1)
                 width = distances[made].min(initial=np.inf)
                 if width < BRIEF * distances[0]:
-                    cuts += [t[(distances >= width) & (distances < room)], np.array([landmark])]
+                    cuts.append(np.array([landmark]))
+                if width < BRIEF * min(distances[0], room):
+                    cuts.append(t[(distances >= width) & (distances < room)])
         return np.concatenate(cuts)
 
 
