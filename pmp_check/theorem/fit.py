@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import project_each, unit_rows
 from transcribe.numerics.quadratic import solved
 from transcribe.numerics.staged import Constraints, Curvature, Factors, Quadratic
@@ -28,6 +28,8 @@ SPREAD = 1e6
 ITERATIONS = 60
 # The cost is magnified this much for the interior-point method, whose last barrier is fixed.
 SHARPER = 1e3
+# A first fit pays this for a force times its gap, so that it prefers the contacts that are exact.
+GAP_PRICE = 1e-3
 
 
 class Trial(NamedTuple):
@@ -64,6 +66,7 @@ class Fit:
         """With `like`, each condition is weighted by its size under those multipliers. `weights`
         are further factors on the conditions at the ends, by name."""
         self.trajectory, self._redundant = trajectory, redundant
+        self._gap_price = 0.0 if like else GAP_PRICE
         self._scaled, self._layout = trajectory.scaled, trajectory.stages.layout
         self._weights = self._weights_of_conditions(like, weights or {})
         given = self._scaled.constraints
@@ -194,7 +197,13 @@ class Fit:
         lengths = np.ones(layout.constraints)
         lengths[layout.rows] = self._row_lengths
         gradient, constraints = SHARPER * self._scaled.gradient, self._constraints.weighted(lengths)
-        program = Quadratic(curvature, gradient, constraints, zeros, lower, upper, damping, 0.0)
+        values, scaled = zeros.copy(), self._scaled
+        outside = scaled.values - np.where(upper == 0, scaled.upper, scaled.lower)
+        inside = np.where(upper == 0, np.minimum(outside, 0), np.maximum(outside, 0))
+        values[layout.rows] = (
+            SHARPER * self._gap_price * finite(inside * (lower < upper))[layout.rows]
+        )
+        program = Quadratic(curvature, gradient, constraints, values, lower, upper, damping, 0.0)
         if not (answer := solved(program, zeros, guess_sides=False)):
             return None
         p, rows, ends = layout.split(answer.forces * lengths / SHARPER)

@@ -14,6 +14,8 @@ from .stages import Expansion
 
 # Instants within this share of an interval of each other are one contact.
 SAME_CONTACT = 1e-7
+# A force under this share of all those on its constraint is what a barrier leaves behind.
+NEGLIGIBLE = 1e-10
 
 
 class Contact(NamedTuple):
@@ -84,6 +86,8 @@ def sides(at: Expansion) -> Array:
 def contacts(equations: Equations, pushes: Pushes, factor: float = 1.0) -> tuple[Contact, ...]:
     """In order of time, with the forces on one constraint at one instant added up."""
     totals: dict[tuple[float, str], float] = {}
+    whole = np.bincount(pushes.component, np.abs(pushes.force))[pushes.component]
+    pushes = Pushes(*(part[np.abs(pushes.force) > NEGLIGIBLE * whole] for part in pushes))
     for component, time, _, force in zip(*(part.tolist() for part in pushes)):
         if text := label(equations, component, time, force):
             totals[time, text] = totals.get((time, text), 0.0) + factor * abs(force)
