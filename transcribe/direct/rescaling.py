@@ -11,6 +11,8 @@ from .nlp import Iterate
 
 # Units this far from the solution's own sizes are replaced.
 MISJUDGED = 100.0
+# A unit that has been raised, perhaps by a wild iterate, is lowered again from this far.
+INFLATED = 5.0
 # A size under this share of its unit is within a rough solution's error of zero, and says nothing.
 NOISE = 1e-4
 
@@ -32,7 +34,8 @@ def rescaled(solved: Iterate) -> Scale:
 def _replaced(unit: Any, size: Any, prior: Any, noise: float, most: float) -> Array:
     """A size under `noise` units says only that no unit beyond the `prior` is called for."""
     size = np.where(size > noise * unit, size, np.maximum(size, np.minimum(unit, prior)))
-    wrong = np.isfinite(size) & ((size > most * unit) | (size < unit / MISJUDGED))
+    least = np.where(unit > INFLATED * prior, unit / INFLATED, unit / MISJUDGED)
+    wrong = np.isfinite(size) & ((size > most * unit) | (size < least))
     return np.where(wrong, size, unit)
 
 
@@ -83,4 +86,7 @@ def _cost_size(solved: Iterate, scale: Scale) -> float:
     if sample_cost := plant.compiled.sample_cost:
         bends = sample_cost.curvature(*at.at_samples, np.ones(1))[0]
         at_end += np.sum(np.abs(at.sample_cost_slope) @ unit + np.abs(bends) @ unit @ unit)
-    return float(np.diff(times) @ terms + at_end)
+    # A sharp bend, as in a rate that saturates, does not last over a whole unit.
+    in_all = np.abs(at.jacobian[:, -1]).sum(axis=0) @ unit + np.abs(at.increments[:, -1]).sum()
+    most = max(scale.cost, INFLATED * (in_all + np.abs(at.ends.phi_slope) @ end_unit))
+    return float(min(np.diff(times) @ terms + at_end, most))
