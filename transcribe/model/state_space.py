@@ -20,6 +20,25 @@ def linear_quadratic(
     number or a diagonal. The other `arguments` are those of `Problem`, such as `initial`,
     `final_time` and `period`. Names default to the system's own, or to x1, x2, ... and u1, u2, ...
     """
+    a, b, q, r, cross = matrices_of(system, Q, R, N)
+    n, m = b.shape
+    end = _weight(0 if Qf is None else Qf, (n, n), "Qf")
+    for key, labels in (("states", "state_labels"), ("controls", "input_labels")):
+        arguments.setdefault(key, getattr(system[0], labels, None))
+    arguments["states"] = arguments.get("states") or [f"x{i + 1}" for i in range(n)]
+    arguments["controls"] = arguments.get("controls") or [f"u{j + 1}" for j in range(m)]
+    if (len(arguments["states"]), len(arguments["controls"])) != (n, m):
+        raise InputError(f"the matrices need {n} names of states and {m} of controls")
+    return Problem(
+        dynamics=lambda t, x, u: a @ x + b @ u,
+        running_cost=lambda t, x, u: x @ q @ x + u @ r @ u + 2 * (x @ cross @ u),
+        terminal_cost=lambda t, x: x @ end @ x,
+        **arguments,
+    )
+
+
+def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array, ...]:
+    """A, B, Q, R and N in their full shapes, from the arguments of `linear_quadratic`."""
     matrices = list(system)
     if matrices and hasattr(matrices[0], "A") and hasattr(matrices[0], "B"):
         plant = matrices[0]
@@ -29,8 +48,6 @@ def linear_quadratic(
                 "here"
             )
         matrices[:1] = plant.A, plant.B
-        for key, labels in (("states", "state_labels"), ("controls", "input_labels")):
-            arguments.setdefault(key, getattr(plant, labels, None))
     matrices += [weight for weight in (Q, R) if weight is not None]
     if len(matrices) != 4 or (Q is not None and R is None):
         raise InputError(
@@ -43,20 +60,7 @@ def linear_quadratic(
         raise InputError(f"A must be n by n and B n by m, got {a.shape} and {b.shape}")
     m = b.shape[1]
     q, r = _weight(matrices[2], (n, n), "Q"), _weight(matrices[3], (m, m), "R")
-    cross, end = (
-        _weight(0 if N is None else N, (n, m), "N"),
-        _weight(0 if Qf is None else Qf, (n, n), "Qf"),
-    )
-    arguments["states"] = arguments.get("states") or [f"x{i + 1}" for i in range(n)]
-    arguments["controls"] = arguments.get("controls") or [f"u{j + 1}" for j in range(m)]
-    if (len(arguments["states"]), len(arguments["controls"])) != (n, m):
-        raise InputError(f"the matrices need {n} names of states and {m} of controls")
-    return Problem(
-        dynamics=lambda t, x, u: a @ x + b @ u,
-        running_cost=lambda t, x, u: x @ q @ x + u @ r @ u + 2 * (x @ cross @ u),
-        terminal_cost=lambda t, x: x @ end @ x,
-        **arguments,
-    )
+    return a, b, q, r, _weight(0 if N is None else N, (n, m), "N")
 
 
 def _weight(value: Any, shape: tuple[int, int], place: str) -> Array:
