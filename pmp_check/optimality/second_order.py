@@ -82,6 +82,10 @@ class SecondVariation:
         )
         return self._scaled.in_units(multipliers.whole_hessian, corner)
 
+    def on_firm_faces(self) -> tuple[Curvature, Constraints]:
+        """The Hessian, and the constraints with zero for each row that is not firmly held."""
+        return self._curvature, self._constraints.weighted(self._held(self.firm))
+
     def control_errors(self) -> Array:
         """(K, m): how far, in units, a Newton step would move each control, ignoring Ω."""
         step = self._stationary(self.firm, self._curvature, self._slope)
