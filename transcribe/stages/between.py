@@ -72,7 +72,7 @@ def _jumps_ahead(
     before[:, : plant.n] += until.increments[:, :-1]
     # On a sampling time, the contact is with the control for which the constraint is tighter.
     after = np.hstack([path.x[:-1], path.u])[np.minimum(stage + 1, len(path.u) - 1)]
-    each = np.arange(len(push)), pushes.component[push]
+    each = np.arange(len(push)), _side_touched(plant, pushes.component[push], [before, after], when)
     sides = [
         [
             part[each]
@@ -87,3 +87,15 @@ def _jumps_ahead(
     share = finite((t[place] - times[stage]) / (when - times[stage]))
     np.add.at(total, place, costates_at(until, weights, each[0], np.clip(share, 0, 1)))
     return total
+
+
+def _side_touched(plant: Plant, component: Array, points: list[Array], when: Array) -> Array:
+    """Both sides of `a <= x <= b` have one label, so a contact may name the wrong component. Of
+    those with its label, this is the one that is nearest to zero at any of the `points`."""
+    equations, field = plant.equations, plant.field
+    labels = equations.path.labels + equations.samples.labels
+    group = np.arange(len(plant.components))
+    group[: len(labels)] = [labels.index(label) for label in labels]
+    values = plant.components.function.values
+    gaps = np.abs([values(z, field.instants(when), field.parameters)[0] for z in points])
+    return np.where(group == group[component, None], np.fmin(*gaps), np.inf).argmin(axis=1)
