@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .model.sets import Ball, Box, Polytope
     from .model.state_space import linear_quadratic
     from .model.table import Table
+    from .regulator import sampled_lqr
     from .search.multistart import local_optima
     from .search.solver import Solver, solve
     from .solution import Solution
@@ -31,6 +32,7 @@ else:
             ".solution": "Solution",
             ".model.state_space": "linear_quadratic",
             ".model.table": "Table",
+            ".regulator": "sampled_lqr",
         },
     )
 
@@ -50,6 +52,7 @@ __all__ = [
     "load_problem",
     "load_solution",
     "local_optima",
+    "sampled_lqr",
     "save_solution",
     "solve",
 ]
