@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .studies.assertions import assert_agree, assert_extremal
     from .studies.comparison import Comparison, compare
     from .studies.cross_check import run, shoot
+    from .studies.gains import feedback
     from .studies.run_result import Run
     from .studies.sweeps import Sweep, sweep
 else:
@@ -21,6 +22,7 @@ else:
             ".report": "Report",
             ".studies.comparison": "Comparison compare",
             ".studies.cross_check": "run shoot",
+            ".studies.gains": "feedback",
             ".studies.run_result": "Run",
             ".plots": "plot_report plot_solution plot_sweep",
             ".studies.sweeps": "Sweep sweep",
@@ -36,6 +38,7 @@ __all__ = [
     "assert_agree",
     "assert_extremal",
     "compare",
+    "feedback",
     "plot_report",
     "plot_solution",
     "plot_sweep",
