@@ -1,7 +1,7 @@
 """Compare two solutions of one problem."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from transcribe.solution import Solution
 
 from ..judge.verify import TOLERANCE, relative_tolerance, verify
 from ..sheet import Sheet
+from .free_times import has_movable_times, unchanged
 from .matching import Names, arranged_like, columns_for
 
 # A difference under this share of the largest signal of its kind is rounding.
@@ -87,9 +88,10 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")
     naming = columns_for(Names.of(a), Names.of(b)).note
-    same_grid = a.times.shape == b.times.shape and np.allclose(
-        a.times, b.times, rtol=0, atol=tolerance * a.final_time
-    )
+    whole = a, b
+    if not _same_grid(a, b, tolerance) and has_movable_times(a.problem or b.problem):
+        a, b = _merged(a), _merged(b)
+    same_grid = _same_grid(a, b, tolerance)
     controls, states, costates = _pairs(a, arranged_like(a, b), same_grid)
     if same_grid:
         control, state, costate = (
@@ -99,8 +101,12 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
         notes = [control, state, costate, cost]
         agree = not any(notes)
         only_costates = bool(costate) and not (control or state or cost)
-        if only_costates and (excuse := _why_costates_may_differ(a, b, costates, tolerance)):
+        if only_costates and (excuse := _why_costates_may_differ(*whole, costates, tolerance)):
             agree, notes = True, [excuse]
+    elif a.times.shape == b.times.shape:
+        k = int(np.argmax(np.abs(a.times - b.times)))
+        agree = False
+        notes = [f"The grids differ, most at t = {a.times[k]:.10g} against {b.times[k]:.10g}."]
     else:
         agree = False
         notes = [
@@ -116,6 +122,19 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
         tolerance=tolerance,
         notes=tuple(note for note in (*notes, naming) if note),
     )
+
+
+def _same_grid(a: Solution, b: Solution, tolerance: float) -> bool:
+    if a.times.shape != b.times.shape:
+        return False
+    return np.allclose(a.times, b.times, rtol=0, atol=tolerance * a.final_time)
+
+
+def _merged(solution: Solution) -> Solution:
+    """Without the sampling times at which no control changes."""
+    kept = ~unchanged(solution)
+    nodes = {name: getattr(solution, name)[kept] for name in ("times", "states", "costates")}
+    return replace(solution, controls=solution.controls[kept[:-1]], **nodes)
 
 
 def _pairs(a: Solution, b: Solution, same_grid: bool) -> tuple[_Pair, _Pair, _Pair]:

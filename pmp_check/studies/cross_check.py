@@ -14,6 +14,7 @@ from ..judge.verify import TOLERANCE, relative_tolerance
 from ..report import ABNORMAL
 from ..shooting.solver import shoot_cold, shoot_from
 from .comparison import compare
+from .free_times import worth_of_times
 from .run_result import Run
 from .settling import Settled, attempt, is_better, settled
 
@@ -62,16 +63,18 @@ def run(
         first = optima[0] if optima else transcribe.solve(problem)
         now = settled(problem, first, tol, explore=starts == 1)
         costs = tuple(optimum.cost for optimum in optima)
-        if now.report.verdict == ABNORMAL:
-            why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
-            return _unchecked(now, costs, why)
         try:
-            return _cross_checked(problem, now, costs, tol)
+            result = _cross_checked(problem, now, costs, tol)
         except clock.OutOfTime:
-            return _unchecked(now, costs, "The time limit has passed: no cross-check.")
+            result = _unchecked(now, costs, "The time limit has passed: no cross-check.")
+        even_cost, notes = worth_of_times(result.direct, starts, seed, executor)
+    return replace(result, even_cost=even_cost, notes=(*result.notes, *notes))
 
 
 def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol: float) -> Run:
+    if now.report.verdict == ABNORMAL:
+        why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
+        return _unchecked(now, costs, why)
     clock.stage("shooting")
     shot = attempt(shoot_cold, problem)
     if shot and not compare(now.solution, shot, tol=tol):

@@ -4,11 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from transcribe.formats.solution_file import solution_document
+from transcribe.model.problem import equations
+from transcribe.numerics import Array
 from transcribe.solution import Solution
 
 from ..report import Report
 from ..sheet import Sheet
 from .comparison import Comparison
+
+# Free sampling times that are printed. The rest are in the solution.
+SHOWN_TIMES = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,7 +21,8 @@ class Run:
     """The direct solution with its report and its cross-check.
 
     `shooting` and `comparison` are None where shooting did not converge. `optima` holds the costs
-    of the distinct local optima that several starts found, best first.
+    of the distinct local optima that several starts found, best first. `even_cost` is the cost on
+    even sampling, where the sampling times are free and even ones have a solution.
     """
 
     direct: Solution
@@ -25,6 +31,7 @@ class Run:
     comparison: Comparison | None
     optima: tuple[float, ...]
     notes: tuple[str, ...]
+    even_cost: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -40,6 +47,7 @@ class Run:
             "shooting": self.shooting and solution_document(self.shooting),
             "comparison": None if self.comparison is None else self.comparison.to_dict(),
             "optima": list(self.optima),
+            "even_cost": self.even_cost,
             "notes": list(self.notes),
         }
 
@@ -53,8 +61,9 @@ class Run:
             facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}"), *compared.facts]
             notes += compared.sentences
         report = self.report._sheet()
+        heading = describe(self.direct, self.optima)
         return [
-            report._replace(facts=[*describe(self.direct, self.optima), *report.facts]),
+            report._replace(facts=[*heading, *report.facts, *beside_even(self.even_cost)]),
             Sheet(facts, (), (), notes),
         ]
 
@@ -72,6 +81,18 @@ def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, s
     title = f"{problem.name}, " if problem and problem.name else ""
     grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
     facts = [("problem", title + grid)]
+    if problem and equations(problem).grid.free_sampling:
+        facts.append(("sampling times", _listed(solution.times[:-1])))
     if optima:
         facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
     return facts
+
+
+def beside_even(cost: float | None) -> list[tuple[str, str]]:
+    """The fact that follows the cost of free sampling times."""
+    return [] if cost is None else [("even sampling", f"cost {cost:.12g}")]
+
+
+def _listed(times: Array) -> str:
+    more = f", and {len(times) - SHOWN_TIMES} more" if len(times) > SHOWN_TIMES else ""
+    return ", ".join(f"{time:.7g}" for time in times[:SHOWN_TIMES]) + more
