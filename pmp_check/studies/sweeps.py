@@ -11,8 +11,9 @@ import numpy as np
 import transcribe
 from transcribe import clock
 from transcribe.errors import InputError, SolveError, WorkerError
+from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations
-from transcribe.model.values import deadline, numbers
+from transcribe.model.values import deadline, numbers, positive
 from transcribe.parallel import Progress, each
 
 from ..judge.verify import TOLERANCE, relative_tolerance
@@ -106,7 +107,7 @@ def sweep(
     given = np.ravel(numbers(periods, "periods")).tolist()
     if not given:
         raise InputError("periods: give at least one")
-    problems = [problem.replace(period=period) for period in given]
+    problems = [_at_period(problem, period) for period in given]
     task = partial(_solved_row, relative_tolerance(tol), starts, seed)
     with clock.limited(limit):
         outcomes = each(task, problems, executor, progress)
@@ -123,6 +124,14 @@ def sweep(
         error.sweep = result
         raise error
     return result
+
+
+def _at_period(problem: Problem, period: float) -> Problem:
+    positive(period, "period")
+    try:
+        return problem.replace(period=period)
+    except InputError as error:
+        raise InputError(f"periods: the period cannot be changed to {period:g}: {error}") from None
 
 
 def _solved_row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
@@ -166,6 +175,7 @@ def _with_limit(problem: Problem, rows: list[Row]) -> Sweep:
     least, order, note = convergence(np.array(periods), np.array([costs[T] for T in periods]))
     if maximize:
         note += " The objective is maximised, so a loss is how far it falls short of the limit."
+    note = " ".join([note, *_what_the_period_changes(stated)])
     if least is None:
         return Sweep(tuple(rows), None, None, note, maximize)
     rows = [
@@ -173,6 +183,22 @@ def _with_limit(problem: Problem, rows: list[Row]) -> Sweep:
         for row in rows
     ]
     return Sweep(tuple(rows), stated.sign * least, order, note, maximize)
+
+
+def _what_the_period_changes(stated: Equations) -> list[str]:
+    """Notes on a problem whose rows, or whose limit, are not what a reader might take them for."""
+    notes = []
+    if stated.grid.free_sampling:
+        notes.append("Each row has even sampling, in place of the free sampling times.")
+    if slow := [name for name, hold in zip(stated.controls, stated.holds) if hold > 1]:
+        notes.append(f"The period of {', '.join(slow)} stays as it is, also in the limit.")
+    reads_previous = any(lag.delay is None for lag in stated.lags)
+    if reads_previous or not stated.symbols().sample_cost.is_zero():
+        notes.append(
+            "A previous control, or a cost at the samples, counts for each sample and not for "
+            "each unit of time. So the problem itself changes with the period."
+        )
+    return notes
 
 
 def _cells(row: Row, limit: float | None) -> tuple[str, ...]:
