@@ -14,7 +14,7 @@ from support import DATA
 
 import pmp_check.studies.cross_check
 from pmp_check.cli.commands import dispatch
-from transcribe import SolveError
+from transcribe import SolveError, load_problem
 
 COMMAND = [sys.executable, "-m", "pmp_check"]
 SOLUTION = {
@@ -205,3 +205,59 @@ def test_ctrl_c(tmp_path, line):
     os.killpg(process.pid, signal.SIGINT)
     assert process.communicate(timeout=60) == ("", "interrupted\n")
     assert process.returncode == 130 and not list(tmp_path.iterdir())
+
+
+def test_gains_as_json_and_as_csv(command, tmp_path):
+    code, document = command("run parking --gains gains.json --json")
+    saved = json.loads((tmp_path / "gains.json").read_text())
+    assert code == 0 and saved["notes"][0] in document["notes"]
+    # Saturated; then two free controls remain for two end conditions; then too few.
+    assert saved["gains"][0] == [[0, 0]] and saved["gains"][3][0] == pytest.approx([4, 3])
+    assert saved["gains"][4:] == [[[None, None]]] * 2
+    assert "No gain exists on intervals 4 to 5" in command("run parking --gains gains.csv")[1]
+    header, *rows = (tmp_path / "gains.csv").read_text().splitlines()
+    assert header == "t,u,x,v,gain(u:x),gain(u:v)"
+    table = np.loadtxt(rows, delimiter=",")
+    np.testing.assert_array_equal(table[:, 4:], np.array(saved["gains"], dtype=float)[:, 0])
+    np.testing.assert_array_equal(table[:, 2:4], saved["states"][:-1])
+
+
+def test_a_run_that_does_not_pass_writes_no_gains(command, tmp_path):
+    code, text = command("run abnormal --gains gains.csv")
+    assert code == 4 and "gains.csv is not written" in text and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run parking --gains gains.txt", "must end in one of"),
+        ("run parking --gains nowhere/gains.csv", "there is no folder"),
+        ("run parking --gains a.csv --out a.csv", "would overwrite the file of --out"),
+        ("verify parking a.csv --corrected a.csv", "would overwrite an input"),
+    ],
+)
+def test_a_wrong_name_for_a_second_file_is_refused_first(command, line, message):
+    code, text = command(line)
+    assert code == 2 and message in text
+
+
+@pytest.mark.parametrize("found", [True, False])
+def test_the_correction_is_saved_where_there_is_one(command, tmp_path, monkeypatch, found):
+    exact, verify = pmp_check.shoot(load_problem("parking")) if found else None, pmp_check.verify
+    monkeypatch.setattr(
+        pmp_check, "verify", lambda *given, **more: replace(verify(*given, **more), nearest=exact)
+    )
+    code, text = command("verify parking --corrected right.csv", DATA / "parking_detour.csv")
+    assert code == 1 and (tmp_path / "right.csv").exists() == found
+    if found:
+        assert command("verify parking right.csv")[0] == 0
+    else:
+        assert "right.csv is not written: no exact extremal" in text
+
+
+def test_solve_prints_contacts_and_free_times(command):
+    text = command("solve", DATA / "path" / "bryson_denham.toml")[1]
+    assert "contacts  x <= l at t = 0.328191, 0.671809" in text
+    assert "instants from t = 0 to" in command("solve", DATA / "path" / "rayleigh.toml")[1]
+    text = command("solve --intervals 3", DATA / "digital" / "bang_free_samples.toml")[1]
+    assert "sampling times  0, " in text and "even sampling" in text and "of no use" in text

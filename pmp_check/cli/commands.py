@@ -6,9 +6,8 @@ import io
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import typer
 
 import pmp_check
@@ -18,12 +17,11 @@ from transcribe import examples as shipped
 from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.formats.solution_file import solution_document
 from transcribe.model.values import deadline
-from transcribe.numerics.sampling import spread
 from transcribe.parallel import processes
 
 from ..judge.verify import TOLERANCE, relative_tolerance
 from ..sheet import Sheet
-from ..studies.run_result import describe
+from ..studies.free_times import worth_of_times
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
 from . import options as o
 from .output import (
@@ -40,9 +38,8 @@ from .output import (
     say,
 )
 from .progress import progress
+from .summary import summary
 
-# Rows of a solution, and columns, that `solve` prints. The rest is for --out.
-SHOWN_ROWS, SHOWN_COLUMNS = 12, 7
 HELP_OPTIONS = ["-h", "--help"]
 
 app = typer.Typer(
@@ -88,13 +85,13 @@ def run(
     jobs: o.Jobs = 1,
     time_limit: o.TimeLimit = None,
     out: o.Out = None,
+    gains: o.Gains = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
 ) -> int:
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
-    output, tolerance = Output(as_json, out, plot), relative_tolerance(tol)
+    output, tolerance = Output(as_json, out, plot, gains=gains), relative_tolerance(tol)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
-    limit: dict[str, Any] = {} if time_limit is None else {"time_limit": time_limit}
     with processes(jobs) as executor, progress("solving") as advance:
         result = pmp_check.run(
             stated,
@@ -103,9 +100,10 @@ def run(
             seed=seed,
             executor=executor,
             progress=advance,
-            **limit,
+            time_limit=time_limit,
         )
     output.save_solution(result.direct)
+    result = replace(result, notes=(*result.notes, *output.save_gains(result.report)))
     output.draw("plot_solution", result.direct, result.shooting, report=result.report)
     output.show(result.to_dict, result)
     code = exit_code(result.report.verdict, result.report.optimality)
@@ -151,11 +149,14 @@ def solve(
         if out or as_json:
             unique = pmp_check.verify(stated, solution).multipliers_unique
             solution = replace(solution, multipliers_unique=unique)
+        even_cost, notes = worth_of_times(solution, starts, seed, executor)
     output.save_solution(solution)
     output.draw("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
+    more = {"optima": costs, "even_cost": even_cost, "notes": notes}
     output.show(
-        lambda: solution_document(solution) | {"optima": costs}, _summary(solution, costs).text()
+        lambda: solution_document(solution) | more,
+        summary(solution, costs, even_cost, notes).text(),
     )
     return PASSED
 
@@ -177,14 +178,16 @@ def verify(
     tol: o.Tolerance = TOLERANCE,
     held: o.Held = "after",
     out: o.Out = None,
+    corrected: o.Corrected = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
 ) -> int:
     """Judge controls from anywhere."""
-    output = Output(as_json, out, plot, inputs=[candidate])
+    output = Output(as_json, out, plot, inputs=[candidate], corrected=corrected)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     with progress("checking"):
         report = pmp_check.verify(stated, candidate, tol=tol, held=held)
+    report = replace(report, notes=(*report.notes, *output.save_corrected(report)))
     document = report.to_dict()
     output.save(
         document, [{"condition": name} | row for name, row in document["conditions"].items()]
@@ -323,16 +326,3 @@ def _crash_in(result: Sweep) -> WorkerError | None:
     if not periods:
         return None
     return WorkerError(f"the solve crashed at T = {', '.join(periods)}; any other row is kept")
-
-
-def _summary(solution: transcribe.Solution, optima: tuple[float, ...]) -> Sheet:
-    method = solution.method
-    if solution.seeded:
-        method += ", seeded from the direct solution"
-    facts = [*describe(solution, optima), ("method", method), ("cost", f"{solution.cost:.12g}")]
-    header = ("t", *solution.control_names, *solution.state_names)
-    table = np.column_stack([solution.times[:-1], solution.controls, solution.states[:-1]])
-    shown = table[spread(len(table), SHOWN_ROWS), :SHOWN_COLUMNS]
-    rows = [[f"{value:.6g}" for value in row] for row in shown]
-    note = "This is a part; --out FILE saves all of it." if shown.size < table.size else ""
-    return Sheet(facts, header[:SHOWN_COLUMNS], rows, [note])

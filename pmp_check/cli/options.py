@@ -30,6 +30,13 @@ TimeLimit = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Save the result, as .json or .csv.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
+Gains = Annotated[
+    Path | None, Option(metavar="FILE", help="Save the feedback gains, as .json or .csv.")
+]
+Corrected = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Save the exact extremal near the candidate, as .json or .csv."),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 
 

@@ -15,7 +15,8 @@ from transcribe.formats.files import check_writable, written_whole
 from transcribe.formats.solution_file import SUFFIXES, save_solution
 from transcribe.solution import Solution
 
-from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE
+from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE, Report
+from ..studies.gains import gains_about
 
 PASSED, FAILED, BAD_INPUT, NO_SOLUTION, UNDECIDED = range(5)
 
@@ -35,12 +36,21 @@ class Output:
         out: Path | None = None,
         plot: Path | None = None,
         inputs: Sequence[Any] = (),
+        gains: Path | None = None,
+        corrected: Path | None = None,
     ) -> None:
         self.as_json, self.out, self.plot = as_json, out, plot
-        if out:
-            check_writable(out, SUFFIXES)
-            if any(out.resolve() == Path(source).resolve() for source in inputs):
-                raise InputError(f"--out {out}: that would overwrite an input; choose another name")
+        self.gains, self.corrected = gains, corrected
+        taken = {os.path.realpath(source): "an input" for source in inputs}
+        for option, path in {"--out": out, "--gains": gains, "--corrected": corrected}.items():
+            if path is None:
+                continue
+            check_writable(path, SUFFIXES)
+            if other := taken.get(os.path.realpath(path)):
+                raise InputError(
+                    f"{option} {path}: that would overwrite {other}; choose another name"
+                )
+            taken[os.path.realpath(path)] = f"the file of {option}"
         if plot:
             from .. import plots  # Matplotlib is slow to import.
 
@@ -52,19 +62,31 @@ class Output:
 
     def save(self, document: dict[str, Any], rows: list[dict[str, Any]]) -> None:
         """The document as JSON, or the rows as CSV."""
-        if not self.out:
-            return
-        text = io.StringIO()
-        if self.out.suffix.lower() == ".json":
-            text.write(_strict(document) + "\n")
-        else:
-            writer = csv.DictWriter(
-                text, [key for key in rows[0] if key != "cause"], extrasaction="ignore"
-            )
-            writer.writeheader()
-            writer.writerows(rows)
-        with written_whole(self.out) as file:
-            file.write(text.getvalue().encode())
+        if self.out:
+            header = [key for key in rows[0] if key != "cause"]
+            _write(self.out, document, [header, *([row[key] for key in header] for row in rows)])
+
+    def save_gains(self, report: Report) -> list[str]:
+        """Returns the notes on the gains, or on why there are none."""
+        if not self.gains:
+            return []
+        if not report.passed:
+            return [f"{self.gains} is not written: only a solution that passes has gains."]
+        gains = gains_about(report)
+        _write(self.gains, gains.to_dict(), gains.table())
+        return gains.notes
+
+    def save_corrected(self, report: Report) -> list[str]:
+        """Returns a note where there is nothing to save."""
+        if not self.corrected:
+            return []
+        if report.nearest is None:
+            return [
+                f"{self.corrected} is not written: no exact extremal was found near this "
+                "candidate. `sampled-pmp run` solves the problem afresh."
+            ]
+        save_solution(report.nearest, self.corrected)
+        return []
 
     def draw(self, function: str, *arguments: Any, **options: Any) -> None:
         if self.plot:
@@ -74,6 +96,17 @@ class Output:
 
     def show(self, document: Callable[[], dict[str, Any]], text: Any) -> None:
         say(_strict(document()) if self.as_json else str(text))
+
+
+def _write(path: Path, document: dict[str, Any], table: list[list[Any]]) -> None:
+    """The document as JSON, or the table as CSV, as the suffix says."""
+    text = io.StringIO()
+    if path.suffix.lower() == ".json":
+        text.write(_strict(document) + "\n")
+    else:
+        csv.writer(text).writerows(table)
+    with written_whole(path) as file:
+        file.write(text.getvalue().encode())
 
 
 def _strict(document: dict[str, Any]) -> str:
