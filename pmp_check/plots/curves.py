@@ -4,19 +4,18 @@ import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from transcribe.errors import SolveError
-from transcribe.model.problem import equations
 from transcribe.numerics import Array
-from transcribe.numerics.batch import Batched
 from transcribe.solution import Solution
 
 from ..report import Report
 
 # Points along the horizon, about one for each pixel of a panel. Each costs an integration.
 POINTS = 400
+# The side of a jump is read this share of an interval from it: beyond rounding, and never seen.
+BESIDE = 1e-8
 
 
 class Curves(NamedTuple):
@@ -51,38 +50,50 @@ def judged(report: Report) -> Solution:
     """The candidate of a report. Its costates are zero where the report has none."""
     costates = np.zeros_like(report.states) if report.costates is None else report.costates
     arrays = report.times, report.controls, report.states, costates
-    return Solution.of(report.problem, *arrays, report.cost or 0, "candidate", p0=report.p0 or 0.0)
+    more = {"p0": report.p0 or 0.0, "contacts": report.contacts}
+    return Solution.of(report.problem, *arrays, report.cost or 0, "candidate", **more)
 
 
-def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curves:
-    """∂H/∂u(t, q(t), p(t), p0, u(kT)), where H = <p, f> + p0 f0."""
-    if states.t.shape != costates.t.shape:  # One of them could not be integrated.
-        states, costates = (
-            Curves(c.t[:, [0, -1]], c.values[:, [0, -1]], False) for c in (states, costates)
-        )
-    t, q, u, f, f0, _ = equations(report.problem).symbols()
-    p = ca.SX.sym("p", q.numel())
-    gradient = Batched([t, q, p, u], [ca.gradient(ca.dot(p, f) + report.p0 * f0, u)])
-    held = np.repeat(report.controls, states.t.shape[1], axis=0)
-    along = [values.reshape(len(held), -1) for values in (states.t, states.values, costates.values)]
-    return states._replace(values=gradient(*along, held)[0].reshape(*states.t.shape, -1))
+def just_inside(t: Array) -> Array:
+    """The times (K, points) of curves, with the ends of each row moved into its interval."""
+    margin = BESIDE * (t[:, -1:] - t[:, :1])
+    return np.clip(t, t[:, :1] + margin, t[:, -1:] - margin)
 
 
 def _curves(solution: Solution, costates: bool) -> Curves:
     times, samples = solution.times, solution.costates if costates else solution.states
     pieces = -(-POINTS // len(solution.controls))
     if pieces > 1 and solution.problem is not None:
-        t = np.linspace(times[:-1], times[1:], pieces + 1, axis=1)
+        t = _instants(solution, pieces)
         values = np.full((*t.shape, samples.shape[1]), np.nan)
         values[:, [0, -1]] = _ends(samples)
         part = _before_blow_up(solution)
         reached = len(part.controls)
+        # A costate may jump at the sampling time that ends a row, and the samples are after that.
+        inner = np.s_[:reached, 1:] if costates else np.s_[:reached, 1:-1]
         with contextlib.suppress(SolveError):
             if reached:
                 between = part.costate_at if costates else part.state_at
-                values[:reached, 1:-1] = between(t[:reached, 1:-1])
+                t[inner] = just_inside(t)[inner]
+                values[inner] = between(t[inner])
                 return Curves(t, values)
     return Curves(_ends(times), _ends(samples), known=pieces == 1)
+
+
+def _instants(solution: Solution, pieces: int) -> Array:
+    """(K, points): even steps across each interval, and both sides of each contact inside it.
+
+    Rows with fewer contacts than others are filled up with their start.
+    """
+    times = solution.times
+    even = np.linspace(times[:-1], times[1:], pieces + 1, axis=1)
+    contacts = np.setdiff1d([contact.time for contact in solution.contacts], times)
+    interval = np.searchsorted(times[1:-1], contacts)
+    slot = np.arange(len(contacts)) - np.searchsorted(interval, interval)
+    more = np.tile(times[:-1, None, None], (1, slot.max(initial=-1) + 1, 2))
+    more[interval, slot] = contacts[:, None] - np.outer(np.diff(times)[interval], [BESIDE, 0])
+    more = np.clip(more.reshape(len(even), -1), even[:, :1], even[:, -1:])
+    return np.sort(np.hstack([even, more]), axis=1)
 
 
 def _before_blow_up(solution: Solution) -> Solution:

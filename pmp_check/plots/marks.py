@@ -1,10 +1,12 @@
 """Marks on top of the curves. A function returns what the figure's key should say of them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.collections import PolyCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -12,8 +14,9 @@ from matplotlib.patches import Patch
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 
+from .grouping import ROUNDING
 from .page import GREY, PALETTE, RED
-from .panels import Stack
+from .panels import DETAILED, Stack
 from .thinning import spans
 
 Key = dict[str, Artist]
@@ -23,6 +26,8 @@ Style = dict[str, Any]
 NEAR = 1.0
 
 BOUND: Style = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3)), "zorder": 1}
+SAMPLING_TIME: Style = {"color": "#c4c4c4", "linewidth": 0.7, "zorder": 0.5}
+UPDATE: Style = {"linestyle": "", "marker": "s", "markersize": 4, "markeredgewidth": 0}
 RING: Style = {"linestyle": "", "marker": "o", "fillstyle": "none", "clip_on": False}
 RING_SIZES = (8, 13)
 # The outlines keep a span visible when it is narrower than a pixel.
@@ -37,14 +42,51 @@ def sample(stroke: Style) -> Line2D:
 
 def bounds(stack: Stack, problem: Problem) -> Key:
     """The bounds of the controls, where they are near."""
-    omega, (low, high), key = equations(problem).control_set, stack.ranges, Key()
+    omega, key = equations(problem).control_set, Key()
     for axes, group in stack.panels:
-        least, most = low[group].min(), high[group].max()
-        room = NEAR * max(most - least, abs(most), abs(least)) or np.inf
         for bound in np.unique([omega.lower[group], omega.upper[group]]):
-            if least - room < bound < most + room:
+            if is_near(stack, group, bound):
                 key["bound"] = axes.axhline(bound, label="bound", **BOUND)
                 axes.autoscale(axis="y")
+    return key
+
+
+def is_near(stack: Stack, group: list[int], values: Array, by_motion: bool = False) -> Array:
+    """Which of the values the panel of a `group` of signals has room for.
+
+    A state may move little beside its value, so its room goes `by_motion` alone.
+    """
+    least, most = stack.ranges[0][group].min(), stack.ranges[1][group].max()
+    size = max(abs(most), abs(least))
+    moves = by_motion and most - least > ROUNDING * size
+    room = NEAR * (most - least if moves else max(most - least, size)) or np.inf
+    return (least - room < values) & (values < most + room)
+
+
+def free_times(stacks: Sequence[Stack], times: Array) -> Key:
+    """Upright rules at sampling times that are part of the answer, where they are few."""
+    if len(times) - 1 > DETAILED:
+        return {}
+    for stack in stacks:
+        for axes, _ in stack.panels:
+            rules(axes, times[1:-1], "sampling time", SAMPLING_TIME)
+    return {"sampling time": Line2D([], [], **SAMPLING_TIME)}
+
+
+def rules(axes: Axes, times: Array, label: str, style: Style) -> None:
+    lines = [[(t, 0), (t, 1)] for t in times]
+    upright = LineCollection(lines, transform=axes.get_xaxis_transform(), label=label, **style)
+    axes.add_collection(upright, autolim=False)
+
+
+def slow_updates(stack: Stack, problem: Problem) -> Key:
+    """Dots where a slow control of the first layer may change."""
+    holds, (t, values, _) = equations(problem).holds, stack.layers[0].curves
+    label, key = "update of a slow control", Key()
+    for j in np.flatnonzero((holds > 1) & (len(t) <= DETAILED * holds)).tolist():
+        chosen = t[:: holds[j], 0], values[:: holds[j], 0, j]
+        stack.axes_of(j).plot(*chosen, color=stack.colour(j), label=label, **UPDATE)
+        key[label] = Line2D([], [], color=GREY, **UPDATE)
     return key
 
 
@@ -76,9 +118,9 @@ def shade(stack: Stack, times: Array, marked: Array, label: str, style: Style) -
     return {label: Patch(**style)} if marked.any() else {}
 
 
-def point_at(stack: Stack, times: Array, interval: int, label: str) -> Key:
-    """An arrowhead on the top edge of the stack."""
-    axes, middle = stack.panels[0][0], times[interval : interval + 2].mean()
+def point_at(stack: Stack, times: Array, interval: int, label: str, signal: int = 0) -> Key:
+    """An arrowhead on the top edge of a signal's panel."""
+    axes, middle = stack.axes_of(signal), times[interval : interval + 2].mean()
     arrow = Line2D([middle], [1], marker="v", color=RED, linestyle="", label=label, clip_on=False)
     arrow.set(transform=axes.get_xaxis_transform(), zorder=5, in_layout=False)
     axes.add_artist(arrow)

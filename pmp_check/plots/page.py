@@ -62,8 +62,8 @@ def columns(figure: Figure, heights: Sequence[Sequence[float]]) -> list[list[Axe
     return result
 
 
-def head(axes: Axes, words: str) -> None:
-    axes.set_title(words, fontsize=10, fontweight="bold", color=INK)
+def head(axes: Axes, words: str, pad: float | None = None) -> None:
+    axes.set_title(words, pad=pad, fontsize=10, fontweight="bold", color=INK)
 
 
 def legend(owner: Axes | Figure, entries: Sequence[tuple[str, Artist]], **placing: Any) -> None:
@@ -77,7 +77,7 @@ def legend(owner: Axes | Figure, entries: Sequence[tuple[str, Artist]], **placin
 def key(figure: Figure, entries: Mapping[str, Artist]) -> None:
     """What the styles and marks mean, under the whole figure, in as few rows as fit."""
     if entries:
-        handle = 6  # The room that a sample of the style takes, in characters.
+        handle = 8  # The room that a sample of the style takes, in characters.
         rows = 1 + sum(len(words) + handle for words in entries) // (1.3 * LINE)
         placing = {"loc": "outside lower center", "ncols": int(-(-len(entries) // rows))}
         legend(figure, list(entries.items()), columnspacing=1.5, **placing)

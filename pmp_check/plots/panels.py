@@ -1,5 +1,6 @@
 """Draw one kind of signal on a stack of panels: a colour to a signal, a stroke to a layer."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -24,6 +25,8 @@ MOST_PANELS = 3
 DETAILED = 40
 # A legend names at most this many signals, evenly picked; their colours then run in order.
 NAMED = 20
+# Characters of a caption that fit above a panel.
+CAPTION = 60
 # Inches: a stack's least height, a panel's least height, and one row of a legend.
 STACK, PANEL, ROW = 1.9, 1.0, 0.17
 # Matplotlib overflows when it scales an axis to values near the largest float.
@@ -42,7 +45,8 @@ class Layer(NamedTuple):
 class Stack:
     """The signals of one kind. `apart` gives each its own panel, if they are few.
 
-    In a legend, `prefix` stands before each name.
+    In a legend, `prefix` stands before each name. With `captions`, a signal that has a panel to
+    itself is named above it, where there is room for a formula.
     """
 
     heading: str
@@ -51,6 +55,7 @@ class Stack:
     apart: bool = False
     dots: bool = False
     prefix: str = ""
+    captions: bool = False
     panels: list[tuple[Axes, list[int]]] = field(default_factory=list)
 
     @cached_property
@@ -68,7 +73,7 @@ class Stack:
 
     @property
     def heights(self) -> list[float]:
-        least = max(PANEL, STACK / len(self.groups))
+        least = PANEL if self.captions else max(PANEL, STACK / len(self.groups))
         return [max(least, ROW * (_legend_shape(len(group))[0] + 1)) for group in self.groups]
 
     @property
@@ -84,6 +89,9 @@ class Stack:
             return PALETTE[signal]
         return colormaps["viridis"](0.9 * signal / (len(self.names) - 1))  # Yellow is too faint.
 
+    def axes_of(self, signal: int) -> Axes:
+        return next(axes for axes, group in self.panels if signal in group)
+
     def draw(self, panels: Sequence[Axes]) -> None:
         self.panels = list(zip(panels, self.groups))
         head(panels[0], self.heading)
@@ -93,7 +101,10 @@ class Stack:
             for layer in self.layers:
                 for signal in group:
                     self._line(axes, layer, signal)
-            self._name(axes, group)
+            if self.captions and len(group) == 1:
+                self._caption(axes, group[0])
+            else:
+                self._name(axes, group)
             _hide_rounding(axes, self.ranges[0][group].min(), self.ranges[1][group].max())
 
     def _line(self, axes: Axes, layer: Layer, signal: int) -> None:
@@ -108,6 +119,22 @@ class Stack:
             style |= {"linestyle": "", "marker": "o", "markersize": size}
             samples = np.append(t[:, 0], t[-1, -1]), np.append(y[:, 0], y[-1, -1])
             axes.plot(*samples, label=f"{label}, samples", markeredgewidth=0, **style)
+
+    def _caption(self, axes: Axes, signal: int) -> None:
+        words = textwrap.shorten(self.names[signal], CAPTION, placeholder=" …")
+        if axes is self.panels[0][0]:
+            head(axes, self.heading, pad=2 * SMALL)
+        place: dict[str, Any] = {
+            "xycoords": "axes fraction",
+            "xytext": (0, 4),
+            "textcoords": "offset points",
+        }
+        style: dict[str, Any] = {
+            "fontsize": SMALL,
+            "color": self.colour(signal),
+            "parse_math": False,
+        }
+        axes.annotate(words, (0.5, 1), ha="center", **place, **style)
 
     def _name(self, axes: Axes, group: list[int]) -> None:
         picked = np.linspace(0, len(group) - 1, min(len(group), NAMED)).round().astype(int)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from transcribe.model.problem import equations
+
 from ..report import Report
 from . import intervals, marks
-from .curves import Curves, pointwise_gradient, staircase
+from .curves import Curves, staircase
+from .formulas import has_point_terms, pointwise_gradient
 from .panels import Layer, Stack
 
 POINTWISE = {"linewidth": 1.0, "alpha": 0.55}
@@ -24,10 +27,16 @@ def gradient_stack(report: Report, states: Curves, costates: Curves) -> Stack:
 def mark_gradient(report: Report, controls: Stack, gradient: Stack) -> marks.Key:
     """Where the averaged gradient may differ from zero, and where it wrongly does."""
     marks.zero(gradient)
-    marks.tint_between(gradient)
+    mean = "its mean on each interval"
+    if (equations(report.problem).holds > 1).any():
+        mean = "its mean on each hold"
+    if has_point_terms(report):
+        mean += ", with the terms at instants"
+    else:
+        marks.tint_between(gradient)
     key: marks.Key = {
         "pointwise ∂H/∂u": marks.sample(POINTWISE),
-        "its mean on each interval": marks.sample(AVERAGED),
+        mean: marks.sample(AVERAGED),
     }
     saturated, failing = intervals.saturated(report), intervals.failing(report)
     for stack in (controls, gradient):
@@ -43,7 +52,9 @@ def mark_conditions(
 ) -> marks.Key:
     """Each other condition that fails, on the signals that it is about."""
     key = marks.Key()
-    for name, stack in {"control_set": controls, "dynamics": states, "adjoint": costates}.items():
+    subjects = {"control_set": controls, "dynamics": states, "adjoint": costates}
+    subjects |= {"waypoints": states, "sampling_times": controls}
+    for name, stack in subjects.items():
         if stack and (k := intervals.worst(report, name)) is not None:
             marked = np.zeros((len(report.controls), len(stack.names)), dtype=bool)
             marked[k] = True

@@ -1,16 +1,19 @@
 """`plot_solution` and `plot_report`: controls, states and costates against time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from transcribe.errors import InputError
+from transcribe.model.problem import equations
 from transcribe.solution import Solution
 
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
 from ..studies.matching import Names, columns_for
 from . import marks, theorem
+from .constraints import Limits, waypoints
 from .curves import costate_curves, judged, staircase, state_curves
 from .page import INK, RED, SMALL, columns, key, page
 from .panels import Layer, Stack
@@ -47,18 +50,19 @@ def plot_solution(*solutions: Solution | None, report: Report | None = None) -> 
 def plot_report(report: Report) -> Figure:
     """The candidate that was judged, with the verdict, what fails, and the picture of Theorem 1.
 
-    A report with no multipliers has only the controls and the states to show.
+    A report with no multipliers has only the controls and the states to show. Where the report
+    fails and has the exact extremal nearest to the candidate, that is drawn over it.
     """
     _expect(report, Report, "plot_report takes a Report, as verify returns")
-    candidate = judged(report)
-    controls, states, costates = _stacks(
-        [candidate], Names.of(candidate), report.costates is not None
-    )
+    shown = [judged(report)]
+    if report.nearest is not None and not report.passed:
+        shown.append(replace(report.nearest, method="corrected"))
+    controls, states, costates = _stacks(shown, Names.of(shown[0]), report.costates is not None)
     gradient = None
     if costates:
         curves = states.layers[0].curves, costates.layers[0].curves
         gradient = theorem.gradient_stack(report, *curves)
-    return _figure([candidate], report, controls, states, costates, gradient)
+    return _figure(shown, report, controls, states, costates, gradient)
 
 
 def _checked(solutions: Sequence[Solution | None], report: Report | None) -> list[Solution]:
@@ -128,20 +132,25 @@ def _figure(
     costates: Stack | None,
     gradient: Stack | None,
 ) -> Figure:
-    layout = [[stack] for stack in (controls, states, costates) if stack]
-    if gradient and costates:
-        layout = [[controls, gradient], [states, costates]]
     problem = solutions[0].problem if report is None else report.problem
+    limits = Limits(problem, controls, states) if problem else None
+    left = [stack for stack in (controls, gradient, *(limits.stacks if limits else ())) if stack]
+    right = [stack for stack in (states, costates) if stack]
+    layout = [left, right] if len(left) > 1 else [[stack] for stack in left + right]
     end = max(solution.final_time for solution in solutions)
     figure = _drawn(layout, end, *_heading(solutions, report, problem.name if problem else ""))
     entries = marks.Key()
     if len(solutions) > 1:
         entries = {each.label: marks.sample(each.stroke) for each in controls.layers}
-    if problem:
-        entries |= marks.bounds(controls, problem)
+    if problem and limits:
+        entries |= marks.bounds(controls, problem) | marks.slow_updates(controls, problem)
+        if equations(problem).grid.free_sampling:
+            entries |= marks.free_times(left + right, solutions[0].times)
+        entries |= limits.mark(solutions[0].contacts, costates) | waypoints(states, problem)
     if report is not None:
         entries |= theorem.mark_gradient(report, controls, gradient) if gradient else {}
         entries |= theorem.mark_conditions(report, controls, states, costates)
+        entries |= limits.mark_broken(report) if limits else {}
     key(figure, entries)
     return figure
 
