@@ -12,9 +12,10 @@ from transcribe.model.grid import Schedule
 from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import unit_rows
 from transcribe.stages.peaks import watched
-from transcribe.stages.plant import Plant
+from transcribe.stages.plant import Plant, Scale
 from transcribe.stages.scaled import Scaled, Scaling
-from transcribe.stages.stages import Stages
+from transcribe.stages.stages import Expansion, Stages
+from transcribe.stages.summits import with_summits
 
 from .sizes import measure_sizes
 from .witness import Unconfirmed, witnessed
@@ -66,7 +67,9 @@ class Trajectory:
         at = stages.resolved(x, u, scale, ACCURACY)
         if np.isfinite(at.increments).all():
             at = watched(at, scale)
-        self.stages, self._motion, self.confirmed = at.stages, at.motion, True
+            if plant.components.may_be_narrow:
+                at = with_summits(at, _dense(at, scale), scale)
+        self.stages, self._found, self.confirmed = at.stages, at, True
         try:
             motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
         except Unconfirmed:
@@ -90,10 +93,7 @@ class Trajectory:
     @cached_property
     def dense(self) -> Collocated:
         """The motion in a form that also gives the states between the samples."""
-        if isinstance(self._motion, Collocated):
-            return self._motion
-        unit = self.sizes.scale.joined
-        return resolve(self.plant.field, self.stages.spans, self.z, unit, ACCURACY).motion
+        return _dense(self._found, self.sizes.scale)
 
     @cached_property
     def cost_at_stake(self) -> float:
@@ -199,3 +199,9 @@ class Trajectory:
         bends = np.abs(set_normals) @ finite(self.stages.ends.bends(self.x, self.state_size))
         size = np.abs(finite(normals)) @ np.tile(self.state_size, 2) + BEND_FLOOR * bends
         return np.nan_to_num(np.where(slack == 0, 0.0, slack / size), nan=-np.inf, neginf=-np.inf)
+
+
+def _dense(at: Expansion, scale: Scale) -> Collocated:
+    if isinstance(at.motion, Collocated):
+        return at.motion
+    return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, ACCURACY).motion

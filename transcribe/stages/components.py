@@ -48,6 +48,38 @@ class Components:
         return self._formulas.pointwise(ca.vertcat(self._rate, self._formulas.rate_of(self._rate)))
 
     @cached_property
+    def _bent(self) -> ca.SX:
+        """Those of the path that are not affine in t and the state."""
+        formulas = self._formulas
+        moving = ca.vertcat(formulas.t, formulas.z[: formulas.n])
+        return ca.vertcat(
+            ca.SX(0, 1), *(h for h in self._path.nonzeros() if not graph.is_affine(h, moving))
+        )
+
+    @property
+    def may_be_narrow(self) -> bool:
+        """Whether the path can have a feature that is briefer than those of the motion."""
+        return self._bent.numel() > 0
+
+    @cached_property
+    def inner_parts(self) -> Pointwise:
+        """Each operation and switch of the path that reads the state, and then the rate of each."""
+        formulas = self._formulas
+        parts = [*graph.nodes(self._bent), *(s.argument for s in graph.switches(self._bent))]
+        values = ca.vertcat(1, *graph.depending(parts, formulas.z[: formulas.n]))
+        return formulas.pointwise(ca.vertcat(values, formulas.rate_of(values)))
+
+    @cached_property
+    def tables(self) -> list[tuple[Pointwise, Array]]:
+        """Each argument of a table in the path that reads the state, with its knots."""
+        formulas = self._formulas
+        return [
+            (formulas.pointwise(call.argument), call.knots)
+            for call in graph.table_calls(self._bent)
+            if graph.depending([call.argument], formulas.z[: formulas.n])
+        ]
+
+    @cached_property
     def reads(self) -> Array:
         """(components, 1 + nz): whether each one reads t, and each entry of z."""
         return graph.incidence(self._all, ca.vertcat(self._formulas.t, self._formulas.z))
