@@ -21,6 +21,8 @@ FIXED_SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
 CELLS, LEAST_CELLS = 12, 1_000
 # A change of h under this many sizes over an interval is rounding, and makes no peak.
 FLAT = 1e-12
+# A jump or a corner is held unless h climbs away from it by this many sizes in an interval.
+LEVEL = 1e-3
 # A peak that rises by less than this share of that above a fixed instant is held by that instant.
 PROMINENT = 0.03
 # Overshoots, in sizes.
@@ -137,7 +139,9 @@ class _Scan:
         near = (self.near[:-1] | self.near[1:]) & (np.diff(self.stage) == 0)[:, None]
         turns = near & (before > 0) & (after <= 0) & (before - after > self.flat)
         step = np.where(self.across & near, np.diff(self.h, axis=0), 0.0)
-        corner = self.across & (np.minimum(before, -after) > self.flat)
+        rises, falls = step > self.flat, step < -self.flat
+        level = LEVEL / FLAT * self.flat
+        corner = self.across & (before - after > self.flat) & (np.minimum(before, -after) > -level)
         cell, component = np.nonzero(turns & ~corner)
         rise, fall = before[cell, component], after[cell, component]
         share = self.share[cell] + np.diff(self.share)[cell] * rise / (rise - fall)
@@ -146,8 +150,8 @@ class _Scan:
         inside = (apart > EDGE) & (bend * apart**2 / 2 > PROMINENT * self.flat[component])
         return [
             Probes.of(self.stage[cell], component, share, slides=True)[inside],
-            self._at_points((turns & corner) | ((step < -self.flat) & (before >= 0)), 0),
-            self._at_points((step > self.flat) & (after <= 0), 1),
+            self._at_points((near & corner & ~rises) | (falls & (before > -level)), 0),
+            self._at_points(rises & (after < level), 1),
             self._at_points(near & np.isnan(self.h[1:]) & np.isfinite(self.h[:-1]), 1),
         ]
 
