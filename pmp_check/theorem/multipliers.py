@@ -169,7 +169,9 @@ class Multipliers:
         drive = np.append(costate_drive(trajectory.sizes), 1)
         drive[trajectory.plant.remembered] = 0
         natural = self._credited(drive @ np.abs(trajectory.jacobian)) / lengths
-        natural += trajectory.sizes.cost_unit / trajectory.times[-1] / unit
+        # A cost at the samples does not shrink with its interval.
+        span = len(lengths) * lengths if trajectory.plant.compiled.sample_cost else lengths.sum()
+        natural += trajectory.sizes.cost_unit / span / unit
         size = self._credited(self.integral_sizes) / lengths + self.gradient_rounding
         size = self.capped(size, natural)
         shared = (size * unit * tied).max(axis=1, keepdims=True)

@@ -15,11 +15,16 @@ EMPTY = 1e-6
 TRIED = 3
 # Costs that differ by less than this share of the cost's unit are equal.
 TIE = 1e-11
+# The same, for the loss when an empty interval is taken out.
+NO_WORSE = 1e-8
+# The share of the mean that an empty interval keeps where it is of use.
+OPENED = 1e-10
 
 
 def without_empty_intervals(transcription: Transcription, found: Iterate) -> Iterate:
     """Each empty interval is moved into a long one. Where that gains nothing, it stays there as one
-    half of that interval, with the same control."""
+    half of that interval, with the same control. Where that loses, as when two samples at one
+    instant make two steps of a rate limit, it stays empty."""
     schedule = transcription.plant.equations.grid.schedule()
     for _ in range(len(found.path.u)):
         if not _empty(found).any():
@@ -34,13 +39,27 @@ def without_empty_intervals(transcription: Transcription, found: Iterate) -> Ite
                     break
         else:
             break
-    while _empty(found).any():
-        found = _moved(transcription, found, int(np.argmax(np.diff(found.path.times))))
-        if not _empty(found).any():
-            found = transcription.refine(schedule, found)
-            if _empty(found).any():
-                raise NoSolution("a sampling interval that keeps shrinking to nothing", found)
-    return found
+    merged = found
+    while _empty(merged).any():
+        merged = _moved(transcription, merged, int(np.argmax(np.diff(merged.path.times))))
+    if merged is found:
+        return found
+    with contextlib.suppress(NoSolution):
+        merged = transcription.refine(schedule, merged)
+        no_worse = merged.path.cost <= found.path.cost + NO_WORSE * found.scale.cost
+        if no_worse and not _empty(merged).any():
+            return merged
+    return _opened(transcription, found)
+
+
+def _opened(transcription: Transcription, found: Iterate) -> Iterate:
+    """With a length for each empty interval, so that the times increase."""
+    plant, path = transcription.plant, found.path
+    lengths = np.diff(path.times)
+    lengths = np.maximum(lengths, OPENED * lengths.mean())
+    times = np.append(0, np.cumsum(lengths)) * (path.times[-1] / lengths.sum())
+    opened = plant.path(times, path.x[:, : plant.n], path.u[:, : plant.m])
+    return Iterate(opened._replace(forces=path.forces, cost=path.cost), found.scale)
 
 
 def _empty(found: Iterate) -> Array:
