@@ -157,6 +157,7 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
         values = ", ".join(f"{stated.states[i]} = {examined.states[0, i]:.6g}" for i in free[:8])
         notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
     notes += _final_time_on_bound(stated, examined.times[-1], tolerance)
+    notes += _empty_intervals(stated, examined.times, tolerance)
     notes += _runaway(stated, examined.states)
     if finding.verdict == EXTREMAL and tolerance > TOLERANCE:
         notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
@@ -180,6 +181,14 @@ def _final_time_on_bound(stated: Equations, final_time: float, tolerance: float)
         for name, bound in bounds
         if abs(final_time - bound) <= tolerance * final_time
     ]
+
+
+def _empty_intervals(stated: Equations, times: Array, tolerance: float) -> list[str]:
+    empty = np.flatnonzero(np.diff(times) <= tolerance * times[-1])
+    if not stated.grid.free_sampling or not empty.size:
+        return []
+    places = ", ".join(f"{k} (t = {times[k]:.6g})" for k in empty[:8])
+    return [f"These intervals are empty, so samples coincide: {places}."]
 
 
 def _runaway(stated: Equations, states: Array) -> list[str]:
