@@ -61,10 +61,14 @@ class Trajectory:
         self.times = stages.times(x)
         self.lengths = np.diff(self.times)
         self.sizes = measure_sizes(stages, x, u)
+        at = stages.resolved(x, u, self.sizes.scale, ACCURACY)
+        if ((acting := _acting(at)) != u[:, : plant.m]).any():
+            path = plant.path(self.times, x[:, : plant.n], acting)
+            self.sizes = measure_sizes(stages, path.x, path.u)
+            at = stages.resolved(x, u, self.sizes.scale, ACCURACY)
         self.state_size = self.sizes.z[: plant.nx]
         self.state_unit, self.control_unit = np.split(self.sizes.unit, [plant.nx])
         scale = self.sizes.scale
-        at = stages.resolved(x, u, scale, ACCURACY)
         if np.isfinite(at.increments).all():
             at = watched(at, scale)
             if plant.components.may_be_narrow:
@@ -205,3 +209,14 @@ def _dense(at: Expansion, scale: Scale) -> Collocated:
     if isinstance(at.motion, Collocated):
         return at.motion
     return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, ACCURACY).motion
+
+
+def _acting(at: Expansion) -> Array:
+    """The user's controls, each cut down to the largest of its values that has an effect. One that
+    has none, as when it is delayed past the final time, must not widen the tolerances."""
+    plant = at.stages.plant
+    own, u = slice(plant.nx, plant.nx + plant.m), at.u[:, : plant.m]
+    effects = np.abs(at.motion.jacobian).sum(axis=1) + np.abs(at.sample_cost_slope)
+    acts = plant.memory.credited(effects[:, plant.remembered], effects[:, own]) != 0
+    largest = np.where(acts.any(axis=0), np.abs(u * acts).max(axis=0), np.inf)
+    return np.clip(u, -largest, largest)
