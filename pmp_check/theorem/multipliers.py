@@ -17,6 +17,8 @@ from ..motion.trajectory import Trajectory
 CAP = 100.0
 # Controls that a face of Ω ties together share its pressure, so their sizes are within this ratio.
 TIED = 1e-2
+# An interval under this share of the mean is empty.
+EMPTY = 1e-8
 # A scaled force under this makes no contact.
 NEGLIGIBLE_FORCE = 1e-9
 
@@ -174,6 +176,10 @@ class Multipliers:
         natural += trajectory.sizes.cost_unit / span / unit
         size = self._credited(self.integral_sizes) / lengths + self.gradient_rounding
         size = self.capped(size, natural)
+        if trajectory.plant.free_sampling:
+            # The control of an empty interval matters only through the terms at its sample.
+            at_sample = trajectory.sizes.cost / (len(lengths) * lengths) / unit
+            size = np.where(lengths < EMPTY * lengths.mean(), np.maximum(size, at_sample), size)
         shared = (size * unit * tied).max(axis=1, keepdims=True)
         return np.maximum(size, TIED * shared / unit * tied)
 
