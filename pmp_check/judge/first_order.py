@@ -6,7 +6,7 @@ import numpy as np
 
 from transcribe.numerics import Array
 
-from ..motion.smoothness import kink_met
+from ..motion.smoothness import free_time_on_kink, kink_met
 from ..motion.trajectory import Trajectory
 from ..optimality.second_order import SecondVariation
 from ..report import (
@@ -79,6 +79,10 @@ def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = Non
         return Finding(
             INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility
         )
+    only_times = finding.failing and finding.failing <= {"final_time", "sampling_times"}
+    if only_times and (kink := free_time_on_kink(trajectory, tolerance)):
+        cause = f"The other conditions hold, but {kink}. The cost has no derivative in that time."
+        return replace(finding, verdict=INCONCLUSIVE, cause=cause)
     return qualified(finding, fit, tolerance) if finding.verdict == EXTREMAL else finding
 
 

@@ -72,6 +72,25 @@ def kink_met(trajectory: Trajectory, tolerance: float) -> str | None:
     return None
 
 
+def free_time_on_kink(trajectory: Trajectory, tolerance: float) -> str | None:
+    """Where a free time lies on an instant at which the cost has a kink in that time, in words."""
+    plant, times, grid = trajectory.plant, trajectory.times, trajectory.plant.equations.grid
+    field, end = plant.field, times[-1]
+    if grid.counts_intervals and abs(trajectory.lengths[-1] - grid.period) <= tolerance * end:
+        formulas = field.formulas
+        if plant.compiled.sample_cost or ca.depends_on(formulas.rate, formulas.z[plant.remembered]):
+            return f"the final time {end:.8g} is a sampling time, at which a new sample would act"
+    moving = np.arange(len(times)) > 0 if grid.free_sampling else np.zeros(len(times), dtype=bool)
+    moving[-1] = grid.free
+    z = np.hstack([trajectory.x, np.vstack([trajectory.u[:1], trajectory.u])])
+    before, after = (field.rates(z, field.clock_at(times + s * ASIDE * end)) for s in (-1, 1))
+    size = np.abs(finite(np.vstack([before, after]))).max(axis=0)
+    jumps = moving & (np.abs(after - before) > JUMP * size).any(axis=1)
+    if jumps.any():
+        return f"the free time {times[jumps][0]:.8g} lies on a jump of the dynamics or the cost"
+    return None
+
+
 def rests_on_switch(trajectory: Trajectory, tolerance: float) -> bool:
     """Whether the trajectory stays on a switch for a while, where a second derivative may jump."""
     return any(
