@@ -59,6 +59,8 @@ def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
         return True
     quadratic = ca.SX(0)
     for weight, term in _terms(value):
+        if graph.is_affine(term, z):
+            continue
         if _constant_hessian(term, z) is not None:
             quadratic += weight * term
         elif not _convex_term(weight > 0, term, z, depth + 1):
