@@ -72,18 +72,23 @@ def _jumps_ahead(
     before[:, : plant.n] += until.increments[:, :-1]
     # On a sampling time, the contact is with the control for which the constraint is tighter.
     after = np.hstack([path.x[:-1], path.u])[np.minimum(stage + 1, len(path.u) - 1)]
-    each = np.arange(len(push)), pushes.component[push]
-    sides = [
-        [
-            part[each]
-            for part in plant.components.function.slopes(z, field.instants(when), field.parameters)
-        ]
-        for z in (before, after)
-    ]
+    sides = [_tightest(plant, pushes.component[push], z, when) for z in (before, after)]
     on_sample = (when == times[stage + 1]) & (when < times[-1])
     is_after = on_sample & (np.abs(sides[1][0]) < np.abs(sides[0][0]))
     jumps = pushes.force[push, None] * np.where(is_after[:, None], sides[1][1], sides[0][1])
     weights = np.pad(jumps[:, : plant.n], ((0, 0), (0, 1)))
     share = finite((t[place] - times[stage]) / (when - times[stage]))
-    np.add.at(total, place, costates_at(until, weights, each[0], np.clip(share, 0, 1)))
+    np.add.at(total, place, costates_at(until, weights, np.arange(len(push)), np.clip(share, 0, 1)))
     return total
+
+
+def _tightest(plant: Plant, component: Array, z: Array, t: Array) -> tuple[Array, Array]:
+    """The value and the gradient of each `component`. The two sides of a band share one text, which
+    is all that a contact knows, so the side that is nearer to its bound is taken."""
+    field, stated = plant.field, plant.equations.path.labels + plant.equations.samples.labels
+    values, slopes = plant.components.function.slopes(z, field.instants(t), field.parameters)
+    first = np.arange(len(plant.components))
+    first[: len(stated)] = [stated.index(text) for text in stated]
+    nearest = np.where(first == first[component, None], np.abs(values), np.inf).argmin(axis=1)
+    each = np.arange(len(z)), nearest
+    return values[each], slopes[each]

@@ -125,7 +125,10 @@ def label(equations: Equations, component: int, time: float, force: float) -> st
     stated = equations.path.labels + equations.samples.labels
     sign = "<=" if force > 0 else ">="
     if component < len(stated):
-        return stated[component].replace("==", sign)
+        text, sample = stated[component], component - equations.path.size
+        if sample >= 0 and equations.samples.equalities[sample] and "==" not in text:
+            return f"{text} as {sign}"
+        return text.replace("==", sign)
     state = component - len(stated) - int(np.sum(equations.holds > 1))
     if state < 0:
         return None
