@@ -37,6 +37,7 @@ class Closest(NamedTuple):
     iterate: Iterate
     distance: float
     misses: str
+    breaks_constraints: bool
 
 
 def closest(transcription: Transcription, schedule: Schedule, start: Iterate) -> Closest:
@@ -76,7 +77,8 @@ def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Close
         obstacles = contacts(equations, Pushes(*(part[felt] for part in pushes)))
         if texts := dict.fromkeys(contact.constraint for contact in obstacles):
             words += f". The constraints that stand in the way are {', '.join(texts)}"
-    return Closest(Iterate(found.path._replace(forces=None), found.scale), largest(shares), words)
+    iterate = Iterate(found.path._replace(forces=None), found.scale)
+    return Closest(iterate, largest(shares), words, bool(worst))
 
 
 def check_fixed_ends(plant: Plant, schedule: Schedule) -> None:
@@ -120,15 +122,17 @@ def is_reach_convex(equations: Equations) -> bool:
 
 
 def unreachable(equations: Equations, approach: Closest) -> InfeasibleError:
+    what, missed = "the target cannot be reached", "it is missed"
+    remedy = "Allow more time, a shorter period or larger controls"
+    if approach.breaks_constraints:
+        what, missed = "the constraints cannot be met", "they are missed"
+        remedy = "Relax them, or allow a shorter period or larger controls"
     if is_reach_convex(equations):
-        return InfeasibleError(
-            f"the target cannot be reached: at best it is missed, {approach.misses}. "
-            "Allow more time, a shorter period or larger controls"
-        )
+        return InfeasibleError(f"{what}: at best {missed}, {approach.misses}. {remedy}")
     return InfeasibleError(
-        "the target cannot be reached from the starts tried: at best it is missed, "
-        f"{approach.misses}. The problem is not known to be convex, so this infeasibility is "
-        "local: a guess or more starts may still find a way"
+        f"{what} from the starts tried: at best {missed}, {approach.misses}. The problem is not "
+        "known to be convex, so this infeasibility is local: a guess or more starts may still "
+        "find a way"
     )
 
 
