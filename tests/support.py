@@ -5,7 +5,9 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from scipy.integrate import solve_ivp
 
+import pmp_check
 import transcribe
 from transcribe import Ball, Box, FreeTime, Polytope, Problem
 from transcribe.model.problem import equations
@@ -31,13 +33,43 @@ COSTS = {
     "inverted_pendulum": 0.104506173424,
     "saddle": -8.67752112676,
 }
+# The same for problems with constraints, memory, tables or free sampling times: those that ship,
+# and those in data/path and data/digital. The slow ones are in scripts/regression_table.py.
+PATH_COSTS = {
+    "bryson_denham": 4.4159986923409,
+    "jacobson_lele": 0.170274433,
+    "robbins": 19.6742725,
+    "rayleigh": 44.94137299,
+    "goddard": 1.012575794,
+    "ducted_fan": 1832.212217,
+    "waypoint": 26.274221548,
+}
+DIGITAL_COSTS = {
+    "rate_limit": 0.72620090625,
+    "delay": 1.06708743626,
+    "smooth_vanderpol": 5.35409769988,
+    "two_rates": 3.5961268388,
+    "set_point_step": 0.279486416557,
+    "tracking_table": 2.30401723004,
+}
+FREE_SAMPLING_COSTS = {
+    "parking_free_samples": 1.9113378921,
+    "regulator_free_samples": 2.03088807538,
+    "bang_free_samples": 6**0.5,
+}
 # A start in the basin of the best optimum, for the examples whose default start leads elsewhere.
 GUESSES = {"catalyst": {"u": lambda t: 0.785 + 0.115 * np.tanh(t - 500)}, "saddle": {"u": 0.5}}
 
 
+def reference(name):
+    """The problem of that name, from the tests' data or else from the examples."""
+    files = [DATA / folder / f"{name}.toml" for folder in ("path", "digital")]
+    return transcribe.load_problem(next(filter(Path.exists, files), name))
+
+
 @functools.cache
 def solved(name):
-    problem = transcribe.load_problem(name)
+    problem = reference(name)
     return problem, transcribe.solve(problem, GUESSES.get(name))
 
 
@@ -60,6 +92,46 @@ def scalar(dynamics=lambda t, q, u: u[0], **changes):
     stated = {"states": ["x"], "controls": ["u"], "initial": [0], "final_time": 1}
     sampling = {} if {"period", "times"} & changes.keys() else {"intervals": 5}
     return Problem(dynamics=dynamics, **stated | sampling | changes)
+
+
+def mass(**changes):
+    """x'' = u from rest at 0 to rest at 1 for least ∫u², over eight intervals until t = 1, unless
+    told otherwise. Its speed then peaks at 1.52."""
+    stated = {
+        "states": ["x", "v"],
+        "controls": ["u"],
+        "dynamics": lambda t, q, u: [q[1], u[0]],
+        "running_cost": lambda t, q, u: u[0] ** 2,
+        "initial": [0, 0],
+        "final": [1, 0],
+        "final_time": 1,
+    }
+    sampling = {} if {"period", "times"} & changes.keys() else {"intervals": 8}
+    return Problem(**stated | sampling | changes)
+
+
+def checked(problem, optimality=None):
+    """The direct solution, once it has passed the checker and shooting has agreed."""
+    result = pmp_check.run(problem, time_limit=60)
+    assert result.report.verdict == "extremal", result.report
+    assert result.passed and result.comparison.agree, result
+    assert optimality in (None, result.report.optimality)
+    return result.direct
+
+
+def highest_on_path(solution, points=200):
+    """The largest value of each h in h <= 0, on SciPy's trajectory from each sample."""
+    stated, values = equations(solution.problem), []
+    spans = zip(solution.times, solution.times[1:], solution.states, solution.controls)
+    for start, end, state, u in spans:
+
+        def slope(t, q, u=u):
+            return stated.dynamics(t, q, u, stated.parameters).full().ravel()
+
+        t = start + (end - start) * np.linspace(1e-12, 1 - 1e-12, points)
+        q = solve_ivp(slope, (start, end), state, "DOP853", t, rtol=1e-12, atol=1e-13).y
+        values.append(stated.path.function(t[None], q, u, stated.parameters).full())
+    return np.hstack(values).max(axis=1)
 
 
 def from_text(folder, text):

@@ -1,9 +1,10 @@
 """Every shipped example reaches its known cost, and both methods agree on it."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import COSTS, in_units, solved
+from support import COSTS, checked, in_units, solved
 
 import pmp_check
 import transcribe
@@ -18,7 +19,9 @@ CONVEX = {"parking", "rendezvous", "linear_20"}
 
 
 def test_every_example_is_tested_and_described():
-    assert set(examples.names()) == {*COSTS, "abnormal"}
+    with_constraints = {"bryson_denham", "goddard", "rayleigh", "waypoint", "battery"}
+    others = {"abnormal", "regulator_free_samples"}
+    assert set(examples.names()) == {*COSTS, *with_constraints, *others}
     assert all(examples.summary(name) for name in examples.names())
 
 
@@ -41,6 +44,28 @@ def test_abnormal():
     assert (result.report.verdict, result.report.p0, result.direct.p0) == ("abnormal", 0, 0)
     assert np.abs(result.direct.controls).max() < 1e-10 and result.report.costates.all()
     assert not result.passed
+
+
+def test_the_battery_against_its_quadratic_program():
+    t = np.arange(49) / 2
+    prices = examples.path("battery").with_name("battery_prices.csv")
+    price = np.repeat(np.loadtxt(prices, delimiter=",", skiprows=1)[:, 1], 2)
+    house = np.interp(t, [0, 5, 7, 9, 16, 19, 22, 24], [2.5, 2.5, 3, 0.8, 1, 3.5, 1.2, 2.5])
+    opti = ca.Opti()
+    power = opti.variable(48)
+    charge, drawn = 5 + ca.cumsum(power) / 2, power + (house[1:] + house[:-1]) / 2
+    opti.minimize((ca.dot(price, drawn) + 0.004 * ca.sumsqr(power)) / 2)
+    opti.subject_to(opti.bounded(-5, power, np.minimum(5, 6 - np.maximum(house[1:], house[:-1]))))
+    opti.subject_to(opti.bounded(-1.5, ca.diff(ca.vertcat(0, power)), 1.5))
+    opti.subject_to([opti.bounded(1.35, charge, 13.5), charge[-1] >= 5])
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
+    opti.solver("ipopt", {"print_time": False}, options)
+    expected = opti.solve()
+
+    solution = checked(transcribe.load_problem("battery"), "global")
+    assert solution.cost == pytest.approx(expected.value(opti.f), rel=1e-9)
+    assert solution.controls[:, 0] == pytest.approx(expected.value(power), abs=1e-5)
+    assert len({contact.constraint for contact in solution.contacts}) == 3
 
 
 def test_listed_details():

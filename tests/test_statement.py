@@ -11,7 +11,9 @@ import transcribe
 from transcribe import Box, FreeTime, InputError, Problem, Table
 from transcribe.model.problem import equations
 
-FILES = sorted([*DATA.glob("path/*.toml"), *DATA.glob("digital/*.toml")])
+SHIPPED = ["bryson_denham", "goddard", "rayleigh", "regulator_free_samples", "waypoint"]
+FILES = [*DATA.glob("path/*.toml"), *DATA.glob("digital/*.toml")]
+FILES = sorted([*FILES, *map(transcribe.examples.path, SHIPPED)])
 LOG = np.loadtxt(DATA / "digital" / "reference.csv", delimiter=",", skiprows=1)
 REFERENCE = Table(*LOG.T, between="linear")
 LAG = {

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import transcribe
+from transcribe import examples
 
 from . import plain_script
 from .measuring import (
@@ -79,6 +80,8 @@ def measure_growth(bench: Bench) -> None:
 
 
 def _file(name: str) -> Path:
+    if name in examples.names():
+        return examples.path(name)
     return ROOT / "tests" / "data" / "path" / f"{name}.toml"
 
 
