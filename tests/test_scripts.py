@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import COSTS, DATA
+from support import COSTS, DATA, DIGITAL_COSTS, FREE_SAMPLING_COSTS, PATH_COSTS
 
 import transcribe
 from pmp_check.shooting import solver
@@ -113,6 +113,22 @@ def test_agreeing_on_a_wrong_answer_fails_the_table(table, capsys):
     assert "2 of 2 rows fail" in output
 
 
+def test_the_table_lists_every_reference_problem(table):
+    files = {file.stem for folder in ("path", "digital") for file in DATA.glob(f"{folder}/*.toml")}
+    known = {name: cost for name, (cost, _) in table.REFERENCES.items()}
+    assert files <= known.keys()
+    assert (PATH_COSTS | DIGITAL_COSTS | FREE_SAMPLING_COSTS).items() <= known.items()
+
+
+def test_a_reference_problem_fails_on_a_wrong_cost_or_a_time_limit(table, capsys):
+    assert table.main(["--references", "waypoint", "delay"]) == 0
+    table.REFERENCES["delay"] = (1.067, 1e-9)
+    assert table.main(["--references", "delay"]) == 1
+    assert table.main(["--references", "waypoint", "--time-limit=1e-9"]) == 1
+    output = capsys.readouterr().out
+    assert "FAILS: known cost" in output and "FAILS: the time limit" in output
+
+
 @pytest.fixture
 def benchmark(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
@@ -131,7 +147,7 @@ def test_the_plain_script_drops_no_condition(benchmark):
 
 
 def test_the_plain_script_holds_a_path_constraint_between_the_samples(benchmark):
-    problem = transcribe.load_problem(DATA / "path" / "bryson_denham.toml")
+    problem = transcribe.load_problem("bryson_denham")
     # At the samples alone, the cost would be 4.307.
     assert benchmark.public.plain_script.solve(problem).cost == pytest.approx(4.416, abs=1e-3)
 
