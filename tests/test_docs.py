@@ -89,7 +89,10 @@ def test_the_stated_limits():
 
 
 def test_receding_horizon_control_calms_the_plant(capsys):
-    states = runpy.run_path(ROOT / "scripts" / "receding_horizon.py")["closed_loop"](30)
+    states, controls = runpy.run_path(ROOT / "scripts" / "receding_horizon.py")["closed_loop"](30)
+    # Each new plan starts from a disturbed state, so its first move need not reach the limit.
+    assert 0.3 < np.abs(np.diff(controls, prepend=0)).max() <= 0.35 + 1e-9
+    assert states[:, 0].min() == pytest.approx(-0.4, abs=0.01)
     assert np.abs(states[-1]).max() < 0.05 and capsys.readouterr().out.count(" extremal") == 30
 
 
