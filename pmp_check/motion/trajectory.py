@@ -12,9 +12,10 @@ from transcribe.model.grid import Schedule
 from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import unit_rows
 from transcribe.stages.peaks import watched
-from transcribe.stages.plant import Plant
+from transcribe.stages.plant import Plant, Scale
 from transcribe.stages.scaled import Scaled, Scaling
-from transcribe.stages.stages import Stages
+from transcribe.stages.stages import Expansion, Stages
+from transcribe.stages.summits import with_summits
 
 from .sizes import measure_sizes
 from .witness import Unconfirmed, witnessed
@@ -60,13 +61,19 @@ class Trajectory:
         self.times = stages.times(x)
         self.lengths = np.diff(self.times)
         self.sizes = measure_sizes(stages, x, u)
+        at = stages.resolved(x, u, self.sizes.scale, ACCURACY)
+        if ((acting := _acting(at)) != u[:, : plant.m]).any():
+            path = plant.path(self.times, x[:, : plant.n], acting)
+            self.sizes = measure_sizes(stages, path.x, path.u)
+            at = stages.resolved(x, u, self.sizes.scale, ACCURACY)
         self.state_size = self.sizes.z[: plant.nx]
         self.state_unit, self.control_unit = np.split(self.sizes.unit, [plant.nx])
         scale = self.sizes.scale
-        at = stages.resolved(x, u, scale, ACCURACY)
         if np.isfinite(at.increments).all():
             at = watched(at, scale)
-        self.stages, self._motion, self.confirmed = at.stages, at.motion, True
+            if plant.components.may_be_narrow:
+                at = with_summits(at, _dense(at, scale), scale)
+        self.stages, self._found, self.confirmed = at.stages, at, True
         try:
             motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
         except Unconfirmed:
@@ -90,10 +97,7 @@ class Trajectory:
     @cached_property
     def dense(self) -> Collocated:
         """The motion in a form that also gives the states between the samples."""
-        if isinstance(self._motion, Collocated):
-            return self._motion
-        unit = self.sizes.scale.joined
-        return resolve(self.plant.field, self.stages.spans, self.z, unit, ACCURACY).motion
+        return _dense(self._found, self.sizes.scale)
 
     @cached_property
     def cost_at_stake(self) -> float:
@@ -199,3 +203,20 @@ class Trajectory:
         bends = np.abs(set_normals) @ finite(self.stages.ends.bends(self.x, self.state_size))
         size = np.abs(finite(normals)) @ np.tile(self.state_size, 2) + BEND_FLOOR * bends
         return np.nan_to_num(np.where(slack == 0, 0.0, slack / size), nan=-np.inf, neginf=-np.inf)
+
+
+def _dense(at: Expansion, scale: Scale) -> Collocated:
+    if isinstance(at.motion, Collocated):
+        return at.motion
+    return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, ACCURACY).motion
+
+
+def _acting(at: Expansion) -> Array:
+    """The user's controls, each cut down to the largest of its values that has an effect. One that
+    has none, as when it is delayed past the final time, must not widen the tolerances."""
+    plant = at.stages.plant
+    own, u = slice(plant.nx, plant.nx + plant.m), at.u[:, : plant.m]
+    effects = np.abs(at.motion.jacobian).sum(axis=1) + np.abs(at.sample_cost_slope)
+    acts = plant.memory.credited(effects[:, plant.remembered], effects[:, own]) != 0
+    largest = np.where(acts.any(axis=0), np.abs(u * acts).max(axis=0), np.inf)
+    return np.clip(u, -largest, largest)
