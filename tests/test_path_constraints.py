@@ -127,11 +127,22 @@ def test_a_bound_that_is_a_spline():
     assert highest_on_path(solution) < 1e-9
 
 
-@pytest.mark.parametrize("between", ["linear", "spline"])
+@pytest.mark.parametrize("between", ["hold", "linear", "spline"])
 def test_a_speed_limit_that_is_a_table_of_the_position_is_held(between):
-    limit = Table(*LIMITS, between)
-    problem = mass(path=lambda t, q, u: [q[1] <= limit(q[0])])
-    assert highest_on_path(transcribe.solve(problem, time_limit=10)) < 1e-9
+    """Its contacts lie on corners and jumps, whose instants move with the trajectory."""
+
+    def limited(slack):
+        limit = Table(LIMITS[0], np.add(LIMITS[1], 0.2 + slack), between)
+        return mass(path=lambda t, q, u: [q[1] <= limit(q[0])])
+
+    solution = checked(limited(0), "local")
+    assert highest_on_path(solution) < 1e-9
+    costs = [transcribe.solve(limited(slack), solution).cost for slack in (-1e-5, 1e-5)]
+    worth = sum(contact.multiplier for contact in solution.contacts)
+    assert (costs[0] - costs[1]) / 2e-5 == pytest.approx(worth, rel=1e-6)
+    assert solution.costate_at(solution.times[:-1]) == pytest.approx(
+        solution.costates[:-1], rel=1e-6, abs=1e-6
+    )
 
 
 def test_two_contacts_in_one_interval():

@@ -123,6 +123,8 @@ def _switching(trajectory: Trajectory, tolerance: float) -> Iterator[Switching]:
         yield Switching(label, value, inputs, points, step, False)
     # A constraint matters only where it is touched.
     touched = trajectory.probe_distances.min(axis=1) <= tolerance
+    if trajectory.stages.probes:  # A probe that follows a kink across the interval is smooth.
+        touched &= trajectory.expansion.probed.mix == 0
     constraints, component = equations.constraints(symbols), trajectory.stages.probes.component
     for j in np.unique(component[touched & (component < len(constraints))]):
         for label, value in rough([constraints[j]]):

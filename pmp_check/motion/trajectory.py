@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.integration.error_control import resolve
 from transcribe.integration.flow import Collocated
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import unit_rows
-from transcribe.stages.peaks import watched
-from transcribe.stages.plant import Plant, Scale
+from transcribe.stages.peaks import dense, watched
+from transcribe.stages.plant import Plant
 from transcribe.stages.scaled import Scaled, Scaling
 from transcribe.stages.stages import Expansion, Stages
-from transcribe.stages.summits import with_summits
 
 from .sizes import measure_sizes
 from .witness import Unconfirmed, witnessed
@@ -71,8 +69,6 @@ class Trajectory:
         scale = self.sizes.scale
         if np.isfinite(at.increments).all():
             at = watched(at, scale)
-            if plant.components.may_be_narrow:
-                at = with_summits(at, _dense(at, scale), scale)
         self.stages, self._found, self.confirmed = at.stages, at, True
         try:
             motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
@@ -97,7 +93,7 @@ class Trajectory:
     @cached_property
     def dense(self) -> Collocated:
         """The motion in a form that also gives the states between the samples."""
-        return _dense(self._found, self.sizes.scale)
+        return dense(self._found, self.sizes.scale, ACCURACY)
 
     @cached_property
     def cost_at_stake(self) -> float:
@@ -167,7 +163,7 @@ class Trajectory:
         return np.where(bounded[:, np.nonzero(self.face_rows)[1]], distances, np.inf)
 
     def grazes(self, tolerance: float) -> bool:
-        """Whether the path touches a constraint with no slope, other than on a smooth peak or
+        """Whether the path touches a constraint with no slope, other than on a peak or
         along an arc. The curvature that such a contact adds is not known."""
         probes, components = self.stages.probes, self.plant.components
         if not probes or not components.path_size:
@@ -203,12 +199,6 @@ class Trajectory:
         bends = np.abs(set_normals) @ finite(self.stages.ends.bends(self.x, self.state_size))
         size = np.abs(finite(normals)) @ np.tile(self.state_size, 2) + BEND_FLOOR * bends
         return np.nan_to_num(np.where(slack == 0, 0.0, slack / size), nan=-np.inf, neginf=-np.inf)
-
-
-def _dense(at: Expansion, scale: Scale) -> Collocated:
-    if isinstance(at.motion, Collocated):
-        return at.motion
-    return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, ACCURACY).motion
 
 
 def _acting(at: Expansion) -> Array:

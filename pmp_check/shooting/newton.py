@@ -12,7 +12,7 @@ from .system import System, Terms
 # A step this small, in scaled unknowns, is the last; so is one under NOISE that no longer shrinks.
 CONVERGED, NOISE = 1e-11, 1e-8
 # A residual that is all rounding. Steps from it would only wander, where the controls are singular.
-EXACT = 1e-12
+EXACT, NEARLY_EXACT = 1e-12, 2e-9
 # The residual may always rise to this, which rounding alone can cause.
 HARMLESS = 1e-8
 # The accuracy of the integration on the way to a solution, and at it.
@@ -110,6 +110,11 @@ class Newton:
     def converged(
         self, terms: Terms, smoothing: float, steps: int = STEPS, goal: float = EXACT
     ) -> Terms | None:
+        """Along an arc of contacts no step may improve on a start that is nearly exact."""
+        found = self._iterated(terms, smoothing, steps, goal)
+        return terms if not found and self.system.norm(terms, smoothing) < NEARLY_EXACT else found
+
+    def _iterated(self, terms: Terms, smoothing: float, steps: int, goal: float) -> Terms | None:
         system, last = self.system, np.inf
         # At first the residual may rise as far as the corners are rounded.
         norms = [smoothing, system.norm(terms, smoothing)]

@@ -131,7 +131,7 @@ def _best_count(plant: Plant, stretched: Path) -> Path | None:
     """The cheapest extremal among the numbers of intervals near that of the stretched one."""
     grid = plant.equations.grid
     count = grid.intervals_until(stretched.times[-1])
-    if count > 2 * COARSE_INTERVALS:
+    if count > 2 * COARSE_INTERVALS and not plant.keeps_its_clock:
         stretched = extremal_near(Stages(plant, grid.stretched(count)), stretched) or stretched
         count = grid.intervals_until(stretched.times[-1])
     counts = [

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.numerics import Array, finite
-from transcribe.numerics.staged import Curvature, Factors
+from transcribe.numerics.barrier import SHARPER
+from transcribe.numerics.quadratic import solved
+from transcribe.numerics.staged import ROW_DAMPING, Curvature, Factors, Quadratic
 from transcribe.stages.path import Path
 from transcribe.stages.plant import Scale
 from transcribe.stages.scaled import Point, Scaled, Scaling
@@ -72,8 +74,19 @@ class System:
     def with_fitted_forces(self, terms: Terms) -> Terms:
         """With the nearest forces that fit the trajectory best, on the rows that are on a bound."""
         at, layout = terms.at, self.layout
-        touching = np.minimum(at.values - at.lower, at.upper - at.values) < TOUCHING
         identity = Curvature.diagonal(layout, np.ones(layout.variables))
+        if self.stages.probes:
+            # Contacts along an arc depend on each other, so only their signs single out the forces.
+            values, lower, upper = SHARPER * np.array([at.values, at.lower, at.upper])
+            values, gradient = np.clip(values, lower, upper), SHARPER * at.gradient
+            program = Quadratic(
+                identity, gradient, at.constraints, values, lower, upper, DAMPING, 0
+            )
+            if answer := solved(program, 0 * terms.point.forces, guess_sides=False):
+                return self.terms(
+                    terms.point._replace(forces=answer.forces / SHARPER), at.expansion
+                )
+        touching = np.minimum(at.values - at.lower, at.upper - at.values) < TOUCHING
         factors = Factors(identity, at.constraints, 1.0 - touching, DAMPING)
         change = factors.solve(terms.stationarity, np.where(touching, 0.0, terms.point.forces))[1]
         return self.terms(
@@ -98,7 +111,9 @@ class System:
     def newton_step(self, terms: Terms, smoothing: float) -> Point:
         misses, slopes = self._projections(terms, smoothing)
         curvature = terms.at.curvature(terms.point.forces)
-        factors = Factors(curvature, terms.at.constraints, slopes, DAMPING, STIFFNESS)
+        damping = np.full(len(slopes), DAMPING)
+        damping[self.layout.rows[:, self.stages.omega.rows :]] *= ROW_DAMPING
+        factors = Factors(curvature, terms.at.constraints, slopes, damping, STIFFNESS)
         return Point(*factors.solve(terms.stationarity, misses))
 
     def _projections(self, terms: Terms, smoothing: float) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.numerics import Array, finite
+from transcribe.numerics.barrier import SHARPER
 from transcribe.numerics.polyhedra import project_each, unit_rows
 from transcribe.numerics.quadratic import solved
 from transcribe.numerics.staged import Constraints, Curvature, Factors, Quadratic
@@ -26,8 +27,6 @@ WRONG_SIGN = 1e6
 # No row of the fit weighs more than this many times another of its kind.
 SPREAD = 1e6
 ITERATIONS = 60
-# The cost is magnified this much for the interior-point method, whose last barrier is fixed.
-SHARPER = 1e3
 # A first fit pays this for a force times its gap, so that it prefers the contacts that are exact.
 GAP_PRICE = 1e-3
 

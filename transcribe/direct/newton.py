@@ -4,6 +4,7 @@ An interior-point method stops a barrier's width from the bounds. These steps la
 take the error to rounding. They also carry a solution to a finer grid or to nearby parameters.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ SOLVED, EXACT = 1e-8, 1e-14
 # Keep the matrix regular where conditions are redundant, or a control has no effect. They change
 # the steps, and not the point to which the steps lead.
 DAMPING, STIFFNESS = 1e-9, 1e-13
+# Away from the solution a redundant end condition contradicts the others, and would take a huge
+# force. Damping by this share of the residual prevents that, and keeps convergence quadratic.
+STABILISING = 1e-2
 # Forces beyond this are not unique, or do not exist.
 LARGE = 1e4
 # While steps shrink this fast, the old factors serve.
@@ -89,6 +93,8 @@ def newton(
             curvature = at.curvature(point.forces)
             yielded = -damping * point.forces if shrink else 0.0
             program = _program(nlp, at, curvature, damping, yielded)
+            if damping and not shrink:
+                program = replace(program, end_damping=STABILISING * min(residual, 1.0))
             answer = solved(program, point.forces, guess_sides, min(last, np.sqrt(residual)))
             guess_sides = bool(answer and answer.factors)
         if not answer or not largest(answer.step) < reach:

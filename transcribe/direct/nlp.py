@@ -21,6 +21,7 @@ class Iterate(NamedTuple):
     scale: Scale
     expansion: Expansion | None = None
     abnormal: bool = False
+    finished: bool = False
 
     @property
     def at(self) -> Expansion:

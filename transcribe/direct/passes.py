@@ -37,9 +37,10 @@ TRUSTED_STEP = 2.5
 # Scaled forces beyond this are suspect even in a rough solution, which is then polished.
 SUSPECT = 1e3
 # How often a solve is repeated because its answer needs another mesh or other units.
-ROUGH_ROUNDS, FULL_ROUNDS = 6, 16
+ROUGH_ROUNDS, FULL_ROUNDS = 6, 10
 # A free final time stays above this share of its unit, so that no interval vanishes.
 SHORTEST = 1e-9
+UNSETTLED = "a mesh or contacts that would not settle"
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Transcription:
         """The optimum on `schedule` that lies near a known one, accurately integrated."""
         stages = self.stages(schedule)
         # The answer's mesh is measured anyway. The first need not be, where it is likely to do.
-        known = near.expansion if near.expansion and near.at.error < 2 * ACCURATE else None
+        known = near.expansion if near.finished else None
         known = known if known and known.stages.intervals == stages.intervals else None
         if known or stages.intervals > FINE_INTERVALS:
             path = stages.adopted(near.path)
@@ -120,8 +121,8 @@ class Transcription:
             if settled and is_held(excess, last):
                 if checked.error > FEASIBLE:
                     raise NoSolution(f"an integration error of {checked.error:.1e}", found)
-                return found._replace(expansion=checked)
-        raise NoSolution("a mesh or contacts that would not settle", near)
+                return found._replace(expansion=checked, finished=True)
+        raise NoSolution(UNSETTLED, near)
 
     def _corrected(self, near: Iterate) -> Iterate:
         """By Newton's method. Where that fails, IPOPT does the work."""

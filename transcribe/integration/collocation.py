@@ -32,7 +32,12 @@ class Collocation:
         self.shape = (len(pieces), nodes, field.n)
         length = np.repeat(pieces.length[:, None], nodes, axis=1)
         instants = pieces.begin[:, None] + rule.nodes[:, None] * length
-        instants[:, -1, 0] -= pieces.margin
+        if pieces.margin:  # A piece of no length is read from after its instant.
+            whole = field.times(pieces.length, self.z)[:, None]
+            inside = np.maximum(
+                np.minimum(rule.nodes * whole, whole - pieces.margin), pieces.margin
+            )
+            instants[..., 0] += np.where(whole > -pieces.margin, inside - rule.nodes * whole, 0)
         self.clock = np.concatenate([instants, length], axis=2).reshape(-1, 2 * length.shape[2])
         self._starts = np.repeat(self.z, nodes, axis=0)
 

@@ -94,7 +94,7 @@ def _errors(motion: Collocated, unit: Array) -> Array:
     span that is lost, and zero for those after it."""
     flow, n, equations = motion.flow, motion.n, motion.equations
     followed = np.isfinite(motion.piece_increments).all(axis=1)
-    reached = motion.pieces.entering(1.0 * ~followed) == 0
+    reached = motion.pieces.entering(np.where(followed, 0.0, 1.0)) == 0
     errors = np.where(reached & ~followed, np.inf, 0.0)
     followed &= reached
     chosen = slice(None) if followed.all() else np.flatnonzero(followed)

@@ -9,6 +9,8 @@ from .staged import Factors, Quadratic
 
 # A cold start is this far from the bounds. The method ends at this complementarity.
 FIRST_GAP, LAST_PRODUCT = 0.1, 1e-15
+# That last product is fixed, so a program whose forces must be exact is magnified this much.
+SHARPER = 1e3
 STEPS = 60
 # No step goes more than this share of the way to a bound.
 TO_BOUND = 0.995

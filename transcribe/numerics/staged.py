@@ -227,7 +227,8 @@ class Quadratic:
     """Minimise gradient·d + d·H d / 2, with lower <= values + A d <= upper.
 
     A force is positive on an upper bound. `damping` and `stiffness` are those of `Factors`. With
-    `downhill`, a stationary point will not do unless it is a minimum.
+    `downhill`, a stationary point will not do unless it is a minimum. The end rows get
+    `end_damping` more.
     """
 
     curvature: Curvature
@@ -239,15 +240,17 @@ class Quadratic:
     damping: float
     stiffness: float
     downhill: bool = False
+    end_damping: float = 0.0
 
     def lagrangian_gradient(self, step: Array, forces: Array) -> Array:
         bend = self.curvature.times(self.constraints.layout, step) if step.any() else 0.0
         return self.gradient + bend + self.constraints.transposed(forces)
 
     def factors(self, slack: Array, more_stiffness: float = 0.0) -> Factors:
-        layout, damping = self.constraints.layout, np.full(len(slack), self.damping)
+        layout, damping = self.constraints.layout, np.full(len(slack), float(self.damping))
         damping[layout.defects] = 0  # They never depend on each other.
         damping[layout.rows] *= ROW_DAMPING
+        damping[layout.end_rows] += self.end_damping
         return Factors(
             self.curvature, self.constraints, slack, damping, self.stiffness + more_stiffness
         )

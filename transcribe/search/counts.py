@@ -23,7 +23,7 @@ def best_count(transcription: Transcription, near: Iterate) -> Iterate:
     """
     grid = transcription.plant.equations.grid
     counts, count = grid.interval_counts(), grid.intervals_until(near.path.times[-1])
-    if count > COARSE_INTERVALS:
+    if count > COARSE_INTERVALS and not transcription.plant.keeps_its_clock:
         near = transcription.refine(grid.stretched(count), near)
     count = int(np.clip(grid.intervals_until(near.path.times[-1]), counts[0], counts[-1]))
     best, to_beat = None, np.inf

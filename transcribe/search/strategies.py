@@ -9,7 +9,7 @@ import numpy as np
 from .. import clock
 from ..direct.ipopt import COLD, DIVERGED, NEAR, ROOM
 from ..direct.nlp import Iterate, NoSolution
-from ..direct.passes import COARSE_INTERVALS, ROUGH, SHORTEST, Transcription
+from ..direct.passes import COARSE_INTERVALS, ROUGH, SHORTEST, UNSETTLED, Transcription
 from ..errors import SolveError
 from ..model import graph
 from ..model.grid import Schedule
@@ -77,13 +77,17 @@ class Search:
                         return self._past_jumps(finished(self.transcription, found))
                 except NoSolution as error:
                     self.failures.append(error)
+                    if str(error) == UNSETTLED and self.plant.equations.nonsmooth_parts():
+                        # A contact on a corner, to which other starts would lead again.
+                        raise failure.failed(self.plant, [error], self.first.path) from None
         raise self._no_solution()
 
     def _kept(self, found: Iterate) -> Iterate | None:
         """The rough solution, unless it is put aside in the hope of a better one."""
         if self.collapsed is None:
             shortest = self.schedule.earliest + COLLAPSED * self.first.path.times[-1]
-            if self.schedule.free and not self.failures and found.path.times[-1] < shortest:
+            stretches = self.schedule.free and not self.plant.keeps_its_clock
+            if stretches and not self.failures and found.path.times[-1] < shortest:
                 self.collapsed = found
                 return None
             return found
@@ -120,12 +124,16 @@ class Search:
         """From an infeasible start, a free final time tends to collapse too soon."""
 
         def attempt(end: float) -> Iterate:
+            if self.plant.keeps_its_clock:
+                schedule = grid.schedule(grid.intervals_until(end))
+                return self.transcription.rough(schedule, Starts(self.plant, schedule).plain(end))
             held = replace(self.schedule, earliest=end, latest=end)
             return self._rough(self.transcription.rough(held, self.starts.plain(end)), NEAR)
 
+        grid = self.plant.equations.grid
         if self.schedule.free:
             ends = self.plant.units.time * np.array(HORIZONS)
-            for end in np.unique(np.clip(ends, self.schedule.earliest, self.schedule.latest)):
+            for end in np.unique(np.clip(ends, *grid.span)):
                 yield partial(attempt, end)
 
     def _collapsed_after_all(self) -> Iterator[Attempt]:

@@ -12,6 +12,7 @@ from ..numerics import Array, finite
 from ..numerics.sampling import ranges
 from .path import Path
 from .plant import Plant
+from .probed import BESIDE
 from .stages import Stages
 
 # Relative to the size of each state: as accurate as the samples themselves.
@@ -87,8 +88,22 @@ def _tightest(plant: Plant, component: Array, z: Array, t: Array) -> tuple[Array
     is all that a contact knows, so the side that is nearer to its bound is taken."""
     field, stated = plant.field, plant.equations.path.labels + plant.equations.samples.labels
     values, slopes = plant.components.function.slopes(z, field.instants(t), field.parameters)
-    first = np.arange(len(plant.components))
+    first = np.arange(values.shape[1])
     first[: len(stated)] = [stated.index(text) for text in stated]
     nearest = np.where(first == first[component, None], np.abs(values), np.inf).argmin(axis=1)
     each = np.arange(len(z)), nearest
-    return values[each], slopes[each]
+    return values[each], slopes[each] + _from_kinks(plant, nearest, z, t)
+
+
+def _from_kinks(plant: Plant, component: Array, z: Array, t: Array) -> Array | float:
+    """μ ∇s for the contacts that lie on a kink s = 0, as `Probed` has it."""
+    components, field, each = plant.components, plant.field, np.arange(len(z))
+    if not components.kinks:
+        return 0.0
+    values, slopes = components.turning.slopes(z, field.instants(t), field.parameters)
+    (s, rates, _), size = np.split(values, 3, axis=1), components.path_size
+    delays = np.nan_to_num(np.abs(s / rates)[:, size:], nan=np.inf)
+    kink = size + delays.argmin(axis=1)
+    on_kink = (delays.min(axis=1) < 10 * BESIDE * t.max()) & (component < size)
+    mix = finite(-rates[each, np.minimum(component, size - 1)] / rates[each, kink]) * on_kink
+    return mix[:, None] * finite(slopes[each, kink])

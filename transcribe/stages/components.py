@@ -31,7 +31,19 @@ class Components:
 
     @cached_property
     def function(self) -> Pointwise:
-        return self._formulas.pointwise(self._all)
+        """The components, and then the kinks."""
+        return self._formulas.pointwise(ca.vertcat(self._all, self._kinks))
+
+    @cached_property
+    def _kinks(self) -> ca.SX:
+        """Values s that change sign where the state carries the path across a kink or a jump."""
+        state = self._formulas.z[: self._formulas.n]
+        arguments = [kink.argument for kink in graph.kinks_on(self._path, state)]
+        return ca.vertcat(ca.SX(0, 1), *arguments)
+
+    @property
+    def kinks(self) -> int:
+        return self._kinks.numel()
 
     @cached_property
     def _rate(self) -> ca.SX:
@@ -44,8 +56,11 @@ class Components:
 
     @cached_property
     def turning(self) -> Pointwise:
-        """That rate, and then the rate of that."""
-        return self._formulas.pointwise(ca.vertcat(self._rate, self._formulas.rate_of(self._rate)))
+        """h of the path followed by the kinks; then the rates of those; then their rates."""
+        orders = [ca.vertcat(self._path, self._kinks)]
+        for _ in range(2):
+            orders.append(self._formulas.rate_of(orders[-1]))
+        return self._formulas.pointwise(ca.vertcat(*orders))
 
     @cached_property
     def _bent(self) -> ca.SX:

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..integration.crossings import crossings, sampled
 from ..integration.error_control import resolve
 from ..integration.flow import Collocated
 from ..numerics import Array, finite
 from .plant import Plant, Scale
-from .probed import EDGE
+from .probed import BESIDE, EDGE
 from .probes import NO_PROBES, Probes, standing_probes
 from .stages import Expansion
+from .summits import summits
 
 # A probe further than this many sizes from its bound is left out.
 NEAR = 0.05
@@ -41,7 +43,26 @@ def watched(at: Expansion, scale: Scale) -> Expansion:
     probes, values = standing.stages.probes, standing.probed.values
     margin = np.minimum(probes.upper - values, values - probes.lower)
     near = probes[~(margin > room[probes.component])]
-    return with_probes(at, Probes.joined(near, _inside(at, scale, room)), scale)
+    at = with_probes(at, Probes.joined(near, _inside(at, scale, room)), scale)
+    if not plant.components.may_be_narrow:
+        return at
+    if plant.components.kinks and at.stages.probes:
+        # A corner also looks like a peak, on which no probe can settle.
+        probes = at.stages.probes
+        at = with_probes(at, probes[~probes.slides | at.probed.on_peak], scale)
+    probes, to_beat = at.stages.probes, np.tile(-room, (len(at.u), 1))
+    if probes:
+        heights = at.probed.values + HARMLESS / NEAR * room[probes.component]
+        np.maximum.at(to_beat, (probes.stage, probes.component), heights)
+    higher = summits(at, dense(at, scale, ACCURATE), to_beat)
+    return with_probes(at, Probes.joined(probes, higher), scale) if higher else at
+
+
+def dense(at: Expansion, scale: Scale, tolerance: float) -> Collocated:
+    """The motion in a form that also gives the states between the samples."""
+    if isinstance(at.motion, Collocated):
+        return at.motion
+    return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, tolerance).motion
 
 
 def with_standing_probes(at: Expansion, scale: Scale) -> Expansion:
@@ -64,6 +85,8 @@ def with_cuts(at: Expansion, scale: Scale) -> Expansion:
         if not source.stages.probes:
             continue
         probes = replace(source.stages.probes.frozen(), share=source.probed.share)
+        if source is at:  # The kinks that are crossed are found anew.
+            probes = probes[~probes.slides]
         parts.append(probes[probes.inner & (probes.component < plant.components.path_size)])
     probes = Probes.joined(*parts)
     places = np.column_stack([probes.stage, probes.component, probes.share.round(6)])
@@ -99,18 +122,40 @@ def _inside(at: Expansion, scale: Scale, room: Array) -> Probes:
     plant, components = at.stages.plant, at.stages.plant.components
     if not components.path_size or not components.curves.any():
         return NO_PROBES
-    motion = at.motion
-    if not isinstance(motion, Collocated):
-        motion = resolve(plant.field, at.stages.spans, at.z, scale.joined, ROUGH).motion
+    motion = dense(at, scale, ROUGH)
     room = room[: components.path_size]
     scan = _Scan(plant, motion, np.diff(at.stages.times(at.x)), room)
+    corners = _corners(plant, motion, room) if components.kinks else NO_PROBES
     if not scan.near.any():
-        return NO_PROBES
+        return corners
     stages = np.flatnonzero(np.bincount(scan.stage, scan.near.any(axis=1)))
     stage, share = np.repeat(stages, len(FIXED_SHARES)), np.tile(FIXED_SHARES, len(stages))
     values, _ = _read(plant, *motion.points_at(stage, share))
     place, component = np.nonzero((values > -room) & components.curves)
-    return Probes.joined(Probes.of(stage[place], component, share[place]), *scan.peaks())
+    return Probes.joined(Probes.of(stage[place], component, share[place]), *scan.peaks(), corners)
+
+
+def _corners(plant: Plant, motion: Collocated, room: Array) -> Probes:
+    """Where the state crosses a kink at which h turns or jumps, on its higher side."""
+    components, field = plant.components, plant.field
+
+    def kinks(t: Array, z: Array) -> Array:
+        values = components.function.values(z, field.instants(t), field.parameters)[0]
+        return values[:, len(components) :]
+
+    (stage, share), kink, _ = crossings(motion, kinks, sampled(motion, LEAST_CELLS))
+    if not stage.size:
+        return NO_PROBES
+    sides = (motion.points_at(stage, np.clip(share + side * BESIDE, 0, 1)) for side in (-1, 1))
+    (before, rise), (after, fall) = (_read(plant, *side) for side in sides)
+    jumps = np.abs(after - before) > LEVEL * room
+    place, component = np.nonzero(
+        (np.maximum(before, after) > -room) & (jumps | ((rise > 0) & (fall < 0)))
+    )
+    side = np.where((jumps & (after > before))[place, component], 1, -1)
+    return Probes.of(
+        stage[place], component, share[place], slides=True, kink=kink[place], side=side
+    )
 
 
 class _Scan:

@@ -87,14 +87,23 @@ class Plant:
         stated = len(self.memory) or self.compiled.sample_cost or self.equations.samples.size
         return bool(stated or self.free_sampling)
 
+    @property
+    def keeps_its_clock(self) -> bool:
+        """Whether a fixed period with a free final time cannot be stood in for by a grid that
+        stretches: that would change what the samples mean, or drag them across jumps in time."""
+        if not self.equations.grid.counts_intervals:
+            return False
+        signals = self.field.formulas.signals
+        return self.is_digital or bool(signals.switches or signals.tables)
+
     def first_schedule(self, intervals: int) -> Schedule:
         """The problem's own intervals; where their number is unknown, that many which stretch."""
         grid = self.equations.grid
         if not grid.counts_intervals:
             return grid.schedule()
-        return grid.stretched(
-            grid.intervals_until(self.units.time) if self.is_digital else intervals
-        )
+        if self.keeps_its_clock:
+            return grid.schedule(grid.intervals_until(self.units.time))
+        return grid.stretched(intervals)
 
     def coarsened(self, schedule: Schedule, intervals: int) -> Schedule:
         return schedule if self.is_digital else schedule.coarsened(intervals)

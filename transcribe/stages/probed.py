@@ -15,16 +15,19 @@ from .probes import Probes
 # A sliding probe stays this share of its interval from the ends, and moves by this much at a time.
 EDGE, STRIDE = 1e-9, 0.15
 # Newton steps towards a peak: on the collocation polynomial, and then on the true motion.
-ROUGH_STEPS, TRUE_STEPS = 8, 3
+ROUGH_STEPS, TRUE_STEPS = 8, 4
 # A probe this near to its peak, as a share, is moved onto it by a first-order correction.
 SETTLED = 1e-7
+# A probe on a kink stays this share of its interval to one side.
+BESIDE = 1e-9
 
 
 class Probed:
     """Probes that slide start from `share`, and end in `self.share`.
 
     Such a probe's value is the maximum of h near it. Its gradient is that of h at the frozen
-    instant, and its Hessian gains -∇ḣ ∇ḣᵀ / ḧ, which `sliding_curvature` gives apart.
+    instant, and its Hessian gains -∇ḣ ∇ḣᵀ / ḧ, which `sliding_curvature` gives apart. On a kink
+    s = 0, the same holds for h + μ s, where the `mix` μ makes its rate zero.
     """
 
     def __init__(
@@ -42,8 +45,9 @@ class Probed:
         self._ending = np.flatnonzero(~(probes.inner | starting)[self._leader])
         self._sliding = np.flatnonzero(probes.slides)
         self._lengths = plant.field.times(spans.end - spans.begin, z)
-        # For each sliding probe: the time from it to its peak, and -1/ḧ. Zero where it has none.
-        self._ahead, self._give = np.zeros((2, len(self._sliding)))
+        # The time from each sliding probe to its peak, and whether it has found that or its kink.
+        self._ahead, self._found = np.zeros(len(self._sliding)), np.zeros(len(self._sliding), bool)
+        self.mix = np.zeros(len(probes))
         if self._sliding.size:
             self._slide()
         else:
@@ -58,28 +62,32 @@ class Probed:
     @cached_property
     def values(self) -> Array:
         values = self._plant.components.function.values(*self._arguments)[0]
-        return values[self._place, self.probes.component]
+        return self._mixed(values)
 
     @cached_property
     def local_slopes(self) -> Array:
         """(probes, nz): the gradient in z as it is at the probe's own instant."""
         slopes = self._plant.components.function.slopes(*self._arguments)[1]
-        return slopes[self._place, self.probes.component]
+        return self._mixed(slopes)
 
     @cached_property
     def normals(self) -> Array:
         """(probes, nz)."""
         normals = self._chained(self.local_slopes, self._place)
         if self._sliding.size:
-            normals[self._sliding] += self._ahead[:, None] * self._rate_normals
+            normals[self._sliding] += self._ahead[:, None] * self._turning[0]
         return normals
 
     def hessian(self, forces: Array) -> tuple[Array, Array]:
         """The Hessian (K, nz, nz) of `forces` times the values at frozen instants, but for a part
         that is the Hessian of the stages' own increments with these weights (K, n+1)."""
         plant, n, places = self._plant, self._plant.n, len(self._stage)
-        weights = np.zeros((places, len(plant.components)))
+        weights = np.zeros((places, len(plant.components) + plant.components.kinks))
         np.add.at(weights, (self._place, self.probes.component), forces)
+        if self.mix.any():
+            np.add.at(
+                weights, (self._place, len(plant.components) + self.probes.kink), forces * self.mix
+            )
         pulls = np.zeros((places, n + 1))
         np.add.at(pulls[:, :n], self._place, forces[:, None] * finite(self.local_slopes[:, :n]))
         bends = plant.components.function.curvature(*self._arguments, weights)[0]
@@ -98,15 +106,16 @@ class Probed:
         """(K, nz, nz): what the movement of the peaks adds to that Hessian."""
         if not self._sliding.size:
             return 0.0
-        weights, normals = np.maximum(forces[self._sliding], 0) * self._give, self._rate_normals
-        bends = weights[:, None, None] * normals[:, :, None] * normals[:, None]
+        normals, bend, moves = self._turning
+        half = (normals + bend[:, None] * moves / 2)[:, :, None] * moves[:, None]
+        bends = np.maximum(forces[self._sliding], 0)[:, None, None] * (half + half.mT)
         return self._per_stage(self.probes.stage[self._sliding], bends)
 
     @property
     def on_peak(self) -> Array:
-        """The probes that have found a smooth peak."""
+        """The probes that have found a smooth peak, or their kink."""
         found = np.zeros(len(self.probes), dtype=bool)
-        found[self._sliding] = self._give > 0
+        found[self._sliding] = self._found
         return found
 
     @property
@@ -117,6 +126,13 @@ class Probed:
     @property
     def _arguments(self) -> tuple[Array, Array, Array]:
         return self._points, self._instants, self._plant.field.parameters
+
+    def _mixed(self, at_places: Array) -> Array:
+        """From values or slopes of all functions at each place, to those of each probe."""
+        result, mixed = at_places[self._place, self.probes.component], np.flatnonzero(self.mix)
+        kinks = at_places[self._place[mixed], len(self._plant.components) + self.probes.kink[mixed]]
+        result[mixed] += (self.mix[mixed] * kinks.T).T
+        return result
 
     def _per_stage(self, stage: Array, blocks: Array) -> Array:
         total = np.zeros((len(self._z), *blocks.shape[1:]))
@@ -165,35 +181,50 @@ class Probed:
         lengths = self._lengths[stage]
         for _ in range(ROUGH_STEPS):
             t, z = self._motion.points_at(stage, self.share[sliding])
-            ahead, _ = self._to_peak(z, field.instants(t))
+            ahead, _, _ = self._to_goal(z, field.instants(t))
             if self._move(ahead / lengths) < np.sqrt(SETTLED):
                 break
+        on_kink = self.probes.side[sliding] != 0
         for step in range(TRUE_STEPS):
             self._locate()
-            ahead, give = self._to_peak(self._points[place], self._instants[place])
-            unsettled = np.abs(ahead) > SETTLED * lengths
+            ahead, exists, mix = self._to_goal(self._points[place], self._instants[place])
+            unsettled = np.abs(ahead) > np.where(on_kink, BESIDE / 2, SETTLED) * lengths
             if step == TRUE_STEPS - 1 or not self._move(unsettled * ahead / lengths):
                 break
-        self._ahead, self._give = ahead * ~unsettled, give * ~unsettled
+        self._found = exists & ~unsettled
+        self._ahead, self.mix[sliding] = ahead * (self._found & ~on_kink), mix * self._found
 
     def _move(self, shares: Array) -> float:
         old = self.share[self._sliding]
         self.share[self._sliding] = np.clip(old + np.clip(shares, -STRIDE, STRIDE), EDGE, 1 - EDGE)
         return float(np.abs(self.share[self._sliding] - old).max())
 
-    def _to_peak(self, z: Array, instants: Array) -> tuple[Array, Array]:
-        """Newton's step in time, and -1/ḧ. Both are zero where h does not curve down."""
-        components, each = self._plant.components, np.arange(len(z))
-        both = components.turning.values(z, instants, self._plant.field.parameters)[0]
-        rate, bend = both.reshape(len(z), 2, -1)[each, :, self.probes.component[self._sliding]].T
-        give = finite(np.where(bend < 0, -1 / bend, 0.0))
-        return finite(rate * give), give
+    def _orders(self, of_all: Array) -> tuple[Array, Array]:
+        """From `turning` at each sliding probe, to h and to s with their two rates, (3, probes)."""
+        each, probes = np.arange(len(of_all)), self.probes[self._sliding]
+        orders = of_all.reshape(len(each), 3, -1, *of_all.shape[2:]).swapaxes(0, 1)
+        kink = np.where(probes.side, self._plant.components.path_size + probes.kink, 0)
+        return orders[:, each, probes.component], orders[:, each, kink]
+
+    def _to_goal(self, z: Array, instants: Array) -> tuple[Array, Array, Array]:
+        """Newton's step in time, whether there is a peak or a crossing to step to, and μ."""
+        plant, probes = self._plant, self.probes[self._sliding]
+        h, s = self._orders(plant.components.turning.values(z, instants, plant.field.parameters)[0])
+        beside = probes.side * BESIDE * self._lengths[probes.stage]
+        ahead = np.where(probes.side, beside - s[0] / s[1], -h[1] / h[2])
+        exists = np.isfinite(ahead) & ((probes.side != 0) | (h[2] < 0))
+        return np.where(exists, ahead, 0.0), exists, finite(-h[1] / s[1]) * (probes.side != 0)
 
     @cached_property
-    def _rate_normals(self) -> Array:
-        """(sliding probes, nz): ∇ḣ."""
-        components, place = self._plant.components, self._place[self._sliding]
-        arguments = self._points[place], self._instants[place], self._plant.field.parameters
-        slopes = components.with_rates.slopes(*arguments)[1]
-        rates = components.path_size + self.probes.component[self._sliding]
-        return finite(self._chained(slopes[np.arange(len(place)), rates], place))
+    def _turning(self) -> tuple[Array, Array, Array]:
+        """For each sliding probe: ∇ḣ and ḧ of h + μ s, and the gradient of its instant."""
+        plant, sliding, place = self._plant, self._sliding, self._place[self._sliding]
+        arguments = self._points[place], self._instants[place], plant.field.parameters
+        values, slopes = plant.components.turning.slopes(*arguments)
+        (h, s), (h_slopes, s_slopes) = self._orders(values), self._orders(finite(slopes))
+        mix, on_kink = self.mix[sliding], self.probes.side[sliding, None] != 0
+        normals = self._chained(h_slopes[1] + mix[:, None] * s_slopes[1], place)
+        bend = finite(h[2] + mix * s[2])
+        crossing = -self._chained(s_slopes[0], place) / s[1][:, None]
+        moves = np.where(on_kink, crossing, -normals / bend[:, None])
+        return finite(normals), bend, finite(moves) * self._found[:, None]

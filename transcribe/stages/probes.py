@@ -16,8 +16,9 @@ from .plant import Plant
 class Probes:
     """`lower <= component <= upper` at a `share` of the interval `stage`.
 
-    A probe with a `time` stays there when the interval moves. One that `slides` follows a peak. An
-    `idle` one reads only what the problem fixes, so it is measured but bears no force.
+    A probe with a `time` stays there when the interval moves. One that `slides` follows a peak; or
+    with a `side`, -1 or 1, it stays just before or after where the state crosses its `kink`.
+    An `idle` one reads only what the problem fixes, so it is measured but bears no force.
     """
 
     stage: Array
@@ -28,11 +29,14 @@ class Probes:
     idle: Array
     lower: Array
     upper: Array
+    kink: Array
+    side: Array
 
     @classmethod
     def of(cls, stage: Any, component: Any, share: Any, **more: Any) -> "Probes":
         """From arrays that broadcast. Unless `more` says otherwise, they hold h <= 0."""
         usual = {"time": np.nan, "slides": False, "idle": False, "lower": -np.inf, "upper": 0.0}
+        usual |= {"kink": 0, "side": 0}
         indices = np.asarray(stage, dtype=int), np.asarray(component, dtype=int)
         columns = np.broadcast_arrays(*indices, 1.0 * np.asarray(share), *(usual | more).values())
         return cls(*(column.ravel() for column in columns))
@@ -60,7 +64,8 @@ class Probes:
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def frozen(self) -> "Probes":
-        return replace(self, slides=np.zeros_like(self.slides))
+        """With those on a peak held where they are. One on a kink must go on following it."""
+        return replace(self, slides=self.side != 0)
 
     @cached_property
     def inner(self) -> Array:

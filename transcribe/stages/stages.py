@@ -270,7 +270,8 @@ class Expansion:
 
     @cached_property
     def _components_at_samples(self) -> list[Array]:
-        return self.stages.plant.components.function.slopes(*self.at_samples)
+        components = self.stages.plant.components
+        return [part[:, : len(components)] for part in components.function.slopes(*self.at_samples)]
 
     @cached_property
     def ends(self) -> EndValues:

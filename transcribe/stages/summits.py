@@ -16,10 +16,8 @@ from ..integration.pointwise import Pointwise
 from ..numerics import Array, finite
 from ..numerics.roots import bracketed
 from ..numerics.sampling import ranges
-from .peaks import HARMLESS, NEAR, with_probes
-from .plant import Scale
-from .probed import EDGE
-from .probes import Probes
+from .probed import EDGE, Probed
+from .probes import NO_PROBES, Probes
 from .stages import Expansion
 
 # The motion is first read at no fewer places than this.
@@ -35,19 +33,16 @@ ASIDE = np.outer([-1, 1], np.geomspace(10 * PRECISION, 0.01, 16)).ravel()
 Reader = Callable[[Cuts], Array]
 
 
-def with_summits(at: Expansion, motion: Collocated, scale: Scale) -> Expansion:
-    """With a probe at the highest point of h in each interval, if no probe there is as high."""
-    components, probes = at.stages.plant.components, at.stages.probes
-    size, count = at.component_sizes(scale.z), components.path_size
-    to_beat = np.tile(-NEAR * size, (len(at.u), 1))
-    if probes:
-        heights = at.probed.values + HARMLESS * size[probes.component]
-        np.maximum.at(to_beat, (probes.stage, probes.component), heights)
+def summits(at: Expansion, motion: Collocated, to_beat: Array) -> Probes:
+    """A probe at the highest point of each h in each interval, if that is above `to_beat`
+    (K, path components)."""
+    plant = at.stages.plant
+    components, count = plant.components, plant.components.path_size
 
     def reader(function: Pointwise, columns: slice = slice(None)) -> Reader:
         def read(places: Cuts) -> Array:
             t, z = motion.points_at(*places)
-            field = at.stages.plant.field
+            field = plant.field
             return function.values(z, field.instants(t), field.parameters)[0][:, columns]
 
         return read
@@ -59,17 +54,17 @@ def with_summits(at: Expansion, motion: Collocated, scale: Scale) -> Expansion:
     heights = reader(components.with_rates, slice(count))(places)
     place, component = np.nonzero(~(heights <= to_beat[places.span, :count]))
     if not place.size:
-        return at
+        return NO_PROBES
 
     # So far the states were those of the collocation polynomial, which is less accurate.
     found = Probes.of(places.span[place], component, places.share[place])
-    heights = np.nan_to_num(with_probes(at, found, scale).probed.values, nan=np.inf)
+    heights = np.nan_to_num(
+        Probed(plant, at.stages.spans, found, at.z, motion, found.share).values, nan=np.inf
+    )
     order = np.argsort(-heights)
     order = order[heights[order] > to_beat[found.stage, found.component][order]]
     _, highest = np.unique((found.stage * count + found.component)[order], return_index=True)
-    if not highest.size:
-        return at
-    return with_probes(at, Probes.joined(probes, found[order[highest]]), scale)
+    return found[order[highest]]
 
 
 def _around_landmarks(places: Cuts, parts: Reader, tables: list[tuple[Reader, Array]]) -> Cuts:
