@@ -256,8 +256,8 @@ def test_the_correction_is_saved_where_there_is_one(command, tmp_path, monkeypat
 
 
 def test_solve_prints_contacts_and_free_times(command):
-    text = command("solve", DATA / "path" / "bryson_denham.toml")[1]
+    text = command("solve bryson_denham")[1]
     assert "contacts  x <= l at t = 0.328191, 0.671809" in text
-    assert "instants from t = 0 to" in command("solve", DATA / "path" / "rayleigh.toml")[1]
+    assert "instants from t = 0 to" in command("solve rayleigh")[1]
     text = command("solve --intervals 3", DATA / "digital" / "bang_free_samples.toml")[1]
     assert "sampling times  0, " in text and "even sampling" in text and "of no use" in text

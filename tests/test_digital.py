@@ -211,7 +211,6 @@ MOVES = {"sample_cost": lambda t, q, u: 0.1 * (u[0] - u.previous[0]) ** 2 + t * 
         {"period": 0.17, **MOVES},
         {"intervals": 7, **MOVES},
         {"period": 0.17, "periods": {"u": 0.34}},
-        {"period": 0.17, "dynamics": lambda t, q, u: [q[1], u.delayed(0.25)[0]]},
     ],
 )
 def test_a_free_final_time_beats_its_neighbours(changes):
@@ -252,3 +251,18 @@ def test_periodic_ends_with_a_rate_limit():
     solution = checked(problem)
     assert solution.states[0] == pytest.approx(solution.states[-1], abs=1e-10)
     assert np.abs(np.diff(solution.controls[:, 0], prepend=0)).max() == pytest.approx(0.05)
+
+
+def test_the_best_final_time_may_be_where_a_delayed_control_stops_acting():
+    problem = mass(
+        dynamics=lambda t, q, u: [q[1], u.delayed(0.25)[0]],
+        final_time=FreeTime(0.3, 4),
+        terminal_cost=lambda t, q: 30 * t,
+        before={"u": 0},
+        period=0.17,
+    )
+    best = transcribe.solve(problem)
+    scan = [transcribe.solve(problem.replace(final_time=t)).cost for t in np.arange(1, 1.7, 0.05)]
+    assert best.cost <= min(scan)
+    assert (best.final_time - 0.25) / 0.17 == pytest.approx(len(best.controls) - 2)
+    assert "lies on a jump" in pmp_check.verify(problem, best).cause

@@ -6,19 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import DATA, in_units, parking, scalar, solved
+from support import DATA, in_units, parking, reference, scalar, solved
 
-import transcribe
 from pmp_check import feedback, verify
 from pmp_check.optimality import neighbours
 from pmp_check.studies.gains import gains_about
 from transcribe import Ball, Box, FreeTime, InputError, linear_quadratic, sampled_lqr, solve
 
 A, B = [[0, 1], [0, 0]], [0, 1]
-
-
-def load(name):
-    return transcribe.load_problem(DATA / f"{name}.toml")
 
 
 def notes(solution):
@@ -58,7 +53,7 @@ def test_vanderpol_with_its_saturated_intervals():
 
 
 def test_a_contact_between_samples_is_held_with_its_curvature():
-    gains = assert_like_differences(solve(load("path/bryson_denham")), range(3), step=1e-7)
+    gains = assert_like_differences(solve(reference("bryson_denham")), range(3), step=1e-7)
     assert np.isnan(gains[3:]).all()
 
 
@@ -71,13 +66,13 @@ def test_a_path_constraint_on_a_nonlinear_plant():
 
 
 def test_a_mixed_constraint_decides_the_control():
-    gains = assert_like_differences(solve(load("path/rayleigh")), [40, 88])
+    gains = assert_like_differences(solve(reference("rayleigh")), [40, 88])
     assert_allclose(gains[0], [[1 / 6, 0]], atol=1e-12)
 
 
 def test_an_instant_just_beside_a_contact_is_not_held_too():
     # The first contact is 1.6e-4 from an instant at which the constraint is always read.
-    assert_like_differences(solve(load("path/robbins")), [0], step=1e-7)
+    assert_like_differences(solve(reference("robbins")), [0], step=1e-7)
 
 
 def test_a_bound_on_the_measured_state_is_past():
@@ -88,7 +83,7 @@ def test_a_bound_on_the_measured_state_is_past():
 
 
 def test_a_waypoint():
-    plan = solve(load("path/waypoint"))
+    plan = solve(reference("waypoint"))
     assert_like_differences(plan, [2], waypoints={0.4: {"x": 1}})
     assert_like_differences(plan, [4, 6], waypoints=None)
 
@@ -140,7 +135,7 @@ def test_the_sweep_takes_one_small_step_for_each_interval(monkeypatch):
         return choose(ahead, chosen)
 
     monkeypatch.setattr(neighbours, "choose", counted)
-    feedback(solve(load("path/bryson_denham").replace(intervals=300)))
+    feedback(solve(reference("bryson_denham").replace(intervals=300)))
     assert len(shapes) == 300 and max(shapes) < 12
 
 
@@ -153,15 +148,15 @@ def test_the_units_and_the_sense_of_the_cost_do_not_matter():
 
 
 def test_remembered_controls_are_held():
-    plan = solve(load("digital/smooth_vanderpol"))
+    plan = solve(reference("smooth_vanderpol"))
     for k in (1, 8, 15):
         assert_like_differences(plan, [k], before=plan.controls[k - 1])
     assert "earlier controls that were as planned" in notes(plan)
-    assert_like_differences(solve(load("digital/delay")), [0])
+    assert_like_differences(solve(reference("delay")), [0])
 
 
 def test_a_slow_control_has_no_gain_within_its_hold():
-    gains = assert_like_differences(solve(load("digital/two_rates")), [4, 8])
+    gains = assert_like_differences(solve(reference("two_rates")), [4, 8])
     assert not gains[np.arange(24) % 4 > 0, 1].any() and gains[4, 1].all()
 
 
@@ -185,10 +180,10 @@ def test_intervals_that_stretch_get_their_length_at_the_start():
 
 
 def test_free_sampling_times_are_chosen_anew():
-    plan = solve(load("digital/regulator_free_samples"))
+    plan = solve(reference("regulator_free_samples"))
     # The cost is quadratic in the state, so the best times do not depend on it and u is linear.
     assert_allclose(feedback(plan)[:, 0], -plan.controls / plan.states[:-1], rtol=1e-8)
-    assert_like_differences(solve(load("digital/parking_free_samples")), [1])
+    assert_like_differences(solve(reference("parking_free_samples")), [1])
 
 
 def test_ends_that_are_coupled_keep_the_planned_start():

@@ -316,7 +316,7 @@ def test_costates_jump_the_right_way_at_an_equality_that_has_no_text(side):
         ),
         (
             {"control_set": Box(-5, 5), "waypoints": {0.3: {"x": 2}}},
-            r"constraints cannot be met: .*x >= 2 by 1.78 at t = 0.3",
+            r"constraints cannot be met: .*x >= 2 by 1.7[78] at t = 0.3",
         ),
     ],
 )

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import DATA, scalar
+from support import reference, scalar
 from test_plots import OPTIMUM, PARKING, THEOREM, curve, lines, panels, rendered, shaded, words
 
-import transcribe
 from pmp_check import plot_report, plot_solution, verify
 from transcribe import solve
 
@@ -17,16 +16,12 @@ PATH_ROOM, SAMPLES_ROOM = "Room in the path constraints", "Room in the constrain
 CONTACT, ETA = 0.32819082931581, 22.090040201639
 
 
-def load(name):
-    return transcribe.load_problem(DATA / f"{name}.toml")
-
-
 def checked(problem):
     return plot_report(verify(problem, solve(problem)))
 
 
 def test_a_bound_its_contacts_and_the_jumps():
-    figure = plot_solution(solve(load("path/bryson_denham")))
+    figure = plot_solution(solve(reference("bryson_denham")))
     assert_allclose(curve(figure, "States", "bound")[1], 1 / 9)
     assert_allclose(curve(figure, "States", "contact"), [[CONTACT, 1 - CONTACT], [1 / 9] * 2])
     t, p = curve(figure, "Costates", "direct: x")
@@ -37,7 +32,7 @@ def test_a_bound_its_contacts_and_the_jumps():
 
 
 def test_a_jump_on_a_sampling_time_is_upright():
-    plan = solve(load("path/bryson_denham").replace(intervals=4))
+    plan = solve(reference("bryson_denham").replace(intervals=4))
     t, p = curve(plot_solution(plan), "Costates", "direct: x")
     jumps = np.flatnonzero(np.abs(np.diff(p)) > 1e-6)
     assert jumps.size and np.diff(t)[jumps].max() < 1e-8
@@ -45,22 +40,22 @@ def test_a_jump_on_a_sampling_time_is_upright():
 
 @pytest.mark.parametrize("name", ["bryson_denham", "goddard", "ducted_fan", "rayleigh", "waypoint"])
 def test_the_costate_carried_back_over_its_jumps_meets_each_sample(name):
-    plan = solve(load(f"path/{name}"))
+    plan = solve(reference(f"{name}"))
     size = np.abs(plan.costates).max()
     assert_allclose(plan.costate_at(plan.times), plan.costates, atol=1e-9 * size)
 
 
 def test_a_bound_that_moves_and_one_that_is_far():
-    t, bound = curve(plot_solution(solve(load("path/jacobson_lele"))), "States", "bound")
+    t, bound = curve(plot_solution(solve(reference("jacobson_lele"))), "States", "bound")
     shown = np.isfinite(bound)
     assert shown.mean() > 0.5
     assert_allclose(bound[shown], 8 * (t[shown] - 0.5) ** 2 - 0.5, atol=1e-12)
-    heights = panels(plot_solution(solve(load("path/goddard"))), "States")[0]
+    heights = panels(plot_solution(solve(reference("goddard"))), "States")[0]
     assert heights.get_ylim()[1] < 1.02  # The rocket rises to 1.013, and its bound is 1.1.
 
 
 def test_a_mixed_constraint_has_a_panel_of_its_own():
-    plan = solve(load("path/rayleigh"))
+    plan = solve(reference("rayleigh"))
     figure = plot_solution(plan)
     (axes,) = panels(figure, PATH_ROOM)
     assert [text.get_text() for text in axes.texts] == ["u + x / 6 <= 0"]
@@ -70,14 +65,14 @@ def test_a_mixed_constraint_has_a_panel_of_its_own():
 
 
 def test_a_rate_limit_shows_at_the_samples():
-    plan = solve(load("digital/rate_limit"))
+    plan = solve(reference("rate_limit"))
     label = "direct: -0.5 <= u - previous(u) <= 0.5, samples"
     room = curve(plot_solution(plan), SAMPLES_ROOM, label)[1]
     assert_allclose(room, [*(0.5 - np.abs(np.diff(plan.controls[:, 0], prepend=0))), np.nan])
 
 
 def test_waypoints():
-    problem = load("path/waypoint").replace(waypoints={0.9: {"x": 1}, 1.5: {"x": (0.2, 0.3)}})
+    problem = reference("waypoint").replace(waypoints={0.9: {"x": 1}, 1.5: {"x": (0.2, 0.3)}})
     points = curve(plot_solution(solve(problem)), "States", "waypoint").T
     assert {(t, y) for t, y in points if np.isfinite(y)} == {(0.9, 1), (1.5, 0.2), (1.5, 0.3)}
 
@@ -85,15 +80,15 @@ def test_waypoints():
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
-        ("path/bryson_denham", {}),
-        ("path/waypoint", {}),
-        ("digital/delay", {}),
-        ("digital/smooth_vanderpol", {"sample_cost": None, "final_time": 3}),
-        ("digital/regulator_free_samples", {}),
+        ("bryson_denham", {}),
+        ("waypoint", {}),
+        ("delay", {}),
+        ("smooth_vanderpol", {"sample_cost": None, "final_time": 3}),
+        ("regulator_free_samples", {}),
     ],
 )
 def test_the_staircase_is_still_the_mean_of_the_pointwise_gradient(name, changes):
-    figure = checked(load(name).replace(**changes))
+    figure = checked(reference(name).replace(**changes))
     averaged = curve(figure, THEOREM, "averaged: u")[1, ::2]
     t, pointwise = curve(figure, THEOREM, "pointwise: u").reshape(2, len(averaged), -1)
     mean = np.trapezoid(pointwise, t) / np.ptp(t, axis=1)
@@ -102,25 +97,25 @@ def test_the_staircase_is_still_the_mean_of_the_pointwise_gradient(name, changes
 
 
 def test_the_key_says_when_the_mean_has_terms_that_no_curve_shows():
-    key = words(checked(load("digital/rate_limit")).legends[0])
+    key = words(checked(reference("rate_limit")).legends[0])
     assert "its mean on each interval, with the terms at instants" in key
 
 
 def test_a_slow_control_shows_its_updates_and_no_memory():
-    figure = checked(load("digital/two_rates"))
+    figure = checked(reference("two_rates"))
     assert_allclose(curve(figure, "Controls", "update of a slow control")[0], np.arange(0, 12, 2))
     named = [word for axes in figure.axes for word in words(axes.get_legend())]
     assert named == ["pump", "valve"] * 2 + ["upper", "lower", "p_upper", "p_lower"]
 
 
 def test_free_sampling_times_are_ruled():
-    (axes,) = panels(plot_solution(solve(load("digital/regulator_free_samples"))), "Controls")
+    (axes,) = panels(plot_solution(solve(reference("regulator_free_samples"))), "Controls")
     ruled = [start for start, _ in shaded(axes, "sampling time")]
     assert_allclose(ruled, [0.2280295, 0.5235686, 0.9436093, 1.6708436], atol=1e-7)
 
 
 def test_a_constraint_broken_between_samples_is_shaded_on_its_own_state():
-    problem = load("path/bryson_denham")
+    problem = reference("bryson_denham")
     candidate = solve(problem.replace(path=None, samples=lambda t, q, u: [q[0] <= 1 / 9]))
     x, v = panels(plot_report(verify(problem, candidate)), "States")
     assert shaded(x, "failing") == [[0.2, 0.4], [0.6, 0.8]] and shaded(v, "failing") == []
@@ -133,7 +128,7 @@ def test_only_the_broken_constraint_is_shaded():
 
 
 def test_a_missed_waypoint_is_shaded():
-    (axes,) = panels(plot_report(verify(load("path/waypoint"), np.zeros(8))), "States")
+    (axes,) = panels(plot_report(verify(reference("waypoint"), np.zeros(8))), "States")
     assert shaded(axes, "failing") == [[0.75, 1]]
 
 

@@ -94,7 +94,7 @@ def newton(
             yielded = -damping * point.forces if shrink else 0.0
             program = _program(nlp, at, curvature, damping, yielded)
             if damping and not shrink:
-                program = replace(program, end_damping=STABILISING * min(residual, 1.0))
+                program = _stabilised(nlp, program, min(residual, 1.0))
             answer = solved(program, point.forces, guess_sides, min(last, np.sqrt(residual)))
             guess_sides = bool(answer and answer.factors)
         if not answer or not largest(answer.step) < reach:
@@ -115,12 +115,21 @@ def newton(
 def _program(
     nlp: Nlp, at: Scaled, curvature: Curvature, damping: float, shift: Array | float = 0.0
 ) -> Quadratic:
-    # Contacts come and go with each step, and may lead it to a saddle that IPOPT had avoided.
-    downhill = bool(nlp.stages.probes.inner.any())
+    # Contacts that come and go, or another number of intervals, may lead to a saddle that IPOPT
+    # has had no chance to avoid.
+    downhill = (
+        bool(nlp.stages.probes.inner.any()) or nlp.stages.plant.equations.grid.counts_intervals
+    )
     rows = at.constraints, at.values + shift, nlp.lower, nlp.upper
     # Where the cost is constant, the nearest feasible point is as good as any.
     stiffness = STIFFNESS if max(largest(at.gradient), *map(largest, curvature)) > SOLVED else 1.0
     return Quadratic(curvature, at.gradient, *rows, damping, stiffness, downhill)
+
+
+def _stabilised(nlp: Nlp, program: Quadratic, residual: float) -> Quadratic:
+    """A free sampling time at which nothing changes has no curvature, and is kept from drifting."""
+    stiffness = program.stiffness + (residual if nlp.stages.plant.free_sampling else 0.0)
+    return replace(program, end_damping=STABILISING * residual, stiffness=stiffness)
 
 
 def _with_old_factors(program: Quadratic, old: Answer, point: Point, last: float) -> Answer | None:

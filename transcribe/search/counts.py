@@ -1,12 +1,14 @@
 """The number of intervals, where the period is fixed and the final time is free."""
 
 import contextlib
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..direct.nlp import Iterate, NoSolution
 from ..direct.passes import COARSE_INTERVALS, Transcription
+from ..model.grid import Grid, Schedule
+from ..stages.plant import Plant
 
 # Neighbouring numbers of intervals that are tried beyond the best, and beyond the last infeasible.
 PATIENCE, INFEASIBLE_PATIENCE = 2, 20
@@ -14,6 +16,10 @@ PATIENCE, INFEASIBLE_PATIENCE = 2, 20
 VANISHED = 1e-7
 # Costs that differ by less than this share of the cost's unit are equal.
 TIE = 1e-11
+# More breakpoints than this in one interval are dense data, whose kinks are slight.
+MOST_KINKS = 4
+# A range of the final time starts this share after a breakpoint, to be on its side of it.
+PAST = 1e-11
 
 
 def best_count(transcription: Transcription, near: Iterate) -> Iterate:
@@ -28,36 +34,49 @@ def best_count(transcription: Transcription, near: Iterate) -> Iterate:
     count = int(np.clip(grid.intervals_until(near.path.times[-1]), counts[0], counts[-1]))
     best, to_beat = None, np.inf
     for direction in (range(count, counts.stop), range(count - 1, counts.start - 1, -1)):
-        idle = 0
-        for found in _solutions(transcription, direction, near):
-            idle += 1
-            if found and found.path.cost < to_beat:
-                best, to_beat, idle = found, found.path.cost - TIE * found.scale.cost, 0
-            if idle >= (PATIENCE if best else INFEASIBLE_PATIENCE):
+        idle, feasible, start = 0, best is not None, near
+        for number in direction:
+            solutions = _solutions(transcription, number, start)
+            idle, feasible = idle + 1, feasible or bool(solutions)
+            for start in solutions:
+                if start.path.cost < to_beat and not _has_vanished(grid, start):
+                    best, to_beat, idle = start, start.path.cost - TIE * start.scale.cost, 0
+            too_short = not solutions and direction.step < 0
+            if too_short or idle >= (PATIENCE if feasible else INFEASIBLE_PATIENCE):
                 break
     if best is None:
         raise NoSolution("no number of intervals has a solution", near)
     return _released(transcription, best)
 
 
-def _solutions(
-    transcription: Transcription, counts: range, near: Iterate
-) -> Iterator[Iterate | None]:
-    grid = transcription.plant.equations.grid
-    for count in counts:
-        schedule, times = grid.schedule(count), near.path.times
+def _solutions(transcription: Transcription, count: int, near: Iterate) -> list[Iterate]:
+    found = []
+    for schedule in _smooth_ranges(transcription.plant, count):
+        times = near.path.times
         stretch = schedule.well_inside(times[-1]) / times[-1]
         start = near._replace(path=near.path._replace(times=times * stretch))
-        try:
-            near = transcription.refine(schedule, start)
-        except NoSolution:
-            yield None
-            if counts.step < 0:
-                return
-            continue
-        times = near.path.times
-        vanished = count > 1 and times[-1] - times[-2] < VANISHED * times[1]
-        yield None if vanished and count > grid.interval_counts().start else near
+        with contextlib.suppress(NoSolution):
+            found.append(transcription.refine(schedule, start))
+    return found
+
+
+def _smooth_ranges(plant: Plant, count: int) -> list[Schedule]:
+    """That many intervals, with the range of t_f split where the cost may have a kink in it."""
+    schedule = plant.equations.grid.schedule(count)
+    low, high = schedule.earliest, schedule.latest
+    kinks = plant.field.breakpoints.until(high) if plant.jumps_in_time else np.empty(0)
+    kinks = kinks[(kinks > low * (1 + VANISHED)) & (kinks < high * (1 - VANISHED))]
+    if len(kinks) > MOST_KINKS:
+        return [schedule]
+    edges = zip([low, *kinks * (1 + PAST)], [*kinks, high])
+    return [replace(schedule, earliest=earliest, latest=latest) for earliest, latest in edges]
+
+
+def _has_vanished(grid: Grid, found: Iterate) -> bool:
+    """Whether the last interval has, where there may be one less."""
+    times = found.path.times
+    may_be_fewer = len(times) - 1 > grid.interval_counts().start
+    return may_be_fewer and bool(times[-1] - times[-2] < VANISHED * times[1])
 
 
 def _released(transcription: Transcription, best: Iterate) -> Iterate:
@@ -65,9 +84,10 @@ def _released(transcription: Transcription, best: Iterate) -> Iterate:
     user's. Without that edge the solution stays, and its costates become those of Theorem 1."""
     grid, path = transcription.plant.equations.grid, best.path
     assert path.forces
-    if path.forces.ends[0] and path.times[-1] not in grid.span:
+    leans = path.forces.ends[0] and path.times[-1] not in grid.span
+    if leans and not transcription.plant.jumps_in_time:
         with contextlib.suppress(NoSolution):
             found = transcription.refine(grid.unconfined(len(path.u)), best)
-            if grid.intervals_until(found.path.times[-1]) == len(path.u):
-                return found
+            if np.allclose(found.path.times, path.times, rtol=VANISHED, atol=0):
+                return best._replace(path=path._replace(forces=found.path.forces))
     return best

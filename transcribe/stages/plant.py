@@ -91,10 +91,12 @@ class Plant:
     def keeps_its_clock(self) -> bool:
         """Whether a fixed period with a free final time cannot be stood in for by a grid that
         stretches: that would change what the samples mean, or drag them across jumps in time."""
-        if not self.equations.grid.counts_intervals:
-            return False
+        return self.equations.grid.counts_intervals and (self.is_digital or self.jumps_in_time)
+
+    @property
+    def jumps_in_time(self) -> bool:
         signals = self.field.formulas.signals
-        return self.is_digital or bool(signals.switches or signals.tables)
+        return bool(signals.switches or signals.tables)
 
     def first_schedule(self, intervals: int) -> Schedule:
         """The problem's own intervals; where their number is unknown, that many which stretch."""
