@@ -82,7 +82,8 @@ def free_time_on_kink(trajectory: Trajectory, tolerance: float) -> str | None:
             return f"the final time {end:.8g} is a sampling time, at which a new sample would act"
     moving = np.arange(len(times)) > 0 if grid.free_sampling else np.zeros(len(times), dtype=bool)
     moving[-1] = grid.free
-    z = np.hstack([trajectory.x, np.vstack([trajectory.u[:1], trajectory.u])])
+    z = np.vstack([trajectory.z[:1], trajectory.z])  # Of the interval that ends at each time.
+    z[:, : plant.n] = trajectory.x[:, : plant.n]
     before, after = (field.rates(z, field.clock_at(times + s * ASIDE * end)) for s in (-1, 1))
     size = np.abs(finite(np.vstack([before, after]))).max(axis=0)
     jumps = moving & (np.abs(after - before) > JUMP * size).any(axis=1)

@@ -83,6 +83,7 @@ def newton(
             answer = answer if nlp is old else None
         at = nlp.at(point.variables)
         residual = _residual(nlp, at, point.forces)
+        gaining = best is None or residual < best.residual / 100
         if best is None or residual < best.residual:
             best = Polished(point, at, residual, False)
         if residual == np.inf or setbacks > SETBACKS:
@@ -105,7 +106,7 @@ def newton(
         if not shrink and residual < SOLVED + rounding:
             if length < CONVERGED:
                 return Polished(_on_bounds(nlp, stepped, answer.sides), at, residual, True)
-            if stalled and (length < NOISE or residual < EXACT + rounding):
+            if stalled and not gaining and (length < NOISE or residual < EXACT + rounding):
                 return Polished(_on_bounds(nlp, point, answer.sides), at, residual, True)
         point, last, setbacks, shrink = stepped, length, setbacks + stalled, False
     assert best

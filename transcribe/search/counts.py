@@ -32,15 +32,18 @@ def best_count(transcription: Transcription, near: Iterate) -> Iterate:
     if count > COARSE_INTERVALS and not transcription.plant.keeps_its_clock:
         near = transcription.refine(grid.stretched(count), near)
     count = int(np.clip(grid.intervals_until(near.path.times[-1]), counts[0], counts[-1]))
-    best, to_beat = None, np.inf
+    best, to_beat, lowest = None, np.inf, np.inf
     for direction in (range(count, counts.stop), range(count - 1, counts.start - 1, -1)):
         idle, feasible, start = 0, best is not None, near
         for number in direction:
             solutions = _solutions(transcription, number, start)
             idle, feasible = idle + 1, feasible or bool(solutions)
             for start in solutions:
-                if start.path.cost < to_beat and not _has_vanished(grid, start):
-                    best, to_beat, idle = start, start.path.cost - TIE * start.scale.cost, 0
+                cost, tie = start.path.cost, TIE * start.scale.cost
+                if cost < lowest - tie:
+                    lowest, idle = cost, 0
+                if cost < to_beat and not _has_vanished(grid, start):
+                    best, to_beat = start, cost - tie
             too_short = not solutions and direction.step < 0
             if too_short or idle >= (PATIENCE if feasible else INFEASIBLE_PATIENCE):
                 break
