@@ -12,7 +12,7 @@ import numpy as np
 from transcribe.integration.adaptive import probed
 from transcribe.integration.exact import Exact
 from transcribe.integration.field import Field
-from transcribe.integration.motion import Motion
+from transcribe.integration.motion import Motion, Nodes
 from transcribe.integration.pieces import Spans
 from transcribe.numerics import Array, skew_direction
 from transcribe.numerics.sampling import spread
@@ -23,6 +23,9 @@ TOLERANCE = 1e-10
 SAME_VALUES, SAME_DERIVATIVES = 1e-8, 1e-7
 # One formula gives the exact motion on every span, so this many spans can vouch for it.
 EXACT_SPANS = 3
+# One rule serves all spans that are done in one step, so this many vouch for those. Each span that
+# needed a cut answers for itself.
+PLAIN_SPANS = 40
 
 
 class Unconfirmed(Exception):
@@ -48,7 +51,9 @@ class Overruled:
 def witnessed(field: Field, spans: Spans, z: Array, unit: Array, motion: Motion) -> Motion:
     """`motion` if the witness confirms it, and else the witness's own. `unit` is (nz+1,)."""
     is_exact = isinstance(motion, Exact)
-    some = spread(len(z), EXACT_SPANS if is_exact else len(z))
+    some = spread(len(z), EXACT_SPANS if is_exact else PLAIN_SPANS)
+    if isinstance(motion, Nodes):
+        some = np.union1d(some, motion.pieces.span[motion.pieces.depth > 0])
     direction = skew_direction(field.nz) * unit[:-1]
     asked = Spans(spans.begin[some], spans.end[some])
     values, change = probed(field, asked, z[some], direction, unit, TOLERANCE)

@@ -34,6 +34,8 @@ class Budget:
     """The evaluations that are left for one job, however many systems it solves."""
 
     left: int = EVALUATIONS
+    # The smoothing is lowered by no factor closer to 1 than this.
+    gentlest: float = 0.9
 
 
 def rough_extremal(system: System, start: Terms, smoothing: float, budget: Budget) -> Terms | None:
@@ -94,7 +96,7 @@ class Newton:
         """
         reached: list[tuple[Terms, float]] = []
         stride, target = 0.1, smoothing
-        while self.budget.left > 0 and stride < 0.7:
+        while self.budget.left > 0 and stride < self.budget.gentlest:
             if terms := self.converged(start, target, goal=max(0.1 * target**2, EXACT)):
                 reached.append((terms, target))
                 start, smoothing = terms, target

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.numerics import Array, finite
+from transcribe.numerics import EPSILON, Array, finite
 from transcribe.numerics.barrier import SHARPER
 from transcribe.numerics.polyhedra import project_each, unit_rows
 from transcribe.numerics.quadratic import solved
@@ -227,7 +227,8 @@ class Fit:
         whole = at(1.0)
         if whole.misfit <= now.misfit or not np.isfinite(whole.misfit):
             return whole, whole.pressures > 0
-        if whole.misfit < (1 + 1e-6) * now.misfit or now.misfit < 1e-22:
+        rounding = 4 * EPSILON * ADJOINT_WEIGHT * self._layout.intervals
+        if whole.misfit < (1 + 1e-6) * now.misfit or now.misfit < rounding**2:
             return now, now.pressures > 0
         from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 

@@ -15,7 +15,7 @@ from ..numerics.staged import Curvature, Quadratic
 from ..stages.scaled import Point, Scaled
 from .nlp import Nlp
 
-# A step this small, in scaled variables, is the last one.
+# A step this small, in scaled variables, is the last one; so is one that foretells far less.
 CONVERGED = 1e-12
 # Steps under this that no longer shrink are the noise of rounding.
 NOISE = 1e-8
@@ -32,7 +32,7 @@ STABILISING = 1e-2
 # Forces beyond this are not unique, or do not exist.
 LARGE = 1e4
 # While steps shrink this fast, the old factors serve.
-FAST = 0.02
+FAST = 2e-3
 # Steps that fail to shrink by a tenth, before the method is given up.
 SETBACKS = 4
 # At a degenerate solution Newton's method only halves the error, and may go on for this long.
@@ -104,7 +104,9 @@ def newton(
         rounding = 8 * EPSILON * nlp.layout.intervals * max(1.0, largest(point.variables))
         stalled = length > 0.9 * last
         if not shrink and residual < SOLVED + rounding:
-            if length < CONVERGED:
+            if length < CONVERGED or (
+                length < NOISE / 10 and length**2 < last * CONVERGED / 100 < np.inf
+            ):
                 return Polished(_on_bounds(nlp, stepped, answer.sides), at, residual, True)
             if stalled and not gaining and (length < NOISE or residual < EXACT + rounding):
                 return Polished(_on_bounds(nlp, point, answer.sides), at, residual, True)

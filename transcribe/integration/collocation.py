@@ -82,7 +82,8 @@ class Collocation:
             if self.pieces.chained:
                 swept += self.pieces.entering(swept[:, -1])[:, None]
             change, moved = largest((swept - moved) * weight), swept
-            if change <= precision:
+            foreseen = change * min(2 * change / last, 1) if sweep > 1 else change
+            if foreseen <= precision:
                 return moved
             if change > last / 2 and change < SWEEP_NOISE * self._size(moved, unit).max():
                 return moved

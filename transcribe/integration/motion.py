@@ -37,7 +37,7 @@ class Nodes:
     @cached_property
     def piece_increments(self) -> Array:
         """(pieces, n+1)."""
-        cost = self.equations.rates(self.moved)[..., -1] @ self.rule.matrix[-1]
+        cost = self._at_nodes[0][..., -1] @ self.rule.matrix[-1]
         return np.column_stack([self.moved[:, -1] - self.entering, cost])
 
     @cached_property
@@ -46,9 +46,13 @@ class Nodes:
         return np.column_stack([self.moved[self.pieces.lasts, -1], cost])
 
     @cached_property
+    def _at_nodes(self) -> tuple[Array, Array]:
+        return self.equations.slopes(self.moved)
+
+    @property
     def slopes(self) -> Array:
         """(pieces, nodes, n+1, nz)."""
-        return self.equations.slopes(self.moved)[1]
+        return self._at_nodes[1]
 
     @cached_property
     def piece_sensitivities(self) -> Array:

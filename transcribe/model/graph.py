@@ -13,6 +13,8 @@ from . import table
 # The longest formula that a message quotes, in operations.
 QUOTED_NODES = 40
 MANY_ROWS = 60
+# A constant under this beneath a root only disguises a kink.
+SMOOTHED = 1e-3
 
 _AT_ZERO = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign", ca.OP_NOT: "not"}
 _AT_EQUALITY = {
@@ -200,9 +202,23 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
             found.append(Switch("rounding", ca.sin(ca.pi * node.dep(0))))
         elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
             found.append(Switch("a remainder", ca.sin(2 * ca.pi * node.dep(0) / node.dep(1))))
-        elif roots and op in _ROOTS:
+        elif roots and op in _ROOTS and not _is_positive(node.dep(0)):
             found.append(Switch("a root or norm", node))
     return found
+
+
+def _is_positive(value: ca.SX) -> bool:
+    """Whether it is plainly a positive constant plus squares, as in sqrt(1 + u^2)."""
+    terms, positive = [value], False
+    while terms:
+        term = terms.pop()
+        if term.is_op(ca.OP_ADD):
+            terms += [term.dep(0), term.dep(1)]
+        elif term.is_constant() and float(term) > SMOOTHED:
+            positive = True
+        elif not term.is_op(ca.OP_SQ):
+            return False
+    return positive
 
 
 def kinks_on(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
