@@ -1,6 +1,7 @@
 """Jobs so small that fixed costs decide: solving again, a whole command, and other tools."""
 
 import importlib.util
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -58,7 +59,9 @@ def measure_command(bench: Bench) -> None:
 
     def python(*arguments: str) -> Task:
         command = [sys.executable, *arguments]
-        return partial(subprocess.run, command, check=True, capture_output=True)
+        # An installed package has its bytecode, so this one must be allowed to keep it.
+        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+        return partial(subprocess.run, command, check=True, capture_output=True, env=environment)
 
     limit = f"--time-limit={bench.time_limit}"
     timings = bench.timed(
