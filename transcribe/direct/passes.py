@@ -11,6 +11,7 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
+from .descent import descended
 from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, OUTGROWN, ROOM, SUCCEEDED, Ipopt
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
@@ -73,6 +74,11 @@ class Transcription:
         """The same on just this grid."""
         return self._explored(_sketched(self.stages(schedule), start), setting, room)
 
+    def descend(self, schedule: Schedule, start: Iterate) -> Iterate:
+        """The same by way of true trajectories, which is slower and surer where there is no target."""
+        stages = self.stages(self.plant.coarsened(schedule, FINER_INTERVALS))
+        return self._explored(_placed(stages, descended(stages, start), ROUGH), NEAR, 0.0)
+
     def _explored(self, start: Iterate, setting: str, room: float) -> Iterate:
         """IPOPT with rough integration, and again where that, the units or the probes misled it."""
         start = start._replace(expansion=with_standing_probes(start.at, start.scale))
@@ -81,6 +87,8 @@ class Transcription:
                 found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
             except NoSolution as failure:
                 tries = ROUGH_ROUNDS - 1 if str(failure) in (DIVERGED, OUTGROWN) else 1
+                if str(failure) == OUTGROWN and not self.plant.equations.boundary.constrains_end:
+                    raise  # `descend` does better.
                 mended = _mended(start, failure) if attempt < tries else None
                 if mended is None:
                     raise

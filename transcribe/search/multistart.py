@@ -85,7 +85,12 @@ def _start(
         return [Search(transcription, first).optimum()]
     schedule = first_schedule(transcription.plant)
     start = Starts(transcription.plant, schedule).drawn(seed, index)
-    return [transcription.rough(schedule, start, NEAR)]
+    try:
+        return [transcription.rough(schedule, start, NEAR)]
+    except NoSolution:
+        if transcription.plant.equations.boundary.constrains_end:
+            raise
+    return [transcription.descend(schedule, start)]
 
 
 def _jumps(seed: int, transcription: Transcription, leader: Iterate) -> list[Iterate]:

@@ -60,6 +60,7 @@ class Search:
             "solving": self._from_the_guess,
             "trying longer horizons": self._with_the_final_time_held,
             "keeping the short horizon": self._collapsed_after_all,
+            "following true trajectories": self._by_descent,
             "loosening the ends": self._with_the_ends_loosened,
             "aiming for the target": self._target_first,
             "trying other starts": self._from_other_starts,
@@ -140,6 +141,10 @@ class Search:
         if collapsed := self.collapsed:
             yield lambda: collapsed
             self.collapsed = None
+
+    def _by_descent(self) -> Iterator[Attempt]:
+        if not self.plant.equations.boundary.constrains_end:
+            yield partial(self.transcription.descend, self.schedule, self.first)
 
     def _with_the_ends_loosened(self) -> Iterator[Attempt]:
         if not self.plant.equations.boundary.constrains_end:
