@@ -75,7 +75,7 @@ class Transcription:
         return self._explored(_sketched(self.stages(schedule), start), setting, room)
 
     def descend(self, schedule: Schedule, start: Iterate) -> Iterate:
-        """The same by way of true trajectories, which is slower and surer where there is no target."""
+        """The same by way of true trajectories, which is surer where there is no target."""
         stages = self.stages(self.plant.coarsened(schedule, FINER_INTERVALS))
         return self._explored(_placed(stages, descended(stages, start), ROUGH), NEAR, 0.0)
 
