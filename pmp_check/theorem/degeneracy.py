@@ -9,13 +9,15 @@ from transcribe.numerics.polyhedra import pressures, unit_rows
 
 from ..motion.trajectory import ACCURACY, Trajectory
 from .conditions import face_pressures
-from .fit import Fit
+from .fit import REDUNDANT, Fit
 from .multipliers import Multipliers
 
 # Scaled quantities under this are zero, for the purpose of a rank or a sign.
 NEGLIGIBLE = 1e-6
 # A direction that keeps this share of itself in a damped step is tried as an abnormal multiplier.
 NEARLY_NULL = 1e-3
+# One that keeps less than this is no spare multiplier, however hard it presses on the faces.
+NOT_NULL = 1e-8
 # How far, in units, controls and ends are moved to see whether a loss of rank is there everywhere.
 ELSEWHERE = 0.1
 
@@ -24,11 +26,26 @@ def spare_multipliers(fit: Fit, multipliers: Multipliers, tolerance: float) -> l
     """Directions in which the multipliers can move and still satisfy Theorem 1."""
     slack = fit.touching & (face_pressures(multipliers) <= tolerance)
     idle = np.where(fit.scaled_forces(multipliers) <= tolerance, fit.one_sided, False)
-    p, forces = fit.null_space(fit.touching)
+    p, forces = fit.null_space(fit.touching, NOT_NULL)
+    free = np.array([_changes_no_condition(fit, *each) for each in zip(p, forces)], dtype=bool)
+    p, forces = p[free], forces[free]
     return [
         fit.multipliers(fit.trial(np.tensordot(d, p, 1), d @ forces, 0.0), 0.0)
         for d in _rays(fit, p, forces, slack, idle)
     ]
+
+
+def _changes_no_condition(fit: Fit, p: Array, forces: Array) -> bool:
+    """Whether the faces that are touched take up all that this direction adds to the conditions.
+
+    The share that a damped step keeps cannot tell, since their pressures are damped too.
+    """
+    layout, residuals = fit.trajectory.stages.layout, fit.trial(p, forces, 0.0).residuals
+    normals = (fit.normals * fit.touching[..., None]).mT
+    by_stage = layout.by_stage(residuals)[..., None]
+    left = by_stage - normals @ (np.linalg.pinv(normals) @ by_stage)
+    misfit = (np.sum(left**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
+    return bool(misfit <= REDUNDANT**2 * (forces @ forces))
 
 
 def abnormal_multipliers(fit: Fit, tolerance: float) -> Iterator[Multipliers]:
