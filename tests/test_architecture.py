@@ -31,7 +31,7 @@ LAYERS = {
     "transcribe.solution": ["transcribe.stages"],
     "transcribe.formats": ["transcribe.solution", "transcribe.examples"],
     "transcribe.direct": ["transcribe.stages"],
-    "transcribe.search": ["transcribe.direct", "transcribe.solution", "transcribe.parallel"],
+    "transcribe.search": ["transcribe.direct", "transcribe.formats", "transcribe.parallel"],
     "transcribe": ["transcribe.search", "transcribe.formats", "transcribe.lazy"],
     "pmp_check.sheet": [],
     "pmp_check.report": ["pmp_check.sheet", "transcribe.model"],

@@ -18,7 +18,7 @@ from ..model.values import deadline
 from ..solution import Solution
 from ..stages.plant import Plant, plant_of
 from .failure import check_fixed_ends
-from .guesses import Guess, start_from
+from .guesses import Guess, is_by_name, start_from
 from .multistart import local_optima
 from .strategies import Search, finished, first_schedule
 
@@ -35,7 +35,8 @@ def solve(
     """Solve `problem` by direct transcription.
 
     Args:
-        guess: an earlier solution, on any grid, or a guess by name as `Problem` takes it.
+        guess: an earlier solution, on any grid; an array of controls (K, m); or a guess by name
+            as `Problem` takes it.
         starts, seed, executor: with more than one start, the best of `local_optima`.
         time_limit: in seconds.
 
@@ -68,7 +69,7 @@ class Solver:
     ) -> Solution:
         """Solve `self.problem` with these changes, starting from `guess` or the last solution."""
         changes = {"initial": initial, "parameters": parameters, "before": before}
-        changes["guess"] = None if isinstance(guess, Solution) else guess
+        changes["guess"] = guess if is_by_name(guess) else None
         changes = {key: value for key, value in changes.items() if value is not None}
         problem, plant = self.problem, self._plant
         if changes:
@@ -79,8 +80,7 @@ class Solver:
             check_fixed_ends(plant, first_schedule(plant))
             found = self._resumed(transcription) if guess is None else None
             if found is None:
-                start = start_from(plant, guess) if isinstance(guess, Solution) else None
-                found = Search(transcription, start).optimum()
+                found = Search(transcription, start_from(problem, plant, guess)).optimum()
         self._last = found
         return Solution.of_path(problem, found.path, "direct", found.abnormal)
 
