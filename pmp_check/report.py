@@ -2,19 +2,23 @@
 
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 from transcribe.model.problem import Problem
 from transcribe.model.values import frozen
 from transcribe.numerics import Array
 from transcribe.solution import Contact, Solution
 
+from .contact_table import contact_table
+from .deferred import Deferred
 from .sheet import Sheet
 
 EXTREMAL, ABNORMAL, NOT_EXTREMAL = "extremal", "abnormal", "not_extremal"
 INFEASIBLE, INCONCLUSIVE = "infeasible", "inconclusive"
 GLOBAL, LOCAL, SADDLE, UNKNOWN = "global", "local", "saddle", "unknown"
+# How the notes start that say why a candidate fails.
+LIKELY_CAUSE = "Likely cause: "
 
 _ARRAYS = (
     "times",
@@ -49,6 +53,20 @@ class Condition:
         return self.residual <= self.tolerance
 
 
+class Distance(NamedTuple):
+    """How far a candidate is from the exact extremal near it.
+
+    Attributes:
+        control: the largest difference in a control, in the user's units.
+        interval: where that is. Both are None where the extremal is not isolated.
+        cost: the candidate's true cost less the extremal's; None where the first is unknown.
+    """
+
+    control: float | None
+    interval: int | None
+    cost: float | None
+
+
 class Conditions(Mapping[str, Condition]):
     """A mapping that cannot be changed, and pickles."""
 
@@ -77,8 +95,9 @@ class Report:
         cause: why, in words.
         conditions: each condition that applies, by name.
         optimality: global, local, saddle or unknown.
-        cost: the candidate's true cost; None where it has no trajectory.
-        cost_gap: the optimum is at most this much better; None unless the problem is convex.
+        cost: what the controls cost on the true plant; None where the trajectory is lost, or
+            instability hides it.
+        cost_gap: the optimum is within this of `cost`; None unless the problem is convex.
         p0, psi, costates: the multipliers that fit best; None for an infeasible candidate.
         multipliers_unique: whether no others would do; None unless the verdict is extremal.
         times, controls, states: the trajectory that was judged.
@@ -86,9 +105,13 @@ class Report:
         residuals: (K, m), the averaged-gradient residual of each control on each interval.
         descent: at a saddle, a change (K, n + m) of each interval's first state and control along
             which the cost falls.
-        notes: whatever else the reader should know.
+        notes: the likely causes of a failure, and whatever else the reader should know.
         contacts: where constraints bind, with the multipliers that fit best.
         nearest: the exact extremal near the candidate, or None.
+        distance: how far the candidate is from that, or None.
+        passes_at: the least power of ten that the candidate passes as a tolerance; None above 1e-2.
+
+    The last three, and the notes of a failure, may be worked out only when they are first read.
     """
 
     verdict: str
@@ -108,9 +131,12 @@ class Report:
     averaged_gradient: Array | None = None
     residuals: Array | None = None
     descent: Array | None = None
-    notes: tuple[str, ...] = field(default=())
+    notes: Deferred[tuple[str, ...]] = Deferred(())  # noqa: RUF009
     contacts: tuple[Contact, ...] = ()
-    nearest: Solution | None = None
+    nearest: Deferred[Solution | None] = Deferred(None)  # noqa: RUF009
+    distance: Deferred[Distance | None] = Deferred(None)  # noqa: RUF009
+    passes_at: Deferred[float | None] = Deferred(None)  # noqa: RUF009
+    _opening: Deferred[tuple[tuple[str, str], ...]] = Deferred(())  # noqa: RUF009
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", Conditions(self.conditions))
@@ -120,7 +146,7 @@ class Report:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle would hand back writable arrays.
-        return type(self), tuple(getattr(self, item.name) for item in fields(self))
+        return type(self), tuple(vars(self)[item.name] for item in fields(self))
 
     @property
     def passed(self) -> bool:
@@ -139,6 +165,8 @@ class Report:
             **{key: getattr(self, key) for key in keys},
             **{key: None if array is None else array.tolist() for key, array in arrays.items()},
             "final_time": float(self.times[-1]),
+            "passes_at": self.passes_at,
+            "distance": None if self.distance is None else self.distance._asdict(),
             "conditions": {
                 name: {key: getattr(c, key) for key in parts} for name, c in self.conditions.items()
             },
@@ -148,7 +176,7 @@ class Report:
 
     def _sheet(self) -> Sheet:
         facts = [("verdict", self.verdict), ("optimality", self.optimality)]
-        if self.cost is not None:
+        if self.cost is not None and not self._opening:
             gap = "" if self.cost_gap is None else f", within {self.cost_gap:.2g} of the optimum"
             facts.append(("cost", f"{self.cost:.12g}{' (maximised)' * self.problem.maximize}{gap}"))
         rows = [
@@ -164,8 +192,18 @@ class Report:
             )
             for name, c in self.conditions.items()
         ]
+        causes = [note for note in self.notes if note.startswith(LIKELY_CAUSE)]
+        opening = [("likely cause", cause.removeprefix(LIKELY_CAUSE)) for cause in causes]
+        contacts = None
+        if self.contacts:
+            contacts = contact_table(self.contacts, self.times, self.problem.maximize, self.passed)
         return Sheet(
-            facts, ("condition", "residual", "tolerance", ""), rows, [self.cause, *self.notes]
+            facts,
+            ("condition", "residual", "tolerance", ""),
+            rows,
+            [self.cause, *(note for note in self.notes if note not in causes)],
+            [*self._opening, *opening],
+            contacts,
         )
 
     def __repr__(self) -> str:

@@ -11,31 +11,42 @@ WIDTH = 88
 GAP = 2
 
 
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+
+
 class Sheet(NamedTuple):
-    """Named facts, a table, and sentences. Any of them may be empty."""
+    """Named facts, a table, and sentences. Any of them may be empty. An `opening` of more facts
+    comes before all that, and a `second` table after the first."""
 
     facts: Sequence[tuple[str, str]]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     sentences: Sequence[str]
+    opening: Sequence[tuple[str, str]] = ()
+    second: Table | None = None
 
     def text(self) -> str:
-        from rich.console import Console  # Imported here, since a solve has no need of it.
-        from rich.table import Column, Table
+        import rich.table  # Imported here, since a solve has no need of it.
+        from rich.console import Console
 
-        # Whatever is too long goes on in the next line. Cut short, two names could look the same.
-        parts: list[Table | str] = []
-        if self.facts:
-            facts = Table.grid(Column(overflow="fold"), Column(overflow="fold"), padding=(0, GAP))
-            for fact in self.facts:
-                facts.add_row(*fact)
-            parts.append(facts)
-        for block in self._blocks():
-            columns = [Column(self.header[i], overflow="fold") for i in block]
-            table = Table(*columns, box=None, pad_edge=False)
-            for row in self.rows:
-                table.add_row(*(row[i] for i in block))
-            parts.append(table)
+        def columns(*headings: str) -> list[rich.table.Column]:
+            # What is too long goes on in the next line. Cut short, two names could look the same.
+            return [rich.table.Column(heading, overflow="fold") for heading in headings]
+
+        parts: list[rich.table.Table | str] = []
+        for facts in filter(None, (self.opening, self.facts)):
+            parts.append(grid := rich.table.Table.grid(*columns("", ""), padding=(0, GAP)))
+            for fact in facts:
+                grid.add_row(*fact)
+        for header, rows, caption in self._tables():
+            parts.append(table := rich.table.Table(*columns(*header), box=None, pad_edge=False))
+            for row in rows:
+                table.add_row(*row)
+            if caption:
+                parts.append(caption)
         parts.append("\n".join(filter(None, self.sentences)))
         buffer = io.StringIO()
         console = Console(
@@ -50,6 +61,13 @@ class Sheet(NamedTuple):
             console.print(part)
             console.print()
         return "\n".join(line.rstrip() for line in buffer.getvalue().strip().splitlines())
+
+    def _tables(self) -> list[Table]:
+        tables = [
+            Table([self.header[i] for i in block], [[row[i] for i in block] for row in self.rows])
+            for block in self._blocks()
+        ]
+        return [*tables, self.second] if self.second else tables
 
     def _blocks(self) -> list[list[int]]:
         """The columns of the table, in groups that fit the width. Each starts with the first."""
@@ -70,9 +88,18 @@ class Sheet(NamedTuple):
                 "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
             )
 
-        facts = "".join(
-            f"<b>{html.escape(key)}</b> {html.escape(value)}<br>" for key, value in self.facts
-        )
-        table = line(self.header, "th") + "".join(line(row, "td") for row in self.rows)
-        sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self.sentences)
-        return f"<p>{facts}</p><table>{table}</table>{sentences}"
+        def named(facts: Sequence[tuple[str, str]]) -> str:
+            lines = (f"<b>{html.escape(key)}</b> {html.escape(value)}<br>" for key, value in facts)
+            return f"<p>{''.join(lines)}</p>"
+
+        def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+            return f"<table>{line(header, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"
+
+        parts = [named(self.opening)] if self.opening else []
+        parts += [named(self.facts), table(self.header, self.rows)]
+        sentences = list(self.sentences)
+        if self.second:
+            parts.append(table(self.second.header, self.second.rows))
+            sentences.insert(0, self.second.caption)
+        parts += [f"<p>{html.escape(sentence)}</p>" for sentence in sentences if sentence]
+        return "".join(parts)

@@ -8,15 +8,13 @@ from ..motion.smoothness import rests_on_switch
 from ..motion.trajectory import Trajectory
 from ..optimality.convexity import is_convex
 from ..optimality.second_order import SecondVariation
-from ..report import GLOBAL, INCONCLUSIVE, INFEASIBLE, LOCAL, SADDLE, UNKNOWN, Condition
+from ..report import GLOBAL, INFEASIBLE, LOCAL, SADDLE, UNKNOWN, Condition, Distance
 from ..theorem import conditions as theorem
 from ..theorem import degeneracy
+from ..theorem.feasibility import worst_entry
 from ..theorem.fit import Fit
+from .amplification import unamplified
 from .finding import Finding
-
-# Residuals within the tolerance should leave the controls and the cost within about the tolerance
-# of the exact extremal's. Where both are this many times further off, they certify nothing.
-HIDDEN = 10.0
 
 _OPTIMALITY = {
     GLOBAL: "The problem is convex, so this is a global optimum.",
@@ -53,33 +51,22 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
         elif descent := variation.descent(spare):
             is_sure = degeneracy.tangents_are_feasible(fit, tolerance)
             optimality = SADDLE if is_sure and not trajectory.grazes(tolerance) else UNKNOWN
-    change = variation.gain * trajectory.sizes.cost_unit
-    far = variation.control_step > HIDDEN * tolerance
-    if optimality != SADDLE and far and is_material(trajectory, change, tolerance):
-        return amplified(finding, change)
     cause = f"{finding.cause} {_OPTIMALITY[optimality]}"
-    return replace(
-        finding,
-        cause=cause,
-        optimality=optimality,
-        descent=descent if optimality == SADDLE else None,
-    )
+    finding = replace(finding, cause=cause, optimality=optimality)
+    if optimality == SADDLE:
+        return replace(finding, descent=descent)
+    # A tighter tolerance must still count each face that bears a force as touched.
+    distances = np.append(trajectory.face_distances, trajectory.end_distances)
+    needs = max(finding.worst, distances[variation.pressed].max(initial=0))
+    finding = replace(finding, step=_step(variation), needs=needs)
+    return unamplified(finding, variation, tolerance)
 
 
-def is_material(trajectory: Trajectory, change: float, tolerance: float) -> bool:
-    """Whether a change of the cost is more than residuals within the tolerance should hide."""
-    rounding = 10 * np.finfo(float).eps * trajectory.sizes.cost_unit
-    return bool(change > HIDDEN * tolerance * trajectory.cost_at_stake + rounding)
-
-
-def amplified(finding: Finding, change: float) -> Finding:
-    cause = (
-        "Each condition holds to the tolerance, but this problem amplifies residuals: the exact "
-        "extremal has "
-        f"other controls, and a cost about {change:.3g} away. Use a tighter tolerance to see where "
-        "they differ."
-    )
-    return replace(finding, verdict=INCONCLUSIVE, cause=cause, optimality=UNKNOWN, unique=None)
+def _step(variation: SecondVariation) -> Distance:
+    plant = variation.multipliers.trajectory.plant
+    moves = np.abs(variation.control_changes[:, : plant.m])
+    k, j = worst_entry(moves)
+    return Distance(float(moves[k, j]), k, -plant.equations.sign * variation.cost_change + 0.0)
 
 
 def _may_add_interval(trajectory: Trajectory, tolerance: float) -> bool:

@@ -9,19 +9,13 @@ from transcribe.errors import InputError
 from transcribe.model.candidate import Candidate
 from transcribe.model.grid import Grid, Schedule
 from transcribe.model.guess import plain_guess
-from transcribe.numerics import Array, finite
-from transcribe.numerics.banded import propagated
+from transcribe.numerics import Array
 from transcribe.stages.plant import Plant
 from transcribe.stages.stages import Stages
 
-from ..motion.sizes import measure_sizes
-from ..motion.trajectory import ACCURACY, Trajectory
-from .free_values import REPLAY_TOLERANCE, Search
-
-# The relative error that one interval of a replay adds to its increment.
-STEP_ERROR = 1e-13
-# A replay is done again in its own sizes where the estimated units were this many times too large.
-TOO_COARSE = 100.0
+from ..motion.replay import replayed
+from ..motion.trajectory import ACCURACY
+from .free_values import Search
 
 
 class Completed(NamedTuple):
@@ -57,7 +51,7 @@ def completions(plant: Plant, candidate: Candidate) -> Iterator[Completed]:
     search = Search(stages, controls, start, free, (lower, upper))
     for first in search.optima() if chosen else [start]:
         if candidate.states is None:
-            states = _replayed(stages, first, controls)
+            states = replayed(stages, first, controls)
         else:
             states = _with_states(stages, x + (first - x[0]), controls, candidate.states)
         yield Completed(schedule, states, controls, chosen)
@@ -88,25 +82,3 @@ def _final_time(schedule: Schedule, times: Array | None) -> float | None:
     if times is None or not schedule.moving[len(times) - 1]:
         return None
     return float(times[-1] / schedule.moving[len(times) - 1])
-
-
-def _replayed(stages: Stages, start: Array, controls: Array) -> Array:
-    prior, nx = stages.plant.prior, stages.plant.nx
-    states = stages.replay(start, controls, prior, REPLAY_TOLERANCE)
-    if not np.isfinite(states).all():
-        return states
-    scale = measure_sizes(stages, states, controls).scale
-    if (TOO_COARSE * scale.z[:nx] > prior.z[:nx]).all():
-        return states
-    return stages.replay(start, controls, scale, REPLAY_TOLERANCE)
-
-
-def replay_error(trajectory: Trajectory) -> float:
-    """How far, in sizes, the plant may have amplified the rounding in a replay."""
-    nx, eps = trajectory.plant.nx, np.finfo(float).eps
-    jacobian = finite(trajectory.jacobian[:, :nx])
-    noise = STEP_ERROR * np.abs(trajectory.increments[:, :nx]) + eps * np.abs(trajectory.x[1:])
-    noise += STEP_ERROR * np.einsum("kij,kj->ki", np.abs(jacobian[..., nx:]), np.abs(trajectory.u))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (*noise.shape, 3))
-    errors = np.abs(propagated(jacobian[..., :nx], noise[..., None] * signs)).max(axis=(0, 2))
-    return float(np.nan_to_num(errors / trajectory.state_unit, nan=np.inf).max())

@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 from transcribe.numerics import Array
 
-from ..report import UNKNOWN, Condition
+from ..report import EXTREMAL, SADDLE, UNKNOWN, Condition, Distance
 from ..theorem.multipliers import Multipliers
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """`gain` is how much a Newton step would move the cost, in its unit."""
+    """Of an extremal, `gain` is how much a Newton step would move the cost, in its unit, and `step`
+    is that step where it can be believed. `needs` is the least tolerance that it passes."""
 
     verdict: str
     cause: str
@@ -19,8 +20,14 @@ class Finding:
     optimality: str = UNKNOWN
     unique: bool | None = None
     gain: float = 0.0
+    step: Distance | None = None
+    needs: float = 0.0
     descent: tuple[Array, Array] | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def passed(self) -> bool:
+        return self.verdict == EXTREMAL and self.optimality != SADDLE
 
     @property
     def worst(self) -> float:

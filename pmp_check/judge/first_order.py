@@ -8,7 +8,6 @@ from transcribe.numerics import Array
 
 from ..motion.smoothness import kink_met
 from ..motion.trajectory import Trajectory
-from ..optimality.second_order import SecondVariation
 from ..report import (
     ABNORMAL,
     EXTREMAL,
@@ -158,7 +157,7 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
 
 
 def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
-    """Least squares spreads a misfit over all conditions and intervals. Trace it to its source."""
+    """Least squares spreads a misfit over all conditions. Trace it to its source."""
     suspects = ["final_time", "sampling_times"]
     # With very few controls, free costates at the ends could explain anything.
     if trajectory.u.size > 2 * trajectory.plant.n:
@@ -168,13 +167,7 @@ def _blamed(trajectory: Trajectory, best: Finding, tolerance: float) -> Finding:
             found = _measured(Fit(trajectory, tolerance, weights={name: FAINT}).normal(), tolerance)
             if found.failing <= {name}:
                 return found
-    if best.conditions["averaged_gradient"].holds or not best.multipliers:
-        return best
-    errors = SecondVariation(best.multipliers, tolerance).control_errors()
-    condition = theorem.averaged_gradient(best.multipliers, tolerance, errors)
-    return replace(
-        best, cause=condition.cause, conditions=best.conditions | {"averaged_gradient": condition}
-    )
+    return best
 
 
 def _with_supplied(fit: Fit, given: Supplied, tolerance: float) -> Finding:

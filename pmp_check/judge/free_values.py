@@ -8,14 +8,16 @@ from transcribe.numerics import Array, finite
 from transcribe.numerics.banded import propagated
 from transcribe.stages.stages import Expansion, Stages
 
+from ..motion.replay import REPLAY_TOLERANCE
+
 # Ends that miss S by less than this, in units, meet it.
 MET = 1e-8
 # Where the searches start: in units from the guess, or in halves of the range where that is less.
 SHIFTS = (0.0, 0.6, -0.6, 0.95, -0.95)
 # Results closer than this, in units, are the same.
 SAME = 1e-5
-# The tolerance of a replay, and the accuracy of the derivatives along it.
-REPLAY_TOLERANCE, SLOPE_ACCURACY = 1e-12, 1e-10
+# The accuracy of the derivatives along a replay.
+SLOPE_ACCURACY = 1e-10
 # Stands for an infinite cost or miss, which SciPy's optimisers do not take.
 LOST = 1e30
 

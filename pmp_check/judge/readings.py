@@ -8,25 +8,22 @@ import numpy as np
 from transcribe.model.candidate import Candidate
 from transcribe.model.grid import Schedule
 from transcribe.numerics import Array
+from transcribe.stages.path import Path
 from transcribe.stages.plant import Plant
 from transcribe.stages.stages import Stages
 
-from ..motion.sizes import relative
+from ..motion.replay import replay_error
 from ..motion.trajectory import Trajectory
-from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, NOT_EXTREMAL, SADDLE, Condition
+from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, Condition
 from ..theorem.feasibility import lost
 from ..theorem.supplied import Supplied
-from .completion import Completed, completions, replay_error
+from .completion import Completed, completions
 from .finding import Finding
 from .first_order import judge
 from .noise import without_noise
 
 # A replay whose own error is over this share of the tolerance cannot fail a candidate.
 REPLAY_SHARE = 0.1
-# Rounding to few digits can explain a residual up to this many times its own relative size.
-ROUNDING_FACTOR = 10.0
-# A looser tolerance than this is not suggested, since a pass would then say little.
-LOOSEST = 1e-2
 
 _UNSTABLE = (
     "The plant is unstable: replaying the controls from q(0) amplifies rounding beyond the "
@@ -35,11 +32,11 @@ _UNSTABLE = (
 
 
 class Examined(NamedTuple):
-    """A finding, with the times and the states (K+1, nx) judged. A lost `trajectory` is None."""
+    """A finding, with the path that was judged. A lost `trajectory` is None."""
 
     finding: Finding
-    times: Array
-    states: Array
+    schedule: Schedule
+    path: Path
     trajectory: Trajectory | None
 
 
@@ -58,9 +55,7 @@ def examine(
             tidied.finding.notes.append(
                 "Negligible noise, about zero or beyond a bound, was removed first."
             )
-            return tidied
-    if result.finding.verdict in (INFEASIBLE, NOT_EXTREMAL):
-        result.finding.notes.extend(_rounding_note(trajectory, candidate, result.finding))
+            return tidied._replace(finding=replace(tidied.finding, step=None))
     return result
 
 
@@ -69,7 +64,7 @@ def _best(plant: Plant, candidate: Candidate, tolerance: float, given: Supplied 
     results = []
     for completed in completions(plant, candidate):
         results.append(result := _examine(plant, candidate, completed, tolerance, given))
-        if result.finding.verdict == EXTREMAL and result.finding.optimality != SADDLE:
+        if result.finding.passed:
             return result
     return min(results, key=lambda result: result.trajectory.cost if result.trajectory else np.inf)
 
@@ -110,7 +105,7 @@ def _examine(
             + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen)
             + "."
         )
-    return Examined(finding, times, states, trajectory)
+    return Examined(finding, schedule, Path(times, states, controls), trajectory)
 
 
 def _before(
@@ -119,23 +114,3 @@ def _before(
     """The first k intervals."""
     part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
     return Trajectory(plant, part, states[: k + 1], controls[:k]) if k and not plant.timed else None
-
-
-def _rounding_note(trajectory: Trajectory, candidate: Candidate, finding: Finding) -> list[str]:
-    n = trajectory.plant.n
-    explained = candidate.time_rounding / trajectory.times[-1] * trajectory.plant.timed
-    if candidate.control_rounding is not None:
-        spread = max(1.0, float(np.max(trajectory.sizes.reach / trajectory.state_unit)))
-        explained += spread * np.max(
-            candidate.control_rounding / trajectory.control_unit[: trajectory.plant.m]
-        )
-    if candidate.state_rounding is not None:
-        explained += relative(candidate.state_rounding, trajectory.state_unit[:n]).max()
-    worst = finding.worst
-    if not worst <= min(ROUNDING_FACTOR * explained, LOOSEST):
-        return []
-    suggestion = min(10.0 ** np.ceil(np.log10(max(worst, explained))), LOOSEST)
-    return [
-        "The file's few digits alone can explain this miss. Save more digits, or use a tolerance "
-        f"of {suggestion:.0e} (--tol)."
-    ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from transcribe import clock
 from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate, read_candidate
 from transcribe.model.candidate import Candidate
@@ -17,16 +18,22 @@ from transcribe.solution import Solution
 from transcribe.stages.contacts import contacts
 from transcribe.stages.plant import plant_of
 
-from ..optimality.convexity import is_convex, is_hamiltonian_concave
-from ..optimality.cost_gap import cost_gap
-from ..report import EXTREMAL, INFEASIBLE, Report
-from ..theorem.conditions import ascent
+from ..deferred import Later
+from ..diagnosis.case import Judged
+from ..motion.replay import TRUSTED, replay_error, true_cost
+from ..motion.trajectory import Trajectory
+from ..optimality.convexity import is_hamiltonian_concave
+from ..optimality.nearest import seed_of
+from ..report import EXTREMAL, NOT_EXTREMAL, Report
+from ..theorem.conditions import ascent, averaged_gradient
 from ..theorem.degeneracy import submersive
-from ..theorem.supplied import supplied
-from .claims import amplified, is_material
-from .readings import Examined, examine
+from ..theorem.supplied import Supplied, supplied
+from .decision import TOLERANCE as TOLERANCE
+from .decision import Decision, decide, least_power
+from .finding import Finding
+from .inquiry import Inquiry
+from .readings import Examined
 
-TOLERANCE = 1e-6
 # A state that moves this many times its estimated unit has run away.
 RUNAWAY = 1e6
 
@@ -63,27 +70,8 @@ def verify(
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
     with np.errstate(all="ignore"):
-        examined = examine(plant_of(stated), judged, tolerance, given)
-        trajectory, finding, gap = examined.trajectory, examined.finding, None
-        if (
-            trajectory
-            and finding.verdict != INFEASIBLE
-            and finding.multipliers
-            and is_convex(stated)
-        ):
-            gap = cost_gap(
-                finding.multipliers,
-                finding.worst if finding.verdict == EXTREMAL else np.inf,
-                finding.gain,
-            )
-        if (
-            trajectory
-            and gap
-            and finding.verdict == EXTREMAL
-            and is_material(trajectory, gap.distance - gap.doubt, tolerance)
-        ):
-            examined = examined._replace(finding=amplified(finding, gap.distance))
-        return replace(_report(problem, judged, examined), cost_gap=sum(gap) if gap else None)
+        decision = decide(plant_of(stated), judged, tolerance, given)
+        return _report(problem, judged, held, given, tolerance, decision)
 
 
 def relative_tolerance(tol: Any) -> float:
@@ -112,38 +100,108 @@ def _candidate(problem: Problem, candidate: Any, states: Any, times: Any, held: 
     )
 
 
-def _report(problem: Problem, candidate: Candidate, examined: Examined) -> Report:
-    finding, times, states, trajectory = examined
-    stated, multipliers = equations(problem), finding.multipliers
-    known = trajectory is not None and np.isfinite(trajectory.cost)
-    report = Report(
+def _report(
+    problem: Problem,
+    candidate: Candidate,
+    held: str,
+    given: Supplied | None,
+    tolerance: float,
+    decision: Decision,
+) -> Report:
+    (finding, schedule, path, trajectory), stated = decision.examined, equations(problem)
+    least = _cost(candidate, decision.examined, tolerance)
+    cost = None if least is None else stated.sign * least + 0.0
+    gap = decision.gap.to(least) if decision.gap and least is not None else None
+    seed = seed_of(finding.multipliers) if finding.multipliers else path
+    judged = Judged(problem, candidate, held, tolerance, finding.passed, schedule, seed, cost, gap)
+    remarks = [*finding.notes, *_notes(problem, decision.examined)]
+    if candidate.reading:
+        remarks.append(candidate.reading)
+    inquiry = Inquiry(judged, given, tuple(remarks))
+    if finding.verdict == NOT_EXTREMAL and not given:
+        finding = _blamed(finding, inquiry)
+    return Report(
         finding.verdict,
         finding.cause,
         finding.conditions,
         problem,
-        times,
+        path.times,
         candidate.controls,
-        states[:, : stated.n],
+        path.x[:, : stated.n],
         finding.optimality,
-        stated.sign * trajectory.cost + 0.0 if trajectory and known else None,
+        cost,
+        gap,
         multipliers_unique=finding.unique,
-        notes=(*finding.notes, *_notes(problem, examined)),
+        nearest=Later(inquiry.nearest),
+        **_of_multipliers(stated, finding),
+        **_of_distance(finding, trajectory, inquiry),
     )
-    if candidate.reading:
-        report = replace(report, notes=(*report.notes, candidate.reading))
-    if multipliers is None:
-        return report
-    return replace(
-        report,
-        p0=multipliers.p0,
-        psi=multipliers.psi[multipliers.trajectory.stages.ends.added :],
-        costates=multipliers.costates,
-        contacts=contacts(stated, multipliers.pushes),
-        averaged_gradient=multipliers.gradient_over_holds,
-        residuals=np.abs(ascent(multipliers)[0][:, : stated.m]),
-        descent=finding.descent
-        and np.hstack([finding.descent[0][:-1, : stated.n], finding.descent[1][:, : stated.m]]),
-    )
+
+
+def _cost(candidate: Candidate, examined: Examined, tolerance: float) -> float | None:
+    """What the controls cost on the true plant, as a cost that is minimised."""
+    trajectory = examined.trajectory
+    if not trajectory:
+        return None
+    is_replay = candidate.states is None and examined.finding.verdict != EXTREMAL
+    if is_replay and replay_error(trajectory) > TRUSTED:
+        return None
+    return true_cost(trajectory, tolerance)
+
+
+def _blamed(finding: Finding, inquiry: Inquiry) -> Finding:
+    """One wrong control spoils the gradient everywhere. Name the one that is furthest off."""
+    named, multipliers = finding.conditions["averaged_gradient"], finding.multipliers
+    if named.holds or not multipliers:
+        return finding
+    try:
+        extremal = inquiry.shot
+    except clock.OutOfTime:  # The verdict has been reached, and is kept.
+        return finding
+    controls = multipliers.trajectory.u
+    if not extremal or len(extremal.controls) != len(controls):
+        return finding
+    condition = averaged_gradient(multipliers, named.tolerance, extremal.errors(controls))
+    conditions = finding.conditions | {"averaged_gradient": condition}
+    return replace(finding, cause=condition.cause, conditions=conditions)
+
+
+def _of_multipliers(stated: Equations, finding: Finding) -> dict[str, Any]:
+    if not (multipliers := finding.multipliers):
+        return {}
+    descent = None
+    if finding.descent:
+        states, controls = finding.descent
+        descent = np.hstack([states[:-1, : stated.n], controls[:, : stated.m]])
+    return {
+        "p0": multipliers.p0,
+        "psi": multipliers.psi[multipliers.trajectory.stages.ends.added :],
+        "costates": multipliers.costates,
+        "contacts": contacts(stated, multipliers.pushes),
+        "averaged_gradient": multipliers.gradient_over_holds,
+        "residuals": np.abs(ascent(multipliers)[0][:, : stated.m]),
+        "descent": descent,
+    }
+
+
+def _of_distance(
+    finding: Finding, trajectory: Trajectory | None, inquiry: Inquiry
+) -> dict[str, Any]:
+    """A candidate that passes is so near its extremal that the check's own Newton step tells the
+    distance. For any other, all this is left until it is read."""
+    found: dict[str, Any] = {
+        "distance": Later(inquiry.distance),
+        "passes_at": Later(inquiry.passes_at),
+        "notes": inquiry.remarks,
+    }
+    if not finding.passed:
+        return found | {"notes": Later(inquiry.notes), "_opening": Later(inquiry.opening)}
+    cost = inquiry.judged.cost
+    if finding.step and trajectory and cost is not None and finding.needs <= TOLERANCE:
+        unfollowed = cost - trajectory.plant.equations.sign * trajectory.cost
+        found["distance"] = finding.step._replace(cost=unfollowed + (finding.step.cost or 0.0))
+        found["passes_at"] = least_power(finding.needs)
+    return found
 
 
 def _notes(problem: Problem, examined: Examined) -> list[str]:
@@ -154,10 +212,10 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
             "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
         )
     if free := stated.boundary.unconstrained_start:
-        values = ", ".join(f"{stated.states[i]} = {examined.states[0, i]:.6g}" for i in free[:8])
+        values = ", ".join(f"{stated.states[i]} = {examined.path.x[0, i]:.6g}" for i in free[:8])
         notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
-    notes += _final_time_on_bound(stated, examined.times[-1], tolerance)
-    notes += _runaway(stated, examined.states)
+    notes += _final_time_on_bound(stated, examined.path.times[-1], tolerance)
+    notes += _runaway(stated, examined.path.x)
     if finding.verdict == EXTREMAL and tolerance > TOLERANCE:
         notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
     if finding.unique is False:

@@ -136,6 +136,12 @@ def _typical(values: Array) -> Array:
     return np.sort(np.abs(finite(values)), axis=0)[len(values) * 3 // 4]
 
 
+def control_ranges(controls: Array, unit: Array) -> Array:
+    """(m,): how far each control moves. One that is constant is measured by its `unit`."""
+    moved = np.ptp(controls, axis=0)
+    return np.where(moved > VANISHING * unit, np.maximum(moved, ROUNDED * unit), unit)
+
+
 def relative(miss: Array, size: Array | float) -> Array:
     """|miss| / size, which is 0 where there is no miss, and infinite where it is not a number."""
     ratio = np.where(miss == 0, 0.0, np.abs(miss) / size)

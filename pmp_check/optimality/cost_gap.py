@@ -1,4 +1,4 @@
-"""How much better than a candidate the optimum of a convex problem can be."""
+"""How far from a candidate's cost the optimum of a convex problem can be."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.numerics import finite
-from transcribe.stages.path import Forces, Path
 
 from ..shooting.newton import SHARP_ENOUGH, SOFTEST, dual_value
 from ..shooting.solver import cold_systems, seeded_system
 from ..shooting.system import System, Terms
 from ..theorem.multipliers import Multipliers
+from .nearest import seed_of
 
 # A candidate with residuals under this minimises the Lagrangian, to rounding.
 STATIONARY = 1e-9
@@ -20,14 +20,18 @@ ROUNDING = 1e-11
 
 
 class Gap(NamedTuple):
-    """The bound is the sum: the distance to a dual value, and the doubt in that value."""
+    """The least cost is `optimum`, to within the `doubt`."""
 
-    distance: float
+    optimum: float
     doubt: float
+
+    def to(self, cost: float) -> float:
+        """A bound on the distance from `cost`, which may be lower where a constraint is missed."""
+        return abs(cost - self.optimum) + self.doubt
 
 
 def cost_gap(multipliers: Multipliers, worst: float, gain: float) -> Gap | None:
-    """The candidate's cost less a value of the Lagrangian dual, which no feasible control can beat.
+    """A value of the Lagrangian dual, which no feasible control can beat.
 
     The Lagrangian is convex, so the dual function's value at given multipliers is the Lagrangian at
     any trajectory that is stationary for them. That is the candidate itself if it is an extremal to
@@ -42,22 +46,17 @@ def cost_gap(multipliers: Multipliers, worst: float, gain: float) -> Gap | None:
         slack += np.sum(finite(forces * (bounds - trajectory.expansion.rows)))
         slack -= (multipliers.p[1:] * trajectory.defects).sum()
         doubt = (ROUNDING + worst) * sizes.cost + 2 * gain * sizes.cost_unit
-        return Gap(max(float(slack), 0.0), float(doubt))
+        return Gap(trajectory.cost - float(slack), float(doubt))
     for system, start, smoothing in _starts(multipliers):
         if found := dual_value(system, start, smoothing):
             value, doubt = found
-            return Gap(max(trajectory.cost - value, 0.0), doubt + ROUNDING * system.scale.cost)
+            return Gap(value, doubt + ROUNDING * system.scale.cost)
     return None
 
 
 def _starts(multipliers: Multipliers) -> Iterator[tuple[System, Terms, float]]:
     """Where shooting may start, and with what smoothing: the nearest to the candidate first."""
-    trajectory = multipliers.trajectory
-    near = Path(trajectory.times, trajectory.x, trajectory.u)
-    if multipliers.p0:
-        on_omega = multipliers.row_forces[:, : trajectory.stages.omega.rows]
-        forces = Forces(multipliers.p, on_omega, multipliers.end_forces, multipliers.pushes)
-        near = near._replace(forces=forces)
+    trajectory, near = multipliers.trajectory, seed_of(multipliers)
     system, start = seeded_system(trajectory.stages, near)
     for smoothing in (0.0, SHARP_ENOUGH, SOFTEST):
         yield system, start, smoothing

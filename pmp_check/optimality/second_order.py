@@ -56,9 +56,8 @@ class SecondVariation:
         self._outward = np.append(stage_signs, end_signs / layout.intervals)
         bounds = np.where(self._outward > 0, scaled.upper[self._row], scaled.lower[self._row])
         lengths = np.append(row_lengths[:, stage_rows], end_lengths[end_rows])
-        self._room = (
-            np.maximum(np.sign(self._outward) * (bounds - scaled.values[self._row]), 0) / lengths
-        )
+        self._slack = np.sign(self._outward) * (bounds - scaled.values[self._row]) / lengths
+        self._room = np.maximum(self._slack, 0)
 
         self.touched = np.append(trajectory.face_distances, trajectory.end_distances) <= tolerance
         pinched = np.bincount(self._row, self.touched, layout.constraints)[self._row] > 1
@@ -82,19 +81,19 @@ class SecondVariation:
         )
         return self._scaled.in_units(multipliers.whole_hessian, corner)
 
-    def control_errors(self) -> Array:
-        """(K, m): how far, in units, a Newton step would move each control, ignoring Ω."""
-        step = self._stationary(self.firm, self._curvature, self._slope)
-        return np.abs(finite(step[self._layout.controls]))
-
     @cached_property
     def _newton(self) -> tuple[Array, float]:
         """The Newton step to the exact extremal, cut back to the faces and to one unit of control,
         and how much cost it moves, in cost units."""
         held, layout = self.firm, self._layout
-        jumps = -layout.split(self._scaled.values)[0]
+        misses = np.zeros(layout.constraints)
+        misses[layout.defects] = -layout.split(self._scaled.values)[0]
+        # Along an arc, a fit may press on probes that no trajectory could touch all at once.
+        probes = layout.rows[:, self.multipliers.trajectory.stages.omega.rows :]
+        onto = (held | (self._slack < 0)) & ~np.isin(self._row, probes)
+        misses[self._row[onto]] = finite(self._slack / self._outward)[onto]
         for _ in range(FACE_ROUNDS):
-            step = self._stationary(held, self._curvature, self._slope, jumps)
+            step = self._stationary(held, self._curvature, self._slope, misses * self._held(held))
             # Holding a near face that blocks the step leaves the other controls free to move.
             shares = np.where(held, 0, self._rates(step) / np.maximum(self._room, ON_FACE))
             blocking = (shares > 1) & (self._room < NEAR_FACE)
@@ -115,6 +114,18 @@ class SecondVariation:
     def control_step(self) -> float:
         """The largest change of a control in that step, in units."""
         return largest(self._newton[0][self._layout.controls])
+
+    @property
+    def control_changes(self) -> Array:
+        """(K, m): that step in the user's units."""
+        return self._scaled.scaling.trajectory(self._newton[0])[1]
+
+    @property
+    def cost_change(self) -> float:
+        """What that step adds to the cost, in the user's units."""
+        step = self._newton[0]
+        change = self._scaled.gradient @ step + self._bend(step, self._curvature) / 2
+        return float(finite(change)) * self._scaled.scaling.cost_unit
 
     def is_minimum(self) -> bool:
         """Whether the curvature is positive on every admissible variation, with room to spare."""
@@ -181,17 +192,17 @@ class SecondVariation:
         return held
 
     def _stationary(
-        self, faces: Array, curvature: Curvature, slope: Array, jumps: Array | float = 0.0
+        self, faces: Array, curvature: Curvature, slope: Array, misses: Array | float = 0.0
     ) -> Array:
-        """The admissible δ at which δ·(Hessian δ)/2 - slope·δ is stationary, where the states may
-        make `jumps` (K, nx) at the sampling times."""
+        """The admissible δ at which δ·(Hessian δ)/2 - slope·δ is stationary, where the constraints
+        that are held move by `misses`."""
         layout = self._layout
         damping, right = np.zeros((2, layout.constraints))
         damping[layout.rows], damping[layout.end_rows] = (
             FACE_DAMPING,
             END_DAMPING * layout.intervals,
         )
-        right[layout.defects] = jumps
+        right += misses
         stiffness = np.zeros(layout.variables)
         stiffness[layout.controls] = STIFFNESS
         factors = Factors(curvature, self._constraints, 1 - self._held(faces), damping, stiffness)

@@ -15,8 +15,16 @@ from transcribe.model.problem import Problem, equations
 from transcribe.solution import Solution
 
 from ..judge.verify import verify
-from ..report import EXTREMAL, GLOBAL, INFEASIBLE, NOT_EXTREMAL, SADDLE, UNKNOWN, Report
-from ..shooting.solver import shoot_from
+from ..report import (
+    EXTREMAL,
+    GLOBAL,
+    INCONCLUSIVE,
+    INFEASIBLE,
+    NOT_EXTREMAL,
+    SADDLE,
+    UNKNOWN,
+    Report,
+)
 
 # How many saddles in a row are left, and how far along the direction found, in units.
 RESTARTS = 5
@@ -65,9 +73,11 @@ def is_better(problem: Problem, a: Solution, b: Solution) -> bool:
 def _mended(problem: Problem, now: Settled, tol: float) -> Settled:
     """The checker measures in the solution's own sizes, which may be finer than the solver's units.
     Shooting takes its Newton steps in those sizes."""
-    if now.report.verdict not in (NOT_EXTREMAL, INFEASIBLE):
+    holds = all(condition.holds for condition in now.report.conditions.values())
+    is_amplified = now.report.verdict == INCONCLUSIVE and holds and now.report.p0 is not None
+    if now.report.verdict not in (NOT_EXTREMAL, INFEASIBLE) and not is_amplified:
         return now
-    if not (shot := attempt(shoot_from, problem, now.solution)):
+    if not (shot := now.report.nearest):
         return now
     report = verify(problem, shot, tol=tol)
     if report.verdict != EXTREMAL:

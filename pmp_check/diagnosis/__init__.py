@@ -1,0 +1,1 @@
+"""For a candidate that fails: how far off it is, and what is likely to have caused that."""

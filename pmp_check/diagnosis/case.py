@@ -1,0 +1,120 @@
+"""A candidate beside the true plant and the exact extremal."""
+
+import copy
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.model.candidate import Candidate
+from transcribe.model.grid import Schedule
+from transcribe.model.guess import plain_guess
+from transcribe.model.problem import Problem, equations
+from transcribe.numerics import Array, largest
+from transcribe.solution import Solution
+from transcribe.stages.path import Path
+from transcribe.stages.plant import plant_of
+
+from ..motion.replay import true_trajectory
+from ..motion.trajectory import Trajectory
+from ..optimality.nearest import Extremal, nearest_extremal
+from ..report import Distance
+from ..theorem.feasibility import dynamics
+
+# Controls within this share of their range of an extremal are close to it, and to no other.
+CLOSE = 1e-2
+# A cause explains a miss if it leaves no more than this share of it.
+EXPLAINED = 0.2
+
+
+class Judged(NamedTuple):
+    """What the check has found. `path` is the candidate with all that it left out, and has NaN
+    from where it is lost. `cost` is the true one, in the user's sign."""
+
+    problem: Problem
+    candidate: Candidate
+    held: str
+    tolerance: float
+    passed: bool
+    schedule: Schedule
+    path: Path
+    cost: float | None
+    cost_gap: float | None
+
+
+class Case:
+    """`extremal` is None until one is known, and `solution` is the same for a user."""
+
+    def __init__(self, judged: Judged) -> None:
+        self.judged, self.candidate, self.tolerance = judged, judged.candidate, judged.tolerance
+        self.plant = plant_of(equations(judged.problem))
+        self.controls, self.times = judged.candidate.controls, judged.path.times
+        self.extremal: Extremal | None = None
+        self.solution: Solution | None = None
+        self.distance: Distance | None = None
+        self.is_saddle = False
+
+    @cached_property
+    def given(self) -> Trajectory | None:
+        """The trajectory that was judged, unless it is lost."""
+        path = self.judged.path
+        if not np.isfinite(path.x).all():
+            return None
+        return Trajectory(self.plant, self.judged.schedule, path.x, path.u)
+
+    @cached_property
+    def true(self) -> Trajectory | None:
+        """What the controls do on the true plant, where that can be told."""
+        if self.judged.cost is None or not self.given:
+            return None
+        return true_trajectory(self.given, self.tolerance)
+
+    @cached_property
+    def drift(self) -> float:
+        """The residual of the dynamics, where the candidate has states that fail them. Else 0."""
+        if self.candidate.states is None or not self.given:
+            return 0.0
+        condition = dynamics(self.given, self.tolerance)
+        return 0.0 if condition.holds else condition.residual
+
+    @property
+    def error(self) -> float:
+        """The largest difference from the extremal's controls, as a share of their range."""
+        return largest(self.extremal.errors(self.controls)) if self.extremal else np.inf
+
+    def shoot(self) -> Extremal | None:
+        """The extremal whose controls are nearest, of those that the seeds lead to."""
+        best, least = None, np.inf
+        for seed in self._seeds():
+            if found := nearest_extremal(self.plant, seed):
+                error = largest(found.errors(self.controls))
+                if error < least:
+                    best, least = found, error
+            if least <= CLOSE:
+                break
+        return best
+
+    def _seeds(self) -> Iterator[Path]:
+        """The controls with their own states, with the true ones, and with the problem's guess,
+        which serves where an unstable plant has run away."""
+        path = self.judged.path
+        if np.isfinite(path.x).all():
+            yield path
+        if self.drift and self.true:
+            yield Path(path.times, self.true.x, path.u)
+        states = plain_guess(self.plant.equations, path.times)[0]
+        yield self.plant.path(path.times, states, self.controls)
+
+    def beside(self, extremal: Extremal, solution: Solution, is_saddle: bool) -> "Case":
+        case = copy.copy(self)
+        case.extremal, case.solution, case.is_saddle = extremal, solution, is_saddle
+        cost = None if self.judged.cost is None else self.plant.equations.sign * self.judged.cost
+        case.distance = extremal.distance(self.controls, cost)
+        return case
+
+    @property
+    def differences(self) -> Array:
+        """`Extremal.errors` in the user's units."""
+        assert self.extremal
+        return self.extremal.errors(self.controls) * self.extremal.ranges
