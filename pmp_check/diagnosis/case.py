@@ -22,21 +22,20 @@ from ..optimality.nearest import Extremal, nearest_extremal
 from ..report import Distance
 from ..theorem.feasibility import dynamics
 
-# Controls within this share of their range of an extremal are close to it, and to no other.
-CLOSE = 1e-2
 # A cause explains a miss if it leaves no more than this share of it.
 EXPLAINED = 0.2
 
 
 class Judged(NamedTuple):
     """What the check has found. `path` is the candidate with all that it left out, and has NaN
-    from where it is lost. `cost` is the true one, in the user's sign."""
+    from where it is lost. `residual` is the largest, and `cost` the true one in the user's sign."""
 
     problem: Problem
     candidate: Candidate
     held: str
     tolerance: float
     passed: bool
+    residual: float
     schedule: Schedule
     path: Path
     cost: float | None
@@ -84,16 +83,7 @@ class Case:
         return largest(self.extremal.errors(self.controls)) if self.extremal else np.inf
 
     def shoot(self) -> Extremal | None:
-        """The extremal whose controls are nearest, of those that the seeds lead to."""
-        best, least = None, np.inf
-        for seed in self._seeds():
-            if found := nearest_extremal(self.plant, seed):
-                error = largest(found.errors(self.controls))
-                if error < least:
-                    best, least = found, error
-            if least <= CLOSE:
-                break
-        return best
+        return nearest_extremal(self.plant, self._seeds())
 
     def _seeds(self) -> Iterator[Path]:
         """The controls with their own states, with the true ones, and with the problem's guess,
@@ -103,8 +93,10 @@ class Case:
             yield path
         if self.drift and self.true:
             yield Path(path.times, self.true.x, path.u)
-        states = plain_guess(self.plant.equations, path.times)[0]
-        yield self.plant.path(path.times, states, self.controls)
+        # From so far away, the search for contacts is slow and seldom ends well.
+        if self.judged.cost is None or not self.plant.components.path_size:
+            states = plain_guess(self.plant.equations, path.times)[0]
+            yield self.plant.path(path.times, states, self.controls)
 
     def beside(self, extremal: Extremal, solution: Solution, is_saddle: bool) -> "Case":
         case = copy.copy(self)

@@ -16,8 +16,8 @@ from ..optimality.nearest import Extremal
 from .case import EXPLAINED, Case
 from .schemes import RADAU, RK4, SCHEMES, Scheme, Stepper
 
-# States are compared with a scheme's on this many intervals: those that are furthest off.
-COMPARED = 32
+# States are compared on this many intervals that are furthest off, and as many where u moves most.
+COMPARED = 16
 # A scheme gave the states if it leaves this share of their defects. Others of its order leave more.
 REPRODUCED = 0.02
 # No scheme is tried with more steps than this, nor with more than that many numbers of steps.
@@ -52,7 +52,7 @@ def too_few_steps(case: Case) -> str | None:
         return None
     if not match:
         return None
-    needed = _steps_needed(match, max(case.drift, error), case.tolerance)
+    needed = _steps_needed(match, max(case.judged.residual, error), case.tolerance)
     remedy = f"Use about {_counted(needed)}"
     if needed > MOST_STEPS and match.scheme.order < RK4.order:
         steps = _steps_needed(Match(RK4, 1), _error_of_rk4(case.given), case.tolerance)
@@ -107,10 +107,12 @@ def scheme_of_states(given: Trajectory, z: Array) -> Match | None:
 
 
 def _worst_defects(given: Trajectory) -> tuple[Array, Array]:
-    """The intervals with the largest defects, and those defects in units."""
+    """The intervals that tell most, and their defects in units."""
     n = given.plant.n
     defects = given.defects[:, :n] / given.state_unit[:n]
-    chosen = np.argsort(-np.abs(defects).max(axis=1))[:COMPARED]
+    changes = np.diff(given.u, axis=0, append=given.u[-1:]) / given.control_unit
+    worst = [np.argsort(-np.abs(each).max(axis=1))[:COMPARED] for each in (defects, changes)]
+    chosen = np.union1d(*worst)
     return chosen, defects[chosen]
 
 

@@ -6,8 +6,9 @@ from transcribe.numerics import largest
 from transcribe.stages.components import HOLD, label
 
 from ..motion.trajectory import Trajectory
+from ..optimality.nearest import CLOSE
 from ..theorem.feasibility import on_interval, worst_entry
-from .case import CLOSE, Case
+from .case import Case
 
 # Controls within this share of their range are as near as a good solver comes at its defaults.
 VERY_CLOSE = 1e-4

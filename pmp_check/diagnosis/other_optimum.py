@@ -16,8 +16,8 @@ from ..shooting.newton import ROUGH, SOFTEST, rough_extremal
 from ..shooting.solver import COARSE_INTERVALS, cold_systems
 from .case import EXPLAINED, Case
 
-# Where a control has no bound, it is tried this many units from rest.
-REACH = 2.0
+# The levels that are tried, in units from rest, as far as the bounds allow.
+STRIDES = (0.0, 2.0, -2.0, 8.0, -8.0)
 
 
 def another_optimum(case: Case) -> str | None:
@@ -28,7 +28,7 @@ def another_optimum(case: Case) -> str | None:
     to_beat = extremal.path.cost - ROUGH * extremal.equations[0].scale.cost
     cheaper = [path for path in _rough_extremals(plant, extremal.path) if path.cost < to_beat]
     for seed in sorted(cheaper, key=lambda path: path.cost):
-        better = nearest_extremal(plant, extremal.stages.adopted(seed))
+        better = nearest_extremal(plant, [extremal.stages.adopted(seed)])
         if better and better.path.cost < to_beat:
             sign = plant.equations.sign
             return (
@@ -55,8 +55,6 @@ def _rough_extremals(plant: Plant, near: Path) -> Iterator[Path]:
 
 
 def _levels(plant: Plant) -> list[Array]:
-    rest, reach = resting_control(plant.equations), REACH * plant.units.control
-    lower, upper = plant.equations.control_set.hull
-    lower = np.where(np.isfinite(lower), lower, rest - 2 * reach)
-    upper = np.where(np.isfinite(upper), upper, rest + 2 * reach)
-    return [rest, (rest + lower) / 2, (rest + upper) / 2]
+    rest, (lower, upper) = resting_control(plant.equations), plant.equations.control_set.hull
+    levels = [np.clip(rest + stride * plant.units.control, lower, upper) for stride in STRIDES]
+    return list(np.unique(levels, axis=0))

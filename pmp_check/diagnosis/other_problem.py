@@ -5,12 +5,12 @@ import numpy as np
 from transcribe.numerics import Array, largest
 from transcribe.stages.components import PATH
 from transcribe.stages.path import Path
-from transcribe.stages.peaks import with_probes
+from transcribe.stages.peaks import overshoot, with_probes
 from transcribe.stages.probes import Probes, standing_probes
 
 from ..motion.sizes import control_ranges
 from ..motion.trajectory import ACCURACY, Trajectory
-from ..optimality.nearest import Extremal
+from ..optimality.nearest import CLOSE, Extremal
 from ..shooting.newton import SOFTEST, Newton, rough_extremal
 from ..shooting.system import System, Terms
 from ..theorem.feasibility import constraints
@@ -67,8 +67,8 @@ def samples_only(case: Case) -> str | None:
     choices = [probes]
     if (second := ending & components.reads_controls[probes.component]).any():
         choices.append(probes[~second])
-    miss = min(case.error, 1.0)
-    if not any(_distance_from_optimum(given, held) < EXPLAINED * miss for held in choices):
+    miss = case.error if case.extremal else CLOSE
+    if not any(_is_optimum_with(given, held, miss) for held in choices):
         return None
     return (
         "constraints held at the sampling times only. These controls are the optimum of that "
@@ -77,18 +77,21 @@ def samples_only(case: Case) -> str | None:
     )
 
 
-def _distance_from_optimum(given: Trajectory, probes: Probes) -> float:
-    """How far the controls are, in units, from the extremal with only these probes."""
+def _is_optimum_with(given: Trajectory, probes: Probes, miss: float) -> bool:
+    """Whether the trajectory keeps these probes, and the extremal with no others explains the
+    `miss` in its controls."""
     scale, m = given.sizes.scale, given.plant.m
     at = with_probes(given.stages.resolved(given.x, given.u, scale, ACCURACY), probes, scale)
+    if overshoot(at, scale) > EXPLAINED * overshoot(given.expansion, scale):
+        return False
     system = System(at, scale)
     start = system.terms(system.scaling.point(Path(given.times, given.x, given.u)), at)
     start = system.with_fitted_forces(start)
     found = rough_extremal(system, start, 0.0) or rough_extremal(system, start, SOFTEST)
     if not found:
-        return np.inf
+        return False
     ranges = control_ranges(given.u[:, :m], given.control_unit[:m])
-    return largest((_controls(system, found) - given.u[:, :m]) / ranges)
+    return largest((_controls(system, found) - given.u[:, :m]) / ranges) < EXPLAINED * miss
 
 
 def _controls(system: System, terms: Terms) -> Array:

@@ -7,8 +7,8 @@ from transcribe.numerics import Array, largest
 from .case import EXPLAINED, Case
 from .integration import scheme_of_states
 
-# A number is half a unit of its last digit from what was meant. As much again is left to a solver.
-ROUNDINGS = 2.0
+# A number is up to half a unit of its last digit off. Half as much is left to a solver.
+ROUNDINGS = 1.5
 # Numbers in memory that are the same with at most this many decimals have been rounded.
 DECIMALS = 8
 

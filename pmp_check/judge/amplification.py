@@ -34,7 +34,7 @@ def unamplified(finding: Finding, variation: SecondVariation, tolerance: float) 
     ranges = control_ranges(trajectory.u[:, :m] + moves, trajectory.control_unit[:m])
     errors = np.abs(moves) / ranges
     if UNDERSTATED * largest(errors) > FAR * tolerance:
-        if extremal := nearest_extremal(trajectory.plant, seed_of(variation.multipliers)):
+        if extremal := nearest_extremal(trajectory.plant, [seed_of(variation.multipliers)]):
             errors = extremal.errors(trajectory.u)
             errors, ranges = errors * extremal.isolated[: len(errors)], extremal.ranges
             finding = replace(finding, step=extremal.distance(trajectory.u, trajectory.cost))

@@ -113,7 +113,18 @@ def _report(
     cost = None if least is None else stated.sign * least + 0.0
     gap = decision.gap.to(least) if decision.gap and least is not None else None
     seed = seed_of(finding.multipliers) if finding.multipliers else path
-    judged = Judged(problem, candidate, held, tolerance, finding.passed, schedule, seed, cost, gap)
+    judged = Judged(
+        problem,
+        candidate,
+        held,
+        tolerance,
+        finding.passed,
+        finding.worst,
+        schedule,
+        seed,
+        cost,
+        gap,
+    )
     remarks = [*finding.notes, *_notes(problem, decision.examined)]
     if candidate.reading:
         remarks.append(candidate.reading)

@@ -1,10 +1,11 @@
 """The exact extremal near a trajectory, and how far the controls are from it."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 
-from transcribe.numerics import Array
+from transcribe.numerics import Array, largest
 from transcribe.numerics.staged import Factors
 from transcribe.stages.path import Forces, Path
 from transcribe.stages.plant import Plant
@@ -12,11 +13,16 @@ from transcribe.stages.stages import Stages
 
 from ..motion.sizes import control_ranges
 from ..report import Distance
+from ..shooting.newton import NOISE
 from ..shooting.solver import extremal_near, seeded_system
 from ..shooting.system import DAMPING, System, Terms
 from ..theorem.feasibility import worst_entry
 from ..theorem.multipliers import Multipliers
+from .approach import approached
+from .convexity import is_convex
 
+# Controls within this share of their range of an extremal are close to it, and to no other.
+CLOSE = 1e-2
 # Scaled curvature and forces under this are within the error of the integration.
 FLAT = 1e-11
 # After this many damped steps, only a direction without curvature keeps this share of itself.
@@ -76,22 +82,45 @@ class Extremal:
         return Distance(float(differences[k, j]), k, loss)
 
 
-def nearest_extremal(plant: Plant, seed: Path) -> Extremal | None:
-    """The extremal that shooting reaches from `seed`, if any."""
+def nearest_extremal(plant: Plant, seeds: Iterable[Path]) -> Extremal | None:
+    """Of the extremals that the seeds lead to, that whose controls are nearest to theirs."""
+    best, least = None, np.inf
+    for seed in seeds:
+        for method in (extremal_near, approached):
+            found = _reached(plant, seed, method)
+            if found and (error := largest(found.errors(seed.u))) < least:
+                best, least = found, error
+            if least <= CLOSE or (best and is_convex(plant.equations)):
+                return best
+    return best
+
+
+def _reached(
+    plant: Plant, seed: Path, method: Callable[[Stages, Path], Path | None]
+) -> Extremal | None:
     grid = plant.equations.grid
     # With a fixed period, the best final time may need another number of intervals.
     count = len(seed.u)
     for _ in range(1 + grid.counts_intervals):
         stages = Stages(plant, grid.unconfined(count))
-        path = extremal_near(stages, seed)
+        path = method(stages, seed)
         if path is None or not 0 < path.times[-1] <= LONGEST * seed.times[-1]:
             return None
         if grid.intervals_until(path.times[-1]) == count:
-            return Extremal(stages, path) if (np.diff(path.times) > 0).all() else None
+            return _sharpened(Extremal(stages, path)) if (np.diff(path.times) > 0).all() else None
         count = grid.intervals_until(path.times[-1])
         end = grid.schedule(count).well_inside(path.times[-1])
         seed = seed._replace(times=seed.times * (end / seed.times[-1]))
     return None
+
+
+def _sharpened(extremal: Extremal) -> Extremal:
+    """Shooting stops at a small residual, which leaves digits open where the cost is very flat."""
+    system, terms = extremal.equations
+    if largest(system.newton_step(terms, 0.0).variables) <= NOISE:
+        return extremal
+    path = approached(extremal.stages, extremal.path)
+    return Extremal(extremal.stages, path) if path else extremal
 
 
 def seed_of(multipliers: Multipliers) -> Path:

@@ -125,7 +125,7 @@ class SecondVariation:
         """What that step adds to the cost, in the user's units."""
         step = self._newton[0]
         change = self._scaled.gradient @ step + self._bend(step, self._curvature) / 2
-        return float(finite(change)) * self._scaled.scaling.cost_unit
+        return float(finite(change) * self._scaled.scaling.cost_unit)
 
     def is_minimum(self) -> bool:
         """Whether the curvature is positive on every admissible variation, with room to spare."""
