@@ -81,6 +81,10 @@ class SecondVariation:
         )
         return self._scaled.in_units(multipliers.whole_hessian, corner)
 
+    def on_firm_faces(self) -> tuple[Curvature, Constraints]:
+        """The Hessian, and the constraints with zero for each row that is not firmly held."""
+        return self._curvature, self._constraints.weighted(self._held(self.firm))
+
     @cached_property
     def _newton(self) -> tuple[Array, float]:
         """The Newton step to the exact extremal, cut back to the faces and to one unit of control,

@@ -11,10 +11,10 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
-from .ipopt import COLD, DIVERGED, INVALID, LOST, NEAR, ROOM, SUCCEEDED, Ipopt
+from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, OUTGROWN, ROOM, SUCCEEDED, Ipopt
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
-from .rescaling import rescaled, shrunk
+from .rescaling import grown, rescaled, shrunk
 
 # The integration error, in units and summed over the horizon: of the answer, and of the rough
 # solution from which it is reached.
@@ -37,9 +37,10 @@ TRUSTED_STEP = 2.5
 # Scaled forces beyond this are suspect even in a rough solution, which is then polished.
 SUSPECT = 1e3
 # How often a solve is repeated because its answer needs another mesh or other units.
-ROUGH_ROUNDS, FULL_ROUNDS = 6, 16
+ROUGH_ROUNDS, FULL_ROUNDS = 6, 10
 # A free final time stays above this share of its unit, so that no interval vanishes.
 SHORTEST = 1e-9
+UNSETTLED = "a mesh or contacts that would not settle"
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,11 @@ class Transcription:
             try:
                 found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
             except NoSolution as failure:
-                tries = ROUGH_ROUNDS - 1 if str(failure) == DIVERGED else 1
+                tries = ROUGH_ROUNDS - 1 if str(failure) in (DIVERGED, OUTGROWN) else 1
                 mended = _mended(start, failure) if attempt < tries else None
                 if mended is None:
                     raise
-                start = mended
+                start, setting = mended, NEAR if str(failure) == OUTGROWN else setting
                 continue
             scale = rescaled(found)
             checked = _resolved(found._replace(scale=scale), MISLEADING)
@@ -98,7 +99,7 @@ class Transcription:
         """The optimum on `schedule` that lies near a known one, accurately integrated."""
         stages = self.stages(schedule)
         # The answer's mesh is measured anyway. The first need not be, where it is likely to do.
-        known = near.expansion if near.expansion and near.at.error < 2 * ACCURATE else None
+        known = near.expansion if near.finished else None
         known = known if known and known.stages.intervals == stages.intervals else None
         if known or stages.intervals > FINE_INTERVALS:
             path = stages.adopted(near.path)
@@ -120,8 +121,8 @@ class Transcription:
             if settled and is_held(excess, last):
                 if checked.error > FEASIBLE:
                     raise NoSolution(f"an integration error of {checked.error:.1e}", found)
-                return found._replace(expansion=checked)
-        raise NoSolution("a mesh or contacts that would not settle", near)
+                return found._replace(expansion=checked, finished=True)
+        raise NoSolution(UNSETTLED, near)
 
     def _corrected(self, near: Iterate) -> Iterate:
         """By Newton's method. Where that fails, IPOPT does the work."""
@@ -135,7 +136,9 @@ class Transcription:
         near = near._replace(expansion=with_cuts(near.at, near.scale))
         try:
             return self._interior_point(near, NEAR, FULL_TOLERANCE, 0.0)
-        except NoSolution:
+        except NoSolution as failure:
+            if str(failure) == INFEASIBLE and near.at.stages.probes:
+                raise  # The room that follows is at the ends, and not along the way.
             return self._interior_point(near, COLD, FULL_TOLERANCE, ROOM)
 
     def _interior_point(
@@ -147,7 +150,7 @@ class Transcription:
         reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
         if is_rough and status == SUCCEEDED and largest(reached.forces) < SUSPECT:
             return nlp.iterate(reached)
-        if status not in (DIVERGED, INVALID, LOST):
+        if status not in (DIVERGED, INVALID, LOST, OUTGROWN):
             result = polish(nlp, reached)
             if _miss(result) <= (100 if is_rough else 1):
                 return nlp.iterate(result.point, result.at)
@@ -193,6 +196,8 @@ def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
         if scale is reached.scale:
             return None
         return _sketched(start.at.stages, start._replace(scale=scale))
+    if str(failure) == OUTGROWN:
+        return _sketched(start.at.stages, reached._replace(scale=grown(reached)))
     if str(failure) == LOST:
         return None
     at = reached.at

@@ -4,24 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import Array
+from ..numerics import Array, finite
 from ..stages.plant import Plant, Scale
 from ..stages.units import FLAT, OFFSET_SHARE
 from .nlp import Iterate
 
 # Units this far from the solution's own sizes are replaced.
 MISJUDGED = 100.0
+# A unit that has been raised, perhaps by a wild iterate, is lowered again from this far.
+INFLATED = 5.0
 # A size under this share of its unit is within a rough solution's error of zero, and says nothing.
 NOISE = 1e-4
 
 
 def rescaled(solved: Iterate) -> Scale:
     """The solution's own sizes as units, where the estimate was far off."""
-    old, x, plant = solved.scale, solved.path.x, solved.at.stages.plant
-    largest = np.abs(x).max(axis=0)
-    state = np.maximum(np.ptp(x, axis=0), OFFSET_SHARE * largest)
-    control = np.abs(solved.path.u[:, : plant.m]).max(axis=0)
-    sizes = plant.sizes(state[: plant.n], solved.path.times[-1], control)
+    old, sizes, plant = solved.scale, _sizes(solved), solved.at.stages.plant
     unit = np.where(
         solved.abnormal, old.z, _replaced(old.z, sizes, plant.prior.z, NOISE, MISJUDGED)
     )
@@ -36,8 +34,23 @@ def rescaled(solved: Iterate) -> Scale:
 def _replaced(unit: Any, size: Any, prior: Any, noise: float, most: float) -> Array:
     """A size under `noise` units says only that no unit beyond the `prior` is called for."""
     size = np.where(size > noise * unit, size, np.maximum(size, np.minimum(unit, prior)))
-    wrong = np.isfinite(size) & ((size > most * unit) | (size < unit / MISJUDGED))
+    least = np.where(unit > INFLATED * prior, unit / INFLATED, unit / MISJUDGED)
+    wrong = np.isfinite(size) & ((size > most * unit) | (size < least))
     return np.where(wrong, size, unit)
+
+
+def grown(reached: Iterate) -> Scale:
+    """With the units that an unfinished solve has outgrown raised to its sizes."""
+    old = reached.scale
+    new = Scale(np.fmax(old.z, finite(_sizes(reached))), old.cost)
+    return Scale(new.z, max(old.cost, float(finite(np.array(_cost_size(reached, new))))))
+
+
+def _sizes(solved: Iterate) -> Array:
+    path, plant = solved.path, solved.at.stages.plant
+    q = path.x[:, : plant.n]
+    state = np.maximum(np.ptp(q, axis=0), OFFSET_SHARE * np.abs(q).max(axis=0))
+    return plant.sizes(state, path.times[-1], np.abs(path.u[:, : plant.m]).max(axis=0))
 
 
 def shrunk(solved: Iterate) -> Scale:
@@ -73,4 +86,7 @@ def _cost_size(solved: Iterate, scale: Scale) -> float:
     if sample_cost := plant.compiled.sample_cost:
         bends = sample_cost.curvature(*at.at_samples, np.ones(1))[0]
         at_end += np.sum(np.abs(at.sample_cost_slope) @ unit + np.abs(bends) @ unit @ unit)
-    return float(np.diff(times) @ terms + at_end)
+    # A sharp bend, as in a rate that saturates, does not last over a whole unit.
+    in_all = np.abs(at.jacobian[:, -1]).sum(axis=0) @ unit + np.abs(at.increments[:, -1]).sum()
+    most = max(scale.cost, INFLATED * (in_all + np.abs(at.ends.phi_slope) @ end_unit))
+    return float(min(np.diff(times) @ terms + at_end, most))

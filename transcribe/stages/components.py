@@ -31,7 +31,19 @@ class Components:
 
     @cached_property
     def function(self) -> Pointwise:
-        return self._formulas.pointwise(self._all)
+        """The components, and then the kinks."""
+        return self._formulas.pointwise(ca.vertcat(self._all, self._kinks))
+
+    @cached_property
+    def _kinks(self) -> ca.SX:
+        """Values s that change sign where the state carries the path across a kink or a jump."""
+        state = self._formulas.z[: self._formulas.n]
+        arguments = [kink.argument for kink in graph.kinks_on(self._path, state)]
+        return ca.vertcat(ca.SX(0, 1), *arguments)
+
+    @property
+    def kinks(self) -> int:
+        return self._kinks.numel()
 
     @cached_property
     def _rate(self) -> ca.SX:
@@ -44,8 +56,43 @@ class Components:
 
     @cached_property
     def turning(self) -> Pointwise:
-        """That rate, and then the rate of that."""
-        return self._formulas.pointwise(ca.vertcat(self._rate, self._formulas.rate_of(self._rate)))
+        """h of the path followed by the kinks; then the rates of those; then their rates."""
+        orders = [ca.vertcat(self._path, self._kinks)]
+        for _ in range(2):
+            orders.append(self._formulas.rate_of(orders[-1]))
+        return self._formulas.pointwise(ca.vertcat(*orders))
+
+    @cached_property
+    def _bent(self) -> ca.SX:
+        """Those of the path that are not affine in t and the state."""
+        formulas = self._formulas
+        moving = ca.vertcat(formulas.t, formulas.z[: formulas.n])
+        return ca.vertcat(
+            ca.SX(0, 1), *(h for h in self._path.nonzeros() if not graph.is_affine(h, moving))
+        )
+
+    @property
+    def may_be_narrow(self) -> bool:
+        """Whether the path can have a feature that is briefer than those of the motion."""
+        return self._bent.numel() > 0
+
+    @cached_property
+    def inner_parts(self) -> Pointwise:
+        """Each operation and switch of the path that reads the state, and then the rate of each."""
+        formulas = self._formulas
+        parts = [*graph.nodes(self._bent), *(s.argument for s in graph.switches(self._bent))]
+        values = ca.vertcat(1, *graph.depending(parts, formulas.z[: formulas.n]))
+        return formulas.pointwise(ca.vertcat(values, formulas.rate_of(values)))
+
+    @cached_property
+    def tables(self) -> list[tuple[Pointwise, Array]]:
+        """Each argument of a table in the path that reads the state, with its knots."""
+        formulas = self._formulas
+        return [
+            (formulas.pointwise(call.argument), call.knots)
+            for call in graph.table_calls(self._bent)
+            if graph.depending([call.argument], formulas.z[: formulas.n])
+        ]
 
     @cached_property
     def reads(self) -> Array:
@@ -93,7 +140,10 @@ def label(equations: Equations, component: int, time: float, force: float) -> st
     stated = equations.path.labels + equations.samples.labels
     sign = "<=" if force > 0 else ">="
     if component < len(stated):
-        return stated[component].replace("==", sign)
+        text, sample = stated[component], component - equations.path.size
+        if sample >= 0 and equations.samples.equalities[sample] and "==" not in text:
+            return f"{text} as {sign}"
+        return text.replace("==", sign)
     state = component - len(stated) - int(np.sum(equations.holds > 1))
     if state < 0:
         return None
