@@ -5,10 +5,11 @@ import re
 import casadi as ca
 import numpy as np
 import pytest
-from support import DATA, parking, scalar, solved
+from support import DATA, from_text, parking, scalar, solved
 
 import pmp_check
 import transcribe
+from transcribe import examples
 from transcribe.model.problem import equations
 
 OPTIMUM = np.array([-1, -0.9, -0.3, 0.3, 0.9, 1])
@@ -136,9 +137,7 @@ def test_a_shift_or_a_crude_scheme_is_no_interpolation():
 
 
 def bryson_denham(folder, kind):
-    text = (DATA / "path" / "bryson_denham.toml").read_text(encoding="utf-8")
-    (path := folder / f"{kind}.toml").write_text(text.replace("path =", f"{kind} ="), "utf-8")
-    return transcribe.load_problem(path)
+    return from_text(folder, examples.text("bryson_denham").replace("path =", f"{kind} ="))
 
 
 def test_constraints_held_at_the_samples_only(tmp_path):

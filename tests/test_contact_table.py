@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import DATA, parking, scalar
+from support import parking, scalar
 
 import pmp_check
 import transcribe
@@ -15,7 +15,7 @@ def report_on(problem):
 
 
 def test_isolated_contacts_and_their_worth():
-    problem = transcribe.load_problem(DATA / "path" / "bryson_denham.toml")
+    problem = transcribe.load_problem("bryson_denham")
     report = report_on(problem)
     worth = float(re.search(r"x <= l +(\S+) +at t = 0.328191, at t = 0.671809", str(report))[1])
     relaxed = transcribe.solve(problem.replace(parameters={"l": 1 / 9 + 1e-6}))

@@ -177,17 +177,17 @@ def test_a_saddle_is_not_called_close():
 @pytest.mark.parametrize(
     "name",
     [
-        "path/bryson_denham",
-        "path/waypoint",
+        "bryson_denham",
+        "waypoint",
         "path/robbins",
         "digital/delay",
         "digital/rate_limit",
         "digital/two_rates",
-        "digital/regulator_free_samples",
+        "regulator_free_samples",
     ],
 )
 def test_problems_with_constraints_or_hidden_states(name):
-    problem = transcribe.load_problem(DATA / f"{name}.toml")
+    problem = transcribe.load_problem(DATA / f"{name}.toml" if "/" in name else name)
     solution = transcribe.solve(problem)
     controls = solution.controls.copy()
     controls[2, 0] -= 2e-3

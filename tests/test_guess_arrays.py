@@ -38,14 +38,14 @@ def test_rounded_optimal_controls_lead_to_the_optimum(name):
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
-        ("path/bryson_denham", 4.4159986923409),
+        ("bryson_denham", 4.4159986923409),
         ("digital/delay", 1.06708743626),
         ("digital/two_rates", 3.5961268388),
-        ("digital/regulator_free_samples", 2.03088807538),
+        ("regulator_free_samples", 2.03088807538),
     ],
 )
 def test_problems_with_constraints_or_hidden_states(name, cost):
-    problem = transcribe.load_problem(DATA / f"{name}.toml")
+    problem = transcribe.load_problem(DATA / f"{name}.toml" if "/" in name else name)
     guess = transcribe.solve(problem).controls.round(2)
     assert transcribe.solve(problem, guess).cost == pytest.approx(cost)
 

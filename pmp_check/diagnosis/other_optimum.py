@@ -12,8 +12,8 @@ from transcribe.stages.stages import Stages
 
 from ..optimality.convexity import is_convex
 from ..optimality.nearest import nearest_extremal
-from ..shooting.newton import ROUGH, SOFTEST, rough_extremal
-from ..shooting.solver import COARSE_INTERVALS, cold_systems
+from ..shooting.newton import ROUGH, SOFTEST, Budget, rough_extremal
+from ..shooting.solver import COARSE_INTERVALS, COLD_EVALUATIONS, cold_systems
 from .case import EXPLAINED, Case
 
 # The levels that are tried, in units from rest, as far as the bounds allow.
@@ -50,7 +50,8 @@ def _rough_extremals(plant: Plant, near: Path) -> Iterator[Path]:
         if not np.isfinite(x).all():
             continue
         system, start = next(cold_systems(stages, path._replace(x=x)))
-        if found := rough_extremal(system, system.with_fitted_forces(start), SOFTEST):
+        start = system.with_fitted_forces(start)
+        if found := rough_extremal(system, start, SOFTEST, Budget(COLD_EVALUATIONS)):
             yield system.path(found)
 
 

@@ -11,7 +11,7 @@ from transcribe.stages.probes import Probes, standing_probes
 from ..motion.sizes import control_ranges
 from ..motion.trajectory import ACCURACY, Trajectory
 from ..optimality.nearest import CLOSE, Extremal
-from ..shooting.newton import SOFTEST, Newton, rough_extremal
+from ..shooting.newton import SOFTEST, Budget, Newton, rough_extremal
 from ..shooting.system import System, Terms
 from ..theorem.feasibility import constraints
 from .case import EXPLAINED, Case
@@ -38,11 +38,13 @@ def interior_point(case: Case) -> str | None:
 def _smoothing(extremal: Extremal, controls: Array) -> float | None:
     """The smoothing of shooting, which is the root of a barrier, that gives these controls."""
     system, terms = extremal.equations
-    observed = largest(extremal.errors(controls))
+    observed, budget = largest(extremal.errors(controls)), Budget()
     # A control moves with the square of it where it presses on a bound, and else in proportion.
     smoothing, power, last = min(observed, SOFTEST), 2.0, None
     for _ in range(BARRIERS):
-        if not (found := Newton(system).converged(system.eased(terms, smoothing), smoothing)):
+        if not (
+            found := Newton(system, budget).converged(system.eased(terms, smoothing), smoothing)
+        ):
             return None
         theirs = _controls(system, found)
         if largest((theirs - controls) / extremal.ranges) < EXPLAINED * observed:
@@ -87,7 +89,8 @@ def _is_optimum_with(given: Trajectory, probes: Probes, miss: float) -> bool:
     system = System(at, scale)
     start = system.terms(system.scaling.point(Path(given.times, given.x, given.u)), at)
     start = system.with_fitted_forces(start)
-    found = rough_extremal(system, start, 0.0) or rough_extremal(system, start, SOFTEST)
+    found = rough_extremal(system, start, 0.0, Budget())
+    found = found or rough_extremal(system, start, SOFTEST, Budget())
     if not found:
         return False
     ranges = control_ranges(given.u[:, :m], given.control_unit[:m])

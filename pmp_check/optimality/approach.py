@@ -47,8 +47,8 @@ def approached(stages: Stages, seed: Path) -> Path | None:
             expansion = watched(system.resolved(terms, FINE).at.expansion, system.scale)
             path, system = system.path(terms), System(expansion, system.scale)
             terms = system.terms(system.scaling.point(path), expansion)
-        if length < NOISE or length > last:
-            if max(infeasibility(terms.at), unstationarity(terms.at, terms.point.forces)) <= 1:
-                return system.path(terms)
+        miss = max(infeasibility(terms.at), unstationarity(terms.at, terms.point.forces))
+        if miss <= 1 and (length < NOISE or length > last):
+            return system.path(terms)
         last = length
     return None
