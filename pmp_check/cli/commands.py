@@ -187,7 +187,8 @@ def verify(
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     with progress("checking"):
         report = pmp_check.verify(stated, candidate, tol=tol, held=held)
-    report = replace(report, notes=(*report.notes, *output.save_corrected(report)))
+    if notes := output.save_corrected(report):
+        report = replace(report, notes=(*report.notes, *notes))
     document = report.to_dict()
     output.save(
         document, [{"condition": name} | row for name, row in document["conditions"].items()]
