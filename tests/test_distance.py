@@ -260,3 +260,17 @@ def test_the_keys_in_json():
     document = json.loads(json.dumps(report_on("parking_short.csv").to_dict(), allow_nan=False))
     assert document["passes_at"] == 1e-3
     assert list(document["distance"]) == ["control", "interval", "cost"]
+
+
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("README.md", "opti_1_step"),
+        ("docs/checking.md", "opti_4_steps"),
+        ("docs/checking.md", "opti_1_step"),
+        ("docs/checking.md", "gekko"),
+    ],
+)
+def test_the_manual_shows_what_is_printed(page, name):
+    opening = str(report_on(f"vanderpol_{name}.csv")).split("\n\n")[0]
+    assert opening in (DATA.parent.parent / page).read_text(encoding="utf-8")
