@@ -238,9 +238,20 @@ def _notes(problem: Problem, examined: Examined) -> list[str]:
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )
-    if finding.verdict != EXTREMAL and (parts := stated.nonsmooth_parts()):
-        notes.append(f"The problem is nonsmooth: it has {', '.join(parts[:5])}.")
-    return notes + stated.advice()
+    return notes + _nonsmooth(stated, finding) + stated.advice()
+
+
+def _nonsmooth(stated: Equations, finding: Finding) -> list[str]:
+    """A kink that the state can cross draws no warning, once it has been seen to do no more."""
+    plant = plant_of(stated)
+    if not (parts := stated.nonsmooth_parts()):
+        return []
+    if finding.verdict == EXTREMAL and (plant.field.formulas.switches or plant.components.kinks):
+        return []
+    return [
+        f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. A verdict "
+        "holds only as long as the trajectory rests on no kink."
+    ]
 
 
 def _final_time_on_bound(stated: Equations, final_time: float, tolerance: float) -> list[str]:

@@ -13,6 +13,7 @@ from transcribe.errors import SolveError
 from transcribe.model.guess import plain_guess
 from transcribe.model.problem import Problem, equations
 from transcribe.solution import Solution
+from transcribe.stages.plant import plant_of
 
 from ..judge.verify import verify
 from ..report import (
@@ -31,6 +32,9 @@ RESTARTS = 5
 STRIDES = (0.3, 0.02)
 # Costs that differ by less than this share of themselves are equal.
 TIE = 1e-10
+# Nor is another start better by less than this share of the cost's unit, which near zero is all
+# that can be asked.
+SAME_COST = 1e-8
 # The starts that are tried where an answer may be a mere stationary point.
 OTHER_STARTS = 6
 # Controls this close to the default start, relative to it, have not moved.
@@ -66,8 +70,9 @@ def attempt(solver: Callable[..., Solution], *arguments: Any) -> Solution | None
     return None
 
 
-def is_better(problem: Problem, a: Solution, b: Solution) -> bool:
-    return equations(problem).sign * (b.cost - a.cost) > TIE * max(abs(a.cost), abs(b.cost))
+def is_better(problem: Problem, a: Solution, b: Solution, noise: float = 0.0) -> bool:
+    gain = equations(problem).sign * (b.cost - a.cost)
+    return gain > noise + TIE * max(abs(a.cost), abs(b.cost))
 
 
 def _mended(problem: Problem, now: Settled, tol: float) -> Settled:
@@ -133,7 +138,8 @@ def _from_other_starts(problem: Problem, now: Settled, doubt: str, tol: float) -
     clock.stage("trying other starts")
     tried = f"{doubt}, at a cost of {now.solution.cost:.12g}, so other starts were tried."
     found = attempt(lambda: transcribe.solve(problem, starts=OTHER_STARTS))
-    if found and is_better(problem, found, now.solution):
+    noise = SAME_COST * plant_of(equations(problem)).units.cost
+    if found and is_better(problem, found, now.solution, noise):
         report = verify(problem, found, tol=tol)
         if report.verdict == EXTREMAL or now.report.verdict != EXTREMAL:
             return Settled(found, report, [*now.notes, f"{tried} The best is shown."])
