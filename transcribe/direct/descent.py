@@ -20,10 +20,10 @@ from .rescaling import grown
 # The tolerance of a replay, and the accuracy of the derivatives along it.
 REPLAY, SLOPES = 1e-8, 1e-3
 STEPS, TRIALS = 120, 20
-# The cuts for each interval with which the first mesh begins.
-FIRST_CUTS = 4
-# It ends at a step this short in units, or one that gains this share of the cost's unit.
-SHORT, SLIGHT = 1e-3, 1e-9
+# The most cuts for each interval.
+CUTS = 12
+# It ends at a step this short in units.
+SHORT = 1e-3
 # What is first added to the curvature of the controls, and by what factor that is changed.
 FIRST_STIFFNESS, GROWTH = 1.0, 4.0
 # The longest step of a control, in units.
@@ -36,11 +36,11 @@ def descended(stages: Stages, start: Iterate) -> Iterate:
     x = stages.replay(path.x[0], path.u, start.scale, REPLAY)
     if not np.isfinite(x).all():
         raise NoSolution("a start that blows up", start)
-    at = stages.resolved(x, path.u, start.scale, SLOPES, None, FIRST_CUTS)
+    at = stages.resolved(x, path.u, start.scale, SLOPES, None, CUTS)
     now, stiffness = Iterate(path._replace(x=x), start.scale, at), FIRST_STIFFNESS
     for _ in range(STEPS):
         scale = grown(now)
-        at = stages.resolved(now.path.x, now.path.u, scale, SLOPES, now.at)
+        at = now.at
         scaling = Scaling(at, scale)
         trial, stiffness, length = _step(Scaled(scaling, at), stiffness)
         if trial is None:
@@ -48,7 +48,7 @@ def descended(stages: Stages, start: Iterate) -> Iterate:
         now = Iterate(
             path._replace(times=stages.times(trial.x), x=trial.x, u=trial.u), scale, trial
         )
-        if length < SHORT and at.cost - trial.cost < SLIGHT * scale.cost:
+        if length < SHORT:
             break
     return now._replace(expansion=None)
 
@@ -72,8 +72,10 @@ def _step(at: Scaled, stiffness: float) -> tuple[Expansion | None, float, float]
             x, u = scaling.trajectory(answer.step)
             u = here.u + u
             x = here.stages.replay(here.x[0] + x[0], u, scaling.scale, REPLAY)
-            if np.isfinite(x).all() and (trial := here.moved_to(x, u)).cost < here.cost:
-                return trial, stiffness / GROWTH, length
+            if np.isfinite(x).all():
+                trial = here.stages.resolved(x, u, scaling.scale, SLOPES, None, CUTS)
+                if trial.cost < here.cost:
+                    return trial, stiffness / GROWTH, length
         stiffness *= GROWTH
     return None, stiffness, 0.0
 

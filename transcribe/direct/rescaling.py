@@ -86,7 +86,7 @@ def _cost_size(solved: Iterate, scale: Scale) -> float:
     if sample_cost := plant.compiled.sample_cost:
         bends = sample_cost.curvature(*at.at_samples, np.ones(1))[0]
         at_end += np.sum(np.abs(at.sample_cost_slope) @ unit + np.abs(bends) @ unit @ unit)
-    # A sharp bend, as in a rate that saturates, does not last over a whole unit.
-    in_all = np.abs(at.jacobian[:, -1]).sum(axis=0) @ unit + np.abs(at.increments[:, -1]).sum()
+    # A steep slope or a sharp bend, as of a rate that saturates, does not last for a unit.
+    in_all = np.abs(at.increments[:, -1]).sum()
     most = max(scale.cost, INFLATED * (in_all + np.abs(at.ends.phi_slope) @ end_unit))
     return float(min(np.diff(times) @ terms + at_end, most))
