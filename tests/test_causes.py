@@ -86,6 +86,14 @@ def test_controls_that_merely_keep_off_their_bounds_are_no_barrier():
     assert not causes(problem, np.minimum(solution.controls, 0.75 - 1e-3 * np.pi))
 
 
+def test_a_control_without_effect_is_no_sign_of_a_barrier():
+    """At rest, the steering of this car does nothing."""
+    problem = transcribe.load_problem(DATA / "faults" / "sideways_car.toml")
+    controls = np.zeros((20, 2))
+    controls[6, 0] = -1e-3
+    assert "barrier" not in causes(problem, controls, np.tile(problem.initial, (21, 1)))
+
+
 def gekko_file(folder, problem):
     """Implicit Euler for x' = v, v' = u, with each control in the row where its interval ends."""
     rows = [[0, 0, *problem.initial]]
@@ -122,6 +130,14 @@ def test_one_wrong_row_is_no_shift():
     controls = np.repeat([-1, 1, 1 + 1e-3 * np.pi, 1], [2, 1, 1, 1])
     bang = scalar(running_cost=lambda t, q, u: (u[0] - np.sign(t - 0.4)) ** 2)
     assert not causes(bang, controls, np.append(0, 0.2 * np.cumsum(np.sign(controls))))
+
+
+def test_one_wrong_row_among_many_equal_ones_is_no_shift():
+    problem = solved("parking_min_time")[0].replace(intervals=200)
+    solution = transcribe.solve(problem)
+    controls = solution.controls.copy()
+    controls[60] += 1e-3 * np.pi
+    assert not causes(problem, controls, solution.states, times=solution.times)
 
 
 def test_interpolated_inputs_from_the_controls_alone():

@@ -82,6 +82,11 @@ class Case:
         """The largest difference from the extremal's controls, as a share of their range."""
         return largest(self.extremal.errors(self.controls)) if self.extremal else np.inf
 
+    @property
+    def isolated_error(self) -> float:
+        """The same, but zero where there is no one extremal to compare with."""
+        return self.error if self.distance and self.distance.control is not None else 0.0
+
     def shoot(self) -> Extremal | None:
         return nearest_extremal(self.plant, self._seeds())
 

@@ -39,7 +39,7 @@ class Match(NamedTuple):
 
 def too_few_steps(case: Case) -> str | None:
     """Some usual scheme reproduces the states, or else has these controls as its optimum."""
-    error = case.error if case.distance and case.distance.control is not None else 0.0
+    error = case.isolated_error
     if case.drift and case.given:
         match = scheme_of_states(case.given, case.given.z)
         evidence = "The states are those of"
@@ -110,7 +110,8 @@ def _worst_defects(given: Trajectory) -> tuple[Array, Array]:
     """The intervals that tell most, and their defects in units."""
     n = given.plant.n
     defects = given.defects[:, :n] / given.state_unit[:n]
-    changes = np.diff(given.u, axis=0, append=given.u[-1:]) / given.control_unit
+    jumps = np.abs(np.diff(given.u, axis=0, prepend=given.u[:1], append=given.u[-1:]))
+    changes = (jumps[:-1] + jumps[1:]) / given.control_unit
     worst = [np.argsort(-np.abs(each).max(axis=1))[:COMPARED] for each in (defects, changes)]
     chosen = np.union1d(*worst)
     return chosen, defects[chosen]

@@ -25,7 +25,9 @@ def interior_point(case: Case) -> str | None:
     extremal = case.extremal
     if not extremal or len(extremal.controls) != len(case.controls):
         return None
-    if not case.tolerance < case.error or not (smoothing := _smoothing(extremal, case.controls)):
+    if case.isolated_error <= case.tolerance:
+        return None
+    if not (smoothing := _smoothing(extremal, case.controls)):
         return None
     barrier = smoothing**2 * extremal.equations[0].scaling.cost_unit
     return (

@@ -75,9 +75,10 @@ class Extremal:
         loss = None
         if cost is not None:
             loss = self.stages.plant.equations.sign * (cost - self.path.cost) + 0.0
-        differences = self.errors(controls) * self.ranges
+        errors = self.errors(controls)
+        differences = errors * self.ranges
         k, j = worst_entry(differences)
-        if not self.isolated[k, j]:
+        if not (self.isolated[k, j] and self.isolated[worst_entry(errors)]):
             return Distance(None, None, loss)
         return Distance(float(differences[k, j]), k, loss)
 
