@@ -286,3 +286,10 @@ def test_a_control_whose_only_scale_is_in_a_nonlinearity():
     )
     scaled = in_units(dido, control=1e6, time=1e-6, cost=1e6)
     assert passing(scaled).cost / 1e6 == pytest.approx(passing(dido).cost, rel=1e-9)
+
+
+def test_late_controls_under_heavy_discounting():
+    problem = scalar(
+        running_cost=lambda t, q, u: np.exp(-t) * (u[0] - 1) ** 2, final_time=50, intervals=50
+    )
+    assert passing(problem).controls == pytest.approx(1, abs=1e-9)

@@ -124,8 +124,13 @@ def _program(
         bool(nlp.stages.probes.inner.any()) or nlp.stages.plant.equations.grid.counts_intervals
     )
     rows = at.constraints, at.values + shift, nlp.lower, nlp.upper
-    # Where the cost is constant, the nearest feasible point is as good as any.
-    stiffness = STIFFNESS if max(largest(at.gradient), *map(largest, curvature)) > SOLVED else 1.0
+    own = np.zeros(nlp.layout.variables)
+    nlp.layout.by_stage(own)[:] = np.abs(np.diagonal(curvature.blocks, 0, 1, 2))
+    # A curvature that is slight but there, as late in a discounted cost, is not drowned.
+    stiffness = np.where(own > 0, np.minimum(STIFFNESS, SOLVED * own), STIFFNESS)
+    stiffness[nlp.layout.states[1:]] = 0  # They follow from the rest.
+    if max(largest(at.gradient), *map(largest, curvature)) < SOLVED:
+        stiffness += 1  # The cost is constant, so the nearest feasible point is as good as any.
     return Quadratic(curvature, at.gradient, *rows, damping, stiffness, downhill)
 
 

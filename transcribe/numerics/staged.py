@@ -238,7 +238,7 @@ class Quadratic:
     lower: Array
     upper: Array
     damping: float
-    stiffness: float
+    stiffness: Array | float
     downhill: bool = False
     end_damping: float = 0.0
 
