@@ -26,13 +26,13 @@ class Contact(NamedTuple):
     multiplier: float
 
 
-def pushes_on(at: Expansion, row_forces: Array) -> Pushes:
-    """From the forces (K, rows)."""
+def pushes_on(at: Expansion, row_forces: Array, x: Array | None = None) -> Pushes:
+    """From the forces (K, rows), on the sampling times of x if that is a last step beyond `at`."""
     stages = at.stages
     if not stages.probes:
         return Pushes()
     force, time, side = row_forces[stages.probe_rows], at.probed.times, sides(at)
-    times = stages.times(at.x)
+    times = stages.times(at.x if x is None else x)
     time = np.where(side == 0, time, times[stages.probes.stage + (side < 0)])
     pushes = Pushes(stages.probes.component, time, side, force)
     return Pushes(*(part[force != 0] for part in pushes))

@@ -86,7 +86,7 @@ class Scaling:
         cost += finite(at.ends.phi_slope * (x - at.x)[[0, -1]].ravel()).sum()
         cost = float(cost) if abs(cost) > ZERO_COST * self.scale.cost else 0.0
         on_omega, jumps = rows[:, : self.stages.omega.rows], sample_jumps(at, -1.0, rows)
-        forces = Forces(costates, on_omega, ends, pushes_on(at, rows), jumps)
+        forces = Forces(costates, on_omega, ends, pushes_on(at, rows, x), jumps)
         return Path(self.stages.times(x), x, u, forces, cost)
 
 
