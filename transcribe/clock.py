@@ -23,6 +23,10 @@ class OutOfTime(BaseException):
     """Like Ctrl-C, it passes every handler that would try another start. `limited` catches it."""
 
 
+class TimeLimitError(SolveError):
+    """The time limit passed before there was an answer."""
+
+
 _deadline: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
@@ -53,10 +57,6 @@ def limited(limit: Deadline | None) -> Iterator[None]:
         ) from None
     finally:
         _deadline.reset(token)
-
-
-class TimeLimitError(SolveError):
-    """The time limit passed before there was an answer."""
 
 
 def stage(name: str) -> None:

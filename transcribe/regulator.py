@@ -84,8 +84,8 @@ def _check_reach(a: Array, b: Array, growth: Array, period: float) -> None:
         if _least_gain(growth * units, np.expm1(rate * period)) <= FAINT * reach * period:
             raise InputError(
                 f"{unstable}: sampling hides its mode with the eigenvalue {mode} from the "
-                "controls, as when the period is a multiple of half an oscillation. Use another "
-                "period"
+                "controls, as when the period is a multiple of half an oscillation. "
+                "Use another period"
             )
 
 

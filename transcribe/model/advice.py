@@ -6,15 +6,15 @@ from contextlib import suppress
 from types import FrameType
 from typing import Any
 
-LOST_SYMBOL = (
+_LOST_SYMBOL = (
     "a symbol was turned into a plain number. Use np.sin and the like in place of math.sin, do "
     "not call float() on an argument, and return a list in place of filling an array of floats"
 )
-OWN_SYMBOLS = (
+_OWN_SYMBOLS = (
     "the result holds CasADi symbols other than the arguments. Wrap the expression as "
     'f = casadi.Function("f", [x, u], [expression]), and give lambda t, q, u: f(q, u)'
 )
-SYMPY = (
+_SYMPY = (
     "SymPy's expressions cannot be used as they are. Convert them first, as "
     "f = sympy.lambdify([x, v, a], list(matrix)), and give lambda t, q, u: f(*q, *u)"
 )
@@ -26,7 +26,7 @@ INTERPOLANT = (
     "casadi.interpolant does not tell where its points are, so integration cannot stop at them. "
     "transcribe.Table(points, values, between=...) is quicker and more accurate"
 )
-MANY_SWITCHES = (
+SWITCHES_OF_TIME = (
     "each is a branch that is evaluated at every instant, as in casadi.pw_const and pw_lin. "
     'transcribe.Table(times, values, between="hold") or "linear" is much quicker'
 )
@@ -83,13 +83,13 @@ _BY_MESSAGE = {
     "cannot convert symbolic": _ARRAY,
     "attribute 'previous'": EARLIER_CONTROLS,
     "attribute 'delayed'": EARLIER_CONTROLS,
-    "are free": OWN_SYMBOLS,
-    "with a sequence": LOST_SYMBOL,
+    "are free": _OWN_SYMBOLS,
+    "with a sequence": _LOST_SYMBOL,
 }
 # By the library that was given a symbol.
 _BY_LIBRARY = {
     "scipy.interpolate": _SPLINE,
-    "sympy": SYMPY,
+    "sympy": _SYMPY,
     "numpy.linalg": _LINEAR_ALGEBRA,
     "scipy.linalg": _LINEAR_ALGEBRA,
 }
@@ -131,16 +131,16 @@ def for_lost_symbol(call: Callable[[], Any]) -> str:
             sys.setprofile(None)
     found = {_for_module(module) for module in modules}
     # Linear algebra raises when it gets a symbol, so here it was used on numbers, and is innocent.
-    return next((advice for advice in (_SPLINE, SYMPY) if advice in found), LOST_SYMBOL)
+    return next((advice for advice in (_SPLINE, _SYMPY) if advice in found), _LOST_SYMBOL)
 
 
 def for_result(result: Any) -> str:
     """The advice for a result that CasADi cannot read."""
     library = type(result).__module__.partition(".")[0]
     if library == "sympy":
-        return SYMPY
+        return _SYMPY
     if library == "casadi":
-        return OWN_SYMBOLS
+        return _OWN_SYMBOLS
     return f"the function returned {result!r:.60}; return a value, or a list of them"
 
 

@@ -68,7 +68,7 @@ def boundary(
     labels: Sequence[str],
 ) -> Boundary:
     """Check what the user said about the ends. Without a target, the function must vanish."""
-    boxes = [_end(initial, states, "initial"), _end(final, states, "final")]
+    boxes = [state_bounds(initial, states, "initial"), state_bounds(final, states, "final")]
     lower = np.concatenate([box.lower for box in boxes])
     upper = np.concatenate([box.upper for box in boxes])
     ends = [f"{end}({state})" for end in ("initial", "final") for state in states]
@@ -77,11 +77,13 @@ def boundary(
     return Boundary(lower, upper, function, target, (*bounded, *labels))
 
 
-def _end(stated: Any, states: Sequence[str], place: str) -> Region:
+def state_bounds(stated: Any, states: Sequence[str], place: str) -> Region:
+    """The box that the user gave for the state at one instant."""
     if stated is None or isinstance(stated, Box):
         return region(stated, states, place)
     if isinstance(stated, Mapping):
-        entries = [keyed(stated, tuple(states), place, "state").get(name) for name in states]
+        keyed(stated, tuple(states), place, "state")
+        entries = [stated.get(name) for name in states]
     elif isinstance(stated, list | tuple):
         entries = list(stated)
     else:

@@ -164,16 +164,14 @@ class Equations:
             count = len(arguments) - len(graph.depending(arguments, variables))
             if count > MANY_SWITCHES:
                 notes.append(
-                    f"There are {count:,} switches of time in {label}: {advice.MANY_SWITCHES}."
+                    f"There are {count:,} switches of time in {label}: {advice.SWITCHES_OF_TIME}."
                 )
         return notes
 
     def constraints(self, symbols: Symbols) -> list[tuple[str, ca.SX]]:
         """Each component of `path` and then of `samples`, with the words for it."""
-        labels, h = (
-            self.path.labels + self.samples.labels,
-            ca.vertcat(symbols.path, symbols.samples),
-        )
+        labels = self.path.labels + self.samples.labels
+        h = ca.vertcat(symbols.path, symbols.samples)
         return [(f"the constraint {label}", h[i]) for i, label in enumerate(labels)]
 
     @cached_property

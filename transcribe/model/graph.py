@@ -12,6 +12,7 @@ from . import table
 
 # The longest formula that a message quotes, in operations.
 QUOTED_NODES = 40
+# Beyond this many rows, of this many operations each, a Jacobian is quicker row by row.
 MANY_ROWS = 60
 # A constant under this beneath a root only disguises a kink.
 SMOOTHED = 1e-3
@@ -93,7 +94,9 @@ def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
     """Row by row where the rows are many and long but share little, as those of A q do. CasADi
     would go over all of them once for each."""
     rows = ca.vertsplit(expressions) if expressions.numel() > MANY_ROWS else []
-    if rows and MANY_ROWS * len(rows) < sum(map(ca.n_nodes, rows)) < 2 * ca.n_nodes(expressions):
+    nodes_apart = sum(map(ca.n_nodes, rows))
+    are_long = nodes_apart > MANY_ROWS * len(rows)
+    if are_long and nodes_apart < 2 * ca.n_nodes(expressions):
         return ca.vertcat(*(ca.gradient(row, symbols).T for row in rows))
     return ca.jacobian(expressions, symbols)
 
@@ -166,7 +169,7 @@ def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
 
 
 def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
-    """Whether none of those depends on the `symbols`."""
+    """Whether no switch, table or other call in it depends on the `symbols`."""
     if is_plain(expression):
         return True
     arguments = [switch.argument for switch in switches(expression)]
@@ -180,7 +183,7 @@ def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
         return bool(ca.is_linear(expression, symbols))
     if not is_smooth(expression, symbols):
         return False
-    # That test works forwards, where a call of other symbols, as in price(t) * u, seems to vary.
+    # `is_linear` works forwards, where a call of other symbols, as in price(t) * u, seems to vary.
     weights = ca.SX.sym("weights", expression.numel())
     return not ca.depends_on(ca.gradient(ca.dot(weights, ca.vec(expression)), symbols), symbols)
 

@@ -202,7 +202,8 @@ def grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
         steps = count(intervals, "intervals", limits.INTERVALS)
         return Grid(end, None, np.arange(steps + 1) / steps)
     result = Grid(end, positive(period, "period"), None)
-    result.intervals_until(getattr(end, "guess", None) or result.span[0])
+    guess = end.guess if isinstance(end, FreeTime) else None
+    result.intervals_until(guess or result.span[0])  # Refuses too many intervals.
     return result
 
 

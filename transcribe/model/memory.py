@@ -49,8 +49,7 @@ def before(stated: Any, controls: tuple[str, ...], lagged: Sequence[Lag]) -> Arr
                 f"there: {name} = {{ min = ..., max = ..., before = 0 }} in [controls], "
                 f'or before={{"{name}": 0}} in Python'
             )
-    result.flags.writeable = False
-    return result
+    return values.frozen(result)
 
 
 def holds(periods: Any, controls: tuple[str, ...], grid: Grid) -> Array:

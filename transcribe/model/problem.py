@@ -210,8 +210,7 @@ class Problem:
     def intervals(self) -> int | None:
         """K. None where it is part of the answer."""
         sampling = self._equations.grid
-        unknown = sampling.free and not sampling.stretches
-        return None if unknown else sampling.intervals_until(sampling.span[0])
+        return None if sampling.counts_intervals else sampling.intervals_until(sampling.span[0])
 
     @property
     def period(self) -> float | None:
@@ -220,13 +219,8 @@ class Problem:
 
     def _end(self, which: int) -> tuple[Any, ...]:
         ends = self._equations.boundary
-        sides = zip(
-            ends.lower.reshape(2, -1)[which].tolist(), ends.upper.reshape(2, -1)[which].tolist()
-        )
-        return tuple(
-            low if low == high else (low, high) if np.isfinite([low, high]).any() else None
-            for low, high in sides
-        )
+        lower, upper = ends.lower.reshape(2, -1)[which], ends.upper.reshape(2, -1)[which]
+        return tuple(map(_as_stated, lower.tolist(), upper.tolist()))
 
     def __setattr__(self, name: str, value: Any = None) -> NoReturn:
         raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
@@ -247,6 +241,12 @@ def equations(problem: Problem) -> Equations:
             f"expected a Problem, got {problem!r:.80}. Read a file with transcribe.load_problem"
         )
     return problem._equations
+
+
+def _as_stated(low: float, high: float) -> float | tuple[float, float] | None:
+    if low == high:
+        return low
+    return (low, high) if np.isfinite([low, high]).any() else None
 
 
 def _names_and_parameters(stated: dict[str, Any]) -> dict[str, Any]:

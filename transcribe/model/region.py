@@ -132,10 +132,8 @@ class Region:
             cut, room = self.half_spaces(y)
             if (room >= -PARALLEL * (np.abs(cut) @ np.abs(y))).all():
                 break
-            normals, slack = (
-                np.vstack([normals, cut * unit]),
-                np.append(slack, room + cut @ (y - x)),
-            )
+            normals = np.vstack([normals, cut * unit])
+            slack = np.append(slack, room + cut @ (y - x))
             force = pressures(normals, slack, np.zeros(self.size))
             if force is None:
                 return None
@@ -169,17 +167,16 @@ def region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Regio
     balls = []
     for part in _parts(stated, place):
         if isinstance(part, Box):
-            lower = np.maximum(lower, _vector(part.lower, size, f"{place}, lower bound", True))
-            upper = np.minimum(upper, _vector(part.upper, size, f"{place}, upper bound", True))
+            lower = np.maximum(lower, _vector(part.lower, size, f"{place}, lower bound"))
+            upper = np.minimum(upper, _vector(part.upper, size, f"{place}, upper bound"))
         elif isinstance(part, Ball):
             matrix = np.eye(size) if part.matrix is None else _matrix(part.matrix, size, place)
-            center = _vector(part.center, len(matrix), f"{place}, center", False)
+            center = _vector(part.center, len(matrix), f"{place}, center", infinite=False)
             balls.append((matrix, center, positive(part.radius, f"{place}, radius")))
         else:
             matrix = _matrix(part.matrix, size, place)
-            for row, bound in zip(
-                matrix, _vector(part.bound, len(matrix), f"{place}, bound", True)
-            ):
+            bounds = _vector(part.bound, len(matrix), f"{place}, bound")
+            for row, bound in zip(matrix, bounds):
                 _add_row(row, bound, lower, upper, rows, place)
     for label, low, high in zip(labels, lower, upper):
         if low > high or low == np.inf or high == -np.inf:
@@ -237,7 +234,7 @@ def _parts(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
         )
 
 
-def _vector(value: Any, size: int, place: str, infinite: bool) -> Array:
+def _vector(value: Any, size: int, place: str, *, infinite: bool = True) -> Array:
     array = numbers(value, place, infinite=infinite)
     if array.ndim and array.size != size:
         raise InputError(f"{place}: expected one number or {size}, got {array.size}")

@@ -44,8 +44,8 @@ def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array,
         plant = matrices[0]
         if getattr(plant, "dt", None):
             raise InputError(
-                "the system is in discrete time; give the continuous-time plant, which is sampled "
-                "here"
+                "the system is in discrete time; give the continuous-time plant, "
+                "which is sampled here"
             )
         matrices[:1] = plant.A, plant.B
     matrices += [weight for weight in (Q, R) if weight is not None]
@@ -55,7 +55,9 @@ def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array,
             "transfer function first"
         )
     a, b = np.atleast_2d(numbers(matrices[0], "A")), numbers(matrices[1], "B")
-    n, b = len(a), b.reshape(-1, 1) if b.ndim < 2 else b
+    if b.ndim < 2:
+        b = b.reshape(-1, 1)
+    n = len(a)
     if a.shape != (n, n) or b.ndim != 2 or len(b) != n:
         raise InputError(f"A must be n by n and B n by m, got {a.shape} and {b.shape}")
     m = b.shape[1]
@@ -67,10 +69,7 @@ def _weight(value: Any, shape: tuple[int, int], place: str) -> Array:
     weight = numbers(value, place)
     if weight.ndim < 2 and shape[0] == shape[1] and weight.size in (1, shape[0]):
         return np.eye(shape[0]) * weight
-    if (
-        weight.shape == shape
-        or not weight.any()
-        or (weight.ndim == 1 and (weight.size, 1) == shape)
-    ):
+    is_column = weight.ndim == 1 and (weight.size, 1) == shape
+    if weight.shape == shape or is_column or not weight.any():
         return np.resize(weight, shape)
     raise InputError(f"{place}: expected the shape {shape}, got {weight.shape}")

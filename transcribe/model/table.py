@@ -50,9 +50,8 @@ class Table:
             return self._on_symbols(arguments)
         arrays = [x.full() if isinstance(x, ca.DM) else np.asanyarray(x) for x in arguments]
         if any(array.dtype == object for array in arrays):
-            return np.frompyfunc(lambda *entries: self._on_symbols(entries), len(arrays), 1)(
-                *arrays
-            )
+            each = np.frompyfunc(lambda *entries: self._on_symbols(entries), len(arrays), 1)
+            return each(*arrays)
         return self._on_numbers(np.broadcast_arrays(*arrays))
 
     def __repr__(self) -> str:

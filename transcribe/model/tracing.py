@@ -160,14 +160,14 @@ def _names(
     return names
 
 
-def _sizes(arguments: Arguments, parameters: Mapping[str, float]) -> list[int]:
-    return [1 if size is None else size for size in arguments.values()] + [len(parameters)]
+def _sizes(arguments: Arguments) -> list[int]:
+    return [1 if size is None else size for size in arguments.values()]
 
 
 def _check_sizes(
     traced: Traced, arguments: Arguments, parameters: Mapping[str, float], place: str
 ) -> None:
-    if traced.sizes != _sizes(arguments, parameters):
+    if traced.sizes != [*_sizes(arguments), len(parameters)]:
         raise InputError(f"{place}: the number of states or controls changed; give it again")
 
 
@@ -180,7 +180,7 @@ def _trace(
     constraints: bool,
 ) -> Traced:
     call = _caller(stated, arguments, parameters, place)
-    sizes = _sizes(arguments, parameters)
+    sizes = [*_sizes(arguments), len(parameters)]
     symbols = [ca.SX.sym(name, size) for name, size in zip([*arguments, "p"], sizes)]
     history = History(symbols[CONTROLS], symbols[-1]) if "u" in arguments else None
     with _explained(place, constraints=constraints):
@@ -253,7 +253,7 @@ def _caller(
 
 def _check_inputs(function: ca.Function, arguments: Arguments, place: str) -> None:
     """Which input is which is never guessed, since a wrong guess would state another problem."""
-    wanted = [1 if size is None else size for size in arguments.values()]
+    wanted = _sizes(arguments)
     sizes = [function.numel_in(i) for i in range(function.n_in())]
     if sizes != wanted:
         usual = ", ".join(arguments)
@@ -300,7 +300,7 @@ def _agrees_on_numbers(
     """Whether the trace is the user's function. That of `max(0, math.sin(x))` is not."""
     random = np.random.default_rng(0)
     scales = np.outer(TRIAL_SIZES, [1, -1]).reshape(-1, 1)
-    sizes = _sizes(arguments, parameters)[:-1]
+    sizes = _sizes(arguments)
     points = [scales * random.uniform(0.2, 1, (len(scales), size)) for size in sizes]
     values = np.array(list(parameters.values()))
     inputs = list(points)
@@ -308,7 +308,8 @@ def _agrees_on_numbers(
         past = trial_past(points[CONTROLS][:, control], delay)
         inputs[CONTROLS] = np.column_stack([inputs[CONTROLS], past])
     symbols = traced.function.sx_in()
-    for k, ours in enumerate(Batched(symbols, traced.function.call(symbols))(*inputs, values)[0]):
+    (outputs,) = Batched(symbols, traced.function.call(symbols))(*inputs, values)
+    for k, ours in enumerate(outputs):
         given = [point[k].copy() for point in points]
         if "u" in arguments:
             given[CONTROLS] = trial_controls(points[CONTROLS][k])

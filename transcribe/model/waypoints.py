@@ -9,7 +9,7 @@ from .. import limits
 from ..errors import InputError
 from ..numerics import Array
 from . import values
-from .boundary import _end as state_bounds
+from .boundary import state_bounds
 from .grid import SLIVER, Grid
 
 
