@@ -42,7 +42,8 @@ def tables_in(text: str) -> dict[str, Any]:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         line = re.search(r"at line (\d+)", str(error))
-        shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()!r:.100}" if line else ""
+        lines = text.split("\n")
+        shown = f": {lines[int(line[1]) - 1].strip()!r:.100}" if line else ""
         raise InputError(
             f'not valid TOML. {error}{shown}. An expression goes in straight quotes: x = "2 * v"'
         ) from None

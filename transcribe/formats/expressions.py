@@ -21,11 +21,11 @@ from . import hints
 NORM_FLOOR = 1e-200
 
 _UNARY = (
-    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt erf sign"
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
+    "exp expm1 log log1p sqrt erf sign log10"
 )
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     **{name: (1, getattr(ca, name)) for name in _UNARY.split()},
-    "log10": (1, ca.log10),
     "abs": (1, ca.fabs),
     "atan2": (2, ca.atan2),
     "min": (2, ca.fmin),
@@ -136,10 +136,8 @@ class _Parser:
                 f"with its definitions written out it has over {limits.EXPRESSION_SIZE:,} "
                 "operations, the limit"
             )
-        if any(
-            x.is_constant() and not math.isfinite(float(x))
-            for x in (value, *(part.value for part in parts))
-        ):
+        involved = [value, *(part.value for part in parts)]
+        if any(x.is_constant() and not math.isfinite(float(x)) for x in involved):
             self.fail(
                 "this is NaN or infinite; look for a division by 0, or a root or log of a negative"
             )

@@ -95,12 +95,12 @@ def _code_page(data: bytes, expected: Iterable[str]) -> str:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Start the message of any InputError with `path`."""
+def naming(place: Path | str) -> Iterator[None]:
+    """Start the message of any InputError with `place`."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{place}: {error}") from None
 
 
 @contextmanager

@@ -254,9 +254,8 @@ class _Reader:
             f"{hints.ALONG_THE_PATH}",
             self.u,
         )
-        more = constraints.control_sets(
-            self.tables["constraints"].get("control", []), scope, self.u
-        )
+        texts = self.tables["constraints"].get("control", [])
+        more = constraints.control_sets(texts, scope, self.u)
         return Intersection((box, *more)) if more else box
 
     def _boundary(self) -> dict[str, Any]:

@@ -54,8 +54,9 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a `.json` file, or a `.csv` table with a row for each of the K+1 times."""
     path = Path(path)
     check_writable(path, SUFFIXES)
+    write = _write_json if path.suffix.lower() == ".json" else _write_csv
     with written_whole(path) as file:
-        (_write_json if path.suffix.lower() == ".json" else _write_csv)(solution, file)
+        write(solution, file)
 
 
 def load_solution(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
@@ -144,12 +145,11 @@ def _contacts(listed: Any) -> tuple[Contact, ...]:
     expected = "expected an object with a constraint, a time and a multiplier"
     if not isinstance(listed, list):
         raise InputError("contacts: expected a list")
+    kinds = dict(zip(Contact._fields, (str, int | float, int | float)))
     found = []
     for i, entry in enumerate(listed):
-        kinds = zip(Contact._fields, (str, int | float, int | float))
-        if not (
-            isinstance(entry, dict) and all(isinstance(entry.get(k), kind) for k, kind in kinds)
-        ):
+        given = entry if isinstance(entry, dict) else {}
+        if not all(isinstance(given.get(key), kind) for key, kind in kinds.items()):
             raise InputError(f"contacts, entry {i + 1}: {expected}")
         time, multiplier = (json_numbers(entry, key).item() for key in ("time", "multiplier"))
         found.append(Contact(entry["constraint"], time, multiplier))
@@ -189,7 +189,8 @@ def _check_belongs(solution: Solution, problem: Problem) -> None:
 def _write_json(solution: Solution, file: BinaryIO) -> None:
     """A line for each key, which is easier to read and far quicker to write than `indent`."""
     for i, (key, value) in enumerate(solution_document(solution).items()):
-        file.write(f'{"," if i else "{"}\n "{key}": '.encode())
+        file.write(b",\n" if i else b"{\n")
+        file.write(f' "{key}": '.encode())
         if key in _ARRAYS:
             batches = (value[at : at + _BATCH_ROWS] for at in range(0, len(value), _BATCH_ROWS))
             file.write(f"[{', '.join(json.dumps(batch)[1:-1] for batch in batches)}]".encode())

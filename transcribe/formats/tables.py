@@ -25,11 +25,9 @@ def table(name: str, stated: Any, folder: Path, scope: Scope) -> Table:
     if not isinstance(stated, dict):
         raise InputError(f"{place}: expected {_EXAMPLES}, got {stated!r:.60}")
     keyed(stated, _KEYS, place, "key")
-    try:
+    with naming(place):
         at, values = _data(stated, folder, scope)
         return Table(at, values, stated.get("between", "linear"), name=name)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _data(stated: dict[str, Any], folder: Path, scope: Scope) -> tuple[Any, Any]:
@@ -40,7 +38,7 @@ def _data(stated: dict[str, Any], folder: Path, scope: Scope) -> tuple[Any, Any]
         raise InputError(f"give either at and values, or file: {_EXAMPLES}")
     if not isinstance(stated["file"], str):
         raise InputError(f"file: expected a name in quotes, got {stated['file']!r:.60}")
-    return read_columns(folder / stated["file"])
+    return _read_columns(folder / stated["file"])
 
 
 def _numbers(stated: Any, scope: Scope, place: str) -> Any:
@@ -52,7 +50,7 @@ def _numbers(stated: Any, scope: Scope, place: str) -> Any:
     return stated
 
 
-def read_columns(path: Path) -> tuple[Array, Array]:
+def _read_columns(path: Path) -> tuple[Array, Array]:
     """The points and the values, from the two columns of a text file."""
     _check_regular(path)
     text = read_text(path, limits.TABLE_FILE_BYTES)
