@@ -125,10 +125,8 @@ def waypoints(stack: Stack, problem: Problem) -> marks.Key:
             # A gap follows each waypoint, so that a line joins only the two ends of a range.
             y = np.ravel([(point.lower[i], point.upper[i], np.nan) for point in points])
             if np.isfinite(y).any():
-                t, y = (
-                    np.repeat([point.time for point in points], 3),
-                    np.where(np.isinf(y), np.nan, y),
-                )
+                t = np.repeat([point.time for point in points], 3)
+                y = np.where(np.isinf(y), np.nan, y)
                 axes.plot(t, y, color=stack.colour(i), linewidth=1, label="waypoint", **style)
                 key["waypoint"] = Line2D([], [], color=GREY, linestyle="", **style)
     return key

@@ -1,6 +1,7 @@
 """The points to draw: signals on each interval, from its start to its end."""
 
 import contextlib
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ class Curves(NamedTuple):
     def picked(self, signals: list[int]) -> "Curves":
         return self._replace(values=self.values[..., signals])
 
+    def at_samples(self) -> "Curves":
+        """Only the two ends of each row."""
+        return Curves(self.t[:, [0, -1]], self.values[:, [0, -1]], known=False)
+
 
 def staircase(times: Array, held: Array) -> Curves:
     """Values (K, m) that are each held for an interval."""
@@ -61,8 +66,9 @@ def just_inside(t: Array) -> Array:
 
 
 def _curves(solution: Solution, costates: bool) -> Curves:
-    times, samples = solution.times, solution.costates if costates else solution.states
-    pieces = -(-POINTS // len(solution.controls))
+    times = solution.times
+    samples = solution.costates if costates else solution.states
+    pieces = math.ceil(POINTS / len(solution.controls))
     if pieces > 1 and solution.problem is not None:
         t = _instants(solution, pieces)
         values = np.full((*t.shape, samples.shape[1]), np.nan)

@@ -45,7 +45,8 @@ class Constraints:
         self.each = []
         for label in dict.fromkeys(relations.labels):
             components = np.flatnonzero(labels == label)
-            read, signal, slopes = np.flatnonzero(reads[components].any(axis=0)), None, np.empty(0)
+            read = np.flatnonzero(reads[components].any(axis=0))
+            signal, slopes = None, np.empty(0)
             if len(read) == 1 and read[0] < stated.n + stated.m:
                 own, variable = h[components.tolist()], variables[int(read[0])]
                 slope = ca.jacobian(own, variable)
@@ -60,7 +61,7 @@ class Constraints:
         For `SAMPLES`, each row has a value at its start alone, but for one at the final time.
         """
         if self.kind == SAMPLES:
-            states = Curves(states.t[:, [0, -1]], states.values[:, [0, -1]], known=False)
+            states = states.at_samples()
         t = states.t if self.kind == SAMPLES else just_inside(states.t)
         variables = _variables(self.stated, controls.values[:, 0], states)
         h, terms = self._values(t.reshape(-1, 1), variables)
@@ -83,9 +84,7 @@ def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curv
     What a control does later, as a previous or a delayed one, is moved back onto its own interval.
     """
     if states.t.shape != costates.t.shape:  # One of them could not be integrated.
-        states, costates = (
-            Curves(c.t[:, [0, -1]], c.values[:, [0, -1]], False) for c in (states, costates)
-        )
+        states, costates = states.at_samples(), costates.at_samples()
     stated, t = equations(report.problem), just_inside(states.t)
     symbols, p = stated.symbols(), ca.SX.sym("p", stated.n)
     hamiltonian = ca.dot(p, symbols.f) + report.p0 * symbols.f0
@@ -104,10 +103,8 @@ def has_point_terms(report: Report) -> bool:
     cost at the samples, or of a contact, that reads a control."""
     stated = equations(report.problem)
     symbols, touched = stated.symbols(), {contact.constraint for contact in report.contacts}
-    labels, h = (
-        stated.path.labels + stated.samples.labels,
-        ca.vertcat(symbols.path, symbols.samples),
-    )
+    labels = stated.path.labels + stated.samples.labels
+    h = ca.vertcat(symbols.path, symbols.samples)
     terms = [h[i] for i, label in enumerate(labels) if label in touched]
     controls = ca.vertcat(symbols.u, symbols.lagged)
     return bool(ca.depends_on(ca.vertcat(symbols.sample_cost, *terms), controls))
@@ -120,9 +117,8 @@ def _variables(stated: Equations, controls: Array, states: Curves) -> Array:
     parts = [states.values, controls[interval]]
     for control, delay in stated.lags:
         read = interval - 1 if delay is None else np.searchsorted(starts, t - delay) - 1
-        parts.append(
-            np.where(read >= 0, controls[read, control], stated.before[control])[..., None]
-        )
+        earlier = np.where(read >= 0, controls[read, control], stated.before[control])
+        parts.append(earlier[..., None])
     return np.concatenate(parts, axis=-1).reshape(t.size, -1)
 
 

@@ -59,7 +59,8 @@ def is_near(stack: Stack, group: list[int], values: Array, by_motion: bool = Fal
     least, most = stack.ranges[0][group].min(), stack.ranges[1][group].max()
     size = max(abs(most), abs(least))
     moves = by_motion and most - least > ROUNDING * size
-    room = NEAR * (most - least if moves else max(most - least, size)) or np.inf
+    span = most - least if moves else max(most - least, size)
+    room = NEAR * span if span else np.inf
     return (least - room < values) & (values < most + room)
 
 

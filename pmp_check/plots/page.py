@@ -1,6 +1,7 @@
 """The figure itself: its size, its columns of panels, its words, and its file."""
 
 import io
+import math
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -79,7 +80,7 @@ def key(figure: Figure, entries: Mapping[str, Artist]) -> None:
     if entries:
         handle = 8  # The room that a sample of the style takes, in characters.
         rows = 1 + sum(len(words) + handle for words in entries) // (1.3 * LINE)
-        placing = {"loc": "outside lower center", "ncols": int(-(-len(entries) // rows))}
+        placing = {"loc": "outside lower center", "ncols": math.ceil(len(entries) / rows)}
         legend(figure, list(entries.items()), columnspacing=1.5, **placing)
 
 

@@ -1,5 +1,6 @@
 """Draw one kind of signal on a stack of panels: a colour to a signal, a stroke to a layer."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -124,17 +125,17 @@ class Stack:
         words = textwrap.shorten(self.names[signal], CAPTION, placeholder=" …")
         if axes is self.panels[0][0]:
             head(axes, self.heading, pad=2 * SMALL)
-        place: dict[str, Any] = {
-            "xycoords": "axes fraction",
-            "xytext": (0, 4),
-            "textcoords": "offset points",
-        }
-        style: dict[str, Any] = {
-            "fontsize": SMALL,
-            "color": self.colour(signal),
-            "parse_math": False,
-        }
-        axes.annotate(words, (0.5, 1), ha="center", **place, **style)
+        axes.annotate(
+            words,
+            (0.5, 1),
+            xycoords="axes fraction",
+            xytext=(0, 4),
+            textcoords="offset points",
+            ha="center",
+            fontsize=SMALL,
+            color=self.colour(signal),
+            parse_math=False,
+        )
 
     def _name(self, axes: Axes, group: list[int]) -> None:
         picked = np.linspace(0, len(group) - 1, min(len(group), NAMED)).round().astype(int)
@@ -152,7 +153,7 @@ class Stack:
 def _legend_shape(count: int) -> tuple[int, int]:
     """Rows and columns."""
     across = 1 if count <= NAMED // 2 else 2
-    return -(-min(count, NAMED) // across), across
+    return math.ceil(min(count, NAMED) / across), across
 
 
 def _drawable(values: Array) -> Array:

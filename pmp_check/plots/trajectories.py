@@ -148,9 +148,11 @@ def _figure(
             entries |= marks.free_times(left + right, solutions[0].times)
         entries |= limits.mark(solutions[0].contacts, costates) | waypoints(states, problem)
     if report is not None:
-        entries |= theorem.mark_gradient(report, controls, gradient) if gradient else {}
+        if gradient:
+            entries |= theorem.mark_gradient(report, controls, gradient)
         entries |= theorem.mark_conditions(report, controls, states, costates)
-        entries |= limits.mark_broken(report) if limits else {}
+        if limits:
+            entries |= limits.mark_broken(report)
     key(figure, entries)
     return figure
 
@@ -161,9 +163,8 @@ def _heading(solutions: Sequence[Solution], report: Report | None, name: str) ->
     if report is None:
         costs = dict.fromkeys(f"{solution.cost:.8g}" for solution in solutions)
         return (f"{name}cost {', '.join(costs)}",)
-    kind = {UNKNOWN: "", SADDLE: ", saddle"}.get(
-        report.optimality, f", {report.optimality} optimum"
-    )
+    kinds = {UNKNOWN: "", SADDLE: ", saddle"}
+    kind = kinds.get(report.optimality, f", {report.optimality} optimum")
     cost = "" if report.cost is None else f", cost {report.cost:.8g}"
     title = f"{name}{report.verdict}{kind}{cost}"
     if report.passed:
