@@ -16,5 +16,5 @@ def main() -> None:
     from .commands import dispatch  # The slow imports come after Ctrl-C is taken care of.
 
     code = dispatch(sys.argv[1:])
-    gc.freeze()  # Nor is there need to look for it on the way out.
+    gc.freeze()  # Spares a search for garbage at the exit.
     sys.exit(code)

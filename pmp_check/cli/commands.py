@@ -189,9 +189,8 @@ def verify(
         report = pmp_check.verify(stated, candidate, tol=tol, held=held)
     report = replace(report, notes=(*report.notes, *output.save_corrected(report)))
     document = report.to_dict()
-    output.save(
-        document, [{"condition": name} | row for name, row in document["conditions"].items()]
-    )
+    rows = [{"condition": name} | row for name, row in document["conditions"].items()]
+    output.save(document, rows)
     output.draw("plot_report", report)
     output.show(lambda: document, report)
     return exit_code(report.verdict, report.optimality)
@@ -276,7 +275,7 @@ def examples(
         Output(as_json).show(lambda: {"name": name, "text": text}, text.rstrip())
         return PASSED
     listed = {example: shipped.summary(example) for example in shipped.names()}
-    rows = [{"name": example, "summary": summary} for example, summary in listed.items()]
+    rows = [{"name": example, "summary": line} for example, line in listed.items()]
     Output(as_json).show(lambda: {"examples": rows}, Sheet(list(listed.items()), (), (), ()).text())
     return PASSED
 

@@ -1,1 +1,1 @@
-"""What takes both methods, or many solves: `run`, `compare` and `sweep`."""
+"""What takes both methods, or many solves: `run`, `compare`, `sweep` and `feedback`."""

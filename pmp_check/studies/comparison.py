@@ -53,9 +53,8 @@ class Comparison:
         differences = ", ".join(
             f"{key} {getattr(self, key):.1e}" for key in ("control", "state", "costate", "cost")
         )
-        verdict = (
-            f"{'agree' if self.agree else 'DISAGREE'} at a relative tolerance of {self.tolerance:g}"
-        )
+        outcome = "agree" if self.agree else "DISAGREE"
+        verdict = f"{outcome} at a relative tolerance of {self.tolerance:g}"
         return Sheet([("comparison", verdict), ("differences", differences)], (), (), self.notes)
 
     def __repr__(self) -> str:

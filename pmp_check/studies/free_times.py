@@ -26,7 +26,8 @@ def worth_of_times(
     problem = solution.problem
     if problem is None or not equations(problem).grid.free_sampling:
         return None, []
-    notes, evenly = _unused(solution), problem.replace(intervals=problem.intervals, times=None)
+    notes = _unused(solution)
+    evenly = problem.replace(intervals=problem.intervals, times=None)
     try:
         clock.stage("solving on even sampling")
         even = transcribe.solve(evenly, starts=starts, seed=seed, executor=executor)

@@ -103,7 +103,7 @@ def sweep(
         SolveError: `time_limit` seconds have passed. Its attribute `sweep` has the finished rows.
     """
     limit = deadline(time_limit)
-    equations(problem)
+    equations(problem)  # Refuses what is not a Problem.
     given = np.ravel(numbers(periods, "periods")).tolist()
     if not given:
         raise InputError("periods: give at least one")
