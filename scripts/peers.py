@@ -42,19 +42,26 @@ MODELS = {
 }
 
 
+def rk4_step(rate: Callable[[Any, ca.SX], ca.SX], t: Any, q: ca.SX, h: Any) -> tuple[ca.SX, ca.SX]:
+    """The next state and the cost on the way. `rate(t, q)` is the dynamics and then the cost."""
+    slopes = [rate(t, q)]
+    for part in (0.5, 0.5, 1):
+        slopes.append(rate(t + part * h, q + part * h * slopes[-1][:-1]))
+    moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    return q + moved[:-1], moved[-1]
+
+
 def _runge_kutta(model: Model, length: float, steps: int) -> ca.Function:
     """(q, u) -> the state after `length`, and the cost on the way."""
     first, u, h = ca.SX.sym("q", 2), ca.SX.sym("u"), length / steps
-    rate = ca.Function(
-        "rate", [first, u], [ca.vertcat(*model.dynamics(first, u), model.cost(first, u))]
-    )
+
+    def rate(_: Any, q: ca.SX) -> ca.SX:
+        return ca.vertcat(*model.dynamics(q, u), model.cost(q, u))
+
     q, cost = first, 0
-    for _ in range(steps):
-        slopes = [rate(q, u)]
-        for part in (0.5, 0.5, 1):
-            slopes.append(rate(q + part * h * slopes[-1][:2], u))
-        moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-        q, cost = q + moved[:2], cost + moved[2]
+    for step in range(steps):
+        q, spent = rk4_step(rate, step * h, q, h)
+        cost += spent
     return ca.Function("step", [first, u], [q, cost])
 
 

@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from regression_table import REFERENCES
 
 import transcribe
 from transcribe import examples
@@ -21,16 +22,9 @@ from .measuring import (
     row,
 )
 
+PROBLEMS = ("bryson_denham", "jacobson_lele", "robbins", "rayleigh", "goddard", "ducted_fan")
 # The best known costs. The baseline's are a little better, as it may cross a bound between points.
-COSTS = {
-    "bryson_denham": 4.4159986923409,
-    "jacobson_lele": 0.170274433,
-    "robbins": 19.6742725,
-    "rayleigh": 44.94137299,
-    "goddard": 1.012575794,
-    "ducted_fan": 1832.212217,
-}
-PROBLEMS = tuple(COSTS)
+COSTS = {name: cost for name, (cost, _) in REFERENCES.items() if cost is not None}
 # Relative to the known costs, which have nine digits or more.
 SAME_COST = 1e-8
 GRIDS = (300, 3_000)

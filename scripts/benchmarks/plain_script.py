@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from peers import QUIET
+from peers import QUIET, rk4_step
 
 from transcribe import FreeTime, Problem
 from transcribe.model.equations import Equations
@@ -91,11 +91,8 @@ def _interval(stated: Equations) -> ca.Function:
     q, cost, path = first, 0, []
     for step in range(steps):
         t = begin + step * h
-        slopes = [rate(t, q)]
-        for part in (0.5, 0.5, 1):
-            slopes.append(rate(t + part * h, q + part * h * slopes[-1][:-1]))
-        moved = h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-        q, cost = q + moved[:-1], cost + moved[-1]
+        q, spent = rk4_step(rate, t, q, h)
+        cost += spent
         path.append(stated.path.function(t + h, q, u, p))
     return ca.Function("interval", [first, u, begin, end], [q, cost, ca.vertcat(*path)])
 
