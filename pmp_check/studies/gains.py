@@ -18,8 +18,8 @@ from ..optimality.second_order import SecondVariation
 from ..report import EXTREMAL, SADDLE, Report
 from ..theorem.multipliers import Multipliers
 
-# A fit may put force on any instant that is within its tolerance of a bound, such as one just
-# beside a contact. To hold both would change the gains, so these tolerances are tried first.
+# At the verdict's tolerance, an instant that only comes near a bound counts as touching it. That
+# changes the gains along a boundary arc, and their notes, so these tolerances are tried first.
 SHARP = (1e-11, 1e-9)
 # A note lists at most this many runs of intervals.
 LISTED_RUNS = 6
