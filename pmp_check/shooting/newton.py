@@ -21,9 +21,7 @@ ROUGH, FINE = 1e-5, 1e-11
 SOFTEST, SHARP_ENOUGH, SHARPEST = 0.3, 2e-3, 1e-10
 # Newton steps for one smoothing, and evaluations of the equations in all.
 STEPS, EVALUATIONS = 25, 400
-# A step that must be cut to less than this share leads nowhere.
-SHORTEST_STEP = 1e-3
-# Nor do steps that take this many evaluations to halve the residual.
+# Steps that take this many evaluations to halve the residual lead nowhere.
 PATIENCE = 24
 # How often a solution is found again because it needs another mesh.
 MESH_ROUNDS = 6
@@ -36,6 +34,8 @@ class Budget:
     left: int = EVALUATIONS
     # The smoothing is lowered by no factor closer to 1 than this.
     gentlest: float = 0.9
+    # A step that must be cut to less than this share leads nowhere.
+    shortest: float = 1e-3
 
 
 def rough_extremal(system: System, start: Terms, smoothing: float, budget: Budget) -> Terms | None:
@@ -137,7 +137,7 @@ class Newton:
             # The residual may rise for a few steps, as it does when faces change.
             allowed, share = max(*norms[-3:], HARMLESS), 1.0
             while True:
-                if share < SHORTEST_STEP or length == np.inf:
+                if share < self.budget.shortest or length == np.inf:
                     return None
                 self.budget.left -= 1
                 trial = system.moved(terms, step, share)

@@ -21,8 +21,8 @@ from .system import System, Terms
 
 # The grid of a cold start, and that for a plant which moves much within an interval of the first.
 COARSE_INTERVALS, FINER_INTERVALS = 20, 300
-# A cold start that needs more evaluations than this, or gentler strides, is given up.
-COLD_EVALUATIONS, COLD_STRIDE = 140, 0.5
+# A cold start that needs more evaluations than this, gentler strides or shorter steps is given up.
+COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP = 140, 0.5, 0.02
 # Its mesh has this many cuts for each interval. With an error beyond the second it is hopeless.
 COLD_CUTS, USELESS = 3, 1.0
 # With a fixed period, numbers of intervals that are tried on either side of the likely one.
@@ -108,7 +108,7 @@ def _system(at: Expansion, scale: Scale, path: Path) -> tuple[System, Terms]:
 
 
 def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
-    budget = newton.Budget(COLD_EVALUATIONS, COLD_STRIDE)
+    budget = newton.Budget(COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP)
     for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
         coarse = plant.coarsened(schedule, intervals)
         path = Stages(plant, coarse).plain_path(plant.units.time)
@@ -123,8 +123,10 @@ def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
         if not (found := newton.soft_extremal(system, start, budget)):
             return None
         system, start = _cold_system(Stages(plant, coarse), system.path(found))
-    found = newton.rough_extremal(system, start, newton.SOFTEST, budget)
-    return extremal_near(Stages(plant, schedule), system.path(found), budget) if found else None
+    if not (found := newton.rough_extremal(system, start, newton.SOFTEST, budget)):
+        return None
+    rest = newton.Budget(budget.left, COLD_STRIDE)
+    return extremal_near(Stages(plant, schedule), system.path(found), rest)
 
 
 def _best_count(plant: Plant, stretched: Path) -> Path | None:

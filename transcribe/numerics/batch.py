@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,9 @@ from . import Array
 CHUNK = 512
 # Nor does one call write more numbers than this, so that its buffers stay in the cache.
 CHUNK_NUMBERS = 200_000
+# Entering a function takes as long as about 50 operations. So for this many rows or more, one with
+# under `SHORT` operations is written out for a `GROUP` of rows. `_call` rounds up to whole groups.
+MANY_ROWS, SHORT, GROUP = 192, 150, 8
 
 
 class Batched:
@@ -62,11 +66,21 @@ class Batched:
         rows = -(-rows // step) * step
         key = threading.get_ident(), rows
         if key not in self._calls:
-            function = self._function.map(rows) if rows > 1 else self._function
+            function = self._mapped(rows)
             inputs = [np.zeros((rows, size)) for size in self._sizes]
             outputs = [np.empty((rows, *shape)) for shape in self._shapes]
             self._calls[key] = _Call(function, inputs, outputs)
         return self._calls[key]
+
+    def _mapped(self, rows: int) -> ca.Function:
+        function = self._function
+        if rows >= MANY_ROWS and function.is_a("SXFunction") and function.n_instructions() < SHORT:
+            return self._grouped.map(rows // GROUP)
+        return function.map(rows) if rows > 1 else function
+
+    @cached_property
+    def _grouped(self) -> ca.Function:
+        return self._function.map(GROUP).expand()
 
 
 class _Call:
