@@ -1,5 +1,6 @@
 """Solve the NLP from one start: roughly by IPOPT, and then in full by Newton's method."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -106,15 +107,36 @@ class Transcription:
     def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
         """The optimum on `schedule` that lies near a known one, accurately integrated."""
         stages = self.stages(schedule)
+        if stages.intervals > FINE_INTERVALS and not self.plant.compiled.exact:
+            near = self._halfway(schedule, near)
         # The answer's mesh is measured anyway. The first need not be, where it is likely to do.
         known = near.expansion if near.finished else None
         known = known if known and known.stages.intervals == stages.intervals else None
+        if known and known.stages.moves_as(stages):
+            at = Expansion(stages, known.x, known.u, known.motion, known.error)
+            path = near.path._replace(x=known.x, u=known.u)
+            return self.finish(near._replace(path=path, expansion=at))
         if known or stages.intervals > FINE_INTERVALS:
             path = stages.adopted(near.path)
             at = stages.unmeasured(path.x, path.u, near.scale, ACCURATE, known)
             if np.isfinite(at.increments).all():
                 return self.finish(near._replace(path=path, expansion=at))
         return self.finish(_placed(stages, near, ACCURATE))
+
+    def _halfway(self, schedule: Schedule, near: Iterate) -> Iterate:
+        """A better start for a fine grid, from a few cheap steps on one in between."""
+        known = len(near.path.u)
+        between = self.plant.coarsened(schedule, math.isqrt(known * schedule.intervals))
+        if between is schedule or near.abnormal:
+            return near
+        stages = self.stages(between)
+        path = stages.adopted(near.path)
+        at = stages.unmeasured(path.x, path.u, near.scale, ROUGH, None)
+        if not np.isfinite(at.increments).all():
+            return near
+        nlp = Nlp(watched(at, near.scale), near.scale, self.goal)
+        result = newton(nlp, nlp.scaling.point(path), TRUSTED_STEP, follow=True)
+        return nlp.iterate(result.point, result.at) if result.converged else near
 
     def finish(self, near: Iterate) -> Iterate:
         """The same from a start that has its mesh. The answer is measured on the final mesh."""

@@ -74,7 +74,7 @@ class Solver:
         problem, plant = self.problem, self._plant
         if changes:
             problem = problem.replace(**changes)
-            plant = Plant(equations(problem), plant.compiled)
+            plant = Plant(equations(problem), like=plant)
         transcription = Transcription(plant, self._ipopt)
         with clock.limited(deadline(time_limit)), np.errstate(all="ignore"):
             check_fixed_ends(plant, first_schedule(plant))

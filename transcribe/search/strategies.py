@@ -163,7 +163,7 @@ class Search:
         lower = np.maximum(omega.lower, u.min(axis=0) - reach)
         upper = np.minimum(omega.upper, u.max(axis=0) + reach)
         fenced = replace(equations, control_set=replace(omega, lower=lower, upper=upper))
-        inside = replace(self.transcription, plant=Plant(fenced, self.plant.compiled))
+        inside = replace(self.transcription, plant=Plant(fenced, like=self.plant))
         found = inside.rough(self.schedule, self.first)
         return Iterate(found.path._replace(forces=None), found.scale)
 

@@ -29,13 +29,16 @@ class Scale(NamedTuple):
 class Plant:
     """`Compiled` formulas with a problem's numbers. It works on z = (x, u)."""
 
-    def __init__(self, equations: Equations, compiled: Compiled | None = None) -> None:
-        """`compiled` may be that of equations which differ only in their numbers."""
-        if compiled is None or not compiled.serves(equations):
-            compiled = Compiled(equations)
+    def __init__(self, equations: Equations, like: "Plant | None" = None) -> None:
+        """`like` has equations that differ only in their numbers. What it has built is reused."""
+        if like and not like.compiled.serves(equations):
+            like = None
+        compiled: Compiled = like.compiled if like else Compiled(equations)
         self.equations, self.compiled = equations, compiled
         self.memory, self.components = compiled.memory, compiled.components
-        self.field = Field(compiled.formulas, equations.parameters)
+        self.field: Field = Field(compiled.formulas, equations.parameters)
+        if like and np.array_equal(like.field.parameters, equations.parameters):
+            self.field = like.field
         self.n, self.m, self.nx, self.nz = equations.n, equations.m, compiled.nx, self.field.nz
         self.free_sampling = equations.grid.free_sampling
         # Whether x has a time after q, and where it has the memory.

@@ -75,6 +75,11 @@ class Stages:
         rows = self.lower.shape[1]
         return staged.layout(self.intervals, self.plant.nz, rows, self.ends.reads, self.ends.pairs)
 
+    def moves_as(self, other: "Stages") -> bool:
+        """Whether both have the same motion from any z, whatever their ends and constraints."""
+        same_spans = all(np.array_equal(*pair) for pair in zip(self.spans, other.spans))
+        return self.plant.field is other.plant.field and same_spans
+
     def times(self, x: Array) -> Array:
         if self.plant.free_sampling:
             return x[:, self.plant.n]
