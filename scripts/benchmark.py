@@ -23,6 +23,7 @@ SECTIONS = {
     "hard": hard.measure,
     "path": constrained.measure,
     "path-growth": constrained.measure_growth,
+    "slack": constrained.measure_slack,
 }
 PROBLEMS = [name for each in (public, fine_grids, hard, constrained) for name in each.PROBLEMS]
 

@@ -266,9 +266,9 @@ def late_for_shooting(monkeypatch):
     """The clock passes every deadline as the cross-check begins."""
     shoot_cold = cross_check.shoot_cold
 
-    def late(problem):
+    def late(*arguments):
         monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: np.inf))
-        return shoot_cold(problem)
+        return shoot_cold(*arguments)
 
     monkeypatch.setattr(cross_check, "shoot_cold", late)
 

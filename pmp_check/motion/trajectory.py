@@ -74,8 +74,8 @@ class Trajectory:
             motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
         except Unconfirmed:
             motion, self.confirmed = at.motion, False
-        if motion is not at.motion and at.stages.probes.inner.any():
-            self.confirmed = False  # The peaks were found on a motion that has been overruled.
+        if motion is not at.motion and (plant.components.path_size or at.stages.probes.inner.any()):
+            self.confirmed = False  # The peaks were sought on a motion that has been overruled.
         elif motion is not at.motion:
             at = replace(at, motion=motion)
         self.expansion, self.z, self.increments = at, at.z, at.increments

@@ -33,14 +33,17 @@ CONTACT_ROUNDS = 10
 NOISE, LEAST_UNIT = 1e-6, 1e-3
 
 
-def shoot_cold(problem: Problem) -> Solution:
-    """Solve Theorem 1 from the problem's guess and zero costates."""
+def shoot_cold(problem: Problem, slack: bool = False) -> Solution:
+    """Solve Theorem 1 from the problem's guess and zero costates.
+
+    Where the constraints are thought to be `slack`, they come in only once an extremal is found.
+    """
     plant = plant_of(equations(problem))
     if car := parking.recognise(plant):
         return parking.shoot_parking(problem, car)
     grid = plant.equations.grid
     with np.errstate(all="ignore"):
-        path = _from_nothing(plant, plant.first_schedule(COARSE_INTERVALS))
+        path = _from_nothing(plant, plant.first_schedule(COARSE_INTERVALS), slack)
         if path and grid.counts_intervals:
             path = _best_count(plant, path)
     return _solution(problem, path)
@@ -95,11 +98,11 @@ def cold_systems(stages: Stages, near: Path) -> Iterator[tuple[System, Terms]]:
         yield _cold_system(stages, path)
 
 
-def _cold_system(stages: Stages, path: Path) -> tuple[System, Terms]:
+def _cold_system(stages: Stages, path: Path, slack: bool = False) -> tuple[System, Terms]:
     """In the problem's estimated units, on a cheap mesh, and with the standing probes alone."""
     scale, stages = stages.plant.prior, stages.with_probes(NO_PROBES)
     at = stages.resolved(path.x, path.u, scale, newton.ROUGH, None, COLD_CUTS)
-    return _system(with_standing_probes(at, scale), scale, path)
+    return _system(at if slack else with_standing_probes(at, scale), scale, path)
 
 
 def _system(at: Expansion, scale: Scale, path: Path) -> tuple[System, Terms]:
@@ -107,14 +110,14 @@ def _system(at: Expansion, scale: Scale, path: Path) -> tuple[System, Terms]:
     return system, system.terms(system.scaling.point(path), at)
 
 
-def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
+def _from_nothing(plant: Plant, schedule: Schedule, slack: bool) -> Path | None:
     budget = newton.Budget(COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP)
     for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
         coarse = plant.coarsened(schedule, intervals)
         path = Stages(plant, coarse).plain_path(plant.units.time)
         # With zero costates nothing yet says what time is worth, so t_f is held at first.
         held = replace(coarse, earliest=path.times[-1], latest=path.times[-1])
-        system, start = _cold_system(Stages(plant, held), path)
+        system, start = _cold_system(Stages(plant, held), path, slack)
         if coarse is schedule or not start.at.expansion.moves_much:
             break
     if not start.at.expansion.error < USELESS:
@@ -122,7 +125,7 @@ def _from_nothing(plant: Plant, schedule: Schedule) -> Path | None:
     if schedule.free:
         if not (found := newton.soft_extremal(system, start, budget)):
             return None
-        system, start = _cold_system(Stages(plant, coarse), system.path(found))
+        system, start = _cold_system(Stages(plant, coarse), system.path(found), slack)
     if not (found := newton.rough_extremal(system, start, newton.SOFTEST, budget)):
         return None
     rest = newton.Budget(budget.left, COLD_STRIDE)

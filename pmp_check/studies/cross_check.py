@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import transcribe
 from transcribe import clock
-from transcribe.model.problem import Problem
+from transcribe.model.problem import Problem, equations
 from transcribe.model.values import deadline
 from transcribe.parallel import Progress
 from transcribe.solution import Solution
@@ -76,7 +76,8 @@ def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol
         why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
         return _unchecked(now, costs, why)
     clock.stage("shooting")
-    shot = attempt(shoot_cold, problem)
+    slack = not now.solution.contacts and (equations(problem).holds == 1).all()
+    shot = attempt(shoot_cold, problem, slack)
     if shot and not compare(now.solution, shot, tol=tol):
         now = _with_the_better(problem, now, shot, tol)
         shot = shot if compare(now.solution, shot, tol=tol) else None

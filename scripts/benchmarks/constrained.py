@@ -30,6 +30,9 @@ SAME_COST = 1e-8
 GRIDS = (300, 3_000)
 # Bryson and Denham's cost with permanent control, and how near to it the finer grid comes.
 PERMANENT, NEAR_PERMANENT = 4, 1e-5
+SLACK_PROBLEMS = ("parking", "vanderpol", "cstr", "fishing", "orbit_raising", "linear_20")
+# A slack bound is this many times a state's largest value. It may move the controls by rounding.
+SLACK, SAME_CONTROLS = 3, 1e-9
 
 
 def measure(bench: Bench) -> None:
@@ -71,6 +74,31 @@ def measure_growth(bench: Bench) -> None:
     growth_targets(bench, "solve, bryson_denham", seconds, memory)
     what = f"solve, bryson_denham, K = {GRIDS[-1]:,}: distance of the cost from {PERMANENT}"
     bench.target(what, error, most=NEAR_PERMANENT)
+
+
+def measure_slack(bench: Bench) -> None:
+    """`solve` with slack bounds on two states, over its time without them."""
+    print(f"{'problem':<15}{'without, s':>11}{'with':>8}{'controls':>10}")
+    ratios, changes = [], []
+    solve = partial(transcribe.solve, time_limit=bench.time_limit)
+    for name in SLACK_PROBLEMS:
+        reach = SLACK * np.abs(solve(transcribe.load_problem(name)).states[:, :2]).max(axis=0)
+        bounded = [_within(transcribe.load_problem(name), reach) for _ in range(bench.runs)]
+        sides = {
+            "without": on_fresh(bench, _file(name), solve),
+            "with": partial(lambda problems: solve(problems.pop()), bounded),
+        }
+        free, slack = bench.timed(sides).values()
+        ratios.append(slack.seconds / free.seconds)
+        changes.append(np.abs(slack.result.controls - free.result.controls).max())
+        print(f"{name:<15}{free.seconds:>11.3f}{ratios[-1]:>8.2f}{changes[-1]:>10.0e}", flush=True)
+    what, slowest = "slack constraints: time over that without", int(np.argmax(ratios))
+    bench.target(f"{what}, largest ({SLACK_PROBLEMS[slowest]})", ratios[slowest], most=1.5)
+    bench.target("slack constraints: change of the controls", max(changes), most=SAME_CONTROLS)
+
+
+def _within(problem: transcribe.Problem, reach: np.ndarray) -> transcribe.Problem:
+    return problem.replace(path=lambda t, q, u: [-reach <= q[:2], q[:2] <= reach])
 
 
 def _file(name: str) -> Path:

@@ -40,6 +40,7 @@ INFEASIBLE = "Infeasible_Problem_Detected"
 MOST_LOST, LOST = 120, "the trajectory was lost again and again"
 # And once it has taken this many iterations, and moved this many units.
 SLOW, FAR, OUTGROWN = 50, 30.0, "the trajectory kept outgrowing its units"
+UNGUARDED = "a constraint that was left out"
 # Instances that are kept for reuse.
 KEPT = 8
 
@@ -66,6 +67,8 @@ class _Run:
         self.variables, self.iterations = variables.copy(), self.iterations + 1
         if self.iterations > SLOW and largest(variables - self.start) > FAR:
             raise _GivenUp(OUTGROWN)
+        if self.nlp.ignores_a_constraint(variables):
+            raise _GivenUp(UNGUARDED)
 
 
 class Ipopt:

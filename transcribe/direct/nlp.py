@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import SolveError
 from ..numerics import Array
 from ..stages.acceptance import is_abnormal
+from ..stages.clearance import is_clear_at_samples
 from ..stages.path import Path
 from ..stages.peaks import watched
 from ..stages.plant import Scale
@@ -62,6 +63,15 @@ class Nlp:
                 self.lost += 1
             self._last = variables.copy(), self._goal(self.scaling, expansion)
         return self._last[1]
+
+    def ignores_a_constraint(self, variables: Array) -> bool:
+        """Whether it has no probes, though a constraint has come near to its bound."""
+        if self.stages.probes or not len(self.stages.plant.components):
+            return False
+        return not is_clear_at_samples(self.at(variables).expansion, self.scaling.scale)
+
+    def needs_watching(self, variables: Array) -> bool:
+        return bool(self.stages.probes) or self.ignores_a_constraint(variables)
 
     def iterate(self, point: Point, at: Scaled | None = None) -> Iterate:
         """Back to the user's units. An evaluation `at` within rounding of the point will do."""

@@ -8,12 +8,25 @@ import numpy as np
 from ..model.grid import Schedule
 from ..numerics import largest
 from ..stages.acceptance import FEASIBLE, infeasibility, is_abnormal, unstationarity
+from ..stages.clearance import is_clear_at_samples
 from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing_probes
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
 from .descent import descended
-from .ipopt import COLD, DIVERGED, INFEASIBLE, INVALID, LOST, NEAR, OUTGROWN, ROOM, SUCCEEDED, Ipopt
+from .ipopt import (
+    COLD,
+    DIVERGED,
+    INFEASIBLE,
+    INVALID,
+    LOST,
+    NEAR,
+    OUTGROWN,
+    ROOM,
+    SUCCEEDED,
+    UNGUARDED,
+    Ipopt,
+)
 from .newton import Polished, newton, polish
 from .nlp import Iterate, Nlp, NoSolution
 from .rescaling import grown, rescaled, shrunk
@@ -82,10 +95,11 @@ class Transcription:
 
     def _explored(self, start: Iterate, setting: str, room: float) -> Iterate:
         """IPOPT with rough integration, and again where that, the units or the probes misled it."""
-        start = start._replace(expansion=with_standing_probes(start.at, start.scale))
+        if self.goal is not Scaled or not is_clear_at_samples(start.at, start.scale):
+            start = _guarded(start)
         for attempt in range(ROUGH_ROUNDS):
             try:
-                found = self._interior_point(start, setting, ROUGH_TOLERANCE, room)
+                found = self._rough_point(start, setting, room)
             except NoSolution as failure:
                 tries = ROUGH_ROUNDS - 1 if str(failure) in (DIVERGED, OUTGROWN) else 1
                 if str(failure) == OUTGROWN and not self.plant.equations.boundary.constrains_end:
@@ -103,6 +117,15 @@ class Transcription:
             start, setting = found._replace(scale=scale, expansion=checked), NEAR
             start = start._replace(expansion=with_cuts(_resolved(start, ROUGH), scale))
         return found
+
+    def _rough_point(self, start: Iterate, setting: str, room: float) -> Iterate:
+        """Constraints are left out until an iterate nears one, so that slack ones cost nothing."""
+        try:
+            return self._interior_point(start, setting, ROUGH_TOLERANCE, room)
+        except NoSolution as failure:
+            if str(failure) != UNGUARDED:
+                raise
+        return self._interior_point(_guarded(start), setting, ROUGH_TOLERANCE, room)
 
     def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
         """The optimum on `schedule` that lies near a known one, accurately integrated."""
@@ -180,7 +203,7 @@ class Transcription:
         reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
         if is_rough and status == SUCCEEDED and largest(reached.forces) < SUSPECT:
             return nlp.iterate(reached)
-        if status not in (DIVERGED, INVALID, LOST, OUTGROWN):
+        if status not in (DIVERGED, INVALID, LOST, OUTGROWN, UNGUARDED):
             result = polish(nlp, reached)
             if _miss(result) <= (100 if is_rough else 1):
                 return nlp.iterate(result.point, result.at)
@@ -196,6 +219,10 @@ def _miss(result: Polished) -> float:
     """At most 1 for an answer that may be returned."""
     at, forces = result.at, result.point.forces
     return max(infeasibility(at), unstationarity(at, forces, is_abnormal(at, forces)))
+
+
+def _guarded(start: Iterate) -> Iterate:
+    return start._replace(expansion=with_standing_probes(start.at, start.scale))
 
 
 def _sketched(stages: Stages, start: Iterate) -> Iterate:

@@ -8,19 +8,18 @@ from ..integration.crossings import crossings, sampled
 from ..integration.error_control import resolve
 from ..integration.flow import Collocated
 from ..numerics import Array, finite
+from .clearance import CELLS, NEAR, is_clear_between_samples
 from .plant import Plant, Scale
 from .probed import BESIDE, EDGE
 from .probes import NO_PROBES, Probes, standing_probes
 from .stages import Expansion
 from .summits import summits
 
-# A probe further than this many sizes from its bound is left out.
-NEAR = 0.05
 # Where h is nearly flat, its peaks come and go. These shares of an interval are always held: with
 # its ends they are Lobatto's nodes, whose weights can stand in for a multiplier that is a density.
 FIXED_SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
-# Cells in which a peak is looked for: in each piece, and at least in all.
-CELLS, LEAST_CELLS = 12, 1_000
+# A peak is looked for in no fewer cells than this.
+LEAST_CELLS = 1_000
 # A change of h under this many sizes over an interval is rounding, and makes no peak.
 FLAT = 1e-12
 # A jump or a corner is held unless h climbs away from it by this many sizes in an interval.
@@ -122,15 +121,17 @@ def _inside(at: Expansion, scale: Scale, room: Array) -> Probes:
     plant, components = at.stages.plant, at.stages.plant.components
     if not components.path_size or not components.curves.any():
         return NO_PROBES
-    motion = dense(at, scale, ROUGH)
     room = room[: components.path_size]
+    if is_clear_between_samples(at, scale, room):
+        return NO_PROBES
+    motion = dense(at, scale, ROUGH)
     scan = _Scan(plant, motion, np.diff(at.stages.times(at.x)), room)
     corners = _corners(plant, motion, room) if components.kinks else NO_PROBES
     if not scan.near.any():
         return corners
     stages = np.flatnonzero(np.bincount(scan.stage, scan.near.any(axis=1)))
     stage, share = np.repeat(stages, len(FIXED_SHARES)), np.tile(FIXED_SHARES, len(stages))
-    values, _ = _read(plant, *motion.points_at(stage, share))
+    values, _ = plant.path_and_rate(*motion.points_at(stage, share))
     place, component = np.nonzero((values > -room) & components.curves)
     return Probes.joined(Probes.of(stage[place], component, share[place]), *scan.peaks(), corners)
 
@@ -147,7 +148,7 @@ def _corners(plant: Plant, motion: Collocated, room: Array) -> Probes:
     if not stage.size:
         return NO_PROBES
     sides = (motion.points_at(stage, np.clip(share + side * BESIDE, 0, 1)) for side in (-1, 1))
-    (before, rise), (after, fall) = (_read(plant, *side) for side in sides)
+    (before, rise), (after, fall) = (plant.path_and_rate(*side) for side in sides)
     jumps = np.abs(after - before) > LEVEL * room
     place, component = np.nonzero(
         (np.maximum(before, after) > -room) & (jumps | ((rise > 0) & (fall < 0)))
@@ -170,7 +171,7 @@ class _Scan:
         t[:, -1] -= pieces.margin
         self.t, self.stage = t.ravel(), np.repeat(pieces.span, len(shares))
         self.share = (pieces.low[:, None] + np.outer(pieces.high - pieces.low, shares)).ravel()
-        self.h, rates = _read(plant, self.t, z.reshape(-1, plant.nz))
+        self.h, rates = plant.path_and_rate(self.t, z.reshape(-1, plant.nz))
         # In h for each whole interval.
         self.rate, self.flat = rates * lengths[self.stage, None], FLAT / NEAR * room
         self.across = (np.arange(len(self.t)) % len(shares) == len(shares) - 1)[:-1, None]
@@ -205,10 +206,3 @@ class _Scan:
         cell, component = np.nonzero(cells)
         point = cell + end
         return Probes.of(self.stage[point], component, self.share[point], time=self.t[point])
-
-
-def _read(plant: Plant, t: Array, z: Array) -> list[Array]:
-    """h (points, path components), and its rate."""
-    field = plant.field
-    both = plant.components.with_rates.values(z, field.instants(t), field.parameters)[0]
-    return np.split(both, 2, axis=1)

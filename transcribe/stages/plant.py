@@ -122,6 +122,12 @@ class Plant:
         """(points, nz, nz): the Hessian of `weights` (..., nx+1) times those rates."""
         return self.field.curvature(z, self.field.clock_at(t), self.integrated(weights))
 
+    def path_and_rate(self, t: Array, z: Array) -> list[Array]:
+        """h (points, path components), and its rate along the motion."""
+        field = self.field
+        both = self.components.with_rates.values(z, field.instants(t), field.parameters)[0]
+        return np.split(both, 2, axis=1)
+
     def padded(self, values: Array) -> Array:
         """From the entries for q and the cost on axis 1, to those for x and the cost."""
         if self.nx == self.n:

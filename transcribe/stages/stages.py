@@ -268,13 +268,13 @@ class Expansion:
 
     def component_sizes(self, unit: Array) -> Array:
         """How much each component changes, as a rule, over a `unit` (nz,) of every variable."""
-        values, slopes = self._components_at_samples
+        values, slopes = self.components_at_samples
         sizes = np.sort(np.abs(finite(slopes)) @ unit, axis=0)[len(values) * 3 // 4]
         sizes = np.where(sizes > 0, sizes, np.abs(finite(values)).max(axis=0))
         return np.where(sizes > 0, sizes, 1.0)
 
     @cached_property
-    def _components_at_samples(self) -> list[Array]:
+    def components_at_samples(self) -> list[Array]:
         components = self.stages.plant.components
         return [part[:, : len(components)] for part in components.function.slopes(*self.at_samples)]
 
