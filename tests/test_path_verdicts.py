@@ -215,3 +215,59 @@ def test_the_movement_of_a_peak_decides_between_local_and_saddle(reward, optimal
     )
     report = pmp_check.verify(problem, np.zeros((1, 1)), np.zeros((2, 1)))
     assert (report.verdict, report.optimality) == ("extremal", optimality)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        # A store that ends as it starts, at a level that only its bounds settle.
+        {
+            "dynamics": lambda t, q, u: [u[0], 0],
+            "running_cost": lambda t, q, u: u[0] ** 2 + 20 * np.sin(6 * t) * u[0] + q[0],
+            "initial": {"v": 0},
+            "final": None,
+            "boundary": lambda first, last: [first[0] - last[0]],
+            "path": lambda t, q, u: [q[0] >= 0, q[0] <= 2],
+        },
+        {
+            "initial": {"x": 0},
+            "final": {"x": 1},
+            "final_time": transcribe.FreeTime(0.2, 5),
+            "terminal_cost": lambda t, q: q[1] ** 2 + t,
+            "path": lambda t, q, u: [q[1] <= 0.6],
+        },
+        {
+            "running_cost": lambda t, q, u: u[0] ** 2 + q[0] ** 2,
+            "initial": None,
+            "final": None,
+            "waypoints": {MIDDLE: {"x": 1}},
+        },
+    ],
+)
+def test_bare_controls_get_the_free_values_that_the_constraints_settle(changes):
+    problem = mass(**changes)
+    solution = transcribe.solve(problem)
+    report = pmp_check.verify(problem, solution.controls)
+    assert report.passed and report.contacts
+    assert report.states == pytest.approx(solution.states, abs=1e-6)
+    assert not pmp_check.verify(
+        problem, solution.controls + 0.01 * np.cos(solution.times[1:, None])
+    )
+
+
+@pytest.mark.parametrize("turns", [1, 7, 20])
+def test_a_swing_that_is_clear_at_every_sample_is_seen(turns):
+    """The plant turns a whole number of times in each interval, so x is 0 at all the samples."""
+    rate = 2 * np.pi * 8 * turns
+
+    def swinging(bound):
+        return mass(
+            dynamics=lambda t, q, u: [rate * q[1], u[0] - rate * q[0]],
+            running_cost=lambda t, q, u: u[0] ** 2,
+            initial=[0, 1],
+            final=None,
+            path=lambda t, q, u: [q[0] <= bound],
+        )
+
+    assert pmp_check.verify(swinging(1.5), np.zeros(8)).passed
+    assert failing(pmp_check.verify(swinging(0.999), np.zeros(8))).keys() == {"path"}

@@ -19,12 +19,12 @@ from .free_values import Search
 
 
 class Completed(NamedTuple):
-    """x (K+1, nx), NaN from where a replay was lost, u, and the names of what was chosen."""
+    """x (K+1, nx), NaN from where a replay was lost, u, and the values that were chosen."""
 
     schedule: Schedule
     states: Array
     controls: Array
-    chosen: list[str]
+    chosen: dict[str, float]
 
 
 def completions(plant: Plant, candidate: Candidate) -> Iterator[Completed]:
@@ -46,14 +46,16 @@ def completions(plant: Plant, candidate: Candidate) -> Iterator[Completed]:
             lower[n], upper[n] = schedule.earliest + 1e-9 * start[n], schedule.latest
         else:
             start[n] = known
-    free, names = lower < upper, [*(f"initial({state})" for state in equations.states), "t_f"]
-    chosen = [name for name, is_free in zip(names, free) if is_free]
+    free = lower < upper
+    names = [*(f"initial({state})" for state in equations.states), "t_f"]
+
     search = Search(stages, controls, start, free, (lower, upper))
-    for first in search.optima() if chosen else [start]:
+    for first in search.optima() if free.any() else [start]:
         if candidate.states is None:
             states = replayed(stages, first, controls)
         else:
             states = _with_states(stages, x + (first - x[0]), controls, candidate.states)
+        chosen = {names[i]: float(first[i]) for i in np.flatnonzero(free)}
         yield Completed(schedule, states, controls, chosen)
 
 

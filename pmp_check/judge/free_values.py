@@ -1,11 +1,13 @@
 """With the controls fixed, find the free parts of q(0), and a free final time."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from transcribe.numerics import Array, finite
 from transcribe.numerics.banded import propagated
+from transcribe.stages.peaks import watched, with_standing_probes
 from transcribe.stages.stages import Expansion, Stages
 
 from ..motion.replay import REPLAY_TOLERANCE
@@ -22,9 +24,19 @@ SLOPE_ACCURACY = 1e-10
 LOST = 1e30
 
 
+class Outcome(NamedTuple):
+    """The cost, and the slack of each face of S and then of the constraints. All are in units, and
+    come with their derivatives in v."""
+
+    cost: float
+    gradient: Array
+    slack: Array
+    slopes: Array
+
+
 class Search:
-    """The values that meet S, and among those the locally cheapest. It works on v, the change of
-    the `free` entries of x(0) from `start`, in units."""
+    """The values that meet S and the constraints, and among those the locally cheapest. It works
+    on v, the change of the `free` entries of x(0) from `start`, in units."""
 
     def __init__(
         self,
@@ -39,7 +51,7 @@ class Search:
         self.bounds = [((side - start) / self.unit)[free] for side in bounds]
         self._near: Expansion | None = None
         self._size = np.empty(0)
-        self._last: tuple[bytes, list[Array]] = (b"", [])
+        self._last: tuple[bytes, Outcome] | None = None
 
     def optima(self) -> Iterator[Array]:
         """Each distinct x(0) that a start leads to. If none meets S, the one that comes closest."""
@@ -64,13 +76,15 @@ class Search:
         if not self._miss(v) > 0:
             return v
         return least_squares(
-            lambda v: np.minimum(self._at(v)[2], 0),
+            lambda v: np.minimum(self._at(v).slack, 0),
             v,
-            lambda v: self._at(v)[3] * (self._at(v)[2] <= 0)[:, None],
+            lambda v: self._at(v).slopes * (self._at(v).slack <= 0)[:, None],
             self.bounds,
             method="dogbox",
             max_nfev=25,
-            **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
+            ftol=1e-15,
+            xtol=1e-15,
+            gtol=1e-15,
         ).x
 
     def _cheapest(self, v: Array) -> Array:
@@ -78,17 +92,18 @@ class Search:
 
         _, _, slack, slopes = self._at(v)
         tight = slack < 100 * MET
-        equalities = self.stages.ends.set.pinched(tight)
-        if equalities.any() and np.linalg.matrix_rank(slopes[equalities], 10 * MET) == len(v):
+        target = self.stages.ends.set
+        equalities = np.flatnonzero(target.pinched(tight[: len(target.faces)]))
+        if equalities.size and np.linalg.matrix_rank(slopes[equalities], 10 * MET) == len(v):
             return v
         live = slopes.any(axis=1) | ~tight
         inside = {
             "type": "ineq",
-            "fun": lambda v: self._at(v)[2][live] + MET / 100,
-            "jac": lambda v: self._at(v)[3][live],
+            "fun": lambda v: self._at(v).slack[live] + MET / 100,
+            "jac": lambda v: self._at(v).slopes[live],
         }
         cheapest = minimize(
-            lambda v: tuple(self._at(v)[:2]),
+            lambda v: (self._at(v).cost, self._at(v).gradient),
             v,
             jac=True,
             method="SLSQP",
@@ -100,25 +115,24 @@ class Search:
         return cheapest if self._miss(cheapest) <= max(self._miss(v), MET) else v
 
     def _miss(self, v: Array) -> float:
-        return float(-self._at(v)[2].min(initial=0))
+        return float(-self._at(v).slack.min(initial=0))
 
     def _state(self, v: Array) -> Array:
         state = self.start.copy()
         state[self.free] += v * self.unit[self.free]
         return state
 
-    def _at(self, v: Array) -> list[Array]:
-        """The cost and the slack of each face of S, in units, each with its derivatives in v."""
-        if self._last[0] != v.tobytes():
+    def _at(self, v: Array) -> Outcome:
+        if self._last is None or self._last[0] != v.tobytes():
             self._last = v.tobytes(), self._evaluated(v)
         return self._last[1]
 
-    def _evaluated(self, v: Array) -> list[Array]:
+    def _evaluated(self, v: Array) -> Outcome:
         stages, prior, nx = self.stages, self.stages.plant.prior, len(self.start)
         x = stages.replay(self._state(v), self.controls, prior, REPLAY_TOLERANCE)
         if not np.isfinite(x).all():  # The trajectory is lost: anywhere else is better.
-            slack = np.full(len(stages.ends.set.faces), -LOST)
-            return [np.array(LOST), 0 * v, slack, np.zeros((len(slack), len(v)))]
+            faces = len(stages.ends.set.faces) + 2 * stages.intervals * len(stages.plant.components)
+            return Outcome(LOST, 0 * v, np.full(faces, -LOST), np.zeros((faces, len(v))))
         self._near = at = stages.resolved(x, self.controls, prior, SLOPE_ACCURACY, self._near)
         slopes, seed = at.jacobian[..., :nx], np.diag(self.unit)[:, self.free]
         moves = seed + propagated(slopes[:, :nx], slopes[:, :nx] @ seed)
@@ -129,9 +143,32 @@ class Search:
         if not self._size.size:
             self._size = finite(np.abs(normals) @ np.tile(self.unit, 2))
             self._size[self._size == 0] = 1
-        return [
-            np.nan_to_num(at.cost / prior.cost, nan=LOST, posinf=LOST, neginf=LOST),
+        on_the_way, its_slopes = _least_slack(at, moves)
+        slack = np.append(slack / self._size, on_the_way)
+        return Outcome(
+            float(np.nan_to_num(at.cost / prior.cost, nan=LOST, posinf=LOST, neginf=LOST)),
             finite(gradient / prior.cost),
-            np.clip(np.nan_to_num(slack / self._size, nan=-LOST), -LOST, LOST),
-            finite(-normals @ both / self._size[:, None]),
-        ]
+            np.clip(np.nan_to_num(slack, nan=-LOST), -LOST, LOST),
+            finite(np.vstack([-normals @ both / self._size[:, None], its_slopes])),
+        )
+
+
+def _least_slack(at: Expansion, moves: Array) -> tuple[Array, Array]:
+    """For each side of each constraint on each interval, its least slack in sizes, and the slope of
+    that as the states change by `moves` (K+1, nx, free values). With no bound, the slack is 1."""
+    plant = at.stages.plant
+    shape = 2, len(at.u), len(plant.components)
+    slack, slopes = np.full(shape, np.inf), np.zeros((*shape, moves.shape[2]))
+    for source in (with_standing_probes(at, plant.prior), watched(at, plant.prior)):
+        if not (probes := source.stages.probes):
+            continue
+        size = source.component_sizes(plant.prior.z)[probes.component]
+        values, normals = source.probed.values, source.probed.normals[:, : plant.nx]
+        rises = np.einsum("pi,pij->pj", normals, moves[probes.stage]) / size[:, None]
+        for side, (sign, bound) in enumerate([(1, probes.upper), (-1, probes.lower)]):
+            own = np.nan_to_num(sign * (bound - values) / size, nan=-LOST, posinf=np.inf)
+            place = side, probes.stage, probes.component
+            np.minimum.at(slack, place, own)
+            least = np.isfinite(own) & (own == slack[place])
+            slopes[side, probes.stage[least], probes.component[least]] = -sign * rises[least]
+    return np.where(slack < np.inf, slack, 1.0).ravel(), slopes.reshape(-1, moves.shape[2])

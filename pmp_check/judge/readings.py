@@ -60,13 +60,18 @@ def examine(
 
 
 def _best(plant: Plant, candidate: Candidate, tolerance: float, given: Supplied | None) -> Examined:
-    """The first way to complete the candidate that passes, or else the cheapest."""
+    """The first way to complete the candidate that passes, or else the cheapest feasible one."""
     results = []
     for completed in completions(plant, candidate):
         results.append(result := _examine(plant, candidate, completed, tolerance, given))
         if result.finding.passed:
             return result
-    return min(results, key=lambda result: result.trajectory.cost if result.trajectory else np.inf)
+    feasible = [result for result in results if result.finding.verdict != INFEASIBLE]
+    return min(feasible or results, key=_cost)
+
+
+def _cost(result: Examined) -> float:
+    return result.trajectory.cost if result.trajectory else np.inf
 
 
 def _examine(
@@ -96,14 +101,10 @@ def _examine(
     if doubted and reached and replay_error(reached) > REPLAY_SHARE * tolerance:
         finding = Finding(INCONCLUSIVE, _UNSTABLE, finding.conditions)
     if chosen:
-        values = dict(
-            zip([*(f"initial({name})" for name in plant.equations.states), "t_f"], states[0])
-        )
+        values = ", ".join(f"{name} = {value:.10g}" for name, value in chosen.items())
         finding.notes.append(
             "The candidate leaves out values that the problem leaves free; the best found for "
-            "these controls are "
-            + ", ".join(f"{name} = {values[name]:.10g}" for name in chosen)
-            + "."
+            f"these controls are {values}."
         )
     return Examined(finding, schedule, Path(times, states, controls), trajectory)
 

@@ -74,12 +74,19 @@ class Trajectory:
             motion = witnessed(plant.field, stages.spans, at.z, scale.joined, at.motion)
         except Unconfirmed:
             motion, self.confirmed = at.motion, False
-        if motion is not at.motion and (plant.components.path_size or at.stages.probes.inner.any()):
-            self.confirmed = False  # The peaks were sought on a motion that has been overruled.
+        if motion is not at.motion and self._binds_between_samples():
+            self.confirmed = False  # The peaks were found on a motion that has been overruled.
         elif motion is not at.motion:
             at = replace(at, motion=motion)
         self.expansion, self.z, self.increments = at, at.z, at.increments
         self.defects, self.ends, self.cost = at.defects, at.ends, at.cost
+
+    def _binds_between_samples(self) -> bool:
+        """By collocation, since an exact motion that is in doubt cannot vouch for the clearance."""
+        at = self._found
+        if self.plant.components.path_size and at.motion is not self.dense:
+            at = watched(replace(at, motion=self.dense), self.sizes.scale)
+        return bool(at.stages.probes.inner.any())
 
     @property
     def jacobian(self) -> Array:
