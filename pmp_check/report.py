@@ -43,9 +43,8 @@ class Condition:
 
     def __post_init__(self) -> None:
         largest = sys.float_info.max  # Stands for infinity and NaN, which JSON lacks.
-        object.__setattr__(
-            self, "residual", float(self.residual) + 0.0 if self.residual < largest else largest
-        )
+        residual = float(self.residual) + 0.0 if self.residual < largest else largest
+        object.__setattr__(self, "residual", residual)
         object.__setattr__(self, "cause", "" if self.holds else self.cause)
 
     @property
@@ -178,20 +177,9 @@ class Report:
         facts = [("verdict", self.verdict), ("optimality", self.optimality)]
         if self.cost is not None and not self._opening:
             gap = "" if self.cost_gap is None else f", within {self.cost_gap:.2g} of the optimum"
-            facts.append(("cost", f"{self.cost:.12g}{' (maximised)' * self.problem.maximize}{gap}"))
-        rows = [
-            (
-                name,
-                f"{c.residual:.1e}" if c.residual < sys.float_info.max else "inf",
-                f"{c.tolerance:.0e}"
-                if float(f"{c.tolerance:.0e}") == c.tolerance
-                else f"{c.tolerance:.3g}",
-                "holds"
-                if c.holds
-                else "FAILS" + ("" if c.interval is None else f" on interval {c.interval}"),
-            )
-            for name, c in self.conditions.items()
-        ]
+            maximised = " (maximised)" if self.problem.maximize else ""
+            facts.append(("cost", f"{self.cost:.12g}{maximised}{gap}"))
+        rows = [(name, *_cells(condition)) for name, condition in self.conditions.items()]
         causes = [note for note in self.notes if note.startswith(LIKELY_CAUSE)]
         opening = [("likely cause", cause.removeprefix(LIKELY_CAUSE)) for cause in causes]
         contacts = None
@@ -211,3 +199,15 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self._sheet().html()
+
+
+def _cells(condition: Condition) -> tuple[str, str, str]:
+    """The residual, the tolerance and the outcome, as a report prints them."""
+    residual = f"{condition.residual:.1e}" if condition.residual < sys.float_info.max else "inf"
+    tolerance = f"{condition.tolerance:.0e}"
+    if float(tolerance) != condition.tolerance:
+        tolerance = f"{condition.tolerance:.3g}"
+    if condition.holds:
+        return residual, tolerance, "holds"
+    where = "" if condition.interval is None else f" on interval {condition.interval}"
+    return residual, tolerance, f"FAILS{where}"

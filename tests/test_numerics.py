@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, null_space, solve_triangular
 from scipy.optimize import nnls
 
+from transcribe.numerics.layout import Layout
 from transcribe.numerics.quadratic import solved
-from transcribe.numerics.staged import Constraints, Curvature, Factors, Layout, Penalised, Quadratic
+from transcribe.numerics.staged import Constraints, Curvature, Factors, Penalised, Quadratic
 
 NX, NZ, ROWS = 2, 4, 2
 

@@ -76,7 +76,8 @@ class Solution:
         times = path.times.copy()
         times[[0, -1]] = 0, np.clip(times[-1], *stated.grid.span)
         factor = 1 / (np.abs(costates).max() or 1.0) if abnormal else 1.0
-        cost, p0 = stated.sign * path.cost + 0.0, 0.0 if abnormal else -1.0
+        cost = stated.sign * path.cost + 0.0  # Adding zero turns -0.0 into 0.0.
+        p0 = 0.0 if abnormal else -1.0
         more = {"p0": p0, "contacts": contacts(stated, path.forces.pushes, factor)}
         return cls.of(problem, times, controls, states, factor * costates, cost, method, **more)
 

@@ -19,7 +19,7 @@ from transcribe.formats.solution_file import solution_document
 from transcribe.model.values import deadline
 from transcribe.parallel import processes
 
-from ..judge.verify import TOLERANCE, relative_tolerance
+from ..judge.decision import TOLERANCE, relative_tolerance
 from ..sheet import Sheet
 from ..studies.free_times import worth_of_times
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
@@ -187,9 +187,9 @@ def verify(
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
     with progress("checking"):
         report = pmp_check.verify(stated, candidate, tol=tol, held=held)
-    if notes := output.save_corrected(report):
-        report = replace(report, notes=(*report.notes, *notes))
-    document = report.to_dict()
+        if notes := output.save_corrected(report):
+            report = replace(report, notes=(*report.notes, *notes))
+        document = report.to_dict()  # This works out the distance and the causes of a failure.
     rows = [{"condition": name} | row for name, row in document["conditions"].items()]
     output.save(document, rows)
     output.draw("plot_report", report)

@@ -7,7 +7,7 @@ from transcribe.stages.components import HOLD, label
 
 from ..motion.trajectory import Trajectory
 from ..optimality.nearest import CLOSE
-from ..theorem.feasibility import on_interval, worst_entry
+from ..theorem.feasibility import missed_ends, on_interval, worst_entry
 from .case import Case
 
 # Controls within this share of their range are as near as a good solver comes at its defaults.
@@ -40,7 +40,7 @@ def _summary(case: Case) -> str:
     if error <= case.tolerance:
         return "the controls are right to the tolerance; the fault is elsewhere"
     if error > CLOSE:
-        return f"FAR OFF: wrong by {_percent(error)} of the range"
+        return f"FAR OFF: wrong by {error:,.0%} of the range"
     grade = "VERY CLOSE" if error <= VERY_CLOSE else "CLOSE"
     return f"{grade}: right to about {round(-np.log10(error))} digits"
 
@@ -103,7 +103,7 @@ def _misses(case: Case) -> str:
         return ""
     tolerance = case.tolerance
     misses = [
-        *_missed_ends(trajectory, tolerance),
+        *missed_ends(trajectory, tolerance),
         *_broken_constraints(trajectory, tolerance),
         *_outside_omega(trajectory, tolerance),
     ]
@@ -111,16 +111,6 @@ def _misses(case: Case) -> str:
         misses[LISTED:] = [f"and {len(misses) - LISTED} more"]
     words = "; ".join(misses) or "nothing: the ends and constraints are met"
     return words if case.true else f"going by the given states: {words}"
-
-
-def _missed_ends(trajectory: Trajectory, tolerance: float) -> list[str]:
-    ends, distances = trajectory.stages.ends, trajectory.end_distances
-    rows, slack = np.nonzero(ends.set.faces)[1], trajectory.end_faces.slack
-    return [
-        f"{ends.label(rows[face])} by {-slack[face]:.3g}"
-        for face in np.argsort(distances, kind="stable")
-        if distances[face] < -tolerance
-    ]
 
 
 def _broken_constraints(trajectory: Trajectory, tolerance: float) -> list[str]:
@@ -156,7 +146,3 @@ def _states(case: Case) -> str:
     k, i = worst_entry(apart / case.true.state_unit[:n])
     name = case.judged.problem.states[i]
     return f"the given {name} is {apart[k, i]:.3g} from the true plant's at t = {case.times[k]:.6g}"
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:,.0f}%"

@@ -44,9 +44,8 @@ def _smoothing(extremal: Extremal, controls: Array) -> float | None:
     # A control moves with the square of it where it presses on a bound, and else in proportion.
     smoothing, power, last = min(observed, SOFTEST), 2.0, None
     for _ in range(BARRIERS):
-        if not (
-            found := Newton(system, budget).converged(system.eased(terms, smoothing), smoothing)
-        ):
+        found = Newton(system, budget).converged(system.eased(terms, smoothing), smoothing)
+        if not found:
             return None
         theirs = _controls(system, found)
         if largest((theirs - controls) / extremal.ranges) < EXPLAINED * observed:

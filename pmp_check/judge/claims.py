@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..motion.smoothness import rests_on_switch
+from ..motion.smoothness import grazes, rests_on_switch
 from ..motion.trajectory import Trajectory
 from ..optimality.convexity import is_convex
 from ..optimality.second_order import SecondVariation
@@ -50,7 +50,7 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
             optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
         elif descent := variation.descent(spare):
             is_sure = degeneracy.tangents_are_feasible(fit, tolerance)
-            optimality = SADDLE if is_sure and not trajectory.grazes(tolerance) else UNKNOWN
+            optimality = SADDLE if is_sure and not grazes(trajectory, tolerance) else UNKNOWN
     cause = f"{finding.cause} {_OPTIMALITY[optimality]}"
     finding = replace(finding, cause=cause, optimality=optimality)
     if optimality == SADDLE:

@@ -1,11 +1,13 @@
 """The verdict on a candidate at one tolerance, and the tolerance at which it passes."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from transcribe.errors import InputError
 from transcribe.model.candidate import Candidate
+from transcribe.model.values import positive
 from transcribe.stages.plant import Plant
 
 from ..optimality.convexity import is_convex
@@ -23,6 +25,15 @@ POWERS = tuple(float(f"1e{exponent}") for exponent in range(-15, -1))
 class Decision(NamedTuple):
     examined: Examined
     gap: Gap | None
+
+
+def relative_tolerance(tol: Any) -> float:
+    tolerance = positive(tol, "tolerance")
+    if tolerance >= 1:
+        raise InputError(
+            f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
+        )
+    return tolerance
 
 
 def decide(

@@ -56,9 +56,8 @@ _FLIPS = {
 def judge(trajectory: Trajectory, tolerance: float, given: Supplied | None = None) -> Finding:
     feasibility = feasible(trajectory, tolerance)
     if not _hold(feasibility):
-        return Finding(
-            INFEASIBLE, " ".join(c.cause for c in feasibility.values() if c.cause), feasibility
-        )
+        causes = [condition.cause for condition in feasibility.values() if condition.cause]
+        return Finding(INFEASIBLE, " ".join(causes), feasibility)
     if not np.isfinite(trajectory.cost):
         return Finding(
             INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility
@@ -95,9 +94,8 @@ def _obstacle(trajectory: Trajectory, tolerance: float) -> str | None:
     if not regular.all():
         k = int(np.argmin(regular))
         return f"a derivative is not finite on interval {k} (t = {trajectory.times[k]:.6g})"
-    if not (
-        np.isfinite(trajectory.ends.phi_slope).all() and np.isfinite(trajectory.ends.g_slope).all()
-    ):
+    ends = trajectory.ends
+    if not (np.isfinite(ends.phi_slope).all() and np.isfinite(ends.g_slope).all()):
         return "a derivative of the terminal cost or of the boundary condition is not finite"
     return None
 
@@ -114,30 +112,26 @@ def _measured(multipliers: Multipliers, tolerance: float, psi: Array | None = No
     if multipliers.trajectory.schedule.free:
         found["final_time"] = theorem.final_time(multipliers, tolerance)
     if not _hold(found):
-        return Finding(
-            NOT_EXTREMAL, max(found.values(), key=lambda c: c.residual).cause, found, multipliers
-        )
+        worst = max(found.values(), key=lambda condition: condition.residual)
+        return Finding(NOT_EXTREMAL, worst.cause, found, multipliers)
     if multipliers.p0:
         return Finding(EXTREMAL, "Theorem 1 holds with p0 = -1.", found, multipliers)
-    return Finding(
-        ABNORMAL,
-        "Theorem 1 holds with p0 = 0, which says nothing about the cost.",
-        found,
-        multipliers,
-    )
+    cause = "Theorem 1 holds with p0 = 0, which says nothing about the cost."
+    return Finding(ABNORMAL, cause, found, multipliers)
 
 
 def _with_recovered(fit: Fit, tolerance: float) -> Finding:
-    trajectory, multipliers, tried = fit.trajectory, fit.normal(), []
-    for choice in (
-        lambda: multipliers,
-        lambda: Fit(trajectory, tolerance, multipliers).normal(),
-        lambda: multipliers.without_noise(tolerance, negligible=1.0),
-    ):
-        tried.append(_measured(choice(), tolerance))
-        if tried[-1].verdict == EXTREMAL:
-            return tried[-1]
-    best = min(tried[:2], key=lambda finding: finding.worst)
+    trajectory, multipliers = fit.trajectory, fit.normal()
+    plain = _measured(multipliers, tolerance)
+    if plain.verdict == EXTREMAL:
+        return plain
+    reweighted = _measured(Fit(trajectory, tolerance, like=multipliers).normal(), tolerance)
+    if reweighted.verdict == EXTREMAL:
+        return reweighted
+    quiet = _measured(multipliers.without_noise(tolerance, negligible=1.0), tolerance)
+    if quiet.verdict == EXTREMAL:
+        return quiet
+    best = min(plain, reweighted, key=lambda finding: finding.worst)
     for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
         size = np.abs(abnormal.p[:, : trajectory.plant.n]).max() or 1.0
         found = _measured(abnormal.times(1 / size), tolerance)
@@ -145,11 +139,9 @@ def _with_recovered(fit: Fit, tolerance: float) -> Finding:
             return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
     if degeneracy.loses_rank_here(trajectory, tolerance):
         return replace(best, verdict=INCONCLUSIVE, cause=_RANK_LOST)
-    found = (
-        _measured(Fit(trajectory, tolerance, redundant=UNDAMPED).normal(), tolerance)
-        if fit.may_hide_multipliers
-        else best
-    )
+    found = best
+    if fit.may_hide_multipliers:
+        found = _measured(Fit(trajectory, tolerance, redundant=UNDAMPED).normal(), tolerance)
     if found.verdict == EXTREMAL and found.multipliers:
         # Huge multipliers are sound where their terms are not huge, as when a state has decayed.
         cancelled = found.multipliers.cancellation

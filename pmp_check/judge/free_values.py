@@ -167,8 +167,8 @@ def _least_slack(at: Expansion, moves: Array) -> tuple[Array, Array]:
         rises = np.einsum("pi,pij->pj", normals, moves[probes.stage]) / size[:, None]
         for side, (sign, bound) in enumerate([(1, probes.upper), (-1, probes.lower)]):
             own = np.nan_to_num(sign * (bound - values) / size, nan=-LOST, posinf=np.inf)
-            place = side, probes.stage, probes.component
-            np.minimum.at(slack, place, own)
-            least = np.isfinite(own) & (own == slack[place])
+            place = probes.stage, probes.component
+            np.minimum.at(slack[side], place, own)
+            least = np.isfinite(own) & (own == slack[side][place])
             slopes[side, probes.stage[least], probes.component[least]] = -sign * rises[least]
     return np.where(slack < np.inf, slack, 1.0).ravel(), slopes.reshape(-1, moves.shape[2])

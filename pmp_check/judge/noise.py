@@ -28,9 +28,8 @@ def without_noise(
     Ω."""
     plant, u = trajectory.plant, candidate.controls
     omega, prior = plant.equations.control_set, plant.units
-    limit = tolerance * np.min(
-        [omega.hull[1] - omega.hull[0], prior.control, np.ones(u.shape[1])], axis=0
-    )
+    lower, upper = omega.hull
+    limit = tolerance * np.minimum(np.minimum(upper - lower, prior.control), 1)
     inside = np.clip(u, omega.lower, omega.upper)
     controls = np.where(clip & (np.abs(inside - u) <= limit), inside, u)
     controls = np.where(np.abs(u).max(axis=0) <= limit, 0.0, controls)

@@ -47,9 +47,8 @@ def examine(
     result = _best(plant, candidate, tolerance, given)
     if not (trajectory := result.trajectory):
         return result
-    if quiet := without_noise(
-        trajectory, candidate, tolerance, clip=result.finding.verdict != EXTREMAL
-    ):
+    clip = result.finding.verdict != EXTREMAL
+    if quiet := without_noise(trajectory, candidate, tolerance, clip):
         tidied = _best(plant, quiet, tolerance, given)
         if tidied.finding.verdict in (EXTREMAL, ABNORMAL):
             tidied.finding.notes.append(

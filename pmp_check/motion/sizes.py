@@ -48,6 +48,11 @@ class Sizes(NamedTuple):
     def scale(self) -> Scale:
         return Scale(self.unit, self.cost_unit)
 
+    @property
+    def costate_source(self) -> Array:
+        """(nx,): what the cost feeds directly into each costate."""
+        return self.memory * self.pull + self.end_pull
+
 
 def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
     """A state's size is how far it moves, and a control's its largest value, up to Ω's width."""
@@ -68,17 +73,15 @@ def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
     usual = np.minimum(np.diff(times) @ np.abs(u) / horizon, width)
     source = rates[:nx] + slopes[:nx, nx:] @ usual + ROUNDED / QUIET * coupling @ largest
     reach = _inflow(moved, memory[:, None] * coupling, memory * source)
-    state = np.max(
-        [moved, np.minimum(largest, HELD * reach), QUIET * reach, ROUNDED * largest], axis=0
-    )
+    floors = [np.minimum(largest, HELD * reach), QUIET * reach, ROUNDED * largest]
+    state = np.max([moved, *floors], axis=0)
     size = np.append(state, control)
     pull = slopes[nx] + _typical(plant.curvature(t, z, np.eye(nx + 1)[nx])) @ size
     if sample_cost := plant.compiled.sample_cost:
         arguments = z, plant.field.instants(t), plant.field.parameters
         bends = _typical(sample_cost.curvature(*arguments, np.ones(1))[0])
-        pull += (
-            (_typical(sample_cost.slopes(*arguments)[1][:, 0]) + bends @ size) * len(u) / horizon
-        )
+        at_each = _typical(sample_cost.slopes(*arguments)[1][:, 0]) + bends @ size
+        pull += at_each * len(u) / horizon
     end_pull = _end_pull(stages.ends, x, state)
     cost = horizon * (pull @ size + rates[nx] * plant.timed) + end_pull @ state
     estimate = prior.z
@@ -109,13 +112,13 @@ def _end_pull(ends: Ends, x: Array, size: Array) -> Array:
 def costate_floor(sizes: Sizes, costates: Array, p0: float) -> Array:
     """(nx,): the noise that errors in the trajectory leave in a costate that is truly zero."""
     own = np.abs(costates).max(axis=0)
-    source = abs(p0) * (sizes.memory * sizes.pull + sizes.end_pull)
+    source = abs(p0) * sizes.costate_source
     return QUIET * np.maximum(own, _inflow(own, sizes.memory[:, None] * sizes.coupling.T, source))
 
 
 def costate_drive(sizes: Sizes) -> Array:
     """(nx,): how large the cost alone could make each costate."""
-    source = sizes.memory * sizes.pull + sizes.end_pull
+    source = sizes.costate_source
     return _inflow(0 * source, sizes.memory[:, None] * sizes.coupling.T, source)
 
 

@@ -101,6 +101,32 @@ def rests_on_switch(trajectory: Trajectory, tolerance: float) -> bool:
     )
 
 
+def grazes(trajectory: Trajectory, tolerance: float) -> bool:
+    """Whether the path touches a constraint with no slope, other than on a peak or
+    along an arc. The curvature that such a contact adds is not known."""
+    probes, components = trajectory.stages.probes, trajectory.plant.components
+    if not probes or not components.path_size:
+        return False
+    probed, field = trajectory.expansion.probed, trajectory.plant.field
+    on_path = probes.component < components.path_size
+    touched = trajectory.probe_distances[:, 0] <= tolerance
+    # An arc touches at both fixed instants inside an interval, and takes in that one's ends.
+    inside = np.zeros((len(trajectory.u) + 2, len(components)))
+    fixed = touched & probes.inner & ~probes.slides
+    np.add.at(inside, (probes.stage[fixed] + 1, probes.component[fixed]), 1)
+    beside = probes.stage + 1 - (probes.share == 0) + (probes.share == 1)
+    on_arc = np.maximum(*inside[[probes.stage + 1, beside], probes.component]) >= 2
+    chosen = on_path & touched & ~(probes.idle | probed.on_peak | on_arc)
+    chosen[on_path] &= components.curves[probes.component[on_path]]
+    if not chosen.any():
+        return False
+    instants, component = field.instants(probed.times[chosen]), probes.component[chosen]
+    both = components.with_rates.values(probed.points[chosen], instants, field.parameters)[0]
+    rates = both[np.arange(len(both)), components.path_size + component]
+    sizes = trajectory.expansion.component_sizes(trajectory.sizes.unit)[component]
+    return bool((np.abs(rates) * trajectory.times[-1] <= np.sqrt(tolerance) * sizes).any())
+
+
 def _switching(trajectory: Trajectory, tolerance: float) -> Iterator[Switching]:
     yield from _at_the_ends(trajectory)
     plant, formulas = trajectory.plant, trajectory.plant.field.formulas
@@ -139,11 +165,10 @@ def _at_the_ends(trajectory: Trajectory) -> Iterator[Switching]:
     t, start, end = ca.SX.sym("t"), ca.SX.sym("start", n), ca.SX.sym("end", n)
     inputs, step = ca.vertcat(t, start, end), _step(np.tile(trajectory.state_unit[:n], 2))
     points = np.concatenate([trajectory.times[-1:], *trajectory.x[[0, -1], :n]])[None]
+    g = equations.boundary.general(inputs[1:], equations.parameters)
     functions = {
         "the terminal cost": equations.terminal_cost(t, end, equations.parameters),
-        "the boundary condition": ca.sum1(
-            equations.boundary.general(inputs[1:], equations.parameters)
-        ),
+        "the boundary condition": ca.sum1(g),
     }
     for label, value in functions.items():
         if not graph.is_plain(value, roots=True):

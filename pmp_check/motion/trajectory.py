@@ -169,31 +169,6 @@ class Trajectory:
         bounded = np.isfinite(stages.lower) | np.isfinite(stages.upper)
         return np.where(bounded[:, np.nonzero(self.face_rows)[1]], distances, np.inf)
 
-    def grazes(self, tolerance: float) -> bool:
-        """Whether the path touches a constraint with no slope, other than on a peak or
-        along an arc. The curvature that such a contact adds is not known."""
-        probes, components = self.stages.probes, self.plant.components
-        if not probes or not components.path_size:
-            return False
-        probed, field = self.expansion.probed, self.plant.field
-        on_path = probes.component < components.path_size
-        touched = self.probe_distances[:, 0] <= tolerance
-        # An arc touches at both fixed instants inside an interval, and takes in that one's ends.
-        inside = np.zeros((len(self.u) + 2, len(components)))
-        fixed = touched & probes.inner & ~probes.slides
-        np.add.at(inside, (probes.stage[fixed] + 1, probes.component[fixed]), 1)
-        beside = probes.stage + 1 - (probes.share == 0) + (probes.share == 1)
-        on_arc = np.maximum(*inside[[probes.stage + 1, beside], probes.component]) >= 2
-        chosen = on_path & touched & ~(probes.idle | probed.on_peak | on_arc)
-        chosen[on_path] &= components.curves[probes.component[on_path]]
-        if not chosen.any():
-            return False
-        instants, component = field.instants(probed.times[chosen]), probes.component[chosen]
-        both = components.with_rates.values(probed.points[chosen], instants, field.parameters)[0]
-        rates = both[np.arange(len(both)), components.path_size + component]
-        sizes = self.expansion.component_sizes(self.sizes.unit)[component]
-        return bool((np.abs(rates) * self.times[-1] <= np.sqrt(tolerance) * sizes).any())
-
     @cached_property
     def end_faces(self) -> EndFaces:
         normals, slack = self.stages.ends.set.half_spaces(self.ends.g)

@@ -71,9 +71,8 @@ def witnessed(field: Field, spans: Spans, z: Array, unit: Array, motion: Motion)
         misses = np.abs(ours - theirs) / (size + np.abs(theirs))
         return bool(misses.mean(axis=0).max() * len(z) <= allowed)
 
-    if agree(motion.increments[some], values, SAME_VALUES) and agree(
-        motion.jacobian[some] @ direction, change, SAME_DERIVATIVES
-    ):
+    same_values = agree(motion.increments[some], values, SAME_VALUES)
+    if same_values and agree(motion.jacobian[some] @ direction, change, SAME_DERIVATIVES):
         return motion
     columns = [probed(field, spans, z, step, unit, TOLERANCE) for step in np.diag(unit[:-1])]
     jacobian = np.stack([change for _, change in columns], axis=2) / unit[:-1]

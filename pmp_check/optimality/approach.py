@@ -11,7 +11,7 @@ from transcribe.numerics.quadratic import solved
 from transcribe.numerics.staged import Quadratic
 from transcribe.stages.acceptance import infeasibility, unstationarity
 from transcribe.stages.path import Path
-from transcribe.stages.peaks import watched
+from transcribe.stages.peaks import FOLLOWED, watched
 from transcribe.stages.scaled import Point
 from transcribe.stages.stages import Stages
 
@@ -23,8 +23,6 @@ from ..shooting.system import DAMPING, STIFFNESS, System
 STEPS = 15
 # A step of more units than this leaves the neighbourhood.
 REACH = 3.0
-# After a step under this the probes stay as they are, or peaks of no height would come and go.
-FOLLOWED = 1e-6
 
 
 def approached(stages: Stages, seed: Path) -> Path | None:

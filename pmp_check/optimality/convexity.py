@@ -27,10 +27,8 @@ def is_convex(equations: Equations) -> bool:
     functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *equalities]
     if not (all(_convex(each, z) for each in functions) and _convex(symbols.phi, symbols.q)):
         return False
-    g, target = (
-        equations.boundary.general(ends, equations.parameters),
-        equations.boundary.target.as_rows,
-    )
+    g = equations.boundary.general(ends, equations.parameters)
+    target = equations.boundary.target.as_rows
     if not all(graph.is_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False
     return all(
@@ -83,21 +81,16 @@ def _convex_term(positive: bool, term: ca.SX, z: ca.SX, depth: int) -> bool:
     if op in (ca.OP_POW, ca.OP_CONSTPOW):
         return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and graph.is_affine(a, z)
     if op == ca.OP_SQRT:  # A norm of affine functions.
-        squares = ((w, t) for w, t in _terms(a))
-        return all(
-            w > 0
-            and (
-                graph.is_affine(t.dep(0), z)
-                if t.is_op(ca.OP_SQ)
-                else not ca.depends_on(t, z) and _nonnegative(t)
-            )
-            for w, t in squares
-        )
-    return (
-        graph.is_affine(a, z)
-        if op == ca.OP_COSH
-        else op in _CONVEX_INCREASING and _convex(a, z, depth)
-    )
+        return all(weight > 0 and _is_affine_squared(part, z) for weight, part in _terms(a))
+    if op == ca.OP_COSH:
+        return graph.is_affine(a, z)
+    return op in _CONVEX_INCREASING and _convex(a, z, depth)
+
+
+def _is_affine_squared(term: ca.SX, z: ca.SX) -> bool:
+    if term.is_op(ca.OP_SQ):
+        return graph.is_affine(term.dep(0), z)
+    return not ca.depends_on(term, z) and _nonnegative(term)
 
 
 def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:
@@ -124,14 +117,12 @@ def _nonnegative(value: ca.SX, depth: int = 0) -> bool:
     def plainly(weight: float, term: ca.SX) -> bool:
         if term.is_constant():
             return weight * float(term) >= 0
+        if not weight > 0:
+            return False
         if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
-            return weight > 0 and all(
-                _nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep())
-            )
+            return all(_nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep()))
         is_time = term.is_symbolic() and term.name() == "t"
-        return weight > 0 and (
-            is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
-        )
+        return is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
 
     return depth < DEPTH and all(plainly(*pair) for pair in _terms(value))
 

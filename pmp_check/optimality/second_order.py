@@ -149,9 +149,8 @@ class SecondVariation:
                 variation = self._admissible(held, sign * direction)
                 bend = self._bend(variation, curvature)
                 others = (abs(self._bend(variation, self._hessian(other))) for other in spare)
-                if bend < -MARGIN * (variation @ variation) and all(
-                    other < MARGIN * -bend for other in others
-                ):
+                curves_down = bend < -MARGIN * (variation @ variation)
+                if curves_down and all(other < MARGIN * -bend for other in others):
                     return self._scaled.scaling.trajectory(variation / largest(variation))
         return None
 
@@ -202,10 +201,8 @@ class SecondVariation:
         that are held move by `misses`."""
         layout = self._layout
         damping, right = np.zeros((2, layout.constraints))
-        damping[layout.rows], damping[layout.end_rows] = (
-            FACE_DAMPING,
-            END_DAMPING * layout.intervals,
-        )
+        damping[layout.rows] = FACE_DAMPING
+        damping[layout.end_rows] = END_DAMPING * layout.intervals
         right += misses
         stiffness = np.zeros(layout.variables)
         stiffness[layout.controls] = STIFFNESS

@@ -43,7 +43,7 @@ def rough_extremal(system: System, start: Terms, smoothing: float, budget: Budge
     if not smoothing:
         return Newton(system, budget).converged(start, 0.0)
     reached = Newton(system, budget).continued(system.eased(start, smoothing), smoothing)
-    return reached[-1][0] if reached and not reached[-1][1] else None
+    return next((terms for terms, level in reached if level == 0), None)
 
 
 def soft_extremal(system: System, start: Terms, budget: Budget) -> Terms | None:
@@ -130,9 +130,8 @@ class Newton:
             length = largest(step.variables)
             if length < CONVERGED or last / 2 < length < NOISE:
                 settled = system.moved(terms, step)
-                if system.norm(settled, smoothing) < HARMLESS * max(
-                    1.0, largest(settled.point.forces)
-                ):
+                heft = max(1.0, largest(settled.point.forces))
+                if system.norm(settled, smoothing) < HARMLESS * heft:
                     return settled
             # The residual may rise for a few steps, as it does when faces change.
             allowed, share = max(*norms[-3:], HARMLESS), 1.0

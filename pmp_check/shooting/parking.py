@@ -79,10 +79,10 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     def miss(p: Array) -> Array:
         return start + (weighted * np.clip(p @ basis / 2, -1, 1)).sum(axis=1)
 
+    # The start is the permanent control, for a distance that it and the held one can both cover.
     nearest = min(car.distance, (final_time**2 - lengths.min() ** 2) / 4) or car.distance / 1e3
-    p = permanent_slope(min(nearest, 0.24999999 * final_time**2), final_time) * np.array(
-        [-2, final_time]
-    )
+    slope = permanent_slope(min(nearest, 0.24999999 * final_time**2), final_time)
+    p = slope * np.array([-2, final_time])
     for _ in range(ITERATIONS):
         if np.abs((now := miss(p)) / size).max() < PARKED:
             break

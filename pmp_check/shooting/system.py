@@ -38,9 +38,8 @@ class System:
         self.layout = layout = self.scaling.layout
         # A norm is the root mean square along the horizon, with the conditions at the ends.
         self._weights = np.full(layout.variables + layout.constraints, layout.intervals**-0.5)
-        self._weights[np.append(layout.ends, layout.variables + layout.end_rows)] = (
-            1 / layout.intervals
-        )
+        at_ends = np.append(layout.ends, layout.variables + layout.end_rows)
+        self._weights[at_ends] = 1 / layout.intervals
 
     def terms(self, point: Point, expansion: Expansion) -> Terms:
         """At `point`, whose trajectory is that of `expansion`."""
@@ -60,16 +59,17 @@ class System:
 
     def moved(self, terms: Terms, step: Point, share: float = 1.0) -> Terms:
         point = Point(*(now + share * change for now, change in zip(terms.point, step)))
-        return self.terms(
-            point, terms.at.expansion.moved_to(*self.scaling.trajectory(point.variables))
-        )
+        x, u = self.scaling.trajectory(point.variables)
+        return self.terms(point, terms.at.expansion.moved_to(x, u))
 
     def resolved(self, terms: Terms, accuracy: float) -> Terms:
         """The same unknowns, on a mesh that is accurate there."""
         old = terms.at.expansion
-        return self.terms(
-            terms.point, self.stages.resolved(old.x, old.u, self.scale, accuracy, old)
-        )
+        new = self.stages.resolved(old.x, old.u, self.scale, accuracy, old)
+        return self.terms(terms.point, new)
+
+    def _with_forces(self, terms: Terms, forces: Array) -> Terms:
+        return self.terms(terms.point._replace(forces=forces), terms.at.expansion)
 
     def with_fitted_forces(self, terms: Terms) -> Terms:
         """With the nearest forces that fit the trajectory best, on the rows that are on a bound."""
@@ -83,22 +83,18 @@ class System:
                 identity, gradient, at.constraints, values, lower, upper, DAMPING, 0
             )
             if answer := solved(program, 0 * terms.point.forces, guess_sides=False):
-                return self.terms(
-                    terms.point._replace(forces=answer.forces / SHARPER), at.expansion
-                )
+                return self._with_forces(terms, answer.forces / SHARPER)
         touching = np.minimum(at.values - at.lower, at.upper - at.values) < TOUCHING
         factors = Factors(identity, at.constraints, 1.0 - touching, DAMPING)
         change = factors.solve(terms.stationarity, np.where(touching, 0.0, terms.point.forces))[1]
-        return self.terms(
-            terms.point._replace(forces=terms.point.forces + finite(change)), at.expansion
-        )
+        return self._with_forces(terms, terms.point.forces + finite(change))
 
     def eased(self, terms: Terms, smoothing: float) -> Terms:
         """With some pressure on each ball, whose curvature may be all that fixes a control."""
         omega, forces = self.stages.omega, terms.point.forces.copy()
         curved = self.layout.rows[:, len(omega.matrix) : omega.rows]
         forces[curved] = np.maximum(forces[curved], smoothing)
-        return self.terms(terms.point._replace(forces=forces), terms.at.expansion)
+        return self._with_forces(terms, forces)
 
     def path(self, terms: Terms) -> Path:
         return self.scaling.path(terms.point, terms.at.expansion)

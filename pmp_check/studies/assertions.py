@@ -5,7 +5,8 @@ from typing import Any
 from transcribe.model.problem import Problem
 from transcribe.solution import Solution
 
-from ..judge.verify import TOLERANCE, verify
+from ..judge.decision import TOLERANCE
+from ..judge.verify import verify
 from ..report import Report
 from .comparison import Comparison, compare
 

@@ -11,7 +11,8 @@ from transcribe.numerics import Array
 from transcribe.numerics.sampling import at_nodes
 from transcribe.solution import Solution
 
-from ..judge.verify import TOLERANCE, relative_tolerance, verify
+from ..judge.decision import TOLERANCE, relative_tolerance
+from ..judge.verify import verify
 from ..sheet import Sheet
 from .free_times import has_movable_times, unchanged
 from .matching import Names, arranged_like, columns_for

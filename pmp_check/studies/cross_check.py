@@ -10,7 +10,7 @@ from transcribe.model.values import deadline
 from transcribe.parallel import Progress
 from transcribe.solution import Solution
 
-from ..judge.verify import TOLERANCE, relative_tolerance
+from ..judge.decision import TOLERANCE, relative_tolerance
 from ..report import ABNORMAL
 from ..shooting.solver import shoot_cold, shoot_from
 from .comparison import compare

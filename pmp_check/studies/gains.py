@@ -11,8 +11,10 @@ from transcribe.numerics import Array
 from transcribe.solution import Solution
 from transcribe.stages.plant import plant_of
 
+from ..judge.decision import TOLERANCE
 from ..judge.readings import examine
-from ..judge.verify import TOLERANCE, verify
+from ..judge.verify import verify
+from ..motion.smoothness import grazes
 from ..optimality.neighbours import Neighbours, neighbours
 from ..optimality.second_order import SecondVariation
 from ..report import EXTREMAL, SADDLE, Report
@@ -130,7 +132,7 @@ def _one_sided(variation: SecondVariation, tolerance: float) -> list[str]:
             f"A bound is touched with no force on {_listed(idle.any(axis=1))}. The gains do not "
             "hold it, so until then they are exact only for deviations that do not cross it."
         )
-    if trajectory.grazes(tolerance):
+    if grazes(trajectory, tolerance):
         notes.append(
             "A constraint is grazed at a sampling time, and a deviation may move that contact to "
             "either side. The gains keep it where it is."

@@ -44,7 +44,7 @@ class Run:
         return {
             "direct": solution_document(self.direct),
             "report": self.report.to_dict(),
-            "shooting": self.shooting and solution_document(self.shooting),
+            "shooting": None if self.shooting is None else solution_document(self.shooting),
             "comparison": None if self.comparison is None else self.comparison.to_dict(),
             "optima": list(self.optima),
             "even_cost": self.even_cost,

@@ -16,7 +16,7 @@ from transcribe.model.problem import Problem, equations
 from transcribe.model.values import deadline, numbers, positive
 from transcribe.parallel import Progress, each
 
-from ..judge.verify import TOLERANCE, relative_tolerance
+from ..judge.decision import TOLERANCE, relative_tolerance
 from ..report import EXTREMAL, SADDLE, UNKNOWN
 from ..sheet import Sheet
 from .convergence import convergence

@@ -12,6 +12,8 @@ from .multipliers import Multipliers
 
 # One ψ serves all costates, so none is measured by less than this share of the largest.
 SHARED_ROUNDING = 1e-7
+# Stands for a relative gradient that is infinite or unknown, which could not be projected.
+HUGE = 1e9
 
 
 def adjoint(multipliers: Multipliers, tolerance: float) -> Condition:
@@ -39,27 +41,29 @@ def averaged_gradient(
     trajectory = multipliers.trajectory
     moves = ascent(multipliers)[0][:, : trajectory.plant.m]
     k, j = worst_entry(np.abs(moves))
-    residual, cause = float(np.abs(moves[k, j])), ""
-    if residual > tolerance:
-        if (
-            errors is not None
-            and (suspects := errors[:, : moves.shape[1]] * (np.abs(moves) > tolerance)).any()
-        ):
-            k, j = worst_entry(suspects)
-        u, gradient, unit = trajectory.u[k], multipliers.gradient[k], trajectory.control_unit
-        metric = np.sqrt(
-            unit / np.where(multipliers.gradient_size[k] > 0, multipliers.gradient_size[k], np.inf)
-        )
-        metric = np.where(metric > 0, metric, metric.max() or 1.0)
-        y = trajectory.plant.control_set.nearest(u + gradient * metric**2, metric)
-        y = u if y is None else np.append(y[: trajectory.plant.m], u[trajectory.plant.m :])
-        witness = ", ".join(f"{value:.8g}" for value in y[: trajectory.plant.m])
-        cause = (
-            f"The averaged-gradient inequality fails {on_interval(trajectory, k)}, for the control "
-            f"{trajectory.plant.equations.controls[j]} = {u[j]:.8g}: y = ({witness}) "
-            f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
-        )
-    return Condition(residual, tolerance, k, cause)
+    residual = float(np.abs(moves[k, j]))
+    if not residual > tolerance:
+        return Condition(residual, tolerance, k, "")
+    if errors is not None:
+        suspects = errors[:, : moves.shape[1]] * (np.abs(moves) > tolerance)
+        k, j = worst_entry(suspects) if suspects.any() else (k, j)
+    return Condition(residual, tolerance, k, _counterexample(multipliers, k, j))
+
+
+def _counterexample(multipliers: Multipliers, k: int, j: int) -> str:
+    """A y in Ω for which the inequality fails on the interval k, in words."""
+    trajectory, plant = multipliers.trajectory, multipliers.trajectory.plant
+    u, gradient, size = trajectory.u[k], multipliers.gradient[k], multipliers.gradient_size[k]
+    metric = np.sqrt(trajectory.control_unit / np.where(size > 0, size, np.inf))
+    metric = np.where(metric > 0, metric, metric.max() or 1.0)
+    y = plant.control_set.nearest(u + gradient * metric**2, metric)
+    y = u if y is None else np.append(y[: plant.m], u[plant.m :])
+    shown = ", ".join(f"{value:.8g}" for value in y[: plant.m])
+    return (
+        f"The averaged-gradient inequality fails {on_interval(trajectory, k)}, for the control "
+        f"{plant.equations.controls[j]} = {u[j]:.8g}: y = ({shown}) "
+        f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
+    )
 
 
 def transversality(
@@ -74,11 +78,8 @@ def transversality(
     scale = np.abs(multipliers.p * trajectory.state_unit).max() / trajectory.state_unit
     if psi is not None:
         own = np.abs(multipliers.end_defects(psi))
-        defects = np.where(
-            (multipliers.costate_size > 0) | (own > tolerance * scale),
-            np.maximum(defects, own),
-            defects,
-        )
+        counts = (multipliers.costate_size > 0) | (own > tolerance * scale)
+        defects = np.where(counts, np.maximum(defects, own), defects)
     size = np.maximum(multipliers.costate_size, SHARED_ROUNDING * scale)
     residuals = relative(defects, size)[:, :n]
     end, i = worst_entry(residuals)
@@ -179,11 +180,10 @@ def ascent(multipliers: Multipliers) -> tuple[Array, Array]:
     normals, distance, _ = trajectory.control_faces
     weight = size * trajectory.control_unit * trajectory.coupled
     root = np.sqrt(np.where(weight > 0, weight / weight.max(axis=1, keepdims=True), 1.0))
-    step = np.sign(multipliers.gradient) * np.minimum(relative(multipliers.gradient, size), 1e9)
+    step = np.sign(multipliers.gradient) * np.minimum(relative(multipliers.gradient, size), HUGE)
     normals, lengths = unit_rows(normals / root[:, None])
-    moved, pressure = project_each(
-        normals, np.maximum(distance, 0) / lengths, np.nan_to_num(step, nan=1e9) * root
-    )
+    room = np.maximum(distance, 0) / lengths
+    moved, pressure = project_each(normals, room, np.nan_to_num(step, nan=HUGE) * root)
     return moved / root, pressure / np.maximum(np.abs(normals) @ root[..., None], 1e-300)[..., 0]
 
 
@@ -192,6 +192,5 @@ def face_pressures(multipliers: Multipliers) -> Array:
     trajectory, on_omega = multipliers.trajectory, ascent(multipliers)[1]
     scaling = trajectory.scaled.scaling
     forces = multipliers.row_forces / scaling.layout.split(scaling.force_unit)[1]
-    return np.hstack(
-        [on_omega, np.maximum(forces @ trajectory.face_rows[on_omega.shape[1] :].T, 0)]
-    )
+    other_faces = trajectory.face_rows[on_omega.shape[1] :]
+    return np.hstack([on_omega, np.maximum(forces @ other_faces.T, 0)])

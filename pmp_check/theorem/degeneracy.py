@@ -91,9 +91,8 @@ def _shared_by_all(fit: Fit, tolerance: float) -> Array:
     states = here.stages.replay(here.x[0], controls, here.sizes.scale, ACCURACY)
     if not np.isfinite(states).all():
         return np.empty(0)
-    other = Fit(
-        Trajectory(here.plant, here.schedule, states, controls), tolerance, active=fit.active
-    )
+    elsewhere = Trajectory(here.plant, here.schedule, states, controls)
+    other = Fit(elsewhere, tolerance, active=fit.active)
     return other.null_space(np.zeros_like(other.touching), NEARLY_NULL)[1]
 
 
@@ -135,10 +134,8 @@ def loses_rank_here(trajectory: Trajectory, tolerance: float) -> bool:
 
 def _binding(trajectory: Trajectory, tolerance: float) -> Array:
     """The components of g that lie on a face of S."""
-    return (
-        np.abs(trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]).sum(axis=0)
-        > 0
-    )
+    touched = trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]
+    return np.abs(touched).sum(axis=0) > 0
 
 
 def _scaled_slopes(trajectory: Trajectory, x: Array) -> Array:

@@ -11,6 +11,8 @@ from ..report import Condition
 
 # The name of the condition on each kind of component.
 CONSTRAINTS = {PATH: "path", SAMPLE: "samples", WAYPOINT: "waypoints"}
+# Longer lists would bury a message.
+NAMED_MISSES, NAMED_STATES = 3, 8
 
 
 def feasible(trajectory: Trajectory, tolerance: float) -> dict[str, Condition]:
@@ -57,10 +59,8 @@ def control_set(trajectory: Trajectory, tolerance: float) -> Condition:
 def _changed_too_often(trajectory: Trajectory, tolerance: float, miss: float, i: int) -> Condition:
     plant, probes = trajectory.plant, trajectory.stages.probes
     first = int(np.argmax(plant.components.kind == HOLD))
-    j, k = (
-        np.flatnonzero(plant.equations.holds > 1)[probes.component[i] - first],
-        int(probes.stage[i]),
-    )
+    slow = np.flatnonzero(plant.equations.holds > 1)
+    j, k = slow[probes.component[i] - first], int(probes.stage[i])
     cause = (
         f"{plant.equations.controls[j]} may change only every {plant.equations.holds[j]} "
         f"intervals, but it goes from {trajectory.u[k - 1, j]:.8g} to {trajectory.u[k, j]:.8g} "
@@ -71,14 +71,24 @@ def _changed_too_often(trajectory: Trajectory, tolerance: float, miss: float, i:
 
 def boundary(trajectory: Trajectory, tolerance: float) -> Condition:
     """g(q(0), q(t_f)) ∈ S."""
-    misses, ends, n = -trajectory.end_distances, trajectory.stages.ends, trajectory.plant.n
-    worst = np.argsort(-misses, kind="stable")[: min(3, np.sum(misses > tolerance))]
-    rows, slack = np.nonzero(ends.set.faces)[1], trajectory.end_faces.slack
-    words = ", ".join(f"{ends.label(rows[face])} by {-slack[face]:.3g}" for face in worst)
-    final = zip(trajectory.plant.equations.states[:8], trajectory.x[-1])
-    end = ", ".join(f"{name} = {value:.6g}" for name, value in final) + ", ..." * (n > 8)
+    words = ", ".join(missed_ends(trajectory, tolerance)[:NAMED_MISSES])
+    final = zip(trajectory.plant.equations.states[:NAMED_STATES], trajectory.x[-1])
+    end = ", ".join(f"{name} = {value:.6g}" for name, value in final)
+    if trajectory.plant.n > NAMED_STATES:
+        end += ", ..."
     cause = f"The boundary condition is missed: {words}. The trajectory ends at {end}."
-    return Condition(max(0.0, misses.max(initial=0)), tolerance, None, cause)
+    return Condition(-trajectory.end_distances.min(initial=0), tolerance, None, cause)
+
+
+def missed_ends(trajectory: Trajectory, tolerance: float) -> list[str]:
+    """Each condition on the ends that is missed, and by how much. The worst is first."""
+    ends, distances = trajectory.stages.ends, trajectory.end_distances
+    rows, slack = np.nonzero(ends.set.faces)[1], trajectory.end_faces.slack
+    return [
+        f"{ends.label(rows[face])} by {-slack[face]:.3g}"
+        for face in np.argsort(distances, kind="stable")
+        if distances[face] < -tolerance
+    ]
 
 
 def constraints(trajectory: Trajectory, tolerance: float) -> dict[str, Condition]:
@@ -97,9 +107,7 @@ def _constraint(trajectory: Trajectory, tolerance: float, kind: int) -> Conditio
         return Condition(0.0, tolerance, None, "")
     probed, k = trajectory.expansion.probed, int(probes.stage[i])
     excess = probed.values[i] - np.clip(probed.values[i], probes.lower[i], probes.upper[i])
-    text = label(
-        equations, probes.component[i], probed.times[i], 1.0 if np.isnan(excess) else excess
-    )
+    text = label(equations, probes.component[i], probed.times[i], np.nan_to_num(excess, nan=1.0))
     where = f"at t = {max(probed.times[i], 0):.6g}, {on_interval(trajectory, k)}"
     cause = f"The constraint {text} is broken by {abs(excess):.3g} {where}."
     is_final = (probes.stage == len(trajectory.u) - 1) & (probes.share == 1)
@@ -124,8 +132,7 @@ def _worst_probe(trajectory: Trajectory, kind: int) -> tuple[float, int]:
 def lost(times: Array, k: int) -> str:
     return (
         f"No trajectory could be computed on interval {k} (t = {times[k]:.6g} to "
-        f"{times[k + 1]:.6g}): "
-        "it blows up, or leaves the domain of the model"
+        f"{times[k + 1]:.6g}): it blows up, or leaves the domain of the model"
     )
 
 

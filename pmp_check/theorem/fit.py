@@ -27,6 +27,8 @@ WRONG_SIGN = 1e6
 # No row of the fit weighs more than this many times another of its kind.
 SPREAD = 1e6
 ITERATIONS = 60
+# A misfit that changes by less than the first share is unchanged. One under the second is rounding.
+UNCHANGED, PERFECT = 1e-6, 1e-28
 # A first fit pays this for a force times its gap, so that it prefers the contacts that are exact.
 GAP_PRICE = 1e-3
 
@@ -96,10 +98,8 @@ class Fit:
         ends[:, :n] *= factors.get("transversality", 1.0)
         ends[0, n : n + trajectory.plant.timed] *= factors.get("final_time", 1.0)
         ends[:, trajectory.plant.remembered] = ADJOINT_WEIGHT
-        weights = np.full(
-            layout.variables,
-            ADJOINT_WEIGHT * max(1.0, ends[:, : trajectory.plant.remembered.start].max()),
-        )
+        heaviest_end = max(1.0, ends[:, : trajectory.plant.remembered.start].max())
+        weights = np.full(layout.variables, ADJOINT_WEIGHT * heaviest_end)
         # The gradient is averaged over its interval, and the ends count as much as all intervals.
         shares = layout.intervals * trajectory.lengths[:, None] / horizon
         weights[layout.controls] = gradient / shares
@@ -167,17 +167,17 @@ class Fit:
         now, pressed, factored = now._replace(misfit=np.inf), self.touching, None
         for _ in range(ITERATIONS):
             held = self.one_sided & (now.forces < 0)
-            changed = factored != pressed.tobytes() + held.tobytes()
-            if changed:
-                factors, factored = self._factors(pressed, held), pressed.tobytes() + held.tobytes()
+            choice = pressed.tobytes() + held.tobytes()
+            if changed := choice != factored:
+                factors, factored = self._factors(pressed, held), choice
             residuals = now.residuals.copy()
             taken_up = np.einsum("ks,ksj->kj", now.pressures * pressed, self.normals)
             self._layout.by_stage(residuals)[:] -= taken_up
             step = self._solved(factors, residuals, WRONG_SIGN**2 * now.forces * held)
             new, pressed = self._line_search(now, *step)
-            stalled = not new.misfit < (1 - 1e-6 if changed else 0.5) * now.misfit
+            stalled = not new.misfit < (1 - UNCHANGED if changed else 0.5) * now.misfit
             now = new
-            if stalled or now.misfit < 1e-28:
+            if stalled or now.misfit < PERFECT:
                 break
         return self.multipliers(self._least(now), -1.0)
 
@@ -199,9 +199,8 @@ class Fit:
         values, scaled = zeros.copy(), self._scaled
         outside = scaled.values - np.where(upper == 0, scaled.upper, scaled.lower)
         inside = np.where(upper == 0, np.minimum(outside, 0), np.maximum(outside, 0))
-        values[layout.rows] = (
-            SHARPER * self._gap_price * finite(inside * (lower < upper))[layout.rows]
-        )
+        gaps = finite(inside * (lower < upper))[layout.rows]
+        values[layout.rows] = SHARPER * self._gap_price * gaps
         program = Quadratic(curvature, gradient, constraints, values, lower, upper, damping, 0.0)
         if not (answer := solved(program, zeros, guess_sides=False)):
             return None
@@ -228,7 +227,7 @@ class Fit:
         if whole.misfit <= now.misfit or not np.isfinite(whole.misfit):
             return whole, whole.pressures > 0
         rounding = 4 * EPSILON * ADJOINT_WEIGHT * self._layout.intervals
-        if whole.misfit < (1 + 1e-6) * now.misfit or now.misfit < rounding**2:
+        if whole.misfit < (1 + UNCHANGED) * now.misfit or now.misfit < rounding**2:
             return now, now.pressures > 0
         from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 

@@ -116,9 +116,8 @@ class Multipliers:
         gradient = self.gradient[:, : len(holds)]
         for j in np.flatnonzero(holds > 1):
             hold = np.arange(len(lengths)) // holds[j]
-            gradient[:, j] = (
-                np.bincount(hold, gradient[:, j] * lengths) / np.bincount(hold, lengths)
-            )[hold]
+            means = np.bincount(hold, gradient[:, j] * lengths) / np.bincount(hold, lengths)
+            gradient[:, j] = means[hold]
         return gradient
 
     def end_defects(self, psi: Array) -> Array:
@@ -163,11 +162,8 @@ class Multipliers:
     def gradient_size(self) -> Array:
         """(K, m)."""
         trajectory = self.trajectory
-        unit, tied, lengths = (
-            trajectory.control_unit,
-            trajectory.coupled,
-            trajectory.lengths[:, None],
-        )
+        unit, tied = trajectory.control_unit, trajectory.coupled
+        lengths = trajectory.lengths[:, None]
         drive = np.append(costate_drive(trajectory.sizes), 1)
         drive[trajectory.plant.remembered] = 0
         natural = self._credited(drive @ np.abs(trajectory.jacobian)) / lengths
@@ -187,14 +183,9 @@ class Multipliers:
     def costate_size(self) -> Array:
         """(nx,)."""
         sizes = self.trajectory.sizes
-        size = (
-            np.abs(self.p).max(axis=0)
-            + self.floor
-            + abs(self.p0) * (sizes.memory * sizes.pull + sizes.end_pull)
-        )
-        return self.capped(
-            size, costate_drive(sizes) + sizes.cost_unit / self.trajectory.state_unit
-        )
+        size = np.abs(self.p).max(axis=0) + self.floor + abs(self.p0) * sizes.costate_source
+        natural = costate_drive(sizes) + sizes.cost_unit / self.trajectory.state_unit
+        return self.capped(size, natural)
 
     def without_noise(self, tolerance: float, negligible: float) -> "Multipliers":
         """These, but zero for each costate that misses its own equations, if it is at most the
@@ -206,9 +197,9 @@ class Multipliers:
         scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_unit
         misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
         misses[:, self.trajectory.plant.n :] = 0
-        noise = (
-            scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)
-        ) & (np.abs(misses).max(axis=0) > tolerance * self.costate_size)
+        is_small = scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.sizes.cost)
+        fails = np.abs(misses).max(axis=0) > tolerance * self.costate_size
+        noise = is_small & fails
         if not (noise & (scaled > 0)).any():
             return self
         needed = self.trajectory.end_faces.normals[:, ~np.tile(noise, 2)].any(axis=1)

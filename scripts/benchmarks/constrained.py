@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from regression_table import REFERENCES
@@ -83,10 +84,9 @@ def measure_slack(bench: Bench) -> None:
     solve = partial(transcribe.solve, time_limit=bench.time_limit)
     for name in SLACK_PROBLEMS:
         reach = SLACK * np.abs(solve(transcribe.load_problem(name)).states[:, :2]).max(axis=0)
-        bounded = [_within(transcribe.load_problem(name), reach) for _ in range(bench.runs)]
         sides = {
             "without": on_fresh(bench, _file(name), solve),
-            "with": partial(lambda problems: solve(problems.pop()), bounded),
+            "with": on_fresh(bench, _file(name), solve, path=partial(_within, reach)),
         }
         free, slack = bench.timed(sides).values()
         ratios.append(slack.seconds / free.seconds)
@@ -97,8 +97,8 @@ def measure_slack(bench: Bench) -> None:
     bench.target("slack constraints: change of the controls", max(changes), most=SAME_CONTROLS)
 
 
-def _within(problem: transcribe.Problem, reach: np.ndarray) -> transcribe.Problem:
-    return problem.replace(path=lambda t, q, u: [-reach <= q[:2], q[:2] <= reach])
+def _within(reach: np.ndarray, t: Any, q: Any, u: Any) -> list[Any]:
+    return [-reach <= q[:2], q[:2] <= reach]
 
 
 def _file(name: str) -> Path:

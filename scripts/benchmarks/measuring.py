@@ -86,12 +86,14 @@ def print_failures(timings: Mapping[str, Timing]) -> None:
             print(f"  {name} failed: {timing.failure}", flush=True)
 
 
-def on_fresh(bench: Bench, path: Path, job: Callable[[transcribe.Problem], Any]) -> Task:
+def on_fresh(
+    bench: Bench, file: Path, job: Callable[[transcribe.Problem], Any], **changes: Any
+) -> Task:
     """`job`, each time on a problem of its own, since what is built for a problem is kept.
 
     The file is read beforehand: the plain script has no such cost.
     """
-    problems = [transcribe.load_problem(path) for _ in range(bench.runs)]
+    problems = [transcribe.load_problem(file).replace(**changes) for _ in range(bench.runs)]
     return lambda: job(problems.pop())
 
 

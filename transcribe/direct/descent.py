@@ -45,9 +45,8 @@ def descended(stages: Stages, start: Iterate) -> Iterate:
         trial, stiffness, length = _step(Scaled(scaling, at), stiffness)
         if trial is None:
             break
-        now = Iterate(
-            path._replace(times=stages.times(trial.x), x=trial.x, u=trial.u), scale, trial
-        )
+        path = path._replace(times=stages.times(trial.x), x=trial.x, u=trial.u)
+        now = Iterate(path, scale, trial)
         if length < SHORT:
             break
     return now._replace(expansion=None)
@@ -61,9 +60,8 @@ def _step(at: Scaled, stiffness: float) -> tuple[Expansion | None, float, float]
     curvature = at.curvature(forces)
     chosen = np.zeros(layout.variables)
     chosen[layout.controls], chosen[layout.states[0]] = 1, layout.intervals
-    program = Quadratic(
-        curvature, at.gradient, at.constraints, values, at.lower, at.upper, 0, 0, True
-    )
+    rows = at.constraints, values, at.lower, at.upper
+    program = Quadratic(curvature, at.gradient, *rows, damping=0, stiffness=0, downhill=True)
     for _ in range(TRIALS):
         extra = Curvature.diagonal(layout, stiffness * chosen)
         stiffer = curvature._replace(blocks=curvature.blocks + extra.blocks)

@@ -1,14 +1,15 @@
 """Run IPOPT on an `Nlp`."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..numerics import Array, finite, largest
-from ..numerics.staged import Layout
+from ..numerics import Array, largest
+from ..numerics.layout import Layout
 from ..stages.scaled import Point, Scaled
+from .bounds import Bounds
 from .callback import Callback, compressed
 from .nlp import Nlp
 
@@ -31,9 +32,6 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     # A barrier this low leaves a guess in its own basin.
     NEAR: {"mu_init": 1e-4, "bound_push": 1e-3, "bound_frac": 1e-3},
 }
-# IPOPT refuses more equalities than variables, and stalls where the feasible set has no interior.
-# It is then given this much room on the conditions at the end, and Newton's method takes it back.
-ROOM = 1e-7
 SUCCEEDED, DIVERGED, INVALID = "Solve_Succeeded", "Diverging_Iterates", "Invalid_Number_Detected"
 INFEASIBLE = "Infeasible_Problem_Detected"
 # A solve is given up once the trajectory has been lost at this many trial points.
@@ -82,7 +80,7 @@ class Ipopt:
         self, nlp: Nlp, start: Array, setting: str, tolerance: float, room: float = 0.0
     ) -> tuple[Point, str]:
         """The point that IPOPT reaches from the variables `start`, and its status."""
-        bounds = _Bounds.of(nlp, start, room)
+        bounds = Bounds.of(nlp, start, room)
         key = nlp.layout, bounds.general.tobytes()
         if key not in self._instances:
             if len(self._instances) >= KEPT:
@@ -95,75 +93,6 @@ class Ipopt:
         slope = nlp.at(variables).lagrangian_gradient(forces)
         forces[bounds.simple] = bounds.forces(slope)
         return Point(variables, forces), stats["return_status"]
-
-
-class _Bounds(NamedTuple):
-    """IPOPT is quicker with bounds on variables than with rows, and never leaves them.
-
-    The rows `simple` grow by `factor` with one `variable`, and keep it in [`least`, `most`]. IPOPT
-    gets those that are `general` as rows.
-    """
-
-    simple: Array
-    variable: Array
-    factor: Array
-    least: Array
-    most: Array
-    general: Array
-    arguments: dict[str, Array]
-
-    @classmethod
-    def of(cls, nlp: Nlp, start: Array, room: float) -> "_Bounds":
-        layout, stages = nlp.layout, nlp.stages
-        lower, upper = nlp.lower.copy(), nlp.upper.copy()
-        if not room and np.sum(lower == upper) >= layout.variables:
-            room = ROOM
-        lower[layout.end_rows[stages.ends.is_target]] -= room * layout.intervals
-        upper[layout.end_rows[stages.ends.is_target]] += room * layout.intervals
-        simple = np.append(
-            layout.rows[:, : len(stages.bounded)], layout.end_rows[: len(stages.ends.bounded)]
-        )
-        variable = np.append(layout.stages[:, stages.bounded], layout.ends[stages.ends.bounded])
-        factor = nlp.scaling.variable_unit[variable] / nlp.scaling.unit[simple]
-        offset = np.zeros(len(simple))
-        if stages.probes:
-            more = _plain_probes(nlp, start)
-            simple, variable, factor, offset = map(
-                np.append, (simple, variable, factor, offset), more
-            )
-        least, most = np.sort((np.array([lower, upper])[:, simple] - offset) / factor, axis=0)
-        general = np.isfinite(lower) | np.isfinite(upper)
-        general[simple] = False
-        lowest, highest = np.full(len(start), -np.inf), np.full(len(start), np.inf)
-        np.maximum.at(lowest, variable, least)
-        np.minimum.at(highest, variable, most)
-        # Bounds that contradict each other are left to the measurement of the answer.
-        arguments = {"lbx": np.minimum(lowest, highest), "ubx": highest}
-        arguments |= {"lbg": lower[general], "ubg": upper[general]}
-        return cls(simple, variable, factor, least, most, general, arguments)
-
-    def forces(self, slope: Array) -> Array:
-        """The forces on the simple rows that cancel `slope`: each on the tightest of its side."""
-        pull, variable = -slope[self.variable], self.variable
-        room = np.where(pull > 0, self.most, -self.least)
-        order = np.lexsort((room, variable))
-        tightest = order[np.diff(variable[order], prepend=-1) > 0]
-        tightest = tightest[np.isfinite(room[tightest])]
-        forces = np.zeros(len(pull))
-        forces[tightest] = pull[tightest] / self.factor[tightest]
-        return forces
-
-
-def _plain_probes(nlp: Nlp, start: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows that are `offset + factor * variable`: the rows, and then those three."""
-    layout, probes, at = nlp.layout, nlp.stages.probes, nlp.at(start)
-    entry = nlp.stages.plant.components.bounded[probes.component]
-    slot = nlp.stages.probe_rows[1]
-    factor = at.constraints.normals[probes.stage, slot, entry]
-    plain = (entry >= 0) & (probes.share == 0) & ~probes.inner & (finite(factor) != 0)
-    rows, variable = layout.rows[probes.stage, slot], layout.stages[probes.stage, entry]
-    offset = at.values[rows] - factor * start[variable]
-    return rows[plain], variable[plain], factor[plain], offset[plain]
 
 
 class _Instance:
@@ -210,7 +139,7 @@ class _Instance:
         }
 
     def run(
-        self, nlp: Nlp, bounds: _Bounds, start: Array, setting: str, tolerance: float
+        self, nlp: Nlp, bounds: Bounds, start: Array, setting: str, tolerance: float
     ) -> tuple[Array, Array, dict[str, Any]]:
         _, buffer, solve = self._solver(setting, tolerance)
         arguments = bounds.arguments | {"x0": start}

@@ -12,6 +12,7 @@ import numpy as np
 from ..numerics import EPSILON, Array, largest
 from ..numerics.quadratic import Answer, solved, with_sides, wrong_sides
 from ..numerics.staged import Curvature, Quadratic
+from ..stages.peaks import FOLLOWED
 from ..stages.scaled import Point, Scaled
 from .nlp import Nlp
 
@@ -19,8 +20,6 @@ from .nlp import Nlp
 CONVERGED = 1e-12
 # Steps under this that no longer shrink are the noise of rounding.
 NOISE = 1e-8
-# After a step under this the probes stay as they are, or peaks of no height would come and go.
-FOLLOWED = 1e-6
 # The residual of a point that counts as solved, and of one that no step can improve.
 SOLVED, EXACT = 1e-8, 1e-14
 # Keep the matrix regular where conditions are redundant, or a control has no effect. They change
@@ -104,9 +103,8 @@ def newton(
         rounding = 8 * EPSILON * nlp.layout.intervals * max(1.0, largest(point.variables))
         stalled = length > 0.9 * last
         if not shrink and residual < SOLVED + rounding:
-            if length < CONVERGED or (
-                length < NOISE / 10 and length**2 < last * CONVERGED / 100 < np.inf
-            ):
+            foretold = length**2 / last if 0 < last < np.inf else np.inf
+            if length < CONVERGED or (length < NOISE / 10 and foretold < CONVERGED / 100):
                 return Polished(_on_bounds(nlp, stepped, answer.sides), at, residual, True)
             if stalled and not gaining and (length < NOISE or residual < EXACT + rounding):
                 return Polished(_on_bounds(nlp, point, answer.sides), at, residual, True)
@@ -120,9 +118,8 @@ def _program(
 ) -> Quadratic:
     # Contacts that come and go, or another number of intervals, may lead to a saddle that IPOPT
     # has had no chance to avoid.
-    downhill = (
-        bool(nlp.stages.probes.inner.any()) or nlp.stages.plant.equations.grid.counts_intervals
-    )
+    stages = nlp.stages
+    downhill = bool(stages.probes.inner.any()) or stages.plant.equations.grid.counts_intervals
     rows = at.constraints, at.values + shift, nlp.lower, nlp.upper
     own = np.zeros(nlp.layout.variables)
     nlp.layout.by_stage(own)[:] = np.abs(np.diagonal(curvature.blocks, 0, 1, 2))

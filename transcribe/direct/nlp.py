@@ -50,19 +50,19 @@ class Nlp:
         self.stages, self.layout = expansion.stages, self.scaling.layout
         self._near, self.lost = expansion, 0
         start = self.scaling.point(Path(np.empty(0), expansion.x, expansion.u)).variables
-        self._last = start, goal(self.scaling, expansion)
-        self.lower, self.upper = self._last[1].lower, self._last[1].upper
+        self._variables, self._last = start, goal(self.scaling, expansion)
+        self.lower, self.upper = self._last.lower, self._last.upper
 
     def at(self, variables: Array) -> Scaled:
         """The last evaluation is kept, since IPOPT asks for its parts one at a time."""
-        if not np.array_equal(variables, self._last[0]):
+        if not np.array_equal(variables, self._variables):
             expansion = self._near.moved_to(*self.scaling.trajectory(variables))
             if np.isfinite(expansion.increments).all():
                 self._near = expansion
             else:
                 self.lost += 1
-            self._last = variables.copy(), self._goal(self.scaling, expansion)
-        return self._last[1]
+            self._variables, self._last = variables.copy(), self._goal(self.scaling, expansion)
+        return self._last
 
     def ignores_a_constraint(self, variables: Array) -> bool:
         """Whether it has no probes, though a constraint has come near to its bound."""
@@ -89,4 +89,4 @@ class Nlp:
             return self, point
         nlp = Nlp(again, scale, self._goal)
         forces = nlp.scaling.point(self.scaling.path(point, at)).forces
-        return nlp, Point(nlp._last[0], forces)
+        return nlp, Point(nlp._variables, forces)

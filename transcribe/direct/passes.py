@@ -13,6 +13,7 @@ from ..stages.peaks import is_held, overshoot, watched, with_cuts, with_standing
 from ..stages.plant import Plant
 from ..stages.scaled import Scaled
 from ..stages.stages import Expansion, Stages
+from .bounds import ROOM
 from .descent import descended
 from .ipopt import (
     COLD,
@@ -22,7 +23,6 @@ from .ipopt import (
     LOST,
     NEAR,
     OUTGROWN,
-    ROOM,
     SUCCEEDED,
     UNGUARDED,
     Ipopt,
@@ -55,6 +55,8 @@ SUSPECT = 1e3
 ROUGH_ROUNDS, FULL_ROUNDS = 6, 10
 # A free final time stays above this share of its unit, so that no interval vanishes.
 SHORTEST = 1e-9
+# Costs that differ by less than this share of the cost's unit are equal.
+TIE = 1e-11
 UNSETTLED = "a mesh or contacts that would not settle"
 
 

@@ -20,9 +20,7 @@ NOISE = 1e-4
 def rescaled(solved: Iterate) -> Scale:
     """The solution's own sizes as units, where the estimate was far off."""
     old, sizes, plant = solved.scale, _sizes(solved), solved.at.stages.plant
-    unit = np.where(
-        solved.abnormal, old.z, _replaced(old.z, sizes, plant.prior.z, NOISE, MISJUDGED)
-    )
+    unit = old.z if solved.abnormal else _replaced(old.z, sizes, plant.prior.z, NOISE, MISJUDGED)
     new = old if np.array_equal(unit, old.z) else Scale(unit, old.cost)
     size = _cost_size(solved, new)
     if size < FLAT * abs(solved.path.cost):

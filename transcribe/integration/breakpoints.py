@@ -14,7 +14,7 @@ from ..model import graph
 from ..numerics import Array
 from ..numerics.batch import Batched
 from ..numerics.roots import bracketed
-from ..numerics.sampling import ranges
+from ..numerics.sampling import knots_passed
 
 # Instants closer than this share of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
 SAME_INSTANT = 4e-15
@@ -41,9 +41,8 @@ class Signals:
             parts = graph.only_depending(list(graph.nodes(rate)), t, z)
             arguments = [switch.argument for switch in graph.switches(rate)]
             switches = graph.only_depending(arguments, t, z)
-            tables = [
-                c for c in graph.table_calls(rate) if graph.only_depending([c.argument], t, z)
-            ]
+            calls = graph.table_calls(rate)
+            tables = [call for call in calls if graph.only_depending([call.argument], t, z)]
         self.any, self.switches = bool(parts), len(switches)
         if tables:
             parts = [part for part in parts if not graph.has_table(part)]
@@ -114,10 +113,7 @@ class Breakpoints:
             def past(t: Array, knot: Array | float, argument: Batched = argument) -> Array:
                 return argument(t[:, None], self._parameters)[0][:, 0] - knot
 
-            index = np.searchsorted(knots, past(t, 0.0), side="right")
-            cell, knot = ranges(
-                np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:])
-            )
+            cell, knot = knots_passed(knots, past(t, 0.0))
             if cell.size:
                 found.append(bracketed(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0))
         return np.concatenate(found)

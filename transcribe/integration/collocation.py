@@ -32,12 +32,11 @@ class Collocation:
         self.shape = (len(pieces), nodes, field.n)
         length = np.repeat(pieces.length[:, None], nodes, axis=1)
         instants = pieces.begin[:, None] + rule.nodes[:, None] * length
-        if pieces.margin:  # A piece of no length is read from after its instant.
+        if margin := pieces.margin:  # A piece of no length is read from after its instant.
             whole = field.times(pieces.length, self.z)[:, None]
-            inside = np.maximum(
-                np.minimum(rule.nodes * whole, whole - pieces.margin), pieces.margin
-            )
-            instants[..., 0] += np.where(whole > -pieces.margin, inside - rule.nodes * whole, 0)
+            elapsed = rule.nodes * whole
+            inside = np.maximum(np.minimum(elapsed, whole - margin), margin)
+            instants[..., 0] += np.where(whole > -margin, inside - elapsed, 0)
         self.clock = np.concatenate([instants, length], axis=2).reshape(-1, 2 * length.shape[2])
         self._starts = np.repeat(self.z, nodes, axis=0)
 
@@ -54,9 +53,8 @@ class Collocation:
     def slopes(self, moved: Array) -> tuple[Array, Array]:
         """The rates, and their Jacobian (pieces, nodes, n+1, nz)."""
         rates, slopes = self.field.slopes(self.points(moved), self.clock)
-        return rates.reshape(*self.shape[:2], -1), slopes.reshape(
-            *self.shape[:2], *slopes.shape[1:]
-        )
+        by_node = self.shape[:2]
+        return rates.reshape(*by_node, -1), slopes.reshape(*by_node, *slopes.shape[1:])
 
     def entering(self, moved: Array) -> Array:
         """(pieces, n): how far the state has moved when each piece begins."""
@@ -104,9 +102,8 @@ class Collocation:
                 break
             chosen, entering = chosen[reached], entering[reached]
             alone = self.apart(chosen, entering, self.rule)
-            moved[chosen] = entering[:, None] + alone._newton(
-                np.zeros(alone.shape), unit, precision
-            )
+            within = alone._newton(np.zeros(alone.shape), unit, precision)
+            moved[chosen] = entering[:, None] + within
         return moved
 
     def apart(self, chosen: Array | slice, entering: Array, rule: Rule) -> "Collocation":
@@ -136,9 +133,8 @@ class Collocation:
                 entering = pieces.entering(step[:, -1], solved[:, -1, :, 1:])
                 step = step + solved[..., 1:] @ entering[:, None]
             moved = moved + step[..., 0]
-            change = np.maximum.reduceat(
-                np.abs(step[..., 0] / unit).max(axis=(1, 2)), pieces.firsts
-            )
+            by_piece = np.abs(step[..., 0] / unit).max(axis=(1, 2))
+            change = np.maximum.reduceat(by_piece, pieces.firsts)
             noise = NEWTON_NOISE * self._size(moved, unit)[pieces.lasts]
             foreseen = change * np.fmin(change / last, 1)
             settled = (foreseen <= precision) | ((change < noise) & (settled | (change > last / 2)))

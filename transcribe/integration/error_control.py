@@ -55,18 +55,17 @@ def resolve(
     """
     motion = unmeasured(field, spans, z, unit, tolerance, near)
     totals: list[float] = []
-    most = None
+    most = min(len(motion.pieces) + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * field.nz**2))
     while True:
         flow = motion.flow
         errors = _errors(motion, unit)
         totals.append(float(errors.sum()))
-        count = len(motion.pieces)
-        most = most or min(count + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * field.nz**2))
         stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < NOISE
-        if totals[-1] <= tolerance or stalled or len(totals) == ROUNDS:
+        exhausted = len(totals) == ROUNDS or len(motion.pieces) >= most
+        if totals[-1] <= tolerance or stalled or exhausted:
             break
         spare = budget * len(z) - len(flow.mesh.cuts.span)
-        mesh = _refined(motion, errors, tolerance, spare) if count < most else flow.mesh
+        mesh = _refined(motion, errors, tolerance, spare)
         if mesh is flow.mesh:
             break
         motion = replace(flow, mesh=mesh).at(z, motion)
@@ -115,9 +114,8 @@ def _errors(motion: Collocated, unit: Array) -> Array:
     misses += np.abs(finite((other.jacobian @ probe[..., None])[..., 0] - change))
     rounding = np.abs(values) + (np.abs(finite(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
     if flow.field.formulas.signals.any:  # The rounding of t shows in a signal that is brief.
-        begin, length = (
-            flow.field.times(part, finer.z) for part in (finer.pieces.begin, finer.pieces.length)
-        )
+        begin = flow.field.times(finer.pieces.begin, finer.z)
+        length = flow.field.times(finer.pieces.length, finer.z)
         rounding += np.abs(values) * finite(np.abs(begin / length))[:, None] / 4
     # A trajectory that outgrows its units is measured by its own size.
     size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite(change))

@@ -122,14 +122,12 @@ class Field:
         if not breakpoints.size:
             return instants
         t = self.times(instants, z)
-        nearest = breakpoints[
-            np.minimum(np.searchsorted(breakpoints, t - same), len(breakpoints) - 1)
-        ]
+        following = np.searchsorted(breakpoints, t - same)
+        nearest = breakpoints[np.minimum(following, len(breakpoints) - 1)]
         shift = np.where(np.abs(nearest - t) <= same, nearest - t + 2 * side * same, 0.0)
         return instants + self.instants(shift)
 
     def times(self, moving: Array, z: Array) -> Array:
         """(points,): the values at z of instants or lengths (points, 1 + clock entries)."""
-        return moving[:, 0] + np.einsum(
-            "ki,ki->k", moving[:, 1:], z[:, self.formulas.clock_entries]
-        )
+        movers = z[:, self.formulas.clock_entries]
+        return moving[:, 0] + np.einsum("ki,ki->k", moving[:, 1:], movers)

@@ -127,23 +127,22 @@ class Collocated(Nodes):
         """(kinks, nz, nz): at a kink s = 0 the gradient of H jumps, which adds that jump times
         ∇s / ṡ to the Hessian."""
         field, n, (span, share) = self.flow.field, self.n, self.kinks
-        begin, length = (
-            self.flow.spans.begin[span],
-            (self.flow.spans.end - self.flow.spans.begin)[span],
-        )
+        begin = self.flow.spans.begin[span]
+        length = self.flow.spans.end[span] - begin
         fence, _ = self.pieces.containing(span, share)
         omega = np.column_stack([self.leaving_weights(weights)[fence], weights[span, -1]])
-        switches, sides = field.formulas.switches, []
+        switches, gradients, signs = field.formulas.switches, [], []
         assert switches
         for aside in (share - 2 * FENCE, share + 2 * FENCE):
             z, instants = self.points_at(span, aside)[1], begin + aside[:, None] * length
             slopes = field.slopes(z, np.hstack([instants, length]))[1]
             values, normals = switches.slopes(z, instants, field.parameters)
-            sides.append((np.einsum("ki,kij->kj", omega, slopes), np.sign(values)))
-        crossed = np.arange(len(span)), np.argmax(sides[0][1] != sides[1][1], axis=1)
+            gradients.append(np.einsum("ki,kij->kj", omega, slopes))
+            signs.append(np.sign(values))
+        crossed = np.arange(len(span)), np.argmax(signs[0] != signs[1], axis=1)
         rates = field.formulas.switch_rates.values(z, instants, field.parameters)[0][crossed]
         delay = normals[crossed] / (rates * field.times(length, z))[:, None]
-        both = np.stack([sides[1][0] - sides[0][0], delay], axis=1)
+        both = np.stack([gradients[1] - gradients[0], delay], axis=1)
         both += both[..., :n] @ self.entering_jacobian[fence]
         bends = finite(both[:, 0, :, None] * both[:, 1, None, :])
         # Switches that are crossed at one instant share one jump.

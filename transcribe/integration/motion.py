@@ -141,7 +141,6 @@ class Nodes:
         field, z, entering = self.equations.field, self.equations.z, self.entering[:, None]
         begin, length = field.times(self.pieces.begin, z), field.times(self.pieces.length, z)
         points = np.repeat(z[:, None], len(shares), axis=1)
-        points[..., : self.n] += entering + self.rule.interpolation(shares) @ (
-            self.moved - entering
-        )
+        within = self.rule.interpolation(shares) @ (self.moved - entering)
+        points[..., : self.n] += entering + within
         return begin[:, None] + np.outer(length, shares), points

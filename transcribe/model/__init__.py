@@ -1,1 +1,1 @@
-"""The statement of a problem, and its solution. Knows no solver."""
+"""The statement of a problem. Knows no solver."""

@@ -57,18 +57,6 @@ def project_each(normals: Array, slack: Array, points: Array) -> tuple[Array, Ar
     return nearest, force
 
 
-def along_faces(normals: Array, faces: Array) -> Array:
-    """The projectors (K, m, m) onto the directions that stay in the chosen `faces` (K, s)."""
-    chosen = normals * faces[..., None]
-    across = np.einsum("ksi,ksj->kij", chosen, chosen)
-    several = np.flatnonzero(faces.sum(axis=1) > 1)
-    skew = several[
-        np.abs(across[several] @ across[several] - across[several]).max(axis=(1, 2)) > ROUNDING
-    ]
-    across[skew] = np.linalg.pinv(chosen[skew], rtol=1e-10) @ chosen[skew]
-    return np.eye(normals.shape[-1]) - across
-
-
 def unit_rows(rows: Array) -> tuple[Array, Array]:
     """The rows with length 1, or 0 where they are zero, and what each was divided by."""
     lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows))

@@ -23,6 +23,12 @@ def on_intervals(new: Array, old: Array, values: Array) -> Array:
     return at_nodes(new[1:] + new[:-1], old[1:] + old[:-1], values)
 
 
+def knots_passed(knots: Array, values: Array) -> tuple[Array, Array]:
+    """Each time that a series of `values` passes a knot: the index before that, and the knot's."""
+    index = np.searchsorted(knots, values, side="right")
+    return ranges(np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:]))
+
+
 def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """Every index from each start to before its stop: which range it is in, and the index."""
     counts = np.maximum(stops - starts, 0)

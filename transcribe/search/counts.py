@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..direct.nlp import Iterate, NoSolution
-from ..direct.passes import COARSE_INTERVALS, Transcription
+from ..direct.passes import COARSE_INTERVALS, TIE, Transcription
 from ..model.grid import Grid, Schedule
 from ..stages.plant import Plant
 
@@ -14,8 +14,6 @@ from ..stages.plant import Plant
 PATIENCE, INFEASIBLE_PATIENCE = 2, 20
 # A last interval under this share of the period is the solution with one interval less.
 VANISHED = 1e-7
-# Costs that differ by less than this share of the cost's unit are equal.
-TIE = 1e-11
 # More breakpoints than this in one interval are dense data, whose kinks are slight.
 MOST_KINKS = 4
 # A range of the final time starts this share after a breakpoint, to be on its side of it.

@@ -6,16 +6,14 @@ import numpy as np
 
 from ..direct.ipopt import NEAR
 from ..direct.nlp import Iterate, NoSolution
-from ..direct.passes import Transcription
+from ..direct.passes import TIE, Transcription
 from ..numerics import Array
 
 # An interval under this share of the mean is empty.
 EMPTY = 1e-6
 # The longest intervals, into which an empty one is tried.
 TRIED = 3
-# Costs that differ by less than this share of the cost's unit are equal.
-TIE = 1e-11
-# The same, for the loss when an empty interval is taken out.
+# The share of the cost's unit that may be lost when an empty interval is taken out.
 NO_WORSE = 1e-8
 # The share of the mean that an empty interval keeps where it is of use.
 OPENED = 1e-10

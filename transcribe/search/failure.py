@@ -20,7 +20,7 @@ from ..numerics.batch import Batched
 from ..stages.acceptance import FEASIBLE
 from ..stages.components import PATH, label
 from ..stages.contacts import contacts, pushes_on
-from ..stages.path import Path, Pushes
+from ..stages.path import Path
 from ..stages.plant import Plant
 from ..stages.probes import standing_probes
 from ..stages.scaled import Scaling
@@ -53,11 +53,8 @@ def closest(transcription: Transcription, schedule: Schedule, start: Iterate) ->
 def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Closest:
     found = aiming.refine(schedule, aiming.rough(schedule, start))
     stages, scaling = found.at.stages, Scaling(found.at, found.scale)
-    layout, equations, missed = (
-        scaling.layout,
-        aiming.plant.equations,
-        aiming.goal(scaling, found.at),
-    )
+    layout, equations = scaling.layout, aiming.plant.equations
+    missed = aiming.goal(scaling, found.at)
     assert isinstance(missed, Missed) and found.path.forces
     shares, sizes = np.abs(missed.misses), np.abs(missed.misses) * scaling.unit
     named = shares > MINOR * largest(shares)
@@ -74,7 +71,7 @@ def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Close
     if pushes.force.size:
         worth = np.abs(pushes.force) * found.at.component_sizes(found.scale.z)[pushes.component]
         felt = worth > MINOR * largest(shares) * found.scale.cost / len(worth)
-        obstacles = contacts(equations, Pushes(*(part[felt] for part in pushes)))
+        obstacles = contacts(equations, pushes.only(felt))
         if texts := dict.fromkeys(contact.constraint for contact in obstacles):
             words += f". The constraints that stand in the way are {', '.join(texts)}"
     iterate = Iterate(found.path._replace(forces=None), found.scale)
@@ -101,10 +98,12 @@ def check_fixed_ends(plant: Plant, schedule: Schedule) -> None:
     each = np.arange(len(probes)), probes.component
     excess = values[each] - np.clip(values[each], probes.lower, probes.upper)
     rounding = np.abs(finite(slopes[each])) @ (FEASIBLE / 100 * plant.prior.z)
-    for i in np.flatnonzero(np.abs(excess) > rounding)[:1]:
-        time = path.times[-is_end[i]]
+    if (broken := np.abs(excess) > rounding).any():
+        i = int(np.argmax(broken))
+        end, key, time = "start", "initial", path.times[0]
+        if is_end[i]:
+            end, key, time = "target", "final", path.times[-1]
         text = label(plant.equations, probes.component[i], time, excess[i])
-        end, key = (("start", "initial"), ("target", "final"))[is_end[i]]
         raise InfeasibleError(
             f"the {end} breaks the constraint {text}, by {abs(excess[i]):.6g} at t = {time:.6g}. "
             f"Change the {key} state, or relax the constraint"
@@ -154,7 +153,8 @@ def _singular_start(plant: Plant, start: Path) -> str | None:
         orders = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
         results = Batched([symbols.t, z], orders)(start.times[:, None], points)
         for what, result in zip(("", "the derivative of ", "the second derivative of "), results):
-            for k in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
+            if not (regular := np.isfinite(result).all(axis=1)).all():
+                k = int(np.argmin(regular))
                 point = ", ".join(f"{key} = {x:.6g}" for key, x in zip(names, points[k]))
                 return (
                     f"{what}{name}{graph.quoted(value)} is not finite at "

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from .. import clock
-from ..direct.ipopt import COLD, DIVERGED, NEAR, ROOM
+from ..direct.bounds import ROOM
+from ..direct.ipopt import COLD, DIVERGED, NEAR
 from ..direct.nlp import Iterate, NoSolution
 from ..direct.passes import COARSE_INTERVALS, ROUGH, SHORTEST, UNSETTLED, Transcription
 from ..errors import SolveError
@@ -98,17 +99,16 @@ class Search:
     def _past_jumps(self, found: Iterate) -> Iterate:
         """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
         formulas, nx = self.plant.field.formulas, self.plant.nx
-        if found.abnormal or graph.is_affine(
-            formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]
-        ):
+        dynamics, controls = formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]
+        if found.abnormal or graph.is_affine(dynamics, controls):
             return found
-        for better in jumped(self.transcription, self.schedule, found, seed=0)[-1:]:
-            try:
-                better = finished(self.transcription, better)
-            except SolveError:
-                break
-            return min(found, better, key=lambda iterate: iterate.path.cost)
-        return found
+        if not (landings := jumped(self.transcription, self.schedule, found, seed=0)):
+            return found
+        try:
+            better = finished(self.transcription, landings[-1])
+        except SolveError:
+            return found
+        return better if better.path.cost < found.path.cost else found
 
     def _no_solution(self) -> SolveError:
         if self.closest and self.closest.distance > FEASIBLE:

@@ -73,10 +73,11 @@ def _jumps_ahead(
     before[:, : plant.n] += until.increments[:, :-1]
     # On a sampling time, the contact is with the control for which the constraint is tighter.
     after = np.hstack([path.x[:-1], path.u])[np.minimum(stage + 1, len(path.u) - 1)]
-    sides = [_tightest(plant, pushes.component[push], z, when) for z in (before, after)]
+    h_before, slope_before = _tightest(plant, pushes.component[push], before, when)
+    h_after, slope_after = _tightest(plant, pushes.component[push], after, when)
     on_sample = (when == times[stage + 1]) & (when < times[-1])
-    is_after = on_sample & (np.abs(sides[1][0]) < np.abs(sides[0][0]))
-    jumps = pushes.force[push, None] * np.where(is_after[:, None], sides[1][1], sides[0][1])
+    is_after = on_sample & (np.abs(h_after) < np.abs(h_before))
+    jumps = pushes.force[push, None] * np.where(is_after[:, None], slope_after, slope_before)
     weights = np.pad(jumps[:, : plant.n], ((0, 0), (0, 1)))
     share = finite((t[place] - times[stage]) / (when - times[stage]))
     np.add.at(total, place, costates_at(until, weights, np.arange(len(push)), np.clip(share, 0, 1)))

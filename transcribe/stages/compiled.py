@@ -30,7 +30,9 @@ class Compiled:
         z = ca.vertcat(q, time, slots, u, length)
         self.nx = n + time.numel() + slots.numel()
         self.symbols = symbols = equations.applied(t, q, u, self.memory.lagged(t, slots, u), p)
-        clock_entries = [n, z.numel() - 1][: time.numel() + length.numel()]
+        clock_entries = [n] if time.numel() else []
+        if grid.free_sampling:
+            clock_entries.append(z.numel() - 1)
         rate = ca.vertcat(symbols.f, symbols.f0)
         others = [symbols.path, symbols.samples, symbols.sample_cost]
         self.formulas = Formulas(t, z, p, rate, clock_entries, others)
@@ -38,23 +40,22 @@ class Compiled:
         self.exact = not clock_entries and _is_linear_quadratic(rate, t, z)
 
         slow = np.flatnonzero(equations.holds > 1).tolist()
-        changes = ca.vertcat(
-            ca.SX(0, 1), *(u[j] - self.memory.earlier(slots, u, j, 1) for j in slow)
-        )
+        changes = [u[j] - self.memory.earlier(slots, u, j, 1) for j in slow]
         waypoints = q if equations.waypoints else ca.SX(0, 1)
-        expressions = [symbols.path, symbols.samples, changes, waypoints]
-        self.components = Components(
-            self.formulas, [ca.densify(each) for each in expressions], n + time.numel()
-        )
+        kinds = [symbols.path, symbols.samples, ca.vertcat(ca.SX(0, 1), *changes), waypoints]
+        expressions = [ca.densify(kind) for kind in kinds]
+        self.components = Components(self.formulas, expressions, held_from=n + time.numel())
         self.sample_cost = None
         if not symbols.sample_cost.is_zero():
             self.sample_cost = self.formulas.pointwise(symbols.sample_cost)
 
         # (nx, nz): what x gains at the end of an interval, beside the motion of q.
         self.carry = np.zeros((self.nx, z.numel()))
-        self.carry[n : n + length.numel(), -1] = 1
-        for i, (control, age) in enumerate(self.memory.slots, self.nx - len(self.memory)):
-            self.carry[i, [i, i - 1 if age > 1 else self.nx + control]] = -1, 1
+        if grid.free_sampling:
+            self.carry[n, -1] = 1
+        for slot, (control, age) in enumerate(self.memory.slots, self.nx - len(self.memory)):
+            source = slot - 1 if age > 1 else self.nx + control
+            self.carry[slot, slot], self.carry[slot, source] = -1, 1
 
     def serves(self, other: Equations) -> bool:
         """Whether equations with other parameters have the same formulas. A delay's depend on its

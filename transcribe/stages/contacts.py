@@ -34,8 +34,7 @@ def pushes_on(at: Expansion, row_forces: Array, x: Array | None = None) -> Pushe
     force, time, side = row_forces[stages.probe_rows], at.probed.times, sides(at)
     times = stages.times(at.x if x is None else x)
     time = np.where(side == 0, time, times[stages.probes.stage + (side < 0)])
-    pushes = Pushes(stages.probes.component, time, side, force)
-    return Pushes(*(part[force != 0] for part in pushes))
+    return Pushes(stages.probes.component, time, side, force).only(force != 0)
 
 
 def row_forces(at: Expansion, on_omega: Array, pushes: Pushes, rounding: Array) -> Array:
@@ -69,9 +68,8 @@ def sample_jumps(at: Expansion, p0: float, row_forces: Array) -> Array:
     jumps[:-1] = -p0 * at.sample_cost_slope[:, :nx]
     if stages.probes:
         force = row_forces[stages.probe_rows] * (sides(at) > 0)
-        np.add.at(
-            jumps, stages.probes.stage, force[:, None] * at.normals[stages.probe_rows][:, :nx]
-        )
+        normals = at.normals[stages.probe_rows][:, :nx]
+        np.add.at(jumps, stages.probes.stage, force[:, None] * normals)
     return jumps
 
 
@@ -87,7 +85,7 @@ def contacts(equations: Equations, pushes: Pushes, factor: float = 1.0) -> tuple
     """In order of time, with the forces on one constraint at one instant added up."""
     totals: dict[tuple[float, str], float] = {}
     whole = np.bincount(pushes.component, np.abs(pushes.force))[pushes.component]
-    pushes = Pushes(*(part[np.abs(pushes.force) > NEGLIGIBLE * whole] for part in pushes))
+    pushes = pushes.only(np.abs(pushes.force) > NEGLIGIBLE * whole)
     for component, time, _, force in zip(*(part.tolist() for part in pushes)):
         if text := label(equations, component, time, force):
             totals[time, text] = totals.get((time, text), 0.0) + factor * abs(force)
@@ -95,7 +93,7 @@ def contacts(equations: Equations, pushes: Pushes, factor: float = 1.0) -> tuple
 
 
 def pushes_of(equations: Equations, listed: Iterable[Contact]) -> Pushes:
-    """The way back, which does not know the sides."""
+    """The pushes that give these contacts. On which side of a sampling time is not known."""
     known, rows = labelled(equations), []
     for text, time, multiplier in listed:
         if text not in known:

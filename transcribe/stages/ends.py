@@ -100,10 +100,9 @@ class Ends:
         """The Hessian (2 nx, 2 nx) of p0 φ less the rows weighted by `forces`."""
         at = self.at(x)
         general = (forces @ self.rows.gradients(at.g))[len(self.bounded) :]
-        own = self._formulas.curvature.one(
-            x[[0, -1]].ravel(), *self._numbers, np.append(p0, -general)
-        )
-        return own[0] - at.g_slope.T @ self.rows.curvature(forces) @ at.g_slope
+        weights = np.append(p0, -general)
+        (own,) = self._formulas.curvature.one(x[[0, -1]].ravel(), *self._numbers, weights)
+        return own - at.g_slope.T @ self.rows.curvature(forces) @ at.g_slope
 
     def bends(self, x: Array, size: Array) -> Array:
         """The second-order change of each component of g when the ends move by `size` (nx,)."""

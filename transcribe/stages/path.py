@@ -18,6 +18,9 @@ class Pushes(NamedTuple):
     side: Array = np.empty(0)
     force: Array = np.empty(0)
 
+    def only(self, chosen: Array) -> "Pushes":
+        return Pushes(*(part[chosen] for part in self))
+
 
 class Forces(NamedTuple):
     """The costates (K+1, nx), the forces on the rows of Ω (K, rows) and on the end rows, and those

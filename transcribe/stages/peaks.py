@@ -26,6 +26,8 @@ FLAT = 1e-12
 LEVEL = 1e-3
 # A peak that rises by less than this share of that above a fixed instant is held by that instant.
 PROMINENT = 0.03
+# After a Newton step under this the probes are kept, or peaks of no height would come and go.
+FOLLOWED = 1e-6
 # Overshoots, in sizes.
 HELD, HARMLESS = 1e-12, 1e-10
 # The accuracy of a motion that only serves to look for peaks, and that of one with probes inside.
@@ -59,8 +61,8 @@ def watched(at: Expansion, scale: Scale) -> Expansion:
 
 def dense(at: Expansion, scale: Scale, tolerance: float) -> Collocated:
     """The motion in a form that also gives the states between the samples."""
-    if isinstance(at.motion, Collocated):
-        return at.motion
+    if at.collocated:
+        return at.collocated
     return resolve(at.stages.plant.field, at.stages.spans, at.z, scale.joined, tolerance).motion
 
 
@@ -95,7 +97,7 @@ def with_cuts(at: Expansion, scale: Scale) -> Expansion:
 
 def with_probes(at: Expansion, probes: Probes, scale: Scale) -> Expansion:
     stages = at.stages.with_probes(probes)
-    if probes.inner.any() and not isinstance(at.motion, Collocated):
+    if probes.inner.any() and not at.collocated:
         return stages.resolved(at.x, at.u, scale, ACCURATE)
     return replace(at, stages=stages, share=None)
 
@@ -150,9 +152,8 @@ def _corners(plant: Plant, motion: Collocated, room: Array) -> Probes:
     sides = (motion.points_at(stage, np.clip(share + side * BESIDE, 0, 1)) for side in (-1, 1))
     (before, rise), (after, fall) = (plant.path_and_rate(*side) for side in sides)
     jumps = np.abs(after - before) > LEVEL * room
-    place, component = np.nonzero(
-        (np.maximum(before, after) > -room) & (jumps | ((rise > 0) & (fall < 0)))
-    )
+    is_near, turns = np.maximum(before, after) > -room, (rise > 0) & (fall < 0)
+    place, component = np.nonzero(is_near & (jumps | turns))
     side = np.where((jumps & (after > before))[place, component], 1, -1)
     return Probes.of(
         stage[place], component, share[place], slides=True, kink=kink[place], side=side

@@ -29,14 +29,17 @@ class Scale(NamedTuple):
 class Plant:
     """`Compiled` formulas with a problem's numbers. It works on z = (x, u)."""
 
+    compiled: Compiled
+    field: Field
+
     def __init__(self, equations: Equations, like: "Plant | None" = None) -> None:
         """`like` has equations that differ only in their numbers. What it has built is reused."""
         if like and not like.compiled.serves(equations):
             like = None
-        compiled: Compiled = like.compiled if like else Compiled(equations)
+        compiled = like.compiled if like else Compiled(equations)
         self.equations, self.compiled = equations, compiled
         self.memory, self.components = compiled.memory, compiled.components
-        self.field: Field = Field(compiled.formulas, equations.parameters)
+        self.field = Field(compiled.formulas, equations.parameters)
         if like and np.array_equal(like.field.parameters, equations.parameters):
             self.field = like.field
         self.n, self.m, self.nx, self.nz = equations.n, equations.m, compiled.nx, self.field.nz

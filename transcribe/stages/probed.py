@@ -85,9 +85,8 @@ class Probed:
         weights = np.zeros((places, len(plant.components) + plant.components.kinks))
         np.add.at(weights, (self._place, self.probes.component), forces)
         if self.mix.any():
-            np.add.at(
-                weights, (self._place, len(plant.components) + self.probes.kink), forces * self.mix
-            )
+            kinks = len(plant.components) + self.probes.kink
+            np.add.at(weights, (self._place, kinks), forces * self.mix)
         pulls = np.zeros((places, n + 1))
         np.add.at(pulls[:, :n], self._place, forces[:, None] * finite(self.local_slopes[:, :n]))
         bends = plant.components.function.curvature(*self._arguments, weights)[0]

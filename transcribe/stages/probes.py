@@ -126,7 +126,7 @@ def _waypoints(plant: Plant, times: Array) -> Probes:
             share = round(share)
         bounded = np.isfinite(lower) | np.isfinite(upper)
         bounds = {"lower": lower[bounded], "upper": upper[bounded]}
-        stays = time if plant.equations.grid.free and time else np.nan
+        stays = time if plant.equations.grid.free and time > 0 else np.nan
         parts.append(Probes.of(stage, states[bounded], share, time=stays, **bounds))
     return Probes.joined(*parts)
 

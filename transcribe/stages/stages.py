@@ -18,7 +18,8 @@ from ..integration.motion import Motion
 from ..integration.pieces import Spans
 from ..model.grid import Schedule
 from ..model.guess import plain_guess
-from ..numerics import Array, finite, staged
+from ..numerics import Array, finite
+from ..numerics.layout import Layout, layout
 from ..numerics.sampling import at_nodes, on_intervals
 from .ends import Ends, EndValues
 from .path import Forces, Path
@@ -38,16 +39,17 @@ class Stages:
         remembered = plant.memory.start(plant.equations.before)
         self.ends = Ends(plant.compiled.ends, plant.equations, schedule, remembered)
         if plant.free_sampling:
-            self.spans = Spans(*np.tile([[[0.0, 1, 0]], [[0, 1, 1]]], (1, self.intervals, 1)))
+            # As weights on (1, the time in x, the length in u).
+            each = np.ones((self.intervals, 1))
+            self.spans = Spans(begin=each * [0, 1, 0], end=each * [0, 1, 1])
         else:
             instants = np.column_stack([schedule.fixed, schedule.moving])[:, : 1 + plant.timed]
             self.spans = Spans(instants[:-1], instants[1:])
         omega = plant.control_set
         self.omega = omega.as_rows
         # The entries of z that the first rows of Ω bound.
-        self.bounded = plant.nx + np.flatnonzero(
-            np.isfinite([omega.lower, omega.upper]).any(axis=0)
-        )
+        has_bound = np.isfinite(omega.lower) | np.isfinite(omega.upper)
+        self.bounded = plant.nx + np.flatnonzero(has_bound)
         self._place(NO_PROBES)
 
     def with_probes(self, probes: Probes) -> "Stages":
@@ -71,9 +73,9 @@ class Stages:
             self.upper[:, : omega.rows][repeated] = np.inf
 
     @cached_property
-    def layout(self) -> staged.Layout:
+    def layout(self) -> Layout:
         rows = self.lower.shape[1]
-        return staged.layout(self.intervals, self.plant.nz, rows, self.ends.reads, self.ends.pairs)
+        return layout(self.intervals, self.plant.nz, rows, self.ends.reads, self.ends.pairs)
 
     def moves_as(self, other: "Stages") -> bool:
         """Whether both have the same motion from any z, whatever their ends and constraints."""
@@ -100,7 +102,7 @@ class Stages:
         if self.plant.compiled.exact and not self.probes.inner.any():
             motion = exact(field, np.diff(self.schedule.fixed), z, scale.z, van_loan)
             return Expansion(self, x, u, motion, 0.0)
-        start = near.motion if near and isinstance(near.motion, Collocated) else None
+        start = near.collocated if near else None
         found, error = resolve(field, self.spans, z, scale.joined, tolerance, start, budget)
         share = near.slid if near and near.stages is self else None
         return Expansion(self, x, u, found, error, share)
@@ -111,7 +113,7 @@ class Stages:
         """The same on the mesh of `near`, or on a likely one, with an error that is not known."""
         if self.plant.compiled.exact:
             return self.resolved(x, u, scale, tolerance)
-        start = near.motion if near and isinstance(near.motion, Collocated) else None
+        start = near.collocated if near else None
         z = np.hstack([x[:-1], u])
         motion = unmeasured(self.plant.field, self.spans, z, scale.joined, tolerance, start)
         return Expansion(self, x, u, motion, np.inf)
@@ -177,19 +179,22 @@ class Expansion:
         motion = self.motion.again(np.hstack([x[:-1], u]))
         return replace(self, x=x, u=u, motion=motion, share=self.slid)
 
+    @property
+    def collocated(self) -> Collocated | None:
+        """The motion, if it has a mesh."""
+        return self.motion if isinstance(self.motion, Collocated) else None
+
     def has_mesh_of(self, other: "Expansion") -> bool:
-        if not (isinstance(self.motion, Collocated) and isinstance(other.motion, Collocated)):
+        if not (self.collocated and other.collocated):
             return True
-        ours, theirs = self.motion.flow.mesh, other.motion.flow.mesh
+        ours, theirs = self.collocated.flow.mesh, other.collocated.flow.mesh
         return ours.cuts is theirs.cuts and ours.nodes == theirs.nodes
 
     @property
     def moves_much(self) -> bool:
         """Whether the plant moves so much within an interval that a control should follow it."""
-        return (
-            isinstance(self.motion, Collocated)
-            and len(self.motion.flow.mesh.cuts.span) > len(self.u) / 2
-        )
+        cuts = len(self.collocated.flow.mesh.cuts.span) if self.collocated else 0
+        return cuts > len(self.u) / 2
 
     @cached_property
     def z(self) -> Array:

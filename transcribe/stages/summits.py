@@ -15,7 +15,7 @@ from ..integration.pieces import Cuts
 from ..integration.pointwise import Pointwise
 from ..numerics import Array, finite
 from ..numerics.roots import bracketed
-from ..numerics.sampling import ranges
+from ..numerics.sampling import knots_passed
 from .probed import EDGE, Probed
 from .probes import NO_PROBES, Probes
 from .stages import Expansion
@@ -58,9 +58,8 @@ def summits(at: Expansion, motion: Collocated, to_beat: Array) -> Probes:
 
     # So far the states were those of the collocation polynomial, which is less accurate.
     found = Probes.of(places.span[place], component, places.share[place])
-    heights = np.nan_to_num(
-        Probed(plant, at.stages.spans, found, at.z, motion, found.share).values, nan=np.inf
-    )
+    probed = Probed(plant, at.stages.spans, found, at.z, motion, found.share)
+    heights = np.nan_to_num(probed.values, nan=np.inf)
     order = np.argsort(-heights)
     order = order[heights[order] > to_beat[found.stage, found.component][order]]
     _, highest = np.unique((found.stage * count + found.component)[order], return_index=True)
@@ -89,8 +88,7 @@ def _zeros(read: Reader, places: Cuts) -> Cuts:
 
 
 def _knots(argument: Reader, knots: Array, places: Cuts) -> Cuts:
-    index = np.searchsorted(knots, argument(places)[:, 0], side="right")
-    cell, knot = ranges(np.minimum(index[:-1], index[1:]), np.maximum(index[:-1], index[1:]))
+    cell, knot = knots_passed(knots, argument(places)[:, 0])
     inside = np.diff(places.span)[cell] == 0
     return _roots(lambda trial: argument(trial)[:, 0] - knots[knot[inside]], places, cell[inside])
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..integration.field import Field
 from ..model.equations import Equations
+from ..model.grid import FreeTime
 from ..model.guess import likely_ends, plain_guess
 from ..numerics import Array, finite, sampling
 from .compiled import Compiled
@@ -19,6 +20,10 @@ from .compiled import Compiled
 # Weights in the fit. What the user gave decides; a bound is only a hint, since it may be loose;
 # and 1 is the unit of whatever nothing else speaks of.
 GIVEN, HINT, LAST_RESORT = 1e2, 1e-3, 1e-6
+# The horizon outweighs all that, unless it is free within wide bounds, which is less than a hint.
+CERTAIN, VAGUE = 1e4, HINT**1.5
+# A term's value at the guess says less than its slopes do, which weigh 1.
+VALUE = 0.3
 # A bound within this factor of the size that the dynamics ask for is taken to be meant.
 LOOSE = 100.0
 # A state that moves little about a large value is still measured in this share of that value.
@@ -175,12 +180,10 @@ def _fit(equations: Equations, terms: Terms, given: Array, horizon: float) -> Ar
     reach = np.where(np.isfinite(reach), reach, 0).max(axis=0)
     reach = np.where(upper > lower, np.minimum(reach, upper - lower), reach)
     grid = equations.grid
-    vague = grid.free and getattr(grid.final_time, "guess", 0) is None
-    vague = vague and grid.span[1] > LOOSE * grid.span[0]
+    unguessed = isinstance(grid.final_time, FreeTime) and grid.final_time.guess is None
+    on_time = VAGUE if unguessed and grid.span[1] > LOOSE * grid.span[0] else CERTAIN
     prior = np.concatenate([given, reach, [grid.likely_final_time, 0]])
-    trust = np.concatenate(
-        [np.full(n, GIVEN), np.full(m, HINT), [HINT**1.5 if vague else 1e2 * GIVEN, 0]]
-    )
+    trust = np.concatenate([np.full(n, GIVEN), np.full(m, HINT), [on_time, 0]])
     trust = np.where(prior > 0, trust, LAST_RESORT)
     prior = np.log(np.where(prior > 0, prior, 1.0))
     damping = np.ones(len(sizes))
@@ -207,7 +210,7 @@ def _balances(equations: Equations, terms: Terms, horizon: float) -> tuple[Array
         i, j = _some_entries(table)
         parts.append((time + power * v[j] - v[i], table[i, j] * memory[i], weight))
     i = np.flatnonzero(terms.rates)
-    parts.append((time - v[i], terms.rates[i] * memory[i], 0.3))
+    parts.append((time - v[i], terms.rates[i] * memory[i], VALUE))
     for power, table in ((1, terms.slopes), (2, terms.bends)):
         i, j = np.nonzero(table)
         parts.append((power * v[j] + np.outer(i == 0, time) - cost, table[i, j], 1.0))
@@ -215,7 +218,7 @@ def _balances(equations: Equations, terms: Terms, horizon: float) -> tuple[Array
         pace = terms.pace[terms.pace > 0]
         parts.append((np.tile(time - cost, (len(pace), 1)), pace, 1.0))
     i, j = np.nonzero(terms.end_slopes * terms.miss[:, None])
-    parts.append((v[j], terms.end_slopes[i, j] / terms.miss[i], 0.3))
+    parts.append((v[j], terms.end_slopes[i, j] / terms.miss[i], VALUE))
     rows, sizes, weights = zip(*parts)
     return np.vstack(rows), np.log(np.concatenate(sizes)), np.repeat(weights, list(map(len, sizes)))
 

@@ -28,9 +28,8 @@ class Block(NamedTuple):
         """From a 2-D array of any real type. Floats shorter than 64 bits count as rounded."""
         values = np.array(array, dtype=float, order="C")
         short = array.dtype.kind == "f" and array.dtype.itemsize < values.dtype.itemsize
-        return cls(
-            values, _largest(values) * (float(np.finfo(array.dtype).eps) / 2 if short else 0.0)
-        )
+        rounding = float(np.finfo(array.dtype).eps) / 2 if short else 0.0
+        return cls(values, rounding * _largest(values))
 
     def columns(self, which: slice | list[int]) -> "Block":
         return Block(self.values[:, which], self.rounding[which])

@@ -40,11 +40,8 @@ def checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
 def _free_times(parts: Parts, grid: Grid, intervals: int) -> Array:
     """Any times will do that start at 0 and increase. A fixed final time stays as it is."""
     assert parts.times is not None
-    times, tolerance, end = (
-        parts.times.values[:, 0].copy(),
-        time_tolerance(parts.times),
-        grid.span[1],
-    )
+    times = parts.times.values[:, 0].copy()
+    tolerance, end = time_tolerance(parts.times), grid.span[1]
     if abs(times[0]) <= tolerance:
         times[0] = 0
     if not grid.free and len(times) > intervals:
