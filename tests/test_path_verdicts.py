@@ -271,3 +271,29 @@ def test_a_swing_that_is_clear_at_every_sample_is_seen(turns):
 
     assert pmp_check.verify(swinging(1.5), np.zeros(8)).passed
     assert failing(pmp_check.verify(swinging(0.999), np.zeros(8))).keys() == {"path"}
+
+
+def test_costates_along_an_arc_from_the_start_are_not_unique_and_each_set_passes():
+    """Both the bound on u and that on x hold x at zero until it pays to rise."""
+    problem = mass(
+        dynamics=lambda t, q, u: [u[0] * (1 + t**2), q[0]],
+        running_cost=lambda t, q, u: u[0] ** 2 + 40 * q[0] * (1 - 1.5 * t),
+        control_set=transcribe.Box(0, 1),
+        final=None,
+        path=lambda t, q, u: [q[0] >= 0],
+    )
+    result = pmp_check.run(problem)
+    assert result.direct.controls[0] == 0 < result.direct.controls[-2]
+    assert result.passed and result.comparison.agree
+    for solution in (result.direct, result.shooting):
+        assert pmp_check.verify(problem, solution, costates=solution.costates).passed
+    wrong = result.direct.costates + np.array([0, 1e-3])
+    assert not pmp_check.verify(problem, result.direct, costates=wrong).passed
+
+
+@pytest.mark.parametrize(("name", "unique"), [("bryson_denham", True), ("robbins", False)])
+def test_contacts_along_an_arc_leave_the_costates_open(name, unique):
+    problem, solution = solved(name)
+    assert pmp_check.verify(problem, solution).multipliers_unique is unique
+    other = pmp_check.shoot(problem, solution)
+    assert np.allclose(solution.costates, other.costates, rtol=0, atol=1e-6) is unique

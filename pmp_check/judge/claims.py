@@ -41,7 +41,8 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
             return replace(finding, verdict=INFEASIBLE, cause=cause, conditions=conditions)
     variation = SecondVariation(multipliers, tolerance)
     spare = degeneracy.spare_multipliers(fit, multipliers, tolerance)
-    finding = replace(finding, conditions=conditions, unique=not spare, gain=variation.gain)
+    unique = not spare and not degeneracy.has_spare_contacts(fit, multipliers, tolerance)
+    finding = replace(finding, conditions=conditions, unique=unique, gain=variation.gain)
     descent, optimality = None, UNKNOWN
     if is_convex(trajectory.plant.equations):
         optimality = GLOBAL

@@ -22,9 +22,11 @@ ROUNDING = 1e-14
 # A state is measured by how far it moves, but by no less than this share of its value; and a cost
 # near zero by this share of what the costates say that the motion is worth.
 FLOOR = 1e-3
-# Costates that each pass at a tolerance may differ by some multiple of it, and be one set still.
+# Costates that each fit to some residual may differ by a multiple of it, and be one set still.
 # Beyond this multiple they are two sets, which proves that the multipliers are not unique.
 DISTINCT = 100
+# No residual counts as less than this, which the integration alone may leave.
+LEAST_RESIDUAL = 1e-10
 
 _NOT_UNIQUE = "The costates differ, as they may: the multipliers are not unique."
 
@@ -187,8 +189,9 @@ def _why_costates_may_differ(a: Solution, b: Solution, costates: _Pair, toleranc
         verify(problem, arranged, costates=arranged.costates, p0=arranged.p0, tol=tol)
         for arranged in (arranged_like(model, a), arranged_like(model, b))
     ]
-    if not all(held.holds for report in reports for held in report.conditions.values()):
+    worst = max(held.residual for report in reports for held in report.conditions.values())
+    if worst > tol:
         return ""
-    distinct = _mismatch(costates, a.times, DISTINCT * tol)
+    distinct = _mismatch(costates, a.times, DISTINCT * max(worst, LEAST_RESIDUAL))
     found_unique = all(report.multipliers_unique for report in reports)
     return _NOT_UNIQUE if distinct or not found_unique else ""

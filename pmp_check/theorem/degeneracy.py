@@ -6,6 +6,7 @@ import numpy as np
 
 from transcribe.numerics import Array, finite
 from transcribe.numerics.polyhedra import pressures, unit_rows
+from transcribe.stages.contacts import sample_jumps
 
 from ..motion.trajectory import ACCURACY, Trajectory
 from .conditions import face_pressures
@@ -33,6 +34,18 @@ def spare_multipliers(fit: Fit, multipliers: Multipliers, tolerance: float) -> l
         fit.multipliers(fit.trial(np.tensordot(d, p, 1), d @ forces, 0.0), 0.0)
         for d in _rays(fit, p, forces, slack, idle)
     ]
+
+
+def has_spare_contacts(fit: Fit, multipliers: Multipliers, tolerance: float) -> bool:
+    """Whether other forces on the faces that are pressed, as along an arc, give other costates."""
+    trajectory = fit.trajectory
+    if not multipliers.pushes.force.size:
+        return False
+    pressed = fit.touching & (face_pressures(multipliers) > tolerance)
+    p, row_forces = fit.idle_pressures(pressed)
+    jumps = sample_jumps(trajectory.expansion, 0.0, row_forces)[1:]
+    changes = p + jumps * trajectory.state_unit / trajectory.sizes.cost_unit
+    return bool(np.abs(finite(changes[:, : trajectory.plant.n])).max() > NEARLY_NULL / len(p))
 
 
 def _changes_no_condition(fit: Fit, p: Array, forces: Array) -> bool:

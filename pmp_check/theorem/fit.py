@@ -22,6 +22,8 @@ ADJOINT_WEIGHT = 1e4
 REDUNDANT = 1e-7
 # Keeps the matrix regular where the faces of one stage depend on each other.
 FACE_DAMPING = 1e-14
+# Pressures that change the conditions by less than this are idle. The steps remove all others.
+IDLE, IDLE_STEPS = 1e-6, 3
 # The weight of a force that has the wrong sign.
 WRONG_SIGN = 1e6
 # No row of the fit weighs more than this many times another of its kind.
@@ -252,6 +254,28 @@ class Fit:
         shares, vectors = np.linalg.eigh((forces[:, damped] + forces[:, damped].T) / 2)
         mix = (vectors / np.maximum(shares, threshold))[:, shares > threshold].T
         return np.tensordot(mix, p, 1), mix @ forces
+
+    def idle_pressures(self, pressed: Array) -> tuple[Array, Array]:
+        """Scaled costates, and forces (K, rows) in the user's units, that change no condition.
+
+        They are what damped steps keep of random forces on the `pressed` faces: zero, unless those
+        depend on each other.
+        """
+        layout, constraints = self._layout, self._scaled.constraints
+        held = np.zeros(layout.constraints)
+        held[layout.defects] = 1
+        held[layout.rows] = pressed @ (self.trajectory.face_rows != 0)
+        held[layout.end_rows] = ~self.one_sided @ (self._face_rows != 0)
+        damping = np.zeros(layout.constraints)
+        damping[layout.rows] = IDLE**2
+        damping[layout.end_rows] = FACE_DAMPING
+        identity = Curvature.diagonal(layout, np.ones(layout.variables))
+        factors = Factors(identity, constraints, 1 - held, damping)
+        forces = np.random.default_rng(0).normal(size=layout.constraints)
+        for _ in range(IDLE_STEPS):
+            forces = factors.solve(np.zeros(layout.variables), -damping * held * forces)[1]
+        p, rows, _ = layout.split(forces)
+        return p, rows * layout.split(self._scaled.scaling.force_unit)[1]
 
     def multipliers(self, trial: Trial, p0: float) -> Multipliers:
         """Back to the user's units, with each force on the face that it presses."""

@@ -93,11 +93,18 @@ def _with_what_is_missing(
         (scaled.constraints.entries(), (columns, rows)), (layout.variables, layout.constraints)
     )
     matrix = (transposed @ to_forces).toarray()
+    right = p0 * scaled.gradient - transposed @ known
+
+    # The conditions on x(0) hold no p(0), so its adjoint equation is added: the same rows, with
+    # p(0) in place of the forces that come before it.
+    start, before = layout.states[0, :n], np.append(layout.end_rows, layout.rows[0, starting[0]])
+    entering = layout.intervals * after[0, :n] / force_unit[layout.defects[0, :n]]
+    matrix = np.vstack([matrix, matrix[start] * ~np.isin(chosen, before)])
+    right = np.append(right, right[start] - entering)
+
     lowest = np.where(np.arange(len(chosen)) < len(chosen) - len(hidden), 0, -np.inf)
     norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    fit = lsq_linear(
-        matrix / norms, p0 * scaled.gradient - transposed @ known, (lowest, np.inf), "bvls", 1e-14
-    )
+    fit = lsq_linear(matrix / norms, right, (lowest, np.inf), "bvls", 1e-14)
     later, on_rows, _ = layout.split((known + to_forces @ (fit.x / norms)) * force_unit)
     first = after[0] - (starting[0] * on_rows[0]) @ at.normals[0, :, : plant.nx]
     p = np.vstack([first, later])
