@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
+from multiprocessing import resource_tracker
 from typing import Any
 
 from .errors import WorkerError
@@ -82,9 +83,17 @@ class _Worker:
     def _start(self) -> None:
         self._pipe, far_end = _SPAWN.Pipe()
         process = _SPAWN.Process(target=_serve, args=(far_end,), daemon=True)
+        _shield_from_ctrl_c()
         with far_end:  # Once only the worker holds it, its death ends the pipe.
             process.start()
         self._process = process
+
+
+def _shield_from_ctrl_c() -> None:
+    """Block it in this thread. A worker inherits that, and so prints no traceback as it starts."""
+    if os.name == "posix":
+        resource_tracker.ensure_running()  # Its own start would lift the block.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
 def _cause_of_death(exit_code: int | None) -> str:

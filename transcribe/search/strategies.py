@@ -100,7 +100,7 @@ class Search:
         """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
         formulas, nx = self.plant.field.formulas, self.plant.nx
         dynamics, controls = formulas.rate[:-1], formulas.z[nx : nx + self.plant.m]
-        if found.abnormal or graph.is_affine(dynamics, controls):
+        if found.abnormal or self.plant.compiled.exact or graph.is_affine(dynamics, controls):
             return found
         if not (landings := jumped(self.transcription, self.schedule, found, seed=0)):
             return found
