@@ -297,3 +297,41 @@ def test_contacts_along_an_arc_leave_the_costates_open(name, unique):
     assert pmp_check.verify(problem, solution).multipliers_unique is unique
     other = pmp_check.shoot(problem, solution)
     assert np.allclose(solution.costates, other.costates, rtol=0, atol=1e-6) is unique
+
+
+def test_parking_against_an_obstacle_on_its_axis_is_a_saddle():
+    """Steering by y = ε x / 2 lets the mass go further in x, and lowers the cost by 9.28 ε²."""
+    problem = transcribe.Problem(
+        states=["x", "y", "vx", "vy"],
+        controls=["a", "b"],
+        dynamics=lambda t, q, u: [q[2], q[3], u[0], u[1]],
+        running_cost=lambda t, q, u: u @ u + (q[0] - 5) ** 2,
+        path=lambda t, q, u: [(q[0] - 3) ** 2 + q[1] ** 2 >= 1],
+        initial=[0, 0, 0, 0],
+        final_time=6,
+        period=0.5,
+    )
+    parked = transcribe.solve(problem.replace(path=lambda t, q, u: [q[0] <= 2]))
+    assert pmp_check.verify(problem, parked.controls).optimality == "saddle"
+    steered = parked.controls[:, :1] * np.array([1 + 0.2 * 0.1**2, 0.1 / 2])
+    better = pmp_check.verify(problem, steered)
+    assert better.conditions["path"].holds and better.cost < parked.cost - 0.09
+
+
+def test_a_state_that_is_zero_at_every_sample_is_measured_by_its_swing():
+    """x = u (1 - cos 4πt) reaches 2u between the samples."""
+    problem = mass(
+        dynamics=lambda t, q, u: [q[1], (4 * np.pi) ** 2 * (u[0] - q[0])],
+        running_cost=lambda t, q, u: (u[0] - 1) ** 2,
+        path=lambda t, q, u: [q[0] <= 1.2],
+        final=None,
+        final_time=3,
+        period=1,
+    )
+    assert pmp_check.verify(problem, np.full(3, 0.6 + 1e-9)).passed
+    assert failing(pmp_check.verify(problem, np.full(3, 0.6 + 1e-5))).keys() == {"path"}
+
+
+def test_a_constraint_whose_slope_vanishes_at_every_sample_is_held():
+    problem = mass(path=lambda t, q, u: [q[1] * np.sin(8 * np.pi * t) ** 2 <= 1.3])
+    assert checked(problem, "global").cost > unconstrained().cost

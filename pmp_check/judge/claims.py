@@ -51,7 +51,9 @@ def qualified(finding: Finding, fit: Fit, tolerance: float) -> Finding:
             optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
         elif descent := variation.descent(spare):
             is_sure = degeneracy.tangents_are_feasible(fit, tolerance)
-            optimality = SADDLE if is_sure and not grazes(trajectory, tolerance) else UNKNOWN
+            direction = np.hstack([descent[0][:-1], descent[1]])
+            if is_sure and not grazes(trajectory, tolerance, direction):
+                optimality = SADDLE
     cause = f"{finding.cause} {_OPTIMALITY[optimality]}"
     finding = replace(finding, cause=cause, optimality=optimality)
     if optimality == SADDLE:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.numerics import Array, finite
-from transcribe.numerics.sampling import spread
+from transcribe.numerics.sampling import out_of_step, spread
 from transcribe.stages.ends import Ends
 from transcribe.stages.plant import Scale
 from transcribe.stages.stages import Stages
@@ -23,7 +23,6 @@ QUIET = 1e-4
 HELD = 1e-2
 # No quantity is measured more finely than this share of its terms, which rounding would fail.
 ROUNDED = 1e-5
-GOLDEN = (5**0.5 - 1) / 2
 # Slopes are also read this many sizes off the trajectory, since on it they may all vanish.
 ASIDE = 1e-2
 # A size under this share of the problem's own estimate is useless for scaling a matrix.
@@ -93,7 +92,7 @@ def measure_sizes(stages: Stages, x: Array, u: Array) -> Sizes:
 
 def inside(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
     """(t, z) somewhere inside each of the intervals `k`, and never in step with the sampling."""
-    share = GOLDEN * np.arange(1, len(k) + 1)[:, None] % 1
+    share = out_of_step(len(k))[:, None]
     t = times[k, None] + share * (times[k + 1] - times[k])[:, None]
     return t[:, 0], np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
 

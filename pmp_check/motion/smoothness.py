@@ -101,13 +101,16 @@ def rests_on_switch(trajectory: Trajectory, tolerance: float) -> bool:
     )
 
 
-def grazes(trajectory: Trajectory, tolerance: float) -> bool:
-    """Whether the path touches a constraint with no slope, other than on a peak or
-    along an arc. The curvature that such a contact adds is not known."""
+def grazes(trajectory: Trajectory, tolerance: float, variation: Array | None = None) -> bool:
+    """Whether the path touches a constraint with no slope, other than on a peak or along an arc.
+
+    The curvature that such a contact adds is not known. But it adds none to a `variation` (K, nz)
+    of about a unit that leaves its slope at zero, and is then not counted.
+    """
     probes, components = trajectory.stages.probes, trajectory.plant.components
     if not probes or not components.path_size:
         return False
-    probed, field = trajectory.expansion.probed, trajectory.plant.field
+    probed = trajectory.expansion.probed
     on_path = probes.component < components.path_size
     touched = trajectory.probe_distances[:, 0] <= tolerance
     # An arc touches at both fixed instants inside an interval, and takes in that one's ends.
@@ -120,11 +123,14 @@ def grazes(trajectory: Trajectory, tolerance: float) -> bool:
     chosen[on_path] &= components.curves[probes.component[on_path]]
     if not chosen.any():
         return False
-    instants, component = field.instants(probed.times[chosen]), probes.component[chosen]
-    both = components.with_rates.values(probed.points[chosen], instants, field.parameters)[0]
-    rates = both[np.arange(len(both)), components.path_size + component]
-    sizes = trajectory.expansion.component_sizes(trajectory.sizes.unit)[component]
-    return bool((np.abs(rates) * trajectory.times[-1] <= np.sqrt(tolerance) * sizes).any())
+    sizes = trajectory.expansion.component_sizes(trajectory.sizes.unit)[probes.component[chosen]]
+    level = np.sqrt(tolerance) * sizes / trajectory.times[-1]
+    rates, normals = probed.rates(chosen)
+    grazing = np.abs(rates) <= level
+    if variation is not None:
+        tilts = np.einsum("pj,pj->p", normals, variation[probes.stage[chosen]])
+        grazing &= ~(np.abs(tilts) <= level)
+    return bool(grazing.any())
 
 
 def _switching(trajectory: Trajectory, tolerance: float) -> Iterator[Switching]:

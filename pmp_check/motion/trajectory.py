@@ -136,9 +136,12 @@ class Trajectory:
         probed = self.expansion.probed
         slack = np.column_stack([probes.upper - probed.values, probed.values - probes.lower])
         slopes = np.abs(finite(probed.local_slopes))
+        # A state that swings in step with the sampling moves further than its samples show.
+        swing = finite(np.abs(probed.points - self.z[probes.stage])).max(axis=0)
+        moved, unit = np.maximum(self.sizes.z, swing), np.maximum(self.sizes.unit, swing)
         # A huge slope must not excuse a miss, nor one that vanishes forbid rounding.
-        usual = self.expansion.component_sizes(self.sizes.unit)[probes.component]
-        size = np.clip(slopes @ self.sizes.z, BEND_FLOOR * usual, STEEPEST * usual)
+        usual = self.expansion.component_sizes(unit)[probes.component]
+        size = np.clip(slopes @ moved, BEND_FLOOR * usual, STEEPEST * usual)
         return np.nan_to_num(slack / size[:, None], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
     @cached_property

@@ -165,9 +165,10 @@ class Transcription:
 
     def finish(self, near: Iterate) -> Iterate:
         """The same from a start that has its mesh. The answer is measured on the final mesh."""
-        near, excess = near._replace(expansion=watched(near.at, near.scale)), np.inf
+        checked, excess = near.at, np.inf
+        near = near._replace(expansion=watched(checked, near.scale))
         for _ in range(FULL_ROUNDS):
-            found = self._corrected(near)
+            found = self._corrected(near, checked)
             near = found._replace(scale=shrunk(found))
             checked = _resolved(near, 2 * ACCURATE)
             settled = checked.has_mesh_of(found.at) and near.scale is found.scale
@@ -179,8 +180,9 @@ class Transcription:
                 return found._replace(expansion=checked, finished=True)
         raise NoSolution(UNSETTLED, near)
 
-    def _corrected(self, near: Iterate) -> Iterate:
-        """By Newton's method. Where that fails, IPOPT does the work."""
+    def _corrected(self, near: Iterate, before: Expansion) -> Iterate:
+        """By Newton's method. Where that fails, IPOPT does the work. It keeps the probes that the
+        same trajectory had `before`, or it could break two instants by turns for ever."""
         nlp = self._nlp(near)
         start, reach = nlp.scaling.point(near.path), TRUSTED_STEP
         if self.plant.compiled.exact:
@@ -188,7 +190,7 @@ class Transcription:
         result = polish(nlp, start) if near.abnormal else newton(nlp, start, reach, follow=True)
         if result.converged and _miss(result) <= 1:
             return nlp.iterate(result.point, result.at)
-        near = near._replace(expansion=with_cuts(near.at, near.scale))
+        near = near._replace(expansion=with_cuts(before, near.scale))
         try:
             return self._interior_point(near, NEAR, FULL_TOLERANCE, 0.0)
         except NoSolution as failure:

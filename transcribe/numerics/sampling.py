@@ -10,6 +10,11 @@ def spread(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
+def out_of_step(count: int) -> Array:
+    """Shares between 0 and 1 that follow no period: multiples of the golden ratio."""
+    return (5**0.5 - 1) / 2 * np.arange(1, count + 1) % 1
+
+
 def at_nodes(new: Array, old: Array, values: Array) -> Array:
     """The columns of `values`, known at the times `old`, interpolated to the times `new`."""
     result = np.empty((len(new), values.shape[1]))

@@ -78,6 +78,13 @@ class Probed:
             normals[self._sliding] += self._ahead[:, None] * self._turning[0]
         return normals
 
+    def rates(self, chosen: Array) -> tuple[Array, Array]:
+        """For the `chosen` probes of the path: ḣ, and its gradient (chosen, nz)."""
+        components, place = self._plant.components, self._place[chosen]
+        values, slopes = components.with_rates.slopes(*self._arguments)
+        own = place, components.path_size + self.probes.component[chosen]
+        return values[own], self._chained(slopes[own], place)
+
     def hessian(self, forces: Array) -> tuple[Array, Array]:
         """The Hessian (K, nz, nz) of `forces` times the values at frozen instants, but for a part
         that is the Hessian of the stages' own increments with these weights (K, n+1)."""

@@ -20,7 +20,7 @@ from ..model.grid import Schedule
 from ..model.guess import plain_guess
 from ..numerics import Array, finite
 from ..numerics.layout import Layout, layout
-from ..numerics.sampling import at_nodes, on_intervals
+from ..numerics.sampling import at_nodes, on_intervals, out_of_step
 from .ends import Ends, EndValues
 from .path import Forces, Path
 from .plant import Plant, Scale
@@ -273,8 +273,8 @@ class Expansion:
 
     def component_sizes(self, unit: Array) -> Array:
         """How much each component changes, as a rule, over a `unit` (nz,) of every variable."""
-        values, slopes = self.components_at_samples
-        sizes = np.sort(np.abs(finite(slopes)) @ unit, axis=0)[len(values) * 3 // 4]
+        values, _ = self.components_at_samples
+        sizes = np.sort(self._component_slopes @ unit, axis=0)[len(values) * 3 // 4]
         sizes = np.where(sizes > 0, sizes, np.abs(finite(values)).max(axis=0))
         return np.where(sizes > 0, sizes, 1.0)
 
@@ -282,6 +282,18 @@ class Expansion:
     def components_at_samples(self) -> list[Array]:
         components = self.stages.plant.components
         return [part[:, : len(components)] for part in components.function.slopes(*self.at_samples)]
+
+    @cached_property
+    def _component_slopes(self) -> Array:
+        """(K, components, nz), without signs. A slope that varies in time may vanish at every
+        sample, so those of the path are also read in between."""
+        plant, (begin, end) = self.stages.plant, self.stages.spans
+        slopes, count = np.abs(finite(self.components_at_samples[1])), plant.components.path_size
+        if plant.components.may_be_narrow and plant.components.reads[:count, 0].any():
+            instants = begin + out_of_step(len(begin))[:, None] * (end - begin)
+            inside = plant.components.function.slopes(self.z, instants, plant.field.parameters)[1]
+            slopes[:, :count] = np.maximum(slopes[:, :count], np.abs(finite(inside[:, :count])))
+        return slopes
 
     @cached_property
     def ends(self) -> EndValues:
