@@ -77,7 +77,7 @@ def newton(
     best, answer, curvature = None, None, None
     last, setbacks, guess_sides = np.inf, 0, True
     for _ in range(STEPS):
-        if follow and FOLLOWED < last < np.inf and nlp.needs_watching(point.variables):
+        if follow and FOLLOWED < last < np.inf:
             old, (nlp, point) = nlp, nlp.watched(point)
             answer = answer if nlp is old else None
         at = nlp.at(point.variables)

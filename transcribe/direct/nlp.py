@@ -70,9 +70,6 @@ class Nlp:
             return False
         return not is_clear_at_samples(self.at(variables).expansion, self.scaling.scale)
 
-    def needs_watching(self, variables: Array) -> bool:
-        return bool(self.stages.probes) or self.ignores_a_constraint(variables)
-
     def iterate(self, point: Point, at: Scaled | None = None) -> Iterate:
         """Back to the user's units. An evaluation `at` within rounding of the point will do."""
         at = at or self.at(point.variables)
@@ -81,8 +78,10 @@ class Nlp:
 
     def watched(self, point: Point) -> tuple["Nlp", Point]:
         """The NLP with the probes that suit this point, and the point with its forces on those."""
+        if not self.stages.probes and not self.ignores_a_constraint(point.variables):
+            return self, point
         at, scale = self.at(point.variables).expansion, self.scaling.scale
-        if not len(self.stages.plant.components) or not np.isfinite(at.increments).all():
+        if not np.isfinite(at.increments).all():
             return self, point
         again = watched(at, scale)
         if again.stages.probes.are_like(self.stages.probes):

@@ -142,10 +142,9 @@ class Transcription:
             path = near.path._replace(x=known.x, u=known.u)
             return self.finish(near._replace(path=path, expansion=at))
         if known or stages.intervals > FINE_INTERVALS:
-            path = stages.adopted(near.path)
-            at = stages.unmeasured(path.x, path.u, near.scale, ACCURATE, known)
-            if np.isfinite(at.increments).all():
-                return self.finish(near._replace(path=path, expansion=at))
+            start = _unmeasured(stages, near, ACCURATE, known)
+            if start is not None:
+                return self.finish(start)
         return self.finish(_placed(stages, near, ACCURATE))
 
     def _halfway(self, schedule: Schedule, near: Iterate) -> Iterate:
@@ -154,13 +153,11 @@ class Transcription:
         between = self.plant.coarsened(schedule, math.isqrt(known * schedule.intervals))
         if between is schedule or near.abnormal:
             return near
-        stages = self.stages(between)
-        path = stages.adopted(near.path)
-        at = stages.unmeasured(path.x, path.u, near.scale, ROUGH, None)
-        if not np.isfinite(at.increments).all():
+        start = _unmeasured(self.stages(between), near, ROUGH, None)
+        if start is None:
             return near
-        nlp = Nlp(watched(at, near.scale), near.scale, self.goal)
-        result = newton(nlp, nlp.scaling.point(path), TRUSTED_STEP, follow=True)
+        nlp = Nlp(watched(start.at, start.scale), start.scale, self.goal)
+        result = newton(nlp, nlp.scaling.point(start.path), TRUSTED_STEP, follow=True)
         return nlp.iterate(result.point, result.at) if result.converged else near
 
     def finish(self, near: Iterate) -> Iterate:
@@ -238,6 +235,17 @@ def _placed(stages: Stages, iterate: Iterate, tolerance: float, budget: float = 
     """The iterate on these stages, with a mesh of its own."""
     path = stages.adopted(iterate.path)
     expansion = stages.resolved(path.x, path.u, iterate.scale, tolerance, None, budget)
+    return iterate._replace(path=path, expansion=expansion)
+
+
+def _unmeasured(
+    stages: Stages, iterate: Iterate, tolerance: float, known: Expansion | None
+) -> Iterate | None:
+    """The same on the `known` mesh, or on a likely one. None if the motion is lost on that."""
+    path = stages.adopted(iterate.path)
+    expansion = stages.unmeasured(path.x, path.u, iterate.scale, tolerance, known)
+    if not np.isfinite(expansion.increments).all():
+        return None
     return iterate._replace(path=path, expansion=expansion)
 
 
