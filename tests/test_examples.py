@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import COSTS, GUESSES, checked, in_units, solved
+from support import COSTS, checked, in_units, solved
 
 import pmp_check
 import transcribe
@@ -27,10 +27,7 @@ def test_every_example_is_tested_and_described():
 
 @pytest.mark.parametrize("name", COSTS)
 def test_main_job(name, capfd):
-    problem = transcribe.load_problem(name)
-    if name == "catalyst":  # Its best optimum otherwise takes 16 starts.
-        problem = problem.replace(guess=GUESSES[name])
-    result = pmp_check.run(problem)
+    result = pmp_check.run(transcribe.load_problem(name), starts=16 if name == "catalyst" else 1)
     assert result.direct.cost == pytest.approx(COSTS[name], rel=1e-8)
     assert result.report.cost == pytest.approx(COSTS[name], rel=1e-8)
     assert result.report.verdict == "extremal"

@@ -48,7 +48,7 @@ def test_one_control_moved(name, seed):
     assert_refused(problem, controls, solution.states, solution.times)
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", COSTS)
 def test_controls_shifted(name):
     problem, solution = solved(name)
     late = np.vstack([solution.controls[:1], solution.controls[:-1]])
