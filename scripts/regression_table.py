@@ -1,15 +1,12 @@
 """Solve the parking problem (M = 2) by the NLP and by the paper's shooting, and compare the two.
 
 Each row has the NLP's cost, its error against the exact cost where that is known, and the largest
-differences between the methods. With --references, run the problems with path constraints and
-digital controllers instead, against their known costs. The exit status is 1 if any row fails.
+differences between the methods. The exit status is 1 if any row fails.
 """
 
 import argparse
 import sys
-import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import pmp_check
@@ -22,33 +19,6 @@ DISTANCE = 2
 # costates get more, since the NLP's come from its multipliers.
 LIMITS = {"control": 1e-10, "state": 1e-10, "costate": 1e-8, "cost": 1e-10}
 COLUMNS = "{:>3}  {:>8}  {:>5}  {:>14}  {:>7}  {:>7}  {:>7}  {:>7}  {:>7}  {}"
-DATA = Path(__file__).parents[1] / "tests" / "data"
-REFERENCE_COLUMNS = "{:<22}  {:>15}  {:>7}  {:<12}  {:<10}  {:<8}  {:>7}  {}"
-# The best cost known from an independent method, and the relative error that its digits allow.
-REFERENCES: dict[str, tuple[float | None, float]] = {
-    "bryson_denham": (4.4159986923409, 1e-8),
-    "jacobson_lele": (0.170274433, 1e-8),
-    "robbins": (19.6742725, 1e-8),
-    "rayleigh": (44.94137299, 1e-8),
-    "goddard": (1.012575794, 1e-8),
-    "ducted_fan": (1832.212217, 1e-8),
-    "quadrotor": (1.493563, 7e-7),
-    "shuttle_heat": (0.53377, 2e-5),
-    "insurance": (2.05913, 5e-6),
-    "algal_bacterial": (5.451, 2e-4),
-    "obstacles": (4.571044, 1e-8),
-    "bioreactor": (None, 0),
-    "waypoint": (26.274221548, 1e-8),
-    "rate_limit": (0.72620090625, 1e-9),
-    "delay": (1.06708743626, 1e-9),
-    "smooth_vanderpol": (5.35409769988, 1e-9),
-    "two_rates": (3.5961268388, 1e-9),
-    "set_point_step": (0.279486416557, 1e-9),
-    "tracking_table": (2.30401723004, 1e-9),
-    "parking_free_samples": (1.9113378921, 1e-9),
-    "regulator_free_samples": (2.03088807538, 1e-9),
-    "bang_free_samples": (6**0.5, 1e-9),
-}
 
 
 class Case(NamedTuple):
@@ -123,42 +93,6 @@ def compared(case: Case, problem: Problem, direct: Solution, shot: Solution) -> 
     return Outcome(True, "agree; the multipliers are not unique" if excused else "agree", cells)
 
 
-def reference_outcome(name: str, time_limit: float) -> Outcome:
-    files = [DATA / folder / f"{name}.toml" for folder in ("path", "digital")]
-    problem = transcribe.load_problem(next(filter(Path.exists, files), name))
-    try:
-        result = pmp_check.run(problem, time_limit=time_limit)
-    except SolveError as error:
-        return Outcome(False, f"FAILS: {error}", ("-",) * 5)
-    (known, allowed), report = REFERENCES[name], result.report
-    miss = None if known is None else abs(result.direct.cost / known - 1)
-    faults = [] if report.passed else ["verdict"]
-    if miss is not None and not miss <= allowed:
-        faults.append("known cost")
-    shooting = "none"
-    if result.comparison is not None:
-        shooting = "agrees" if result.comparison.agree else "differs"
-    if shooting == "differs":
-        faults.append("shooting")
-    cells = [f"{result.direct.cost:.12g}", "-" if miss is None else f"{miss:.0e}"]
-    cells += [report.verdict, report.optimality, shooting]
-    return Outcome(not faults, f"FAILS: {', '.join(faults)}" if faults else "passes", cells)
-
-
-def reference_rows(names: Sequence[str], time_limit: float) -> int:
-    """Print them, and return how many fail."""
-    headings = "problem", "cost", "error", "verdict", "optimality", "shooting", "seconds", "result"
-    print(REFERENCE_COLUMNS.format(*headings))
-    failed = 0
-    for name in names:
-        start = time.perf_counter()
-        passed, words, cells = reference_outcome(name, time_limit)
-        seconds = f"{time.perf_counter() - start:.1f}"
-        print(REFERENCE_COLUMNS.format(name, *cells, seconds, words), flush=True)
-        failed += not passed
-    return failed
-
-
 def parking_rows() -> int:
     """Print them, and return how many fail."""
     parking, failed = transcribe.load_problem("parking").replace(parameters={"M": DISTANCE}), 0
@@ -174,19 +108,8 @@ def parking_rows() -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--references", nargs="*", choices=REFERENCES, metavar="NAME", help="all, or those named"
-    )
-    parser.add_argument(
-        "--time-limit", type=float, default=300, help="seconds for each of those (default 300)"
-    )
-    options = parser.parse_args(arguments)
-    if options.references is None:
-        rows, failed = len(CASES), parking_rows()
-    else:
-        names = options.references or list(REFERENCES)
-        rows, failed = len(names), reference_rows(names, options.time_limit)
+    argparse.ArgumentParser(description=__doc__).parse_args(arguments)
+    rows, failed = len(CASES), parking_rows()
     print(f"\n{failed} of {rows} rows fail." if failed else f"\nAll {rows} rows pass.")
     return 1 if failed else 0
 

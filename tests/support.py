@@ -1,5 +1,6 @@
 """Known answers, and ways to make problems from other problems."""
 
+import csv
 import functools
 from pathlib import Path
 
@@ -13,57 +14,38 @@ from transcribe import Ball, Box, FreeTime, Polytope, Problem
 from transcribe.model.problem import equations
 
 DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+CORPUS = ROOT / "corpus"
 
-# By Radau collocation at a tolerance of 1e-12, confirmed with SciPy's DOP853; linear_20 by the
-# Riccati recursion. For the nonconvex problems, the best values known.
-COSTS = {
-    "parking": 1.9,
-    "parking_free_time": 2.75613934363,
-    "parking_min_time": 2.85602197786,
-    "rendezvous": 1.7746688549,
-    "linear_20": 6226.54325862,
-    "vanderpol": 3.31089721436,
-    "cstr": 0.134155070864,
-    "catalyst": 10.0941643747,
-    "fishing": 1.34440772916,
-    "orbit_raising": 1.5250686501,
-    "steering": 0.55472469638,
-    "hypersensitive": 1.33398254708,
-    "periodic_tracking": 0.260027922622,
-    "inverted_pendulum": 0.104506173424,
-    "saddle": -8.67752112676,
-}
-# The same for problems with constraints, memory, tables or free sampling times: those that ship,
-# and those in data/path and data/digital. The slow ones are in scripts/regression_table.py.
-PATH_COSTS = {
-    "bryson_denham": 4.4159986923409,
-    "jacobson_lele": 0.170274433,
-    "robbins": 19.6742725,
-    "rayleigh": 44.94137299,
-    "goddard": 1.012575794,
-    "ducted_fan": 1832.212217,
-    "waypoint": 26.274221548,
-}
-DIGITAL_COSTS = {
-    "rate_limit": 0.72620090625,
-    "delay": 1.06708743626,
-    "smooth_vanderpol": 5.35409769988,
-    "two_rates": 3.5961268388,
-    "set_point_step": 0.279486416557,
-    "tracking_table": 2.30401723004,
-}
-FREE_SAMPLING_COSTS = {
-    "parking_free_samples": 1.9113378921,
-    "regulator_free_samples": 2.03088807538,
-    "bang_free_samples": 6**0.5,
-}
+with (CORPUS / "costs.csv").open(encoding="utf-8", newline="") as file:
+    KNOWN_COSTS = {row["problem"]: float(row["cost"]) for row in csv.DictReader(file)}
+
+
+def known_costs(folder, names):
+    return {name: KNOWN_COSTS[f"{folder}/{name}"] for name in names.split()}
+
+
+# The problems of the corpus that are quick enough for the tests, by kind.
+COSTS = known_costs(
+    "examples",
+    "parking parking_free_time parking_min_time rendezvous linear_20 vanderpol cstr catalyst "
+    "fishing orbit_raising steering hypersensitive periodic_tracking inverted_pendulum saddle",
+)
+PATH_COSTS = known_costs("examples", "bryson_denham rayleigh goddard waypoint")
+PATH_COSTS |= known_costs("path", "jacobson_lele robbins ducted_fan")
+DIGITAL_COSTS = known_costs(
+    "digital", "rate_limit delay smooth_vanderpol two_rates set_point_step tracking_table"
+)
+FREE_SAMPLING_COSTS = known_costs("digital", "parking_free_samples bang_free_samples")
+FREE_SAMPLING_COSTS |= known_costs("examples", "regulator_free_samples")
 # A start in the basin of the best optimum, for the examples whose default start leads elsewhere.
 GUESSES = {"catalyst": {"u": lambda t: 0.785 + 0.115 * np.tanh(t - 500)}, "saddle": {"u": 0.5}}
 
 
 def reference(name):
-    """The problem of that name, from the tests' data or else from the examples."""
-    files = [DATA / folder / f"{name}.toml" for folder in ("path", "digital")]
+    """The problem of that name, from the corpus, the tests' data, or else the examples."""
+    folders = [CORPUS / "path", CORPUS / "digital", CORPUS / "awkward", DATA / "faults"]
+    files = [folder / f"{name}.toml" for folder in folders]
     return transcribe.load_problem(next(filter(Path.exists, files), name))
 
 

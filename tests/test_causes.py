@@ -5,7 +5,7 @@ import re
 import casadi as ca
 import numpy as np
 import pytest
-from support import DATA, from_text, parking, scalar, solved
+from support import DATA, from_text, parking, reference, scalar, solved
 
 import pmp_check
 import transcribe
@@ -88,7 +88,7 @@ def test_controls_that_merely_keep_off_their_bounds_are_no_barrier():
 
 def test_a_control_without_effect_is_no_sign_of_a_barrier():
     """At rest, the steering of this car does nothing."""
-    problem = transcribe.load_problem(DATA / "faults" / "sideways_car.toml")
+    problem = reference("sideways_car")
     controls = np.zeros((20, 2))
     controls[6, 0] = -1e-3
     assert "barrier" not in causes(problem, controls, np.tile(problem.initial, (21, 1)))

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DATA
+from support import CORPUS, DATA
 
 import pmp_check.studies.cross_check
 from pmp_check.cli.commands import dispatch
@@ -259,5 +259,5 @@ def test_solve_prints_contacts_and_free_times(command):
     text = command("solve bryson_denham")[1]
     assert "contacts  x <= l at t = 0.328191, 0.671809" in text
     assert "instants from t = 0 to" in command("solve rayleigh")[1]
-    text = command("solve --intervals 3", DATA / "digital" / "bang_free_samples.toml")[1]
+    text = command("solve --intervals 3", CORPUS / "digital" / "bang_free_samples.toml")[1]
     assert "sampling times  0, " in text and "even sampling" in text and "of no use" in text

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DATA, in_units, parking, scalar
+from support import in_units, parking, reference, scalar
 
 import pmp_check
 import transcribe
@@ -113,7 +113,7 @@ def test_costates_that_pass_a_loose_check_do_not_pass_a_tight_comparison():
 
 
 def test_a_least_time_that_falls_on_a_sampling_time():
-    result = pmp_check.run(transcribe.load_problem(DATA / "faults" / "least_time_car.toml"))
+    result = pmp_check.run(reference("least_time_car"))
     assert result.passed and result.comparison.agree
     assert result.direct.final_time == pytest.approx(30)
     assert not pmp_check.compare(
@@ -122,7 +122,7 @@ def test_a_least_time_that_falls_on_a_sampling_time():
 
 
 def test_both_methods_meet_the_final_time_condition_on_a_sampling_time():
-    problem = transcribe.load_problem(DATA / "faults" / "least_time_car.toml")
+    problem = reference("least_time_car")
     result = pmp_check.run(problem)
     for solution in (result.direct, result.shooting):
         report = pmp_check.verify(problem, solution, costates=solution.costates)

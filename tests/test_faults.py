@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from support import COSTS, DATA, parking, scalar
+from support import COSTS, parking, reference, scalar
 
 import pmp_check
 import transcribe
@@ -19,10 +19,6 @@ from transcribe import Box, FreeTime, SolveError, Table, clock
 
 # Far beyond what any of these needs, so that a search that goes astray fails rather than hangs.
 LIMIT = 60
-
-
-def fault(name):
-    return transcribe.load_problem(DATA / "faults" / f"{name}.toml")
 
 
 def passing_run(problem):
@@ -36,7 +32,7 @@ def energy(t, q, u):
 
 
 def test_shooting_does_not_return_a_unicycle_that_stands_still():
-    solution = pmp_check.shoot(fault("unicycle"), time_limit=LIMIT)
+    solution = pmp_check.shoot(reference("unicycle"), time_limit=LIMIT)
     assert solution.cost == pytest.approx(2.24512462117, rel=1e-9)
 
 
@@ -57,7 +53,7 @@ def test_shooting_where_only_a_bracket_reaches_the_target():
 
 
 def test_a_saddle_with_a_free_end():
-    problem = fault("indefinite")
+    problem = reference("indefinite")
     assert pmp_check.verify(problem, np.zeros((24, 1))).optimality == "saddle"
     result = passing_run(problem)
     assert result.direct.cost == pytest.approx(-0.468323526077, rel=1e-9)
@@ -91,7 +87,7 @@ def test_a_called_function_is_not_taken_for_convex():
 
 @pytest.mark.parametrize("parameters", [{}, {"c": 2.5, "w": 0.05}])
 def test_a_pulse_is_cancelled(parameters, capfd):
-    solution = passing_run(fault("pulse").replace(parameters=parameters)).direct
+    solution = passing_run(reference("pulse").replace(parameters=parameters)).direct
     assert solution.cost == pytest.approx(0.1) and solution.controls == pytest.approx(-0.1)
     assert capfd.readouterr() == ("", "")
 
@@ -116,7 +112,7 @@ def test_least_time_on_a_clock_with_other_bounds():
 
 def test_a_switch_on_a_sampling_time_leaves_the_costates_open():
     """The costate of v may change sign anywhere within half a period of the switch."""
-    problem = fault("least_time_car")
+    problem = reference("least_time_car")
     solution = transcribe.solve(problem)
     for zero in (19.8, 20.2):
         line = np.column_stack([np.ones(31), zero - solution.times]) / (2 * (30 - zero))
@@ -125,7 +121,7 @@ def test_a_switch_on_a_sampling_time_leaves_the_costates_open():
 
 
 def test_a_stiff_wall():
-    assert passing_run(fault("soft_wall")).direct.cost == pytest.approx(3.699614433, rel=1e-9)
+    assert passing_run(reference("soft_wall")).direct.cost == pytest.approx(3.699614433, rel=1e-9)
 
 
 def test_a_stiff_penalty_on_the_end():
@@ -137,7 +133,7 @@ def test_a_stiff_penalty_on_the_end():
 
 
 def test_a_switch_on_a_sampling_time():
-    assert passing_run(fault("switch_at_sample")).direct.cost == pytest.approx(25.6, rel=1e-10)
+    assert passing_run(reference("switch_at_sample")).direct.cost == pytest.approx(25.6, rel=1e-10)
 
 
 def test_a_price_that_changes_on_a_sampling_time():
@@ -146,7 +142,7 @@ def test_a_price_that_changes_on_a_sampling_time():
 
 
 def test_ramseys_model_from_a_start_that_leaves_the_domain():
-    solution = transcribe.solve(fault("ramsey"), time_limit=LIMIT)
+    solution = transcribe.solve(reference("ramsey"), time_limit=LIMIT)
     assert solution.cost == pytest.approx(3.55078171782, rel=1e-9)
 
 
@@ -168,7 +164,7 @@ def test_a_tank_that_the_default_start_would_drain():
 
 @pytest.mark.parametrize(("name", "most"), [("sideways_car", 1e-10), ("cubic_input", 2.2)])
 def test_run_leaves_a_start_that_is_stationary(name, most):
-    result = pmp_check.run(fault(name), time_limit=LIMIT)
+    result = pmp_check.run(reference(name), time_limit=LIMIT)
     assert result.passed and result.direct.cost < most
 
 
@@ -332,7 +328,7 @@ def test_a_note_names_the_bound_that_holds_a_free_time(bounds, named):
 
 def test_an_unbounded_maximum_has_no_upper_bound():
     with pytest.raises(SolveError, match="no upper bound"):
-        transcribe.solve(fault("unbounded_maximum"), time_limit=LIMIT)
+        transcribe.solve(reference("unbounded_maximum"), time_limit=LIMIT)
 
 
 @pytest.mark.parametrize(("maximize", "side"), [(True, "upper"), (False, "lower")])

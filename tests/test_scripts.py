@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import COSTS, DATA, DIGITAL_COSTS, FREE_SAMPLING_COSTS, PATH_COSTS
+from support import COSTS
 
 import transcribe
 from pmp_check.shooting import solver
@@ -111,22 +111,6 @@ def test_agreeing_on_a_wrong_answer_fails_the_table(table, capsys):
     output = capsys.readouterr().out
     assert "DISAGREE: exact cost" in output
     assert "2 of 2 rows fail" in output
-
-
-def test_the_table_lists_every_reference_problem(table):
-    files = {file.stem for folder in ("path", "digital") for file in DATA.glob(f"{folder}/*.toml")}
-    known = {name: cost for name, (cost, _) in table.REFERENCES.items()}
-    assert files <= known.keys()
-    assert (PATH_COSTS | DIGITAL_COSTS | FREE_SAMPLING_COSTS).items() <= known.items()
-
-
-def test_a_reference_problem_fails_on_a_wrong_cost_or_a_time_limit(table, capsys):
-    assert table.main(["--references", "waypoint", "delay"]) == 0
-    table.REFERENCES["delay"] = (1.067, 1e-9)
-    assert table.main(["--references", "delay"]) == 1
-    assert table.main(["--references", "waypoint", "--time-limit=1e-9"]) == 1
-    output = capsys.readouterr().out
-    assert "FAILS: known cost" in output and "FAILS: the time limit" in output
 
 
 @pytest.fixture

@@ -5,16 +5,16 @@ import pickle
 import casadi as ca
 import numpy as np
 import pytest
-from support import DATA, from_text, parking, scalar, statement_numbers
+from support import CORPUS, from_text, parking, scalar, statement_numbers
 
 import transcribe
 from transcribe import Box, FreeTime, InputError, Problem, Table
 from transcribe.model.problem import equations
 
 SHIPPED = ["bryson_denham", "goddard", "rayleigh", "regulator_free_samples", "waypoint"]
-FILES = [*DATA.glob("path/*.toml"), *DATA.glob("digital/*.toml")]
+FILES = [*CORPUS.glob("path/*.toml"), *CORPUS.glob("digital/*.toml")]
 FILES = sorted([*FILES, *map(transcribe.examples.path, SHIPPED)])
-LOG = np.loadtxt(DATA / "digital" / "reference.csv", delimiter=",", skiprows=1)
+LOG = np.loadtxt(CORPUS / "digital" / "reference.csv", delimiter=",", skiprows=1)
 REFERENCE = Table(*LOG.T, between="linear")
 LAG = {
     "states": ["x"],

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from regression_table import REFERENCES
 
 import transcribe
+from corpus import read_entries
 from transcribe import examples
 
 from . import plain_script
 from .measuring import (
-    ROOT,
+    CORPUS,
     Bench,
     geometric_mean,
     growth_targets,
@@ -25,7 +25,7 @@ from .measuring import (
 
 PROBLEMS = ("bryson_denham", "jacobson_lele", "robbins", "rayleigh", "goddard", "ducted_fan")
 # The best known costs. The baseline's are a little better, as it may cross a bound between points.
-COSTS = {name: cost for name, (cost, _) in REFERENCES.items() if cost is not None}
+COSTS = {entry.path.stem: entry.cost for entry in read_entries() if entry.path.stem in PROBLEMS}
 # Relative to the known costs, which have nine digits or more.
 SAME_COST = 1e-8
 GRIDS = (300, 3_000)
@@ -104,7 +104,7 @@ def _within(reach: np.ndarray, t: Any, q: Any, u: Any) -> list[Any]:
 def _file(name: str) -> Path:
     if name in examples.names():
         return examples.path(name)
-    return ROOT / "tests" / "data" / "path" / f"{name}.toml"
+    return CORPUS / "path" / f"{name}.toml"
 
 
 def _bryson_denham(intervals: int, time_limit: float) -> float:

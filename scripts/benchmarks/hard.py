@@ -7,7 +7,7 @@ import numpy as np
 import pmp_check
 import transcribe
 
-from .measuring import ROOT, Bench, Timing, once, print_failures
+from .measuring import CORPUS, Bench, Timing, once, print_failures
 
 PROBLEMS = ("long_hold", "linear_200", "fed_batch", "fed_batch_16")
 # With no baseline these targets are in seconds, so they depend on the machine.
@@ -57,7 +57,7 @@ def linear_plant(states: int) -> transcribe.Problem:
 
 
 def _loaded(name: str) -> transcribe.Problem:
-    return transcribe.load_problem(ROOT / "scripts" / "problems" / f"{name}.toml")
+    return transcribe.load_problem(CORPUS / "benchmarks" / f"{name}.toml")
 
 
 def _checked_run(bench: Bench, what: str, timing: Timing) -> float:

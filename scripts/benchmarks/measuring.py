@@ -18,7 +18,7 @@ import transcribe
 
 from . import plain_script
 
-ROOT = Path(__file__).parents[2]
+CORPUS = Path(__file__).parents[2] / "corpus"
 # A task that has taken this many seconds in all is not repeated.
 ENOUGH = 10.0
 

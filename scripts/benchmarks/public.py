@@ -9,7 +9,7 @@ import transcribe
 from transcribe.model.problem import equations
 
 from . import plain_script
-from .measuring import ROOT, Bench, Timing, geometric_mean, on_fresh, print_failures
+from .measuring import CORPUS, Bench, Timing, geometric_mean, on_fresh, print_failures
 
 PROBLEMS = (
     "chain",
@@ -62,7 +62,7 @@ def measure(bench: Bench) -> None:
 
 
 def _timings(bench: Bench, name: str) -> dict[str, Timing]:
-    fresh = partial(on_fresh, bench, ROOT / "scripts" / "problems" / f"{name}.toml")
+    fresh = partial(on_fresh, bench, CORPUS / "benchmarks" / f"{name}.toml")
     timings = bench.timed(
         {
             "baseline": fresh(plain_script.solve),
