@@ -18,8 +18,7 @@ ROOT = Path(transcribe.__file__).parent.parent
 LAYERS = {
     "transcribe.lazy": [],
     "transcribe.limits": [],
-    "transcribe.spelling": [],
-    "transcribe.errors": ["transcribe.spelling"],
+    "transcribe.errors": [],
     "transcribe.clock": ["transcribe.errors"],
     "transcribe.examples": ["transcribe.errors"],
     "transcribe.workers": ["transcribe.errors"],

@@ -5,9 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...errors import InputError, suggest
+from ...errors import InputError, intended_name, suggest
 from ...model.problem import Problem
-from ...spelling import intended
 from ..files import NOT_UTF8, UNDECODED
 from ..solution_file import TEXT_MARK, TIME_NAMES
 
@@ -113,7 +112,7 @@ def every(
     spare = [heading for i, heading in enumerate(headings) if i not in found.values()]
     if any(UNDECODED in heading for heading in spare) and not missing[0].isascii():
         raise InputError(f"nothing is named '{missing[0]}': {NOT_UTF8}")
-    near = next((h for h in spare if intended(h, missing)), None)
+    near = next((h for h in spare if intended_name(h, missing)), None)
     hint = "" if near is None else f" {near!r:.40} is unknown. {suggest(near, missing)}"
     fix = "Give every state, or none" if what == "state" else "Use the problem's names"
     raise InputError(
