@@ -16,6 +16,7 @@ from transcribe import clock
 from transcribe import examples as shipped
 from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.formats.solution_file import solution_document
+from transcribe.model.problem import source_files
 from transcribe.model.values import deadline
 from transcribe.parallel import processes
 
@@ -92,6 +93,7 @@ def run(
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
     output, tolerance = Output(as_json, out, plot, gains=gains), relative_tolerance(tol)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
+    output.protect(source_files(stated))
     with processes(jobs) as executor, progress("solving") as advance:
         result = pmp_check.run(
             stated,
@@ -131,6 +133,7 @@ def solve(
     """Give one solution, without a verdict."""
     output, limit = Output(as_json, out, plot), deadline(time_limit)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
+    output.protect(source_files(stated))
     if method == Method.shooting and starts != 1:
         raise InputError("--starts goes with the direct method")
     optima = []
@@ -183,8 +186,9 @@ def verify(
     as_json: o.Json = False,
 ) -> int:
     """Judge controls from anywhere."""
-    output = Output(as_json, out, plot, inputs=[candidate], corrected=corrected)
+    output = Output(as_json, out, plot, corrected=corrected)
     stated = o.stated_problem(problem, period, intervals, final_time, settings)
+    output.protect([*source_files(stated), candidate])
     with progress("checking"):
         report = pmp_check.verify(stated, candidate, tol=tol, held=held)
         if notes := output.save_corrected(report):
@@ -207,6 +211,7 @@ def compare(
 ) -> int:
     """Compare two saved solutions."""
     output = Output(as_json, plot=plot)
+    output.protect([a, b])
     solutions = [transcribe.load_solution(path) for path in (a, b)]
     comparison = pmp_check.compare(*solutions, tol=tol)
     output.draw("plot_solution", *solutions)
@@ -233,6 +238,7 @@ def sweep(
     output = Output(as_json, out, plot)
     values = [o.constant(text, "--periods") for text in periods.split(",")]
     stated = o.stated_problem(problem, None, None, final_time, settings)
+    output.protect(source_files(stated))
     failure: SolveError | None
     try:
         with processes(jobs) as executor, progress("sweeping") as advance:

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import os
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from transcribe.errors import InputError
-from transcribe.formats.files import check_writable, written_whole
+from transcribe.formats.files import check_not_an_input, check_writable, is_same_file, written_whole
 from transcribe.formats.solution_file import SUFFIXES, save_solution
 from transcribe.solution import Solution
 
@@ -28,33 +29,35 @@ def exit_code(verdict: str, optimality: str) -> int:
 
 
 class Output:
-    """Checks the paths first, so that no long solve is lost to a wrong one."""
+    """Where a command's results go. Paths are checked first, so that no long solve is lost."""
 
     def __init__(
         self,
         as_json: bool,
         out: Path | None = None,
         plot: Path | None = None,
-        inputs: Sequence[Any] = (),
         gains: Path | None = None,
         corrected: Path | None = None,
     ) -> None:
         self.as_json, self.out, self.plot = as_json, out, plot
         self.gains, self.corrected = gains, corrected
-        taken = {os.path.realpath(source): "an input" for source in inputs}
-        for option, path in {"--out": out, "--gains": gains, "--corrected": corrected}.items():
-            if path is None:
-                continue
-            check_writable(path, SUFFIXES)
-            if other := taken.get(os.path.realpath(path)):
+        options = {"--out": out, "--gains": gains, "--corrected": corrected, "--plot": plot}
+        self._files = {option: path for option, path in options.items() if path is not None}
+        for option, path in self._files.items():
+            check_writable(path, _plot_suffixes() if option == "--plot" else SUFFIXES)
+        for (first, a), (second, b) in itertools.combinations(self._files.items(), 2):
+            if is_same_file(a, b):
                 raise InputError(
-                    f"{option} {path}: that would overwrite {other}; choose another name"
+                    f"{second} {b}: that would overwrite the file of {first}; choose another name"
                 )
-            taken[os.path.realpath(path)] = f"the file of {option}"
-        if plot:
-            from .. import plots  # Matplotlib is slow to import.
 
-            check_writable(plot, plots.SUFFIXES)
+    def protect(self, inputs: Sequence[Path]) -> None:
+        """Refuse to go on if any output would replace one of the command's `inputs`."""
+        for option, path in self._files.items():
+            try:
+                check_not_an_input(path, inputs)
+            except InputError as error:
+                raise InputError(f"{option} {error}") from None
 
     def save_solution(self, solution: Solution) -> None:
         if self.out:
@@ -96,6 +99,12 @@ class Output:
 
     def show(self, document: Callable[[], dict[str, Any]], text: Any) -> None:
         say(_strict(document()) if self.as_json else str(text))
+
+
+def _plot_suffixes() -> Sequence[str]:
+    from .. import plots  # Matplotlib is slow to import.
+
+    return plots.SUFFIXES
 
 
 def _write(path: Path, document: dict[str, Any], table: list[list[Any]]) -> None:

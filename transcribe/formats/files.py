@@ -6,6 +6,7 @@ import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,9 +29,11 @@ _SNIFFED = 4096
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 _unfinished: set[Path] = set()
+_files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes. Every input is read through here."""
     try:
         with path.open("rb") as file:
             large = os.fstat(file.fileno()).st_size > limit
@@ -39,7 +42,20 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: cannot be read: {_reason(error)}") from None
     if large or len(data) > limit:
         raise InputError(f"{path}: the file is over the limit of {limit / 10**6:g} MB")
+    if (files := _files_read.get()) is not None:
+        files.append(Path(os.path.realpath(path)))
     return data
+
+
+@contextmanager
+def recording_reads() -> Iterator[list[Path]]:
+    """A list that receives the absolute path of each file that the block reads."""
+    files: list[Path] = []
+    token = _files_read.set(files)
+    try:
+        yield files
+    finally:
+        _files_read.reset(token)
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -127,6 +143,23 @@ def check_writable(path: Path, suffixes: Sequence[str]) -> None:
         raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
     with _temporary_beside(path) as (temporary, _):
         temporary.touch(exist_ok=False)
+
+
+def is_same_file(a: Path, b: Path) -> bool:
+    """Whether two paths lead to one file: by any spelling, a symbolic link or a hard link."""
+    try:
+        return a.samefile(b)
+    except (OSError, ValueError):  # One of them does not exist yet.
+        return os.path.realpath(a) == os.path.realpath(b)
+
+
+def check_not_an_input(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output `path` that would replace one of the `inputs`."""
+    for source in inputs:
+        if is_same_file(path, source):
+            raise InputError(
+                f"{path}: that would overwrite an input, {source}; choose another name"
+            )
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from .. import examples, limits
 from ..errors import InputError, suggest
 from ..model.grid import FreeTime, is_free
 from ..model.lags import History
-from ..model.problem import Problem
+from ..model.problem import Problem, with_source_files
 from ..model.sets import Box, Intersection
 from ..model.traced import Traced, of_comparisons, of_motion
 from ..model.tracing import Formula
@@ -21,7 +21,7 @@ from ..model.values import keyed, number
 from . import constraints, hints
 from .document import WAYPOINTS, tables_in
 from .expressions import CONSTANTS, FUNCTIONS, NAME, Past, Scope, Term, expression
-from .files import NOT_UTF8, UNDECODED, read_text
+from .files import NOT_UTF8, UNDECODED, read_text, recording_reads
 from .tables import table as data_table
 
 _CONTROL_KEYS = ("min", "max", "before", "period")
@@ -37,6 +37,13 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
             raise InputError(
                 f"{source}: no such file or example. {suggest(name, examples.names())}"
             )
+    with recording_reads() as files:
+        problem = _read_problem(path, source)
+    return with_source_files(problem, files)
+
+
+def _read_problem(path: Path, source: str | os.PathLike[str]) -> Problem:
+    """The problem in the file at `path`, which errors call `source`."""
     text = read_text(path, limits.PROBLEM_FILE_BYTES)
     try:
         return _Reader(tables_in(text), path.parent).problem(path.stem)

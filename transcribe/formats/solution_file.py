@@ -15,11 +15,19 @@ from .. import limits
 from ..errors import InputError
 from ..model import values
 from ..model.grid import SLIVER
-from ..model.problem import Problem, equations
+from ..model.problem import Problem, equations, source_files
 from ..numerics import Array
 from ..solution import Solution
 from ..stages.contacts import Contact
-from .files import NOT_UTF8, UNDECODED, check_writable, naming, read_text, written_whole
+from .files import (
+    NOT_UTF8,
+    UNDECODED,
+    check_not_an_input,
+    check_writable,
+    naming,
+    read_text,
+    written_whole,
+)
 
 FORMAT = 1
 SUFFIXES = (".json", ".csv")
@@ -51,9 +59,15 @@ def solution_document(solution: Solution) -> dict[str, Any]:
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write a `.json` file, or a `.csv` table with a row for each of the K+1 times."""
+    """Write a `.json` file, or a `.csv` table with a row for each of the K+1 times.
+
+    Raises:
+        InputError: the file cannot be written, or the solution's problem was read from it.
+    """
     path = Path(path)
     check_writable(path, SUFFIXES)
+    if solution.problem is not None:
+        check_not_an_input(path, source_files(solution.problem))
     write = _write_json if path.suffix.lower() == ".json" else _write_csv
     with written_whole(path) as file:
         write(solution, file)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -74,6 +75,7 @@ class Problem:
     _values: dict[str, Any]
     _final_time: float | FreeTime
     _equations: Equations
+    _source_files: tuple[Path, ...] = ()
 
     def __init__(
         self,
@@ -148,7 +150,7 @@ class Problem:
         changed = values.keyed(changed, tuple(known), "parameters", "parameter")
         stated |= changes
         stated["parameters"] = {**known, **changed}
-        return Problem(**stated)
+        return with_source_files(Problem(**stated), self._source_files)
 
     def _sampling_kept(self, changes: dict[str, Any]) -> dict[str, Any]:
         if changes.get("period") is not None:
@@ -241,6 +243,17 @@ def equations(problem: Problem) -> Equations:
             f"expected a Problem, got {problem!r:.80}. Read a file with transcribe.load_problem"
         )
     return problem._equations
+
+
+def source_files(problem: Problem) -> tuple[Path, ...]:
+    """The problem file and the table files that it was read from, which no output may replace."""
+    return problem._source_files
+
+
+def with_source_files(problem: Problem, files: Sequence[Path]) -> Problem:
+    """Record in a newly made problem the files that it was read from, and return it."""
+    vars(problem)["_source_files"] = tuple(files)
+    return problem
 
 
 def _as_stated(low: float, high: float) -> float | tuple[float, float] | None:
