@@ -3,15 +3,14 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .judge.verify import verify
     from .plots import plot_report, plot_solution, plot_sweep
     from .report import Report
     from .studies.assertions import assert_agree, assert_extremal
     from .studies.comparison import Comparison, compare
-    from .studies.cross_check import run, shoot
+    from .studies.cross_check import Run, run, shoot
     from .studies.gains import feedback
-    from .studies.run_result import Run
     from .studies.sweeps import Sweep, sweep
+    from .verification import verify
 else:
     from transcribe.lazy import exports
 
@@ -21,12 +20,11 @@ else:
             ".studies.assertions": "assert_agree assert_extremal",
             ".report": "Report",
             ".studies.comparison": "Comparison compare",
-            ".studies.cross_check": "run shoot",
+            ".studies.cross_check": "Run run shoot",
             ".studies.gains": "feedback",
-            ".studies.run_result": "Run",
             ".plots": "plot_report plot_solution plot_sweep",
             ".studies.sweeps": "Sweep sweep",
-            ".judge.verify": "verify",
+            ".verification": "verify",
         },
     )
 

@@ -1,18 +1,25 @@
-"""What the checker found."""
+"""Fields of a frozen dataclass that are worked out when they are first read.
+
+What the checker found.
+
+Where each constraint binds, and what relaxing it is worth.
+"""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from transcribe.model.problem import Problem
 from transcribe.model.values import frozen
 from transcribe.numerics import Array
 from transcribe.solution import Contact, Solution
 
-from .contact_table import contact_table
-from .deferred import Deferred
-from .sheet import Sheet
+from .text_layout import TextLayout, TextTable
+
+Value = TypeVar("Value")
 
 EXTREMAL, ABNORMAL, NOT_EXTREMAL = "extremal", "abnormal", "not_extremal"
 INFEASIBLE, INCONCLUSIVE = "infeasible", "inconclusive"
@@ -30,6 +37,39 @@ _ARRAYS = (
     "residuals",
     "descent",
 )
+
+# A run of this many contacts, with no interval between them that lacks one, is an arc.
+ARC = 3
+# No more constraints are listed, nor more places for each.
+CONSTRAINTS, PLACES = 8, 3
+
+
+class Later(NamedTuple):
+    """Stands for the result of `compute`, which must pickle."""
+
+    compute: Callable[[], Any]
+
+
+class Deferred(Generic[Value]):
+    """A field that may be given as `Later`. `vars` shows it as it is stored."""
+
+    def __init__(self, default: Value) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
+        if instance is None:
+            return self._default
+        stored = vars(instance)
+        if isinstance(stored[self._name], Later):
+            stored[self._name] = stored[self._name].compute()
+        value: Value = stored[self._name]
+        return value
+
+    def __set__(self, instance: object, value: Value | Later) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True)
@@ -130,12 +170,12 @@ class Report:
     averaged_gradient: Array | None = None
     residuals: Array | None = None
     descent: Array | None = None
-    notes: Deferred[tuple[str, ...]] = Deferred(())  # noqa: RUF009
+    notes: Deferred[tuple[str, ...]] = Deferred(())
     contacts: tuple[Contact, ...] = ()
-    nearest: Deferred[Solution | None] = Deferred(None)  # noqa: RUF009
-    distance: Deferred[Distance | None] = Deferred(None)  # noqa: RUF009
-    passes_at: Deferred[float | None] = Deferred(None)  # noqa: RUF009
-    _opening: Deferred[tuple[tuple[str, str], ...]] = Deferred(())  # noqa: RUF009
+    nearest: Deferred[Solution | None] = Deferred(None)
+    distance: Deferred[Distance | None] = Deferred(None)
+    passes_at: Deferred[float | None] = Deferred(None)
+    _summary: Deferred[tuple[tuple[str, str], ...]] = Deferred(())
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", Conditions(self.conditions))
@@ -173,9 +213,9 @@ class Report:
             "notes": list(self.notes),
         }
 
-    def _sheet(self) -> Sheet:
+    def _layout(self) -> TextLayout:
         facts = [("verdict", self.verdict), ("optimality", self.optimality)]
-        if self.cost is not None and not self._opening:
+        if self.cost is not None and not self._summary:
             gap = "" if self.cost_gap is None else f", within {self.cost_gap:.2g} of the optimum"
             maximised = " (maximised)" if self.problem.maximize else ""
             facts.append(("cost", f"{self.cost:.12g}{maximised}{gap}"))
@@ -185,20 +225,20 @@ class Report:
         contacts = None
         if self.contacts:
             contacts = contact_table(self.contacts, self.times, self.problem.maximize, self.passed)
-        return Sheet(
+        return TextLayout(
             facts,
             ("condition", "residual", "tolerance", ""),
             rows,
             [self.cause, *(note for note in self.notes if note not in causes)],
-            [*self._opening, *opening],
+            [*self._summary, *opening],
             contacts,
         )
 
     def __repr__(self) -> str:
-        return self._sheet().text()
+        return self._layout().text()
 
     def _repr_html_(self) -> str:
-        return self._sheet().html()
+        return self._layout().html()
 
 
 def _cells(condition: Condition) -> tuple[str, str, str]:
@@ -211,3 +251,41 @@ def _cells(condition: Condition) -> tuple[str, str, str]:
         return residual, tolerance, "holds"
     where = "" if condition.interval is None else f" on interval {condition.interval}"
     return residual, tolerance, f"FAILS{where}"
+
+
+def contact_table(
+    contacts: Sequence[Contact], times: Array, maximize: bool, optimal: bool
+) -> TextTable:
+    """A row for each constraint, the most valuable first. Multipliers are prices only where the
+    trajectory is `optimal`."""
+    instants: dict[str, list[float]] = {}
+    worth: dict[str, float] = {}
+    for constraint, time, multiplier in contacts:
+        instants.setdefault(constraint, []).append(time)
+        worth[constraint] = worth.get(constraint, 0.0) + multiplier
+    ranked = sorted(worth, key=lambda constraint: -worth[constraint])
+    rows = [
+        (constraint, f"{worth[constraint]:.6g}", _places(np.array(instants[constraint]), times))
+        for constraint in ranked[:CONSTRAINTS]
+    ]
+    caption = []
+    if len(ranked) > CONSTRAINTS:
+        caption.append(f"{len(ranked) - CONSTRAINTS} more constraint(s) bind; see `contacts`.")
+    if not optimal:
+        return TextTable(("constraint", "multipliers, summed", "binds"), rows, " ".join(caption))
+    effect = "raises the objective" if maximize else "lowers the cost"
+    caption.append(f"Relaxing a constraint by a small ε {effect} by ε times its worth.")
+    return TextTable(("constraint", "worth", "binds"), rows, " ".join(caption))
+
+
+def _places(instants: Array, times: Array) -> str:
+    intervals = np.searchsorted(times[1:-1], instants, side="right")
+    places = []
+    for run in np.split(instants, 1 + np.flatnonzero(np.diff(intervals) > 1)):
+        if len(run) >= ARC:
+            places.append(f"from t = {run[0]:.6g} to {run[-1]:.6g}")
+        else:
+            places += [f"at t = {time:.6g}" for time in run]
+    if len(places) > PLACES:
+        return f"{', '.join(places[: PLACES - 1])}, and in {len(places) - PLACES + 1} more places"
+    return ", ".join(places)

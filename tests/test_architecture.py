@@ -19,37 +19,30 @@ LAYERS = {
     "transcribe.lazy": [],
     "transcribe.limits": [],
     "transcribe.errors": [],
+    "transcribe.numerics": [],
     "transcribe.clock": ["transcribe.errors"],
     "transcribe.examples": ["transcribe.errors"],
-    "transcribe.workers": ["transcribe.errors"],
-    "transcribe.numerics": ["transcribe.clock"],
-    "transcribe.model": ["transcribe.numerics", "transcribe.limits"],
-    "transcribe.parallel": ["transcribe.model", "transcribe.workers"],
+    "transcribe.batched": ["transcribe.numerics", "transcribe.clock"],
+    "transcribe.linalg": ["transcribe.numerics", "transcribe.clock"],
+    "transcribe.model": ["transcribe.batched", "transcribe.linalg", "transcribe.limits"],
+    "transcribe.parallel": ["transcribe.model"],
     "transcribe.integration": ["transcribe.model"],
-    "transcribe.stages": ["transcribe.integration"],
-    "transcribe.solution": ["transcribe.stages"],
+    "transcribe.staged": ["transcribe.integration"],
+    "transcribe.solution": ["transcribe.staged"],
     "transcribe.formats": ["transcribe.solution", "transcribe.examples"],
-    "transcribe.direct": ["transcribe.stages"],
-    "transcribe.search": ["transcribe.direct", "transcribe.formats", "transcribe.parallel"],
-    "transcribe.regulator": ["transcribe.integration"],
-    "transcribe": [
-        "transcribe.search",
-        "transcribe.formats",
-        "transcribe.regulator",
-        "transcribe.lazy",
-    ],
-    "pmp_check.sheet": [],
-    "pmp_check.deferred": [],
-    "pmp_check.contact_table": ["pmp_check.sheet", "transcribe.solution"],
-    "pmp_check.report": ["pmp_check.contact_table", "pmp_check.deferred"],
-    "pmp_check.motion": ["transcribe.stages"],
-    "pmp_check.theorem": ["pmp_check.motion", "pmp_check.report"],
-    "pmp_check.shooting": ["pmp_check.motion", "transcribe.solution"],
-    # Shooting proposes the multipliers whose dual value bounds the cost.
-    "pmp_check.optimality": ["pmp_check.theorem", "pmp_check.shooting"],
-    "pmp_check.diagnosis": ["pmp_check.optimality"],
-    "pmp_check.judge": ["pmp_check.diagnosis", "transcribe.formats"],
-    "pmp_check.studies": ["pmp_check.judge", "transcribe"],
+    "transcribe.solver": ["transcribe.formats", "transcribe.parallel"],
+    "transcribe.control": ["transcribe.integration"],
+    "transcribe": ["transcribe.solver", "transcribe.control", "transcribe.lazy"],
+    "pmp_check.text_layout": [],
+    "pmp_check.report": ["pmp_check.text_layout", "transcribe.solution"],
+    "pmp_check.certify": ["pmp_check.report"],
+    "pmp_check.shooting": ["pmp_check.certify"],
+    "pmp_check.propose": ["pmp_check.shooting"],
+    "pmp_check.verdict": ["pmp_check.propose"],
+    "pmp_check.decision": ["pmp_check.verdict"],
+    "pmp_check.diagnosis": ["pmp_check.decision"],
+    "pmp_check.verification": ["pmp_check.diagnosis", "transcribe.formats"],
+    "pmp_check.studies": ["pmp_check.verification", "transcribe"],
     "pmp_check.plots": ["pmp_check.studies"],
     "pmp_check": ["pmp_check.plots"],
     "pmp_check.cli": ["pmp_check"],
@@ -103,9 +96,12 @@ def test_a_layer_imports_only_what_is_beneath_it(layer):
 
 
 def test_the_layers_keep_the_methods_apart():
-    assert "transcribe.direct" not in beneath("pmp_check.judge") | beneath("pmp_check.shooting")
-    assert "pmp_check.shooting" not in beneath("pmp_check.theorem")
-    assert "pmp_check.theorem" not in beneath("pmp_check.shooting")
+    assert "transcribe.solver" not in beneath("pmp_check.verification")
+    assert not {"pmp_check.shooting", "pmp_check.propose"} & beneath("pmp_check.certify")
+    # Shooting states Theorem 1 for itself. Of the checker, it takes only the scales of a seed.
+    shooting = [name for name in MODULES if layer_of(name) == "pmp_check.shooting"]
+    borrowed = {other for name in shooting for other in imported(name) if ".certify" in other}
+    assert borrowed == {"pmp_check.certify.scales"}
     assert not [layer for layer in beneath("transcribe") if layer.startswith("pmp_check")]
 
 
@@ -120,7 +116,7 @@ def test_checking_and_shooting_never_load_the_direct_method():
 import sys, pmp_check, transcribe
 problem = transcribe.load_problem("rendezvous")
 assert pmp_check.verify(problem, pmp_check.shoot(problem)).passed
-assert not [name for name in sys.modules if name.startswith(("transcribe.direct", "matplotlib"))]
+assert not [name for name in sys.modules if name.startswith(("transcribe.solver", "matplotlib"))]
 """
     assert subprocess.run([sys.executable, "-W", "error", "-c", program]).returncode == 0
 

@@ -10,7 +10,7 @@ import pmp_check
 import transcribe
 from transcribe import Box, FreeTime, Polytope, SolveError
 from transcribe.model.problem import equations
-from transcribe.stages.scaled import Scaled
+from transcribe.staged.scaling import ScaledEvaluation
 
 DRAG = """
 [time]
@@ -225,7 +225,7 @@ def test_ctrl_c_is_not_swallowed_by_ipopt(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Scaled, "curvature", interrupt)
+    monkeypatch.setattr(ScaledEvaluation, "lagrangian_hessian", interrupt)
     with pytest.raises(KeyboardInterrupt):
         transcribe.solve(parking())
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from support import COSTS, DATA, parking, scalar, solved
+from support import CORPUS, COSTS, DATA, parking, scalar, solved
 
 import pmp_check
 import transcribe
-from pmp_check.optimality import nearest
+from pmp_check.propose import nearest
 from transcribe import Box
 
 OPTIMUM = np.array([-1, -0.9, -0.3, 0.3, 0.9, 1])
@@ -187,7 +187,7 @@ def test_a_saddle_is_not_called_close():
     ],
 )
 def test_problems_with_constraints_or_hidden_states(name):
-    problem = transcribe.load_problem(DATA / f"{name}.toml" if "/" in name else name)
+    problem = transcribe.load_problem(CORPUS / f"{name}.toml" if "/" in name else name)
     solution = transcribe.solve(problem)
     controls = solution.controls.copy()
     controls[2, 0] -= 2e-3

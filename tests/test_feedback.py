@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import DATA, in_units, parking, reference, scalar, solved
 
 from pmp_check import feedback, verify
-from pmp_check.optimality import neighbours
+from pmp_check.studies import riccati
 from pmp_check.studies.gains import gains_about
 from transcribe import Ball, Box, FreeTime, InputError, linear_quadratic, sampled_lqr, solve
 
@@ -128,13 +128,13 @@ def test_a_long_horizon_tends_to_the_sampled_regulator():
 
 
 def test_the_sweep_takes_one_small_step_for_each_interval(monkeypatch):
-    shapes, choose = [], neighbours.choose
+    shapes, choose = [], riccati.choose
 
     def counted(ahead, chosen):
         shapes.append(max(*ahead.hessian.shape, *ahead.rows.shape))
         return choose(ahead, chosen)
 
-    monkeypatch.setattr(neighbours, "choose", counted)
+    monkeypatch.setattr(riccati, "choose", counted)
     feedback(solve(reference("bryson_denham").replace(intervals=300)))
     assert len(shapes) == 300 and max(shapes) < 12
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import COSTS, DATA, parking, solved
+from support import CORPUS, COSTS, parking, solved
 
 import transcribe
 
@@ -45,7 +45,7 @@ def test_rounded_optimal_controls_lead_to_the_optimum(name):
     ],
 )
 def test_problems_with_constraints_or_hidden_states(name, cost):
-    problem = transcribe.load_problem(DATA / f"{name}.toml" if "/" in name else name)
+    problem = transcribe.load_problem(CORPUS / f"{name}.toml" if "/" in name else name)
     guess = transcribe.solve(problem).controls.round(2)
     assert transcribe.solve(problem, guess).cost == pytest.approx(cost)
 

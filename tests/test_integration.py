@@ -12,12 +12,12 @@ from support import COSTS, scalar
 
 import pmp_check
 import transcribe
-from transcribe.integration import collocation, exact
-from transcribe.integration.error_control import resolve
-from transcribe.integration.field import Field, Formulas
-from transcribe.integration.flow import Flow, Mesh
-from transcribe.integration.pieces import NO_CUTS, Cuts, Spans
-from transcribe.integration.radau import rule
+from transcribe.integration import collocation, exponential
+from transcribe.integration.collocation import radau_tableau
+from transcribe.integration.error_control import integrate_to_tolerance
+from transcribe.integration.integrator import Integrator, Mesh
+from transcribe.integration.mesh import NO_LOCATIONS, Locations, Spans
+from transcribe.integration.ode import Ode, OdeFunctions
 
 # Far beyond what any of these needs, so that a solve that goes astray fails rather than hangs.
 LIMIT = 20
@@ -28,7 +28,7 @@ def field_of(rates, n, nz, clock_entries=()):
     t, z = ca.SX.sym("t"), ca.SX.sym("z", nz)
     rate = ca.vertcat(*rates(t, z))
     assert rate.numel() == n + 1
-    return Field(Formulas(t, z, ca.SX(0, 1), rate, list(clock_entries)), np.empty(0))
+    return Ode(OdeFunctions(t, z, ca.SX(0, 1), rate, list(clock_entries)), np.empty(0))
 
 
 def spans_of(*times):
@@ -37,16 +37,18 @@ def spans_of(*times):
 
 
 def even_cuts(parts):
-    return Cuts(np.zeros(parts - 1, dtype=int), np.arange(1, parts) / parts)
+    return Locations(np.zeros(parts - 1, dtype=int), np.arange(1, parts) / parts)
 
 
 def flow_of(field, spans, cuts, nodes, stiff=False):
-    return Flow(field, spans, Mesh(cuts, nodes, stiff), np.ones(field.n), 1e-15)
+    return Integrator(field, spans, Mesh(cuts, nodes, stiff), np.ones(field.n), 1e-15)
 
 
 def resolved(field, spans, z, tolerance):
     with np.errstate(all="ignore"):
-        return resolve(field, spans, np.array(z, dtype=float), np.ones(field.nz + 1), tolerance)
+        return integrate_to_tolerance(
+            field, spans, np.array(z, dtype=float), np.ones(field.nz + 1), tolerance
+        )
 
 
 def integrated(slope, span, start, method="DOP853"):
@@ -66,7 +68,7 @@ def pendulum(t, z):
 
 @pytest.mark.parametrize("nodes", range(1, 9))
 def test_the_weights_are_exact_to_their_degree_and_no_further(nodes):
-    radau, powers = rule(nodes), np.arange(2 * nodes)
+    radau, powers = radau_tableau(nodes), np.arange(2 * nodes)
     errors = np.abs(radau.matrix[-1] @ radau.nodes[:, None] ** powers - 1 / (powers + 1))
     assert errors[:-1].max() < 1e-14 and errors[-1] > 1e-10
 
@@ -76,7 +78,7 @@ def test_the_order_of_convergence(nodes, parts):
     field, z = field_of(pendulum, 2, 3), np.array([1, 0.5, 0.3])
     expected = by_scipy(pendulum, 2, (0, 2), z)
     flows = [flow_of(field, spans_of(0, 2), even_cuts(k * parts), nodes) for k in (1, 2, 4)]
-    errors = [np.abs(flow.at(z[None]).increments - expected).max() for flow in flows]
+    errors = [np.abs(flow.integrate(z[None]).increments - expected).max() for flow in flows]
     # A measured order is off in proportion to the step, so two are extrapolated to a step of zero.
     coarse, fine = -np.diff(np.log2(errors))
     assert 2 * fine - coarse == pytest.approx(2 * nodes - 1, abs=0.05)
@@ -92,7 +94,10 @@ def differences(function, z, step=1e-5):
 @pytest.mark.parametrize("time", ["fixed", "free"])
 @pytest.mark.parametrize(
     "cuts",
-    [NO_CUTS, Cuts(np.array([0, 0, 0, 0, 0, 2]), np.array([0.1, 0.3, 0.35, 0.6, 0.9, 0.5]))],
+    [
+        NO_LOCATIONS,
+        Locations(np.array([0, 0, 0, 0, 0, 2]), np.array([0.1, 0.3, 0.35, 0.6, 0.9, 0.5])),
+    ],
     ids=["whole", "chained"],
 )
 def test_derivatives_against_finite_differences(cuts, time, stiff):
@@ -102,10 +107,12 @@ def test_derivatives_against_finite_differences(cuts, time, stiff):
         spans = Spans(*(np.hstack([0 * shares, shares]) for shares in spans))
     z, weights = random.uniform(0.5, 1.5, (3, 4)), random.normal(size=(3, 3))
     flow = flow_of(field, spans, cuts, 3, stiff)
-    found = flow.at(z)
+    found = flow.integrate(z)
     assert len(found.pieces) == 3 + len(cuts.span)
-    assert_allclose(found.jacobian, differences(lambda z: flow.at(z).increments, z), atol=1e-8)
-    bends = differences(lambda z: np.einsum("ki,kij->kj", weights, flow.at(z).jacobian), z)
+    assert_allclose(
+        found.jacobian, differences(lambda z: flow.integrate(z).increments, z), atol=1e-8
+    )
+    bends = differences(lambda z: np.einsum("ki,kij->kj", weights, flow.integrate(z).jacobian), z)
     assert_allclose(found.hessian(weights), bends, atol=1e-8)
 
 
@@ -119,14 +126,14 @@ def test_van_loan_against_quadrature(decay):
     def integrand(s):
         return expm(generator * s).T @ weight @ expm(generator * s)
 
-    for length, growth, cost in zip(lengths, *exact.van_loan(generator, weight, lengths)):
+    for length, growth, cost in zip(lengths, *exponential.van_loan(generator, weight, lengths)):
         expected = quad_vec(integrand, 0, length, epsrel=1e-13)[0]
         assert_allclose(cost, expected, rtol=0, atol=1e-11 * np.abs(expected).max())
         assert_allclose(growth + np.eye(4), expm(generator * length), rtol=1e-10, atol=1e-13)
 
 
 def test_a_very_short_interval_keeps_its_digits():
-    growth, cost = exact.van_loan(np.array([[-2.0]]), np.array([[3.0]]), np.array([1e-12]))
+    growth, cost = exponential.van_loan(np.array([[-2.0]]), np.array([[3.0]]), np.array([1e-12]))
     assert_allclose(
         [growth.item(), cost.item()], [np.expm1(-2e-12), -0.75 * np.expm1(-4e-12)], 1e-14
     )
@@ -138,11 +145,17 @@ def test_the_exact_motion_with_offsets_and_uneven_units():
 
     field, lengths = field_of(rates, 2, 3), np.array([0.5, 0.2, 0.5])
     z, weights = np.random.default_rng(0).normal(size=(2, 3, 3))
-    found = exact.exact(field, lengths, z, np.array([100, 1, 0.01]), exact.van_loan)
+    found = exponential.integrate_exactly(
+        field, lengths, z, np.array([100, 1, 0.01]), exponential.van_loan
+    )
     expected = [by_scipy(rates, 2, (0, length), row) for length, row in zip(lengths, z)]
     assert_allclose(found.increments, expected, atol=1e-11)
-    assert_allclose(found.jacobian, differences(lambda z: found.again(z).increments, z), atol=1e-8)
-    bends = differences(lambda z: np.einsum("ki,kij->kj", weights, found.again(z).jacobian), z)
+    assert_allclose(
+        found.jacobian, differences(lambda z: found.integrate_from(z).increments, z), atol=1e-8
+    )
+    bends = differences(
+        lambda z: np.einsum("ki,kij->kj", weights, found.integrate_from(z).jacobian), z
+    )
     assert_allclose(found.hessian(weights), bends, atol=1e-8)
 
 
@@ -205,7 +218,7 @@ def test_a_blow_up_loses_only_its_own_interval():
 
 def test_an_interval_is_cut_at_jumps_and_kinks_in_time():
     field = field_of(lambda t, z: [z[0] * (t > 0.3), ca.fabs(t - 1.6)], 1, 1)
-    found = flow_of(field, spans_of(0, 1, 2), NO_CUTS, 6).at(np.ones((2, 1)))
+    found = flow_of(field, spans_of(0, 1, 2), NO_LOCATIONS, 6).integrate(np.ones((2, 1)))
     assert_allclose(found.pieces.begin[:, 0], [0, 0.3, 1, 1.6], atol=1e-14)
     assert_allclose(found.increments, [[np.expm1(0.7), 1.1], [np.e - 1, 0.26]], atol=1e-10)
 
@@ -292,7 +305,7 @@ def test_states_and_costates_between_the_samples(spring):
 
 
 def wrong_derivatives(monkeypatch):
-    right = collocation.Collocation.slopes
+    right = collocation.CollocationEquations.rhs_and_jacobian
 
     def slopes(self, moved):
         rates, jacobian = right(self, moved)
@@ -300,16 +313,18 @@ def wrong_derivatives(monkeypatch):
         jacobian[..., -1, -1] *= 1.001
         return rates, jacobian
 
-    monkeypatch.setattr(collocation.Collocation, "slopes", slopes)
+    monkeypatch.setattr(collocation.CollocationEquations, "rhs_and_jacobian", slopes)
 
 
 def wrong_values(monkeypatch):
-    right = collocation.Collocation.points
-    monkeypatch.setattr(collocation.Collocation, "points", lambda *given: right(*given) + 1e-3)
+    right = collocation.CollocationEquations.node_points
+    monkeypatch.setattr(
+        collocation.CollocationEquations, "node_points", lambda *given: right(*given) + 1e-3
+    )
 
 
 def wrong_exponential(monkeypatch):
-    monkeypatch.setattr(exact, "expm", lambda matrices: expm(1.001 * matrices))
+    monkeypatch.setattr(exponential, "expm", lambda matrices: expm(1.001 * matrices))
 
 
 @pytest.mark.parametrize(
@@ -334,5 +349,5 @@ def test_an_error_in_the_integration_cannot_hide_in_its_judge(
     assert pmp_check.verify(problem, right).verdict == "extremal"
 
     # Without its second opinion, the checker would share the error.
-    monkeypatch.setattr("pmp_check.motion.trajectory.witnessed", lambda *given: given[-1])
+    monkeypatch.setattr("pmp_check.certify.trajectory.confirm_flow", lambda *given: given[-1])
     assert pmp_check.verify(problem, wrong).verdict == "extremal"

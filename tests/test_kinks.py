@@ -8,11 +8,11 @@ from support import checked, mass, scalar
 
 import pmp_check
 import transcribe
-from pmp_check.motion.trajectory import Trajectory
+from pmp_check.certify.trajectory import CandidateTrajectory
 from transcribe import FreeTime, Table
 from transcribe.model.grid import Schedule
 from transcribe.model.problem import equations
-from transcribe.stages.plant import plant_of
+from transcribe.staged.model import staged_model
 
 AT, VALUES = [0, 0.33, 0.61, 1], [1, 2, 0.5, 1]
 LINEAR, HOLD, SPLINE = (Table(AT, VALUES, between) for between in ("linear", "hold", "spline"))
@@ -75,18 +75,20 @@ def test_the_hessian_across_a_kink_against_finite_differences():
         dynamics=lambda t, q, u: [q[1], u[0] - np.fabs(q[1])],
         running_cost=lambda t, q, u: np.maximum(q[0], 0),
     )
-    plant, schedule = plant_of(equations(problem)), Schedule.of_times(np.array([0.0, 1]))
+    plant, schedule = staged_model(equations(problem)), Schedule.of_times(np.array([0.0, 1]))
     weights, z = np.array([[0.7, -1.3, -1]]), np.array([0.05, -1, 3])
 
     def at(z):
         with np.errstate(all="ignore"):
-            return Trajectory(plant, schedule, np.array([z[:2], [1, 1]]), z[None, 2:]).expansion
+            return CandidateTrajectory(
+                plant, schedule, np.array([z[:2], [1, 1]]), z[None, 2:]
+            ).evaluation
 
     def gradient(z):
         return weights[0] @ at(z).jacobian[0]
 
     expected = [(gradient(z + step) - gradient(z - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
-    hessian = at(z).hessian(weights, 0 * at(z).rows)[0]
+    hessian = at(z).hamiltonian_hessian(weights, 0 * at(z).rows)[0]
     assert hessian == pytest.approx(np.array(expected), abs=1e-5) and np.abs(hessian).max() > 1
 
 

@@ -6,8 +6,8 @@ from support import DATA, parking, scalar
 import pmp_check
 import transcribe
 from pmp_check.cli.commands import dispatch
-from pmp_check.plots.legends import short_names
-from pmp_check.sheet import WIDTH
+from pmp_check.plots.panels import short_names
+from pmp_check.text_layout import WIDTH
 
 
 def test_long_headings_are_printed_whole(capsys):

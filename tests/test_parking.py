@@ -14,7 +14,7 @@ import transcribe.examples
 from pmp_check.shooting import parking as paper
 from pmp_check.shooting.solver import shoot_from
 from transcribe.model.problem import equations
-from transcribe.stages.plant import plant_of
+from transcribe.staged.model import staged_model
 
 METHODS = [transcribe.solve, pmp_check.shoot]
 TABLE = [
@@ -115,7 +115,7 @@ def test_permanent_control_parks_at_the_known_cost(final_time):
 def test_parking_is_recognised_by_its_structure(tmp_path):
     text = transcribe.examples.text("parking").replace('x = "v"\nv = "u"', 'v = "u"\nx = "2*v - v"')
     swapped = from_text(tmp_path, text)
-    assert paper.recognise(plant_of(equations(swapped))) == (2, [1, 0])
+    assert paper.recognise(staged_model(equations(swapped))) == (2, [1, 0])
     pmp_check.assert_agree(transcribe.solve(swapped), pmp_check.shoot(swapped))
 
 
@@ -134,7 +134,7 @@ def test_parking_is_recognised_by_its_structure(tmp_path):
 )
 def test_a_lookalike_is_not_parking(change):
     problem = transcribe.load_problem("parking").replace(**change)
-    assert paper.recognise(plant_of(equations(problem))) is None
+    assert paper.recognise(staged_model(equations(problem))) is None
     pmp_check.assert_agree(transcribe.solve(problem), pmp_check.shoot(problem))
 
 

@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 import transcribe
 from pmp_check import Sweep, plot_report, plot_solution, plot_sweep, shoot, verify
 from pmp_check.plots import SUFFIXES, save_figure
-from pmp_check.plots.grouping import by_magnitude
-from pmp_check.plots.thinning import SLOTS, spans, thinned
+from pmp_check.plots.panels import SLOTS, by_magnitude, spans, thinned
 from pmp_check.studies.sweeps import Row
 from transcribe import Ball, InputError, Polytope, Problem, Solution
 

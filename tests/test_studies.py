@@ -8,7 +8,7 @@ from support import parking, scalar
 
 import pmp_check
 import transcribe
-from pmp_check.studies.convergence import convergence
+from pmp_check.studies.sweeps import convergence
 from transcribe.parallel import each, processes
 
 PERIODS = [4, 1, 0.5, 0.1, 0.05]

@@ -104,7 +104,7 @@ def test_only_a_long_job_shows_its_stage(terminal, quiet):
         patch.setattr(sys, "stderr", program)
         with progress.progress("solving") as advance:
             advance(1, 3)
-            clock.stage("polishing")
+            clock.enter_phase("polishing")
             if not quiet:
                 assert read_until(screen, b"polishing").endswith(" s, 1 of 3 done, polishing")
         print("end", flush=True)
@@ -115,5 +115,5 @@ def test_only_a_long_job_shows_its_stage(terminal, quiet):
 def test_a_pipe_shows_no_progress(monkeypatch, capfd):
     monkeypatch.setattr(progress, "QUIET", 0)
     with progress.progress("solving") as advance:
-        clock.stage("polishing")
+        clock.enter_phase("polishing")
     assert advance is None and capfd.readouterr() == ("", "")

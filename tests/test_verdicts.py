@@ -7,7 +7,7 @@ from support import from_text, parking, scalar
 
 import pmp_check
 import transcribe
-from pmp_check.optimality.convexity import is_convex
+from pmp_check.certify.convexity import is_convex
 from transcribe import Ball, Box, FreeTime
 from transcribe.model.problem import equations
 

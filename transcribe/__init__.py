@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .control.regulator import sampled_lqr
     from .errors import InfeasibleError, InputError, SolveError
     from .formats.problem_file import load_problem
     from .formats.solution_file import load_solution, save_solution
@@ -11,18 +12,17 @@ if TYPE_CHECKING:
     from .model.sets import Ball, Box, Polytope
     from .model.state_space import linear_quadratic
     from .model.table import Table
-    from .regulator import sampled_lqr
-    from .search.multistart import local_optima
-    from .search.solver import Solver, solve
     from .solution import Solution
+    from .solver.multistart import local_optima
+    from .solver.solve import Solver, solve
 else:
     from .lazy import exports
 
     __getattr__, __dir__ = exports(
         __name__,
         {
-            ".search.multistart": "local_optima",
-            ".search.solver": "Solver solve",
+            ".solver.multistart": "local_optima",
+            ".solver.solve": "Solver solve",
             ".errors": "InfeasibleError InputError SolveError",
             ".formats.problem_file": "load_problem",
             ".formats.solution_file": "load_solution save_solution",
@@ -32,7 +32,7 @@ else:
             ".solution": "Solution",
             ".model.state_space": "linear_quadratic",
             ".model.table": "Table",
-            ".regulator": "sampled_lqr",
+            ".control.regulator": "sampled_lqr",
         },
     )
 

@@ -59,7 +59,7 @@ def limited(limit: Deadline | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def stage(name: str) -> None:
+def enter_phase(name: str) -> None:
     """Say what the job is doing now, in a few words."""
     listener = _listener.get()
     if listener is not None:
@@ -67,7 +67,7 @@ def stage(name: str) -> None:
 
 
 @contextlib.contextmanager
-def watched(listener: Callable[[str], None]) -> Iterator[None]:
+def reporting_phases(listener: Callable[[str], None]) -> Iterator[None]:
     """Tell `listener` of each stage that the block enters."""
     token = _listener.set(listener)
     try:

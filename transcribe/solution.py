@@ -1,4 +1,7 @@
-"""What a solver returns."""
+"""What a solver returns.
+
+Controls from anywhere, waiting to be judged.
+"""
 
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -10,10 +13,9 @@ from .model.grid import SLIVER
 from .model.problem import Problem, equations
 from .model.values import frozen, numbers
 from .numerics import Array
-from .stages.between import between_samples
-from .stages.contacts import Contact, contacts, pushes_of
-from .stages.path import Forces, Path
-from .stages.plant import Plant, plant_of
+from .staged.contacts import Contact, list_contacts, pushes_of
+from .staged.dense_output import dense_output
+from .staged.model import Multipliers, StagedModel, Trajectory, staged_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,40 +61,43 @@ class Solution:
         return cls(*results, **names | more, problem=problem)  # type: ignore[arg-type, misc]
 
     @classmethod
-    def of_path(
-        cls, problem: Problem, path: Path, method: str, abnormal: bool = False
+    def from_trajectory(
+        cls, problem: Problem, trajectory: Trajectory, method: str, abnormal: bool = False
     ) -> "Solution":
         """A solver's answer, in the user's own states and controls."""
         stated = equations(problem)
-        assert path.forces
+        assert trajectory.multipliers
         n, omega = stated.n, stated.control_set
-        states, costates = path.x[:, :n].copy(), (path.forces.costates + path.forces.jumps)[:, :n]
+        states, costates = (
+            trajectory.x[:, :n].copy(),
+            (trajectory.multipliers.costates + trajectory.multipliers.jumps)[:, :n],
+        )
         # Scaling by the units and back may have moved a value on its bound by a rounding error.
-        controls = np.clip(path.u[:, : stated.m], omega.lower, omega.upper)
+        controls = np.clip(trajectory.u[:, : stated.m], omega.lower, omega.upper)
         chosen = np.arange(len(controls))[:, None] // stated.holds * stated.holds
         controls = np.take_along_axis(controls, chosen, axis=0)
         ends = np.clip(states[[0, -1]].ravel(), stated.boundary.lower, stated.boundary.upper)
         states[[0, -1]] = ends.reshape(2, -1)
-        times = path.times.copy()
+        times = trajectory.times.copy()
         times[[0, -1]] = 0, np.clip(times[-1], *stated.grid.span)
         factor = 1 / (np.abs(costates).max() or 1.0) if abnormal else 1.0
-        cost = stated.sign * path.cost + 0.0  # Adding zero turns -0.0 into 0.0.
+        cost = stated.sign * trajectory.cost + 0.0  # Adding zero turns -0.0 into 0.0.
         p0 = 0.0 if abnormal else -1.0
-        more = {"p0": p0, "contacts": contacts(stated, path.forces.pushes, factor)}
+        more = {"p0": p0, "contacts": list_contacts(stated, trajectory.multipliers.points, factor)}
         return cls.of(problem, times, controls, states, factor * costates, cost, method, **more)
 
-    def path_for(self, plant: Plant, contacts: bool = False) -> Path:
+    def to_trajectory(self, model: StagedModel, contacts: bool = False) -> Trajectory:
         """This solution in the plant's variables. Of the forces, it knows the costates after their
         jumps, and those of the `contacts` if it is a solution of the same problem."""
-        stated = plant.equations
+        stated = model.equations
         if (self.states.shape[1], self.controls.shape[1]) != (stated.n, stated.m):
             raise InputError("guess: that solution has other numbers of states and controls")
-        rows = np.zeros((len(self.controls), plant.control_set.as_rows.rows))
-        costates = np.pad(self.costates, ((0, 0), (0, plant.nx - plant.n)))
-        pushes = pushes_of(stated, self.contacts if contacts else ())
-        path = plant.path(self.times, self.states, self.controls)
-        forces = Forces(costates, rows, np.empty(0), pushes)
-        return path._replace(forces=forces, cost=stated.sign * self.cost)
+        rows = np.zeros((len(self.controls), model.control_set.as_rows.rows))
+        costates = np.pad(self.costates, ((0, 0), (0, model.nx - model.n)))
+        on_points = pushes_of(stated, self.contacts if contacts else ())
+        trajectory = model.make_trajectory(self.times, self.states, self.controls)
+        forces = Multipliers(costates, rows, np.empty(0), on_points)
+        return trajectory._replace(multipliers=forces, cost=stated.sign * self.cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle would hand back writable arrays.
@@ -135,9 +140,32 @@ class Solution:
                 "problem)"
             )
         k = self._interval(t)
-        plant = plant_of(equations(self.problem))
-        path = self.path_for(plant, contacts=costates)
+        model = staged_model(equations(self.problem))
+        trajectory = self.to_trajectory(model, contacts=costates)
         if not costates:
-            path = path._replace(forces=None)
-        values = between_samples(plant, path, self.p0, np.ravel(k), np.ravel(t))
+            trajectory = trajectory._replace(multipliers=None)
+        values = dense_output(model, trajectory, self.p0, np.ravel(k), np.ravel(t))
         return values.reshape(*np.shape(k), self.states.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Controls, and whatever else their source knows.
+
+    Attributes:
+        controls: (K, m).
+        states: (K+1, n), or (K, n) where the source leaves out the final state.
+        times: (K+1,), or (K,) where the source leaves out the final time.
+        control_rounding, state_rounding: (m,) and (n,), how far each column may be from the numbers
+            that were meant because a file keeps few digits. None where nothing was rounded.
+        time_rounding: the same for the times.
+        reading: one line that says how a file was read. Empty for arrays and solutions.
+    """
+
+    controls: Array
+    states: Array | None = None
+    times: Array | None = None
+    control_rounding: Array | None = None
+    state_rounding: Array | None = None
+    time_rounding: float = 0.0
+    reading: str = ""

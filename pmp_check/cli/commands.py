@@ -20,10 +20,10 @@ from transcribe.model.problem import source_files
 from transcribe.model.values import deadline
 from transcribe.parallel import processes
 
-from ..judge.decision import TOLERANCE, relative_tolerance
-from ..sheet import Sheet
+from ..decision import TOLERANCE, relative_tolerance
 from ..studies.free_times import worth_of_times
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
+from ..text_layout import TextLayout
 from . import options as o
 from .output import (
     BAD_INPUT,
@@ -37,9 +37,9 @@ from .output import (
     exit_code,
     fail,
     say,
+    summary,
 )
 from .progress import progress
-from .summary import summary
 
 HELP_OPTIONS = ["-h", "--help"]
 
@@ -283,7 +283,9 @@ def examples(
         return PASSED
     listed = {example: shipped.summary(example) for example in shipped.names()}
     rows = [{"name": example, "summary": line} for example, line in listed.items()]
-    Output(as_json).show(lambda: {"examples": rows}, Sheet(list(listed.items()), (), (), ()).text())
+    Output(as_json).show(
+        lambda: {"examples": rows}, TextLayout(list(listed.items()), (), (), ()).text()
+    )
     return PASSED
 
 

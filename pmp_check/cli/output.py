@@ -1,4 +1,7 @@
-"""What a command prints, saves and draws, and its exit code."""
+"""What a command prints, saves and draws, and its exit code.
+
+What `solve` prints of a solution.
+"""
 
 import contextlib
 import csv
@@ -11,15 +14,25 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+
 from transcribe.errors import InputError
 from transcribe.formats.files import check_not_an_input, check_writable, is_same_file, written_whole
 from transcribe.formats.solution_file import SUFFIXES, save_solution
-from transcribe.solution import Solution
+from transcribe.numerics import spread_indices
+from transcribe.solution import Contact, Solution
 
 from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE, Report
+from ..studies.cross_check import beside_even, describe
 from ..studies.gains import gains_about
+from ..text_layout import TextLayout
 
 PASSED, FAILED, BAD_INPUT, NO_SOLUTION, UNDECIDED = range(5)
+
+# Rows of a solution, and columns, that are printed. The rest is for --out.
+SHOWN_ROWS, SHOWN_COLUMNS = 12, 7
+# Constraints whose contacts are printed, and contacts of one whose times all are.
+SHOWN_CONSTRAINTS, SHOWN_CONTACTS = 4, 3
 
 
 def exit_code(verdict: str, optimality: str) -> int:
@@ -165,3 +178,38 @@ def _abandon(stream: TextIO) -> None:
     """Send the rest nowhere, or Python would fail again when it flushes the stream at its exit."""
     with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def summary(
+    solution: Solution, optima: tuple[float, ...], even_cost: float | None, notes: list[str]
+) -> TextLayout:
+    method = solution.method
+    if solution.seeded:
+        method += ", seeded from the direct solution"
+    facts = [*describe(solution, optima), ("method", method), ("cost", f"{solution.cost:.12g}")]
+    facts += beside_even(even_cost)
+    if solution.contacts:
+        facts.append(("contacts", _in_a_line(solution.contacts)))
+    header = ("t", *solution.control_names, *solution.state_names)
+    table = np.column_stack([solution.times[:-1], solution.controls, solution.states[:-1]])
+    shown = table[spread_indices(len(table), SHOWN_ROWS), :SHOWN_COLUMNS]
+    rows = [[f"{value:.6g}" for value in row] for row in shown]
+    part = "This is a part; --out FILE saves all of it." if shown.size < table.size else ""
+    return TextLayout(facts, header[:SHOWN_COLUMNS], rows, [part, *notes])
+
+
+def _in_a_line(contacts: tuple[Contact, ...]) -> str:
+    by_constraint: dict[str, list[str]] = {}
+    for constraint, time, _ in contacts:
+        by_constraint.setdefault(constraint, []).append(f"{time:.6g}")
+    parts = []
+    for constraint, times in list(by_constraint.items())[:SHOWN_CONSTRAINTS]:
+        if len(times) <= SHOWN_CONTACTS:
+            parts.append(f"{constraint} at t = {', '.join(times)}")
+        else:
+            parts.append(
+                f"{constraint} at {len(times)} instants from t = {times[0]} to {times[-1]}"
+            )
+    if len(by_constraint) > SHOWN_CONSTRAINTS:
+        parts.append(f"and {len(by_constraint) - SHOWN_CONSTRAINTS} more")
+    return "; ".join(parts)

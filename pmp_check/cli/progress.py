@@ -30,7 +30,7 @@ def progress(job: str) -> Iterator[Progress | None]:
     painter = threading.Thread(target=line.keep_showing, daemon=True)
     painter.start()
     try:
-        with clock.watched(line.enter):
+        with clock.reporting_phases(line.enter):
             yield line.advance
     finally:
         line.finished.set()

@@ -7,26 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.model.candidate import Candidate
+from transcribe.model.equations import default_guess
 from transcribe.model.grid import Schedule
-from transcribe.model.guess import plain_guess
 from transcribe.model.problem import Problem, equations
-from transcribe.numerics import Array, largest
-from transcribe.solution import Solution
-from transcribe.stages.path import Path
-from transcribe.stages.plant import plant_of
+from transcribe.numerics import Array, max_norm
+from transcribe.solution import Candidate, Solution
+from transcribe.staged.model import Trajectory, staged_model
 
-from ..motion.replay import true_trajectory
-from ..motion.trajectory import Trajectory
-from ..optimality.nearest import Extremal, nearest_extremal
+from ..certify.feasibility import dynamics
+from ..certify.simulation import true_trajectory
+from ..certify.trajectory import CandidateTrajectory
+from ..propose.nearest import Extremal, nearest_extremal
 from ..report import Distance
-from ..theorem.feasibility import dynamics
 
 # A cause explains a miss if it leaves no more than this share of it.
 EXPLAINED = 0.2
 
 
-class Judged(NamedTuple):
+class JudgedCandidate(NamedTuple):
     """What the check has found. `path` is the candidate with all that it left out, and has NaN
     from where it is lost. `residual` is the largest, and `cost` the true one in the user's sign."""
 
@@ -37,7 +35,7 @@ class Judged(NamedTuple):
     passed: bool
     residual: float
     schedule: Schedule
-    path: Path
+    path: Trajectory
     cost: float | None
     cost_gap: float | None
 
@@ -45,9 +43,9 @@ class Judged(NamedTuple):
 class Case:
     """`extremal` is None until one is known, and `solution` is the same for a user."""
 
-    def __init__(self, judged: Judged) -> None:
+    def __init__(self, judged: JudgedCandidate) -> None:
         self.judged, self.candidate, self.tolerance = judged, judged.candidate, judged.tolerance
-        self.plant = plant_of(equations(judged.problem))
+        self.plant = staged_model(equations(judged.problem))
         self.controls, self.times = judged.candidate.controls, judged.path.times
         self.extremal: Extremal | None = None
         self.solution: Solution | None = None
@@ -55,15 +53,15 @@ class Case:
         self.is_saddle = False
 
     @cached_property
-    def given(self) -> Trajectory | None:
+    def given(self) -> CandidateTrajectory | None:
         """The trajectory that was judged, unless it is lost."""
-        path = self.judged.path
-        if not np.isfinite(path.x).all():
+        trajectory = self.judged.path
+        if not np.isfinite(trajectory.x).all():
             return None
-        return Trajectory(self.plant, self.judged.schedule, path.x, path.u)
+        return CandidateTrajectory(self.plant, self.judged.schedule, trajectory.x, trajectory.u)
 
     @cached_property
-    def true(self) -> Trajectory | None:
+    def true(self) -> CandidateTrajectory | None:
         """What the controls do on the true plant, where that can be told."""
         if self.judged.cost is None or not self.given:
             return None
@@ -80,7 +78,7 @@ class Case:
     @property
     def error(self) -> float:
         """The largest difference from the extremal's controls, as a share of their range."""
-        return largest(self.extremal.errors(self.controls)) if self.extremal else np.inf
+        return max_norm(self.extremal.errors(self.controls)) if self.extremal else np.inf
 
     @property
     def isolated_error(self) -> float:
@@ -90,18 +88,18 @@ class Case:
     def shoot(self) -> Extremal | None:
         return nearest_extremal(self.plant, self._seeds())
 
-    def _seeds(self) -> Iterator[Path]:
+    def _seeds(self) -> Iterator[Trajectory]:
         """The controls with their own states, with the true ones, and with the problem's guess,
         which serves where an unstable plant has run away."""
-        path = self.judged.path
-        if np.isfinite(path.x).all():
-            yield path
+        trajectory = self.judged.path
+        if np.isfinite(trajectory.x).all():
+            yield trajectory
         if self.drift and self.true:
-            yield Path(path.times, self.true.x, path.u)
+            yield Trajectory(trajectory.times, self.true.x, trajectory.u)
         # From so far away, the search for contacts is slow and seldom ends well.
-        if self.judged.cost is None or not self.plant.components.path_size:
-            states = plain_guess(self.plant.equations, path.times)[0]
-            yield self.plant.path(path.times, states, self.controls)
+        if self.judged.cost is None or not self.plant.constraints.path_size:
+            states = default_guess(self.plant.equations, trajectory.times)[0]
+            yield self.plant.make_trajectory(trajectory.times, states, self.controls)
 
     def beside(self, extremal: Extremal, solution: Solution, is_saddle: bool) -> "Case":
         case = copy.copy(self)

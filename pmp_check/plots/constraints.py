@@ -11,7 +11,7 @@ from transcribe.numerics import Array
 from transcribe.solution import Contact
 
 from ..report import Report
-from . import intervals, marks
+from . import marks
 from .curves import POINTS
 from .formulas import PATH, SAMPLES, Constraint, Constraints
 from .page import GREY, INK
@@ -101,7 +101,7 @@ class Limits:
         if not np.array_equal(times, report.times):  # The report is of another solution.
             return key
         for kind in HEADINGS:
-            if (k := intervals.worst(report, kind)) is None:
+            if (k := marks.worst(report, kind)) is None:
                 continue
             suspects = [shown for shown in self._shown if shown.among.kind == kind]
             misses = np.nan_to_num(np.column_stack([s.misses for s in suspects]), nan=np.inf)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from transcribe.batched import Batched
 from transcribe.model import graph
 from transcribe.model.equations import Equations
-from transcribe.model.lags import Lag
+from transcribe.model.memory import Lag
 from transcribe.model.problem import equations
-from transcribe.numerics import Array, finite
-from transcribe.numerics.batch import Batched
+from transcribe.numerics import Array, finite_or_zero
 
 from ..report import Report
 from .curves import Curves, just_inside
@@ -69,7 +69,7 @@ class Constraints:
         if self.kind == SAMPLES:
             h[:-1, -1] = h[-1, -1, self._reads_controls] = np.nan
         rooms = [-h[..., each.components].max(axis=-1) for each in self.each]
-        sizes = [finite(terms[:, each.components]).max() or 1.0 for each in self.each]
+        sizes = [finite_or_zero(terms[:, each.components]).max() or 1.0 for each in self.each]
         return states._replace(values=np.stack(rooms, axis=-1)), np.array(sizes)
 
     def bounds(self, plain: Constraint, t: Array) -> Array:

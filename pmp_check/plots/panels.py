@@ -1,7 +1,15 @@
-"""Draw one kind of signal on a stack of panels: a colour to a signal, a stroke to a layer."""
+"""Draw one kind of signal on a stack of panels: a colour to a signal, a stroke to a layer.
+
+Share signals out among panels, so that a large one does not flatten a small one.
+
+Names that are short enough for a legend, and still tell the signals apart.
+
+Drop what no screen could show, and keep every spike.
+"""
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,10 +23,7 @@ from matplotlib.lines import Line2D
 from transcribe.numerics import Array
 
 from .curves import Curves
-from .grouping import ROUNDING, by_magnitude
-from .legends import short_names
 from .page import PALETTE, SMALL, head, legend
-from .thinning import thinned
 
 # A stack with more panels than this leaves each too low to read.
 MOST_PANELS = 3
@@ -32,6 +37,21 @@ CAPTION = 60
 STACK, PANEL, ROW = 1.9, 1.0, 0.17
 # Matplotlib overflows when it scales an axis to values near the largest float.
 LARGEST = 1e150
+
+# A signal is legible while its panel spans at most this many times its own extent.
+SQUEEZE = 10.0
+# More signals than this are read as a family, in which each may be squeezed further.
+FAMILY, FAMILY_SQUEEZE = 8, 50.0
+# A change under this share of a signal, or a signal under this share of the largest, is rounding.
+ROUNDING = 1e-10
+
+# A longer name loses its middle, or it would crowd the panels out.
+LONGEST_NAME = 24
+# Where that loses the difference between two names, each keeps three parts of this length.
+PART = LONGEST_NAME // 3
+
+# The horizon is cut into this many slots, each no wider than a pixel of a saved panel.
+SLOTS = 800
 
 
 class Layer(NamedTuple):
@@ -165,3 +185,82 @@ def _hide_rounding(axes: Axes, low: float, high: float) -> None:
     if high - low <= ROUNDING * abs(high):
         room = 0.1 * abs(high) or 1.0
         axes.update_datalim([(0, low - room), (0, high + room)], updatex=False)
+
+
+def by_magnitude(low: Array, high: Array, most: int) -> list[list[int]]:
+    """At most `most` groups of signals, from the least and greatest value (signals,) of each."""
+    size = np.maximum(np.abs(low), np.abs(high))
+    extent = np.where(high - low > ROUNDING * size, high - low, size)
+    extent[size <= ROUNDING * size.max()] = np.inf  # Zero is legible on any scale.
+    squeeze = FAMILY_SQUEEZE if len(size) > FAMILY else SQUEEZE
+    while len(groups := _groups(low, high, squeeze * extent, np.argsort(-size))) > most:
+        squeeze *= 1.5
+    return sorted(sorted(group) for group in groups)
+
+
+def _groups(low: Array, high: Array, widest: Array, order: Array) -> list[list[int]]:
+    """Put each signal in the first group whose span then exceeds no member's `widest`."""
+    groups: list[list[int]] = []
+    for i in order.tolist():
+        for group in groups:
+            joined = [*group, i]
+            if high[joined].max() - low[joined].min() <= widest[joined].min():
+                group.append(i)
+                break
+        else:
+            groups.append([i])
+    return groups
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """As many distinct labels as there are names."""
+    labels = [_ends(name) for name in names]
+    uses = Counter(labels)
+    labels = [
+        label if uses[label] == 1 else _around_difference(name, names)
+        for name, label in zip(names, labels)
+    ]
+    uses = Counter(labels)
+    return [label if uses[label] == 1 else f"{label} #{i}" for i, label in enumerate(labels, 1)]
+
+
+def _ends(name: str) -> str:
+    half = LONGEST_NAME // 2
+    return name if len(name) <= LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
+def _around_difference(name: str, names: Sequence[str]) -> str:
+    """The start, the end, and the part where it leaves the name that is most like it."""
+    shared = max(_shared_start(name, other) for other in names if other != name)
+    start = max(PART, shared - PART // 4)
+    end = min(start + PART, len(name) - PART)
+    return f"{name[:PART]}…{name[start:end]}…{name[-PART:]}"
+
+
+def _shared_start(a: str, b: str) -> int:
+    return next((i for i, (x, y) in enumerate(zip(a, b)) if x != y), min(len(a), len(b)))
+
+
+def thinned(t: Array, y: Array) -> tuple[Array, Array]:
+    """The first, last, lowest and highest point of a line in each slot. `t` must not decrease."""
+    if len(t) <= 4 * SLOTS:
+        return t, y
+    starts = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], SLOTS, endpoint=False)))
+    counts = np.diff(starts, append=len(t))
+    index, kept = np.arange(len(t)), [starts, starts + counts - 1]
+    for extreme in (np.fmin, np.fmax):
+        attains = y == np.repeat(extreme.reduceat(y, starts), counts)
+        kept.append(np.maximum.reduceat(np.where(attains, index, 0), starts))
+    chosen = np.unique(np.concatenate(kept))
+    return t[chosen], y[chosen]
+
+
+def spans(times: Array, marked: Array) -> Array:
+    """(runs, 2): where each run of `marked` (K,) intervals starts and ends.
+
+    Runs less than a slot apart are joined.
+    """
+    edges = times[np.flatnonzero(np.diff(marked, prepend=False, append=False))]
+    kept = np.ones(len(edges), dtype=bool)
+    kept[1:-1] = np.repeat(edges[2::2] - edges[1:-1:2] >= (times[-1] - times[0]) / SLOTS, 2)
+    return edges[kept].reshape(-1, 2)

@@ -13,8 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from transcribe.errors import InputError
 
 from ..report import EXTREMAL, SADDLE
-from ..studies.convergence import FLAT
-from ..studies.sweeps import CRASHED, NO_SOLUTION, OUT_OF_TIME, Row, Sweep
+from ..studies.sweeps import CRASHED, FLAT, NO_SOLUTION, OUT_OF_TIME, Row, Sweep
 from .page import GREY, PALETTE, RED, SMALL, columns, head, key, page
 
 # Inches.

@@ -5,7 +5,7 @@ import numpy as np
 from transcribe.model.problem import equations
 
 from ..report import Report
-from . import intervals, marks
+from . import marks
 from .curves import Curves, staircase
 from .formulas import has_point_terms, pointwise_gradient
 from .panels import Layer, Stack
@@ -38,11 +38,11 @@ def mark_gradient(report: Report, controls: Stack, gradient: Stack) -> marks.Key
         "pointwise ∂H/∂u": marks.sample(POINTWISE),
         mean: marks.sample(AVERAGED),
     }
-    saturated, failing = intervals.saturated(report), intervals.failing(report)
+    saturated, failing = marks.saturated(report), marks.failing(report)
     for stack in (controls, gradient):
         key |= marks.shade(stack, report.times, saturated, "saturated", marks.SATURATED)
         key |= marks.shade(stack, report.times, failing, "failing", marks.FAILING)
-    if (k := intervals.worst(report, "averaged_gradient")) is not None:
+    if (k := marks.worst(report, "averaged_gradient")) is not None:
         key |= marks.point_at(gradient, report.times, k, f"worst: interval {k}")
     return key
 
@@ -55,7 +55,7 @@ def mark_conditions(
     subjects = {"control_set": controls, "dynamics": states, "adjoint": costates}
     subjects |= {"waypoints": states, "sampling_times": controls}
     for name, stack in subjects.items():
-        if stack and (k := intervals.worst(report, name)) is not None:
+        if stack and (k := marks.worst(report, name)) is not None:
             marked = np.zeros((len(report.controls), len(stack.names)), dtype=bool)
             marked[k] = True
             key |= marks.shade(stack, report.times, marked, "failing", marks.FAILING)

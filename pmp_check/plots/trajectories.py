@@ -11,7 +11,7 @@ from transcribe.model.problem import equations
 from transcribe.solution import Solution
 
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
-from ..studies.matching import Names, columns_for
+from ..studies.comparison import Names, columns_for
 from . import marks, theorem
 from .constraints import Limits, waypoints
 from .curves import costate_curves, judged, staircase, state_curves

@@ -8,7 +8,7 @@ from transcribe.errors import SolveError
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 from transcribe.solution import Solution
-from transcribe.stages.plant import Plant
+from transcribe.staged.model import StagedModel
 
 # The miss at the final time, relative to M, at which Newton's method has converged.
 PARKED = 1e-14
@@ -24,19 +24,19 @@ class Car(NamedTuple):
     order: list[int]
 
 
-def recognise(plant: Plant) -> Car | None:
+def recognise(model: StagedModel) -> Car | None:
     """The car, if the problem is parking, whatever its names and however it is written."""
-    stated = plant.equations
+    stated = model.equations
     omega, ends = stated.control_set, stated.boundary
-    if (stated.n, stated.m) != (2, 1) or not plant.compiled.exact:
+    if (stated.n, stated.m) != (2, 1) or not model.functions.is_linear_quadratic:
         return None
-    if len(plant.components) or plant.is_digital:
+    if len(model.constraints) or model.depends_on_sampling:
         return None
     if omega.rows or ends.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
         return None
     t, z = np.zeros(1), np.zeros((1, 3))
-    (rate,), (slopes,) = plant.slopes(t, z)
-    (curvature,) = plant.curvature(t, z, np.eye(3)[2])
+    (rate,), (slopes,) = model.rhs_and_jacobian(t, z)
+    (curvature,) = model.rhs_hessian(t, z, np.eye(3)[2])
     if rate.any() or not stated.symbols().phi.is_zero() or (curvature != np.diag([0, 0, 2])).any():
         return None
     for order in ([0, 1], [1, 0]):

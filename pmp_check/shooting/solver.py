@@ -9,15 +9,19 @@ from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
 from transcribe.model.problem import Problem, equations
 from transcribe.solution import Solution
-from transcribe.stages.path import Path
-from transcribe.stages.peaks import is_held, overshoot, watched, with_standing_probes
-from transcribe.stages.plant import Plant, Scale, plant_of
-from transcribe.stages.probes import NO_PROBES
-from transcribe.stages.stages import Expansion, Stages
+from transcribe.staged.exchange import (
+    exchange_points,
+    is_violation_negligible,
+    max_violation,
+    with_static_points,
+)
+from transcribe.staged.model import Nominals, StagedModel, Trajectory, staged_model
+from transcribe.staged.points import NO_POINTS
+from transcribe.staged.problem import Evaluation, StagedProblem
 
-from ..motion.sizes import measure_sizes
+from ..certify.scales import measure_scales
 from . import newton, parking
-from .system import System, Terms
+from .system import ShootingIterate, ShootingSystem
 
 # The grid of a cold start, and that for a plant which moves much within an interval of the first.
 COARSE_INTERVALS, FINER_INTERVALS = 20, 300
@@ -38,129 +42,160 @@ def shoot_cold(problem: Problem, slack: bool = False) -> Solution:
 
     Where the constraints are thought to be `slack`, they come in only once an extremal is found.
     """
-    plant = plant_of(equations(problem))
-    if car := parking.recognise(plant):
+    model = staged_model(equations(problem))
+    if car := parking.recognise(model):
         return parking.shoot_parking(problem, car)
-    grid = plant.equations.grid
+    grid = model.equations.grid
     with np.errstate(all="ignore"):
-        path = _from_nothing(plant, plant.first_schedule(COARSE_INTERVALS), slack)
-        if path and grid.counts_intervals:
-            path = _best_count(plant, path)
-    return _solution(problem, path)
+        trajectory = _from_nothing(model, model.initial_schedule(COARSE_INTERVALS), slack)
+        if trajectory and grid.counts_intervals:
+            trajectory = _best_count(model, trajectory)
+    return _solution(problem, trajectory)
 
 
 def shoot_from(problem: Problem, seed: Solution) -> Solution:
     """Solve Theorem 1 from `seed`, which may be on another grid."""
-    plant = plant_of(equations(problem))
-    grid, near = plant.equations.grid, seed.path_for(plant)
+    model = staged_model(equations(problem))
+    grid, near = model.equations.grid, seed.to_trajectory(model)
     with np.errstate(all="ignore"):
         if grid.counts_intervals:
             count = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
-            path = _with_count(plant, count, near)
+            trajectory = _with_count(model, count, near)
         else:
-            path = extremal_near(Stages(plant, grid.schedule()), near)
-    return replace(_solution(problem, path), seeded=True)
+            trajectory = extremal_near(StagedProblem(model, grid.schedule()), near)
+    return replace(_solution(problem, trajectory), seeded=True)
 
 
-def extremal_near(stages: Stages, near: Path, budget: newton.Budget | None = None) -> Path | None:
+def extremal_near(
+    staged: StagedProblem, near: Trajectory, budget: newton.Budget | None = None
+) -> Trajectory | None:
     """The extremal near a path, with as little smoothing as will converge."""
-    system, start = seeded_system(stages, near)
+    system, start = seeded_system(staged, near)
     excess, budget = np.inf, budget or newton.Budget()
     for _ in range(CONTACT_ROUNDS):
-        found = newton.accurate_extremal(system, start, budget)
-        for smoothing in (newton.SHARP_ENOUGH, newton.SOFTEST):
-            if not found and (rough := newton.rough_extremal(system, start, smoothing, budget)):
-                found = newton.accurate_extremal(system, rough, budget)
+        found = newton.solve_accurately(system, start, budget)
+        for smoothing in (newton.SMALL_SMOOTHING, newton.INITIAL_SMOOTHING):
+            if not found and (
+                rough := newton.solve_on_fixed_mesh(system, start, smoothing, budget)
+            ):
+                found = newton.solve_accurately(system, rough, budget)
         if not found:
             return None
-        path, at = system.path(found), watched(found.at.expansion, system.scale)
-        last, excess = excess, overshoot(at, system.scale)
-        if is_held(excess, last):
-            return path
-        system, start = _system(at, system.scale, path)
+        trajectory, evaluation = (
+            system.unscale(found),
+            exchange_points(found.scaled.evaluation, system.nominals),
+        )
+        last, excess = excess, max_violation(evaluation, system.nominals)
+        if is_violation_negligible(excess, last):
+            return trajectory
+        system, start = _system(evaluation, system.nominals, trajectory)
     return None
 
 
-def seeded_system(stages: Stages, near: Path) -> tuple[System, Terms]:
+def seeded_system(
+    staged: StagedProblem, near: Trajectory
+) -> tuple[ShootingSystem, ShootingIterate]:
     """The system in the path's own units, and its unknowns with forces that fit."""
-    near, prior = stages.adopted(near), stages.plant.prior.z
-    sizes = measure_sizes(stages, near.x, near.u)
-    unit = np.where(sizes.z < NOISE * prior, np.maximum(sizes.unit, LEAST_UNIT * prior), sizes.unit)
-    scale = Scale(unit, sizes.cost_unit)
-    at = stages.with_probes(NO_PROBES).resolved(near.x, near.u, scale, newton.FINE)
-    system, start = _system(watched(at, scale), scale, near)
-    return system, system.with_fitted_forces(start)
+    near, prior = staged.interpolate(near), staged.model.default_nominals.z
+    scales = measure_scales(staged, near.x, near.u)
+    unit = np.where(
+        scales.z < NOISE * prior, np.maximum(scales.z_nominal, LEAST_UNIT * prior), scales.z_nominal
+    )
+    nominals = Nominals(unit, scales.cost_nominal)
+    evaluation = staged.with_points(NO_POINTS).evaluate(
+        near.x, near.u, nominals, newton.FINE_TOLERANCE
+    )
+    system, start = _system(exchange_points(evaluation, nominals), nominals, near)
+    return system, system.with_fitted_multipliers(start)
 
 
-def cold_systems(stages: Stages, near: Path) -> Iterator[tuple[System, Terms]]:
+def cold_systems(
+    staged: StagedProblem, near: Trajectory
+) -> Iterator[tuple[ShootingSystem, ShootingIterate]]:
     """With zero costates: from the path's trajectory, and from the problem's guess."""
-    for path in (near._replace(forces=None), stages.plain_path(stages.plant.units.time)):
-        yield _cold_system(stages, path)
+    for trajectory in (
+        near._replace(multipliers=None),
+        staged.default_guess(staged.model.user_nominals.time),
+    ):
+        yield _cold_system(staged, trajectory)
 
 
-def _cold_system(stages: Stages, path: Path, slack: bool = False) -> tuple[System, Terms]:
+def _cold_system(
+    staged: StagedProblem, trajectory: Trajectory, slack: bool = False
+) -> tuple[ShootingSystem, ShootingIterate]:
     """In the problem's estimated units, on a cheap mesh, and with the standing probes alone."""
-    scale, stages = stages.plant.prior, stages.with_probes(NO_PROBES)
-    at = stages.resolved(path.x, path.u, scale, newton.ROUGH, None, COLD_CUTS)
-    return _system(at if slack else with_standing_probes(at, scale), scale, path)
+    nominals, staged = staged.model.default_nominals, staged.with_points(NO_POINTS)
+    evaluation = staged.evaluate(
+        trajectory.x, trajectory.u, nominals, newton.COARSE_TOLERANCE, None, COLD_CUTS
+    )
+    return _system(
+        evaluation if slack else with_static_points(evaluation, nominals), nominals, trajectory
+    )
 
 
-def _system(at: Expansion, scale: Scale, path: Path) -> tuple[System, Terms]:
-    system = System(at, scale)
-    return system, system.terms(system.scaling.point(path), at)
+def _system(
+    evaluation: Evaluation, nominals: Nominals, trajectory: Trajectory
+) -> tuple[ShootingSystem, ShootingIterate]:
+    system = ShootingSystem(evaluation, nominals)
+    return system, system.evaluate(system.scaling.scale(trajectory), evaluation)
 
 
-def _from_nothing(plant: Plant, schedule: Schedule, slack: bool) -> Path | None:
+def _from_nothing(model: StagedModel, schedule: Schedule, slack: bool) -> Trajectory | None:
     budget = newton.Budget(COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP)
     for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
-        coarse = plant.coarsened(schedule, intervals)
-        path = Stages(plant, coarse).plain_path(plant.units.time)
+        coarse = model.coarsen(schedule, intervals)
+        trajectory = StagedProblem(model, coarse).default_guess(model.user_nominals.time)
         # With zero costates nothing yet says what time is worth, so t_f is held at first.
-        held = replace(coarse, earliest=path.times[-1], latest=path.times[-1])
-        system, start = _cold_system(Stages(plant, held), path, slack)
-        if coarse is schedule or not start.at.expansion.moves_much:
+        held = replace(coarse, earliest=trajectory.times[-1], latest=trajectory.times[-1])
+        system, start = _cold_system(StagedProblem(model, held), trajectory, slack)
+        if coarse is schedule or not start.scaled.evaluation.needs_many_pieces:
             break
-    if not start.at.expansion.error < USELESS:
+    if not start.scaled.evaluation.error < USELESS:
         return None
     if schedule.free:
-        if not (found := newton.soft_extremal(system, start, budget)):
+        if not (found := newton.solve_smoothed(system, start, budget)):
             return None
-        system, start = _cold_system(Stages(plant, coarse), system.path(found), slack)
-    if not (found := newton.rough_extremal(system, start, newton.SOFTEST, budget)):
+        system, start = _cold_system(StagedProblem(model, coarse), system.unscale(found), slack)
+    if not (found := newton.solve_on_fixed_mesh(system, start, newton.INITIAL_SMOOTHING, budget)):
         return None
     rest = newton.Budget(budget.left, COLD_STRIDE)
-    return extremal_near(Stages(plant, schedule), system.path(found), rest)
+    return extremal_near(StagedProblem(model, schedule), system.unscale(found), rest)
 
 
-def _best_count(plant: Plant, stretched: Path) -> Path | None:
+def _best_count(model: StagedModel, stretched: Trajectory) -> Trajectory | None:
     """The cheapest extremal among the numbers of intervals near that of the stretched one."""
-    grid = plant.equations.grid
+    grid = model.equations.grid
     count = grid.intervals_until(stretched.times[-1])
-    if count > 2 * COARSE_INTERVALS and not plant.keeps_its_clock:
-        stretched = extremal_near(Stages(plant, grid.stretched(count)), stretched) or stretched
+    if count > 2 * COARSE_INTERVALS and not model.needs_fixed_period:
+        stretched = (
+            extremal_near(StagedProblem(model, grid.stretched(count)), stretched) or stretched
+        )
         count = grid.intervals_until(stretched.times[-1])
     counts = [
         k for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1) if k in grid.interval_counts()
     ]
-    found = [path for k in counts if (path := _with_count(plant, k, stretched))]
-    return min(found, key=lambda path: path.cost, default=None)
+    found = [trajectory for k in counts if (trajectory := _with_count(model, k, stretched))]
+    return min(found, key=lambda trajectory: trajectory.cost, default=None)
 
 
-def _with_count(plant: Plant, count: int, near: Path) -> Path | None:
+def _with_count(model: StagedModel, count: int, near: Trajectory) -> Trajectory | None:
     """The extremal with a fixed period and that many intervals, if its final time suits them.
 
     The edges of their range are no bounds of the user's, so no force may rest on them.
     """
-    grid, end = plant.equations.grid, near.times[-1]
+    grid, end = model.equations.grid, near.times[-1]
     if len(near.u) != count or grid.intervals_until(end) != count:
         near = near._replace(times=near.times * grid.schedule(count).well_inside(end) / end)
-    path = extremal_near(Stages(plant, grid.unconfined(count)), near)
-    if path is None or not 0 < path.times[-1] <= (count + 1) * grid.schedule(count).latest:
+    trajectory = extremal_near(StagedProblem(model, grid.unconfined(count)), near)
+    if (
+        trajectory is None
+        or not 0 < trajectory.times[-1] <= (count + 1) * grid.schedule(count).latest
+    ):
         return None
-    return path if grid.intervals_until(path.times[-1]) == count else None
+    return trajectory if grid.intervals_until(trajectory.times[-1]) == count else None
 
 
-def _solution(problem: Problem, path: Path | None) -> Solution:
-    if path is None or not (np.diff(path.times) > 0).all():
+def _solution(problem: Problem, trajectory: Trajectory | None) -> Solution:
+    if trajectory is None or not (np.diff(trajectory.times) > 0).all():
         raise SolveError("shooting did not converge")
-    return Solution.of_path(problem, path, "shooting")
+    return Solution.from_trajectory(problem, trajectory, "shooting")

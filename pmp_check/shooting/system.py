@@ -4,124 +4,143 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.numerics import Array, finite
-from transcribe.numerics.barrier import SHARPER
-from transcribe.numerics.quadratic import solved
-from transcribe.numerics.staged import ROW_DAMPING, Curvature, Factors, Quadratic
-from transcribe.stages.path import Path
-from transcribe.stages.plant import Scale
-from transcribe.stages.scaled import Point, Scaled, Scaling
-from transcribe.stages.stages import Expansion
+from transcribe.linalg.kkt import (
+    ROW_REGULARISATION_FACTOR,
+    Hessian,
+    KktFactorisation,
+    QuadraticProgram,
+)
+from transcribe.linalg.qp import QP_MAGNIFICATION, solve_qp
+from transcribe.numerics import Array, finite_or_zero
+from transcribe.staged.model import Nominals, Trajectory
+from transcribe.staged.problem import Evaluation
+from transcribe.staged.scaling import NlpScaling, PrimalDual, ScaledEvaluation
 
 # Keep the Jacobian regular where a condition is redundant, and where a control has no effect.
-DAMPING, STIFFNESS = 1e-10, 1e-12
+DUAL_REGULARISATION, PRIMAL_REGULARISATION = 1e-10, 1e-12
 # A row within this of its bound, when scaled, is on it, for a first estimate of its force.
 TOUCHING = 1e-6
 
 
-class Terms(NamedTuple):
+class ShootingIterate(NamedTuple):
     """The unknowns, the stages there, and the equations that hold no projection."""
 
-    point: Point
-    at: Scaled
+    point: PrimalDual
+    scaled: ScaledEvaluation
     stationarity: Array
 
 
-class System:
+class ShootingSystem:
     """The state is integrated forward over each interval and the costate backward, each from its
     own unknown. Every inequality is a projection equation, v = Proj(v + force), whose corners are
     rounded off by `smoothing`. Unknowns and equations are scaled.
     """
 
-    def __init__(self, near: Expansion, scale: Scale) -> None:
-        self.stages, self.scale, self.scaling = near.stages, scale, Scaling(near, scale)
+    def __init__(self, near: Evaluation, nominals: Nominals) -> None:
+        self.staged, self.nominals, self.scaling = near.staged, nominals, NlpScaling(near, nominals)
         self.layout = layout = self.scaling.layout
         # A norm is the root mean square along the horizon, with the conditions at the ends.
-        self._weights = np.full(layout.variables + layout.constraints, layout.intervals**-0.5)
-        at_ends = np.append(layout.ends, layout.variables + layout.end_rows)
+        self._weights = np.full(
+            layout.variable_count + layout.constraint_count, layout.intervals**-0.5
+        )
+        at_ends = np.append(layout.ends, layout.variable_count + layout.end_rows)
         self._weights[at_ends] = 1 / layout.intervals
 
-    def terms(self, point: Point, expansion: Expansion) -> Terms:
+    def evaluate(self, point: PrimalDual, evaluation: Evaluation) -> ShootingIterate:
         """At `point`, whose trajectory is that of `expansion`."""
         layout, scaling = self.layout, self.scaling
-        p, row_forces, end_forces = layout.split(point.forces * scaling.force_unit)
-        integrals = expansion.slopes(np.column_stack([p, -np.ones(len(p))]), row_forces)
-        equations = np.zeros(layout.variables)
+        p, row_forces, end_forces = layout.split(point.multipliers * scaling.multiplier_nominal)
+        integrals = evaluation.hamiltonian_gradient(
+            np.column_stack([p, -np.ones(len(p))]), row_forces
+        )
+        equations = np.zeros(layout.variable_count)
         # The averaged gradient: ∫ ∂H/∂u dt is the force of Ω.
         equations[layout.controls] = integrals[:, layout.nx :]
         # The adjoint equation: p(t_k) = p(t_(k+1)) + ∫ ∂H/∂q dt.
         equations[layout.states[:-1]] = p + integrals[:, : layout.nx]
         equations[layout.states[1:]] -= p
         # Transversality: what is left at the two ends is the pull of φ and the force of S.
-        equations[layout.ends] -= expansion.ends.phi_slope + end_forces @ expansion.ends.normals
-        scaled = equations * scaling.variable_unit / scaling.cost_unit
-        return Terms(point, Scaled(scaling, expansion), scaled)
+        equations[layout.ends] -= (
+            evaluation.ends.phi_gradient + end_forces @ evaluation.ends.row_jacobian
+        )
+        scaled = equations * scaling.variable_nominal / scaling.cost_nominal
+        return ShootingIterate(point, ScaledEvaluation(scaling, evaluation), scaled)
 
-    def moved(self, terms: Terms, step: Point, share: float = 1.0) -> Terms:
-        point = Point(*(now + share * change for now, change in zip(terms.point, step)))
-        x, u = self.scaling.trajectory(point.variables)
-        return self.terms(point, terms.at.expansion.moved_to(x, u))
+    def take_step(
+        self, iterate: ShootingIterate, step: PrimalDual, share: float = 1.0
+    ) -> ShootingIterate:
+        point = PrimalDual(*(now + share * change for now, change in zip(iterate.point, step)))
+        x, u = self.scaling.unscale_variables(point.variables)
+        return self.evaluate(point, iterate.scaled.evaluation.reevaluate(x, u))
 
-    def resolved(self, terms: Terms, accuracy: float) -> Terms:
+    def refine_mesh(self, iterate: ShootingIterate, accuracy: float) -> ShootingIterate:
         """The same unknowns, on a mesh that is accurate there."""
-        old = terms.at.expansion
-        new = self.stages.resolved(old.x, old.u, self.scale, accuracy, old)
-        return self.terms(terms.point, new)
+        old = iterate.scaled.evaluation
+        new = self.staged.evaluate(old.x, old.u, self.nominals, accuracy, old)
+        return self.evaluate(iterate.point, new)
 
-    def _with_forces(self, terms: Terms, forces: Array) -> Terms:
-        return self.terms(terms.point._replace(forces=forces), terms.at.expansion)
+    def _with_forces(self, iterate: ShootingIterate, forces: Array) -> ShootingIterate:
+        return self.evaluate(iterate.point._replace(multipliers=forces), iterate.scaled.evaluation)
 
-    def with_fitted_forces(self, terms: Terms) -> Terms:
+    def with_fitted_multipliers(self, iterate: ShootingIterate) -> ShootingIterate:
         """With the nearest forces that fit the trajectory best, on the rows that are on a bound."""
-        at, layout = terms.at, self.layout
-        identity = Curvature.diagonal(layout, np.ones(layout.variables))
-        if self.stages.probes:
+        scaled, layout = iterate.scaled, self.layout
+        identity = Hessian.diagonal(layout, np.ones(layout.variable_count))
+        if self.staged.points:
             # Contacts along an arc depend on each other, so only their signs single out the forces.
-            values, lower, upper = SHARPER * np.array([at.values, at.lower, at.upper])
-            values, gradient = np.clip(values, lower, upper), SHARPER * at.gradient
-            program = Quadratic(
-                identity, gradient, at.constraints, values, lower, upper, DAMPING, 0
+            values, lower, upper = QP_MAGNIFICATION * np.array(
+                [scaled.values, scaled.lower, scaled.upper]
             )
-            if answer := solved(program, 0 * terms.point.forces, guess_sides=False):
-                return self._with_forces(terms, answer.forces / SHARPER)
-        touching = np.minimum(at.values - at.lower, at.upper - at.values) < TOUCHING
-        factors = Factors(identity, at.constraints, 1.0 - touching, DAMPING)
-        change = factors.solve(terms.stationarity, np.where(touching, 0.0, terms.point.forces))[1]
-        return self._with_forces(terms, terms.point.forces + finite(change))
+            values, gradient = np.clip(values, lower, upper), QP_MAGNIFICATION * scaled.gradient
+            program = QuadraticProgram(
+                identity, gradient, scaled.jacobian, values, lower, upper, DUAL_REGULARISATION, 0
+            )
+            if solution := solve_qp(program, 0 * iterate.point.multipliers, try_active_set=False):
+                return self._with_forces(iterate, solution.multipliers / QP_MAGNIFICATION)
+        touching = np.minimum(scaled.values - scaled.lower, scaled.upper - scaled.values) < TOUCHING
+        factorisation = KktFactorisation(
+            identity, scaled.jacobian, 1.0 - touching, DUAL_REGULARISATION
+        )
+        change = factorisation.solve(
+            iterate.stationarity, np.where(touching, 0.0, iterate.point.multipliers)
+        )[1]
+        return self._with_forces(iterate, iterate.point.multipliers + finite_or_zero(change))
 
-    def eased(self, terms: Terms, smoothing: float) -> Terms:
+    def with_ball_multipliers(self, iterate: ShootingIterate, smoothing: float) -> ShootingIterate:
         """With some pressure on each ball, whose curvature may be all that fixes a control."""
-        omega, forces = self.stages.omega, terms.point.forces.copy()
+        omega, forces = self.staged.control_rows, iterate.point.multipliers.copy()
         curved = self.layout.rows[:, len(omega.matrix) : omega.rows]
         forces[curved] = np.maximum(forces[curved], smoothing)
-        return self._with_forces(terms, forces)
+        return self._with_forces(iterate, forces)
 
-    def path(self, terms: Terms) -> Path:
-        return self.scaling.path(terms.point, terms.at.expansion)
+    def unscale(self, iterate: ShootingIterate) -> Trajectory:
+        return self.scaling.unscale(iterate.point, iterate.scaled.evaluation)
 
-    def norm(self, terms: Terms, smoothing: float) -> float:
-        misses, _ = self._projections(terms, smoothing)
-        weighted = self._weights * np.append(terms.stationarity, misses)
+    def norm(self, iterate: ShootingIterate, smoothing: float) -> float:
+        misses, _ = self._projections(iterate, smoothing)
+        weighted = self._weights * np.append(iterate.stationarity, misses)
         return float(np.nan_to_num(np.linalg.norm(weighted), nan=np.inf))
 
-    def newton_step(self, terms: Terms, smoothing: float) -> Point:
-        misses, slopes = self._projections(terms, smoothing)
-        curvature = terms.at.curvature(terms.point.forces)
-        damping = np.full(len(slopes), DAMPING)
-        damping[self.layout.rows[:, self.stages.omega.rows :]] *= ROW_DAMPING
-        factors = Factors(curvature, terms.at.constraints, slopes, damping, STIFFNESS)
-        return Point(*factors.solve(terms.stationarity, misses))
+    def newton_step(self, iterate: ShootingIterate, smoothing: float) -> PrimalDual:
+        misses, slopes = self._projections(iterate, smoothing)
+        hessian = iterate.scaled.lagrangian_hessian(iterate.point.multipliers)
+        damping = np.full(len(slopes), DUAL_REGULARISATION)
+        damping[self.layout.rows[:, self.staged.control_rows.rows :]] *= ROW_REGULARISATION_FACTOR
+        factorisation = KktFactorisation(
+            hessian, iterate.scaled.jacobian, slopes, damping, PRIMAL_REGULARISATION
+        )
+        return PrimalDual(*factorisation.solve(iterate.stationarity, misses))
 
-    def _projections(self, terms: Terms, smoothing: float) -> tuple[Array, Array]:
+    def _projections(self, iterate: ShootingIterate, smoothing: float) -> tuple[Array, Array]:
         """Proj(v + force) - v for each constraint, and the slope of that projection."""
-        at = terms.at
-        pushed, apart = at.values + terms.point.forces, at.lower < at.upper
-        value = np.clip(pushed, at.lower, at.upper)
-        slope = 1.0 * ((at.lower < pushed) & (pushed < at.upper))
+        scaled = iterate.scaled
+        pushed, apart = scaled.values + iterate.point.multipliers, scaled.lower < scaled.upper
+        value = np.clip(pushed, scaled.lower, scaled.upper)
+        slope = 1.0 * ((scaled.lower < pushed) & (pushed < scaled.upper))
         if smoothing:
-            for sign, gap in ((-1, pushed - at.upper), (1, at.lower - pushed)):
+            for sign, gap in ((-1, pushed - scaled.upper), (1, scaled.lower - pushed)):
                 root = np.hypot(gap, 2 * smoothing)
                 excess = np.where(apart, 2 * smoothing**2 / (root + np.abs(gap)), 0.0)
                 value += sign * excess
                 slope += np.where(gap >= 0, 1, -1) * excess / root
-        return value - at.values, np.clip(slope, 0, 1)
+        return value - scaled.values, np.clip(slope, 0, 1)

@@ -5,9 +5,9 @@ from typing import Any
 from transcribe.model.problem import Problem
 from transcribe.solution import Solution
 
-from ..judge.decision import TOLERANCE
-from ..judge.verify import verify
+from ..decision import TOLERANCE
 from ..report import Report
+from ..verification import verify
 from .comparison import Comparison, compare
 
 

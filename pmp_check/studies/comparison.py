@@ -1,4 +1,7 @@
-"""Compare two solutions of one problem."""
+"""Compare two solutions of one problem.
+
+Which state or control of one solution is which of another.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -7,15 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.errors import InputError
-from transcribe.numerics import Array
-from transcribe.numerics.sampling import at_nodes
+from transcribe.numerics import Array, interpolate_columns
 from transcribe.solution import Solution
 
-from ..judge.decision import TOLERANCE, relative_tolerance
-from ..judge.verify import verify
-from ..sheet import Sheet
+from ..decision import TOLERANCE, relative_tolerance
+from ..text_layout import TextLayout
+from ..verification import verify
 from .free_times import has_movable_times, unchanged
-from .matching import Names, arranged_like, columns_for
 
 # A difference under this share of the largest signal of its kind is rounding.
 ROUNDING = 1e-14
@@ -52,19 +53,21 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"notes": list(self.notes)}
 
-    def _sheet(self) -> Sheet:
+    def _layout(self) -> TextLayout:
         differences = ", ".join(
             f"{key} {getattr(self, key):.1e}" for key in ("control", "state", "costate", "cost")
         )
         outcome = "agree" if self.agree else "DISAGREE"
         verdict = f"{outcome} at a relative tolerance of {self.tolerance:g}"
-        return Sheet([("comparison", verdict), ("differences", differences)], (), (), self.notes)
+        return TextLayout(
+            [("comparison", verdict), ("differences", differences)], (), (), self.notes
+        )
 
     def __repr__(self) -> str:
-        return self._sheet().text()
+        return self._layout().text()
 
     def _repr_html_(self) -> str:
-        return self._sheet().html()
+        return self._layout().html()
 
 
 class _Pair(NamedTuple):
@@ -144,8 +147,8 @@ def _pairs(a: Solution, b: Solution, same_grid: bool) -> tuple[_Pair, _Pair, _Pa
     controls, states, costates = b.controls, b.states, b.costates
     if not same_grid:
         controls = b.control_at(np.minimum(a.times[:-1], b.final_time))
-        states = at_nodes(a.times, b.times, states)
-        costates = at_nodes(a.times, b.times, costates)
+        states = interpolate_columns(a.times, b.times, states)
+        costates = interpolate_columns(a.times, b.times, costates)
     return (
         _Pair([f"control {name}" for name in a.control_names], a.controls, controls),
         _Pair([f"state {name}" for name in a.state_names], a.states, states, by_motion=True),
@@ -195,3 +198,66 @@ def _why_costates_may_differ(a: Solution, b: Solution, costates: _Pair, toleranc
     distinct = _mismatch(costates, a.times, DISTINCT * max(worst, LEAST_RESIDUAL))
     found_unique = all(report.multipliers_unique for report in reports)
     return _NOT_UNIQUE if distinct or not found_unique else ""
+
+
+class Names(NamedTuple):
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Names":
+        return cls(tuple(solution.state_names), tuple(solution.control_names))
+
+    def __str__(self) -> str:
+        return f"the states {', '.join(self.states)} and the controls {', '.join(self.controls)}"
+
+
+class Columns(NamedTuple):
+    """For each wanted name, the column that holds it. `note` tells of any matched by position."""
+
+    states: list[int]
+    controls: list[int]
+    note: str
+
+
+def columns_for(wanted: Names, given: Names) -> Columns:
+    """Match by name. Where the names differ, match by position, if no name contradicts that."""
+    both = f"one has {wanted}, the other {given}"
+    if (len(wanted.states), len(wanted.controls)) != (len(given.states), len(given.controls)):
+        raise InputError(f"the solutions are of different problems: {both}")
+    states = _positions(wanted.states, given.states)
+    controls = _positions(wanted.controls, given.controls)
+    ours = wanted.states + wanted.controls
+    theirs = [given.states[i] for i in states] + [given.controls[i] for i in controls]
+    renamed = [(our, their) for our, their in zip(ours, theirs) if our != their]
+    for name, _ in renamed:
+        if name in theirs:
+            raise InputError(
+                f"the solutions cannot be matched: {both}. The names differ, and '{name}' is in "
+                "different places. Give both the same names"
+            )
+    note = ""
+    if renamed:
+        pairs = ", ".join(f"{our} with {their}" for our, their in renamed)
+        note = f"The names differ, so these are matched by position: {pairs}."
+    return Columns(states, controls, note)
+
+
+def arranged_like(model: Solution, solution: Solution) -> Solution:
+    """`solution` with the columns, the names and the problem of `model`."""
+    columns = columns_for(Names.of(model), Names.of(solution))
+    return replace(
+        solution,
+        controls=solution.controls[:, columns.controls],
+        states=solution.states[:, columns.states],
+        costates=solution.costates[:, columns.states],
+        state_names=model.state_names,
+        control_names=model.control_names,
+        problem=model.problem,
+    )
+
+
+def _positions(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
+    if set(wanted) == set(given):
+        return [given.index(name) for name in wanted]
+    return list(range(len(given)))

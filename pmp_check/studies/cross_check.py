@@ -1,22 +1,113 @@
-"""The two methods together: shooting that may be seeded, and the main job."""
+"""What the main job returns.
+
+The two methods together: shooting that may be seeded, and the main job.
+"""
 
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import transcribe
 from transcribe import clock
+from transcribe.formats.solution_file import solution_document
 from transcribe.model.problem import Problem, equations
 from transcribe.model.values import deadline
+from transcribe.numerics import Array
 from transcribe.parallel import Progress
 from transcribe.solution import Solution
 
-from ..judge.decision import TOLERANCE, relative_tolerance
-from ..report import ABNORMAL
+from ..decision import TOLERANCE, relative_tolerance
+from ..report import ABNORMAL, Report
 from ..shooting.solver import shoot_cold, shoot_from
-from .comparison import compare
+from ..text_layout import TextLayout
+from .comparison import Comparison, compare
 from .free_times import worth_of_times
-from .run_result import Run
-from .settling import Settled, attempt, is_better, settled
+from .restarts import Settled, attempt, is_better, settled
+
+# Free sampling times that are printed. The rest are in the solution.
+SHOWN_TIMES = 40
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The direct solution with its report and its cross-check.
+
+    `shooting` and `comparison` are None where shooting did not converge. `optima` holds the costs
+    of the distinct local optima that several starts found, best first. `even_cost` is the cost on
+    even sampling, where the sampling times are free and even ones have a solution.
+    """
+
+    direct: Solution
+    report: Report
+    shooting: Solution | None
+    comparison: Comparison | None
+    optima: tuple[float, ...]
+    notes: tuple[str, ...]
+    even_cost: float | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.report.passed and (self.comparison is None or self.comparison.agree)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "direct": solution_document(self.direct),
+            "report": self.report.to_dict(),
+            "shooting": None if self.shooting is None else solution_document(self.shooting),
+            "comparison": None if self.comparison is None else self.comparison.to_dict(),
+            "optima": list(self.optima),
+            "even_cost": self.even_cost,
+            "notes": list(self.notes),
+        }
+
+    def _sheets(self) -> list[TextLayout]:
+        facts, notes = [], list(self.notes)
+        if self.shooting and self.comparison is not None:
+            start = (
+                "seeded from the direct solution" if self.shooting.seeded else "from a cold start"
+            )
+            compared = self.comparison._layout()
+            facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}"), *compared.facts]
+            notes += compared.sentences
+        report = self.report._layout()
+        heading = describe(self.direct, self.optima)
+        return [
+            report._replace(facts=[*heading, *report.facts, *beside_even(self.even_cost)]),
+            TextLayout(facts, (), (), notes),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(sheet.text() for sheet in self._sheets())
+
+    def _repr_html_(self) -> str:
+        return "".join(sheet.html() for sheet in self._sheets())
+
+
+def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
+    """The facts that head a result: what was solved, and the optima that several starts found."""
+    problem = solution.problem
+    period = f" of {problem.period:.6g}" if problem and problem.period else ""
+    title = f"{problem.name}, " if problem and problem.name else ""
+    grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
+    facts = [("problem", title + grid)]
+    if problem and equations(problem).grid.free_sampling:
+        facts.append(("sampling times", _listed(solution.times[:-1])))
+    if optima:
+        facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
+    return facts
+
+
+def beside_even(cost: float | None) -> list[tuple[str, str]]:
+    """The fact that follows the cost of free sampling times."""
+    return [] if cost is None else [("even sampling", f"cost {cost:.12g}")]
+
+
+def _listed(times: Array) -> str:
+    more = f", and {len(times) - SHOWN_TIMES} more" if len(times) > SHOWN_TIMES else ""
+    return ", ".join(f"{time:.7g}" for time in times[:SHOWN_TIMES]) + more
 
 
 def shoot(
@@ -31,7 +122,7 @@ def shoot(
         SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
     """
     with clock.limited(deadline(time_limit)):
-        clock.stage("shooting")
+        clock.enter_phase("shooting")
         if guess is not None:
             return shoot_from(problem, guess)
         return attempt(shoot_cold, problem) or shoot_from(problem, transcribe.solve(problem))
@@ -75,7 +166,7 @@ def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol
     if now.report.verdict == ABNORMAL:
         why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
         return _unchecked(now, costs, why)
-    clock.stage("shooting")
+    clock.enter_phase("shooting")
     slack = not now.solution.contacts and (equations(problem).holds == 1).all()
     shot = attempt(shoot_cold, problem, slack)
     if shot and not compare(now.solution, shot, tol=tol):

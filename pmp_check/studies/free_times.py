@@ -11,7 +11,7 @@ from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 from transcribe.solution import Solution
 
-from .settling import is_better
+from .restarts import is_better
 
 # Controls that differ by less than this share of their largest value are the same.
 SAME_CONTROL = 1e-8
@@ -29,7 +29,7 @@ def worth_of_times(
     notes = _unused(solution)
     evenly = problem.replace(intervals=problem.intervals, times=None)
     try:
-        clock.stage("solving on even sampling")
+        clock.enter_phase("solving on even sampling")
         even = transcribe.solve(evenly, starts=starts, seed=seed, executor=executor)
     except (clock.OutOfTime, clock.TimeLimitError):
         return None, [*notes, "The time limit passed before even sampling was solved."]

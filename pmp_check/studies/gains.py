@@ -9,16 +9,15 @@ from transcribe.formats.candidates import as_candidate
 from transcribe.model.problem import equations
 from transcribe.numerics import Array
 from transcribe.solution import Solution
-from transcribe.stages.plant import plant_of
+from transcribe.staged.model import staged_model
 
-from ..judge.decision import TOLERANCE
-from ..judge.readings import examine
-from ..judge.verify import verify
-from ..motion.smoothness import grazes
-from ..optimality.neighbours import Neighbours, neighbours
-from ..optimality.second_order import SecondVariation
+from ..certify.multipliers import PmpMultipliers
+from ..certify.second_order import SecondVariation
+from ..certify.smoothness import has_grazing_contact
+from ..decision import TOLERANCE, assess
 from ..report import EXTREMAL, SADDLE, Report
-from ..theorem.multipliers import Multipliers
+from ..verification import verify
+from .riccati import NeighbouringGains, neighbouring_gains
 
 # At the verdict's tolerance, an instant that only comes near a bound counts as touching it. That
 # changes the gains along a boundary arc, and their notes, so these tolerances are tried first.
@@ -91,24 +90,24 @@ def gains_about(report: Report) -> Gains:
     with np.errstate(all="ignore"):
         multipliers, sharpest = _sharpest_fit(report, tolerance)
         variation = SecondVariation(multipliers, tolerance)
-        found = neighbours(variation)
+        found = neighbouring_gains(variation)
         notes = _gaps(found) + _one_sided(variation, sharpest) + _meaning(variation)
     return Gains(report, found.gains, notes)
 
 
-def _sharpest_fit(report: Report, tolerance: float) -> tuple[Multipliers, float]:
+def _sharpest_fit(report: Report, tolerance: float) -> tuple[PmpMultipliers, float]:
     """The multipliers at the least tolerance at which they fit, and that tolerance."""
-    plant = plant_of(equations(report.problem))
+    model = staged_model(equations(report.problem))
     candidate = as_candidate(report.problem, report.controls, report.states, report.times)
     for tried in [*(sharp for sharp in SHARP if sharp < tolerance), tolerance]:
-        finding = examine(plant, candidate, tried, None).finding
-        if finding.verdict == EXTREMAL:
+        certificate = assess(model, candidate, tried, None).certificate
+        if certificate.verdict == EXTREMAL:
             break
-    assert finding.multipliers
-    return finding.multipliers, tried
+    assert certificate.multipliers
+    return certificate.multipliers, tried
 
 
-def _gaps(found: Neighbours) -> list[str]:
+def _gaps(found: NeighbouringGains) -> list[str]:
     notes = []
     if found.confined.any():
         notes.append(
@@ -126,13 +125,13 @@ def _gaps(found: Neighbours) -> list[str]:
 def _one_sided(variation: SecondVariation, tolerance: float) -> list[str]:
     trajectory, notes = variation.multipliers.trajectory, []
     touched = trajectory.face_distances <= tolerance
-    idle = touched & ~variation.firm[: touched.size].reshape(touched.shape)
+    idle = touched & ~variation.strongly_active[: touched.size].reshape(touched.shape)
     if idle.any():
         notes.append(
             f"A bound is touched with no force on {_listed(idle.any(axis=1))}. The gains do not "
             "hold it, so until then they are exact only for deviations that do not cross it."
         )
-    if grazes(trajectory, tolerance):
+    if has_grazing_contact(trajectory, tolerance):
         notes.append(
             "A constraint is grazed at a sampling time, and a deviation may move that contact to "
             "either side. The gains keep it where it is."
@@ -143,8 +142,8 @@ def _one_sided(variation: SecondVariation, tolerance: float) -> list[str]:
 def _meaning(variation: SecondVariation) -> list[str]:
     """What the gains leave out, for the kinds of problem in which the state is not all."""
     trajectory, notes = variation.multipliers.trajectory, []
-    plant, grid = trajectory.plant, trajectory.plant.equations.grid
-    if len(plant.memory):
+    model, grid = trajectory.model, trajectory.model.equations.grid
+    if len(model.memory):
         notes.append("Each gain is for earlier controls that were as planned.")
     if grid.free_sampling:
         notes.append(
@@ -157,7 +156,7 @@ def _meaning(variation: SecondVariation) -> list[str]:
         )
     elif grid.free:
         notes.append("Each gain is for a final time that is chosen anew, which it does not give.")
-    first, last = np.split(trajectory.stages.ends.reads, 2, axis=1)
+    first, last = np.split(trajectory.staged.ends.jacobian_sparsity, 2, axis=1)
     if (first.any(axis=1) & last.any(axis=1)).any():
         notes.append("The end condition reads the initial state, which the gains keep as planned.")
     return notes

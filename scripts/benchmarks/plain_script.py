@@ -13,9 +13,8 @@ import numpy as np
 from peers import QUIET, rk4_step
 
 from transcribe import FreeTime, Problem
-from transcribe.model.equations import Equations
+from transcribe.model.equations import Equations, default_guess
 from transcribe.model.grid import Grid
-from transcribe.model.guess import plain_guess
 from transcribe.model.problem import equations
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "detect_simple_bounds": True}
@@ -60,7 +59,7 @@ def solve(problem: Problem) -> Answer:
     if stated.path.size:
         opti.subject_to(ca.vec(path) <= 0)
 
-    guessed_states, guessed_controls = plain_guess(stated, guessed_times)
+    guessed_states, guessed_controls = default_guess(stated, guessed_times)
     opti.set_initial(states, guessed_states.T)
     opti.set_initial(controls, guessed_controls.T)
     opti.solver("ipopt", OPTIONS, QUIET)

@@ -12,7 +12,7 @@ import casadi as ca
 from .. import limits
 from ..errors import InputError, suggest
 from ..model import graph
-from ..model.lags import History
+from ..model.memory import History
 from ..model.table import Table
 from . import hints
 

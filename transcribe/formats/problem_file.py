@@ -1,8 +1,12 @@
-"""Read a problem from TOML."""
+"""Read a problem from TOML.
+
+The TOML of a problem file: its tables and their keys, before any expression is read.
+"""
 
 import math
 import os
 import re
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,19 +16,38 @@ import casadi as ca
 from .. import examples, limits
 from ..errors import InputError, suggest
 from ..model.grid import FreeTime, is_free
-from ..model.lags import History
+from ..model.memory import History
 from ..model.problem import Problem, with_source_files
 from ..model.sets import Box, Intersection
 from ..model.traced import Traced, of_comparisons, of_motion
 from ..model.tracing import Formula
 from ..model.values import keyed, number
 from . import constraints, hints
-from .document import WAYPOINTS, tables_in
 from .expressions import CONSTANTS, FUNCTIONS, NAME, Past, Scope, Term, expression
 from .files import NOT_UTF8, UNDECODED, read_text, recording_reads
 from .tables import table as data_table
 
 _CONTROL_KEYS = ("min", "max", "before", "period")
+
+FORMAT = 1
+# Each table with its keys, or None where the keys are the user's own names.
+TABLES: dict[str, tuple[str, ...] | None] = {
+    "parameters": None,
+    "time": ("final", "period", "intervals", "times"),
+    "controls": None,
+    "tables": None,
+    "definitions": None,
+    "dynamics": None,
+    "cost": ("running", "samples", "terminal", "maximize"),
+    "initial": None,
+    "final": None,
+    "constraints": ("control", "boundary", "path", "samples"),
+    "guess": None,
+}
+# The one heading that may be repeated, as [[waypoints]].
+WAYPOINTS = "waypoints"
+# What people would call a table of constraints along the path.
+_PATH_TABLES = ("path", "path_constraints", "state_constraints")
 
 
 def load_problem(source: str | os.PathLike[str]) -> Problem:
@@ -293,3 +316,42 @@ def _term(value: Any, scope: Scope, place: str) -> Term:
             f"{place}: expected a number or an expression in quotes, got {value!r:.60}"
         )
     return Term(ca.SX(number(value, place, infinite=True)))
+
+
+def tables_in(text: str) -> dict[str, Any]:
+    """Each of `TABLES`, empty where it is absent, and the list of waypoints."""
+    # TOML wants quotes around a key that is not ASCII, but a Greek letter is an ordinary name here.
+    text = re.sub(
+        rf"(?m)^([ \t]*)({NAME})(?=[ \t]*=)",
+        lambda key: key[0] if key[2].isascii() else f'{key[1]}"{key[2]}"',
+        text.replace("\N{NO-BREAK SPACE}", " "),
+    )
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"at line (\d+)", str(error))
+        lines = text.split("\n")
+        shown = f": {lines[int(line[1]) - 1].strip()!r:.100}" if line else ""
+        raise InputError(
+            f'not valid TOML. {error}{shown}. An expression goes in straight quotes: x = "2 * v"'
+        ) from None
+    if (version := document.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"format = {version!r} is unknown; this release reads format {FORMAT}")
+    waypoints = document.pop(WAYPOINTS, [])
+    if not isinstance(waypoints, list) or not all(isinstance(point, dict) for point in waypoints):
+        raise InputError("each waypoint goes under its own heading [[waypoints]], in two brackets")
+    for name, table in document.items():
+        if name in _PATH_TABLES:
+            raise InputError(f"unknown table [{name}]. {hints.ALONG_THE_PATH}")
+        if name not in TABLES:
+            raise InputError(f"unknown table [{name}]. {suggest(name, [*TABLES, WAYPOINTS])}")
+        if not isinstance(table, dict):
+            raise InputError(f"'{name}' must be a table, under the heading [{name}]")
+        for key in table:
+            if hint := hints.for_key(name, key):
+                raise InputError(f"[{name}]: unknown key '{key}'. {hint}")
+        keyed(table, TABLES[name] or tuple(table), f"[{name}]", "key")
+    for name in ("time", "controls", "dynamics"):
+        if not document.get(name):
+            raise InputError(f"the table [{name}] is missing or empty")
+    return {name: document.get(name, {}) for name in TABLES} | {WAYPOINTS: waypoints}

@@ -18,7 +18,7 @@ from ..model.grid import SLIVER
 from ..model.problem import Problem, equations, source_files
 from ..numerics import Array
 from ..solution import Solution
-from ..stages.contacts import Contact
+from ..staged.contacts import Contact
 from .files import (
     NOT_UTF8,
     UNDECODED,

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..model.table import Table, check_increasing
 from ..model.values import keyed
 from ..numerics import Array
-from .candidates import cells, rows
+from .candidates import delimited
 from .expressions import Scope, expression
 from .files import naming, read_text
 
@@ -78,7 +78,7 @@ def _columns(text: str) -> tuple[Array, Array]:
         raise InputError(
             f"{grid.place(0)}: expected two columns, the point and its value, got {len(filled)}"
         )
-    numbers = cells.block(filled, 0, grid.place, separator).values
+    numbers = delimited.block(filled, 0, grid.place, separator).values
     if (missing := np.flatnonzero(~np.isfinite(numbers).all(axis=1))).size:
         raise InputError(
             f"{grid.place(missing[0])}: an entry is missing or infinite; give a number, "
@@ -88,22 +88,22 @@ def _columns(text: str) -> tuple[Array, Array]:
     return numbers[:, 0], numbers[:, 1]
 
 
-def _rows(text: str) -> tuple[rows.Rows, str]:
+def _rows(text: str) -> tuple[delimited.Rows, str]:
     """The rows under any titles and headings, and what separates their cells."""
-    body, lines = rows.content(text.split("\n"), 0)
-    start = next((i for i, line in enumerate(body) if rows.all_numbers(line)), None)
+    body, lines = delimited.content(text.split("\n"), 0)
+    start = next((i for i, line in enumerate(body) if delimited.all_numbers(line)), None)
     if start is None:
         raise InputError(
             "there are no rows of numbers alone. Each row is a point and its value, "
             "with no units and no other column"
         )
-    separator = rows.separator_of(body[start:], False)
+    separator = delimited.separator_of(body[start:], False)
     # A row with a mistyped number must not pass for a heading.
-    while start > 0 and _looks_like_data(rows.split(body[start - 1], separator)):
+    while start > 0 and _looks_like_data(delimited.split(body[start - 1], separator)):
         start -= 1
-    return rows.rows(body[start:], lines[start:], separator), separator
+    return delimited.rows(body[start:], lines[start:], separator), separator
 
 
 def _looks_like_data(row: list[str]) -> bool:
     filled = [cell for cell in row if cell.strip()]
-    return len(filled) == 2 and any(map(cells.is_number, filled))
+    return len(filled) == 2 and any(map(delimited.is_number, filled))

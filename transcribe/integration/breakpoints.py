@@ -10,14 +10,12 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
+from ..batched import Batched
 from ..model import graph
-from ..numerics import Array
-from ..numerics.batch import Batched
-from ..numerics.roots import bracketed
-from ..numerics.sampling import knots_passed
+from ..numerics import Array, find_bracketed_roots, find_knot_crossings
 
 # Instants closer than this share of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
-SAME_INSTANT = 4e-15
+SAME_INSTANT_RTOL = 4e-15
 # The first samples. They are doubled while any part changes sign at over a tenth of them.
 SAMPLES, MOST_SAMPLES = 2_000, 1_000_000
 # A part's zeros are samples for the parts built on it. They are nested no deeper than this.
@@ -31,7 +29,7 @@ WIDEST, HALVINGS = 0.1, 40
 FLAT = 1e-13
 
 
-class Signals:
+class TimeSignals:
     """What in `rate` depends on t and on no variable: the switches, the arguments of tables, and
     the parts in which no table appears."""
 
@@ -43,23 +41,23 @@ class Signals:
             switches = graph.only_depending(arguments, t, z)
             calls = graph.table_calls(rate)
             tables = [call for call in calls if graph.only_depending([call.argument], t, z)]
-        self.any, self.switches = bool(parts), len(switches)
+        self.depends_on_time, self.switch_count = bool(parts), len(switches)
         if tables:
             parts = [part for part in parts if not graph.has_table(part)]
-        self.hidden = any(part.is_output() for part in parts)
+        self.has_opaque_call = any(part.is_output() for part in parts)
         self.tables = [(Batched([t, p], [call.argument]), call.knots) for call in tables]
-        if self.any:
+        if self.depends_on_time:
             values = ca.vertcat(1, *parts)
             watched = ca.vertcat(*switches, values, ca.jacobian(values, t))
-            self.values, self.watched = Batched([t, p], [values]), Batched([t, p], [watched])
+            self.values, self.indicators = Batched([t, p], [values]), Batched([t, p], [watched])
 
 
 class Breakpoints:
     """The cuts for one choice of parameters, found as far as they are asked for."""
 
-    def __init__(self, signals: Signals, parameters: Array) -> None:
+    def __init__(self, signals: TimeSignals, parameters: Array) -> None:
         self._signals, self._parameters = signals, parameters
-        self._known: tuple[float, Array] = (0.0 if signals.any else np.inf, np.empty(0))
+        self._known: tuple[float, Array] = (0.0 if signals.depends_on_time else np.inf, np.empty(0))
 
     def until(self, horizon: float) -> Array:
         """The cuts in order, up to `horizon` and perhaps beyond."""
@@ -74,14 +72,14 @@ class Breakpoints:
         return cuts
 
     def _watched(self, t: Array) -> Array:
-        values = self._signals.watched(t[:, None], self._parameters)[0]
+        values = self._signals.indicators(t[:, None], self._parameters)[0]
         return np.nan_to_num(values)
 
     def _zeros(self, horizon: float) -> tuple[Array, Array]:
         """Where a switch changes sign or a table has a knot, and where any part or its slope
         changes sign."""
         # Where a call hides its inner parts, only dense samples can find its features.
-        count = 10 * SAMPLES if self._signals.hidden else SAMPLES
+        count = 10 * SAMPLES if self._signals.has_opaque_call else SAMPLES
         while True:
             t = np.linspace(0, horizon, count + 1)
             changes = np.diff(np.sign(self._watched(t)), axis=0) != 0
@@ -89,13 +87,13 @@ class Breakpoints:
                 break
             count *= 2
         switches, knots, landmarks = np.empty(0), np.empty(0), np.zeros(1)
-        aside = np.array([[-1], [1]]) * SAME_INSTANT * horizon
+        aside = np.array([[-1], [1]]) * SAME_INSTANT_RTOL * horizon
         for _ in range(NESTING):
             known = len(landmarks), len(knots)
             cell, part = np.nonzero(changes)
             if cell.size:
                 roots = self._roots(t[cell], t[cell + 1], part)
-                switches = roots[part < self._signals.switches]
+                switches = roots[part < self._signals.switch_count]
                 landmarks = _distinct(np.append(landmarks, roots), horizon)
             t = np.union1d(t, np.clip(landmarks + aside, 0, horizon))
             knots = _distinct(self._knots(t), horizon)
@@ -113,19 +111,23 @@ class Breakpoints:
             def past(t: Array, knot: Array | float, argument: Batched = argument) -> Array:
                 return argument(t[:, None], self._parameters)[0][:, 0] - knot
 
-            cell, knot = knots_passed(knots, past(t, 0.0))
+            cell, knot = find_knot_crossings(knots, past(t, 0.0))
             if cell.size:
-                found.append(bracketed(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0))
+                found.append(
+                    find_bracketed_roots(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0)
+                )
         return np.concatenate(found)
 
     def _roots(self, low: Array, high: Array, part: Array) -> Array:
-        return bracketed(lambda t: self._watched(t)[np.arange(len(t)), part], low, high, 0.0)
+        return find_bracketed_roots(
+            lambda t: self._watched(t)[np.arange(len(t)), part], low, high, 0.0
+        )
 
     def _around_brief_inputs(self, landmarks: Array, horizon: float) -> Array:
         """Cuts at each brief feature, and from its width outwards at distances that double."""
         gaps = np.diff(landmarks, prepend=-np.inf, append=np.inf)
         # The last distance is just off the landmark, so that a jump there does not count.
-        distances = np.append(WIDEST * 0.5 ** np.arange(HALVINGS), 2 * SAME_INSTANT) * horizon
+        distances = np.append(WIDEST * 0.5 ** np.arange(HALVINGS), 2 * SAME_INSTANT_RTOL) * horizon
         cuts = [np.empty(0)]
         for side, rooms in ((-1, gaps[:-1]), (1, gaps[1:])):
             for landmark, room in zip(landmarks, rooms):
@@ -145,4 +147,4 @@ class Breakpoints:
 
 def _distinct(instants: Array, horizon: float) -> Array:
     ordered = np.sort(instants)
-    return ordered[np.diff(ordered, prepend=-np.inf) > SAME_INSTANT * horizon]
+    return ordered[np.diff(ordered, prepend=-np.inf) > SAME_INSTANT_RTOL * horizon]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import EPSILON, Array, finite, skew_direction
-from .field import Field
-from .flow import Collocated, Flow, Mesh
-from .motion import Nodes
-from .pieces import Cuts, Pieces, Spans
-from .radau import rule
+from ..numerics import EPSILON, Array, finite_or_zero, generic_direction
+from .collocation import radau_tableau
+from .integrator import CollocationFlow, Integrator, Mesh
+from .mesh import Locations, Pieces, Spans
+from .ode import Ode
+from .sensitivity import CollocationSolution
 
 # Beyond this many nodes, or equations in one piece, more pieces cost less than more nodes.
 MOST_NODES, MOST_EQUATIONS = 7, 250
@@ -32,54 +32,56 @@ ROUNDS = 40
 NOISE = 1e-7
 
 
-class Resolved(NamedTuple):
+class Integration(NamedTuple):
     """A motion, and its error in units, summed over the spans. Infinite where a span is lost."""
 
-    motion: Collocated
+    flow: CollocationFlow
     error: float
 
 
-def resolve(
-    field: Field,
+def integrate_to_tolerance(
+    ode: Ode,
     spans: Spans,
     z: Array,
     unit: Array,
     tolerance: float,
-    near: Collocated | None = None,
+    near: CollocationFlow | None = None,
     budget: float = np.inf,
-) -> Resolved:
+) -> Integration:
     """The motion from z to `tolerance`, starting from the mesh of one `near` it on the same spans.
 
     `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut: the
     worst first, with at most `budget` cuts for each span, but for those that find a lost motion.
     """
-    motion = unmeasured(field, spans, z, unit, tolerance, near)
+    flow = integrate_on_initial_mesh(ode, spans, z, unit, tolerance, near)
     totals: list[float] = []
-    most = min(len(motion.pieces) + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * field.nz**2))
+    most = min(len(flow.pieces) + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * ode.nz**2))
     while True:
-        flow = motion.flow
-        errors = _errors(motion, unit)
+        integrator = flow.integrator
+        errors = _errors(flow, unit)
         totals.append(float(errors.sum()))
         stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < NOISE
-        exhausted = len(totals) == ROUNDS or len(motion.pieces) >= most
+        exhausted = len(totals) == ROUNDS or len(flow.pieces) >= most
         if totals[-1] <= tolerance or stalled or exhausted:
             break
-        spare = budget * len(z) - len(flow.mesh.cuts.span)
-        mesh = _refined(motion, errors, tolerance, spare)
-        if mesh is flow.mesh:
+        spare = budget * len(z) - len(integrator.mesh.points.span)
+        mesh = _refined(flow, errors, tolerance, spare)
+        if mesh is integrator.mesh:
             break
-        motion = replace(flow, mesh=mesh).at(z, motion)
-    motion.flow = replace(flow, mesh=flow.mesh._replace(stiff=not motion.swept))
-    return Resolved(motion, totals[-1])
+        flow = replace(integrator, mesh=mesh).integrate(z, flow)
+    flow.integrator = replace(
+        integrator, mesh=integrator.mesh._replace(stiff=not flow.used_fixed_point)
+    )
+    return Integration(flow, totals[-1])
 
 
-def unmeasured(
-    field: Field, spans: Spans, z: Array, unit: Array, tolerance: float, near: Collocated | None
-) -> Collocated:
+def integrate_on_initial_mesh(
+    ode: Ode, spans: Spans, z: Array, unit: Array, tolerance: float, near: CollocationFlow | None
+) -> CollocationFlow:
     """The motion with which `resolve` would begin, for a caller that will measure a later one."""
     precision = min(SOLVED * tolerance, SMOOTH) / len(z)
-    mesh = near.flow.mesh if near else _first_mesh(len(z), tolerance)
-    return Flow(field, spans, mesh, unit[: field.n], precision).at(z, near)
+    mesh = near.integrator.mesh if near else _first_mesh(len(z), tolerance)
+    return Integrator(ode, spans, mesh, unit[: ode.n], precision).integrate(z, near)
 
 
 def _first_mesh(spans: int, tolerance: float) -> Mesh:
@@ -88,53 +90,62 @@ def _first_mesh(spans: int, tolerance: float) -> Mesh:
     return Mesh(nodes=int(np.clip(np.ceil((order + 1) / 2), 2, MOST_NODES)))
 
 
-def _errors(motion: Collocated, unit: Array) -> Array:
+def _errors(flow: CollocationFlow, unit: Array) -> Array:
     """(pieces,): the difference from one more node, in units. Infinite for the first piece of a
     span that is lost, and zero for those after it."""
-    flow, n, equations = motion.flow, motion.n, motion.equations
-    followed = np.isfinite(motion.piece_increments).all(axis=1)
-    reached = motion.pieces.entering(np.where(followed, 0.0, 1.0)) == 0
+    integrator, n, equations = flow.integrator, flow.n, flow.equations
+    followed = np.isfinite(flow.piece_increments).all(axis=1)
+    reached = flow.pieces.exclusive_scan(np.where(followed, 0.0, 1.0)) == 0
     errors = np.where(reached & ~followed, np.inf, 0.0)
     followed &= reached
     chosen = slice(None) if followed.all() else np.flatnonzero(followed)
     if not followed.any():
         return errors
-    entering, finer_rule = motion.entering[chosen], rule(flow.mesh.nodes + 1)
-    finer = equations.apart(chosen, entering, finer_rule)
-    guess = motion.rule.interpolation(finer_rule.nodes) @ (motion.moved[chosen] - entering[:, None])
-    moved, _ = finer.solved(guess, flow.unit, flow.precision, motion.swept)
-    other = Nodes(finer, moved, flow.unit)
+    entering, finer_rule = (
+        flow.entry_displacements[chosen],
+        radau_tableau(integrator.mesh.nodes + 1),
+    )
+    finer = equations.restrict_to_pieces(chosen, entering, finer_rule)
+    guess = flow.tableau.interpolation(finer_rule.nodes) @ (
+        flow.displacements[chosen] - entering[:, None]
+    )
+    moved, _ = finer.solve(guess, integrator.nominal, integrator.precision, flow.used_fixed_point)
+    other = CollocationSolution(finer, moved, integrator.nominal)
 
-    probe = np.tile(PROBE * skew_direction(len(unit) - 1) * unit[:-1], (len(entering), 1))
-    if motion.pieces.chained:
-        probe[:, :n] += finite(motion.entering_jacobian[chosen] @ probe[0])
-    values, jacobian = motion.piece_increments[chosen], motion.piece_jacobian[chosen]
+    probe = np.tile(PROBE * generic_direction(len(unit) - 1) * unit[:-1], (len(entering), 1))
+    if flow.pieces.is_subdivided:
+        probe[:, :n] += finite_or_zero(flow.entry_jacobian[chosen] @ probe[0])
+    values, jacobian = flow.piece_increments[chosen], flow.piece_jacobian[chosen]
     change = (jacobian @ probe[..., None])[..., 0]
     misses = np.abs(other.increments - values)
-    misses += np.abs(finite((other.jacobian @ probe[..., None])[..., 0] - change))
-    rounding = np.abs(values) + (np.abs(finite(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
-    if flow.field.formulas.signals.any:  # The rounding of t shows in a signal that is brief.
-        begin = flow.field.times(finer.pieces.begin, finer.z)
-        length = flow.field.times(finer.pieces.length, finer.z)
-        rounding += np.abs(values) * finite(np.abs(begin / length))[:, None] / 4
+    misses += np.abs(finite_or_zero((other.jacobian @ probe[..., None])[..., 0] - change))
+    rounding = (
+        np.abs(values) + (np.abs(finite_or_zero(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
+    )
+    if (
+        integrator.ode.functions.signals.depends_on_time
+    ):  # The rounding of t shows in a signal that is brief.
+        begin = integrator.ode.evaluate_times(finer.pieces.begin, finer.z)
+        length = integrator.ode.evaluate_times(finer.pieces.length, finer.z)
+        rounding += np.abs(values) * finite_or_zero(np.abs(begin / length))[:, None] / 4
     # A trajectory that outgrows its units is measured by its own size.
-    size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite(change))
+    size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite_or_zero(change))
     relative = (np.maximum(misses - 16 * EPSILON * rounding, 0) / size).max(axis=1)
     errors[chosen] = np.where(np.isnan(relative), 1.0, relative)
     return errors
 
 
-def _refined(motion: Collocated, errors: Array, tolerance: float, spare: float) -> Mesh:
+def _refined(flow: CollocationFlow, errors: Array, tolerance: float, spare: float) -> Mesh:
     """More nodes where most pieces fail, and otherwise cuts in those that do."""
-    mesh, pieces = motion.flow.mesh, motion.pieces
+    mesh, pieces = flow.integrator.mesh, flow.pieces
     allowed = np.full(len(pieces), tolerance / len(pieces))
     lost = np.isinf(errors)
     allowed[np.isin(pieces.span, pieces.span[lost])] = max(HARMLESS, tolerance)
-    hopeless = lost & (pieces.high - pieces.low < HOPELESS)
+    hopeless = lost & (pieces.end_fraction - pieces.begin_fraction < HOPELESS)
     failing = (errors > allowed) & ~np.isin(pieces.span, pieces.span[hopeless])
     if not failing.any():
         return mesh
-    most_nodes = int(np.clip(MOST_EQUATIONS // motion.n, 4, MOST_NODES))
+    most_nodes = int(np.clip(MOST_EQUATIONS // flow.n, 4, MOST_NODES))
     # No more nodes than a plant that moves by a radian in each piece has use for.
     most_nodes = min(most_nodes, int(np.ceil(-np.log10(tolerance) / 2)) + 1)
     if mesh.nodes < most_nodes and np.mean(failing & ~lost) > 1 / 4:
@@ -148,10 +159,12 @@ def _refined(motion: Collocated, errors: Array, tolerance: float, spare: float) 
     parts[worst[(np.cumsum(parts[worst] - 1) > spare) & ~lost[worst]]] = 1
     if (parts == 1).all():
         return mesh
-    return Mesh(mesh.cuts.plus(_even_cuts(pieces, parts)), mesh.nodes)
+    return Mesh(mesh.points.concatenate(_even_cuts(pieces, parts)), mesh.nodes)
 
 
-def _even_cuts(pieces: Pieces, parts: Array) -> Cuts:
+def _even_cuts(pieces: Pieces, parts: Array) -> Locations:
     piece, index = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
-    width = (pieces.high - pieces.low)[piece]
-    return Cuts(pieces.span[piece], pieces.low[piece] + width * (index + 1) / parts[piece])
+    width = (pieces.end_fraction - pieces.begin_fraction)[piece]
+    return Locations(
+        pieces.span[piece], pieces.begin_fraction[piece] + width * (index + 1) / parts[piece]
+    )

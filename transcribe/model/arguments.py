@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import advice
-from .lags import History
+from .memory import History
 from .table import Table
 
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)

@@ -9,8 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError
-from ..numerics import Array
-from ..numerics.sampling import spread
+from ..numerics import Array, spread_indices
 from .values import count, frozen, number, numbers, positive
 
 # A remainder under this fraction of a period is rounding, as in 2.1 / 0.3, and gets no interval.
@@ -56,7 +55,7 @@ class Schedule:
         """That many intervals, each a run of these, if these are over twice as many."""
         if self.intervals <= 2 * intervals:
             return self
-        kept = spread(self.intervals + 1, intervals + 1)
+        kept = spread_indices(self.intervals + 1, intervals + 1)
         return replace(self, fixed=self.fixed[kept], moving=self.moving[kept])
 
     def times_near(self, final_time: float) -> Array:

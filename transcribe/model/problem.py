@@ -12,15 +12,14 @@ from .. import limits
 from ..errors import InputError, suggest
 from ..numerics import Array
 from . import memory, values
+from .boundary import as_pairs, waypoints
 from .boundary import boundary as checked_boundary
 from .equations import Equations
 from .grid import FreeTime, Grid, grid, is_free
-from .region import region
 from .relations import Relations
-from .sets import ConvexSet
+from .sets import ConvexSet, region
 from .traced import Constraints, Traced, sharing_lags
 from .tracing import Arguments, Formula, trace, trace_constraints, trace_value
-from .waypoints import as_pairs, waypoints
 
 _SAMPLING = ("period", "intervals", "times")
 # The arguments that may be functions of the parameters alone.

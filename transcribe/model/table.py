@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from .. import limits
+from ..batched import Batched
 from ..errors import InputError
 from ..numerics import Array
-from ..numerics.batch import Batched
 from .values import frozen
 
 BETWEEN = ("hold", "linear", "spline")

@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 
 from ..numerics import Array
-from .lags import History, Reading
+from .memory import History, Reading
 from .relations import Comparison, components
 
 # The place of u among the inputs (t, q, u, p).

@@ -15,11 +15,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..batched import Batched
 from ..errors import InputError, suggest
-from ..numerics.batch import Batched
 from . import advice
 from .arguments import ControlVector, Time, entries, symbolic_controls, trial_controls, trial_past
-from .lags import History, written
+from .memory import History, written
 from .printing import formula
 from .relations import comparisons_in
 from .traced import CONTROLS, Constraints, Traced, of_comparisons, of_motion

@@ -10,10 +10,10 @@ from typing import Any
 
 from ... import limits
 from ...errors import InputError
-from ...model.candidate import Candidate
 from ...model.problem import Problem, equations
+from ...solution import Candidate
 from ..files import decoded, naming, read_bytes
-from . import arrays, binary, matlab, table, variables, workbook
+from . import arrays, binary, matlab, table, workbook
 from .intervals import fitted
 from .parts import Parts
 
@@ -45,13 +45,13 @@ def as_candidate(
 
 def _parts(data: bytes, suffix: str, problem: Problem) -> Parts:
     if data.startswith(binary.NPY):
-        return variables.named(binary.npy_fields(data), problem)
+        return arrays.named(binary.npy_fields(data), problem)
     if workbook.is_spreadsheet(data):
         return workbook.parts(data, problem)
     if data.startswith(binary.ZIP):
-        return variables.named(binary.npz_arrays(data), problem)
+        return arrays.named(binary.npz_arrays(data), problem)
     if suffix == ".mat" or matlab.has_header(data):
-        return variables.workspace(matlab.scopes(data), problem)
+        return arrays.workspace(matlab.scopes(data), problem)
     if suffix in (".npy", ".npz"):
         raise InputError(f"not a {suffix} file. Write it with numpy.save or numpy.savez")
     text = decoded(data, problem.controls + problem.states)

@@ -3,14 +3,13 @@
 import numpy as np
 
 from ...errors import InputError
-from ...model.candidate import Candidate
 from ...model.grid import Grid
 from ...model.problem import Problem, equations
 from ...numerics import Array
+from ...solution import Candidate
 from . import logs
-from .held import moved_up
 from .parts import Block, Parts, check_finite
-from .times import checked_times, time_rounding, time_tolerance
+from .times import checked_times, moved_up, time_rounding, time_tolerance
 
 
 def fitted(parts: Parts, problem: Problem, held: str = "after") -> Candidate:

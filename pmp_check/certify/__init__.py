@@ -1,0 +1,1 @@
+"""Measure a candidate against Theorem 1."""

@@ -1,1 +1,0 @@
-"""From a candidate as it comes to a `Report`."""

@@ -1,1 +1,0 @@
-"""The true trajectory of a candidate: its integration, its sizes and its kinks."""

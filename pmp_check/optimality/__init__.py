@@ -1,1 +1,0 @@
-"""Whether an extremal is an optimum: convexity, the second variation, and the duality gap."""

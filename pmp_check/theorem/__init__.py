@@ -1,1 +1,0 @@
-"""Theorem 1: the multipliers, their fit, and one function for each condition."""

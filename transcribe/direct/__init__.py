@@ -1,1 +1,0 @@
-"""The direct method on one grid from one start: the NLP, IPOPT, and Newton steps."""

@@ -1,0 +1,1 @@
+"""Linear algebra for problems in stages: the banded KKT system, and quadratic programs."""
