@@ -6,14 +6,14 @@ Where each constraint binds, and what relaxing it is worth.
 """
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from transcribe.model.problem import Problem
-from transcribe.model.values import frozen
+from transcribe.model.values import FrozenMapping, frozen
 from transcribe.numerics import Array
 from transcribe.solution import Contact, Solution
 
@@ -106,25 +106,6 @@ class Distance(NamedTuple):
     cost: float | None
 
 
-class Conditions(Mapping[str, Condition]):
-    """A mapping that cannot be changed, and pickles."""
-
-    def __init__(self, items: Mapping[str, Condition]) -> None:
-        self._items = dict(items)
-
-    def __getitem__(self, name: str) -> Condition:
-        return self._items[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """The verdict on a candidate. It is true in an `if` just when it has `passed`.
@@ -178,7 +159,7 @@ class Report:
     _summary: Deferred[tuple[tuple[str, str], ...]] = Deferred(())
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "conditions", Conditions(self.conditions))
+        object.__setattr__(self, "conditions", FrozenMapping(self.conditions))
         for name in _ARRAYS:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, frozen(getattr(self, name)))

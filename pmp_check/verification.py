@@ -1,12 +1,13 @@
 """`verify`: judge controls from anywhere."""
 
+import logging
 import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from transcribe import clock
+from transcribe import clock, log
 from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate, read_candidate
 from transcribe.model.equations import Equations
@@ -26,6 +27,8 @@ from .propose.nearest import make_seed
 from .propose.supplied import SuppliedMultipliers, read_supplied
 from .report import EXTREMAL, NOT_EXTREMAL, Later, Report
 from .verdict import Certificate
+
+logger = logging.getLogger(__name__)
 
 
 def verify(
@@ -59,9 +62,12 @@ def verify(
         )
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
-    with np.errstate(all="ignore"):
+    with log.phase(logger, "verifying") as phase, np.errstate(all="ignore"):
         decision = decide(staged_model(stated), judged, tolerance, supplied)
-        return _report(problem, judged, held, supplied, tolerance, decision)
+        report = _report(problem, judged, held, supplied, tolerance, decision)
+        worst = decision.assessment.certificate.worst_residual
+        phase.outcome = f"{report.verdict}, {report.optimality}, largest residual {worst:.1e}"
+    return report
 
 
 def _candidate(problem: Problem, candidate: Any, states: Any, times: Any, held: str) -> Candidate:

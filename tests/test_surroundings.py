@@ -1,5 +1,6 @@
 """The command among terminals, signals, full disks and notebooks."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from pmp_check.cli import progress
-from transcribe import clock
+from transcribe import log
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and terminals")
 
@@ -68,6 +69,11 @@ def test_a_full_disk(line):
     assert done.stderr.startswith("error: the standard output cannot be written")
 
 
+def enter_phase(name):
+    with log.phase(logging.getLogger("transcribe"), name):
+        pass
+
+
 def test_a_full_disk_for_the_message_too():
     with Path("/dev/full").open("w") as full:
         assert subprocess.run([*COMMAND, "examples"], stdout=full, stderr=full).returncode == 2
@@ -104,7 +110,7 @@ def test_only_a_long_job_shows_its_stage(terminal, quiet):
         patch.setattr(sys, "stderr", program)
         with progress.progress("solving") as advance:
             advance(1, 3)
-            clock.enter_phase("polishing")
+            enter_phase("polishing")
             if not quiet:
                 assert read_until(screen, b"polishing").endswith(" s, 1 of 3 done, polishing")
         print("end", flush=True)
@@ -115,5 +121,5 @@ def test_only_a_long_job_shows_its_stage(terminal, quiet):
 def test_a_pipe_shows_no_progress(monkeypatch, capfd):
     monkeypatch.setattr(progress, "QUIET", 0)
     with progress.progress("solving") as advance:
-        clock.enter_phase("polishing")
+        enter_phase("polishing")
     assert advance is None and capfd.readouterr() == ("", "")

@@ -1,11 +1,11 @@
-"""The time limit of a job, and the stage that it has reached.
+"""The time limit of a job.
 
-Both belong to the calling context, so that every loop can read them without passing them down.
+It belongs to the calling context, so that every loop can check it without passing it down.
 """
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -20,7 +20,10 @@ class Deadline(NamedTuple):
 
 
 class OutOfTime(BaseException):
-    """Like Ctrl-C, it passes every handler that would try another start. `limited` catches it."""
+    """The deadline has passed. `limited` turns this into a `TimeLimitError`.
+
+    Like Ctrl-C it is no `Exception`, so that it passes every handler that would try another start.
+    """
 
 
 class TimeLimitError(SolveError):
@@ -28,10 +31,10 @@ class TimeLimitError(SolveError):
 
 
 _deadline: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
-_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 def deadline() -> Deadline | None:
+    """The deadline of the innermost `limited` block, or None outside any."""
     return _deadline.get()
 
 
@@ -57,20 +60,3 @@ def limited(limit: Deadline | None) -> Iterator[None]:
         ) from None
     finally:
         _deadline.reset(token)
-
-
-def enter_phase(name: str) -> None:
-    """Say what the job is doing now, in a few words."""
-    listener = _listener.get()
-    if listener is not None:
-        listener(name)
-
-
-@contextlib.contextmanager
-def reporting_phases(listener: Callable[[str], None]) -> Iterator[None]:
-    """Tell `listener` of each stage that the block enters."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)

@@ -18,7 +18,7 @@ from functools import partial
 from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
-from . import clock
+from . import clock, log
 from .errors import WorkerError
 from .model.values import count
 
@@ -57,7 +57,7 @@ def each(
     try:
         for i, item in enumerate(items):
             try:
-                futures[executor.submit(_attempt, task, item, deadline)] = i
+                futures[executor.submit(_attempt_transcribed, task, item, deadline)] = i
             except BrokenExecutor as error:
                 results[i] = WorkerError(f"the workers have stopped: {error}")
         for future in as_completed(futures):
@@ -80,11 +80,21 @@ def _attempt(
         return error
 
 
+def _attempt_transcribed(
+    task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
+) -> tuple[Result | Exception, log.Transcript]:
+    """Run a task away from the caller, whose log cannot be reached from there."""
+    with log.transcribed() as transcript:
+        return _attempt(task, item, deadline), transcript
+
+
 def _outcome(future: Future[Any]) -> Any:
     """A task returns its own errors, so any that the future holds is the executor's."""
     lost = future.exception()
     if lost is None:
-        return future.result()
+        result, transcript = future.result()
+        log.replay(transcript)
+        return result
     if isinstance(lost, WorkerError):
         return lost
     return WorkerError(f"a worker failed: {str(lost) or type(lost).__name__}")

@@ -3,6 +3,7 @@
 Controls from anywhere, waiting to be judged.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,10 +12,10 @@ import numpy as np
 from .errors import InputError
 from .model.grid import SLIVER
 from .model.problem import Problem, equations
-from .model.values import frozen, numbers
+from .model.values import FrozenMapping, frozen, numbers
 from .numerics import Array
-from .staged.contacts import Contact, list_contacts, pushes_of
-from .staged.dense_output import dense_output
+from .staged.contacts import Contact, contact_multipliers, list_contacts
+from .staged.dense_output import dense_output, identify_contacts
 from .staged.model import Multipliers, StagedModel, Trajectory, staged_model
 
 
@@ -33,6 +34,8 @@ class Solution:
         multipliers_unique: whether other costates would do as well; None until it is checked.
         problem: what was solved. None for a solution that was read from a file without it.
         contacts: where constraints bind, in order of time. `costates` are those after any jump.
+        stats: the work of the call that found it: `seconds`, `iterations`, and `attempts`, the
+            number of starts that were tried. Empty for a solution that was read from a file.
     """
 
     times: Array
@@ -48,8 +51,10 @@ class Solution:
     multipliers_unique: bool | None = None
     problem: Problem | None = field(default=None)
     contacts: tuple[Contact, ...] = ()
+    stats: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "stats", FrozenMapping(self.stats))
         for name in ("times", "controls", "states", "costates"):
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "cost", float(self.cost))
@@ -86,18 +91,16 @@ class Solution:
         more = {"p0": p0, "contacts": list_contacts(stated, trajectory.multipliers.points, factor)}
         return cls.of(problem, times, controls, states, factor * costates, cost, method, **more)
 
-    def to_trajectory(self, model: StagedModel, contacts: bool = False) -> Trajectory:
-        """This solution in the plant's variables. Of the forces, it knows the costates after their
-        jumps, and those of the `contacts` if it is a solution of the same problem."""
+    def to_trajectory(self, model: StagedModel) -> Trajectory:
+        """This solution in the variables of the staged form, with no multipliers but the costates."""
         stated = model.equations
         if (self.states.shape[1], self.controls.shape[1]) != (stated.n, stated.m):
             raise InputError("guess: that solution has other numbers of states and controls")
-        rows = np.zeros((len(self.controls), model.control_set.as_rows.rows))
+        on_control_set = np.zeros((len(self.controls), model.control_set.as_rows.rows))
         costates = np.pad(self.costates, ((0, 0), (0, model.nx - model.n)))
-        on_points = pushes_of(stated, self.contacts if contacts else ())
         trajectory = model.make_trajectory(self.times, self.states, self.controls)
-        forces = Multipliers(costates, rows, np.empty(0), on_points)
-        return trajectory._replace(multipliers=forces, cost=stated.sign * self.cost)
+        multipliers = Multipliers(costates, on_control_set, np.empty(0))
+        return trajectory._replace(multipliers=multipliers, cost=stated.sign * self.cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle would hand back writable arrays.
@@ -141,11 +144,20 @@ class Solution:
             )
         k = self._interval(t)
         model = staged_model(equations(self.problem))
-        trajectory = self.to_trajectory(model, contacts=costates)
-        if not costates:
-            trajectory = trajectory._replace(multipliers=None)
+        trajectory = self.to_trajectory(model)
+        multipliers = None
+        if costates and trajectory.multipliers:
+            on_points = contact_multipliers(numbered_contacts(self, self.problem))
+            multipliers = trajectory.multipliers._replace(points=on_points)
+        trajectory = trajectory._replace(multipliers=multipliers)
         values = dense_output(model, trajectory, self.p0, np.ravel(k), np.ravel(t))
         return values.reshape(*np.shape(k), self.states.shape[1])
+
+
+def numbered_contacts(solution: Solution, problem: Problem) -> tuple[Contact, ...]:
+    """The solution's contacts, each with the number of its constraint in `problem`."""
+    model = staged_model(equations(problem))
+    return identify_contacts(model, solution.to_trajectory(model), solution.contacts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,21 +19,21 @@ def is_convex(equations: Equations) -> bool:
     """Whether every extremal with p0 = -1 is a global minimum: affine dynamics, a fixed final time,
     convex costs, and constraints and a boundary condition that describe convex sets."""
     symbols, grid = equations.symbols(), equations.grid
-    z, ends = symbols.variables, ca.SX.sym("ends", 2 * equations.n)
+    t, z, ends = symbols.t, symbols.variables, ca.SX.sym("ends", 2 * equations.n)
     if grid.free or grid.free_sampling or not graph.is_affine(symbols.f, z):
         return False
     samples = ca.densify(symbols.samples).nonzeros()
     equalities = [-h for h, equal in zip(samples, equations.samples.equalities) if equal]
     functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *equalities]
-    if not (all(_convex(each, z) for each in functions) and _convex(symbols.phi, symbols.q)):
+    if not (all(_convex(each, z, t) for each in functions) and _convex(symbols.phi, symbols.q, t)):
         return False
     g = equations.boundary.general(ends, equations.parameters)
     target = equations.boundary.target.as_rows
     if not all(graph.is_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False
     return all(
-        (high == np.inf or _convex(ca.dot(row, g), ends))
-        and (low == -np.inf or _convex(-ca.dot(row, g), ends))
+        (high == np.inf or _convex(ca.dot(row, g), ends, t))
+        and (low == -np.inf or _convex(-ca.dot(row, g), ends, t))
         for row, low, high in zip(map(ca.DM, target.matrix), target.row_lower, target.row_upper)
     )
 
@@ -44,10 +44,10 @@ def is_hamiltonian_concave(equations: Equations) -> bool:
     constrained = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
     if equations.lags or (equations.holds > 1).any() or not constrained.is_zero():
         return False  # The gradient then has terms that are not those of H.
-    return graph.is_affine(symbols.f, symbols.u) and _convex(symbols.f0, symbols.u)
+    return graph.is_affine(symbols.f, symbols.u) and _convex(symbols.f0, symbols.u, symbols.t)
 
 
-def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
+def _convex(value: ca.SX, z: ca.SX, t: ca.SX, depth: int = 0) -> bool:
     """Whether the scalar `value` is convex in z, for all values of its other symbols."""
     if graph.is_affine(value, z):
         return True
@@ -61,36 +61,36 @@ def _convex(value: ca.SX, z: ca.SX, depth: int = 0) -> bool:
             continue
         if _constant_hessian(term, z) is not None:
             quadratic += weight * term
-        elif not _convex_term(weight > 0, term, z, depth + 1):
+        elif not _convex_term(weight > 0, term, z, t, depth + 1):
             return False
     return _semidefinite(quadratic, z)
 
 
-def _convex_term(positive: bool, term: ca.SX, z: ca.SX, depth: int) -> bool:
+def _convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int) -> bool:
     """Whether `term`, or minus it, is convex by a rule of composition."""
     op, (a, b) = term.op(), (term.dep(0), term.dep(term.n_dep() - 1))
     if op in (ca.OP_MUL, ca.OP_DIV):
         for factor, rest in [(b, a), (a, b)] if op == ca.OP_MUL else [(b, a)]:
-            if not ca.depends_on(factor, z) and _nonnegative(factor):
-                return _convex(rest if positive else -rest, z, depth)
+            if not ca.depends_on(factor, z) and _nonnegative(factor, t):
+                return _convex(rest if positive else -rest, z, t, depth)
         return op == ca.OP_MUL and positive and ca.is_equal(a, b, 2) and graph.is_affine(a, z)
     if not positive:
-        return op in _CONCAVE_INCREASING and _convex(-a, z, depth)
+        return op in _CONCAVE_INCREASING and _convex(-a, z, t, depth)
     if op == ca.OP_SQ:
-        return graph.is_affine(a, z) or (_nonnegative(a) and _convex(a, z, depth))
+        return graph.is_affine(a, z) or (_nonnegative(a, t) and _convex(a, z, t, depth))
     if op in (ca.OP_POW, ca.OP_CONSTPOW):
         return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and graph.is_affine(a, z)
     if op == ca.OP_SQRT:  # A norm of affine functions.
-        return all(weight > 0 and _is_affine_squared(part, z) for weight, part in _terms(a))
+        return all(weight > 0 and _is_affine_squared(part, z, t) for weight, part in _terms(a))
     if op == ca.OP_COSH:
         return graph.is_affine(a, z)
-    return op in _CONVEX_INCREASING and _convex(a, z, depth)
+    return op in _CONVEX_INCREASING and _convex(a, z, t, depth)
 
 
-def _is_affine_squared(term: ca.SX, z: ca.SX) -> bool:
+def _is_affine_squared(term: ca.SX, z: ca.SX, t: ca.SX) -> bool:
     if term.is_op(ca.OP_SQ):
         return graph.is_affine(term.dep(0), z)
-    return not ca.depends_on(term, z) and _nonnegative(term)
+    return not ca.depends_on(term, z) and _nonnegative(term, t)
 
 
 def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:
@@ -113,15 +113,15 @@ def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:
     return terms
 
 
-def _nonnegative(value: ca.SX, depth: int = 0) -> bool:
+def _nonnegative(value: ca.SX, t: ca.SX, depth: int = 0) -> bool:
     def plainly(weight: float, term: ca.SX) -> bool:
         if term.is_constant():
             return weight * float(term) >= 0
         if not weight > 0:
             return False
         if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
-            return all(_nonnegative(term.dep(i), depth + 1) for i in range(term.n_dep()))
-        is_time = term.is_symbolic() and term.name() == "t"
+            return all(_nonnegative(term.dep(i), t, depth + 1) for i in range(term.n_dep()))
+        is_time = ca.is_equal(term, t)
         return is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
 
     return depth < DEPTH and all(plainly(*pair) for pair in _terms(value))

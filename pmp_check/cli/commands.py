@@ -89,6 +89,7 @@ def run(
     gains: o.Gains = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> int:
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
     output, tolerance = Output(as_json, out, plot, gains=gains), relative_tolerance(tol)
@@ -129,6 +130,7 @@ def solve(
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> int:
     """Give one solution, without a verdict."""
     output, limit = Output(as_json, out, plot), deadline(time_limit)
@@ -184,6 +186,7 @@ def verify(
     corrected: o.Corrected = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> int:
     """Judge controls from anywhere."""
     output = Output(as_json, out, plot, corrected=corrected)
@@ -208,6 +211,7 @@ def compare(
     tol: o.Tolerance = TOLERANCE,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> int:
     """Compare two saved solutions."""
     output = Output(as_json, plot=plot)
@@ -233,6 +237,7 @@ def sweep(
     out: o.Out = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
+    verbose: o.Verbose = False,
 ) -> int:
     """Show what each sampling period costs."""
     output = Output(as_json, out, plot)

@@ -3,12 +3,22 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from transcribe.errors import InputError
 from transcribe.formats.expressions import Scope, expression
 from transcribe.formats.problem_file import load_problem
 from transcribe.model.problem import Problem
+
+from .progress import logging_to_stderr
+
+
+def _start_log(context: Context, verbose: bool) -> bool:
+    """Act on --verbose: the log is printed until the command ends."""
+    if verbose:
+        context.with_resource(logging_to_stderr())
+    return verbose
+
 
 Source = Annotated[str, Argument(metavar="PROBLEM", help="A TOML file, or the name of an example.")]
 Period = Annotated[float | None, Option(metavar="T", help="Use this sampling period.")]
@@ -36,6 +46,14 @@ Gains = Annotated[
 Corrected = Annotated[
     Path | None,
     Option(metavar="FILE", help="Save the exact extremal near the candidate, as .json or .csv."),
+]
+Verbose = Annotated[
+    bool,
+    Option(
+        "--verbose",
+        callback=_start_log,
+        help="Log each attempt, with its status and time, on standard error.",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 

@@ -1,11 +1,13 @@
 """What a report says beyond its verdict. Each part is worked out when it is first asked for."""
 
+import logging
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from transcribe import log
 from transcribe.model.problem import equations
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.model import staged_model
@@ -17,6 +19,8 @@ from ..report import EXTREMAL, SADDLE, Distance
 from .case import Case, JudgedCandidate
 from .causes import likely_causes
 from .summary import summarise
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,10 @@ class Diagnosis:
     @cached_property
     def shot(self) -> Extremal | None:
         """What shooting finds from the candidate, before the checker has judged that."""
-        with np.errstate(all="ignore"):
-            return self._unconfirmed.shoot()
+        with log.phase(logger, "seeking the nearest extremal") as phase, np.errstate(all="ignore"):
+            extremal = self._unconfirmed.shoot()
+            phase.outcome = "found" if extremal else "none found"
+        return extremal
 
     @cached_property
     def _unconfirmed(self) -> Case:
@@ -77,12 +83,13 @@ class Diagnosis:
     def _passes_at(self) -> float | None:
         judged = self.judged
         model = staged_model(equations(judged.problem))
-        with np.errstate(all="ignore"):
+        with log.phase(logger, "finding the tolerance that passes"), np.errstate(all="ignore"):
             return passing_tolerance(
                 model, judged.candidate, self.given, judged.tolerance, judged.passed
             )
 
     @cached_property
     def _causes(self) -> list[str]:
-        with np.errstate(all="ignore"):
-            return likely_causes(self._case, self._passes_at)
+        case, passes_at = self._case, self._passes_at
+        with log.phase(logger, "looking for likely causes"), np.errstate(all="ignore"):
+            return likely_causes(case, passes_at)

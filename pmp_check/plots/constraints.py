@@ -83,7 +83,8 @@ class Limits:
         style = CONTACT if len(instants) <= FEW_CONTACTS else CONTACT | SMALL_MARK
         for shown in self._shown:
             key |= _bounds(shown, self._times[-1])
-            t = np.array([c.time for c in contacts if c.constraint == shown.constraint.label])
+            numbers = shown.among.first_number + shown.constraint.components
+            t = np.array([contact.time for contact in contacts if contact.number in numbers])
             if len(t):
                 axes = shown.stack.axes_of(shown.signal)
                 axes.plot(t, _touched(shown, t), label="contact", **style)

@@ -40,11 +40,14 @@ class Constraints:
         h, variables = ca.densify(getattr(symbols, kind)), symbols.variables
         terms = ca.mtimes(ca.fabs(ca.jacobian(h, variables)), ca.fabs(variables)) + ca.fabs(h)
         self._values = Batched([symbols.t, variables], [h, ca.densify(terms)])
-        reads, labels = graph.incidence(h, variables), np.array(relations.labels)
+        reads, statements = graph.incidence(h, variables), np.array(relations.statements)
+        # A contact numbers the rows of the path first, and those of the samples after them.
+        self.first_number = stated.path.size if kind == SAMPLES else 0
         self._reads_controls = reads[:, stated.n :].any(axis=1)
         self.each = []
-        for label in dict.fromkeys(relations.labels):
-            components = np.flatnonzero(labels == label)
+        for statement in dict.fromkeys(relations.statements):
+            components = np.flatnonzero(statements == statement)
+            label = relations.labels[components[0]]
             read = np.flatnonzero(reads[components].any(axis=0))
             signal, slopes = None, np.empty(0)
             if len(read) == 1 and read[0] < stated.n + stated.m:
@@ -102,10 +105,9 @@ def has_point_terms(report: Report) -> bool:
     """Whether the averaged gradient has terms at single instants, which no curve shows: those of a
     cost at the samples, or of a contact, that reads a control."""
     stated = equations(report.problem)
-    symbols, touched = stated.symbols(), {contact.constraint for contact in report.contacts}
-    labels = stated.path.labels + stated.samples.labels
+    symbols, touched = stated.symbols(), {contact.number for contact in report.contacts}
     h = ca.vertcat(symbols.path, symbols.samples)
-    terms = [h[i] for i, label in enumerate(labels) if label in touched]
+    terms = [h[i] for i in range(h.numel()) if i in touched]
     controls = ca.vertcat(symbols.u, symbols.lagged)
     return bool(ca.depends_on(ca.vertcat(symbols.sample_cost, *terms), controls))
 

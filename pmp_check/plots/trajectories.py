@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from transcribe.errors import InputError
-from transcribe.model.problem import equations
-from transcribe.solution import Solution
+from transcribe.errors import InputError, SolveError
+from transcribe.model.problem import Problem, equations
+from transcribe.solution import Contact, Solution, numbered_contacts
 
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
 from ..studies.comparison import Names, columns_for
@@ -146,7 +146,8 @@ def _figure(
         entries |= marks.bounds(controls, problem) | marks.slow_updates(controls, problem)
         if equations(problem).grid.free_sampling:
             entries |= marks.free_times(left + right, solutions[0].times)
-        entries |= limits.mark(solutions[0].contacts, costates) | waypoints(states, problem)
+        entries |= limits.mark(_contacts(solutions[0], problem), costates)
+        entries |= waypoints(states, problem)
     if report is not None:
         if gradient:
             entries |= theorem.mark_gradient(report, controls, gradient)
@@ -182,3 +183,11 @@ def _drawn(layout: Sequence[Sequence[Stack]], end: float, *heading: str) -> Figu
         for stack in column:
             stack.draw([next(remaining) for _ in stack.groups])
     return figure
+
+
+def _contacts(solution: Solution, problem: Problem) -> tuple[Contact, ...]:
+    """The solution's contacts, numbered if they can be. Those that are not get no mark."""
+    try:
+        return numbered_contacts(solution, problem)
+    except (InputError, SolveError):
+        return solution.contacts

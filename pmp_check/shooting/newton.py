@@ -1,13 +1,17 @@
 """A damped semismooth Newton method, continued from rounded corners to sharp ones."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 
+from transcribe import log
 from transcribe.numerics import max_norm
 from transcribe.staged.scaling import dual_infeasibility, primal_infeasibility
 
 from .system import ShootingIterate, ShootingSystem
+
+logger = logging.getLogger(__name__)
 
 # A step this small, in scaled unknowns, is the last; so is one under NOISE that no longer shrinks.
 CONVERGED, STEP_NOISE = 1e-11, 1e-8
@@ -134,10 +138,14 @@ class SemismoothNewton:
         self, iterate: ShootingIterate, smoothing: float, steps: int = STEPS, goal: float = EXACT
     ) -> ShootingIterate | None:
         """Along an arc of contacts no step may improve on a start that is nearly exact."""
-        found = self._iterated(iterate, smoothing, steps, goal)
-        return (
-            iterate if not found and self.system.norm(iterate, smoothing) < NEARLY_EXACT else found
-        )
+        name = f"Newton on {self.system.layout.intervals} intervals, smoothing {smoothing:.2g}"
+        with log.step(logger, name) as step, log.statistics() as statistics:
+            found = self._iterated(iterate, smoothing, steps, goal)
+            if not found and self.system.norm(iterate, smoothing) < NEARLY_EXACT:
+                found = iterate
+            status = "converged" if found else "no convergence"
+            step.outcome = f"{status}, {statistics.iterations} iterations"
+        return found
 
     def _iterated(
         self, iterate: ShootingIterate, smoothing: float, steps: int, goal: float
@@ -151,6 +159,7 @@ class SemismoothNewton:
                 return iterate
             if norms[-1] == np.inf or self.budget.left < deadline:
                 return None
+            log.count(iterations=1)
             step = system.newton_step(iterate, smoothing)
             length = max_norm(step.variables)
             if length < CONVERGED or last / 2 < length < STEP_NOISE:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transcribe import log
 from transcribe.errors import SolveError
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
@@ -86,6 +87,7 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     for _ in range(ITERATIONS):
         if np.abs((now := miss(p)) / size).max() < PARKED:
             break
+        log.count(iterations=1)
         interior = np.abs(p @ basis) < 2
         jacobian = (weighted * interior) @ basis.T / 2
         if interior.sum() < 2:

@@ -1,10 +1,13 @@
 """Shooting for any problem: from nothing, or from a trajectory near an extremal."""
 
-from collections.abc import Iterator
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from transcribe import log
 from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
 from transcribe.model.problem import Problem, equations
@@ -22,6 +25,8 @@ from transcribe.staged.problem import Evaluation, StagedProblem
 from ..certify.scales import measure_scales
 from . import newton, parking
 from .system import ShootingIterate, ShootingSystem
+
+logger = logging.getLogger(__name__)
 
 # The grid of a cold start, and that for a plant which moves much within an interval of the first.
 COARSE_INTERVALS, FINER_INTERVALS = 20, 300
@@ -42,28 +47,44 @@ def shoot_cold(problem: Problem, slack: bool = False) -> Solution:
 
     Where the constraints are thought to be `slack`, they come in only once an extremal is found.
     """
-    model = staged_model(equations(problem))
-    if car := parking.recognise(model):
-        return parking.shoot_parking(problem, car)
-    grid = model.equations.grid
-    with np.errstate(all="ignore"):
+    with _logged_attempt("shooting from a cold start", "cold shooting") as finish:
+        model = staged_model(equations(problem))
+        if car := parking.recognise(model):
+            return finish(parking.shoot_parking(problem, car))
         trajectory = _from_nothing(model, model.initial_schedule(COARSE_INTERVALS), slack)
-        if trajectory and grid.counts_intervals:
+        if trajectory and model.equations.grid.counts_intervals:
             trajectory = _best_count(model, trajectory)
-    return _solution(problem, trajectory)
+        return finish(_solution(problem, trajectory))
 
 
 def shoot_from(problem: Problem, seed: Solution) -> Solution:
     """Solve Theorem 1 from `seed`, which may be on another grid."""
-    model = staged_model(equations(problem))
-    grid, near = model.equations.grid, seed.to_trajectory(model)
-    with np.errstate(all="ignore"):
+    with _logged_attempt("shooting from a given solution", "seeded shooting") as finish:
+        model = staged_model(equations(problem))
+        grid, near = model.equations.grid, seed.to_trajectory(model)
         if grid.counts_intervals:
             count = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
             trajectory = _with_count(model, count, near)
         else:
             trajectory = extremal_near(StagedProblem(model, grid.schedule()), near)
-    return replace(_solution(problem, trajectory), seeded=True)
+        return finish(replace(_solution(problem, trajectory), seeded=True))
+
+
+@contextlib.contextmanager
+def _logged_attempt(name: str, strategy: str) -> Iterator[Callable[[Solution], Solution]]:
+    """Log the block as an attempt. It passes its solution through the function that it is given,
+    which logs the cost and adds the statistics."""
+
+    def finish(solution: Solution) -> Solution:
+        phase.outcome = f"converged, cost {solution.cost:.12g}"
+        return replace(solution, stats=statistics.as_dict())
+
+    with (
+        log.statistics() as statistics,
+        log.phase(logger, name, strategy) as phase,
+        np.errstate(all="ignore"),
+    ):
+        yield finish
 
 
 def extremal_near(

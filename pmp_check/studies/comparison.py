@@ -3,12 +3,14 @@
 Which state or control of one solution is which of another.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from transcribe import log
 from transcribe.errors import InputError
 from transcribe.numerics import Array, interpolate_columns
 from transcribe.solution import Solution
@@ -17,6 +19,8 @@ from ..decision import TOLERANCE, relative_tolerance
 from ..text_layout import TextLayout
 from ..verification import verify
 from .free_times import has_movable_times, unchanged
+
+logger = logging.getLogger(__name__)
 
 # A difference under this share of the largest signal of its kind is rounding.
 ROUNDING = 1e-14
@@ -92,6 +96,13 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
     tolerance = relative_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")
+    with log.step(logger, "comparing two solutions") as step:
+        comparison = _compare(a, b, tolerance)
+        step.outcome = "they agree" if comparison.agree else "they disagree"
+    return comparison
+
+
+def _compare(a: Solution, b: Solution, tolerance: float) -> Comparison:
     naming = columns_for(Names.of(a), Names.of(b)).note
     whole = a, b
     if not _same_grid(a, b, tolerance) and has_movable_times(a.problem or b.problem):

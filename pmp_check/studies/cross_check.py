@@ -3,12 +3,13 @@
 The two methods together: shooting that may be seeded, and the main job.
 """
 
+import logging
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import transcribe
-from transcribe import clock
+from transcribe import clock, log
 from transcribe.formats.solution_file import solution_document
 from transcribe.model.problem import Problem, equations
 from transcribe.model.values import deadline
@@ -23,6 +24,8 @@ from ..text_layout import TextLayout
 from .comparison import Comparison, compare
 from .free_times import worth_of_times
 from .restarts import Settled, attempt, is_better, settled
+
+logger = logging.getLogger(__name__)
 
 # Free sampling times that are printed. The rest are in the solution.
 SHOWN_TIMES = 40
@@ -121,11 +124,12 @@ def shoot(
     Raises:
         SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
     """
-    with clock.limited(deadline(time_limit)):
-        clock.enter_phase("shooting")
+    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
         if guess is not None:
-            return shoot_from(problem, guess)
-        return attempt(shoot_cold, problem) or shoot_from(problem, transcribe.solve(problem))
+            found = shoot_from(problem, guess)
+        else:
+            found = attempt(shoot_cold, problem) or shoot_from(problem, transcribe.solve(problem))
+    return replace(found, stats=statistics.as_dict())
 
 
 def run(
@@ -166,7 +170,6 @@ def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol
     if now.report.verdict == ABNORMAL:
         why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
         return _unchecked(now, costs, why)
-    clock.enter_phase("shooting")
     slack = not now.solution.contacts and (equations(problem).holds == 1).all()
     shot = attempt(shoot_cold, problem, slack)
     if shot and not compare(now.solution, shot, tol=tol):
@@ -184,6 +187,7 @@ def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol
 
 
 def _with_the_better(problem: Problem, now: Settled, shot: Solution, tol: float) -> Settled:
+    log.note(logger, "shooting found another extremal than the direct method")
     notes = [
         *now.notes,
         f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g} against the "

@@ -1,17 +1,20 @@
 """What free sampling times have gained over even ones, and which of them are of no use."""
 
+import logging
 from concurrent.futures import Executor
 
 import numpy as np
 
 import transcribe
-from transcribe import clock
+from transcribe import clock, log
 from transcribe.errors import SolveError
 from transcribe.model.problem import Problem, equations
 from transcribe.numerics import Array
 from transcribe.solution import Solution
 
 from .restarts import is_better
+
+logger = logging.getLogger(__name__)
 
 # Controls that differ by less than this share of their largest value are the same.
 SAME_CONTROL = 1e-8
@@ -29,8 +32,8 @@ def worth_of_times(
     notes = _unused(solution)
     evenly = problem.replace(intervals=problem.intervals, times=None)
     try:
-        clock.enter_phase("solving on even sampling")
-        even = transcribe.solve(evenly, starts=starts, seed=seed, executor=executor)
+        with log.phase(logger, "solving again on even sampling"):
+            even = transcribe.solve(evenly, starts=starts, seed=seed, executor=executor)
     except (clock.OutOfTime, clock.TimeLimitError):
         return None, [*notes, "The time limit passed before even sampling was solved."]
     except SolveError as error:

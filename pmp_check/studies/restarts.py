@@ -1,6 +1,7 @@
 """Verify a direct solution, and leave it where the check shows that it is not the end."""
 
 import contextlib
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import transcribe
-from transcribe import clock
+from transcribe import clock, log
 from transcribe.errors import SolveError
 from transcribe.model.equations import default_guess
 from transcribe.model.problem import Problem, equations
@@ -26,6 +27,8 @@ from ..report import (
     Report,
 )
 from ..verification import verify
+
+logger = logging.getLogger(__name__)
 
 # How many saddles in a row are left, and how far along the direction found, in units.
 RESTARTS = 5
@@ -53,7 +56,6 @@ def settled(problem: Problem, solution: Solution, tol: float, explore: bool = Fa
     With `explore`, other starts are tried where nothing shows that it is an optimum. Once there is
     a verdict, the time limit only ends the search for a better one.
     """
-    clock.enter_phase("verifying")
     now = Settled(solution, verify(problem, solution, tol=tol), [])
     try:
         now = _past_saddles(problem, _mended(problem, now, tol), tol)
@@ -82,13 +84,15 @@ def _mended(problem: Problem, now: Settled, tol: float) -> Settled:
     is_amplified = now.report.verdict == INCONCLUSIVE and holds and now.report.p0 is not None
     if now.report.verdict not in (NOT_EXTREMAL, INFEASIBLE) and not is_amplified:
         return now
+    log.note(logger, "the direct solution fails the check, so the extremal near it is sought")
     if not (shot := now.report.nearest):
         return now
     report = verify(problem, shot, tol=tol)
     if report.verdict != EXTREMAL:
         return now
     note = "The direct solution narrowly failed the check, and was mended by further Newton steps."
-    return Settled(replace(shot, method="direct", seeded=False), report, [*now.notes, note])
+    refined = replace(shot, method="direct", seeded=False, stats=now.solution.stats)
+    return Settled(refined, report, [*now.notes, note])
 
 
 def _past_saddles(problem: Problem, now: Settled, tol: float) -> Settled:
@@ -104,6 +108,7 @@ def _past_saddles(problem: Problem, now: Settled, tol: float) -> Settled:
 
 
 def _downhill(problem: Problem, now: Settled) -> Solution | None:
+    log.note(logger, "the solution is a saddle, so the solver restarts along its descent direction")
     saddle = best = now.solution
     assert now.report.descent is not None
     states, controls = np.split(now.report.descent, [len(problem.states)], axis=1)
@@ -135,7 +140,7 @@ def _doubt(problem: Problem, now: Settled) -> str | None:
 
 
 def _from_other_starts(problem: Problem, now: Settled, doubt: str, tol: float) -> Settled:
-    clock.enter_phase("trying other starts")
+    log.note(logger, f"{doubt}, so other starts are tried")
     tried = f"{doubt}, at a cost of {now.solution.cost:.12g}, so other starts were tried."
     found = attempt(lambda: transcribe.solve(problem, starts=OTHER_STARTS))
     noise = SAME_COST * staged_model(equations(problem)).user_nominals.cost

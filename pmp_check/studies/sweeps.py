@@ -3,6 +3,7 @@
 What each sampling period costs.
 """
 
+import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import transcribe
-from transcribe import clock
+from transcribe import clock, log
 from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations
@@ -24,6 +25,8 @@ from ..decision import TOLERANCE, relative_tolerance
 from ..report import EXTREMAL, SADDLE, UNKNOWN
 from ..text_layout import TextLayout
 from .restarts import settled
+
+logger = logging.getLogger(__name__)
 
 # Costs that differ by less than this share of themselves differ by the solver's error alone.
 FLAT = 1e-10
@@ -192,9 +195,11 @@ def _at_period(problem: Problem, period: float) -> Problem:
 
 
 def _solved_row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
-    found = transcribe.solve(problem, starts=starts, seed=seed)
-    solution, report, _ = settled(problem, found, tol)
     assert problem.period
+    with log.phase(logger, f"period {problem.period:g}") as phase:
+        found = transcribe.solve(problem, starts=starts, seed=seed)
+        solution, report, _ = settled(problem, found, tol)
+        phase.outcome = report.verdict
     return Row(
         period=problem.period,
         verdict=report.verdict,

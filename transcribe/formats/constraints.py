@@ -18,7 +18,7 @@ _CONVEX_FORMS = "Write affine inequalities, or norm(affine, ...) <= constant"
 def control_sets(texts: Any, scope: Scope, u: ca.SX) -> list[ConvexSet]:
     """One set for each constraint. Its numbers may be expressions in the parameters."""
     sets: list[ConvexSet] = []
-    for small, large, equal, _, place in _parsed(texts, scope, "[constraints] control"):
+    for small, large, equal, _, place, _ in _parsed(texts, scope, "[constraints] control"):
         if large.norm_of or (small.norm_of and equal):
             raise InputError(
                 f"{place}: a sphere, or the outside of a ball, is not convex, and Theorem 1 needs "
@@ -40,7 +40,7 @@ def boundary_condition(texts: Any, scope: Scope, ends: ca.SX) -> tuple[ca.SX, Co
     names: list[str] = []
     sides: list[tuple[float, float]] = []
     balls = []
-    for small, large, equal, text, place in _parsed(texts, scope, "[constraints] boundary"):
+    for small, large, equal, text, place, _ in _parsed(texts, scope, "[constraints] boundary"):
         if not ca.depends_on(small.value - large.value, ends):
             raise InputError(f"{place}: it says nothing of the ends; use initial(x) or final(x)")
         if small.norm_of and not equal and not ca.depends_on(large.value, ends):
@@ -58,19 +58,20 @@ def boundary_condition(texts: Any, scope: Scope, ends: ca.SX) -> tuple[ca.SX, Co
 
 def comparisons(texts: Any, scope: Scope, key: str) -> Iterator[Comparison]:
     """Those of `path` or `samples`. Each link of a chain has the whole chain's text."""
-    for small, large, equal, text, place in _parsed(texts, scope, f"[constraints] {key}"):
-        yield Comparison(small.value, large.value, equal, text, place)
+    for small, large, equal, text, place, number in _parsed(texts, scope, f"[constraints] {key}"):
+        yield Comparison(small.value, large.value, equal, text, place, number)
 
 
-def _parsed(texts: Any, scope: Scope, key: str) -> Iterator[tuple[Term, Term, bool, str, str]]:
-    """For each comparison: the smaller side, the larger, whether it is ==, its text, its place."""
+def _parsed(texts: Any, scope: Scope, key: str) -> Iterator[tuple[Term, Term, bool, str, str, int]]:
+    """For each comparison: the smaller side, the larger, whether it is ==, its text, its place, and
+    the number of its text."""
     texts = [texts] if isinstance(texts, str) else texts
     if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
         raise InputError(f'{key}: expected a list of strings, such as ["a + b <= 1"]')
-    for text in texts:
+    for number, text in enumerate(texts):
         for left, relation, right in relations(text, scope, key):
             small, large = (right, left) if relation == ">=" else (left, right)
-            yield small, large, relation == "==", text, f"{key}, {text!r:.80}"
+            yield small, large, relation == "==", text, f"{key}, {text!r:.80}", number
 
 
 def _affine(value: ca.SX, u: ca.SX, place: str) -> tuple[list[list[ca.SX]], ca.SX]:

@@ -350,7 +350,7 @@ def _checked(stated: dict[str, Any], sampling: Grid) -> Equations:
 
 
 def _relations(traced: Constraints) -> Relations:
-    return Relations(traced.function, traced.labels, traced.equalities)
+    return Relations(traced.function, traced.labels, traced.equalities, traced.statements)
 
 
 def _check_size(stated: Equations) -> None:

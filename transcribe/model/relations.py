@@ -1,5 +1,6 @@
 """Constraints along the path and at the sampling times, as components h <= 0 or h == 0."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -22,11 +23,15 @@ _PATH_EQUALITY = (
 
 
 class Relations(NamedTuple):
-    """The components of `function(t, q, u, p)` are <= 0, or == 0 where `equalities` says so."""
+    """The components of `function(t, q, u, p)` are <= 0, or == 0 where `equalities` says so.
+
+    `statements` numbers what the user wrote: the two sides of 0 <= x <= 1 share a number.
+    """
 
     function: ca.Function
     labels: tuple[str, ...]
     equalities: Array
+    statements: tuple[int, ...]
 
     @property
     def size(self) -> int:
@@ -34,23 +39,27 @@ class Relations(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """`small <= large`, or `==`. Reports call it `label`, and errors `place`."""
+    """`small <= large`, or `==`. Reports call it `label`, and errors `place`.
+
+    The links of one chain of comparisons have the same `statement` number.
+    """
 
     small: ca.SX
     large: ca.SX
     equal: bool
     label: str
     place: str
+    statement: int
 
 
 def components(
     comparisons: Iterable[Comparison], variables: ca.SX, *, along_path: bool
-) -> tuple[ca.SX, tuple[str, ...], Array]:
-    """h, with its labels and equalities. An infinite bound constrains nothing, and is left out."""
+) -> tuple[ca.SX, tuple[str, ...], Array, tuple[int, ...]]:
+    """h, with the other fields of its `Relations`. An infinite bound is left out."""
     known = graph.symbols_in(variables)
     values: list[ca.SX] = []
-    labels, equalities = [], []
-    for small, large, equal, label, place in comparisons:
+    labels, equalities, statements = [], [], []
+    for small, large, equal, label, place, statement in comparisons:
         if len(values) == limits.CONSTRAINTS:
             raise InputError(f"{place}: more than {limits.CONSTRAINTS:,} comparisons, the limit")
         if equal and along_path:
@@ -65,15 +74,17 @@ def components(
         values.append(h)
         labels.append(label)
         equalities.append(equal)
+        statements.append(statement)
     flags = np.array(equalities, dtype=bool)
     flags.flags.writeable = False
-    return ca.vertcat(ca.SX(0, 1), *values), tuple(labels), flags
+    return ca.vertcat(ca.SX(0, 1), *values), tuple(labels), flags, tuple(statements)
 
 
 def comparisons_in(results: ca.SX, names: Mapping[int, str], key: str) -> Iterator[Comparison]:
     """The comparisons that a Python function returned. `names` is by the hash of each symbol."""
+    numbers = itertools.count()
     for i, result in enumerate(results.nonzeros()):
-        position = f"{key}[{i}]"
+        position, whole = f"{key}[{i}]", next(numbers)
         for node in _conjuncts(result):
             if node.is_constant():
                 raise InputError(f"{position}: {_NO_VARIABLE}")
@@ -87,9 +98,9 @@ def comparisons_in(results: ca.SX, names: Mapping[int, str], key: str) -> Iterat
                 )
             small, large, equal = node.dep(0), node.dep(1), node.op() == ca.OP_EQ
             if text := _written(small, large, equal, names):
-                yield Comparison(small, large, equal, text, f"{position}, {text!r}")
+                yield Comparison(small, large, equal, text, f"{position}, {text!r}", next(numbers))
             else:
-                yield Comparison(small, large, equal, position, position)
+                yield Comparison(small, large, equal, position, position, whole)
 
 
 def _conjuncts(node: ca.SX) -> list[ca.SX]:

@@ -45,6 +45,7 @@ class Constraints(Traced):
 
     labels: tuple[str, ...]
     equalities: Array
+    statements: tuple[int, ...]
 
 
 def of_motion(t: ca.SX, q: ca.SX, history: History, output: ca.SX) -> Traced:
@@ -60,10 +61,15 @@ def of_comparisons(
 ) -> Constraints:
     comparisons = list(comparisons)  # Reading them may add to the history.
     variables = ca.vertcat(q, history.controls, *history.symbols.values())
-    h, labels, equalities = components(comparisons, variables, along_path=along_path)
+    h, labels, equalities, statements = components(comparisons, variables, along_path=along_path)
     plain = of_motion(t, q, history, h)
     return Constraints(
-        plain.function, plain.lags, plain.reads, labels=labels, equalities=equalities
+        plain.function,
+        plain.lags,
+        plain.reads,
+        labels=labels,
+        equalities=equalities,
+        statements=statements,
     )
 
 

@@ -1,14 +1,16 @@
 """Turn what a user wrote into numbers and names, or say what is wrong with it."""
 
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import clock
 from ..errors import InputError, suggest
 from ..numerics import Array
+
+Value = TypeVar("Value")
 
 
 def numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
@@ -75,6 +77,25 @@ def frozen(value: Any) -> Array:
     array = np.array(value, dtype=float)
     array.flags.writeable = False
     return array
+
+
+class FrozenMapping(Mapping[str, Value]):
+    """A mapping that cannot be changed. Unlike `MappingProxyType`, it pickles."""
+
+    def __init__(self, items: Mapping[str, Value]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, name: str) -> Value:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 def deadline(time_limit: Any) -> clock.Deadline | None:

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from .. import clock
 from ..errors import SolveError
 from ..model import graph
 from ..model.grid import Schedule
@@ -71,7 +70,7 @@ class Search:
             for attempt in strategy():
                 if ipopt.iterations > spent and not self.collapsed:
                     raise self._no_solution()
-                clock.enter_phase(name)
+                pass
                 try:
                     if found := self._kept(attempt()):
                         return self._past_jumps(finished(self.transcription, found))
@@ -212,7 +211,7 @@ def finished(transcription: Transcription, rough: Iterate) -> Iterate:
     grid, time = transcription.model.equations.grid, rough.trajectory.times[-1]
     if grid.span[1] == np.inf and time > ENDLESS * transcription.model.user_nominals.time:
         raise SolveError("the cost keeps improving as the final time grows; give it a max")
-    clock.enter_phase("refining")
+    pass
     if grid.counts_intervals:
         best = best_count(transcription, rough)
     else:

@@ -154,16 +154,18 @@ def constraint_label(equations: Equations, component: int, time: float, force: f
     return f"{equations.states[state]} {sign} {bound:.12g}"
 
 
-def labelled(equations: Equations) -> dict[str, tuple[int, float]]:
-    """The component, and the sign of its force, for each `label` that there can be."""
+def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:
+    """For each text that `constraint_label` can give: the numbers of the constraints that it may
+    stand for, each with the sign of its multiplier. This serves only to read a saved solution."""
     stated = equations.path.size + equations.samples.size
-    places = [(component, 0.0) for component in range(stated)]
+    places = [(number, 0.0) for number in range(stated)]
     for time, lower, upper in equations.waypoints:
         first = stated + int(np.sum(equations.holds > 1))
         states = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         places += [(first + int(state), time) for state in states]
-    return {
-        str(constraint_label(equations, component, time, sign)): (component, sign)
-        for component, time in places
-        for sign in (-1.0, 1.0)
-    }
+    found: dict[str, dict[int, float]] = {}
+    for number, time in places:
+        for sign in (-1.0, 1.0):  # An inequality has one text for both, and keeps the last.
+            text = str(constraint_label(equations, number, time, sign))
+            found.setdefault(text, {})[number] = sign
+    return found

@@ -1,14 +1,14 @@
 """The forces on the constraints: on the rows of one set of probes, and as a user reads them."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
 from ..model.equations import Equations
 from ..numerics import Array
-from .constraints import constraint_label, labelled
+from .constraints import constraint_label
 from .model import PointMultipliers
 from .problem import Evaluation
 
@@ -18,12 +18,28 @@ SAME_CONTACT = 1e-7
 NEGLIGIBLE = 1e-10
 
 
-class Contact(NamedTuple):
-    """A constraint that binds at `time`. Relaxing it by ε improves the cost by ε `multiplier`."""
-
+class _ContactFields(NamedTuple):
     constraint: str
     time: float
     multiplier: float
+
+
+class Contact(_ContactFields):
+    """A constraint that binds at `time`. Relaxing it by ε improves the cost by ε `multiplier`.
+
+    `constraint` is text for people to read. The code goes by `number`, the constraint's index in
+    `ConstraintFunctions`, and by `sign`, which is 1 on its upper bound and -1 on its lower. They
+    are no part of the tuple, and files do not hold them: see `identify_contacts`.
+    """
+
+    number: int | None = None
+    sign: float = 1.0
+
+    def numbered(self, number: int, sign: float) -> "Contact":
+        """A copy that knows its constraint's `number` and `sign`."""
+        contact = Contact(*self)
+        contact.number, contact.sign = number, sign
+        return contact
 
 
 def to_point_multipliers(
@@ -95,22 +111,25 @@ def sample_sides(evaluation: Evaluation) -> Array:
 def list_contacts(
     equations: Equations, on_points: PointMultipliers, factor: float = 1.0
 ) -> tuple[Contact, ...]:
-    """In order of time, with the forces on one constraint at one instant added up."""
-    totals: dict[tuple[float, str], float] = {}
+    """The contacts in order of time, with their multipliers times `factor`.
+
+    Multipliers on one bound of one constraint at one instant are added up.
+    """
+    totals: dict[tuple[float, int, float], float] = {}
     whole = np.bincount(on_points.constraint, np.abs(on_points.value))[on_points.constraint]
     on_points = on_points.select(np.abs(on_points.value) > NEGLIGIBLE * whole)
-    for component, time, _, force in zip(*(part.tolist() for part in on_points)):
-        if text := constraint_label(equations, component, time, force):
-            totals[time, text] = totals.get((time, text), 0.0) + factor * abs(force)
-    return tuple(Contact(text, time, totals[time, text]) for time, text in sorted(totals))
+    for number, time, _, value in zip(*(part.tolist() for part in on_points)):
+        key = time, number, math.copysign(1.0, value)
+        totals[key] = totals.get(key, 0.0) + factor * abs(value)
+    contacts = [
+        Contact(text, time, total).numbered(number, sign)
+        for (time, number, sign), total in totals.items()
+        if (text := constraint_label(equations, number, time, sign))
+    ]
+    return tuple(sorted(contacts, key=lambda contact: (contact.time, contact.constraint)))
 
 
-def pushes_of(equations: Equations, listed: Iterable[Contact]) -> PointMultipliers:
-    """The pushes that give these contacts. On which side of a sampling time is not known."""
-    known, rows = labelled(equations), []
-    for text, time, multiplier in listed:
-        if text not in known:
-            raise InputError(f"the solution has a contact with {text}, which the problem lacks")
-        component, sign = known[text]
-        rows.append((component, time, 0.0, sign * multiplier))
+def contact_multipliers(contacts: Iterable[Contact]) -> PointMultipliers:
+    """The multipliers of numbered contacts. On which side of a sampling time is not known."""
+    rows = [(each.number, each.time, 0.0, each.sign * each.multiplier) for each in contacts]
     return PointMultipliers(*map(np.array, zip(*rows)))

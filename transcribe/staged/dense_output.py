@@ -1,13 +1,17 @@
 """States and costates between the sampling times."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..integration.error_control import integrate_to_tolerance
 from ..integration.integrator import CollocationFlow, dense_costates, dense_displacements
 from ..integration.mesh import Spans
 from ..model.grid import Schedule
 from ..numerics import Array, expand_ranges, finite_or_zero
+from .constraints import constraints_by_label
+from .contacts import Contact
 from .model import StagedModel, Trajectory
 from .point_evaluation import KINK_OFFSET
 from .problem import StagedProblem
@@ -85,8 +89,8 @@ def _jumps_ahead(
     after = np.hstack([trajectory.x[:-1], trajectory.u])[
         np.minimum(stage + 1, len(trajectory.u) - 1)
     ]
-    h_before, slope_before = _tightest(model, on_points.constraint[push], before, when)
-    h_after, slope_after = _tightest(model, on_points.constraint[push], after, when)
+    h_before, slope_before = _value_and_gradient(model, on_points.constraint[push], before, when)
+    h_after, slope_after = _value_and_gradient(model, on_points.constraint[push], after, when)
     on_sample = (when == times[stage + 1]) & (when < times[-1])
     is_after = on_sample & (np.abs(h_after) < np.abs(h_before))
     jumps = on_points.value[push, None] * np.where(is_after[:, None], slope_after, slope_before)
@@ -98,18 +102,16 @@ def _jumps_ahead(
     return total
 
 
-def _tightest(model: StagedModel, component: Array, z: Array, t: Array) -> tuple[Array, Array]:
-    """The value and the gradient of each `component`. The two sides of a band share one text, which
-    is all that a contact knows, so the side that is nearer to its bound is taken."""
-    ode, stated = model.ode, model.equations.path.labels + model.equations.samples.labels
-    values, slopes = model.constraints.function.values_and_jacobian(
+def _value_and_gradient(
+    model: StagedModel, constraint: Array, z: Array, t: Array
+) -> tuple[Array, Array]:
+    """For each point (t, z), the value and the gradient in z of its `constraint`."""
+    ode = model.ode
+    values, jacobian = model.constraints.function.values_and_jacobian(
         z, ode.fixed_instants(t), ode.parameters
     )
-    first = np.arange(values.shape[1])
-    first[: len(stated)] = [stated.index(text) for text in stated]
-    nearest = np.where(first == first[component, None], np.abs(values), np.inf).argmin(axis=1)
-    each = np.arange(len(z)), nearest
-    return values[each], slopes[each] + _from_kinks(model, nearest, z, t)
+    each = np.arange(len(z)), constraint
+    return values[each], jacobian[each] + _from_kinks(model, constraint, z, t)
 
 
 def _from_kinks(model: StagedModel, component: Array, z: Array, t: Array) -> Array | float:
@@ -128,3 +130,40 @@ def _from_kinks(model: StagedModel, component: Array, z: Array, t: Array) -> Arr
         finite_or_zero(-rates[each, np.minimum(component, size - 1)] / rates[each, kink]) * on_kink
     )
     return mix[:, None] * finite_or_zero(slopes[each, kink])
+
+
+def identify_contacts(
+    model: StagedModel, trajectory: Trajectory, contacts: Sequence[Contact]
+) -> tuple[Contact, ...]:
+    """The contacts with their constraints' numbers, which those from a file lack.
+
+    A file names a constraint by its text. The two sides of a band such as 0 <= x <= 1 share one
+    text, so the side that is nearer to its bound at the contact's time is taken.
+    """
+    if all(contact.number is not None for contact in contacts):
+        return tuple(contacts)
+    known = constraints_by_label(model.equations)
+    distances = _distances_to_bounds(model, trajectory, np.array([c.time for c in contacts]))
+    identified = []
+    for contact, distance in zip(contacts, distances):
+        signs = known.get(contact.constraint)
+        if signs is None:
+            raise InputError(
+                f"the solution has a contact with {contact.constraint}, which the problem lacks"
+            )
+        number = min(signs, key=distance.__getitem__)
+        identified.append(contact.numbered(number, signs[number]))
+    return tuple(identified)
+
+
+def _distances_to_bounds(model: StagedModel, trajectory: Trajectory, t: Array) -> Array:
+    """|h| (len(t), constraints). At a sampling time, the lesser of its values on the two sides."""
+    ode, inner_times = model.ode, trajectory.times[1:-1]
+    before, after = (np.searchsorted(inner_times, t, side) for side in ("left", "right"))
+    q = dense_output(model, trajectory._replace(multipliers=None), -1.0, before, t)
+    sides = []
+    for k in (before, after):
+        z = np.hstack([q, trajectory.x[k, model.n :], trajectory.u[k]])
+        values = model.constraints.function.values(z, ode.fixed_instants(t), ode.parameters)[0]
+        sides.append(np.abs(values))
+    return np.fmin(*sides)
