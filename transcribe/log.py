@@ -1,8 +1,8 @@
 """The log and the statistics of a job.
 
-Work is wrapped in nested `step`s, each of which logs one line when it ends: its name, its outcome
-and its duration. A `phase` is a step that may be long, so it also logs a line when it begins. Lines
-are indented by their nesting, and go to the standard `logging` module at the level INFO.
+Work is wrapped in `step`s, each of which logs one line when it ends: its name, its outcome and its
+duration. A `phase` is a step that may be long, so it also logs a line when it begins, and the lines
+within it are indented. They go to the standard `logging` module, at the level INFO.
 
 The nesting and the counts belong to the calling context, as the time limit does, so that no loop
 has to pass them down. A task in another process or thread writes a `Transcript` instead, which its
@@ -78,8 +78,7 @@ def step(logger: logging.Logger, name: str) -> Iterator[Step]:
     """Time the block, and log its outcome. An exception that ends it is the outcome."""
     running, started = Step(), time.perf_counter()
     try:
-        with _set(_depth, _depth.get() + 1):
-            yield running
+        yield running
     except OutOfTime:
         running.outcome = "stopped by the time limit"
         raise
@@ -102,7 +101,7 @@ def phase(logger: logging.Logger, name: str, strategy: str | None = None) -> Ite
         listener(name)
     if strategy:
         count(attempts=1)
-    with step(logger, name) as running:
+    with step(logger, name) as running, _set(_depth, _depth.get() + 1):
         yield running
 
 

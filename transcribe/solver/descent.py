@@ -1,96 +1,136 @@
-"""Lower the cost along true trajectories, for a problem with no target.
+"""Single shooting with Levenberg-Marquardt steps, for a problem with no terminal condition.
 
-IPOPT may break the dynamics on its way, and so stray to where the model is singular and the cost
-seems unbounded. Here each trial is replayed, so it visits only states that the plant can reach.
+IPOPT may violate the dynamics on its way, and so stray to states where the model is singular and
+the cost seems unbounded. Here each trial control is simulated, so only states that the plant can
+reach are visited. Path constraints are left out: the result is only a start for IPOPT.
 """
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from .. import log
 from ..linalg.banded import solve_recurrence
 from ..linalg.kkt import Hessian, QuadraticProgram
 from ..linalg.qp import solve_qp
 from ..numerics import Array, max_norm
+from ..staged.model import Nominals
 from ..staged.problem import Evaluation, StagedProblem
 from ..staged.scaling import NlpScaling, ScaledEvaluation
-from .nlp import Iterate, NoSolution
+from .nlp import Iterate
 from .rescaling import raise_nominals
+from .status import Result, Status
 
-# The tolerance of a replay, and the accuracy of the derivatives along it.
-REPLAY, SLOPES = 1e-8, 1e-3
-STEPS, TRIALS = 120, 20
-# The most cuts for each interval.
-CUTS = 12
-# It ends at a step this short in units.
-SHORT = 1e-3
-# What is first added to the curvature of the controls, and by what factor that is changed.
-FIRST_STIFFNESS, GROWTH = 1.0, 4.0
-# The longest step of a control, in units.
-LONGEST = 0.5
+logger = logging.getLogger(__name__)
+
+# The tolerance of a simulation, and that of the derivatives along it, which may be crude.
+DESCENT_SIMULATION_TOLERANCE = 1e-8
+DESCENT_DERIVATIVE_TOLERANCE = 1e-3
+# The most mesh points for each interval with which those derivatives are integrated.
+DESCENT_MESH_BUDGET = 12
+MAX_DESCENT_STEPS = 120
+# How often the regularisation is raised in search of one step that lowers the cost.
+MAX_DESCENT_TRIALS = 20
+# The step of the scaled controls at which the descent ends, and the longest that is tried.
+MIN_DESCENT_STEP = 1e-3
+MAX_DESCENT_STEP = 0.5
+# The first Levenberg-Marquardt parameter, and the factor by which it is raised or lowered.
+INITIAL_MARQUARDT = 1.0
+MARQUARDT_FACTOR = 4.0
 
 
-def descended(staged: StagedProblem, start: Iterate) -> Iterate:
-    """Near a local optimum, by Levenberg and Marquardt's method. The constraints are left out."""
-    trajectory = staged.interpolate(start.trajectory)._replace(multipliers=None)
-    x = staged.simulate(trajectory.x[0], trajectory.u, start.nominals, REPLAY)
+def descend(staged: StagedProblem, start: Iterate) -> Result[Iterate]:
+    """Lower the cost from the controls of `start`, until the steps are short or no longer help.
+
+    The result is near a local optimum. It fails only if the start cannot be simulated.
+    """
+    with log.step(logger, f"descent on {staged.intervals} intervals") as step:
+        trajectory = staged.interpolate(start.trajectory)._replace(multipliers=None)
+        evaluation = _simulate(staged, trajectory.x[0], trajectory.u, start.nominals)
+        if evaluation is None:
+            step.outcome = Status.START_BLOWS_UP.value
+            return Result(Status.START_BLOWS_UP, start)
+        iterate = Iterate(trajectory._replace(x=evaluation.x), start.nominals, evaluation)
+        marquardt = INITIAL_MARQUARDT
+        for count in range(1, MAX_DESCENT_STEPS + 1):
+            log.count(iterations=1)
+            step.outcome = f"{count} iterations"
+            nominals = raise_nominals(iterate)
+            scaled = ScaledEvaluation(NlpScaling(iterate.evaluation, nominals), iterate.evaluation)
+            cheaper, marquardt, length = _take_step(scaled, marquardt)
+            if cheaper is None:
+                break
+            times = staged.times(cheaper.x)
+            trajectory = trajectory._replace(times=times, x=cheaper.x, u=cheaper.u)
+            iterate = Iterate(trajectory, nominals, cheaper)
+            if length < MIN_DESCENT_STEP:
+                break
+    return Result(Status.CONVERGED, iterate._replace(known_evaluation=None))
+
+
+def _simulate(staged: StagedProblem, x0: Array, u: Array, nominals: Nominals) -> Evaluation | None:
+    """The staged problem along the trajectory of `u` from `x0`. None if that blows up."""
+    x = staged.simulate(x0, u, nominals, DESCENT_SIMULATION_TOLERANCE)
     if not np.isfinite(x).all():
-        raise NoSolution("a start that blows up", start)
-    evaluation = staged.evaluate(x, trajectory.u, start.nominals, SLOPES, None, CUTS)
-    now, stiffness = Iterate(trajectory._replace(x=x), start.nominals, evaluation), FIRST_STIFFNESS
-    for _ in range(STEPS):
-        nominals = raise_nominals(now)
-        evaluation = now.evaluation
-        scaling = NlpScaling(evaluation, nominals)
-        trial, stiffness, length = _step(ScaledEvaluation(scaling, evaluation), stiffness)
-        if trial is None:
-            break
-        trajectory = trajectory._replace(times=staged.times(trial.x), x=trial.x, u=trial.u)
-        now = Iterate(trajectory, nominals, trial)
-        if length < SHORT:
-            break
-    return now._replace(known_evaluation=None)
+        return None
+    return staged.evaluate(x, u, nominals, DESCENT_DERIVATIVE_TOLERANCE, None, DESCENT_MESH_BUDGET)
 
 
-def _step(scaled: ScaledEvaluation, stiffness: float) -> tuple[Evaluation | None, float, float]:
-    """A cheaper trajectory, the stiffness to go on with, and the length of the step."""
-    scaling, here, layout = scaled.scaling, scaled.evaluation, scaled.scaling.layout
-    values, forces = scaled.values.copy(), _adjoint(scaled)
-    values[layout.defects] = 0
-    hessian = scaled.lagrangian_hessian(forces)
-    chosen = np.zeros(layout.variable_count)
-    chosen[layout.controls], chosen[layout.states[0]] = 1, layout.intervals
-    rows = scaled.jacobian, values, scaled.lower, scaled.upper
-    program = QuadraticProgram(
+def _take_step(
+    scaled: ScaledEvaluation, marquardt: float
+) -> tuple[Evaluation | None, float, float]:
+    """One Levenberg-Marquardt step: raise the parameter `marquardt` until the cost falls.
+
+    Returns the cheaper trajectory or None, the parameter for the next step, and the step's length.
+    """
+    scaling, current = scaled.scaling, scaled.evaluation
+    layout = scaling.layout
+    multipliers = _solve_adjoint(scaled)
+    hessian = scaled.lagrangian_hessian(multipliers)
+    values = scaled.values.copy()
+    values[layout.defects] = 0  # A simulated trajectory has none but integration error.
+    subproblem = QuadraticProgram(
         hessian,
         scaled.gradient,
-        *rows,
+        scaled.jacobian,
+        values,
+        scaled.lower,
+        scaled.upper,
         dual_regularisation=0,
         primal_regularisation=0,
         needs_minimum=True,
     )
-    for _ in range(TRIALS):
-        extra = Hessian.diagonal(layout, stiffness * chosen)
-        stiffer = hessian._replace(blocks=hessian.blocks + extra.blocks)
-        solution = solve_qp(replace(program, hessian=stiffer), forces)
-        if solution and (length := max_norm(solution.step * (chosen > 0))) <= LONGEST:
-            x, u = scaling.unscale_variables(solution.step)
-            u = here.u + u
-            x = here.staged.simulate(here.x[0] + x[0], u, scaling.nominals, REPLAY)
-            if np.isfinite(x).all():
-                trial = here.staged.evaluate(x, u, scaling.nominals, SLOPES, None, CUTS)
-                if trial.cost < here.cost:
-                    return trial, stiffness / GROWTH, length
-        stiffness *= GROWTH
-    return None, stiffness, 0.0
+    # Only the independent variables are regularised. x(0) weighs as much as K controls.
+    weights = np.zeros(layout.variable_count)
+    weights[layout.controls] = 1
+    weights[layout.states[0]] = layout.intervals
+    for _ in range(MAX_DESCENT_TRIALS):
+        blocks = hessian.blocks + Hessian.diagonal(layout, marquardt * weights).blocks
+        qp = solve_qp(replace(subproblem, hessian=hessian._replace(blocks=blocks)), multipliers)
+        if qp and (length := max_norm(qp.step * (weights > 0))) <= MAX_DESCENT_STEP:
+            dx, du = scaling.unscale_variables(qp.step)
+            trial = _simulate(
+                current.staged, current.x[0] + dx[0], current.u + du, scaling.nominals
+            )
+            if trial is not None and trial.cost < current.cost:
+                return trial, marquardt / MARQUARDT_FACTOR, length
+        marquardt *= MARQUARDT_FACTOR
+    return None, marquardt, 0.0
 
 
-def _adjoint(scaled: ScaledEvaluation) -> Array:
-    """The forces on the defects that solve the adjoint equation from the final time."""
-    layout, nx = scaled.scaling.layout, scaled.scaling.layout.nx
-    changes = scaled.jacobian.transitions[:0:-1, :, :nx].mT - np.eye(nx)
-    pulls = -scaled.gradient[layout.states[:0:-1]] / layout.intervals
-    backwards = solve_recurrence(np.concatenate([0 * changes[:1], changes]), pulls[..., None])
-    forces = np.zeros(layout.constraint_count)
-    forces[layout.defects] = backwards[:0:-1, :, 0]
-    return forces
+def _solve_adjoint(scaled: ScaledEvaluation) -> Array:
+    """The multipliers (constraints,) that make the Lagrangian stationary in x_1, ..., x_K.
+
+    Those of the defects are the costates, by the adjoint recurrence backwards from the final time.
+    All others are zero.
+    """
+    layout = scaled.scaling.layout
+    # In reversed time: p_k = p_(k+1) + (A_k - I)ᵀ p_(k+1) - (the cost's gradient in x_k) / K.
+    increments = scaled.jacobian.transitions[:0:-1, :, : layout.nx].mT - np.eye(layout.nx)
+    increments = np.concatenate([0 * increments[:1], increments])
+    sources = -scaled.gradient[layout.states[:0:-1]] / layout.intervals
+    reversed_costates = solve_recurrence(increments, sources[..., None])
+    multipliers = np.zeros(layout.constraint_count)
+    multipliers[layout.defects] = reversed_costates[:0:-1, :, 0]
+    return multipliers

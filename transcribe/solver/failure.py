@@ -1,8 +1,6 @@
-"""Why there is no solution: a target out of reach, or an expression that is not finite."""
+"""The errors that tell a user why there is no solution, and what to try."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,171 +10,134 @@ from ..errors import InfeasibleError, SolveError
 from ..model import graph
 from ..model.equations import Equations
 from ..model.grid import Schedule
-from ..numerics import finite_or_zero, max_norm
+from ..numerics import finite_or_zero
 from ..staged.constraints import PATH, constraint_label
-from ..staged.contacts import list_contacts, to_point_multipliers
 from ..staged.model import StagedModel, Trajectory
 from ..staged.points import static_points
 from ..staged.problem import StagedProblem
-from ..staged.scaling import PRIMAL_TOLERANCE, NlpScaling
-from .ipopt import DIVERGED
-from .nlp import Iterate, NoSolution
-from .restoration import TargetViolation, TotalViolation
-from .transcription import Transcription
+from ..staged.scaling import PRIMAL_TOLERANCE
+from .restoration import LeastViolation
+from .status import Status
 
-OUT_OF_REACH = "the target is out of reach from there"
-# A miss under this share of the largest is not worth naming.
-MINOR = 1e-3
-
-
-class Closest(NamedTuple):
-    """The trajectory that comes closest to the target, its distance in units, and in words."""
-
-    iterate: Iterate
-    distance: float
-    misses: str
-    breaks_constraints: bool
-
-
-def closest(transcription: Transcription, schedule: Schedule, start: Iterate) -> Closest:
-    """Minimise the squared miss of the target, or else that of the constraints too."""
-    try:
-        return _closest(replace(transcription, objective=TargetViolation), schedule, start)
-    except NoSolution:
-        if not len(transcription.model.constraints):
-            raise
-    return _closest(replace(transcription, objective=TotalViolation), schedule, start)
-
-
-def _closest(aiming: Transcription, schedule: Schedule, start: Iterate) -> Closest:
-    found = aiming.refine(schedule, aiming.solve_coarse(schedule, start))
-    staged, scaling = found.evaluation.staged, NlpScaling(found.evaluation, found.nominals)
-    layout, equations = scaling.layout, aiming.model.equations
-    missed = aiming.objective(scaling, found.evaluation)
-    assert isinstance(missed, TargetViolation) and found.trajectory.multipliers
-    shares, sizes = np.abs(missed.misses), np.abs(missed.misses) * scaling.constraint_nominal
-    named = shares > MINOR * max_norm(shares)
-    misses = [
-        f"{staged.ends.label(int(row))} by {sizes[layout.end_rows[row]] * layout.intervals:.3g}"
-        for row in np.flatnonzero(named[layout.end_rows])
-    ]
-    on_rows = layout.split(named * np.sign(missed.misses) * sizes)[1]
-    broken = sorted(
-        list_contacts(equations, to_point_multipliers(found.evaluation, on_rows)),
-        key=lambda c: c.multiplier,
-    )
-    worst = {text: f"{text} by {size:.3g} at t = {time:.6g}" for text, time, size in broken}
-    words = ", ".join([*misses, *worst.values()])
-    # A force on a constraint that does not move the miss is no obstacle.
-    on_points = found.trajectory.multipliers.points
-    if on_points.value.size:
-        worth = (
-            np.abs(on_points.value)
-            * found.evaluation.constraint_nominals(found.nominals.z)[on_points.constraint]
-        )
-        felt = worth > MINOR * max_norm(shares) * found.nominals.cost / len(worth)
-        obstacles = list_contacts(equations, on_points.select(felt))
-        if texts := dict.fromkeys(contact.constraint for contact in obstacles):
-            words += f". The constraints that stand in the way are {', '.join(texts)}"
-    iterate = Iterate(found.trajectory._replace(multipliers=None), found.nominals)
-    return Closest(iterate, max_norm(shares), words, bool(worst))
+# The statuses that show a fault of the problem itself, which no other start would cure.
+REMEDIES = {
+    Status.FINAL_TIME_UNBOUNDED: "give it a max",
+    Status.FINAL_TIME_ZERO: "give it a min",
+}
 
 
 def check_fixed_ends(model: StagedModel, schedule: Schedule) -> None:
-    """Refuse a fixed start, or a fixed target, that itself breaks a constraint."""
+    """Raise `InfeasibleError` if a fixed initial or final state itself violates a constraint."""
     if not len(model.constraints):
         return
-    staged, n = StagedProblem(model, schedule), model.n
-    trajectory = staged.default_guess(model.user_nominals.time)
-    points = static_points(model, trajectory.times)
-    points, ode = points[points.is_constant], model.ode
+    guess = StagedProblem(model, schedule).default_guess(model.user_nominals.time)
+    points = static_points(model, guess.times)
+    points = points[points.is_constant]  # They are at an end, and read only what is fixed there.
     if not points:
         return
-    is_end = points.fraction.astype(int)
-    z = np.hstack([trajectory.x[[0, -1]], trajectory.u[[0, -1]]])
-    z[:, :n] = np.nan_to_num(model.equations.boundary.pinned)
-    instants = ode.fixed_instants(trajectory.times[[0, -1]])
-    on_path = model.constraints.kind[points.constraint] == PATH
+    end = points.fraction.astype(int)  # 0 at the start, and 1 at the final time.
+    end_times = guess.times[[0, -1]]
+    z = np.hstack([guess.x[[0, -1]], guess.u[[0, -1]]])
+    z[:, : model.n] = np.nan_to_num(model.equations.boundary.pinned)
+    # A path constraint that jumps at an end is read from inside the horizon.
+    side = (1 - 2 * end) * (model.constraints.kind[points.constraint] == PATH)
+    ode = model.ode
     instants = ode.snap_to_breakpoints(
-        instants[is_end], z[is_end], (1 - 2 * is_end) * on_path, trajectory.times[-1]
+        ode.fixed_instants(end_times)[end], z[end], side, end_times[1]
     )
-    values, slopes = model.constraints.function.values_and_jacobian(
-        z[is_end], instants, ode.parameters
+    values, jacobian = model.constraints.function.values_and_jacobian(
+        z[end], instants, ode.parameters
     )
-    each = np.arange(len(points)), points.constraint
-    excess = values[each] - np.clip(values[each], points.lower, points.upper)
-    rounding = np.abs(finite_or_zero(slopes[each])) @ (
-        PRIMAL_TOLERANCE / 100 * model.default_nominals.z
+    own = np.arange(len(points)), points.constraint
+    violations = values[own] - np.clip(values[own], points.lower, points.upper)
+    z_rounding = PRIMAL_TOLERANCE / 100 * model.default_nominals.z
+    is_violated = np.abs(violations) > np.abs(finite_or_zero(jacobian[own])) @ z_rounding
+    if not is_violated.any():
+        return
+    i = int(np.argmax(is_violated))
+    name, key = ("target", "final") if end[i] else ("start", "initial")
+    time = end_times[end[i]]
+    text = constraint_label(model.equations, points.constraint[i], time, violations[i])
+    raise InfeasibleError(
+        f"the {name} breaks the constraint {text}, by {abs(violations[i]):.6g} at t = {time:.6g}. "
+        f"Change the {key} state, or relax the constraint"
     )
-    if (broken := np.abs(excess) > rounding).any():
-        i = int(np.argmax(broken))
-        end, key, time = "start", "initial", trajectory.times[0]
-        if is_end[i]:
-            end, key, time = "target", "final", trajectory.times[-1]
-        text = constraint_label(model.equations, points.constraint[i], time, excess[i])
-        raise InfeasibleError(
-            f"the {end} breaks the constraint {text}, by {abs(excess[i]):.6g} at t = {time:.6g}. "
-            f"Change the {key} state, or relax the constraint"
-        )
 
 
-def is_reach_convex(equations: Equations) -> bool:
-    """Whether the ends that can be reached form a convex set, so that a local miss is the least."""
-    symbols, ends = equations.symbols(), ca.SX.sym("ends", 2 * equations.n)
-    maps = ca.vertcat(symbols.f, equations.boundary.general(ends, equations.parameters))
+def has_convex_feasible_set(equations: Equations) -> bool:
+    """Whether the times are fixed, and the dynamics and all constraints are affine.
+
+    A local minimum of the violation is then a global one, and so proves infeasibility.
+    """
     if equations.grid.free or equations.grid.free_sampling:
         return False
-    maps = ca.vertcat(maps, symbols.path, symbols.samples)
-    return graph.is_affine(maps, ca.vertcat(symbols.variables, ends))
+    symbols, ends = equations.symbols(), ca.SX.sym("ends", 2 * equations.n)
+    boundary = equations.boundary.general(ends, equations.parameters)
+    functions = ca.vertcat(symbols.f, boundary, symbols.path, symbols.samples)
+    return graph.is_affine(functions, ca.vertcat(symbols.variables, ends))
 
 
-def unreachable(equations: Equations, approach: Closest) -> InfeasibleError:
+def infeasible_error(equations: Equations, least: LeastViolation) -> InfeasibleError:
+    """The error for a problem whose `least` violation is not zero. It says if that is local."""
     what, missed = "the target cannot be reached", "it is missed"
     remedy = "Allow more time, a shorter period or larger controls"
-    if approach.breaks_constraints:
+    if least.is_along_the_way:
         what, missed = "the constraints cannot be met", "they are missed"
         remedy = "Relax them, or allow a shorter period or larger controls"
-    if is_reach_convex(equations):
-        return InfeasibleError(f"{what}: at best {missed}, {approach.misses}. {remedy}")
+    if has_convex_feasible_set(equations):
+        return InfeasibleError(f"{what}: at best {missed}, {least.description}. {remedy}")
     return InfeasibleError(
-        f"{what} from the starts tried: at best {missed}, {approach.misses}. The problem is not "
+        f"{what} from the starts tried: at best {missed}, {least.description}. The problem is not "
         "known to be convex, so this infeasibility is local: a guess or more starts may still "
         "find a way"
     )
 
 
-def failed(model: StagedModel, failures: list[NoSolution], start: Trajectory) -> SolveError:
-    """The error for a search from `start` in which every attempt failed."""
-    equations, statuses = model.equations, [str(failure) for failure in failures]
-    status = DIVERGED if DIVERGED in statuses else statuses[0]
-    if status != DIVERGED and (singular := _singular_start(model, start)):
-        return SolveError(singular)
-    return SolveError(f"the solver failed ({status}). {' '.join(_advice(equations, status))}")
+def status_error(status: Status) -> SolveError:
+    """The error for one attempt that ended with `status`."""
+    if status in REMEDIES:
+        return SolveError(f"{status.value}; {REMEDIES[status]}")
+    return SolveError(f"the solver failed ({status.value})")
 
 
-def _singular_start(model: StagedModel, start: Trajectory) -> str | None:
+def search_error(model: StagedModel, statuses: list[Status], start: Trajectory) -> SolveError:
+    """The error, with advice, for a search from `start` whose attempts failed with `statuses`."""
+    status = Status.DIVERGED if Status.DIVERGED in statuses else statuses[0]
+    if status is not Status.DIVERGED and (singularity := _describe_singularity(model, start)):
+        return SolveError(singularity)
+    return SolveError(f"{status_error(status)}. {' '.join(_advise(model.equations, status))}")
+
+
+def _describe_singularity(model: StagedModel, start: Trajectory) -> str | None:
+    """Say where the dynamics, the running cost or one of their first two derivatives is not finite
+    at the sampling times of `start`. None if all are finite."""
     equations = model.equations
     symbols, names = equations.symbols(steady=True), equations.states + equations.controls
     z = ca.vertcat(symbols.q, symbols.u)
-    points = np.hstack([start.x[:, : model.n], np.vstack([start.u, start.u[-1]])[:, : model.m]])
+    controls = np.vstack([start.u, start.u[-1]])
+    points = np.hstack([start.x[:, : model.n], controls[:, : model.m]])
+    prefixes = ("", "the derivative of ", "the second derivative of ")
     for name, value in equations.labelled(symbols):
-        orders = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
-        results = Batched([symbols.t, z], orders)(start.times[:, None], points)
-        for what, result in zip(("", "the derivative of ", "the second derivative of "), results):
-            if not (regular := np.isfinite(result).all(axis=1)).all():
-                k = int(np.argmin(regular))
-                point = ", ".join(f"{key} = {x:.6g}" for key, x in zip(names, points[k]))
-                return (
-                    f"{what}{name}{graph.quoted(value)} is not finite at "
-                    f"t = {start.times[k]:.6g}, {point}, where the solver starts. Move the guess "
-                    "or the end off that point, or smooth the expression, as in sqrt(x^2 + 1e-12)"
-                )
+        derivatives = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
+        results = Batched([symbols.t, z], derivatives)(start.times[:, None], points)
+        for prefix, result in zip(prefixes, results):
+            is_finite = np.isfinite(result).all(axis=1)
+            if is_finite.all():
+                continue
+            k = int(np.argmin(is_finite))
+            point = ", ".join(f"{key} = {x:.6g}" for key, x in zip(names, points[k]))
+            return (
+                f"{prefix}{name}{graph.quoted(value)} is not finite at "
+                f"t = {start.times[k]:.6g}, {point}, where the solver starts. Move the guess "
+                "or the end off that point, or smooth the expression, as in sqrt(x^2 + 1e-12)"
+            )
     return None
 
 
-def _advice(equations: Equations, status: str) -> Iterator[str]:
+def _advise(equations: Equations, status: Status) -> Iterator[str]:
+    """Sentences on the likely mistakes in a problem on which the solver fails with `status`."""
     minimised = equations.sign > 0
-    if status == DIVERGED:
+    if status is Status.DIVERGED:
         side = "lower" if minimised else "upper"
         yield f"The cost seems to have no {side} bound; bound the controls or the ends."
     elif parts := equations.nonsmooth_parts():

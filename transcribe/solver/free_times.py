@@ -1,182 +1,229 @@
-"""The number of intervals, where the period is fixed and the final time is free.
+"""The discrete choices that free times bring, which no single NLP can make.
 
-With free sampling times an interval may shrink to nothing. Its control is then put to use.
+With a fixed period and a free final time, each number of intervals is an NLP of its own, and
+`search_interval_counts` does a local search over them. With free sampling times an interval may
+shrink to nothing, and `reuse_empty_intervals` moves it to where it helps.
 """
 
-import contextlib
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from .. import log
 from ..model.grid import Grid, Schedule
 from ..numerics import Array
 from ..staged.model import StagedModel
-from .ipopt import WARM
-from .nlp import Iterate, NoSolution
-from .transcription import COARSE_INTERVALS, TIE, Transcription
+from .ipopt import Barrier
+from .nlp import Iterate
+from .status import Result, Status
+from .transcription import COARSE_GRID_INTERVALS, COST_TIE_RTOL, Transcription
 
-# Neighbouring numbers of intervals that are tried beyond the best, and beyond the last infeasible.
-PATIENCE, INFEASIBLE_PATIENCE = 2, 20
-# A last interval under this share of the period is the solution with one interval less.
-VANISHED = 1e-7
-# More breakpoints than this in one interval are dense data, whose kinks are slight.
-MOST_KINKS = 4
-# A range of the final time starts this share after a breakpoint, to be on its side of it.
-PAST = 1e-11
+logger = logging.getLogger(__name__)
 
-# An interval under this share of the mean is empty.
-EMPTY = 1e-6
-# The longest intervals, into which an empty one is tried.
-TRIED = 3
-# The share of the cost's unit that may be lost when an empty interval is taken out.
-NO_WORSE = 1e-8
-# The share of the mean that an empty interval keeps where it is of use.
-OPENED = 1e-10
+# Numbers of intervals that are tried in a row without improvement; and without any solution so far.
+MAX_COUNTS_WITHOUT_GAIN = 2
+MAX_INFEASIBLE_COUNTS = 20
+# Final times that agree to this relative tolerance are the same. So a last interval under this
+# fraction of the period is the solution with one interval less.
+FINAL_TIME_RTOL = 1e-7
+# More breakpoints than this in the last interval are dense data, whose kinks are slight.
+MAX_FINAL_TIME_KINKS = 4
+# A range of the final time starts this fraction after a breakpoint, to be on the far side of it.
+PAST_BREAKPOINT_FRACTION = 1e-11
+
+# An interval under this fraction of the mean length is empty.
+EMPTY_INTERVAL_FRACTION = 1e-6
+# The number of long intervals into which an empty one is moved on trial.
+SPLIT_CANDIDATES = 3
+# The fraction of the nominal cost that may be lost by taking the empty intervals out.
+MERGE_COST_RTOL = 1e-8
+# An empty interval that must stay gets this fraction of the mean length.
+MIN_INTERVAL_FRACTION = 1e-10
 
 
-def best_count(transcription: Transcription, near: Iterate) -> Iterate:
-    """Each number of intervals K is an NLP with t_f in ((K-1)T, KT].
+def search_interval_counts(transcription: Transcription, near: Iterate) -> Result[Iterate]:
+    """Find the best number of intervals K, and its solution, for a fixed period T.
 
-    The solution on a stretched grid says where to look, and the search walks both ways from there.
+    For each K the final time lies in ((K-1)T, KT]. The search starts at the final time of the
+    coarse solution `near`, and walks up and then down, each until the cost stops improving.
     """
     grid = transcription.model.equations.grid
-    counts, count = grid.interval_counts(), grid.intervals_until(near.trajectory.times[-1])
-    if count > COARSE_INTERVALS and not transcription.model.needs_fixed_period:
-        near = transcription.refine(grid.stretched(count), near)
-    count = int(np.clip(grid.intervals_until(near.trajectory.times[-1]), counts[0], counts[-1]))
-    best, to_beat, lowest = None, np.inf, np.inf
-    for direction in (range(count, counts.stop), range(count - 1, counts.start - 1, -1)):
-        idle, feasible, start = 0, best is not None, near
-        for number in direction:
-            solutions = _solutions(transcription, number, start)
-            idle, feasible = idle + 1, feasible or bool(solutions)
-            for start in solutions:
-                cost, tie = start.trajectory.cost, TIE * start.nominals.cost
-                if cost < lowest - tie:
-                    lowest, idle = cost, 0
-                if cost < to_beat and not _has_vanished(grid, start):
-                    best, to_beat = start, cost - tie
-            too_short = not solutions and direction.step < 0
-            if too_short or idle >= (PATIENCE if feasible else INFEASIBLE_PATIENCE):
+    count = grid.intervals_until(near.trajectory.times[-1])
+    if count > COARSE_GRID_INTERVALS and not transcription.model.needs_fixed_period:
+        # Equal intervals that stretch give the final time more exactly than the coarse grid did.
+        result = transcription.refine(grid.stretched(count), near)
+        if not result.converged:
+            return result
+        near = result.point
+    allowed = grid.interval_counts()
+    first = int(np.clip(grid.intervals_until(near.trajectory.times[-1]), allowed[0], allowed[-1]))
+
+    best: Iterate | None = None
+    cost_to_beat = lowest_cost = np.inf
+    for counts in (range(first, allowed.stop), range(first - 1, allowed.start - 1, -1)):
+        start, counts_without_gain, any_feasible = near, 0, best is not None
+        for count in counts:
+            solutions = _solve_with_count(transcription, count, start)
+            counts_without_gain += 1
+            for solution in solutions:
+                start, any_feasible = solution, True
+                cost, tie = solution.trajectory.cost, COST_TIE_RTOL * solution.nominals.cost
+                if cost < lowest_cost - tie:
+                    lowest_cost, counts_without_gain = cost, 0
+                if cost < cost_to_beat and not _has_needless_last_interval(grid, solution):
+                    best, cost_to_beat = solution, cost - tie
+            is_too_short = not solutions and counts.step < 0
+            patience = MAX_COUNTS_WITHOUT_GAIN if any_feasible else MAX_INFEASIBLE_COUNTS
+            if is_too_short or counts_without_gain >= patience:
                 break
     if best is None:
-        raise NoSolution("no number of intervals has a solution", near)
-    return _released(transcription, best)
+        return Result(Status.NO_INTERVAL_COUNT, near)
+    return Result(Status.CONVERGED, _with_true_costates(transcription, best))
 
 
-def _solutions(transcription: Transcription, count: int, near: Iterate) -> list[Iterate]:
-    found = []
+def _solve_with_count(transcription: Transcription, count: int, near: Iterate) -> list[Iterate]:
+    """The solutions with `count` intervals: one for each smooth range of t_f that has one."""
+    solutions = []
     for schedule in _smooth_ranges(transcription.model, count):
         times = near.trajectory.times
         stretch = schedule.well_inside(times[-1]) / times[-1]
         start = near._replace(trajectory=near.trajectory._replace(times=times * stretch))
-        with contextlib.suppress(NoSolution):
-            found.append(transcription.refine(schedule, start))
-    return found
+        name = f"{count} intervals, t_f from {schedule.earliest:.6g} to {schedule.latest:.6g}"
+        with log.phase(logger, name) as phase:
+            result = transcription.refine(schedule, start)
+            phase.outcome = transcription.describe(result)
+        if result.converged:
+            solutions.append(result.point)
+    return solutions
 
 
 def _smooth_ranges(model: StagedModel, count: int) -> list[Schedule]:
-    """That many intervals, with the range of t_f split where the cost may have a kink in it."""
+    """Schedules of `count` intervals, which split the range of t_f at the problem's breakpoints.
+
+    The cost may have a kink in t_f at a breakpoint, which an NLP cannot handle.
+    """
     schedule = model.equations.grid.schedule(count)
     low, high = schedule.earliest, schedule.latest
     kinks = model.ode.breakpoints.until(high) if model.has_time_breakpoints else np.empty(0)
-    kinks = kinks[(kinks > low * (1 + VANISHED)) & (kinks < high * (1 - VANISHED))]
-    if len(kinks) > MOST_KINKS:
+    kinks = kinks[(kinks > low * (1 + FINAL_TIME_RTOL)) & (kinks < high * (1 - FINAL_TIME_RTOL))]
+    if len(kinks) > MAX_FINAL_TIME_KINKS:
         return [schedule]
-    edges = zip([low, *kinks * (1 + PAST)], [*kinks, high])
-    return [replace(schedule, earliest=earliest, latest=latest) for earliest, latest in edges]
+    ranges = zip([low, *kinks * (1 + PAST_BREAKPOINT_FRACTION)], [*kinks, high])
+    return [replace(schedule, earliest=earliest, latest=latest) for earliest, latest in ranges]
 
 
-def _has_vanished(grid: Grid, found: Iterate) -> bool:
-    """Whether the last interval has, where there may be one less."""
-    times = found.trajectory.times
+def _has_needless_last_interval(grid: Grid, solution: Iterate) -> bool:
+    """Whether the last interval has shrunk to nothing, and the problem allows one less."""
+    times = solution.trajectory.times
     may_be_fewer = len(times) - 1 > grid.interval_counts().start
-    return may_be_fewer and bool(times[-1] - times[-2] < VANISHED * times[1])
+    return may_be_fewer and bool(times[-1] - times[-2] < FINAL_TIME_RTOL * times[1])
 
 
-def _released(transcription: Transcription, best: Iterate) -> Iterate:
-    """A final time on a sampling time may lean on the edge of its range, which is no bound of the
-    user's. Without that edge the solution stays, and its costates become those of Theorem 1."""
-    grid, trajectory = transcription.model.equations.grid, best.trajectory
+def _with_true_costates(transcription: Transcription, best: Iterate) -> Iterate:
+    """`best`, with multipliers that do not depend on the bounds (K-1)T <= t_f <= KT.
+
+    Those bounds are the search's and not the user's, so Theorem 1 has no multiplier for them. If
+    one is active, the NLP is solved again without them. Where the solution stays, its multipliers
+    are taken.
+    """
+    model, trajectory = transcription.model, best.trajectory
+    grid = model.equations.grid
     assert trajectory.multipliers
-    leans = trajectory.multipliers.ends[0] and trajectory.times[-1] not in grid.span
-    if leans and not transcription.model.has_time_breakpoints:
-        with contextlib.suppress(NoSolution):
-            found = transcription.refine(grid.unconfined(len(trajectory.u)), best)
-            if np.allclose(found.trajectory.times, trajectory.times, rtol=VANISHED, atol=0):
-                return best._replace(
-                    trajectory=trajectory._replace(multipliers=found.trajectory.multipliers)
-                )
+    is_bound_active = trajectory.multipliers.ends[0] and trajectory.times[-1] not in grid.span
+    if not is_bound_active or model.has_time_breakpoints:
+        return best
+    result = transcription.refine(grid.unconfined(len(trajectory.u)), best)
+    found = result.point.trajectory
+    if result.converged and np.allclose(found.times, trajectory.times, FINAL_TIME_RTOL, atol=0):
+        return best._replace(trajectory=trajectory._replace(multipliers=found.multipliers))
     return best
 
 
-def without_empty_intervals(transcription: Transcription, found: Iterate) -> Iterate:
-    """Each empty interval is moved into a long one. Where that gains nothing, it stays there as one
-    half of that interval, with the same control. Where that loses, as when two samples at one
-    instant make two steps of a rate limit, it stays empty."""
-    schedule = transcription.model.equations.grid.schedule()
-    for _ in range(len(found.trajectory.u)):
-        if not _empty(found).any():
-            return found
-        longest = np.argsort(-np.diff(found.trajectory.times), kind="stable")[:TRIED]
-        for k in longest[~_empty(found)[longest]]:
-            with contextlib.suppress(NoSolution):
-                rough = transcription.solve_coarse_on(
-                    schedule, _moved(transcription, found, k), WARM
-                )
-                better = transcription.refine(schedule, rough)
-                if better.trajectory.cost < found.trajectory.cost - TIE * found.nominals.cost:
-                    found = better
-                    break
-        else:
+def reuse_empty_intervals(transcription: Transcription, solution: Iterate) -> Iterate:
+    """A solution with free sampling times that is as good or better, and whose times increase.
+
+    Each empty interval is tried as one half of a long interval. Where that gains nothing, it stays
+    there with the same control as the other half. Where it costs more, as when two samples at one
+    instant make two steps of a rate limit, the interval stays where it was, with a tiny length.
+    """
+    model = transcription.model
+    schedule = model.equations.grid.schedule()
+    for _ in range(len(solution.trajectory.u)):
+        if not _is_empty(solution).any():
+            return solution
+        better = _improve_by_splitting(transcription, schedule, solution)
+        if better is None:
             break
-    merged = found
-    while _empty(merged).any():
-        merged = _moved(transcription, merged, int(np.argmax(np.diff(merged.trajectory.times))))
-    if merged is found:
-        return found
-    with contextlib.suppress(NoSolution):
-        merged = transcription.refine(schedule, merged)
-        no_worse = merged.trajectory.cost <= found.trajectory.cost + NO_WORSE * found.nominals.cost
-        if no_worse and not _empty(merged).any():
-            return merged
-    return _opened(transcription, found)
+        solution = better
+
+    merged = solution
+    while _is_empty(merged).any():
+        longest = int(np.argmax(np.diff(merged.trajectory.times)))
+        merged = _move_empty_interval(model, merged, longest)
+    if merged is solution:
+        return solution
+    result = transcription.refine(schedule, merged)
+    highest_cost = solution.trajectory.cost + MERGE_COST_RTOL * solution.nominals.cost
+    is_no_worse = result.converged and result.point.trajectory.cost <= highest_cost
+    if is_no_worse and not _is_empty(result.point).any():
+        return result.point
+    return _with_positive_lengths(model, solution)
 
 
-def _opened(transcription: Transcription, found: Iterate) -> Iterate:
-    """With a length for each empty interval, so that the times increase."""
-    model, trajectory = transcription.model, found.trajectory
-    lengths = np.diff(trajectory.times)
-    lengths = np.maximum(lengths, OPENED * lengths.mean())
-    times = np.append(0, np.cumsum(lengths)) * (trajectory.times[-1] / lengths.sum())
-    opened = model.make_trajectory(times, trajectory.x[:, : model.n], trajectory.u[:, : model.m])
-    return Iterate(
-        opened._replace(multipliers=trajectory.multipliers, cost=trajectory.cost), found.nominals
-    )
+def _improve_by_splitting(
+    transcription: Transcription, schedule: Schedule, solution: Iterate
+) -> Iterate | None:
+    """The first cheaper solution that moving an empty interval into one of the longest gives."""
+    longest = np.argsort(-np.diff(solution.trajectory.times), kind="stable")[:SPLIT_CANDIDATES]
+    cost_to_beat = solution.trajectory.cost - COST_TIE_RTOL * solution.nominals.cost
+    for k in longest[~_is_empty(solution)[longest]]:
+        with log.phase(logger, f"moving an empty interval into interval {k}") as phase:
+            start = _move_empty_interval(transcription.model, solution, k)
+            result = transcription.solve_coarse_on(schedule, start, Barrier.WARM)
+            if result.converged:
+                result = transcription.refine(schedule, result.point)
+            phase.outcome = transcription.describe(result)
+        if result.converged and result.point.trajectory.cost < cost_to_beat:
+            return result.point
+    return None
 
 
-def _empty(found: Iterate) -> Array:
-    lengths = np.diff(found.trajectory.times)
-    return lengths < EMPTY * lengths.mean()
+def _with_positive_lengths(model: StagedModel, solution: Iterate) -> Iterate:
+    """The solution with a tiny length for each empty interval, and the same final time."""
+    old = solution.trajectory
+    lengths = np.diff(old.times)
+    lengths = np.maximum(lengths, MIN_INTERVAL_FRACTION * lengths.mean())
+    times = np.append(0, np.cumsum(lengths)) * (old.times[-1] / lengths.sum())
+    new = model.make_trajectory(times, old.x[:, : model.n], old.u[:, : model.m])
+    return Iterate(new._replace(multipliers=old.multipliers, cost=old.cost), solution.nominals)
 
 
-def _moved(transcription: Transcription, found: Iterate, k: int) -> Iterate:
-    """With the first empty interval taken out, and the interval k split in two."""
-    model, trajectory = transcription.model, found.trajectory
-    assert trajectory.multipliers
-    gone = int(np.argmax(_empty(found)))
+def _is_empty(iterate: Iterate) -> Array:
+    """(K,): which intervals have shrunk to nothing."""
+    lengths = np.diff(iterate.trajectory.times)
+    return lengths < EMPTY_INTERVAL_FRACTION * lengths.mean()
 
-    def nodes(values: Array) -> Array:
+
+def _move_empty_interval(model: StagedModel, iterate: Iterate, k: int) -> Iterate:
+    """The iterate with its first empty interval removed, and interval `k` split in two halves."""
+    old = iterate.trajectory
+    assert old.multipliers
+    empty = int(np.argmax(_is_empty(iterate)))
+    empty_after_split = empty + (empty > k)
+
+    def at_samples(values: Array) -> Array:
         split = np.insert(values, k + 1, (values[k] + values[k + 1]) / 2, axis=0)
-        return np.delete(split, max(gone + (gone > k), 1), axis=0)
+        return np.delete(split, max(empty_after_split, 1), axis=0)  # The row of t = 0 stays.
 
-    def intervals(values: Array) -> Array:
-        return np.delete(np.insert(values, k, values[k], axis=0), gone + (gone > k), axis=0)
+    def on_intervals(values: Array) -> Array:
+        split = np.insert(values, k, values[k], axis=0)
+        return np.delete(split, empty_after_split, axis=0)
 
-    q, controls = nodes(trajectory.x[:, : model.n]), intervals(trajectory.u[:, : model.m])
-    moved = model.make_trajectory(nodes(trajectory.times), q, controls)
-    forces = trajectory.multipliers._replace(
-        costates=nodes(trajectory.multipliers.costates),
-        control_set=intervals(trajectory.multipliers.control_set),
+    q, controls = at_samples(old.x[:, : model.n]), on_intervals(old.u[:, : model.m])
+    new = model.make_trajectory(at_samples(old.times), q, controls)
+    multipliers = old.multipliers._replace(
+        costates=at_samples(old.multipliers.costates),
+        control_set=on_intervals(old.multipliers.control_set),
     )
-    return Iterate(moved._replace(multipliers=forces, cost=trajectory.cost), found.nominals)
+    return Iterate(new._replace(multipliers=multipliers, cost=old.cost), iterate.nominals)

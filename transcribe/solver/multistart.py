@@ -1,31 +1,42 @@
-"""Look for the best of several local optima."""
+"""Multistart: look for the best of several local optima.
 
-from collections.abc import Callable, Sequence
+There are three passes, each of independent tasks that may run in parallel: coarse solves from many
+starts, strong variations of the best few, and the refinement of every distinct optimum.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import clock, limits
-from ..errors import InputError, SolveError
+from .. import clock, limits, log
+from ..errors import InputError
 from ..model import values
 from ..model.problem import Problem, equations
 from ..parallel import Progress, each
 from ..solution import Solution
 from ..staged.model import staged_model
-from .failure import check_fixed_ends
-from .ipopt import WARM
-from .nlp import Iterate, NoSolution
-from .search import Search, finished, first_schedule
-from .starts import Guess, Starts, with_guess
-from .strong_variations import jumped
-from .transcription import ROUGH, Transcription
+from .failure import check_fixed_ends, status_error
+from .ipopt import Barrier
+from .nlp import Iterate
+from .search import Search, initial_schedule, refine_solution
+from .starts import Guess, Starts, start_from_guess
+from .status import Result
+from .strong_variations import try_strong_variations
+from .transcription import COARSE_ACCURACY, Transcription
 
-# Optima whose controls differ by less than this share of their unit are one optimum.
-SAME_OPTIMUM = 1e-2
-# This many of the best optima are each improved by jumps.
-LEADERS = 2
+logger = logging.getLogger(__name__)
+
+# Optima whose variables differ by less than this fraction of their nominal values are one optimum.
+SAME_OPTIMUM_RTOL = 1e-2
+# This many of the best optima are each improved by strong variations.
+OPTIMA_TO_VARY = 2
+
+# (a transcription, one item of work) -> the optima found.
+Task = Callable[[Transcription, Any], list[Iterate]]
 
 
 def local_optima(
@@ -40,83 +51,106 @@ def local_optima(
 ) -> list[Solution]:
     """The distinct solutions that `starts` starts lead to, best first.
 
-    The first start is that of `solve`, and the others are drawn from `seed`. From the best few, the
-    search then jumps to control levels that raise an interval's Hamiltonian. The result does not
-    depend on the `executor`. `progress(done, total)` is called as solves end, in each phase.
+    The first start is that of `solve`, and the others are drawn from `seed`. The best few solutions
+    are then changed to controls that raise an interval's Hamiltonian, and solved again. The result
+    does not depend on the `executor`. `progress(done, total)` is called as solves end, in each of
+    the three passes. Each solution's `stats` are those of the whole search.
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed: must be a whole number, zero or more, got {seed!r}")
     indices = range(values.count(starts, "starts", limits.STARTS))
 
-    def phase(task: Callable[..., list[Iterate]], items: Sequence[Any]) -> list[Iterate]:
-        results = each(partial(_on_its_own, task, problem), items, executor, progress)
-        clock.check()
-        errors = [result for result in results if isinstance(result, Exception)]
-        for error in errors:
-            if isinstance(error, InputError) or len(errors) == len(results):
-                raise error
+    def run_pass(name: str, task: Task, items: Sequence[Any]) -> list[Iterate]:
+        """The optima of all tasks. An error is raised only if it is bad input, or all fail."""
+        with log.phase(logger, name) as phase:
+            results = each(partial(_run_task, task, problem), items, executor, progress)
+            clock.check()
+            errors = [result for result in results if isinstance(result, Exception)]
+            for error in errors:
+                if isinstance(error, InputError) or len(errors) == len(results):
+                    raise error
+            phase.outcome = f"{len(errors)} of {len(results)} failed"
         return [found for result in results if isinstance(result, list) for found in result]
 
-    with clock.limited(values.deadline(time_limit)), np.errstate(all="ignore"):
-        problem, first = with_guess(problem, guess)
+    with (
+        clock.limited(values.deadline(time_limit)),
+        log.statistics() as statistics,
+        np.errstate(all="ignore"),
+    ):
+        if isinstance(guess, Mapping):
+            problem = problem.replace(guess=guess)
         model = staged_model(equations(problem))
-        check_fixed_ends(model, first_schedule(model))
-        rough = _distinct(phase(partial(_start, first, seed), indices))
-        rough = _distinct(rough + phase(partial(_jumps, seed), rough[:LEADERS]))
-        optima = _distinct(phase(_refined, rough))
-    return [
-        Solution.from_trajectory(problem, found.trajectory, "direct", found.abnormal)
-        for found in optima
-    ]
+        first = start_from_guess(problem, model, guess)
+        check_fixed_ends(model, initial_schedule(model))
+        from_start = partial(_solve_from_start, first, seed)
+        coarse = _distinct(run_pass(f"solving from {len(indices)} starts", from_start, indices))
+        varied = run_pass("varying the best", partial(_vary, seed), coarse[:OPTIMA_TO_VARY])
+        optima = _distinct(run_pass("refining each optimum", _refine, _distinct(coarse + varied)))
+    stats = statistics.as_dict()
+    return [found.to_solution(problem, stats) for found in optima]
 
 
-def _on_its_own(task: Callable[..., list[Iterate]], problem: Problem, item: Any) -> list[Iterate]:
-    """No task depends on those before it, and its results can go to another process."""
-    try:
-        with np.errstate(all="ignore"):
-            results = task(Transcription(staged_model(equations(problem))), item)
-    except NoSolution as error:
-        raise SolveError(f"the solver failed ({error})") from None
+def _run_task(task: Task, problem: Problem, item: Any) -> list[Iterate]:
+    """Run a task with a transcription of its own, so that it depends on no task before it.
+
+    The results lose their evaluations, which cannot be sent to another process.
+    """
+    with np.errstate(all="ignore"):
+        results = task(Transcription(staged_model(equations(problem))), item)
     return [found._replace(known_evaluation=None) for found in results]
 
 
-def _start(
-    first: Iterate | None, seed: int, transcription: Transcription, index: int
+def _solve_from_start(
+    guess: Iterate | None, seed: int, transcription: Transcription, index: int
 ) -> list[Iterate]:
+    """The optimum from one start: for index 0 by the whole search, and else from a random start."""
     if index == 0:
-        return [Search(transcription, first).optimum()]
-    schedule = first_schedule(transcription.model)
-    start = Starts(transcription.model, schedule).draw(seed, index)
-    try:
-        return [transcription.solve_coarse(schedule, start, WARM)]
-    except NoSolution:
-        if transcription.model.equations.boundary.constrains_end:
-            raise
-    return [transcription.solve_by_descent(schedule, start)]
+        return [Search(transcription, guess).run()]
+    model = transcription.model
+    schedule = initial_schedule(model)
+    with log.phase(logger, f"from random start {index} of seed {seed}", "random") as attempt:
+        start = Starts(model, schedule).draw(seed, index)
+        result = transcription.solve_coarse(schedule, start, Barrier.WARM)
+        if not result.converged and not model.equations.boundary.constrains_end:
+            result = transcription.solve_by_descent(schedule, start)
+        attempt.outcome = transcription.describe(result)
+    return _optimum_of(result)
 
 
-def _jumps(seed: int, transcription: Transcription, leader: Iterate) -> list[Iterate]:
-    return jumped(transcription, first_schedule(transcription.model), leader, seed)
+def _vary(seed: int, transcription: Transcription, optimum: Iterate) -> list[Iterate]:
+    """The better optima that strong variations of this one lead to."""
+    schedule = initial_schedule(transcription.model)
+    return try_strong_variations(transcription, schedule, optimum, seed)
 
 
-def _refined(transcription: Transcription, rough: Iterate) -> list[Iterate]:
-    return [finished(transcription, rough)]
+def _refine(transcription: Transcription, coarse: Iterate) -> list[Iterate]:
+    """The accurate solution near a coarse one."""
+    return _optimum_of(refine_solution(transcription, coarse))
 
 
-def _distinct(found: list[Iterate]) -> list[Iterate]:
+def _optimum_of(result: Result[Iterate]) -> list[Iterate]:
+    """A task's return value from its one result. A failure is raised as a `SolveError`."""
+    if not result.converged:
+        raise status_error(result.status)
+    return [result.point]
+
+
+def _distinct(optima: list[Iterate]) -> list[Iterate]:
+    """The optima without repeats, the cheapest first."""
     kept: list[Iterate] = []
-    for new in sorted(found, key=lambda new: new.trajectory.cost):
-        if not any(_same(new, old) for old in kept):
-            kept.append(new)
+    for optimum in sorted(optima, key=lambda optimum: optimum.trajectory.cost):
+        if not any(_is_same_optimum(optimum, other) for other in kept):
+            kept.append(optimum)
     return kept
 
 
-def _same(new: Iterate, old: Iterate) -> bool:
-    a, b = new.trajectory, old.trajectory
-    state_unit, control_unit = np.split(SAME_OPTIMUM * old.nominals.z, [a.x.shape[1]])
+def _is_same_optimum(new: Iterate, known: Iterate) -> bool:
+    """Whether their controls, initial states and costs agree to the accuracy of a coarse solve."""
+    a, b = new.trajectory, known.trajectory
+    x_tolerance, u_tolerance = np.split(SAME_OPTIMUM_RTOL * known.nominals.z, [a.x.shape[1]])
     return bool(
         a.u.shape == b.u.shape
-        and (np.abs(a.u - b.u) <= control_unit).all()
-        and (np.abs(a.x[0] - b.x[0]) <= state_unit).all()
-        and abs(a.cost - b.cost) <= ROUGH * old.nominals.cost
+        and (np.abs(a.u - b.u) <= u_tolerance).all()
+        and (np.abs(a.x[0] - b.x[0]) <= x_tolerance).all()
+        and abs(a.cost - b.cost) <= COARSE_ACCURACY * known.nominals.cost
     )

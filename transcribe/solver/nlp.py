@@ -1,11 +1,19 @@
-"""The nonlinear program: the stages in units, on a mesh that stays as it is."""
+"""The nonlinear program (NLP) of direct multiple shooting, in scaled variables.
 
+Its variables are the states at the sampling times and the controls. Its constraints are the defects
+of the dynamics, the rows of each stage, and the end conditions. The mesh of the integration and the
+constraint points are fixed for one `Nlp`, so that its functions are smooth.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SolveError
+from ..model.problem import Problem
 from ..numerics import Array
+from ..solution import Solution
 from ..staged.exchange import exchange_points, is_inactive_at_samples
 from ..staged.model import Nominals, Trajectory
 from ..staged.problem import Evaluation
@@ -13,85 +21,106 @@ from ..staged.scaling import NlpScaling, PrimalDual, ScaledEvaluation, is_abnorm
 
 
 class Iterate(NamedTuple):
-    """All that one solve hands to the next: a path, its units, and the mesh that served it."""
+    """What one solve hands to the next, in the user's units.
+
+    Attributes:
+        trajectory: the states and controls, and the multipliers and the cost where they are known.
+        nominals: the nominal values by which the next NLP is scaled.
+        known_evaluation: the staged problem at this trajectory, with its mesh and its constraint
+            points. None for a start that has not been integrated yet.
+        abnormal: whether the multipliers are so large that they stand for p0 = 0.
+        is_refined: whether it is a solution on an accurate mesh, which a later solve may reuse.
+    """
 
     trajectory: Trajectory
     nominals: Nominals
     known_evaluation: Evaluation | None = None
     abnormal: bool = False
-    converged: bool = False
+    is_refined: bool = False
 
     @property
     def evaluation(self) -> Evaluation:
+        """`known_evaluation`, where the caller knows that there is one."""
         assert self.known_evaluation is not None, "this iterate has no mesh yet"
         return self.known_evaluation
 
-
-class NoSolution(SolveError):
-    """Nothing was found from this start. Holds the last point that was reached."""
-
-    def __init__(self, status: str, reached: Iterate) -> None:
-        super().__init__(status)
-        self.reached = reached
+    def to_solution(self, problem: Problem, stats: Mapping[str, float]) -> Solution:
+        """This iterate as the direct method's answer to `problem`."""
+        solution = Solution.from_trajectory(problem, self.trajectory, "direct", self.abnormal)
+        return replace(solution, stats=stats)
 
 
 class Nlp:
-    """Minimise `cost` with lower <= `values` <= upper, where `at` gives those for any variables.
+    """Minimise `cost` subject to `lower <= values <= upper`, which `evaluate` gives at any point.
 
-    `goal` makes them from the stages: as a rule with the problem's own cost. `lost` counts the
-    points at which there was no trajectory.
+    `objective` is the class of those evaluations: `ScaledEvaluation` for the problem's own cost, or
+    a subclass from `restoration` for the violation. `integration_failures` counts the points at
+    which the dynamics could not be integrated.
     """
 
     def __init__(
-        self, evaluation: Evaluation, nominals: Nominals, goal: type[ScaledEvaluation]
+        self, evaluation: Evaluation, nominals: Nominals, objective: type[ScaledEvaluation]
     ) -> None:
-        self.scaling, self._goal = NlpScaling(evaluation, nominals), goal
-        self.staged, self.layout = evaluation.staged, self.scaling.layout
-        self._near, self.integration_failures = evaluation, 0
-        start = self.scaling.scale(Trajectory(np.empty(0), evaluation.x, evaluation.u)).variables
-        self._variables, self._last = start, goal(self.scaling, evaluation)
-        self.lower, self.upper = self._last.lower, self._last.upper
+        """The NLP on the mesh and the constraint points of `evaluation`."""
+        self.scaling = NlpScaling(evaluation, nominals)
+        self.staged = evaluation.staged
+        self.layout = self.scaling.layout
+        self.integration_failures = 0
+        self._objective = objective
+        # The collocation equations at a new point are solved from this solution of them.
+        self._last_integrated = evaluation
+        start = Trajectory(np.empty(0), evaluation.x, evaluation.u)
+        self._cached_variables = self.scaling.scale(start).variables
+        self._cached = objective(self.scaling, evaluation)
+        self.lower, self.upper = self._cached.lower, self._cached.upper
 
     def evaluate(self, variables: Array) -> ScaledEvaluation:
-        """The last evaluation is kept, since IPOPT asks for its parts one at a time."""
-        if not np.array_equal(variables, self._variables):
-            evaluation = self._near.reevaluate(*self.scaling.unscale_variables(variables))
+        """The cost, the constraints and their derivatives at the scaled `variables`.
+
+        The last result is cached, since IPOPT asks for its parts one at a time.
+        """
+        if not np.array_equal(variables, self._cached_variables):
+            x, u = self.scaling.unscale_variables(variables)
+            evaluation = self._last_integrated.reevaluate(x, u)
             if np.isfinite(evaluation.increments).all():
-                self._near = evaluation
+                self._last_integrated = evaluation
             else:
                 self.integration_failures += 1
-            self._variables, self._last = variables.copy(), self._goal(self.scaling, evaluation)
-        return self._last
+            self._cached_variables = variables.copy()
+            self._cached = self._objective(self.scaling, evaluation)
+        return self._cached
 
     def nears_lazy_constraint(self, variables: Array) -> bool:
-        """Whether it has no probes, though a constraint has come near to its bound."""
+        """Whether this NLP leaves out the problem's constraints, though one is near its bound."""
         if self.staged.points or not len(self.staged.model.constraints):
             return False
-        return not is_inactive_at_samples(
-            self.evaluate(variables).evaluation, self.scaling.nominals
-        )
+        evaluation = self.evaluate(variables).evaluation
+        return not is_inactive_at_samples(evaluation, self.scaling.nominals)
 
     def make_iterate(self, point: PrimalDual, scaled: ScaledEvaluation | None = None) -> Iterate:
-        """Back to the user's units. An evaluation `at` within rounding of the point will do."""
+        """The scaled `point` in the user's units.
+
+        `scaled` saves an evaluation. It may be one at a point that differs by rounding.
+        """
         scaled = scaled or self.evaluate(point.variables)
         trajectory = scaled.scaling.unscale(point, scaled.evaluation)
-        return Iterate(
-            trajectory,
-            scaled.scaling.nominals,
-            scaled.evaluation,
-            is_abnormal(scaled, point.multipliers),
-        )
+        abnormal = is_abnormal(scaled, point.multipliers)
+        return Iterate(trajectory, scaled.scaling.nominals, scaled.evaluation, abnormal)
 
     def exchange_points(self, point: PrimalDual) -> tuple["Nlp", PrimalDual]:
-        """The NLP with the probes that suit this point, and the point with its forces on those."""
+        """One exchange step: choose the constraint points anew for the trajectory at `point`.
+
+        Returns the NLP with those points, and `point` with its multipliers moved onto them. Both
+        are the old objects where the rows have not changed.
+        """
         if not self.staged.points and not self.nears_lazy_constraint(point.variables):
             return self, point
-        evaluation, nominals = self.evaluate(point.variables).evaluation, self.scaling.nominals
+        evaluation = self.evaluate(point.variables).evaluation
         if not np.isfinite(evaluation.increments).all():
             return self, point
-        again = exchange_points(evaluation, nominals)
-        if again.staged.points.has_same_rows_as(self.staged.points):
+        exchanged = exchange_points(evaluation, self.scaling.nominals)
+        if exchanged.staged.points.has_same_rows_as(self.staged.points):
             return self, point
-        nlp = Nlp(again, nominals, self._goal)
-        forces = nlp.scaling.scale(self.scaling.unscale(point, evaluation)).multipliers
-        return nlp, PrimalDual(nlp._variables, forces)
+        nlp = Nlp(exchanged, self.scaling.nominals, self._objective)
+        multipliers = nlp.scaling.scale(self.scaling.unscale(point, evaluation)).multipliers
+        return nlp, PrimalDual(nlp._cached_variables, multipliers)

@@ -1,4 +1,9 @@
-"""Replace units that a solution shows to be far off. A scale that will do is returned as it is."""
+"""Update the nominal values that scale the NLP, where an iterate shows that they are far off.
+
+The first nominal values are estimated from the problem's statement alone. `update_nominals` and
+`lower_nominals` return the very object that the iterate has if it will do, so that a caller can
+tell by identity whether it must solve again.
+"""
 
 from typing import Any
 
@@ -9,95 +14,120 @@ from ..staged.model import Nominals, StagedModel
 from ..staged.nominals import CONSTANT_COST_RTOL, MIN_OFFSET_FRACTION
 from .nlp import Iterate
 
-# Units this far from the solution's own sizes are replaced.
-MISJUDGED = 100.0
-# A unit that has been raised, perhaps by a wild iterate, is lowered again from this far.
-INFLATED = 5.0
-# A size under this share of its unit is within a rough solution's error of zero, and says nothing.
-NOISE = 1e-4
+# A nominal value that is off by more than this factor is replaced.
+MAX_NOMINAL_MISMATCH = 100.0
+# One that has been raised above its estimate, perhaps by a wild iterate, is lowered again as soon
+# as it is too large by this factor.
+MAX_NOMINAL_INFLATION = 5.0
+# A variable under this fraction of its nominal value is zero, to the accuracy of a coarse solve.
+COARSE_ZERO_RTOL = 1e-4
 
 
-def update_nominals(solved: Iterate) -> Nominals:
-    """The solution's own sizes as units, where the estimate was far off."""
-    old, sizes, model = solved.nominals, _sizes(solved), solved.evaluation.staged.model
-    unit = (
-        old.z
-        if solved.abnormal
-        else _replaced(old.z, sizes, model.default_nominals.z, NOISE, MISJUDGED)
-    )
-    new = old if np.array_equal(unit, old.z) else Nominals(unit, old.cost)
-    size = _cost_size(solved, new)
-    if size < CONSTANT_COST_RTOL * abs(solved.trajectory.cost):
+def update_nominals(solution: Iterate) -> Nominals:
+    """The nominal values, with the magnitudes of a coarse `solution` for those that are far off."""
+    old, model = solution.nominals, solution.evaluation.staged.model
+    estimated = model.default_nominals
+    new = old
+    if not solution.abnormal:
+        magnitudes = _magnitudes(solution)
+        z = _replace_if_off(old.z, magnitudes, estimated.z, COARSE_ZERO_RTOL, MAX_NOMINAL_MISMATCH)
+        if not np.array_equal(z, old.z):
+            new = Nominals(z, old.cost)
+    variation = _cost_variation(solution, new)
+    if variation < CONSTANT_COST_RTOL * abs(solution.trajectory.cost):
         return new
-    cost = float(
-        _replaced(old.cost, size, model.default_nominals.cost, NOISE**2, MISJUDGED * model.nz)
-    )
+    # The cost is quadratic near a zero, and its variation adds up the effects of all nz variables.
+    zero_rtol, max_ratio = COARSE_ZERO_RTOL**2, MAX_NOMINAL_MISMATCH * model.nz
+    cost = float(_replace_if_off(old.cost, variation, estimated.cost, zero_rtol, max_ratio))
     return new if cost == old.cost else Nominals(new.z, cost)
 
 
-def _replaced(unit: Any, size: Any, prior: Any, noise: float, most: float) -> Array:
-    """A size under `noise` units says only that no unit beyond the `prior` is called for."""
-    size = np.where(size > noise * unit, size, np.maximum(size, np.minimum(unit, prior)))
-    least = np.where(unit > INFLATED * prior, unit / INFLATED, unit / MISJUDGED)
-    wrong = np.isfinite(size) & ((size > most * unit) | (size < least))
-    return np.where(wrong, size, unit)
+def raise_nominals(iterate: Iterate) -> Nominals:
+    """The nominal values, each raised to the magnitude that an unfinished solve has reached."""
+    old = iterate.nominals
+    z = np.fmax(old.z, finite_or_zero(_magnitudes(iterate)))
+    variation = _cost_variation(iterate, Nominals(z, old.cost))
+    return Nominals(z, max(old.cost, float(finite_or_zero(np.array(variation)))))
 
 
-def raise_nominals(reached: Iterate) -> Nominals:
-    """With the units that an unfinished solve has outgrown raised to its sizes."""
-    old = reached.nominals
-    new = Nominals(np.fmax(old.z, finite_or_zero(_sizes(reached))), old.cost)
-    return Nominals(new.z, max(old.cost, float(finite_or_zero(np.array(_cost_size(reached, new))))))
+def lower_nominals(solution: Iterate) -> Nominals:
+    """The nominal values, lowered for each state that stays negligible beside its own.
 
-
-def _sizes(solved: Iterate) -> Array:
-    trajectory, model = solved.trajectory, solved.evaluation.staged.model
-    q = trajectory.x[:, : model.n]
-    state = np.maximum(np.ptp(q, axis=0), MIN_OFFSET_FRACTION * np.abs(q).max(axis=0))
-    return model.expand_to_z(
-        state, trajectory.times[-1], np.abs(trajectory.u[:, : model.m]).max(axis=0)
-    )
-
-
-def lower_nominals(solved: Iterate) -> Nominals:
-    """With a smaller unit for a state that has a fixed end, if the whole state is lost in it."""
-    model, nominals = solved.evaluation.staged.model, solved.nominals
-    largest = np.abs(solved.trajectory.x[:, : model.n]).max(axis=0)
-    fixed = np.nan_to_num(model.equations.boundary.pinned).any(axis=0)
-    lost = np.flatnonzero(fixed & (largest > 0) & (largest < NOISE * nominals.z[: model.n]))
-    if not lost.size:
+    Only states with a nonzero fixed end count, since that end shows that they are not just noise.
+    """
+    model, nominals = solution.evaluation.staged.model, solution.nominals
+    largest = np.abs(solution.trajectory.x[:, : model.n]).max(axis=0)
+    has_nonzero_end = np.nan_to_num(model.equations.boundary.pinned).any(axis=0)
+    is_negligible = (largest > 0) & (largest < COARSE_ZERO_RTOL * nominals.z[: model.n])
+    lowered = np.flatnonzero(has_nonzero_end & is_negligible)
+    if not lowered.size:
         return nominals
-    unit = nominals.z.copy()
-    unit[lost] = largest[lost]
-    return Nominals(unit, nominals.cost)
+    z = nominals.z.copy()
+    z[lowered] = largest[lowered]
+    return Nominals(z, nominals.cost)
 
 
 def are_ends_out_of_scale(model: StagedModel, nominals: Nominals) -> bool:
-    """Whether the fixed ends are of quite another size than the units, as when a state settles."""
-    size = np.nan_to_num(np.abs(model.equations.boundary.pinned) / nominals.z[: model.n]).max()
-    return bool(size > MISJUDGED or 0 < size < 1 / MISJUDGED)
+    """Whether the largest fixed end value is far above or far below its nominal value.
+
+    That happens in a series of solves, as the initial state settles towards zero.
+    """
+    ratio = np.nan_to_num(np.abs(model.equations.boundary.pinned) / nominals.z[: model.n]).max()
+    return bool(ratio > MAX_NOMINAL_MISMATCH or 0 < ratio < 1 / MAX_NOMINAL_MISMATCH)
 
 
-def _cost_size(solved: Iterate, nominals: Nominals) -> float:
-    """How much the cost changes when every variable moves by its unit."""
-    evaluation, times, unit = solved.evaluation, solved.trajectory.times, nominals.z
-    model, ends = evaluation.staged.model, evaluation.staged.ends
-    rate, slopes = model.rhs_and_jacobian(times[:-1], evaluation.z)
-    bends = model.rhs_hessian(times[:-1], evaluation.z, np.eye(model.nx + 1)[-1])
-    terms = np.abs(slopes[:, -1]) @ unit + np.abs(bends) @ unit @ unit
-    if model.equations.grid.free:
-        terms += np.abs(rate[:, -1])
-    end_unit, corner = (
-        np.tile(unit[: model.nx], 2),
-        ends.hessian(evaluation.x, 1.0, 0 * evaluation.ends.rows),
+def _replace_if_off(
+    nominal: Any, magnitude: Any, estimate: Any, zero_rtol: float, max_ratio: float
+) -> Array:
+    """Elementwise: `magnitude` where it is over `max_ratio` times `nominal` or far below it, and
+    otherwise `nominal`.
+
+    A magnitude under `zero_rtol` times the nominal value is noise. It shows only that there is no
+    need to exceed the first `estimate`.
+    """
+    is_signal = magnitude > zero_rtol * nominal
+    magnitude = np.where(is_signal, magnitude, np.maximum(magnitude, np.minimum(nominal, estimate)))
+    is_inflated = nominal > MAX_NOMINAL_INFLATION * estimate
+    smallest = np.where(
+        is_inflated, nominal / MAX_NOMINAL_INFLATION, nominal / MAX_NOMINAL_MISMATCH
     )
-    at_end = np.abs(evaluation.ends.phi_gradient) @ end_unit + np.abs(corner) @ end_unit @ end_unit
+    is_off = np.isfinite(magnitude) & ((magnitude > max_ratio * nominal) | (magnitude < smallest))
+    return np.where(is_off, magnitude, nominal)
+
+
+def _magnitudes(iterate: Iterate) -> Array:
+    """(nz,): the range of each state, the final time, and the largest value of each control."""
+    trajectory, model = iterate.trajectory, iterate.evaluation.staged.model
+    q = trajectory.x[:, : model.n]
+    states = np.maximum(np.ptp(q, axis=0), MIN_OFFSET_FRACTION * np.abs(q).max(axis=0))
+    controls = np.abs(trajectory.u[:, : model.m]).max(axis=0)
+    return model.expand_to_z(states, trajectory.times[-1], controls)
+
+
+def _cost_variation(iterate: Iterate, nominals: Nominals) -> float:
+    """How much the cost can change when each variable moves by its nominal value d.
+
+    Each part of the cost adds |gradient|·d + d·|Hessian| d.
+    """
+    evaluation, times, d = iterate.evaluation, iterate.trajectory.times, nominals.z
+    model = evaluation.staged.model
+
+    rhs, jacobian = model.rhs_and_jacobian(times[:-1], evaluation.z)
+    hessian = model.rhs_hessian(times[:-1], evaluation.z, np.eye(model.nx + 1)[-1])
+    running = np.abs(jacobian[:, -1]) @ d + np.abs(hessian) @ d @ d
+    if model.equations.grid.free:
+        running += np.abs(rhs[:, -1])  # The final time moves too.
+
+    d_ends = np.tile(d[: model.nx], 2)
+    hessian = evaluation.staged.ends.hessian(evaluation.x, 1.0, 0 * evaluation.ends.rows)
+    terminal_linear = np.abs(evaluation.ends.phi_gradient) @ d_ends
+    discrete = terminal_linear + np.abs(hessian) @ d_ends @ d_ends
     if sample_cost := model.functions.sample_cost:
-        bends = sample_cost.hessian(*evaluation.sample_arguments, np.ones(1))[0]
-        at_end += np.sum(
-            np.abs(evaluation.sample_cost_gradient) @ unit + np.abs(bends) @ unit @ unit
-        )
-    # A steep slope or a sharp bend, as of a rate that saturates, does not last for a unit.
-    in_all = np.abs(evaluation.increments[:, -1]).sum()
-    most = max(nominals.cost, INFLATED * (in_all + np.abs(evaluation.ends.phi_gradient) @ end_unit))
-    return float(min(np.diff(times) @ terms + at_end, most))
+        hessian = sample_cost.hessian(*evaluation.sample_arguments, np.ones(1))[0]
+        discrete += np.sum(np.abs(evaluation.sample_cost_gradient) @ d + np.abs(hessian) @ d @ d)
+
+    # Large derivatives, as of a rate that saturates, do not hold over a whole nominal value. So the
+    # result is capped by a multiple of the cost that is in fact incurred.
+    incurred = np.abs(evaluation.increments[:, -1]).sum() + terminal_linear
+    cap = max(nominals.cost, MAX_NOMINAL_INFLATION * incurred)
+    return float(min(np.diff(times) @ running + discrete, cap))

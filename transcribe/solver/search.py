@@ -1,228 +1,310 @@
-"""From a problem to one local optimum. The order of starts and retries stands here alone."""
+"""The search for one local optimum: a list of attempts, tried in order until one converges.
 
+An attempt is a coarse solve from one start, followed by `refine_solution`. `Search._attempts` is
+the only place that says which starts and remedies there are, and in what order.
+"""
+
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import log
 from ..errors import SolveError
 from ..model import graph
 from ..model.grid import Schedule
 from ..staged.model import StagedModel
 from ..staged.scaling import PRIMAL_TOLERANCE
 from . import failure
-from .free_times import best_count, without_empty_intervals
-from .ipopt import COLD, DIVERGED, ROOM, WARM
-from .nlp import Iterate, NoSolution
+from .free_times import reuse_empty_intervals, search_interval_counts
+from .ipopt import END_RELAXATION, Barrier
+from .nlp import Iterate
+from .restoration import LeastViolation, minimise_violation
 from .starts import Starts
-from .strong_variations import jumped
-from .transcription import COARSE_INTERVALS, ROUGH, SHORTEST, UNSETTLED, Transcription
+from .status import Result, Status
+from .strong_variations import try_strong_variations
+from .transcription import (
+    COARSE_ACCURACY,
+    COARSE_GRID_INTERVALS,
+    MIN_FINAL_TIME_FRACTION,
+    Transcription,
+)
 
-# IPOPT iterations after which no further attempt is begun.
-BUDGET = 2_000
+logger = logging.getLogger(__name__)
+
+# The `Ipopt.effort` after which no further attempt is begun.
+IPOPT_BUDGET = 2_000
 RANDOM_STARTS = 6
-# Multiples of its estimate at which a free final time is held.
-HORIZONS = (1, 3, 10, 30)
-# How far, in units, the controls may go from a start that diverged without a limit.
-FENCE = 3.0
-# A final time this many times its estimate is running away.
-ENDLESS = 1e9
-# A final time within this share of its start from its lower bound may be a poor local optimum.
-COLLAPSED = 1e-3
+# The multiples of its nominal value at which a free final time is fixed on trial.
+HORIZON_FACTORS = (1, 3, 10, 30)
+# After divergence, the controls are first kept within this many nominal values of the start.
+CONTROL_TRUST_RADIUS = 3.0
+# A final time beyond this multiple of its nominal value is unbounded.
+MAX_FINAL_TIME_FACTOR = 1e9
+# A final time that is nearer to its lower bound than this fraction of the start's has collapsed.
+COLLAPSED_TIME_FRACTION = 1e-3
 
-# Gives a rough solution, or raises `NoSolution`.
-Attempt = Callable[[], Iterate]
+
+class Attempt(NamedTuple):
+    """A coarse solve that is yet to be run, with its strategy and its start for the log."""
+
+    strategy: str
+    description: str
+    solve: Callable[[], Result[Iterate]]
 
 
 class Search:
-    """One search, with what it has learnt so far. Each strategy yields attempts."""
+    """One search for a local optimum, from `guess` or else from the problem's own guess.
+
+    Attributes:
+        failures: the status of each attempt that has failed. Later attempts depend on them.
+        least_violation: the best that feasibility restoration has reached, if it has run.
+        collapsed: a coarse solution whose free final time fell to its lower bound. That is often a
+            poor local optimum, so it is set aside while longer horizons are tried.
+    """
 
     def __init__(self, transcription: Transcription, guess: Iterate | None) -> None:
-        self.transcription, self.plant = transcription, transcription.model
-        self.schedule = first_schedule(self.plant)
-        self.starts = Starts(self.plant, self.schedule)
-        equations = self.plant.equations
-        self.guessed = guess is not None or bool(equations.guess)
-        self.first = guess or self.starts.default()
-        if guess is None and equations.guess and not equations.guess.keys() & equations.states:
-            # Someone who guesses controls alone means the trajectory that they give.
-            self.first = self.starts.simulate(self.first)
-        self.failures: list[NoSolution] = []
-        self.closest: failure.Closest | None = None
-        # An optimum whose free final time has collapsed, which a longer horizon may beat.
+        self.transcription = transcription
+        self.model = transcription.model
+        self.equations = self.model.equations
+        self.schedule = initial_schedule(self.model)
+        self.starts = Starts(self.model, self.schedule)
+        self.failures: list[Status] = []
+        self.least_violation: LeastViolation | None = None
         self.collapsed: Iterate | None = None
 
-    def optimum(self) -> Iterate:
-        strategies = {
-            "solving": self._from_the_guess,
-            "trying longer horizons": self._with_the_final_time_held,
-            "keeping the short horizon": self._collapsed_after_all,
-            "following true trajectories": self._by_descent,
-            "loosening the ends": self._with_the_ends_loosened,
-            "aiming for the target": self._target_first,
-            "trying other starts": self._from_other_starts,
-            "trying random starts": self._from_random_starts,
-        }
+        by_name = self.equations.guess
+        self.has_guess = guess is not None or bool(by_name)
+        self.default_name = "the problem's guess" if by_name else "the default guess"
+        self.first_name = self.default_name if guess is None else "the given guess"
+        self.first = guess or self.starts.default()
+        if guess is None and by_name and not by_name.keys() & self.equations.states:
+            # Someone who guesses controls alone means the trajectory that they give.
+            self.first = self.starts.simulate(self.first)
+
+    def run(self) -> Iterate:
+        """The accurate solution of the first attempt that converges.
+
+        Raises:
+            InfeasibleError: feasibility restoration leaves a violation.
+            SolveError: every attempt has failed, or the budget is spent.
+        """
         ipopt = self.transcription.ipopt
-        spent = ipopt.iterations + BUDGET
-        for name, strategy in strategies.items():
-            for attempt in strategy():
-                if ipopt.iterations > spent and not self.collapsed:
-                    raise self._no_solution()
-                pass
-                try:
-                    if found := self._kept(attempt()):
-                        return self._past_jumps(finished(self.transcription, found))
-                except NoSolution as error:
-                    self.failures.append(error)
-                    if str(error) == UNSETTLED and self.plant.equations.nonsmooth_parts():
-                        # A contact on a corner, to which other starts would lead again.
-                        raise failure.failed(self.plant, [error], self.first.trajectory) from None
-        raise self._no_solution()
+        last_effort = ipopt.effort + IPOPT_BUDGET
+        for attempt in self._attempts():
+            if ipopt.effort > last_effort and not self.collapsed:
+                log.note(logger, f"the budget of {IPOPT_BUDGET} IPOPT iterations is spent")
+                break
+            with log.phase(logger, attempt.description, attempt.strategy) as phase:
+                result = self._weigh_collapse(attempt.solve())
+                if result.converged:
+                    result = refine_solution(self.transcription, result.point)
+                phase.outcome = self.transcription.describe(result)
+            if result.converged:
+                return self._improve_by_strong_variations(result.point)
+            self._record_failure(result.status)
+        raise self._error()
 
-    def _kept(self, found: Iterate) -> Iterate | None:
-        """The rough solution, unless it is put aside in the hope of a better one."""
-        if self.collapsed is None:
-            shortest = self.schedule.earliest + COLLAPSED * self.first.trajectory.times[-1]
-            stretches = self.schedule.free and not self.plant.needs_fixed_period
-            if stretches and not self.failures and found.trajectory.times[-1] < shortest:
-                self.collapsed = found
-                return None
-            return found
-        to_beat = self.collapsed.trajectory.cost - ROUGH * self.collapsed.nominals.cost
-        return found if found is self.collapsed or found.trajectory.cost < to_beat else None
+    def _attempts(self) -> Iterator[Attempt]:
+        """Every attempt, in order. Each is made only once those before it have failed."""
+        first, starts = self.first, self.starts
+        has_target = self.equations.boundary.constrains_end
+        barrier = Barrier.WARM if self.has_guess else Barrier.COLD
+        yield self._attempt_from("guess", self.first_name, first, barrier)
 
-    def _past_jumps(self, found: Iterate) -> Iterate:
-        """Where the control acts nonlinearly, H may have a higher maximum that a jump reaches."""
-        functions, nx = self.plant.ode.functions, self.plant.nx
-        dynamics, controls = functions.rhs_expression[:-1], functions.z[nx : nx + self.plant.m]
-        if (
-            found.abnormal
-            or self.plant.functions.is_linear_quadratic
-            or graph.is_affine(dynamics, controls)
-        ):
-            return found
-        if not (landings := jumped(self.transcription, self.schedule, found, seed=0)):
-            return found
-        try:
-            better = finished(self.transcription, landings[-1])
-        except SolveError:
-            return found
-        return better if better.trajectory.cost < found.trajectory.cost else found
-
-    def _no_solution(self) -> SolveError:
-        if self.closest and self.closest.distance > PRIMAL_TOLERANCE:
-            return failure.unreachable(self.plant.equations, self.closest)
-        return failure.failed(self.plant, self.failures, self.first.trajectory)
-
-    def _rough(self, start: Iterate, setting: str = COLD, room: float = 0.0) -> Iterate:
-        return self.transcription.solve_coarse(self.schedule, start, setting, room)
-
-    def _from_the_guess(self) -> Iterator[Attempt]:
-        yield partial(self._rough, self.first, WARM if self.guessed else COLD)
-
-    def _with_the_final_time_held(self) -> Iterator[Attempt]:
-        """From an infeasible start, a free final time tends to collapse too soon."""
-
-        def attempt(end: float) -> Iterate:
-            if self.plant.needs_fixed_period:
-                schedule = grid.schedule(grid.intervals_until(end))
-                return self.transcription.solve_coarse(
-                    schedule, Starts(self.plant, schedule).default(end)
-                )
-            held = replace(self.schedule, earliest=end, latest=end)
-            return self._rough(
-                self.transcription.solve_coarse(held, self.starts.default(end)), WARM
-            )
-
-        grid = self.plant.equations.grid
         if self.schedule.free:
-            ends = self.plant.user_nominals.time * np.array(HORIZONS)
-            for end in np.unique(np.clip(ends, *grid.span)):
-                yield partial(attempt, end)
-
-    def _collapsed_after_all(self) -> Iterator[Attempt]:
-        if collapsed := self.collapsed:
-            yield lambda: collapsed
+            horizons = self.model.user_nominals.time * np.array(HORIZON_FACTORS)
+            for horizon in np.unique(np.clip(horizons, *self.equations.grid.span)):
+                solve = partial(self._solve_with_fixed_horizon, horizon)
+                yield Attempt("fixed horizon", f"from a final time fixed at {horizon:.6g}", solve)
+        if self.collapsed:
+            solve = partial(Result, Status.CONVERGED, self.collapsed)
+            yield Attempt("short horizon", "from the short horizon that was set aside", solve)
             self.collapsed = None
 
-    def _by_descent(self) -> Iterator[Attempt]:
-        if not self.plant.equations.boundary.constrains_end:
-            yield partial(self.transcription.solve_by_descent, self.schedule, self.first)
-
-    def _with_the_ends_loosened(self) -> Iterator[Attempt]:
-        if not self.plant.equations.boundary.constrains_end:
-            return
-        if str(self.failures[0]) == DIVERGED:
-            yield lambda: self._rough(self._fenced(), WARM)
+        if not has_target:
+            solve = partial(self.transcription.solve_by_descent, self.schedule, first)
+            yield Attempt("descent", f"by single shooting from {self.first_name}", solve)
+        elif self.failures[0] is Status.DIVERGED:
+            description = f"with the controls kept near {self.first_name}"
+            yield Attempt("trust region", description, self._solve_in_trust_region)
         else:
-            # A redundant end condition contradicts the others by the integration's error.
-            yield partial(self._rough, self.first, COLD, 10 * ROUGH)
+            # A redundant end condition contradicts the others by the integration error.
+            solve = partial(self._solve_coarse, first, Barrier.COLD, 10 * COARSE_ACCURACY)
+            description = f"with relaxed terminal conditions, from {self.first_name}"
+            yield Attempt("relaxed ends", description, solve)
+        yield from self._restoration_from(self.first_name, first)
 
-    def _fenced(self) -> Iterate:
-        """A rough solution with the controls held near the start's. Until the target is met, a cost
-        that only the target bounds can lead IPOPT away."""
-        equations, u = self.plant.equations, self.first.trajectory.u
-        omega, reach = equations.control_set, FENCE * self.plant.user_nominals.control
-        lower = np.maximum(omega.lower, u.min(axis=0) - reach)
-        upper = np.minimum(omega.upper, u.max(axis=0) + reach)
-        fenced = replace(equations, control_set=replace(omega, lower=lower, upper=upper))
-        inside = replace(self.transcription, model=StagedModel(fenced, like=self.plant))
-        found = inside.solve_coarse(self.schedule, self.first)
-        return Iterate(found.trajectory._replace(multipliers=None), found.nominals)
-
-    def _target_first(self, start: Iterate | None = None) -> Iterator[Attempt]:
-        """Come as close to the target as possible, and only then care for the cost."""
-
-        def attempt() -> Iterate:
-            found = failure.closest(self.transcription, self.schedule, start or self.first)
-            if self.closest is None or found.distance < self.closest.distance:
-                self.closest = found
-            if found.distance > PRIMAL_TOLERANCE and failure.is_reach_convex(self.plant.equations):
-                raise failure.unreachable(self.plant.equations, found)
-            if found.distance > ROUGH:
-                raise NoSolution(failure.OUT_OF_REACH, found.iterate)
-            return self.transcription.solve_coarse_on(self.schedule, found.iterate, WARM, ROOM)
-
-        if self.plant.equations.boundary.constrains_end or len(self.plant.constraints):
-            yield attempt
-
-    def _from_other_starts(self) -> Iterator[Attempt]:
-        starts = self.starts
-        if self.guessed:
-            yield partial(self._rough, starts.default())
-        yield partial(self._rough, starts.quasi_steady())
-        for start in (starts.simulate(starts.perturb(states=False)), starts.perturb(states=True)):
-            yield partial(self._rough, start)
-            yield from self._target_first(start)
-
-    def _from_random_starts(self) -> Iterator[Attempt]:
+        if self.has_guess:
+            name = f"{self.default_name}, with a cold barrier"
+            yield self._attempt_from("cold guess", name, starts.default())
+        yield self._attempt_from("quasi-steady", "quasi-steady controls", starts.quasi_steady())
+        perturbed = {
+            "perturbed controls": starts.simulate(starts.perturb(states=False)),
+            "perturbed states and controls": starts.perturb(states=True),
+        }
+        for name, start in perturbed.items():
+            yield self._attempt_from("perturbed", name, start)
+            yield from self._restoration_from(name, start)
         for index in range(1, RANDOM_STARTS + 1):
-            yield partial(self._rough, self.starts.draw(0, index), WARM)
+            start = starts.draw(0, index)
+            yield self._attempt_from("random", f"random start {index}", start, Barrier.WARM)
 
+    def _attempt_from(
+        self, strategy: str, name: str, start: Iterate, barrier: Barrier = Barrier.COLD
+    ) -> Attempt:
+        """A plain coarse solve from `start`, which the log calls `name`."""
+        return Attempt(strategy, f"from {name}", partial(self._solve_coarse, start, barrier))
 
-def first_schedule(model: StagedModel) -> Schedule:
-    return model.initial_schedule(COARSE_INTERVALS)
+    def _restoration_from(self, name: str, start: Iterate) -> Iterator[Attempt]:
+        """An attempt by feasibility restoration, if the problem has anything to violate."""
+        if self.equations.boundary.constrains_end or len(self.model.constraints):
+            solve = partial(self._solve_after_restoration, start)
+            yield Attempt("restoration", f"by feasibility restoration from {name}", solve)
 
+    def _solve_coarse(
+        self, start: Iterate, barrier: Barrier, relaxation: float = 0.0
+    ) -> Result[Iterate]:
+        """`Transcription.solve_coarse` on this search's schedule."""
+        return self.transcription.solve_coarse(self.schedule, start, barrier, relaxation)
 
-def finished(transcription: Transcription, rough: Iterate) -> Iterate:
-    """The accurate solution that a rough one leads to."""
-    grid, time = transcription.model.equations.grid, rough.trajectory.times[-1]
-    if grid.span[1] == np.inf and time > ENDLESS * transcription.model.user_nominals.time:
-        raise SolveError("the cost keeps improving as the final time grows; give it a max")
-    pass
-    if grid.counts_intervals:
-        best = best_count(transcription, rough)
-    else:
-        best = transcription.refine(grid.schedule(), rough)
-    if grid.free_sampling:
-        best = without_empty_intervals(transcription, best)
-    if (
-        grid.free
-        and best.trajectory.times[-1] < 10 * SHORTEST * transcription.model.user_nominals.time
-    ):
-        raise SolveError(
-            "the best final time found is zero, which leaves nothing to control; give it a min"
+    def _solve_with_fixed_horizon(self, horizon: float) -> Result[Iterate]:
+        """Solve with the final time fixed at `horizon`, and then free it.
+
+        From an infeasible start, a free final time tends to collapse before the target is reached.
+        Where the period cannot stretch, the number of intervals is fixed instead.
+        """
+        if self.model.needs_fixed_period:
+            grid = self.equations.grid
+            schedule = grid.schedule(grid.intervals_until(horizon))
+            start = Starts(self.model, schedule).default(horizon)
+            return self.transcription.solve_coarse(schedule, start)
+        fixed = replace(self.schedule, earliest=horizon, latest=horizon)
+        result = self.transcription.solve_coarse(fixed, self.starts.default(horizon))
+        return self._solve_coarse(result.point, Barrier.WARM) if result.converged else result
+
+    def _solve_in_trust_region(self) -> Result[Iterate]:
+        """Solve with the controls boxed in near those of the first start, and then free them.
+
+        A cost that only the target bounds can lead IPOPT away before the target is met.
+        """
+        control_set, u = self.equations.control_set, self.first.trajectory.u
+        radius = CONTROL_TRUST_RADIUS * self.model.user_nominals.control
+        lower = np.maximum(control_set.lower, u.min(axis=0) - radius)
+        upper = np.minimum(control_set.upper, u.max(axis=0) + radius)
+        boxed = replace(self.equations, control_set=replace(control_set, lower=lower, upper=upper))
+        transcription = replace(self.transcription, model=StagedModel(boxed, like=self.model))
+        result = transcription.solve_coarse(self.schedule, self.first)
+        if not result.converged:
+            return result
+        return self._solve_coarse(_as_start(result.point), Barrier.WARM)
+
+    def _solve_after_restoration(self, start: Iterate) -> Result[Iterate]:
+        """Minimise the violation from `start`. If none is left, minimise the cost from there.
+
+        Raises:
+            InfeasibleError: a violation is left, and the problem's convexity proves it the least.
+        """
+        result, violation = minimise_violation(self.transcription, self.schedule, start)
+        if violation is None:
+            return result
+        log.note(logger, f"the least scaled violation is {violation.largest:.1e}")
+        if self.least_violation is None or violation.largest < self.least_violation.largest:
+            self.least_violation = violation
+        if violation.largest > PRIMAL_TOLERANCE and failure.has_convex_feasible_set(self.equations):
+            raise failure.infeasible_error(self.equations, violation)
+        if violation.largest > COARSE_ACCURACY:
+            return Result(Status.TARGET_NOT_REACHED, result.point)
+        feasible = _as_start(result.point)
+        return self.transcription.solve_coarse_on(
+            self.schedule, feasible, Barrier.WARM, END_RELAXATION
         )
-    return best
+
+    def _weigh_collapse(self, coarse: Result[Iterate]) -> Result[Iterate]:
+        """Set the first coarse solution aside if its final time has collapsed.
+
+        While one is set aside, another solution is accepted only if it is clearly cheaper.
+        """
+        if not coarse.converged or coarse.point is self.collapsed:
+            return coarse
+        trajectory = coarse.point.trajectory
+        if self.collapsed:
+            margin = COARSE_ACCURACY * self.collapsed.nominals.cost
+            is_better = trajectory.cost < self.collapsed.trajectory.cost - margin
+            return coarse if is_better else Result(Status.NO_IMPROVEMENT, coarse.point)
+        stretches = self.schedule.free and not self.model.needs_fixed_period
+        margin = COLLAPSED_TIME_FRACTION * self.first.trajectory.times[-1]
+        has_collapsed = trajectory.times[-1] < self.schedule.earliest + margin
+        if stretches and has_collapsed and not self.failures:
+            self.collapsed = coarse.point
+            return Result(Status.FINAL_TIME_COLLAPSED, coarse.point)
+        return coarse
+
+    def _record_failure(self, status: Status) -> None:
+        """Remember why an attempt failed, or raise `SolveError` if no other attempt can help."""
+        if status in failure.REMEDIES:
+            raise failure.status_error(status)
+        if status is Status.REFINEMENT_LIMIT and self.equations.nonsmooth_parts():
+            # A contact lies on a kink, to which other starts would lead again.
+            raise failure.search_error(self.model, [status], self.first.trajectory)
+        if status not in (Status.FINAL_TIME_COLLAPSED, Status.NO_IMPROVEMENT):
+            self.failures.append(status)
+
+    def _improve_by_strong_variations(self, solution: Iterate) -> Iterate:
+        """A cheaper solution that strong variations lead to, or else `solution` itself.
+
+        They are tried only where the dynamics are nonlinear in u, so H may have several maxima.
+        """
+        ode, nx = self.model.ode.functions, self.model.nx
+        dynamics, controls = ode.rhs_expression[:-1], ode.z[nx : nx + self.model.m]
+        is_linear_quadratic = self.model.functions.is_linear_quadratic
+        if solution.abnormal or is_linear_quadratic or graph.is_affine(dynamics, controls):
+            return solution
+        improvements = try_strong_variations(self.transcription, self.schedule, solution, seed=0)
+        if not improvements:
+            return solution
+        result = refine_solution(self.transcription, improvements[-1])
+        is_better = result.converged and result.point.trajectory.cost < solution.trajectory.cost
+        return result.point if is_better else solution
+
+    def _error(self) -> SolveError:
+        """The error that ends a search in which no attempt has converged."""
+        if self.least_violation and self.least_violation.largest > PRIMAL_TOLERANCE:
+            return failure.infeasible_error(self.equations, self.least_violation)
+        return failure.search_error(self.model, self.failures, self.first.trajectory)
+
+
+def initial_schedule(model: StagedModel) -> Schedule:
+    """The problem's intervals, or a first choice where their number is part of the answer."""
+    return model.initial_schedule(COARSE_GRID_INTERVALS)
+
+
+def refine_solution(transcription: Transcription, near: Iterate) -> Result[Iterate]:
+    """Carry a coarse solution, or one for other parameters, to the accurate solution near it.
+
+    That includes the best number of intervals, and the use of intervals that end up empty.
+    """
+    grid = transcription.model.equations.grid
+    nominal_time = transcription.model.user_nominals.time
+    if grid.span[1] == np.inf and near.trajectory.times[-1] > MAX_FINAL_TIME_FACTOR * nominal_time:
+        return Result(Status.FINAL_TIME_UNBOUNDED, near)
+    with log.phase(logger, "refining") as phase:
+        if grid.counts_intervals:
+            result = search_interval_counts(transcription, near)
+        else:
+            result = transcription.refine(grid.schedule(), near)
+        if result.converged and grid.free_sampling:
+            result = Result(Status.CONVERGED, reuse_empty_intervals(transcription, result.point))
+        phase.outcome = transcription.describe(result)
+    is_zero = result.point.trajectory.times[-1] < 10 * MIN_FINAL_TIME_FRACTION * nominal_time
+    if result.converged and grid.free and is_zero:
+        return Result(Status.FINAL_TIME_ZERO, result.point)
+    return result
+
+
+def _as_start(solution: Iterate) -> Iterate:
+    """The solution of another NLP without its multipliers and its mesh, which do not carry over."""
+    return Iterate(solution.trajectory._replace(multipliers=None), solution.nominals)

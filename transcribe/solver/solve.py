@@ -1,14 +1,14 @@
-"""The entry points of the direct method."""
+"""`solve` and `Solver`, the entry points of the direct method."""
 
-import contextlib
+import logging
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .. import clock
-from ..errors import SolveError
+from .. import clock, log
 from ..model.problem import Problem, equations
 from ..model.values import deadline
 from ..solution import Solution
@@ -18,9 +18,11 @@ from .ipopt import Ipopt
 from .multistart import local_optima
 from .nlp import Iterate
 from .rescaling import are_ends_out_of_scale
-from .search import Search, finished, first_schedule
-from .starts import Guess, is_by_name, start_from
+from .search import Search, initial_schedule, refine_solution
+from .starts import Guess, start_from_guess
 from .transcription import Transcription
+
+logger = logging.getLogger(__name__)
 
 
 def solve(
@@ -44,10 +46,11 @@ def solve(
         InfeasibleError: the target cannot be reached.
         SolveError: no solution was found, or the time limit has passed.
     """
-    with clock.limited(deadline(time_limit)):
-        if starts == 1:
-            return Solver(problem).solve(guess=guess)
-        return local_optima(problem, guess, starts=starts, seed=seed, executor=executor)[0]
+    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
+        if starts != 1:
+            return local_optima(problem, guess, starts=starts, seed=seed, executor=executor)[0]
+        solution = Solver(problem).solve(guess=guess)
+    return replace(solution, stats=statistics.as_dict())  # These include building the solver.
 
 
 class Solver:
@@ -55,7 +58,8 @@ class Solver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._plant, self._ipopt = staged_model(equations(problem)), Ipopt()
+        self._model = staged_model(equations(problem))
+        self._ipopt = Ipopt()
         self._last: Iterate | None = None
 
     def solve(
@@ -69,28 +73,38 @@ class Solver:
     ) -> Solution:
         """Solve `self.problem` with these changes, starting from `guess` or the last solution."""
         changes = {"initial": initial, "parameters": parameters, "before": before}
-        changes["guess"] = guess if is_by_name(guess) else None
+        changes["guess"] = guess if isinstance(guess, Mapping) else None
         changes = {key: value for key, value in changes.items() if value is not None}
-        problem, model = self.problem, self._plant
-        if changes:
-            problem = problem.replace(**changes)
-            model = StagedModel(equations(problem), like=model)
-        transcription = Transcription(model, self._ipopt)
-        with clock.limited(deadline(time_limit)), np.errstate(all="ignore"):
-            check_fixed_ends(model, first_schedule(model))
-            found = self._resumed(transcription) if guess is None else None
-            if found is None:
-                found = Search(transcription, start_from(problem, model, guess)).optimum()
-        self._last = found
-        return Solution.from_trajectory(problem, found.trajectory, "direct", found.abnormal)
+        with (
+            clock.limited(deadline(time_limit)),
+            log.statistics() as statistics,
+            log.phase(logger, "solving by the direct method") as phase,
+        ):
+            problem, model = self.problem, self._model
+            if changes:
+                problem = problem.replace(**changes)
+                model = StagedModel(equations(problem), like=model)
+            transcription = Transcription(model, self._ipopt)
+            with np.errstate(all="ignore"):
+                check_fixed_ends(model, initial_schedule(model))
+                found = self._warm_start(transcription) if guess is None else None
+                if found is None:
+                    found = Search(transcription, start_from_guess(problem, model, guess)).run()
+            self._last = found
+            solution = found.to_solution(problem, statistics.as_dict())
+            phase.outcome = f"cost {solution.cost:.12g}, {statistics.iterations} iterations in all"
+        return solution
 
-    def _resumed(self, transcription: Transcription) -> Iterate | None:
-        if (last := self._last) is None or len(last.nominals.z) != transcription.model.nz:
+    def _warm_start(self, transcription: Transcription) -> Iterate | None:
+        """Refine the last solution for the new numbers. None if there is none, or that fails."""
+        last, model = self._last, transcription.model
+        if last is None or len(last.nominals.z) != model.nz:
             return None
-        if are_ends_out_of_scale(transcription.model, last.nominals):
-            last = last._replace(nominals=transcription.model.default_nominals)
+        if are_ends_out_of_scale(model, last.nominals):
+            last = last._replace(nominals=model.default_nominals)
         elif last.known_evaluation:
-            transcription.model.reuse_nominals(last.evaluation.staged.model)
-        with contextlib.suppress(SolveError):
-            return finished(transcription, last)
-        return None
+            model.reuse_nominals(last.evaluation.staged.model)
+        with log.phase(logger, "from the last solution", "warm start") as attempt:
+            result = refine_solution(transcription, last)
+            attempt.outcome = transcription.describe(result)
+        return result.point if result.converged else None

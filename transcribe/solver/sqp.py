@@ -1,179 +1,277 @@
-"""Newton's method on the NLP's optimality conditions, with a quadratic program for each step.
+"""Local sequential quadratic programming (SQP), with the exact Hessian and full steps.
 
-An interior-point method stops a barrier's width from the bounds. These steps land on them, and
-take the error to rounding. They also carry a solution to a finer grid or to nearby parameters.
+IPOPT stops a barrier's width from the bounds. SQP lands on them, and converges quadratically down
+to rounding. It also carries a solution to a finer grid, or to nearby parameters. It has no line
+search: where it does not converge, the caller falls back on IPOPT.
+
+End conditions may depend on each other, so their multipliers are regularised in proportion to the
+residual, as in stabilised SQP (Fernández and Solodov, "Stabilized sequential quadratic programming:
+a survey", Pesquisa Operacional 34(3), 2014).
 """
 
+import logging
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import log
 from ..linalg.kkt import Hessian, QuadraticProgram
 from ..linalg.qp import QpSolution, find_active_set_errors, solve_on_active_set, solve_qp
 from ..numerics import EPSILON, Array, max_norm
 from ..staged.exchange import MIN_EXCHANGE_STEP
 from ..staged.scaling import PrimalDual, ScaledEvaluation
 from .nlp import Nlp
+from .status import Result, Status
 
-# A step this small, in scaled variables, is the last one; so is one that foretells far less.
-CONVERGED = 1e-12
-# Steps under this that no longer shrink are the noise of rounding.
-NOISE = 1e-8
-# The residual of a point that counts as solved, and of one that no step can improve.
-SOLVED, EXACT = 1e-8, 1e-14
-# Keep the matrix regular where conditions are redundant, or a control has no effect. They change
-# the steps, and not the point to which the steps lead.
-DAMPING, STIFFNESS = 1e-9, 1e-13
-# Away from the solution a redundant end condition contradicts the others, and would take a huge
-# force. Damping by this share of the residual prevents that, and keeps convergence quadratic.
-STABILISING = 1e-2
-# Forces beyond this are not unique, or do not exist.
-LARGE = 1e4
-# While steps shrink this fast, the old factors serve.
-FAST = 2e-3
-# Steps that fail to shrink by a tenth, before the method is given up.
-SETBACKS = 4
-# At a degenerate solution Newton's method only halves the error, and may go on for this long.
-STEPS = 80
+logger = logging.getLogger(__name__)
+
+# A step this short, in scaled variables, is the last one.
+SQP_STEP_TOLERANCE = 1e-12
+# Steps shorter than this that have stopped shrinking are rounding error.
+SQP_STEP_NOISE = 1e-8
+# The KKT residual below which a point may be accepted, and that which no step can improve.
+SQP_RESIDUAL_TOLERANCE = 1e-8
+SQP_RESIDUAL_NOISE = 1e-14
+# These keep the KKT matrix regular where constraints are dependent, and where a control has no
+# effect. They change the steps, but not the point to which the steps converge.
+SQP_DUAL_REGULARISATION = 1e-9
+SQP_PRIMAL_REGULARISATION = 1e-13
+# Away from the solution, a redundant end condition contradicts the others and would get a huge
+# multiplier. Dual regularisation by this factor times the residual prevents that, and keeps the
+# convergence quadratic.
+STABILISATION_FACTOR = 1e-2
+# Scaled multipliers beyond this are not unique, or do not exist.
+DEGENERATE_MULTIPLIER = 1e4
+# The last factorisation is reused while each step is at most this fraction of the one before.
+MAX_CHORD_CONTRACTION = 2e-3
+# Steps that may fail to shrink by a tenth before the method is given up.
+MAX_STALLED_STEPS = 4
+# At a degenerate solution each step only halves the error, so it may take this many.
+MAX_SQP_STEPS = 80
 
 
-class Polished(NamedTuple):
-    """A point, and an evaluation within rounding of it."""
+class SqpPoint(NamedTuple):
+    """A primal-dual point, an evaluation within rounding of it, and its KKT residual."""
 
-    point: PrimalDual
-    at: ScaledEvaluation
+    primal_dual: PrimalDual
+    scaled: ScaledEvaluation
     residual: float
-    converged: bool
 
 
-def polish(nlp: Nlp, start: PrimalDual) -> Polished:
-    """Newton's method from IPOPT's answer. The better of two ways where its forces are large:
-    from the least forces that will do, and with no damping, so that they may grow without bound."""
-    size = max_norm(start.multipliers)
-    if size > LARGE:
-        least = sqp(nlp, start, shrink=True)
-        if least.converged and max_norm(least.point.multipliers) < size / 10:
-            return least
+def polish(nlp: Nlp, start: PrimalDual) -> Result[SqpPoint]:
+    """Run SQP from IPOPT's answer, with and without dual regularisation if need be.
+
+    Very large multipliers have two possible causes. If they are not unique, much smaller ones fit
+    too, and those are tried first. If the extremal is abnormal, they must be free to grow without
+    bound, so the run without regularisation comes next. Returns the first run that converges, or
+    else the one with the least residual.
+    """
+    multiplier_norm = max_norm(start.multipliers)
+    regularisations = [SQP_DUAL_REGULARISATION, 0.0]
+    if multiplier_norm > DEGENERATE_MULTIPLIER:
+        result = solve_sqp(nlp, start, least_multipliers=True)
+        shrunk_norm = max_norm(result.point.primal_dual.multipliers)
+        if result.converged and shrunk_norm < multiplier_norm / 10:
+            return result
+        regularisations.reverse()
     results = []
-    for damping in (0.0, DAMPING) if size > LARGE else (DAMPING, 0.0):
-        results.append(sqp(nlp, start, damping=damping))
-        if results[-1].converged:
-            return results[-1]
-    return min(results, key=lambda polished: polished.residual)
+    for regularisation in regularisations:
+        result = solve_sqp(nlp, start, dual_regularisation=regularisation)
+        if result.converged:
+            return result
+        results.append(result)
+    return min(results, key=lambda result: result.point.residual)
 
 
-def sqp(
+def solve_sqp(
+    nlp: Nlp,
+    start: PrimalDual,
+    max_step: float = np.inf,
+    dual_regularisation: float = SQP_DUAL_REGULARISATION,
+    least_multipliers: bool = False,
+    exchange: bool = False,
+) -> Result[SqpPoint]:
+    """Take full SQP steps from `start`. Unless they converge, return the least residual seen.
+
+    Args:
+        max_step: give up at a step this long, in the maximum norm of the scaled variables.
+        least_multipliers: regularise the first step towards zero multipliers, and not towards those
+            of `start`. Where they are not unique, that picks the smallest.
+        exchange: choose the constraint points anew after each step that is not tiny.
+    """
+    with log.step(logger, f"SQP on {nlp.layout.intervals} intervals") as step:
+        with log.statistics() as work:
+            result = _iterate(
+                nlp, start, max_step, dual_regularisation, least_multipliers, exchange
+            )
+        step.outcome = (
+            f"{result.status.value}, {work.iterations} iterations, "
+            f"residual {result.point.residual:.1e}"
+        )
+    return result
+
+
+def _iterate(
     nlp: Nlp,
     point: PrimalDual,
-    reach: float = np.inf,
-    damping: float = DAMPING,
-    shrink: bool = False,
-    follow: bool = False,
-) -> Polished:
-    """From `point`, given up at a step longer than `reach`. Where it does not converge, the result
-    is the point with the least residual. With `shrink`, the first step goes to the least forces.
-    With `follow`, the probes are chosen again after each step."""
-    best, solution, hessian = None, None, None
-    last, setbacks, guess_sides = np.inf, 0, True
-    for _ in range(STEPS):
-        if follow and MIN_EXCHANGE_STEP < last < np.inf:
-            old, (nlp, point) = nlp, nlp.exchange_points(point)
-            solution = solution if nlp is old else None
+    max_step: float,
+    regularisation: float,
+    least_multipliers: bool,
+    exchange: bool,
+) -> Result[SqpPoint]:
+    """The loop of `solve_sqp`: update the points, evaluate, solve a QP subproblem, test, step."""
+    best: SqpPoint | None = None
+    qp: QpSolution | None = None
+    hessian: Hessian | None = None
+    last_length, stalled_steps, try_active_set = np.inf, 0, True
+    for _ in range(MAX_SQP_STEPS):
+        if exchange and MIN_EXCHANGE_STEP < last_length < np.inf:
+            previous = nlp
+            nlp, point = nlp.exchange_points(point)
+            if nlp is not previous:
+                qp = None  # Its factorisation was for other rows.
+
         scaled = nlp.evaluate(point.variables)
-        residual = _residual(nlp, scaled, point.multipliers)
-        gaining = best is None or residual < best.residual / 100
+        residual = _kkt_residual(nlp, scaled, point.multipliers)
+        is_improving = best is None or residual < best.residual / 100
         if best is None or residual < best.residual:
-            best = Polished(point, scaled, residual, False)
-        if residual == np.inf or setbacks > SETBACKS:
-            break
-        if solution and hessian:
-            solution = _with_old_factors(
-                _program(nlp, scaled, hessian, damping), solution, point, last
-            )
-        if not solution:
+            best = SqpPoint(point, scaled, residual)
+        if residual == np.inf:
+            return Result(Status.NOT_FINITE, best)
+        if stalled_steps > MAX_STALLED_STEPS:
+            return Result(Status.STALLED, best)
+
+        log.count(iterations=1)
+        if qp and hessian:
+            subproblem = _subproblem(nlp, scaled, hessian, regularisation)
+            qp = _chord_step(subproblem, qp, point, last_length)
+        if not qp:
             hessian = scaled.lagrangian_hessian(point.multipliers)
-            yielded = -damping * point.multipliers if shrink else 0.0
-            program = _program(nlp, scaled, hessian, damping, yielded)
-            if damping and not shrink:
-                program = _stabilised(nlp, program, min(residual, 1.0))
-            solution = solve_qp(
-                program, point.multipliers, guess_sides, min(last, np.sqrt(residual))
-            )
-            guess_sides = bool(solution and solution.factorisation)
-        if not solution or not max_norm(solution.step) < reach:
-            break
-        length, stepped = (
-            max_norm(solution.step),
-            PrimalDual(point.variables + solution.step, solution.multipliers),
-        )
+            shift = -regularisation * point.multipliers if least_multipliers else 0.0
+            subproblem = _subproblem(nlp, scaled, hessian, regularisation, shift)
+            if regularisation and not least_multipliers:
+                subproblem = _stabilise(nlp, subproblem, min(residual, 1.0))
+            expected_length = min(last_length, np.sqrt(residual))
+            qp = solve_qp(subproblem, point.multipliers, try_active_set, expected_length)
+            try_active_set = bool(qp and qp.factorisation)
+        if not qp:
+            return Result(Status.QP_FAILED, best)
+        length = max_norm(qp.step)
+        if not length < max_step:
+            return Result(Status.STEP_TOO_LONG, best)
+
+        next_point = PrimalDual(point.variables + qp.step, qp.multipliers)
+        has_stalled = length > 0.9 * last_length
         rounding = 8 * EPSILON * nlp.layout.intervals * max(1.0, max_norm(point.variables))
-        stalled = length > 0.9 * last
-        if not shrink and residual < SOLVED + rounding:
-            foretold = length**2 / last if 0 < last < np.inf else np.inf
-            if length < CONVERGED or (length < NOISE / 10 and foretold < CONVERGED / 100):
-                return Polished(
-                    _on_bounds(nlp, stepped, solution.active_set), scaled, residual, True
+        if not least_multipliers and residual < SQP_RESIDUAL_TOLERANCE + rounding:
+            is_noise = length < SQP_STEP_NOISE or residual < SQP_RESIDUAL_NOISE + rounding
+            is_last_step = _is_last_step(length, last_length)
+            if is_last_step or (has_stalled and not is_improving and is_noise):
+                # A step that is only noise is not taken.
+                solution = _snap_to_bounds(
+                    nlp, next_point if is_last_step else point, qp.active_set
                 )
-            if stalled and not gaining and (length < NOISE or residual < EXACT + rounding):
-                return Polished(_on_bounds(nlp, point, solution.active_set), scaled, residual, True)
-        point, last, setbacks, shrink = stepped, length, setbacks + stalled, False
+                return Result(Status.CONVERGED, SqpPoint(solution, scaled, residual))
+        point, last_length, least_multipliers = next_point, length, False
+        stalled_steps += has_stalled
     assert best
-    return best
+    return Result(Status.ITERATION_LIMIT, best)
 
 
-def _program(
-    nlp: Nlp, scaled: ScaledEvaluation, hessian: Hessian, damping: float, shift: Array | float = 0.0
+def _is_last_step(length: float, last_length: float) -> bool:
+    """Whether this step is negligible, or the next will be if they keep contracting as they do."""
+    if length < SQP_STEP_TOLERANCE:
+        return True
+    next_length = length**2 / last_length if 0 < last_length < np.inf else np.inf
+    return length < SQP_STEP_NOISE / 10 and next_length < SQP_STEP_TOLERANCE / 100
+
+
+def _subproblem(
+    nlp: Nlp,
+    scaled: ScaledEvaluation,
+    hessian: Hessian,
+    dual_regularisation: float,
+    shift: Array | float = 0.0,
 ) -> QuadraticProgram:
-    # Contacts that come and go, or another number of intervals, may lead to a saddle that IPOPT
-    # has had no chance to avoid.
-    staged = nlp.staged
-    downhill = bool(staged.points.is_interior.any()) or staged.model.equations.grid.counts_intervals
-    rows = scaled.jacobian, scaled.values + shift, nlp.lower, nlp.upper
-    own = np.zeros(nlp.layout.variable_count)
-    nlp.layout.by_stage(own)[:] = np.abs(np.diagonal(hessian.blocks, 0, 1, 2))
-    # A curvature that is slight but there, as late in a discounted cost, is not drowned.
-    stiffness = np.where(own > 0, np.minimum(STIFFNESS, SOLVED * own), STIFFNESS)
-    stiffness[nlp.layout.states[1:]] = 0  # They follow from the rest.
-    if max(max_norm(scaled.gradient), *map(max_norm, hessian)) < SOLVED:
-        stiffness += 1  # The cost is constant, so the nearest feasible point is as good as any.
-    return QuadraticProgram(hessian, scaled.gradient, *rows, damping, stiffness, downhill)
+    """The QP subproblem at `scaled`, with `shift` added to the values of the constraints."""
+    diagonal = np.zeros(nlp.layout.variable_count)
+    nlp.layout.by_stage(diagonal)[:] = np.abs(np.diagonal(hessian.blocks, 0, 1, 2))
+    # The regularisation must not drown a small true curvature, as late in a discounted cost.
+    below_diagonal = np.minimum(SQP_PRIMAL_REGULARISATION, SQP_RESIDUAL_TOLERANCE * diagonal)
+    primal_regularisation = np.where(diagonal > 0, below_diagonal, SQP_PRIMAL_REGULARISATION)
+    primal_regularisation[nlp.layout.states[1:]] = 0  # The dynamics determine these states.
+    if max(max_norm(scaled.gradient), *map(max_norm, hessian)) < SQP_RESIDUAL_TOLERANCE:
+        primal_regularisation += 1  # The cost is constant, so take the nearest feasible point.
 
-
-def _stabilised(nlp: Nlp, program: QuadraticProgram, residual: float) -> QuadraticProgram:
-    """A free sampling time at which nothing changes has no curvature, and is kept from drifting."""
-    stiffness = program.primal_regularisation + (
-        residual if nlp.staged.model.free_sampling else 0.0
+    # New constraint points, or another number of intervals, can lead to a saddle that IPOPT has had
+    # no chance to avoid. The QP must then give a minimum, and not just a stationary point.
+    has_interior_points = bool(nlp.staged.points.is_interior.any())
+    needs_minimum = has_interior_points or nlp.staged.model.equations.grid.counts_intervals
+    return QuadraticProgram(
+        hessian,
+        scaled.gradient,
+        scaled.jacobian,
+        scaled.values + shift,
+        nlp.lower,
+        nlp.upper,
+        dual_regularisation,
+        primal_regularisation,
+        needs_minimum,
     )
+
+
+def _stabilise(nlp: Nlp, subproblem: QuadraticProgram, residual: float) -> QuadraticProgram:
+    """Add regularisation that vanishes with the KKT `residual`.
+
+    It is dual on the end conditions, which may be dependent. With free sampling times it is also
+    primal: a time at which no control changes has no curvature, and would drift.
+    """
+    primal = residual if nlp.staged.model.free_sampling else 0.0
     return replace(
-        program, end_regularisation=STABILISING * residual, primal_regularisation=stiffness
+        subproblem,
+        end_regularisation=STABILISATION_FACTOR * residual,
+        primal_regularisation=subproblem.primal_regularisation + primal,
     )
 
 
-def _with_old_factors(
-    program: QuadraticProgram, old: QpSolution, point: PrimalDual, last: float
+def _chord_step(
+    subproblem: QuadraticProgram, last: QpSolution, point: PrimalDual, last_length: float
 ) -> QpSolution | None:
-    """The step by the last matrix and active set, if they still serve."""
-    if old.factorisation is None:
+    """A step that reuses the factorisation and the active set of the `last` QP.
+
+    None if there is no factorisation, the active set is now wrong, or the step is too long.
+    """
+    if last.factorisation is None:
         return None
     solution = solve_on_active_set(
-        program, old.factorisation, old.active_set, 0 * point.variables, point.multipliers
+        subproblem, last.factorisation, last.active_set, 0 * point.variables, point.multipliers
     )
-    serves = max_norm(solution.step) <= max(FAST * last, CONVERGED)
-    return solution if serves and not find_active_set_errors(program, solution).any() else None
+    longest = max(MAX_CHORD_CONTRACTION * last_length, SQP_STEP_TOLERANCE)
+    if not max_norm(solution.step) <= longest:
+        return None
+    return None if find_active_set_errors(subproblem, solution).any() else solution
 
 
-def _residual(nlp: Nlp, scaled: ScaledEvaluation, forces: Array) -> float:
-    heft = max(1.0, max_norm(forces))
-    gaps = np.clip(forces / heft, nlp.lower - scaled.values, nlp.upper - scaled.values)
-    return max(max_norm(gaps), max_norm(scaled.lagrangian_gradient(forces) / heft))
+def _kkt_residual(nlp: Nlp, scaled: ScaledEvaluation, multipliers: Array) -> float:
+    """The largest error in stationarity, feasibility and complementarity.
+
+    The last two are the natural residual Proj(c + λ) - c, with the projection onto the bounds of
+    the constraints c. Multipliers over 1 are normalised first, since abnormal ones are unbounded.
+    """
+    norm = max(1.0, max_norm(multipliers))
+    natural = np.clip(multipliers / norm, nlp.lower - scaled.values, nlp.upper - scaled.values)
+    return max(max_norm(natural), max_norm(scaled.lagrangian_gradient(multipliers) / norm))
 
 
-def _on_bounds(nlp: Nlp, point: PrimalDual, sides: Array) -> PrimalDual:
-    """With each control that a bound holds exactly on it."""
-    rows = nlp.layout.rows[:, : len(nlp.staged.bounded_controls)]
-    controls, variables = nlp.layout.stages[:, nlp.staged.bounded_controls], point.variables.copy()
-    bounds = np.where(sides[rows] > 0, nlp.upper[rows], nlp.lower[rows])
-    held = (sides[rows] != 0) & (np.abs(bounds - variables[controls]) < CONVERGED)
-    variables[controls[held]] = bounds[held]
+def _snap_to_bounds(nlp: Nlp, point: PrimalDual, active_set: Array) -> PrimalDual:
+    """`point`, with each control that is within rounding of an active bound put exactly on it."""
+    bounded = nlp.staged.bounded_controls
+    rows = nlp.layout.rows[:, : len(bounded)]
+    controls = nlp.layout.stages[:, bounded]
+    bounds = np.where(active_set[rows] > 0, nlp.upper[rows], nlp.lower[rows])
+    variables = point.variables.copy()
+    is_near = np.abs(bounds - variables[controls]) < SQP_STEP_TOLERANCE
+    snapped = (active_set[rows] != 0) & is_near
+    variables[controls[snapped]] = bounds[snapped]
     return PrimalDual(variables, point.multipliers)

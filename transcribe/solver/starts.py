@@ -1,7 +1,4 @@
-"""Points from which the NLP is solved.
-
-What a user may give as a guess.
-"""
+"""Starting points for the NLP: from the user's guess, and generated ones for when that fails."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,155 +10,41 @@ from ..errors import InputError
 from ..linalg.banded import solve_recurrence
 from ..model.equations import resting_control
 from ..model.grid import Schedule
-from ..model.problem import Problem, equations
+from ..model.problem import Problem
 from ..numerics import Array, finite_or_zero, max_norm
 from ..solution import Solution
-from ..staged.model import StagedModel, Trajectory, staged_model
+from ..staged.model import StagedModel, Trajectory
 from ..staged.problem import StagedProblem
 from .nlp import Iterate
-from .transcription import FINER_INTERVALS, ROUGH
+from .transcription import COARSE_ACCURACY, MEDIUM_GRID_INTERVALS
 
-# States that a replay takes this many units from the guess have blown up.
-RUNAWAY = 1e3
-# How far, in units, a start is moved off a point where derivatives vanish or do not exist.
-NUDGE = 0.1
-# Levels of the controls among which one is chosen for each interval.
-LEVELS = 32
+# A simulation that takes a state this many nominal values from its start has blown up.
+MAX_SIMULATED_DISTANCE = 1e3
+# How far, in nominal values, a start is moved off a point where derivatives vanish or do not exist.
+START_PERTURBATION = 0.1
+# Sampled values of the control, among which one is chosen for each interval.
+CONTROL_SAMPLES = 32
 
+# A solution, values or functions by name, or an array of controls.
 Guess = Solution | Mapping[str, Any] | ArrayLike | None
 
 
-class Starts:
-    """Starts on the problem's grid, or on a coarser one where that is fine."""
+def start_from_guess(problem: Problem, model: StagedModel, guess: Guess) -> Iterate | None:
+    """The start that a solution or an array of controls gives.
 
-    def __init__(self, model: StagedModel, schedule: Schedule) -> None:
-        self._plant, self._stages = (
-            model,
-            StagedProblem(model, model.coarsen(schedule, FINER_INTERVALS)),
-        )
-
-    def default(self, final_time: float | None = None) -> Iterate:
-        """The problem's guess; elsewhere states on a line between the ends, controls at rest."""
-        model = self._plant
-        return Iterate(
-            self._stages.default_guess(final_time or model.user_nominals.time),
-            model.default_nominals,
-        )
-
-    def simulate(self, start: Iterate) -> Iterate:
-        """`start` with the trajectory of its controls, unless that blows up."""
-        trajectory = self._stages.interpolate(start.trajectory)
-        x = self._stages.simulate(trajectory.x[0], trajectory.u, start.nominals, ROUGH / 10)
-        tame = np.abs(x - trajectory.x[0]) < RUNAWAY * start.nominals.z[: self._plant.nx]
-        return (
-            Iterate(Trajectory(trajectory.times, x, trajectory.u), start.nominals)
-            if tame.all()
-            else start
-        )
-
-    def perturb(self, states: bool) -> Iterate:
-        """The plain start with its controls moved a little, and with `states` those too."""
-        model, trajectory = self._plant, self.default().trajectory
-        nominals, q = model.user_nominals, trajectory.x[:, : model.n]
-        controls = trajectory.u[:, : model.m] + NUDGE * nominals.control * np.cos(
-            np.arange(model.m)
-        )
-        if states:
-            q = q + NUDGE * nominals.state * np.cos(np.arange(model.n))
-        return Iterate(model.make_trajectory(trajectory.times, q, controls), model.default_nominals)
-
-    def quasi_steady(self) -> Iterate:
-        """The plain start with the controls that keep the states nearest to it."""
-        model, trajectory = self._plant, self.default().trajectory
-        levels = random_levels(model, np.random.default_rng(0), LEVELS)
-        rates = rates_at_levels(model, trajectory, levels)[..., : model.n]
-        wanted = np.diff(trajectory.x[:, : model.n], axis=0) / np.diff(trajectory.times)[:, None]
-        misses = np.sum(((rates - wanted) / model.user_nominals.state) ** 2, axis=2)
-        chosen = np.nan_to_num(misses, nan=np.inf).argmin(axis=0)
-        return Iterate(
-            model.make_trajectory(trajectory.times, trajectory.x[:, : model.n], levels[chosen]),
-            model.default_nominals,
-        )
-
-    def draw(self, seed: int, index: int) -> Iterate:
-        """A random start, which depends on nothing but `seed` and `index`.
-
-        Each control holds one to three levels, since optimal controls are far from white noise.
-        """
-        model, random = self._plant, np.random.default_rng([seed, index])
-        times, x, *_ = self.default(
-            model.user_nominals.time * 3 ** random.uniform(-1, 1)
-        ).trajectory
-        if model.free_sampling:
-            times = times[-1] * np.append(0, np.cumsum(random.dirichlet(np.full(len(x) - 1, 2))))
-        switches = np.sort(random.uniform(0, times[-1], index % 3))
-        levels = random_levels(model, random, len(switches) + 1)
-        n, ends = model.n, model.equations.boundary
-        first = x[0, :n] + model.user_nominals.state * random.uniform(-1, 1, n)
-        first = np.clip(first, ends.lower[:n], ends.upper[:n])
-        q = x[:, :n] + np.outer(1 - times / times[-1], first - x[0, :n])
-        trajectory = model.make_trajectory(times, q, levels[np.searchsorted(switches, times[:-1])])
-        return self.simulate(Iterate(trajectory, model.default_nominals))
-
-
-def random_levels(model: StagedModel, random: np.random.Generator, count: int) -> Array:
-    """(count, m) points of Ω, some on its boundary, within a unit of rest where it is unbounded.
-
-    Each control's range is covered evenly.
+    None for no guess, and for a guess by name, which the caller puts into the problem instead.
     """
-    omega, unit = model.equations.control_set, model.user_nominals.control
-    rest, (lower, upper) = resting_control(model.equations), omega.hull
-    lower = np.where(np.isfinite(lower), lower, rest - unit)
-    upper = np.where(np.isfinite(upper), upper, rest + unit)
-    strata = random.permuted(np.tile(np.arange(count)[:, None], len(unit)), axis=0)
-    shares = (strata + random.uniform(size=strata.shape)) / count
-    levels = lower + (upper - lower) * (1.2 * shares - 0.1)
-    if not omega.rows:
-        return np.clip(levels, omega.lower, omega.upper)
-    return np.array([omega.nearest(level, unit) for level in levels])
-
-
-def midpoints(trajectory: Trajectory) -> tuple[Array, Array]:
-    """t (K,) and z (K, nz) halfway through each interval."""
-    t, x = (
-        (trajectory.times[1:] + trajectory.times[:-1]) / 2,
-        (trajectory.x[1:] + trajectory.x[:-1]) / 2,
-    )
-    return t, np.hstack([x, trajectory.u])
-
-
-def rates_at_levels(model: StagedModel, trajectory: Trajectory, levels: Array) -> Array:
-    """(levels, K, n+1): the rates halfway through each interval, with each level as its control."""
-    t, z = midpoints(trajectory)
-    points = np.tile(z, (len(levels), 1, 1))
-    points[..., model.nx : model.nx + model.m] = levels[:, None]
-    clock = model.ode.timing_at(np.tile(t, len(levels)))
-    return model.ode.rhs(points.reshape(-1, model.nz), clock).reshape(len(levels), len(t), -1)
-
-
-def is_by_name(guess: Guess) -> bool:
-    return isinstance(guess, Mapping)
-
-
-def with_guess(problem: Problem, guess: Guess) -> tuple[Problem, Iterate | None]:
-    """A guess by name goes into the problem. Any other becomes a start."""
-    if is_by_name(guess):
-        return problem.replace(guess=guess), None
-    return problem, start_from(problem, staged_model(equations(problem)), guess)
-
-
-def start_from(problem: Problem, model: StagedModel, guess: Guess) -> Iterate | None:
-    """The start that an earlier solution or an array of controls gives."""
-    if guess is None or is_by_name(guess):
+    if guess is None or isinstance(guess, Mapping):
         return None
     if isinstance(guess, Solution):
-        return Iterate(
-            guess.to_trajectory(model)._replace(multipliers=None), model.default_nominals
-        )
-    return Iterate(_path_of(model, _controls(problem, guess)), model.default_nominals)
+        trajectory = guess.to_trajectory(model)._replace(multipliers=None)
+    else:
+        trajectory = _trajectory_of_controls(model, _read_controls(problem, guess))
+    return Iterate(trajectory, model.default_nominals)
 
 
-def _controls(problem: Problem, guess: Guess) -> Array:
+def _read_controls(problem: Problem, guess: Guess) -> Array:
+    """The controls (K, m) of a guess that is an array, in any shape that `verify` takes."""
     from ..formats.candidates import as_candidate  # A solve has no other need of the readers.
 
     try:
@@ -172,18 +55,133 @@ def _controls(problem: Problem, guess: Guess) -> Array:
         ) from None
 
 
-def _path_of(model: StagedModel, controls: Array) -> Trajectory:
-    """The controls with the states that they give. Where the plant is too unstable for those to
-    mean anything, with the states of the problem's own guess."""
+def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
+    """The `controls` (K, m) with their simulated states.
+
+    Where the plant is so unstable that those mean nothing, the default guess's states are used.
+    """
+    nominals = model.default_nominals
     staged = StagedProblem(model, model.equations.grid.schedule(len(controls)))
-    plain = staged.default_guess(staged.schedule.well_inside(model.user_nominals.time))
-    plain = model.make_trajectory(plain.times, plain.x[:, : model.n], controls)
-    x = staged.simulate(plain.x[0], plain.u, model.default_nominals, ROUGH / 10)
-    unit = model.default_nominals.z[: model.nx]
-    if not max_norm((x - x[0]) / unit) < RUNAWAY:
-        return plain
-    slopes = finite_or_zero(
-        staged.evaluate(x, plain.u, model.default_nominals, ROUGH).jacobian[:, :-1, : model.nx]
-    )
-    growth = solve_recurrence(slopes, slopes * unit) / unit[:, None]
-    return plain._replace(x=x) if max_norm(growth) < 1 / ROUGH else plain
+    default = staged.default_guess(staged.schedule.well_inside(model.user_nominals.time))
+    default = model.make_trajectory(default.times, default.x[:, : model.n], controls)
+    x = staged.simulate(default.x[0], default.u, nominals, COARSE_ACCURACY / 10)
+    x_nominal = nominals.z[: model.nx]
+    if not max_norm((x - x[0]) / x_nominal) < MAX_SIMULATED_DISTANCE:
+        return default
+    jacobian = staged.evaluate(x, default.u, nominals, COARSE_ACCURACY).jacobian
+    in_x = finite_or_zero(jacobian[:, :-1, : model.nx])
+    # How much a scaled error in x(0) has grown by each sampling time.
+    amplification = solve_recurrence(in_x, in_x * x_nominal) / x_nominal[:, None]
+    return default._replace(x=x) if max_norm(amplification) < 1 / COARSE_ACCURACY else default
+
+
+class Starts:
+    """Generates starts on `schedule`, or on a coarser grid if that has very many intervals."""
+
+    def __init__(self, model: StagedModel, schedule: Schedule) -> None:
+        self._model = model
+        self._staged = StagedProblem(model, model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
+
+    def default(self, final_time: float | None = None) -> Iterate:
+        """The problem's own guess. What that leaves out is filled in: states on a straight line
+        between the ends, and controls at rest."""
+        trajectory = self._staged.default_guess(final_time or self._model.user_nominals.time)
+        return Iterate(trajectory, self._model.default_nominals)
+
+    def simulate(self, start: Iterate) -> Iterate:
+        """`start` with the states that its controls give, or unchanged if those blow up."""
+        guess = self._staged.interpolate(start.trajectory)
+        x = self._staged.simulate(guess.x[0], guess.u, start.nominals, COARSE_ACCURACY / 10)
+        limit = MAX_SIMULATED_DISTANCE * start.nominals.z[: self._model.nx]
+        if not (np.abs(x - guess.x[0]) < limit).all():
+            return start
+        return Iterate(Trajectory(guess.times, x, guess.u), start.nominals)
+
+    def perturb(self, states: bool) -> Iterate:
+        """The default start with its controls shifted a little, and with `states` those too.
+
+        The cosines make the shifts unequal, which breaks symmetries.
+        """
+        model, default = self._model, self.default().trajectory
+        nominals = model.user_nominals
+        q, u = default.x[:, : model.n], default.u[:, : model.m]
+        u = u + START_PERTURBATION * nominals.control * np.cos(np.arange(model.m))
+        if states:
+            q = q + START_PERTURBATION * nominals.state * np.cos(np.arange(model.n))
+        return self._make_start(default.times, q, u)
+
+    def quasi_steady(self) -> Iterate:
+        """The default start's states, with the sampled control on each interval whose dynamics
+        follow them best."""
+        model, default = self._model, self.default().trajectory
+        q = default.x[:, : model.n]
+        samples = sample_controls(model, np.random.default_rng(0), CONTROL_SAMPLES)
+        rates = rhs_with_controls(model, default, samples)[..., : model.n]
+        needed_rates = np.diff(q, axis=0) / np.diff(default.times)[:, None]
+        errors = np.sum(((rates - needed_rates) / model.user_nominals.state) ** 2, axis=2)
+        best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0)
+        return self._make_start(default.times, q, samples[best])
+
+    def draw(self, seed: int, index: int) -> Iterate:
+        """A random start, which depends on nothing but `seed` and `index`.
+
+        The free parts of the final time, the sampling times and q(0) are drawn. The control is
+        piecewise constant with one to three values, since optimal controls are far from white
+        noise, and the states are simulated.
+        """
+        model, generator = self._model, np.random.default_rng([seed, index])
+        final_time = model.user_nominals.time * 3 ** generator.uniform(-1, 1)
+        default = self.default(final_time).trajectory
+        times, q = default.times, default.x[:, : model.n]
+        if model.free_sampling:
+            fractions = generator.dirichlet(np.full(len(times) - 1, 2))
+            times = times[-1] * np.append(0, np.cumsum(fractions))
+        switch_times = np.sort(generator.uniform(0, times[-1], index % 3))
+        samples = sample_controls(model, generator, len(switch_times) + 1)
+        controls = samples[np.searchsorted(switch_times, times[:-1])]
+        boundary = model.equations.boundary
+        q0 = q[0] + model.user_nominals.state * generator.uniform(-1, 1, model.n)
+        q0 = np.clip(q0, boundary.lower[: model.n], boundary.upper[: model.n])
+        q = q + np.outer(1 - times / times[-1], q0 - q[0])
+        return self.simulate(self._make_start(times, q, controls))
+
+    def _make_start(self, times: Array, q: Array, controls: Array) -> Iterate:
+        """A start from the user's states (K+1, n) and controls (K, m)."""
+        trajectory = self._model.make_trajectory(times, q, controls)
+        return Iterate(trajectory, self._model.default_nominals)
+
+
+def sample_controls(model: StagedModel, generator: np.random.Generator, count: int) -> Array:
+    """(count, m): a Latin hypercube sample of the control set Ω.
+
+    It is drawn from a box a tenth wider on each side and projected, so that some points lie on the
+    boundary. Where Ω is unbounded, it stays near one nominal value from the resting control.
+    """
+    control_set, nominal = model.equations.control_set, model.user_nominals.control
+    rest = resting_control(model.equations)
+    lower, upper = control_set.hull
+    lower = np.where(np.isfinite(lower), lower, rest - nominal)
+    upper = np.where(np.isfinite(upper), upper, rest + nominal)
+    strata = generator.permuted(np.tile(np.arange(count)[:, None], len(nominal)), axis=0)
+    fractions = (strata + generator.uniform(size=strata.shape)) / count
+    samples = lower + (upper - lower) * (1.2 * fractions - 0.1)
+    if not control_set.rows:
+        return np.clip(samples, control_set.lower, control_set.upper)
+    return np.array([control_set.nearest(sample, nominal) for sample in samples])
+
+
+def midpoints(trajectory: Trajectory) -> tuple[Array, Array]:
+    """t (K,) and z (K, nz) halfway through each interval, with the states interpolated linearly."""
+    t = (trajectory.times[1:] + trajectory.times[:-1]) / 2
+    x = (trajectory.x[1:] + trajectory.x[:-1]) / 2
+    return t, np.hstack([x, trajectory.u])
+
+
+def rhs_with_controls(model: StagedModel, trajectory: Trajectory, controls: Array) -> Array:
+    """(count, K, n+1): (f, f0) at the midpoint of each interval, with each of the `controls`
+    (count, m) in place of the trajectory's own."""
+    t, z = midpoints(trajectory)
+    points = np.tile(z, (len(controls), 1, 1))
+    points[..., model.nx : model.nx + model.m] = controls[:, None]
+    timing = model.ode.timing_at(np.tile(t, len(controls)))
+    return model.ode.rhs(points.reshape(-1, model.nz), timing).reshape(len(controls), len(t), -1)

@@ -1,75 +1,88 @@
-"""Leave a local optimum by large changes of the control that raise an interval's Hamiltonian.
+"""Leave a local optimum by strong variations: large changes of the control on some intervals.
 
-Unlike the gradient, these see other basins, such as that of an angle which is stuck at π and would
-go on from -π.
+As in the method of successive approximations, each interval takes the sampled control with the
+highest Hamiltonian, at the present states and costates. IPOPT then solves from there. Unlike the
+gradient, this sees other basins, such as that of an angle which is stuck at π and should go on
+from -π.
 """
 
-import contextlib
+import logging
 
 import numpy as np
 
+from .. import log
 from ..model.grid import Schedule
 from ..numerics import Array, finite_or_zero
-from ..staged.model import Trajectory
-from .ipopt import WARM
-from .nlp import Iterate, NoSolution
-from .starts import LEVELS, midpoints, random_levels, rates_at_levels
-from .transcription import FINER_INTERVALS, ROUGH, Transcription
+from ..staged.model import StagedModel, Trajectory
+from .ipopt import Barrier
+from .nlp import Iterate
+from .starts import CONTROL_SAMPLES, midpoints, rhs_with_controls, sample_controls
+from .transcription import COARSE_ACCURACY, MEDIUM_GRID_INTERVALS, Transcription
 
-JUMPS = 8
+logger = logging.getLogger(__name__)
+
+MAX_STRONG_VARIATIONS = 8
 
 
-def jumped(
+def try_strong_variations(
     transcription: Transcription, schedule: Schedule, best: Iterate, seed: int
 ) -> list[Iterate]:
-    """The ever better rough optima that jumps lead to from a solved iterate."""
+    """The coarse solutions, each better than the last, to which strong variations of `best` lead.
+
+    The list is empty if none improves on `best`, which must be a solution with its multipliers.
+    """
     model = transcription.model
-    coarse = model.coarsen(schedule, FINER_INTERVALS)
-    staged = transcription.staged_problem(coarse)
-    levels = random_levels(model, np.random.default_rng(seed), 2 * LEVELS)
-    found: list[Iterate] = []
-    share = 0.0
-    for _ in range(JUMPS):
+    schedule = model.coarsen(schedule, MEDIUM_GRID_INTERVALS)
+    staged = transcription.staged_problem(schedule)
+    samples = sample_controls(model, np.random.default_rng(seed), 2 * CONTROL_SAMPLES)
+    improvements: list[Iterate] = []
+    # An interval is changed if its gain is at least this fraction of the largest gain.
+    threshold = 0.0
+    for _ in range(MAX_STRONG_VARIATIONS):
         trajectory = staged.interpolate(best.trajectory)
-        gains = _gains(transcription, trajectory, levels) / best.nominals.cost
-        each = gains.max(axis=0)
-        if each.sum() < ROUGH:
+        gains = _hamiltonian_gains(model, trajectory, samples) / best.nominals.cost
+        best_gains = gains.max(axis=0)
+        if best_gains.sum() < COARSE_ACCURACY:
             break
-        jumping = (each >= share * each.max()) & (each > ROUGH / len(each))
-        controls = np.where(
-            jumping[:, None], levels[gains.argmax(axis=0)], trajectory.u[:, : model.m]
-        )
-        start = Iterate(
-            model.make_trajectory(trajectory.times, trajectory.x[:, : model.n], controls),
-            best.nominals,
-        )
-        landed = best
-        with contextlib.suppress(NoSolution):
-            landed = transcription.solve_coarse_on(coarse, start, WARM)
-        if landed.trajectory.cost < best.trajectory.cost - ROUGH / 10 * best.nominals.cost:
-            best = landed
-            found.append(best)
-        elif jumping.sum() == 1 or share == 1:
+        is_changed = best_gains >= threshold * best_gains.max()
+        is_changed &= best_gains > COARSE_ACCURACY / len(best_gains)
+        q, u = trajectory.x[:, : model.n], trajectory.u[:, : model.m]
+        u = np.where(is_changed[:, None], samples[gains.argmax(axis=0)], u)
+        start = Iterate(model.make_trajectory(trajectory.times, q, u), best.nominals)
+
+        name = f"from a strong variation on {is_changed.sum()} intervals"
+        with log.phase(logger, name, "strong variation") as attempt:
+            result = transcription.solve_coarse_on(schedule, start, Barrier.WARM)
+            attempt.outcome = transcription.describe(result)
+        cost_to_beat = best.trajectory.cost - COARSE_ACCURACY / 10 * best.nominals.cost
+        if result.converged and result.point.trajectory.cost < cost_to_beat:
+            best = result.point
+            improvements.append(best)
+        elif is_changed.sum() == 1 or threshold == 1:
             break
         else:
-            share += 0.5  # Fewer intervals jump, and at last only one.
-    return found
+            threshold += 0.5  # Change fewer intervals, and at last only the best one.
+    return improvements
 
 
-def _gains(transcription: Transcription, trajectory: Trajectory, levels: Array) -> Array:
-    """(levels, K): how much each level would raise each interval's Hamiltonian, at least zero.
+def _hamiltonian_gains(model: StagedModel, trajectory: Trajectory, samples: Array) -> Array:
+    """(count, K): how much each of the control `samples` (count, m) would raise ∫ H dt on each
+    interval. A loss counts as zero.
 
-    Its slope is known from the forces on Ω, so only the rest is estimated at the midpoints.
+    The integral is estimated by the midpoint rule. Its gradient in u is known exactly, from the
+    multipliers of Ω, so the estimate's linear term is corrected by that.
     """
     assert trajectory.multipliers
-    model, costates = transcription.model, trajectory.multipliers.costates
-    weights = np.column_stack([costates[1:] + costates[:-1], np.full(len(trajectory.u), -2.0)]) / 2
+    costates, u = trajectory.multipliers.costates, trajectory.u[:, : model.m]
+    # (p, p0) at the midpoints, times the lengths of the intervals.
+    weights = np.column_stack([costates[1:] + costates[:-1], np.full(len(u), -2.0)]) / 2
     weights = model.restrict_to_q(weights) * np.diff(trajectory.times)[:, None]
     t, z = midpoints(trajectory)
-    rates, slopes = model.ode.rhs_and_jacobian(z, model.ode.timing_at(t))
-    u, gradients = trajectory.u[:, : model.m], model.control_set.as_rows.gradients(trajectory.u)
-    true_slope = np.einsum("kr,krm->km", trajectory.multipliers.control_set, gradients)
-    missed_slope = true_slope - np.einsum("ki,kim->km", weights, slopes[..., model.nx :])
-    rises = np.einsum("ki,lki->lk", weights, rates_at_levels(model, trajectory, levels) - rates)
-    rises += np.sum(missed_slope[:, : model.m] * (levels[:, None] - u), axis=2)
-    return np.maximum(finite_or_zero(rises), 0)
+    rhs, jacobian = model.ode.rhs_and_jacobian(z, model.ode.timing_at(t))
+    gains = np.einsum("ki,lki->lk", weights, rhs_with_controls(model, trajectory, samples) - rhs)
+
+    row_gradients = model.control_set.as_rows.gradients(trajectory.u)
+    exact_gradient = np.einsum("kr,krm->km", trajectory.multipliers.control_set, row_gradients)
+    gradient_error = exact_gradient - np.einsum("ki,kim->km", weights, jacobian[..., model.nx :])
+    gains += np.sum(gradient_error[:, : model.m] * (samples[:, None] - u), axis=2)
+    return np.maximum(finite_or_zero(gains), 0)

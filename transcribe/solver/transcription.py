@@ -1,10 +1,20 @@
-"""Solve the NLP from one start: roughly by IPOPT, and then in full by Newton's method."""
+"""Solve the NLP from one start: a coarse solve by IPOPT, and then refinement by SQP.
 
+Both are loops of rounds. A round solves one NLP, and then checks the three things that this NLP
+took as fixed: the mesh of the integration, the nominal values, and the constraint points. If one of
+them has to change, another round follows.
+
+The coarse solve uses few intervals and a cheap mesh, since it only has to find the basin. The
+refinement uses the true intervals, and its answer is measured, whatever the optimiser reports.
+"""
+
+import logging
 import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .. import log
 from ..model.grid import Schedule
 from ..numerics import max_norm
 from ..staged.exchange import (
@@ -24,293 +34,380 @@ from ..staged.scaling import (
     is_abnormal,
     primal_infeasibility,
 )
-from .descent import descended
-from .ipopt import (
-    COLD,
-    DIVERGED,
-    INFEASIBLE,
-    INVALID,
-    LOST,
-    OUTGROWN,
-    ROOM,
-    SUCCEEDED,
-    UNGUARDED,
-    WARM,
-    Ipopt,
-)
-from .nlp import Iterate, Nlp, NoSolution
+from .descent import descend
+from .ipopt import END_RELAXATION, Barrier, Ipopt
+from .nlp import Iterate, Nlp
 from .rescaling import lower_nominals, raise_nominals, update_nominals
-from .sqp import Polished, polish, sqp
+from .sqp import SqpPoint, polish, solve_sqp
+from .status import Result, Status
 
-# The integration error, in units and summed over the horizon: of the answer, and of the rough
-# solution from which it is reached.
-ACCURATE, ROUGH = 2e-11, 1e-4
-# A rough solution is done again if the integration turns out this bad along it.
-MISLEADING = 1e-2
-# The first mesh aims at this error, with this many cuts for each interval. Where it keeps the last
-# error, the plant moves too much for a coarse grid.
-SKETCH, SKETCH_CUTS, USELESS = 1e-3, 1, 1.0
-# The cuts for each interval with which a failed solve is tried again.
-MENDING_CUTS = 8
-# IPOPT's tolerance for a rough solution, and for a full one.
-ROUGH_TOLERANCE, FULL_TOLERANCE = 1e-5, 1e-11
-# The rough grid, and that for a plant which moves much within an interval of the first.
-COARSE_INTERVALS, FINER_INTERVALS = 30, 360
-# On a grid finer than this, one step in each interval is as a rule enough.
-FINE_INTERVALS = 1_000
-# Newton's method on a nonlinear problem is trusted not to leave its basin with steps this short.
-TRUSTED_STEP = 2.5
-# Scaled forces beyond this are suspect even in a rough solution, which is then polished.
-SUSPECT = 1e3
-# How often a solve is repeated because its answer needs another mesh or other units.
-ROUGH_ROUNDS, FULL_ROUNDS = 6, 10
-# A free final time stays above this share of its unit, so that no interval vanishes.
-SHORTEST = 1e-9
-# Costs that differ by less than this share of the cost's unit are equal.
-TIE = 1e-11
-UNSETTLED = "a mesh or contacts that would not settle"
+logger = logging.getLogger(__name__)
+
+# Integration errors, in nominal values and summed over the horizon: of the answer, of a coarse
+# solution, and of the mesh for a start, which may move wildly and is not worth following closely.
+FINAL_ACCURACY = 2e-11
+COARSE_ACCURACY = 1e-4
+START_ACCURACY = 1e-3
+# A coarse solve is repeated if its integration error or its violation turns out to exceed this.
+MAX_COARSE_ERROR = 1e-2
+# With this integration error at the start, the plant moves too much for the coarsest grid.
+MAX_START_ERROR = 1.0
+# Mesh points for each interval: for a start, and for the restart of a failed solve.
+START_MESH_BUDGET = 1
+RESTART_MESH_BUDGET = 8
+# IPOPT's tolerance in a coarse solve, and where it stands in for SQP.
+COARSE_IPOPT_TOLERANCE = 1e-5
+FINAL_IPOPT_TOLERANCE = 1e-11
+# The intervals of a coarse solve; and more, for a plant that moves much within one of those.
+COARSE_GRID_INTERVALS = 30
+MEDIUM_GRID_INTERVALS = 360
+# Beyond this many intervals, one piece in each is as a rule accurate enough.
+FINE_GRID_INTERVALS = 1_000
+# On a nonlinear problem, SQP is trusted to stay in its basin with scaled steps up to this length.
+SQP_TRUST_RADIUS = 2.5
+# A coarse solution with scaled multipliers beyond this may be degenerate, and is polished by SQP.
+MAX_COARSE_MULTIPLIER = 1e3
+MAX_COARSE_ROUNDS = 6
+MAX_REFINEMENT_ROUNDS = 10
+# A free final time stays above this fraction of its nominal value, so that no interval vanishes.
+MIN_FINAL_TIME_FRACTION = 1e-9
+# Costs that differ by less than this fraction of the nominal cost are equal.
+COST_TIE_RTOL = 1e-11
+
+# After these, IPOPT's last point is not worth polishing.
+_HOPELESS = {
+    Status.DIVERGED,
+    Status.NOT_FINITE,
+    Status.INTEGRATION_FAILURES,
+    Status.OUTGREW_NOMINALS,
+    Status.LAZY_CONSTRAINT_NEAR,
+}
 
 
 @dataclass(frozen=True)
 class Transcription:
-    """The NLPs of one plant, with one `goal`, and the IPOPT that solves them."""
+    """The NLPs of one model on any grid, and the IPOPT that solves them.
+
+    `objective` says what they minimise: see `Nlp`. In the methods, `relaxation` is how far IPOPT
+    may violate the terminal conditions, in nominal values.
+    """
 
     model: StagedModel
     ipopt: Ipopt = field(default_factory=Ipopt)
     objective: type[ScaledEvaluation] = ScaledEvaluation
 
     def staged_problem(self, schedule: Schedule) -> StagedProblem:
+        """The problem on this schedule, with a free final time kept away from zero."""
         if schedule.free:
-            earliest = max(schedule.earliest, SHORTEST * self.model.user_nominals.time)
-            schedule = replace(schedule, earliest=min(earliest, schedule.latest))
+            shortest = MIN_FINAL_TIME_FRACTION * self.model.user_nominals.time
+            earliest = min(max(schedule.earliest, shortest), schedule.latest)
+            schedule = replace(schedule, earliest=earliest)
         return StagedProblem(self.model, schedule)
 
+    def describe(self, result: Result[Iterate]) -> str:
+        """A result in words for the log: its status, and the user's cost if it is a solution."""
+        if not result.converged or self.objective is not ScaledEvaluation:
+            return result.status.value
+        cost = self.model.equations.sign * result.point.trajectory.cost + 0.0
+        return f"{result.status.value}, cost {cost:.12g}"
+
     def solve_coarse(
-        self, schedule: Schedule, start: Iterate, setting: str = COLD, room: float = 0.0
-    ) -> Iterate:
-        """A local optimum to a few digits, on a coarse grid where the true one is fine."""
-        coarse = self.staged_problem(self.model.coarsen(schedule, COARSE_INTERVALS))
-        placed = _sketched(coarse, start)
-        if coarse.intervals < schedule.intervals and not placed.evaluation.error < USELESS:
-            placed = _sketched(
-                self.staged_problem(self.model.coarsen(schedule, FINER_INTERVALS)), start
-            )
-        return self._explored(placed, setting, room)
+        self,
+        schedule: Schedule,
+        start: Iterate,
+        barrier: Barrier = Barrier.COLD,
+        relaxation: float = 0.0,
+    ) -> Result[Iterate]:
+        """Find a local optimum to a few digits, on fewer intervals if `schedule` has many."""
+        coarse = self.staged_problem(self.model.coarsen(schedule, COARSE_GRID_INTERVALS))
+        meshed = _with_initial_mesh(coarse, start)
+        if coarse.intervals < schedule.intervals and not meshed.evaluation.error < MAX_START_ERROR:
+            medium = self.staged_problem(self.model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
+            meshed = _with_initial_mesh(medium, start)
+        return self._coarse_rounds(meshed, barrier, relaxation)
 
     def solve_coarse_on(
-        self, schedule: Schedule, start: Iterate, setting: str, room: float = 0.0
-    ) -> Iterate:
-        """The same on just this grid."""
-        return self._explored(_sketched(self.staged_problem(schedule), start), setting, room)
+        self, schedule: Schedule, start: Iterate, barrier: Barrier, relaxation: float = 0.0
+    ) -> Result[Iterate]:
+        """Find a local optimum to a few digits, on exactly the intervals of `schedule`."""
+        meshed = _with_initial_mesh(self.staged_problem(schedule), start)
+        return self._coarse_rounds(meshed, barrier, relaxation)
 
-    def solve_by_descent(self, schedule: Schedule, start: Iterate) -> Iterate:
-        """The same by way of true trajectories, which is surer where there is no target."""
-        staged = self.staged_problem(self.model.coarsen(schedule, FINER_INTERVALS))
-        return self._explored(_placed(staged, descended(staged, start), ROUGH), WARM, 0.0)
+    def solve_by_descent(self, schedule: Schedule, start: Iterate) -> Result[Iterate]:
+        """Find a local optimum to a few digits, by single shooting first and then by IPOPT.
 
-    def _explored(self, start: Iterate, setting: str, room: float) -> Iterate:
-        """IPOPT with rough integration, and again where that, the units or the probes misled it."""
-        if self.objective is not ScaledEvaluation or not is_inactive_at_samples(
-            start.evaluation, start.nominals
-        ):
-            start = _guarded(start)
-        for attempt in range(ROUGH_ROUNDS):
-            try:
-                found = self._rough_point(start, setting, room)
-            except NoSolution as failure:
-                tries = ROUGH_ROUNDS - 1 if str(failure) in (DIVERGED, OUTGROWN) else 1
-                if str(failure) == OUTGROWN and not self.model.equations.boundary.constrains_end:
-                    raise  # `descend` does better.
-                mended = _mended(start, failure) if attempt < tries else None
-                if mended is None:
-                    raise
-                start, setting = mended, WARM if str(failure) == OUTGROWN else setting
-                continue
-            nominals = update_nominals(found)
-            checked = _resolved(found._replace(nominals=nominals), MISLEADING)
-            broken = (
-                self.objective is ScaledEvaluation
-                and max_violation(exchange_points(checked, nominals), nominals) > MISLEADING
-            )
-            if checked.has_mesh_of(found.evaluation) and nominals is found.nominals and not broken:
+        That is more robust than IPOPT alone, but only for a problem with no terminal condition.
+        """
+        staged = self.staged_problem(self.model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
+        result = descend(staged, start)
+        if not result.converged:
+            return result
+        meshed = _with_mesh(staged, result.point, COARSE_ACCURACY)
+        return self._coarse_rounds(meshed, Barrier.WARM, 0.0)
+
+    def _coarse_rounds(
+        self, start: Iterate, barrier: Barrier, relaxation: float
+    ) -> Result[Iterate]:
+        """Run IPOPT from a start that has its mesh, and again while a round calls for a restart.
+
+        The constraints are lazy: if all are far from their bounds, IPOPT begins without them.
+        """
+        is_restoration = self.objective is not ScaledEvaluation
+        if is_restoration or not is_inactive_at_samples(start.evaluation, start.nominals):
+            start = _with_static_points(start)
+        for number in range(1, MAX_COARSE_ROUNDS + 1):
+            with log.step(logger, f"coarse round {number}") as step:
+                result = self._run_ipopt(start, barrier, relaxation, coarse=True)
+                if result.status is Status.LAZY_CONSTRAINT_NEAR:
+                    constrained = _with_static_points(start)
+                    result = self._run_ipopt(constrained, barrier, relaxation, coarse=True)
+                if result.converged:
+                    restart, reason = self._restart_after_success(result.point)
+                else:
+                    restart, reason = self._restart_after_failure(start, result, number)
+                step.outcome = self.describe(result) + (f"; {reason}" if restart else "")
+            if restart is None:
                 break
-            start, setting = found._replace(nominals=nominals, known_evaluation=checked), WARM
-            start = start._replace(
-                known_evaluation=accumulate_points(_resolved(start, ROUGH), nominals)
-            )
-        return found
+            start = restart
+            if result.status in (Status.CONVERGED, Status.OUTGREW_NOMINALS):
+                barrier = Barrier.WARM  # These restarts go on from where IPOPT stopped.
+        return result
 
-    def _rough_point(self, start: Iterate, setting: str, room: float) -> Iterate:
-        """Constraints are left out until an iterate nears one, so that slack ones cost nothing."""
-        try:
-            return self._interior_point(start, setting, ROUGH_TOLERANCE, room)
-        except NoSolution as failure:
-            if str(failure) != UNGUARDED:
-                raise
-        return self._interior_point(_guarded(start), setting, ROUGH_TOLERANCE, room)
+    def _restart_after_success(self, solution: Iterate) -> tuple[Iterate | None, str]:
+        """The start of another round and the reason for it, if a coarse solution is misleading.
 
-    def refine(self, schedule: Schedule, near: Iterate) -> Iterate:
-        """The optimum on `schedule` that lies near a known one, accurately integrated."""
+        It is if it needs other nominal values or a finer mesh, or violates a constraint between the
+        constraint points. Otherwise the start is None.
+        """
+        nominals = update_nominals(solution)
+        restart = solution._replace(nominals=nominals)
+        restart = restart._replace(known_evaluation=_refine_mesh(restart, MAX_COARSE_ERROR))
+        if nominals is not solution.nominals:
+            reason = "the nominal values change"
+        elif not restart.evaluation.has_mesh_of(solution.evaluation):
+            reason = "the mesh is too coarse"
+        elif self._violation(_exchange_points(restart)) > MAX_COARSE_ERROR:
+            reason = "a constraint is violated between its points"
+        else:
+            return None, ""
+        finer = _refine_mesh(restart, COARSE_ACCURACY)
+        return restart._replace(known_evaluation=accumulate_points(finer, nominals)), reason
+
+    def _restart_after_failure(
+        self, start: Iterate, failure: Result[Iterate], round_number: int
+    ) -> tuple[Iterate | None, str]:
+        """The start of another round and the reason for it, or None if the status has no remedy."""
+        staged, reached = start.evaluation.staged, failure.point
+        if round_number == MAX_COARSE_ROUNDS or failure.status is Status.INTEGRATION_FAILURES:
+            return None, ""
+        if failure.status is Status.DIVERGED:
+            # The nominal values may just be far too small, as after a target of sin(pi).
+            nominals = update_nominals(reached)
+            if nominals is reached.nominals:
+                return None, ""
+            restart = _with_initial_mesh(staged, start._replace(nominals=nominals))
+            return restart, "starting over with other nominal values"
+        if failure.status is Status.OUTGREW_NOMINALS:
+            if not self.model.equations.boundary.constrains_end:
+                return None, ""  # `solve_by_descent` does better.
+            restart = _with_initial_mesh(staged, reached._replace(nominals=raise_nominals(reached)))
+            return restart, "going on with larger nominal values"
+        if round_number > 1:
+            return None, ""
+        # Any other failure may come of a mesh that is too coarse where IPOPT stopped.
+        finer = _refine_mesh(reached, MAX_COARSE_ERROR, RESTART_MESH_BUDGET)
+        if finer.has_mesh_of(reached.evaluation) or finer.error == np.inf:
+            return None, ""
+        evaluation = finer.reevaluate(start.trajectory.x, start.trajectory.u)
+        return start._replace(known_evaluation=evaluation), "starting over on a finer mesh"
+
+    def refine(self, schedule: Schedule, near: Iterate) -> Result[Iterate]:
+        """Find the accurate optimum on `schedule` that lies near a known one, from any grid."""
         staged = self.staged_problem(schedule)
-        if staged.intervals > FINE_INTERVALS and not self.model.functions.is_linear_quadratic:
-            near = self._halfway(schedule, near)
-        # The answer's mesh is measured anyway. The first need not be, where it is likely to do.
-        known = near.known_evaluation if near.converged else None
-        known = known if known and known.staged.intervals == staged.intervals else None
+        is_fine = staged.intervals > FINE_GRID_INTERVALS
+        if is_fine and not self.model.functions.is_linear_quadratic:
+            near = self._solve_on_intermediate_grid(schedule, near)
+
+        # The answer's mesh is checked anyway. So the first mesh is not, where it is likely to do.
+        known = near.known_evaluation if near.is_refined else None
+        if known and known.staged.intervals != staged.intervals:
+            known = None
+        start = None
         if known and known.staged.has_same_flow_as(staged):
             evaluation = Evaluation(staged, known.x, known.u, known.flow, known.error)
             trajectory = near.trajectory._replace(x=known.x, u=known.u)
-            return self.converge(near._replace(trajectory=trajectory, known_evaluation=evaluation))
-        if known or staged.intervals > FINE_INTERVALS:
-            start = _unmeasured(staged, near, ACCURATE, known)
-            if start is not None:
-                return self.converge(start)
-        return self.converge(_placed(staged, near, ACCURATE))
+            start = near._replace(trajectory=trajectory, known_evaluation=evaluation)
+        elif known or is_fine:
+            start = _with_unchecked_mesh(staged, near, FINAL_ACCURACY, known)
+        return self._refinement_rounds(start or _with_mesh(staged, near, FINAL_ACCURACY))
 
-    def _halfway(self, schedule: Schedule, near: Iterate) -> Iterate:
-        """A better start for a fine grid, from a few cheap steps on one in between."""
-        known = len(near.trajectory.u)
-        between = self.model.coarsen(schedule, math.isqrt(known * schedule.intervals))
-        if between is schedule or near.abnormal:
+    def _solve_on_intermediate_grid(self, schedule: Schedule, near: Iterate) -> Iterate:
+        """A better start for a fine `schedule`, by SQP on the geometric mean of the two numbers of
+        intervals. Returns `near` itself where that is of no use, or fails."""
+        intervals = math.isqrt(len(near.trajectory.u) * schedule.intervals)
+        intermediate = self.model.coarsen(schedule, intervals)
+        if intermediate is schedule or near.abnormal:
             return near
-        start = _unmeasured(self.staged_problem(between), near, ROUGH, None)
+        staged = self.staged_problem(intermediate)
+        start = _with_unchecked_mesh(staged, near, COARSE_ACCURACY, None)
         if start is None:
             return near
         nlp = Nlp(exchange_points(start.evaluation, start.nominals), start.nominals, self.objective)
-        result = sqp(nlp, nlp.scaling.scale(start.trajectory), TRUSTED_STEP, follow=True)
-        return nlp.make_iterate(result.point, result.at) if result.converged else near
+        result = solve_sqp(
+            nlp, nlp.scaling.scale(start.trajectory), SQP_TRUST_RADIUS, exchange=True
+        )
+        if not result.converged:
+            return near
+        return nlp.make_iterate(result.point.primal_dual, result.point.scaled)
 
-    def converge(self, near: Iterate) -> Iterate:
-        """The same from a start that has its mesh. The answer is measured on the final mesh."""
-        checked, excess = near.evaluation, np.inf
-        near = near._replace(known_evaluation=exchange_points(checked, near.nominals))
-        for _ in range(FULL_ROUNDS):
-            found = self._corrected(near, checked)
-            near = found._replace(nominals=lower_nominals(found))
-            checked = _resolved(near, 2 * ACCURATE)
-            settled = checked.has_mesh_of(found.evaluation) and near.nominals is found.nominals
-            near = near._replace(known_evaluation=exchange_points(checked, near.nominals))
-            last, excess = (
-                excess,
-                max_violation(near.evaluation, near.nominals)
-                if self.objective is ScaledEvaluation
-                else 0.0,
-            )
-            if settled and is_violation_negligible(excess, last):
-                if checked.error > PRIMAL_TOLERANCE:
-                    raise NoSolution(f"an integration error of {checked.error:.1e}", found)
-                return found._replace(known_evaluation=checked, converged=True)
-        raise NoSolution(UNSETTLED, near)
+    def _refinement_rounds(self, start: Iterate) -> Result[Iterate]:
+        """From a start that has its mesh: solve, rescale, refine the mesh, exchange the constraint
+        points, and repeat until nothing changes and the constraints hold at every instant."""
+        checked, violation = start.evaluation, np.inf
+        start = _exchange_points(start)
+        for number in range(1, MAX_REFINEMENT_ROUNDS + 1):
+            with log.step(logger, f"refinement round {number}") as step:
+                result = self._solve_accurately(start, checked)
+                step.outcome = self.describe(result)
+                if not result.converged:
+                    return result
+                solution = result.point
+                start = solution._replace(nominals=lower_nominals(solution))
+                checked = _refine_mesh(start, 2 * FINAL_ACCURACY)
+                start = _exchange_points(start._replace(known_evaluation=checked))
+                last_violation, violation = violation, self._violation(start)
 
-    def _corrected(self, near: Iterate, before: Evaluation) -> Iterate:
-        """By Newton's method. Where that fails, IPOPT does the work. It keeps the probes that the
-        same trajectory had `before`, or it could break two instants by turns for ever."""
-        nlp = self._nlp(near)
-        start, reach = nlp.scaling.scale(near.trajectory), TRUSTED_STEP
-        if self.model.functions.is_linear_quadratic:
-            reach = np.inf
-        result = polish(nlp, start) if near.abnormal else sqp(nlp, start, reach, follow=True)
-        if result.converged and _miss(result) <= 1:
-            return nlp.make_iterate(result.point, result.at)
-        near = near._replace(known_evaluation=accumulate_points(before, near.nominals))
-        try:
-            return self._interior_point(near, WARM, FULL_TOLERANCE, 0.0)
-        except NoSolution as failure:
-            if str(failure) == INFEASIBLE and near.evaluation.staged.points:
-                raise  # The room that follows is at the ends, and not along the way.
-            return self._interior_point(near, COLD, FULL_TOLERANCE, ROOM)
+                if start.nominals is not solution.nominals:
+                    step.outcome += "; the nominal values change"
+                elif not checked.has_mesh_of(solution.evaluation):
+                    step.outcome += "; the mesh is too coarse"
+                elif not is_violation_negligible(violation, last_violation):
+                    step.outcome += (
+                        f"; a constraint is violated by {violation:.1e} between its points"
+                    )
+                else:
+                    step.outcome += f", integration error {checked.error:.1e}"
+                    if checked.error > PRIMAL_TOLERANCE:
+                        return Result(Status.INTEGRATION_ERROR, solution)
+                    refined = solution._replace(known_evaluation=checked, is_refined=True)
+                    return Result(Status.CONVERGED, refined)
+        return Result(Status.REFINEMENT_LIMIT, start)
 
-    def _interior_point(
-        self, start: Iterate, setting: str, tolerance: float, room: float
-    ) -> Iterate:
-        """IPOPT and the polish. A full solution is measured, whatever the status says."""
-        nlp, is_rough = self._nlp(start), tolerance == ROUGH_TOLERANCE
+    def _solve_accurately(self, start: Iterate, before_exchange: Evaluation) -> Result[Iterate]:
+        """Solve the NLP of `start` to full accuracy: by SQP, or where that fails by IPOPT.
+
+        `before_exchange` is the same trajectory with the constraint points of the last round.
+        """
+        nlp = Nlp(start.evaluation, start.nominals, self.objective)
+        point = nlp.scaling.scale(start.trajectory)
+        if start.abnormal:
+            by_sqp = polish(nlp, point)
+        else:
+            radius = np.inf if self.model.functions.is_linear_quadratic else SQP_TRUST_RADIUS
+            by_sqp = solve_sqp(nlp, point, radius, exchange=True)
+        if by_sqp.converged and _kkt_error(by_sqp.point) <= 1:
+            solution = nlp.make_iterate(by_sqp.point.primal_dual, by_sqp.point.scaled)
+            return Result(Status.CONVERGED, solution)
+
+        # IPOPT gets the earlier constraint points as well as the new ones. Otherwise the exchange
+        # method can cycle: enforcing h <= 0 at t1 violates it at t2, and the reverse.
+        start = start._replace(known_evaluation=accumulate_points(before_exchange, start.nominals))
+        result = self._run_ipopt(start, Barrier.WARM, 0.0, coarse=False)
+        if result.converged:
+            return result
+        if result.status is Status.LOCALLY_INFEASIBLE and start.evaluation.staged.points:
+            # The next try relaxes only the terminal conditions, which cannot cure path constraints.
+            return result
+        return self._run_ipopt(start, Barrier.COLD, END_RELAXATION, coarse=False)
+
+    def _run_ipopt(
+        self, start: Iterate, barrier: Barrier, relaxation: float, *, coarse: bool
+    ) -> Result[Iterate]:
+        """Run IPOPT once on the NLP of `start`, and polish its answer by SQP.
+
+        The KKT error of the polished point decides, whatever IPOPT reports. Only in a `coarse`
+        solve is IPOPT's success believed, and the polish skipped if the multipliers are moderate.
+        """
+        nlp = Nlp(start.evaluation, start.nominals, self.objective)
         variables = nlp.scaling.scale(start.trajectory).variables
-        reached, status = self.ipopt(nlp, variables, setting, tolerance, room)
-        if is_rough and status == SUCCEEDED and max_norm(reached.multipliers) < SUSPECT:
-            return nlp.make_iterate(reached)
-        if status not in (DIVERGED, INVALID, LOST, OUTGROWN, UNGUARDED):
-            result = polish(nlp, reached)
-            if _miss(result) <= (100 if is_rough else 1):
-                return nlp.make_iterate(result.point, result.at)
-            if is_rough and status == SUCCEEDED:
-                return nlp.make_iterate(reached)
-        raise NoSolution(status, nlp.make_iterate(reached))
+        tolerance = COARSE_IPOPT_TOLERANCE if coarse else FINAL_IPOPT_TOLERANCE
+        result = self.ipopt.solve(nlp, variables, barrier, tolerance, relaxation)
+        is_believed = coarse and result.converged
+        is_moderate = max_norm(result.point.multipliers) < MAX_COARSE_MULTIPLIER
+        if not (is_believed and is_moderate) and result.status not in _HOPELESS:
+            polished = polish(nlp, result.point).point
+            if _kkt_error(polished) <= (100 if coarse else 1):
+                solution = nlp.make_iterate(polished.primal_dual, polished.scaled)
+                return Result(Status.CONVERGED, solution)
+        status = Status.KKT_ERROR if result.converged and not is_believed else result.status
+        return Result(status, nlp.make_iterate(result.point))
 
-    def _nlp(self, iterate: Iterate) -> Nlp:
-        return Nlp(iterate.evaluation, iterate.nominals, self.objective)
+    def _violation(self, iterate: Iterate) -> float:
+        """The largest scaled violation at the iterate's constraint points.
 
-
-def _miss(result: Polished) -> float:
-    """At most 1 for an answer that may be returned."""
-    scaled, forces = result.at, result.point.multipliers
-    return max(
-        primal_infeasibility(scaled),
-        dual_infeasibility(scaled, forces, is_abnormal(scaled, forces)),
-    )
+        It counts as zero in feasibility restoration, where violations are expected.
+        """
+        if self.objective is not ScaledEvaluation:
+            return 0.0
+        return max_violation(iterate.evaluation, iterate.nominals)
 
 
-def _guarded(start: Iterate) -> Iterate:
-    return start._replace(known_evaluation=with_static_points(start.evaluation, start.nominals))
+def _kkt_error(point: SqpPoint) -> float:
+    """The larger of the primal and dual infeasibility, as a multiple of what an answer may have."""
+    scaled, multipliers = point.scaled, point.primal_dual.multipliers
+    dual = dual_infeasibility(scaled, multipliers, is_abnormal(scaled, multipliers))
+    return max(primal_infeasibility(scaled), dual)
 
 
-def _sketched(staged: StagedProblem, start: Iterate) -> Iterate:
-    """With a cheap mesh. A guess may move wildly, and is not worth following closely."""
-    return _placed(staged, start, SKETCH, SKETCH_CUTS)
+def _with_static_points(iterate: Iterate) -> Iterate:
+    """The iterate with its constraints imposed at the sampling times and the waypoints."""
+    evaluation = with_static_points(iterate.evaluation, iterate.nominals)
+    return iterate._replace(known_evaluation=evaluation)
 
 
-def _placed(
-    staged: StagedProblem, iterate: Iterate, tolerance: float, budget: float = np.inf
+def _exchange_points(iterate: Iterate) -> Iterate:
+    """The iterate with a constraint point wherever a constraint comes near its bound."""
+    return iterate._replace(known_evaluation=exchange_points(iterate.evaluation, iterate.nominals))
+
+
+def _with_initial_mesh(staged: StagedProblem, start: Iterate) -> Iterate:
+    """The start, interpolated onto the grid of `staged` and integrated on a cheap mesh."""
+    return _with_mesh(staged, start, START_ACCURACY, START_MESH_BUDGET)
+
+
+def _with_mesh(
+    staged: StagedProblem, iterate: Iterate, accuracy: float, budget: float = np.inf
 ) -> Iterate:
-    """The iterate on these stages, with a mesh of its own."""
+    """The iterate, interpolated onto the grid of `staged` and integrated to `accuracy` on a new
+    mesh, with at most `budget` mesh points for each interval."""
     trajectory = staged.interpolate(iterate.trajectory)
     evaluation = staged.evaluate(
-        trajectory.x, trajectory.u, iterate.nominals, tolerance, None, budget
+        trajectory.x, trajectory.u, iterate.nominals, accuracy, None, budget
     )
     return iterate._replace(trajectory=trajectory, known_evaluation=evaluation)
 
 
-def _unmeasured(
-    staged: StagedProblem, iterate: Iterate, tolerance: float, known: Evaluation | None
+def _with_unchecked_mesh(
+    staged: StagedProblem, iterate: Iterate, accuracy: float, known: Evaluation | None
 ) -> Iterate | None:
-    """The same on the `known` mesh, or on a likely one. None if the motion is lost on that."""
+    """The iterate, interpolated onto the grid of `staged` and integrated with no error estimate.
+
+    The mesh is that of `known`, or else one that is likely to give `accuracy`. Returns None if the
+    integration fails on it.
+    """
     trajectory = staged.interpolate(iterate.trajectory)
     evaluation = staged.evaluate_on_initial_mesh(
-        trajectory.x, trajectory.u, iterate.nominals, tolerance, known
+        trajectory.x, trajectory.u, iterate.nominals, accuracy, known
     )
     if not np.isfinite(evaluation.increments).all():
         return None
     return iterate._replace(trajectory=trajectory, known_evaluation=evaluation)
 
 
-def _resolved(iterate: Iterate, tolerance: float) -> Evaluation:
+def _refine_mesh(iterate: Iterate, accuracy: float, budget: float = np.inf) -> Evaluation:
+    """The iterate's evaluation, with its mesh refined until the integration has this `accuracy`, or
+    `budget` mesh points for each interval."""
     trajectory, evaluation = iterate.trajectory, iterate.evaluation
     return evaluation.staged.evaluate(
-        trajectory.x, trajectory.u, iterate.nominals, tolerance, evaluation
+        trajectory.x, trajectory.u, iterate.nominals, accuracy, evaluation, budget
     )
-
-
-def _mended(start: Iterate, failure: NoSolution) -> Iterate | None:
-    """The start with the units or the mesh that the failure calls for. None if it calls for none.
-
-    Seeming divergence may come of units that are far too small, as after a target of sin(pi).
-    """
-    reached = failure.reached
-    if str(failure) == DIVERGED:
-        nominals = update_nominals(reached)
-        if nominals is reached.nominals:
-            return None
-        return _sketched(start.evaluation.staged, start._replace(nominals=nominals))
-    if str(failure) == OUTGROWN:
-        return _sketched(
-            start.evaluation.staged, reached._replace(nominals=raise_nominals(reached))
-        )
-    if str(failure) == LOST:
-        return None
-    evaluation = reached.evaluation
-    finer = evaluation.staged.evaluate(
-        evaluation.x, evaluation.u, reached.nominals, MISLEADING, evaluation, MENDING_CUTS
-    )
-    if finer.has_mesh_of(reached.evaluation) or finer.error == np.inf:
-        return None
-    return start._replace(known_evaluation=finer.reevaluate(start.trajectory.x, start.trajectory.u))
