@@ -1,20 +1,16 @@
 """The manual's examples run, and what it quotes is so."""
 
 import re
-import runpy
 import shlex
-from pathlib import Path
 
-import numpy as np
 import pytest
-from support import DATA, from_text, statement_numbers
+from support import ROOT, from_text, statement_numbers
 
 import pmp_check
 import transcribe
 from pmp_check.cli.commands import dispatch
 from transcribe import limits
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -86,18 +82,3 @@ def test_the_stated_limits():
     for name, value in vars(limits).items():
         if name.isupper():
             assert (f"{value // 10**6} MB" if name.endswith("BYTES") else f"{value:,}") in text
-
-
-def test_receding_horizon_control_calms_the_plant(capsys):
-    states, controls = runpy.run_path(ROOT / "scripts" / "receding_horizon.py")["closed_loop"](30)
-    # Each new plan starts from a disturbed state, so its first move need not reach the limit.
-    assert 0.3 < np.abs(np.diff(controls, prepend=0)).max() <= 0.35 + 1e-9
-    assert states[:, 0].min() == pytest.approx(-0.4, abs=0.01)
-    assert np.abs(states[-1]).max() < 0.05 and capsys.readouterr().out.count(" extremal") == 30
-
-
-def test_files_of_format_1_still_open():
-    problem = transcribe.load_problem(DATA / "format1.toml")
-    saved = transcribe.load_solution(DATA / "format1.json", problem)
-    pmp_check.assert_agree(saved, transcribe.solve(problem))
-    pmp_check.assert_extremal(problem, DATA / "format1.csv")

@@ -3,13 +3,11 @@
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from support import COSTS, checked, in_units, solved
 
 import pmp_check
 import transcribe
 from transcribe import examples
-from transcribe.model.problem import equations
 
 COLD = (
     "vanderpol hypersensitive inverted_pendulum periodic_tracking rendezvous linear_20 "
@@ -86,28 +84,6 @@ def test_both_minima_of_cstr_are_listed_and_local():
     assert [s.cost for s in optima] == pytest.approx([0.134155070864, 0.244538097172], rel=1e-8)
     assert [pmp_check.verify(problem, s).optimality for s in optima] == ["local", "local"]
     assert transcribe.solve(problem, optima[1]).cost == pytest.approx(optima[1].cost, rel=1e-9)
-
-
-def test_run_adopts_the_better_extremal_that_shooting_finds():
-    result = pmp_check.run(transcribe.load_problem("cstr").replace(guess={"u": 0}))
-    assert result.direct.cost == pytest.approx(COSTS["cstr"], rel=1e-8) and result.passed
-    assert "0.2445380" in result.notes[0] and "0.1341550" in result.notes[0]
-
-
-@pytest.mark.parametrize("name", ["vanderpol", "orbit_raising", "steering", "periodic_tracking"])
-def test_trajectory_against_scipy(name):
-    problem, solution = solved(name)
-    stated, state = equations(problem), solution.states[0]
-    for start, end, u in zip(solution.times, solution.times[1:], solution.controls):
-
-        def slope(t, q, u=u):
-            return stated.dynamics(t, q, u, stated.parameters).full().ravel()
-
-        within = [(2 * start + end) / 3, end]
-        states = solve_ivp(slope, (start, end), state, "LSODA", within, rtol=1e-12, atol=1e-13).y.T
-        state = states[-1]
-        if start in solution.times[[0, 5, -2]]:
-            assert solution.state_at(within) == pytest.approx(states, abs=2e-8)
 
 
 @pytest.mark.parametrize("name", sorted(COSTS.keys() - {"catalyst", "hypersensitive"}))

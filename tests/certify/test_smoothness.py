@@ -1,0 +1,82 @@
+"""Kinks, jumps and blow-ups, where Theorem 1 does not apply: the report names them."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from support import energy, mass, outcome, scalar
+
+import pmp_check
+from transcribe import Box, FreeTime
+
+
+@pytest.mark.parametrize("kink", [abs, lambda u: -abs(u), lambda u: ca.if_else(u > 0, -1, 0)])
+def test_a_kink_on_the_trajectory_is_outside_the_theorem(kink):
+    report = pmp_check.verify(
+        scalar(running_cost=lambda t, q, u: kink(u[0]), control_set=Box(-1, 1)), np.zeros(5)
+    )
+    assert report.verdict == "inconclusive" and "outside Theorem 1" in str(report).replace(
+        "\n", " "
+    )
+
+
+def test_a_kink_elsewhere_is_only_flagged():
+    problem = scalar(running_cost=lambda t, q, u: abs(u[0]) + (u[0] - 1) ** 2)
+    report = pmp_check.verify(problem, np.full(5, 0.5))
+    assert report.passed and "abs in the running cost" in report.notes[-1]
+
+
+def test_resting_on_a_kink_is_inconclusive_and_named():
+    problem = scalar(running_cost=lambda t, q, u: np.fabs(q[0]) + (u[0] - 0.1) ** 2)
+    report = pmp_check.verify(problem, np.zeros((5, 1)))
+    assert report.verdict == "inconclusive"
+    assert "rests on a kink: abs in the running cost" in report.cause
+
+
+def test_a_final_time_on_a_jump_is_inconclusive_and_named():
+    # The cost is 1 / t_f, and from t = 1 on it rises by 5 for each unit of time.
+    problem = scalar(
+        running_cost=lambda t, q, u: u[0] ** 2 + 5 * (t > 1), final=[1], final_time=FreeTime(0.5, 2)
+    )
+    report = pmp_check.verify(problem, np.ones((5, 1)), times=np.linspace(0, 1, 6))
+    assert report.verdict == "inconclusive" and "the free time 1 lies on a jump" in report.cause
+
+
+def test_crossing_a_jump_is_inconclusive_and_named():
+    problem = mass(dynamics=lambda t, q, u: [q[1], u[0] - (q[0] > 0.4)], final=None)
+    report = pmp_check.verify(problem, np.full((8, 1), 5))
+    assert report.verdict == "inconclusive"
+    assert "meets a jump: a comparison in the dynamics of v, at t = 0.4" in report.cause
+
+
+def test_a_called_function_may_hide_a_local_maximum():
+    table = ca.interpolant("table", "linear", [[-10, -2, 0, 1, 10]], [5, -3, 1, 0, 9])
+    problem = scalar(
+        running_cost=energy, terminal_cost=lambda t, q: table(q[0]), initial=[-0.5], period=0.5
+    )
+    report = pmp_check.verify(problem, [[0.5], [0.5]])
+    assert report.verdict == "inconclusive" and "table" in str(report)
+
+
+def test_a_called_function_is_not_taken_for_convex():
+    """Its second derivative is zero wherever there is one, and u = 3 costs less than u = 0."""
+    table = ca.interpolant("table", "linear", [[-10, 2, 3, 10]], [0, 0, -20, -20])
+    problem = scalar(running_cost=lambda t, q, u: u[0] ** 2 + table(u[0]))
+    report = pmp_check.verify(problem, np.zeros((5, 1)))
+    assert report.optimality != "global" and report.cost_gap is None
+
+
+@pytest.mark.parametrize(
+    ("rhs", "start", "interval"),
+    [
+        (lambda x: x**2, 2, 2),
+        (lambda x: -3 * np.sqrt(x) - 1, 1, 1),
+        (lambda x: np.log(x) - 2, 1, 1),
+    ],
+)
+def test_an_integration_failure_is_infeasible_and_names_its_interval(rhs, start, interval, capfd):
+    problem = scalar(lambda t, q, u: rhs(q[0]) + u[0], initial=[start], running_cost=energy)
+    report = pmp_check.verify(problem, np.zeros(5))
+    assert (report.verdict, report.cost) == ("infeasible", None) and "blows up" in report.cause
+    assert report.conditions["dynamics"].interval == interval
+    assert outcome(problem, np.zeros(5), np.full(6, start * 1.0))[0] == "infeasible"
+    assert capfd.readouterr() == ("", "")
