@@ -26,11 +26,11 @@ from variations import VARIATIONS, write_variant
 
 import pmp_check
 import transcribe
-from transcribe import examples
+from transcribe import examples, log
 from transcribe.formats.files import written_whole
 
 CORPUS = Path(__file__).parents[1] / "corpus"
-COLUMNS = "{:<32}  {:<12}  {:<10}  {:>18}  {:>8}  {:<8}  {:>7}  {:<6}  {}"
+COLUMNS = "{:<32}  {:<12}  {:<10}  {:>18}  {:>9}  {:<8}  {:>7}  {:<6}  {}"
 HEADINGS = "problem verdict optimality cost worse_by shooting seconds result attempts"
 # The relative difference up to which two runs have the same cost.
 SAME_COST = 1e-9
@@ -101,14 +101,11 @@ def relative_difference(cost: float, reference: float) -> float:
 
 def run_problem(entry: Entry, options: argparse.Namespace) -> Outcome:
     """Run one problem in this process, restated first if `options.vary` asks for that."""
-    counter = AttemptCounter()
-    logger = logging.getLogger("transcribe")
-    logger.setLevel(logging.INFO)
-    logger.addHandler(counter)
-    start = time.perf_counter()
+    counter, start = AttemptCounter(), time.perf_counter()
     try:
         problem, cost_unit = load(entry, options.vary, options.seed)
-        run = pmp_check.run(problem, time_limit=options.time_limit)
+        with log.handled_by(counter):
+            run = pmp_check.run(problem, time_limit=options.time_limit)
         outcome = grade(entry, run, cost_unit, problem.maximize)
     except transcribe.InputError:
         outcome = Outcome(entry.name, "refused")
@@ -148,7 +145,7 @@ def grade(entry: Entry, run: pmp_check.Run, cost_unit: float, maximize: bool) ->
         verdict=run.report.verdict,
         optimality=run.report.optimality or "",
         cost=f"{cost:.12g}",
-        worse_by=f"{worse_by:.0e}",
+        worse_by=f"{worse_by:.2e}",
         shooting=shooting,
         result=result,
     )
@@ -227,12 +224,16 @@ def same_cost(old: Outcome, new: Outcome) -> bool:
 
 
 def has_regressed(old: Outcome, new: Outcome) -> bool:
-    """Whether a problem has lost its known cost, its verdict or its cross-check."""
-    return (
-        (old.result != "MISSED" and new.result == "MISSED")
-        or (old.verdict == "extremal" and new.verdict != "extremal")
-        or (old.shooting == "agrees" and new.shooting != "agrees")
-    )
+    """Whether a problem has lost its known cost, its verdict or its cross-check, or costs more."""
+    if old.result != "MISSED" and new.result == "MISSED":
+        return True
+    if old.verdict == "extremal" and new.verdict != "extremal":
+        return True
+    if old.shooting == "agrees" and new.shooting != "agrees":
+        return True
+    # Where the known cost is still reached, a change within its tolerance is no loss.
+    may_cost_more = new.result == "MISSED" and bool(old.cost and new.cost)
+    return may_cost_more and not same_cost(old, new) and float(new.worse_by) > float(old.worse_by)
 
 
 def compare(earlier: dict[str, Outcome], outcomes: Sequence[Outcome]) -> int:

@@ -21,6 +21,8 @@ from .clock import OutOfTime
 
 Value = TypeVar("Value")
 
+LOGGERS = ("transcribe", "pmp_check")
+
 
 @dataclass
 class Step:
@@ -103,6 +105,21 @@ def phase(logger: logging.Logger, name: str, strategy: str | None = None) -> Ite
         count(attempts=1)
     with step(logger, name) as running, _set(_depth, _depth.get() + 1):
         yield running
+
+
+@contextlib.contextmanager
+def handled_by(handler: logging.Handler) -> Iterator[None]:
+    """Send the log of both packages to `handler`, until the block ends."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, LOGGERS)}
+    for logger in levels:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.removeHandler(handler)
+            logger.setLevel(level)
 
 
 def listening(listener: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:

@@ -237,3 +237,20 @@ def test_parking_against_an_obstacle_on_its_axis_is_a_saddle():
     steered = parked.controls[:, :1] * np.array([1 + 0.2 * 0.1**2, 0.1 / 2])
     better = pmp_check.verify(problem, steered)
     assert better.conditions["path"].holds and better.cost < parked.cost - 0.09
+
+
+@pytest.mark.parametrize("name", ["t", "a"])
+def test_a_control_named_t_is_not_taken_for_the_time(name):
+    """Time is nonnegative, which would make (t + w²)² convex. With t = -1, w = 0 is its maximum."""
+    problem = scalar(
+        lambda t, q, u: u[1],
+        controls=[name, "w"],
+        running_cost=lambda t, q, u: (u[0] + u[1] ** 2) ** 2,
+        control_set=Box([-2, -1.2], [-1, 1.2]),
+    )
+    assert pmp_check.verify(problem, [[-1, 0]] * 5).optimality == "saddle"
+
+
+def test_the_time_itself_is_known_to_be_nonnegative():
+    problem = scalar(running_cost=lambda t, q, u: (t + u[0] ** 2) ** 2 + u[0] ** 2)
+    assert pmp_check.verify(problem, np.zeros((5, 1))).optimality == "global"

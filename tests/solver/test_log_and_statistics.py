@@ -1,0 +1,179 @@
+"""The log says which start was tried, why it was given up, and where the time went."""
+
+import json
+import logging
+import pickle
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import COMMAND, PARKING, parking, reference
+
+import pmp_check
+import transcribe
+from pmp_check.cli.commands import dispatch
+from transcribe import InfeasibleError, SolveError, Solver, clock
+from transcribe.parallel import processes
+from transcribe.solver import ipopt
+from transcribe.solver.status import Result, Status
+
+SECONDS = re.compile(r" \[(\d+\.\d{3}) s\]$")
+
+
+@pytest.fixture
+def log(caplog):
+    for name in ("transcribe", "pmp_check"):
+        caplog.set_level(logging.INFO, name)
+    return caplog
+
+
+def strategies(log):
+    return [record.strategy for record in log.records if record.strategy]
+
+
+def line_starting(log, words):
+    (line,) = (text.strip() for text in log.messages if text.strip().startswith(words))
+    return line
+
+
+def fail_first_runs(monkeypatch, status, count):
+    """Make that many runs of IPOPT end with `status`."""
+    solve, left = ipopt.Ipopt.solve, iter(range(count))
+
+    def failing(*arguments):
+        result = solve(*arguments)
+        return result if next(left, None) is None else Result(status, result.point)
+
+    monkeypatch.setattr(ipopt.Ipopt, "solve", failing)
+
+
+def test_the_library_is_silent_by_default(caplog, capfd):
+    assert pmp_check.run(reference("vanderpol")).passed
+    assert not caplog.records and capfd.readouterr() == ("", "")
+
+
+def test_a_first_try_is_one_attempt_whose_iterations_add_up(log):
+    solution = transcribe.solve(reference("vanderpol"))
+    assert strategies(log) == ["guess"] and solution.stats["attempts"] == 1
+    runs = re.findall(r"(?:IPOPT|SQP) on .* (\d+) iterations", log.text)
+    assert len(runs) >= 2 and solution.stats["iterations"] == sum(map(int, runs))
+    attempt = line_starting(log, "from the default guess: converged, cost 3.3108972")
+    assert 0 < float(SECONDS.search(attempt)[1]) <= solution.stats["seconds"] + 1e-3
+
+
+def test_a_failed_attempt_says_why_and_the_next_says_what_it_tries(log, monkeypatch):
+    fail_first_runs(monkeypatch, Status.INTEGRATION_FAILURES, 1)
+    solution = transcribe.solve(reference("vanderpol"))
+    assert strategies(log) == ["guess", "descent"] and solution.stats["attempts"] == 2
+    assert Status.INTEGRATION_FAILURES.value in line_starting(log, "from the default guess:")
+    assert "converged" in line_starting(log, "by single shooting from the default guess:")
+
+
+@pytest.mark.parametrize(
+    ("status", "remedy"),
+    [(Status.DIVERGED, "trust region"), (Status.INTEGRATION_FAILURES, "relaxed ends")],
+)
+def test_the_status_chooses_the_remedy(log, monkeypatch, status, remedy):
+    fail_first_runs(monkeypatch, status, 1)
+    assert transcribe.solve(PARKING).cost == pytest.approx(1.9)
+    assert strategies(log) == ["guess", remedy]
+
+
+def test_every_strategy_is_tried_before_the_error_gives_the_status(log, monkeypatch):
+    fail_first_runs(monkeypatch, Status.INTEGRATION_FAILURES, 1000)
+    with pytest.raises(SolveError, match=Status.INTEGRATION_FAILURES.value):
+        transcribe.solve(PARKING)
+    expected = ["guess", "relaxed ends", "restoration", "quasi-steady"]
+    assert strategies(log) == expected + ["perturbed", "restoration"] * 2 + ["random"] * 6
+
+
+def test_an_infeasible_problem_ends_in_restoration(log):
+    with pytest.raises(InfeasibleError):
+        transcribe.solve(parking(distance=3))
+    assert strategies(log)[-1] == "restoration"
+    assert "failed: the target cannot be reached" in log.messages[-1]
+
+
+def test_the_time_limit_shows_where_it_struck(log, monkeypatch):
+    def late(*arguments):
+        raise clock.OutOfTime
+
+    monkeypatch.setattr(ipopt.Ipopt, "_run", late)
+    with pytest.raises(SolveError, match="time limit"):
+        transcribe.solve(PARKING, time_limit=60)
+    assert "stopped by the time limit" in line_starting(log, "IPOPT on 6 intervals")
+
+
+def test_a_solver_counts_each_call_apart(log):
+    solver = Solver(reference("vanderpol"))
+    cold = solver.solve()
+    warm = solver.solve(initial=[0.01, 1])
+    assert strategies(log) == ["guess", "warm start"]
+    assert warm.stats["attempts"] == 1 and 0 < warm.stats["iterations"] < cold.stats["iterations"]
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, processes])
+def test_workers_log_and_count_as_one_process_does(log, pool):
+    def work(executor):
+        log.clear()
+        stats = transcribe.solve(reference("cstr"), starts=3, executor=executor).stats
+        lines = sorted(SECONDS.sub("", text) for text in log.messages)
+        return lines, stats["iterations"], stats["attempts"]
+
+    alone = work(None)
+    assert strategies(log).count("random") == 2 and alone[2] == len(strategies(log))
+    with pool(2) as executor:
+        assert work(executor) == alone
+
+
+def test_run_logs_both_methods_and_the_verdict(log):
+    result = pmp_check.run(reference("vanderpol"))
+    assert strategies(log) == ["guess", "cold shooting"]
+    assert {record.name.split(".")[0] for record in log.records} == {"transcribe", "pmp_check"}
+    assert line_starting(log, "verifying: extremal, local")
+    assert result.shooting.stats["attempts"] == 1 and result.shooting.stats["iterations"] > 0
+
+
+@pytest.mark.parametrize("solve", [transcribe.solve, pmp_check.shoot])
+def test_statistics_are_frozen_and_pickled_but_neither_saved_nor_compared(solve, tmp_path):
+    solution = solve(PARKING)
+    assert set(solution.stats) == {"seconds", "iterations", "attempts"}
+    assert all(value > 0 for value in solution.stats.values())
+    with pytest.raises(TypeError):
+        solution.stats["seconds"] = 0
+    assert pickle.loads(pickle.dumps(solution)).stats == solution.stats
+    assert pmp_check.compare(solution, replace(solution, stats={"seconds": np.inf})).agree
+    transcribe.save_solution(solution, tmp_path / "a.json")
+    assert "stats" not in json.loads((tmp_path / "a.json").read_text())
+    assert transcribe.load_solution(tmp_path / "a.json").stats == {}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run parking", "shooting from a cold start: converged"),
+        ("solve parking", "from the default guess: converged"),
+        ("solve parking --method shooting", "shooting from a cold start: converged"),
+        ("verify parking a.json", "verifying: extremal"),
+        ("compare a.json a.json", "they agree"),
+        ("sweep parking --periods 1,0.5", "period 0.5: extremal"),
+    ],
+)
+def test_verbose_adds_the_log_on_standard_error_alone(line, words, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    transcribe.save_solution(transcribe.solve(PARKING), "a.json")
+    assert dispatch([*line.split(), "--json", "--verbose"]) == 0
+    verbose = capfd.readouterr()
+    assert words in verbose.err
+    assert dispatch([*line.split(), "--json"]) == 0
+    assert capfd.readouterr() == (verbose.out, "")
+
+
+def test_verbose_covers_the_diagnosis_of_a_failure(tmp_path):
+    (tmp_path / "u.csv").write_text("-1\n-0.85\n-0.4\n0.35\n0.9\n1\n")
+    command = [*COMMAND, "verify", "parking", tmp_path / "u.csv", "--verbose"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "looking for likely causes: done" in done.stderr
