@@ -1,9 +1,23 @@
-"""The order of the variables and constraints of a problem in stages.
+"""The KKT system of a staged problem, and the QP subproblem that it belongs to.
 
-The variables are z_0, ..., z_(K-1), x_K, where z_k = (x_k, u_k). The constraints are the defects
-K (x_(k+1) - motion_k z_k), the rows of each stage, and the rows on the two ends (x_0, x_K).
+The variables are z_0, ..., z_(K-1), x_K, where z_k = (x_k, u_k). The constraints are, in order:
 
-The one linear system of problems in stages. Each Newton step and each fit solves it, in O(K).
+    the defects    K (x_(k+1) - F_k(z_k)), where F_k maps a stage to the next state
+    the rows       of each stage, which read only its z_k
+    the end rows   which read only the two ends (x_0, x_K)
+
+The factor K is the caller's scaling, which keeps multipliers near 1 on any grid. With the Hessian H
+of the Lagrangian and the Jacobian A of the constraints, every Newton step and every fit of
+multipliers solves a system of the form
+
+    [ H   Aᵀ ] [ step        ]   [ a ]
+    [ A   -D ] [ multipliers ] = [ b ]
+
+for a diagonal D. Sorted by time, this matrix is a band, and its LU factorisation costs O(K). The
+states are not eliminated, since condensing is dense and ill-conditioned for an unstable plant.
+
+LU does not reveal the inertia. Whether a step leads to a minimum is tested separately, by a band
+Cholesky factorisation of the augmented Lagrangian's Hessian, H + ρ AᵀA.
 """
 
 from dataclasses import dataclass
@@ -15,55 +29,78 @@ import numpy as np
 from ..numerics import EPSILON, Array
 from .banded import BandPattern, Solve, block_indices, index_blocks
 
-# A layout with fewer matrix entries than this is kept for reuse. A larger one would hold memory.
-KEPT_ENTRIES = 1_000_000
+# A layout with more Hessian entries than this is not cached, since it would tie up too much memory.
+MAX_CACHED_LAYOUT_ENTRIES = 1_000_000
 
-# The rows of the stages get this share of a program's damping. Where a state rests on a bound they
-# are nearly dependent, and more would let them yield.
+# The rows of the stages get only this fraction of a QP's dual regularisation. Where a state rests
+# on a bound they are nearly dependent, and more would let the step violate them.
 ROW_REGULARISATION_FACTOR = 1e-6
-# In a test for a minimum: the weight of the constraints, and the negative curvature that is none.
-PENALTY, NEGLIGIBLE_CURVATURE = 1e6, 1e-4
+# The penalty ρ in a QP's test for a minimum. It must outweigh any negative curvature across the
+# active constraints.
+CONVEXITY_TEST_PENALTY = 1e6
+# In that test, negative curvature that is weaker than this counts as none.
+NEGLIGIBLE_CURVATURE = 1e-4
 
 
 class Layout:
-    """Where each variable and each constraint lies in its flat vector.
+    """Where each variable, and each constraint, lies in its flat vector.
 
-    `end_reads` (end rows, 2 nx) says which ends each end row can read, and `end_pairs`
-    (2 nx, 2 nx) which of them can meet in a second derivative.
+    Attributes:
+        stages (K, nz), states (K+1, nx), controls (K, nz - nx): indices of variables.
+        ends (2 nx,): the indices of x_0 and then of x_K.
+        defects (K, nx), rows (K, rows), end_rows (end rows,): indices of constraints.
+        end_jacobian_sparsity (end rows, 2 nx): whether an end row can read an entry of `ends`.
+        end_hessian_sparsity (2 nx, 2 nx): whether two entries of `ends` can meet in a Hessian. For
+            `AugmentedHessian` it must include every pair that one end row reads.
     """
 
     def __init__(
-        self, intervals: int, nz: int, rows: int, end_reads: Array, end_pairs: Array
+        self,
+        intervals: int,
+        nz: int,
+        rows: int,
+        end_jacobian_sparsity: Array,
+        end_hessian_sparsity: Array,
     ) -> None:
-        nx = len(end_pairs) // 2
-        self.intervals, self.nx = intervals, nx
-        self.stages, last = index_blocks((intervals, nz), (nx,))
-        self.states = np.vstack([self.stages[:, :nx], last])
+        self.intervals = intervals
+        self.nx = nx = len(end_hessian_sparsity) // 2
+        self.end_jacobian_sparsity = end_jacobian_sparsity
+        self.end_hessian_sparsity = end_hessian_sparsity
+
+        self.stages, last_state = index_blocks((intervals, nz), (nx,))
+        self.states = np.vstack([self.stages[:, :nx], last_state])
         self.controls = self.stages[:, nx:]
         self.ends = self.states[[0, -1]].ravel()
-        self.defects, self.rows, self.end_rows = index_blocks(
-            (intervals, nx), (intervals, rows), (len(end_reads),)
-        )
         self.variable_count = self.stages.size + nx
+
+        self.defects, self.rows, self.end_rows = index_blocks(
+            (intervals, nx), (intervals, rows), (len(end_jacobian_sparsity),)
+        )
         self.constraint_count = self.defects.size + self.rows.size + self.end_rows.size
-        self.end_jacobian_sparsity, self.end_hessian_sparsity = end_reads, end_pairs
 
     def by_stage(self, variables: Array) -> Array:
-        """(K, nz): a view of the variables, without the last state."""
+        """Return a view (K, nz) of a vector over the variables, without the last state."""
         return variables[: -self.nx].reshape(self.stages.shape)
 
     def split(self, constraints: Array) -> tuple[Array, Array, Array]:
-        """Views of the defects (K, nx), of the rows (K, rows), and of the end rows."""
-        first, second = self.defects.size, self.defects.size + self.rows.size
+        """Return views of a vector over the constraints: defects (K, nx), rows (K, rows), ends."""
+        first_row = self.defects.size
+        first_end_row = first_row + self.rows.size
         return (
-            constraints[:first].reshape(self.defects.shape),
-            constraints[first:second].reshape(self.rows.shape),
-            constraints[second:],
+            constraints[:first_row].reshape(self.defects.shape),
+            constraints[first_row:first_end_row].reshape(self.rows.shape),
+            constraints[first_end_row:],
         )
 
     @property
+    def hessian_pattern(self) -> list[tuple[Array, Array]]:
+        """The indices (variable, variable) of `Hessian.entries`: the stages, then the end block."""
+        first, second = np.nonzero(self.end_hessian_sparsity)
+        return [block_indices(self.stages, self.stages), (self.ends[first], self.ends[second])]
+
+    @property
     def jacobian_pattern(self) -> list[tuple[Array, Array]]:
-        """(constraint, variable) of each of `Constraints.entries`."""
+        """The indices (constraint, variable) of `Jacobian.entries`, in its four groups."""
         row, end = np.nonzero(self.end_jacobian_sparsity)
         return [
             block_indices(self.defects, self.stages),
@@ -72,72 +109,91 @@ class Layout:
             (self.end_rows[row], self.ends[end]),
         ]
 
-    @property
-    def hessian_pattern(self) -> list[tuple[Array, Array]]:
-        """(variable, variable) of each of `Curvature.entries`."""
-        first, second = np.nonzero(self.end_hessian_sparsity)
-        return [block_indices(self.stages, self.stages), (self.ends[first], self.ends[second])]
-
     @cached_property
     def positions(self) -> Array:
-        """Where on the grid each variable lies."""
+        """The keys (variables,) that sort the variables into a band: k for x_k, k + 0.2 for u_k."""
         k = np.arange(self.intervals + 1)[:, None]
-        places = np.empty(self.variable_count)
-        places[self.states], places[self.controls] = k, k[:-1] + 0.2
-        return places
+        positions = np.empty(self.variable_count)
+        positions[self.states] = k
+        positions[self.controls] = k[:-1] + 0.2
+        return positions
 
     @cached_property
     def kkt_band(self) -> BandPattern:
-        """The Hessian, the Jacobian below it and its transpose beside it, and the diagonal."""
+        """The pattern of the KKT matrix. It takes the entries of H, A, Aᵀ and the whole diagonal.
+
+        Within the band, stage k has x_k, u_k, its rows and then its defects. An end row comes
+        before all stages if it reads x_0, and otherwise after them.
+        """
         k = np.arange(self.intervals)[:, None]
-        places = np.empty(self.constraint_count)
-        places[self.rows], places[self.defects] = k + 0.4, k + 0.6
-        at_start = self.end_jacobian_sparsity[:, : self.nx].any(axis=1)
-        places[self.end_rows] = np.where(at_start, -0.4, self.intervals + 0.4)
-        below = [(rows + self.variable_count, columns) for rows, columns in self.jacobian_pattern]
-        beside = [(columns, rows) for rows, columns in below]
+        reads_start = self.end_jacobian_sparsity[:, : self.nx].any(axis=1)
+        constraint_positions = np.empty(self.constraint_count)
+        constraint_positions[self.rows] = k + 0.4
+        constraint_positions[self.defects] = k + 0.6
+        constraint_positions[self.end_rows] = np.where(reads_start, -0.4, self.intervals + 0.4)
+
+        first = self.variable_count
+        jacobian = [(rows + first, columns) for rows, columns in self.jacobian_pattern]
+        transpose = [(columns, rows) for rows, columns in jacobian]
         diagonal = np.arange(self.variable_count + self.constraint_count)
-        pattern = [*self.hessian_pattern, *below, *beside, (diagonal, diagonal)]
-        return BandPattern(np.concatenate([self.positions, places]), pattern)
+        pattern = [*self.hessian_pattern, *jacobian, *transpose, (diagonal, diagonal)]
+        return BandPattern(np.concatenate([self.positions, constraint_positions]), pattern)
 
     @cached_property
     def hessian_band(self) -> BandPattern:
-        """Each stage with the next state, the two ends, and the diagonal."""
-        wide, diagonal = np.hstack([self.stages, self.states[1:]]), np.arange(self.variable_count)
-        corner = self.hessian_pattern[-1]
-        return BandPattern(
-            self.positions, [block_indices(wide, wide), corner, (diagonal, diagonal)]
-        )
+        """The pattern of H + ρ AᵀA: a block on each (z_k, x_(k+1)), the end block, the diagonal."""
+        with_next_state = np.hstack([self.stages, self.states[1:]])
+        blocks = block_indices(with_next_state, with_next_state)
+        end_block = self.hessian_pattern[-1]
+        diagonal = np.arange(self.variable_count)
+        return BandPattern(self.positions, [blocks, end_block, (diagonal, diagonal)])
 
 
-def cached_layout(intervals: int, nz: int, rows: int, end_reads: Array, end_pairs: Array) -> Layout:
-    if intervals * nz**2 > KEPT_ENTRIES:
-        return Layout(intervals, nz, rows, end_reads, end_pairs)
-    return _kept(intervals, nz, rows, len(end_pairs), end_reads.tobytes(), end_pairs.tobytes())
+def cached_layout(
+    intervals: int, nz: int, rows: int, end_jacobian_sparsity: Array, end_hessian_sparsity: Array
+) -> Layout:
+    """Return the `Layout` for these arguments, reusing a recent one and its band patterns.
+
+    The two sparsities must be boolean arrays. A very large layout is built anew each time.
+    """
+    if intervals * nz**2 > MAX_CACHED_LAYOUT_ENTRIES:
+        return Layout(intervals, nz, rows, end_jacobian_sparsity, end_hessian_sparsity)
+    sparsities = end_jacobian_sparsity.tobytes(), end_hessian_sparsity.tobytes()
+    return _layout_from_bytes(intervals, nz, rows, len(end_hessian_sparsity), *sparsities)
 
 
 @lru_cache(maxsize=8)
-def _kept(intervals: int, nz: int, rows: int, ends: int, reads: bytes, pairs: bytes) -> Layout:
-    end_reads, end_pairs = (np.frombuffer(b, dtype=bool).reshape(-1, ends) for b in (reads, pairs))
-    return Layout(intervals, nz, rows, end_reads, end_pairs)
+def _layout_from_bytes(
+    intervals: int, nz: int, rows: int, columns: int, jacobian_bytes: bytes, hessian_bytes: bytes
+) -> Layout:
+    """Build a `Layout` from sparsities with 2 nx `columns`, given as bytes so that they hash."""
+    end_jacobian_sparsity = np.frombuffer(jacobian_bytes, dtype=bool).reshape(-1, columns)
+    end_hessian_sparsity = np.frombuffer(hessian_bytes, dtype=bool).reshape(-1, columns)
+    return Layout(intervals, nz, rows, end_jacobian_sparsity, end_hessian_sparsity)
 
 
 class Hessian(NamedTuple):
-    """A Hessian: a block (K, nz, nz) for each stage, and one (2 nx, 2 nx) for the two ends."""
+    """A Hessian H: the sum of `blocks` (K, nz, nz) on the z_k, and an `end_block` on (x_0, x_K).
+
+    The end block is (2 nx, 2 nx), and must be zero outside the layout's `end_hessian_sparsity`.
+    """
 
     blocks: Array
     end_block: Array
 
     @classmethod
     def diagonal(cls, layout: Layout, values: Array) -> "Hessian":
+        """Return the Hessian that has `values` (variables,) on its diagonal, and zero elsewhere."""
         stages = layout.by_stage(values)
-        corner = np.diag(np.append(np.zeros(layout.nx), values[-layout.nx :]))
-        return cls(stages[..., None] * np.eye(stages.shape[1]), corner)
+        end_block = np.diag(np.append(np.zeros(layout.nx), values[-layout.nx :]))
+        return cls(stages[..., None] * np.eye(stages.shape[1]), end_block)
 
     def entries(self, layout: Layout) -> Array:
+        """Return the flat values of H, in the order of `layout.hessian_pattern`."""
         return np.concatenate([self.blocks.ravel(), self.end_block[layout.end_hessian_sparsity]])
 
     def multiply(self, layout: Layout, step: Array) -> Array:
+        """Return H `step`. Both are (variables,)."""
         result = np.zeros_like(step)
         layout.by_stage(result)[:] = np.einsum("kij,kj->ki", self.blocks, layout.by_stage(step))
         result[layout.ends] += self.end_block @ step[layout.ends]
@@ -146,15 +202,33 @@ class Hessian(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """A Jacobian A: `motion` (K, nx, nz), `normals` (K, rows, nz), `end_normals` (rows, 2 nx)."""
+    """The Jacobian A of all constraints, stored by blocks.
+
+    Attributes:
+        transitions (K, nx, nz): ∂x_(k+1)/∂z_k along the dynamics. The linearised defect of stage k
+            is K (δx_(k+1) - transitions_k δz_k).
+        rows (K, rows, nz): the gradients of each stage's rows in its z_k.
+        end_rows (end rows, 2 nx): the gradients of the end rows in (x_0, x_K).
+    """
 
     layout: Layout
     transitions: Array
     rows: Array
     end_rows: Array
 
+    def entries(self) -> Array:
+        """Return the flat values of A, in the order of `layout.jacobian_pattern`."""
+        layout = self.layout
+        groups = [
+            -layout.intervals * self.transitions.ravel(),
+            np.full(layout.defects.size, float(layout.intervals)),
+            self.rows.ravel(),
+            self.end_rows[layout.end_jacobian_sparsity],
+        ]
+        return np.concatenate(groups)
+
     def multiply(self, step: Array) -> Array:
-        """A step."""
+        """Return A `step` (constraints,), for a `step` (variables,)."""
         layout = self.layout
         z = layout.by_stage(step)
         defects = step[layout.states[1:]] - np.einsum("kij,kj->ki", self.transitions, z)
@@ -162,81 +236,133 @@ class Jacobian:
         ends = self.end_rows @ step[layout.ends]
         return np.concatenate([layout.intervals * defects.ravel(), rows.ravel(), ends])
 
-    def multiply_transposed(self, forces: Array) -> Array:
-        """Aᵀ forces."""
+    def multiply_transposed(self, multipliers: Array) -> Array:
+        """Return Aᵀ `multipliers` (variables,), for `multipliers` (constraints,)."""
         layout = self.layout
-        costates, rows, ends = layout.split(forces)
-        costates = layout.intervals * costates
+        on_defects, on_rows, on_end_rows = layout.split(multipliers)
+        on_defects = layout.intervals * on_defects
         result = np.zeros(layout.variable_count)
         stages = layout.by_stage(result)
-        stages += np.einsum("ki,kij->kj", rows, self.rows)
-        stages -= np.einsum("ki,kij->kj", costates, self.transitions)
-        result[layout.states[1:]] += costates
-        result[layout.ends] += ends @ self.end_rows
+        stages += np.einsum("ki,kij->kj", on_rows, self.rows)
+        stages -= np.einsum("ki,kij->kj", on_defects, self.transitions)
+        result[layout.states[1:]] += on_defects
+        result[layout.ends] += on_end_rows @ self.end_rows
         return result
 
     def scale_rows(self, weights: Array) -> "Jacobian":
-        """With each row and each end row multiplied by its weight. The defects stay."""
-        _, rows, ends = self.layout.split(weights)
-        normals, end_normals = self.rows * rows[..., None], self.end_rows * ends[:, None]
-        return Jacobian(self.layout, self.transitions, normals, end_normals)
+        """Return A with each row and each end row multiplied by its weight.
 
-    def entries(self) -> Array:
-        layout = self.layout
-        parts = [
-            -layout.intervals * self.transitions.ravel(),
-            np.full(layout.defects.size, float(layout.intervals)),
-            self.rows.ravel(),
-            self.end_rows[layout.end_jacobian_sparsity],
-        ]
-        return np.concatenate(parts)
+        `weights` is (constraints,), but those of the defects are ignored.
+        """
+        _, row_weights, end_weights = self.layout.split(weights)
+        rows = self.rows * row_weights[..., None]
+        end_rows = self.end_rows * end_weights[:, None]
+        return Jacobian(self.layout, self.transitions, rows, end_rows)
 
 
 class KktFactorisation:
-    """Solves  (H + stiffness) step + Aᵀ forces = a,  (1 - slack) A step - slack forces = b.
+    """The LU factorisation of a KKT matrix, which solves for a step d and multipliers λ in
 
-    `slack` is 0 for a constraint that is held, 1 for one that is let go, and between for a barrier.
-    `damping` lets held constraints yield to their forces, which keeps the matrix regular where
-    they depend on each other. Where it is singular all the same, the solutions are NaN.
+        (H + primal regularisation) d + Aᵀ λ = a
+                           (1 - θ) A d - θ λ = b
+
+    θ is the `inactivity` (constraints,). It is 0 for an active constraint, which gives A d = b, and
+    1 for an inactive one, which gives λ = -b. In an interior-point step it is s / (s + ν), for the
+    slack s and its dual ν. So the matrix has one pattern and bounded entries for every active set.
+    The defects must have θ = 0.
+
+    A dual regularisation δ turns the equation of an active constraint into A d - δ λ = b, which
+    keeps the matrix regular where such constraints depend on each other. It fades with 1 - θ. Each
+    regularisation is a number, or a vector that gives a diagonal.
     """
 
     def __init__(
         self,
         hessian: Hessian,
-        constraints: Jacobian,
-        slack: Array,
+        jacobian: Jacobian,
+        inactivity: Array,
         damping: Array | float = 0.0,
         stiffness: Array | float = 0.0,
     ) -> None:
-        layout = constraints.layout
-        self._constraints = constraints
-        # In the unknown y of forces = -b + weight y, the system is symmetric.
-        self._weight, self._partial = np.sqrt(1 - slack), slack > 0
-        jacobian = constraints.scale_rows(self._weight).entries()
-        diagonal = [
-            np.broadcast_to(stiffness, layout.variable_count),
-            -slack - damping * (1 - slack),
-        ]
-        values = np.concatenate([hessian.entries(layout), jacobian, jacobian, *diagonal])
-        self._solve = layout.kkt_band.lu(values)
+        layout = jacobian.layout
+        self._jacobian = jacobian
+        # The matrix is symmetric in the unknown y of λ = √(1 - θ) y - b, or of λ = y where θ = 0.
+        # The second equation then reads  √(1 - θ) A d - (θ + δ (1 - θ)) y = √(1 - θ) b.
+        self._row_weights = np.sqrt(1 - inactivity)
+        self._is_shifted = inactivity > 0
+        weighted = jacobian.scale_rows(self._row_weights).entries()
+        primal_diagonal = np.broadcast_to(stiffness, layout.variable_count)
+        dual_diagonal = -inactivity - damping * (1 - inactivity)
+        values = [hessian.entries(layout), weighted, weighted, primal_diagonal, dual_diagonal]
+        self._solve = layout.kkt_band.lu(np.concatenate(values))
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """The step and the forces."""
+    def solve(self, primal_rhs: Array, dual_rhs: Array) -> tuple[Array, Array]:
+        """Return the step (variables,) and the multipliers (constraints,).
+
+        `primal_rhs` and `dual_rhs` are the a and b of the class's equations. Where the matrix is
+        singular, both results are NaN.
+        """
         if self._solve is None:
-            return a * np.nan, b * np.nan
-        known = np.where(self._partial, -b, 0.0)
-        right = np.concatenate([a - self._constraints.multiply_transposed(known), self._weight * b])
-        both = self._solve(right)
-        return both[: len(a)], known + self._weight * both[len(a) :]
+            return primal_rhs * np.nan, dual_rhs * np.nan
+        shift = np.where(self._is_shifted, -dual_rhs, 0.0)
+        shifted_rhs = primal_rhs - self._jacobian.multiply_transposed(shift)
+        solution = self._solve(np.concatenate([shifted_rhs, self._row_weights * dual_rhs]))
+        step, y = solution[: len(primal_rhs)], solution[len(primal_rhs) :]
+        return step, shift + self._row_weights * y
+
+
+class AugmentedHessian:
+    """H + ρ AᵀA over the defects and the active constraints, as a test for a minimum.
+
+    If that is positive definite for some penalty ρ, then H is positive definite on the null space
+    of those constraints. By Finsler's lemma, the converse holds once ρ is large enough. So a band
+    Cholesky factorisation tests the reduced Hessian in O(K), with no basis of the null space.
+    """
+
+    def __init__(self, hessian: Hessian, jacobian: Jacobian) -> None:
+        intervals, nx = jacobian.layout.intervals, jacobian.layout.nx
+        self._jacobian = jacobian
+        self._end_block = hessian.end_block
+        # A defect couples z_k with x_(k+1), so each block is widened to (nz + nx, nz + nx).
+        self._blocks = np.pad(hessian.blocks, ((0, 0), (0, nx), (0, nx)))
+        next_state = np.broadcast_to(-np.eye(nx), (intervals, nx, nx))
+        defects = intervals * np.concatenate([jacobian.transitions, next_state], axis=2)
+        self._defect_gram = defects.mT @ defects
+
+    def cholesky(self, activity: Array, penalty: float, shift: float = 0.0) -> Solve | None:
+        """Factorise H + penalty AᵀWA + shift I, or return None if it is not positive definite.
+
+        `activity` (constraints,) is 1 for an active constraint and 0 for an inactive one. A value
+        in between gives that fraction of the penalty. The diagonal W is 1 on the defects, K times
+        the activity on the rows, and 1/K times it on the end rows, which come scaled by K.
+        """
+        layout = self._jacobian.layout
+        intervals, nz = layout.stages.shape
+        active = self._jacobian.scale_rows(np.sqrt(activity))
+        gram = self._defect_gram.copy()
+        gram[:, :nz, :nz] += intervals * (active.rows.mT @ active.rows)
+        # Shrink the diagonal slightly: rounding must not be what makes the matrix definite.
+        gram *= penalty * (1 - 8 * EPSILON * np.eye(nz + layout.nx))
+        end_block = self._end_block + penalty * active.end_rows.T @ active.end_rows / intervals
+        diagonal = np.full(layout.variable_count, shift)
+        values = [(self._blocks + gram).ravel(), end_block[layout.end_hessian_sparsity], diagonal]
+        return layout.hessian_band.cholesky(np.concatenate(values))
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticProgram:
-    """Minimise gradient·d + d·H d / 2, with lower <= values + A d <= upper.
+    """The QP subproblem: minimise gradient·d + d·H d / 2, with lower <= values + A d <= upper.
 
-    A force is positive on an upper bound. `damping` and `stiffness` are those of `Factors`. With
-    `downhill`, a stationary point will not do unless it is a minimum. The end rows get
-    `end_damping` more.
+    Equal bounds make an equality, and an infinite bound is absent. A multiplier is positive on an
+    upper bound and negative on a lower one. H need not be convex.
+
+    Attributes:
+        dual_regularisation: that of `KktFactorisation`. The end rows get all of it, the rows of the
+            stages get `ROW_REGULARISATION_FACTOR` times it, and the defects get none.
+        primal_regularisation: a number or (variables,), added to the diagonal of H in the KKT
+            matrix. It is no part of the objective.
+        needs_minimum: whether a stationary point will do only if it is a local minimum.
+        end_regularisation: further dual regularisation, for the end rows alone.
     """
 
     hessian: Hessian
@@ -250,71 +376,55 @@ class QuadraticProgram:
     needs_minimum: bool = False
     end_regularisation: float = 0.0
 
-    def lagrangian_gradient(self, step: Array, forces: Array) -> Array:
-        bend = self.hessian.multiply(self.jacobian.layout, step) if step.any() else 0.0
-        return self.gradient + bend + self.jacobian.multiply_transposed(forces)
+    def constraint_values(self, step: Array) -> Array:
+        """Return values + A `step` (constraints,), which must lie between the bounds."""
+        return self.values + self.jacobian.multiply(step)
 
-    def factorise(self, slack: Array, more_stiffness: float = 0.0) -> KktFactorisation:
-        layout, damping = self.jacobian.layout, np.full(len(slack), float(self.dual_regularisation))
-        damping[layout.defects] = 0  # They never depend on each other.
-        damping[layout.rows] *= ROW_REGULARISATION_FACTOR
-        damping[layout.end_rows] += self.end_regularisation
-        return KktFactorisation(
-            self.hessian, self.jacobian, slack, damping, self.primal_regularisation + more_stiffness
-        )
+    def lagrangian_gradient(self, step: Array, multipliers: Array) -> Array:
+        """Return gradient + H `step` + Aᵀ `multipliers` (variables,), which is 0 at a solution."""
+        hessian_term = self.hessian.multiply(self.jacobian.layout, step) if step.any() else 0.0
+        return self.gradient + hessian_term + self.jacobian.multiply_transposed(multipliers)
 
-    def is_locally_convex(self, slack: Array, more_stiffness: float = 0.0) -> bool:
-        """Whether the matrix of `factors` belongs to a minimum, as far as that matters."""
-        if not self.needs_minimum or self._is_convex_anyhow:
+    def factorise(self, inactivity: Array, shift: float = 0.0) -> KktFactorisation:
+        """Factorise the regularised KKT matrix, with `shift` more on the diagonal of H.
+
+        `inactivity` (constraints,) runs from 0 for an active constraint to 1 for an inactive one.
+        """
+        layout = self.jacobian.layout
+        dual = np.full(len(inactivity), float(self.dual_regularisation))
+        dual[layout.defects] = 0  # They never depend on each other.
+        dual[layout.rows] *= ROW_REGULARISATION_FACTOR
+        dual[layout.end_rows] += self.end_regularisation
+        primal = self.primal_regularisation + shift
+        return KktFactorisation(self.hessian, self.jacobian, inactivity, dual, primal)
+
+    def is_locally_convex(self, inactivity: Array, shift: float = 0.0) -> bool:
+        """Return whether a step by `factorise(inactivity, shift)` leads to a minimum, not a saddle.
+
+        Without `needs_minimum` nothing is tested, and the answer is True. Otherwise, with the
+        inactivity θ, H + shift I + Aᵀ diag((1 - θ) / θ) A must be positive definite but for
+        `NEGLIGIBLE_CURVATURE`. The infinite weight of an active constraint is capped by a penalty.
+        """
+        if not self.needs_minimum or self._is_convex_on_equalities:
             return True
         layout = self.jacobian.layout
-        springs = (1 - slack) / np.maximum(slack, 1e-300)
-        springs[layout.rows] /= layout.intervals
-        springs[layout.end_rows] *= layout.intervals
-        held = np.minimum(springs / PENALTY, 1)
-        return (
-            self._penalised.cholesky(held, PENALTY, NEGLIGIBLE_CURVATURE + more_stiffness)
-            is not None
-        )
+        weights = (1 - inactivity) / np.maximum(inactivity, 1e-300)
+        # Cancel the factors K and 1/K that `AugmentedHessian.cholesky` applies.
+        weights[layout.rows] /= layout.intervals
+        weights[layout.end_rows] *= layout.intervals
+        activity = np.minimum(weights / CONVEXITY_TEST_PENALTY, 1)
+        return self._is_definite(activity, NEGLIGIBLE_CURVATURE + shift)
 
     @cached_property
-    def _penalised(self) -> "AugmentedHessian":
+    def _is_convex_on_equalities(self) -> bool:
+        """Whether H is convex on the null space of the equalities, and so for every active set."""
+        return self._is_definite(1.0 * (self.lower == self.upper), NEGLIGIBLE_CURVATURE)
+
+    def _is_definite(self, activity: Array, shift: float) -> bool:
+        """Return whether H + shift I, with a penalty on the active constraints, is definite."""
+        return self._augmented_hessian.cholesky(activity, CONVEXITY_TEST_PENALTY, shift) is not None
+
+    @cached_property
+    def _augmented_hessian(self) -> AugmentedHessian:
+        """The parts of H + ρ AᵀA that every test for a minimum shares."""
         return AugmentedHessian(self.hessian, self.jacobian)
-
-    @cached_property
-    def _is_convex_anyhow(self) -> bool:
-        return (
-            self._penalised.cholesky(
-                1.0 * (self.lower == self.upper), PENALTY, NEGLIGIBLE_CURVATURE
-            )
-            is not None
-        )
-
-
-class AugmentedHessian:
-    """H + weight AᵀA, for the defects and the `held` constraints. If it is positive definite with
-    any weight, then H is on every step that keeps those constraints."""
-
-    def __init__(self, hessian: Hessian, jacobian: Jacobian) -> None:
-        self._constraints, layout = jacobian, jacobian.layout
-        intervals, nx = layout.intervals, layout.nx
-        next_state = np.broadcast_to(-np.eye(nx), (intervals, nx, nx))
-        defects = intervals * np.concatenate([jacobian.transitions, next_state], axis=2)
-        self._defects, self._corner = defects.mT @ defects, hessian.end_block
-        self._blocks = np.pad(hessian.blocks, ((0, 0), (0, nx), (0, nx)))
-
-    def cholesky(self, held: Array, weight: float, shift: float = 0.0) -> Solve | None:
-        """A solver, with `shift` added to the diagonal. None unless that is positive definite.
-
-        A constraint may be `held` in part, with a share of the weight.
-        """
-        layout, kept = self._constraints.layout, self._constraints.scale_rows(np.sqrt(held))
-        intervals, nz = layout.stages.shape
-        squares = self._defects.copy()
-        squares[:, :nz, :nz] += intervals * (kept.rows.mT @ kept.rows)
-        # The factorisation's own rounding must not be what makes the matrix definite.
-        squares *= weight * (1 - 8 * EPSILON * np.eye(nz + layout.nx))
-        corner = self._corner + weight * kept.end_rows.T @ kept.end_rows / intervals
-        diagonal = np.full(layout.variable_count, shift)
-        values = [(self._blocks + squares).ravel(), corner[layout.end_hessian_sparsity], diagonal]
-        return layout.hessian_band.cholesky(np.concatenate(values))
