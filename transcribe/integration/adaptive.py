@@ -1,6 +1,10 @@
-"""CasADi's adaptive integrators, which share no arithmetic with collocation.
+"""Integration by CasADi's adaptive methods, which share no arithmetic with collocation.
 
-They march, as a replay of bare controls must, and they are the checker's second opinion.
+They march forward in time, as a simulation must when only the controls are known. They are also the
+checker's reference integration, so that an error in collocation cannot hide in its own judge.
+
+An explicit Runge-Kutta method ("erk") is used, or a Rosenbrock method where the ODE is stiff or the
+explicit one fails. Each is restarted at every breakpoint. Events are left to its step control.
 """
 
 from functools import lru_cache
@@ -13,145 +17,208 @@ from ..numerics import Array, finite_or_zero, spread_indices
 from .mesh import NO_LOCATIONS, Pieces, Spans, split_spans
 from .ode import Ode, OdeFunctions
 
-# Beyond this many decay times in one span, the implicit method is the cheaper.
-STIFF = 100.0
-# Spans on which that is looked at.
-SAMPLED = 8
-# An integration that needs more steps is at a blow-up, or out of reach.
-MOST_STEPS = {"erk": 100_000, "rosenbrock": 20_000}
-# Pieces in one call into CasADi.
-CHUNK = 128
+# Beyond this many decay times in one piece, the implicit method is the cheaper.
+MAX_EXPLICIT_STIFFNESS = 100.0
+# Stiffness is tested on this many pieces only, since each may cost an eigenvalue problem.
+STIFFNESS_TEST_PIECES = 8
+# A piece that needs more steps than this is at a blow-up, or beyond the method.
+MAX_ADAPTIVE_STEPS = {"erk": 100_000, "rosenbrock": 20_000}
+# Enough pieces to hide the cost of a call into CasADi. The time limit is checked between calls.
+MAX_PIECES_PER_CALL = 128
 
 
-def simulate(ode: Ode, spans: Spans, z: Array, unit: Array, tolerance: float) -> Array:
-    """The state (spans, n) at the end of each span, where only the first starts from the state in
-    its z, and each other from the end of the last. NaN from where the trajectory is lost.
+def simulate(ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float) -> Array:
+    """Integrate through consecutive spans, and return the state (spans, n) at the end of each.
 
-    `unit` (nz+1,) has the units of z and of the cost.
+    Only the first span starts from the state in its row of z (spans, nz). Each later one starts
+    where the one before it ended, and takes just the other entries of its row. The result is NaN
+    from where the integration fails.
+
+    `nominal` (nz+1,) has the nominal values of z and of the cost, which scale the `tolerance`.
     """
     pieces = split_spans(ode, spans, NO_LOCATIONS, z)
     restarts = np.arange(len(pieces)) == 0
-    return _marched(ode, pieces, z, restarts, np.empty(0), unit, tolerance)[0][pieces.lasts]
+    end_states, _ = _march(ode, pieces, z, restarts, np.empty(0), nominal, tolerance)
+    return end_states[pieces.lasts]
 
 
 def integrate_with_sensitivity(
-    ode: Ode, spans: Spans, z: Array, direction: Array, unit: Array, tolerance: float
+    ode: Ode, spans: Spans, z: Array, direction: Array, nominal: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """The increments (spans, n+1) from each z, and their derivatives in a `direction` (nz,), from
-    the variational equations; with an empty direction, none. NaN from where it is lost."""
+    """Return the increments (spans, n+1) from each row of z, and their directional derivatives.
+
+    The derivatives (spans, n+1) are along `direction` (nz,), and come from the variational
+    equations. With an empty direction they are skipped, and have no columns. Both results are NaN
+    from the first span on which the integration fails, and on all later spans too.
+
+    `nominal` (nz+1,) has the nominal values of z and of the cost, which scale the `tolerance`.
+    """
     pieces = split_spans(ode, spans, NO_LOCATIONS, z)
-    _, moved = _marched(ode, pieces, z, pieces.index_in_span == 0, direction, unit, tolerance)
-    both = pieces.sum_per_span(moved)
-    return both[:, : ode.n + 1], both[:, ode.n + 1 :]
+    restarts = pieces.index_in_span == 0
+    _, increments = _march(ode, pieces, z, restarts, direction, nominal, tolerance)
+    per_span = pieces.sum_per_span(increments)
+    return per_span[:, : ode.n + 1], per_span[:, ode.n + 1 :]
 
 
-def _marched(
+def _march(
     ode: Ode,
     pieces: Pieces,
     z: Array,
     restarts: Array,
     direction: Array,
-    unit: Array,
+    nominal: Array,
     tolerance: float,
 ) -> tuple[Array, Array]:
-    """What each piece carries on, and its increments."""
-    z, n, copies = z[pieces.span], ode.n, 2 if direction.size else 1
+    """Integrate the pieces in turn, and return their end states and their increments.
+
+    Where `restarts` (pieces,) is true, a piece starts from the state in its span's z. Any other
+    starts where the one before it ended. The results are (pieces, n) and (pieces, n+1). A
+    `direction` (nz,) that is not empty makes both twice as wide, with the derivatives along it
+    last. They are NaN from the first piece that no method can integrate.
+    """
+    z = z[pieces.span]
+    copies = 2 if direction.size else 1
     lengths = ode.evaluate_times(pieces.length, z)
-    edge = np.minimum(pieces.margin / np.maximum(lengths, 1e-300), 0.5)
-    inputs = np.column_stack([restarts, edge, z, pieces.begin, pieces.length])
-    constants = np.concatenate([direction, unit, ode.parameters])
-    increments = np.full((len(pieces), copies * (n + 1)), np.nan)
-    reached = np.full((len(pieces), copies * n), np.nan)
+    margin_fraction = np.minimum(pieces.margin / np.maximum(lengths, 1e-300), 0.5)
+    # `_build_piece_function` unpacks these two in the same order.
+    inputs = np.column_stack([restarts, margin_fraction, z, pieces.begin, pieces.length])
+    constants = np.concatenate([direction, nominal, ode.parameters])
+
+    # A call that fails gives NaN for all its pieces. From there on they are taken one at a time,
+    # first by the same method, and after another failure by the next.
     methods = ["rosenbrock"] if _is_stiff(ode, pieces, z) else ["erk", "rosenbrock"]
-    carried, done = np.zeros(copies * n), 0
-    # A call that fails loses all its pieces, so they are then done one by one.
-    for method, size in [(methods[0], CHUNK), *((method, 1) for method in methods)]:
+    attempts = [(methods[0], MAX_PIECES_PER_CALL), *((method, 1) for method in methods)]
+
+    end_states = np.full((len(pieces), copies * ode.n), np.nan)
+    increments = np.full((len(pieces), copies * (ode.n + 1)), np.nan)
+    state = np.zeros(copies * ode.n)
+    done = 0
+    for method, pieces_per_call in attempts:
         while done < len(pieces):
-            part = slice(done, min(done + size, len(pieces)))
-            march = _march(ode.functions, method, tolerance, copies, part.stop - done)
-            states, moved = march.at_point(carried, inputs[part].ravel(), constants)
-            if not np.isfinite(moved).all():
+            count = min(pieces_per_call, len(pieces) - done)
+            batch = slice(done, done + count)
+            function = _build_march_function(ode.functions, method, tolerance, copies, count)
+            new_states, new_increments = function.at_point(state, inputs[batch].ravel(), constants)
+            if not np.isfinite(new_increments).all():
                 break
-            increments[part] = moved.reshape(part.stop - done, -1)
-            reached[part] = states.reshape(part.stop - done, -1)
-            carried, done = reached[part.stop - 1], part.stop
-    return reached, increments
+            end_states[batch] = new_states.reshape(count, -1)
+            increments[batch] = new_increments.reshape(count, -1)
+            done += count
+            state = end_states[done - 1]
+    return end_states, increments
 
 
 def _is_stiff(ode: Ode, pieces: Pieces, z: Array) -> bool:
-    some = spread_indices(len(pieces), SAMPLED)
-    middle = pieces.begin[some] + pieces.length[some] / 2
-    slopes = ode.rhs_and_jacobian(z[some], np.hstack([middle, pieces.length[some]]))[1]
-    slopes = finite_or_zero(slopes[:, : ode.n, : ode.n])
-    if np.abs(slopes).sum(axis=2).max() < STIFF:  # No eigenvalue is larger than this norm.
+    """Return whether a mode decays too fast for the explicit method, on any of a few pieces.
+
+    The measure is -Re(λ) times the piece's length, for the eigenvalues λ of ∂f/∂q. They are taken
+    at the piece's middle time and at its row of z (pieces, nz).
+    """
+    tested = spread_indices(len(pieces), STIFFNESS_TEST_PIECES)
+    middle = pieces.begin[tested] + pieces.length[tested] / 2
+    _, jacobians = ode.rhs_and_jacobian(z[tested], np.hstack([middle, pieces.length[tested]]))
+    jacobians = finite_or_zero(jacobians[:, : ode.n, : ode.n])
+    # No eigenvalue is larger than this norm, which is much cheaper.
+    if np.abs(jacobians).sum(axis=2).max() < MAX_EXPLICIT_STIFFNESS:
         return False
-    return bool(-np.linalg.eigvals(slopes).real.min() > STIFF)
+    return bool(-np.linalg.eigvals(jacobians).real.min() > MAX_EXPLICIT_STIFFNESS)
 
 
 @lru_cache(maxsize=16)
-def _march(
+def _build_march_function(
     functions: OdeFunctions, method: str, tolerance: float, copies: int, count: int
 ) -> Batched:
-    """(what is carried in, the inputs of `count` pieces, constants) -> what each carries on, and
-    the increments of each."""
-    step = _step(functions, method, tolerance, copies)
-    carried, constants = ca.MX.sym("carried", step.size1_in(0)), ca.MX.sym("c", step.size1_in(2))
-    inputs = ca.MX.sym("inputs", step.size1_in(1), count)
-    outputs = step.mapaccum(count)(carried, inputs, constants)
+    """Build the function that integrates `count` pieces in turn, in one call into CasADi.
+
+    It chains `_build_piece_function`, passing each end state on. Its arguments are the state
+    carried into the first piece, the inputs of all pieces, and the constants. Its results are the
+    end states and the increments. All are flat, piece after piece.
+    """
+    piece = _build_piece_function(functions, method, tolerance, copies)
+    carried = ca.MX.sym("carried", piece.size1_in(0))
+    constants = ca.MX.sym("constants", piece.size1_in(2))
+    inputs = ca.MX.sym("inputs", piece.size1_in(1), count)
+    outputs = piece.mapaccum(count)(carried, inputs, constants)
     return Batched([carried, inputs, constants], [ca.vec(output) for output in outputs])
 
 
 @lru_cache(maxsize=8)
-def _step(functions: OdeFunctions, method: str, tolerance: float, copies: int) -> ca.Function:
-    """One piece. The state is carried, and with two `copies` also its perturbation."""
+def _build_piece_function(
+    functions: OdeFunctions, method: str, tolerance: float, copies: int
+) -> ca.Function:
+    """Build the function (carried, inputs, constants) -> (end state, increments) of one piece.
+
+        carried     the state at the end of the piece before
+        inputs      1 to restart from the state in z, or 0 to go on from `carried`; the margin as a
+                    fraction of the piece; z; and the timing of the piece's start and length
+        constants   the direction, if any; the nominal values of z and the cost; the parameters
+
+    With 1 for `copies` there is no direction. With 2, each state and each vector of increments is
+    followed by its derivative along the direction.
+    """
     n, nz = functions.n, functions.nz
-    ode = _scaled_equations(functions, copies)
     options = {
         "reltol": tolerance,
         "abstol": tolerance / 100,
-        "max_num_steps": MOST_STEPS[method],
+        "max_num_steps": MAX_ADAPTIVE_STEPS[method],
         "show_eval_warnings": False,
     }
-    integrator = ca.integrator("piece", method, ode, 0, 1, options)
-    sizes = np.cumsum([0, 1, 1, nz, functions.timing.numel()]).tolist()
-    inputs = ca.MX.sym("inputs", sizes[-1])
-    restart, edge, z, clock = ca.vertsplit(inputs, sizes)
-    sizes = np.cumsum([0, nz * (copies - 1), nz + 1, functions.p.numel()]).tolist()
-    constants = ca.MX.sym("constants", sizes[-1])
-    direction, unit, parameters = ca.vertsplit(constants, sizes)
+    integrator = ca.integrator("piece", method, _build_scaled_ode(functions, copies), 0, 1, options)
+
+    offsets = np.cumsum([0, 1, 1, nz, functions.timing.numel()]).tolist()
+    inputs = ca.MX.sym("inputs", offsets[-1])
+    restart, margin_fraction, z, timing = ca.vertsplit(inputs, offsets)
+    offsets = np.cumsum([0, nz * (copies - 1), nz + 1, functions.p.numel()]).tolist()
+    constants = ca.MX.sym("constants", offsets[-1])
+    direction, nominal, parameters = ca.vertsplit(constants, offsets)
     carried = ca.MX.sym("carried", n * copies)
+
+    # These matrices have a column for each copy.
     given = ca.reshape(ca.vertcat(z, direction), nz, copies)
-    first = restart * given[:n, :] + (1 - restart) * ca.reshape(carried, n, copies)
-    start = ca.vec(ca.vertcat(first, given[n:, :]))
-    end = integrator(x0=0, p=ca.vertcat(start, edge, clock, unit, parameters))
-    moved = ca.reshape(end["xf"], n, copies) * unit[:n]
-    increments = ca.vertcat(moved, end["qf"].T * unit[-1])
-    return ca.Function(
-        "step", [carried, inputs, constants], [ca.vec(first + moved), ca.vec(increments)]
-    )
+    initial_state = restart * given[:n, :] + (1 - restart) * ca.reshape(carried, n, copies)
+    initial_z = ca.vertcat(initial_state, given[n:, :])
+    arguments = ca.vertcat(ca.vec(initial_z), margin_fraction, timing, nominal, parameters)
+    result = integrator(x0=0, p=arguments)
+    displacement = ca.reshape(result["xf"], n, copies) * nominal[:n]
+    increments = ca.vertcat(displacement, result["qf"].T * nominal[-1])
+    outputs = [ca.vec(initial_state + displacement), ca.vec(increments)]
+    return ca.Function("step", [carried, inputs, constants], outputs)
 
 
-def _scaled_equations(functions: OdeFunctions, copies: int) -> dict[str, ca.SX]:
-    """The equations of y = (q - first q) / unit, for s from 0 to 1 over a piece."""
+def _build_scaled_ode(functions: OdeFunctions, copies: int) -> dict[str, ca.SX]:
+    """Build the ODE of one piece, in the form that `casadi.integrator` takes.
+
+    Its time s runs from 0 to 1, and its state y = (q - initial q) / nominal starts from zero. The
+    running cost, over its nominal value, is a quadrature. With 2 `copies`, y has a second column,
+    which solves the variational equations.
+
+    Its parameters are the initial z of each copy, the margin as a fraction of the piece, the
+    timing, the nominal values, and the problem's parameters.
+    """
     n, nz = functions.n, functions.nz
-    s, y = ca.SX.sym("s"), ca.SX.sym("y", n, copies)
-    start, edge, unit = ca.SX.sym("z", nz, copies), ca.SX.sym("edge"), ca.SX.sym("unit", nz + 1)
-    clock = ca.SX.sym("clock", functions.timing.numel())
-    begin, length = ca.vertsplit(clock, clock.numel() // 2)
-    instant = begin + ca.fmin(ca.fmax(s, edge), 1 - edge) * length
-    here = ca.vertcat(start[:n, :] + y * unit[:n], start[n:, :])
-    rates, symbols = functions.scaled_rhs, functions.z
+    s = ca.SX.sym("s")
+    y = ca.SX.sym("y", n, copies)
+    initial_z = ca.SX.sym("z", nz, copies)
+    margin_fraction = ca.SX.sym("margin")
+    nominal = ca.SX.sym("nominal", nz + 1)
+    timing = ca.SX.sym("timing", functions.timing.numel())
+    begin, length = ca.vertsplit(timing, timing.numel() // 2)
+    # The rhs may jump at an end of the piece, so it is read no closer to them than the margin.
+    instant = begin + ca.fmin(ca.fmax(s, margin_fraction), 1 - margin_fraction) * length
+    current_z = ca.vertcat(initial_z[:n, :] + y * nominal[:n], initial_z[n:, :])
+
+    rhs, symbols = functions.scaled_rhs, functions.z
     if copies == 2:
-        perturbation = ca.SX.sym("v", nz)
-        rates = ca.horzcat(rates, ca.jtimes(rates, functions.z, perturbation))
-        symbols = ca.vertcat(symbols, perturbation)
-    rates = ca.substitute(
-        rates, ca.vertcat(symbols, functions.timing), ca.vertcat(ca.vec(here), instant, length)
+        variation = ca.SX.sym("v", nz)
+        rhs = ca.horzcat(rhs, ca.jtimes(rhs, functions.z, variation))
+        symbols = ca.vertcat(symbols, variation)
+    rhs = ca.substitute(
+        rhs, ca.vertcat(symbols, functions.timing), ca.vertcat(ca.vec(current_z), instant, length)
     )
     return {
         "t": s,
         "x": ca.vec(y),
-        "p": ca.vertcat(ca.vec(start), edge, clock, unit, functions.p),
-        "ode": ca.densify(ca.vec(rates[:n, :] / unit[:n])),
-        "quad": ca.densify(rates[n, :].T / unit[-1]),
+        "p": ca.vertcat(ca.vec(initial_z), margin_fraction, timing, nominal, functions.p),
+        "ode": ca.densify(ca.vec(rhs[:n, :] / nominal[:n])),
+        "quad": ca.densify(rhs[n, :].T / nominal[-1]),
     }

@@ -1,8 +1,12 @@
-"""The instants at which every interval is cut: jumps and kinks in time, and brief smooth inputs.
+"""Find the breakpoints: the times at which every span is split before it is integrated.
 
-They are found from the expressions. A feature of a function of t lies where one of its inner
-parts, such as the t - c in exp(-((t - c) / w)^2), is zero or turns. However narrow the feature,
-that part is wide, so coarse samples find it.
+Collocation keeps its order only where the rhs is smooth, and an error estimate cannot see a pulse
+that falls between its nodes. So spans are split at each jump or kink in time, and around each brief
+smooth input.
+
+These are found from the expressions. A feature of a function of t lies at a *critical time*, where
+one of its subexpressions is zero or stationary, as t - c is in exp(-((t - c) / w)²). However narrow
+the feature, that subexpression is wide, so coarse samples bracket its root.
 """
 
 from functools import partial
@@ -14,137 +18,206 @@ from ..batched import Batched
 from ..model import graph
 from ..numerics import Array, find_bracketed_roots, find_knot_crossings
 
-# Instants closer than this share of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
+# Times closer than this fraction of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
 SAME_INSTANT_RTOL = 4e-15
-# The first samples. They are doubled while any part changes sign at over a tenth of them.
-SAMPLES, MOST_SAMPLES = 2_000, 1_000_000
-# A part's zeros are samples for the parts built on it. They are nested no deeper than this.
-NESTING = 4
-# A feature's width is where it has made this share of its change. It is brief if that is under this
-# share of the distance looked at, which a straight line or a parabola is not.
-CHANGE, BRIEF = 0.25, 1 / 8
-# Widths are looked for from this share of the horizon, down by this many halvings.
-WIDEST, HALVINGS = 0.1, 40
-# A change under this share of a value is rounding.
-FLAT = 1e-13
+
+# The search for sign changes starts with this many samples, and doubles them for a fast signal.
+MIN_SIGNAL_SAMPLES = 2_000
+# The doubling stops here, which bounds the memory for a signal that no sampling resolves.
+MAX_SIGNAL_SAMPLES = 1_000_000
+# The roots of one subexpression are samples for those built on it, to this depth of nesting.
+MAX_SIGNAL_NESTING = 4
+
+# A feature's width is the distance at which it has made this fraction of its whole change.
+FEATURE_CHANGE_FRACTION = 0.25
+# It is brief if its width is under this fraction of the distance examined. A straight line, at 1/4,
+# and a parabola, at 1/2, are not.
+MAX_BRIEF_FRACTION = 1 / 8
+# Widths are sought from this fraction of the horizon downwards. Error control sees wider ones.
+MAX_FEATURE_WIDTH = 0.1
+# That many distances are tried, each half the last. The least is still above the rounding of t.
+FEATURE_WIDTH_HALVINGS = 40
+# A change in a signal under this fraction of its value is rounding.
+CONSTANT_SIGNAL_RTOL = 1e-13
 
 
 class TimeSignals:
-    """What in `rate` depends on t and on no variable: the switches, the arguments of tables, and
-    the parts in which no table appears."""
+    """The subexpressions of `expressions` that depend on t but not on z, compiled for sampling.
 
-    def __init__(self, rate: ca.SX, t: ca.SX, z: ca.SX, p: ca.SX) -> None:
-        parts, switches, tables = [], [], []
-        if ca.depends_on(rate, t):
-            parts = graph.only_depending(list(graph.nodes(rate)), t, z)
-            arguments = [switch.argument for switch in graph.switches(rate)]
+    Each function takes (t, parameters). `values` and `indicators` exist only if `depends_on_time`.
+
+    Attributes:
+        depends_on_time: whether there is any such subexpression.
+        values: gives a constant 1 and then each subexpression in which no table appears.
+        indicators: gives all whose sign changes are sought. First come the arguments of switches in
+            time, such as t - c in abs(t - c), then the `values`, and then their rates.
+        switch_count: how many of the `indicators` are arguments of switches.
+        tables: for each argument of a table that depends on time alone, its function and its knots.
+        has_opaque_call: whether a subexpression is the output of a function that hides its inside.
+    """
+
+    def __init__(self, expressions: ca.SX, t: ca.SX, z: ca.SX, parameters: ca.SX) -> None:
+        subexpressions, switches, tables = [], [], []
+        if ca.depends_on(expressions, t):
+            subexpressions = graph.only_depending(list(graph.nodes(expressions)), t, z)
+            arguments = [switch.argument for switch in graph.switches(expressions)]
             switches = graph.only_depending(arguments, t, z)
-            calls = graph.table_calls(rate)
+            calls = graph.table_calls(expressions)
             tables = [call for call in calls if graph.only_depending([call.argument], t, z)]
-        self.depends_on_time, self.switch_count = bool(parts), len(switches)
+        self.depends_on_time = bool(subexpressions)
+        self.switch_count = len(switches)
         if tables:
-            parts = [part for part in parts if not graph.has_table(part)]
-        self.has_opaque_call = any(part.is_output() for part in parts)
-        self.tables = [(Batched([t, p], [call.argument]), call.knots) for call in tables]
+            subexpressions = [each for each in subexpressions if not graph.has_table(each)]
+        self.has_opaque_call = any(each.is_output() for each in subexpressions)
+        inputs = [t, parameters]
+        self.tables = [(Batched(inputs, [call.argument]), call.knots) for call in tables]
         if self.depends_on_time:
-            values = ca.vertcat(1, *parts)
-            watched = ca.vertcat(*switches, values, ca.jacobian(values, t))
-            self.values, self.indicators = Batched([t, p], [values]), Batched([t, p], [watched])
+            values = ca.vertcat(1, *subexpressions)
+            indicators = ca.vertcat(*switches, values, ca.jacobian(values, t))
+            self.values = Batched(inputs, [values])
+            self.indicators = Batched(inputs, [indicators])
 
 
 class Breakpoints:
-    """The cuts for one choice of parameters, found as far as they are asked for."""
+    """The breakpoints for one choice of the parameters, found as far as they are asked for."""
 
     def __init__(self, signals: TimeSignals, parameters: Array) -> None:
-        self._signals, self._parameters = signals, parameters
+        self._signals = signals
+        self._parameters = parameters
+        # The time up to which they have been sought, and those that were found.
         self._known: tuple[float, Array] = (0.0 if signals.depends_on_time else np.inf, np.empty(0))
 
     def until(self, horizon: float) -> Array:
-        """The cuts in order, up to `horizon` and perhaps beyond."""
-        reach, cuts = self._known
-        if reach < horizon < np.inf:
-            reach = max(2 * reach, horizon * (1 + WIDEST))
+        """Return the breakpoints in increasing order, up to `horizon` and perhaps beyond.
+
+        Each new search goes at least twice as far as the last, so a free final time that grows
+        causes few. A horizon that is not finite causes none.
+        """
+        searched, breakpoints = self._known
+        if searched < horizon < np.inf:
+            # A brief input just after the horizon may have its flank before it.
+            searched = max(2 * searched, horizon * (1 + MAX_FEATURE_WIDTH))
             with np.errstate(all="ignore"):
-                switches, landmarks = self._zeros(reach)
-                cuts = np.concatenate([switches, self._around_brief_inputs(landmarks, reach)])
-            cuts = _distinct(cuts, reach)
-            self._known = reach, cuts
-        return cuts
+                kinks, critical_times = self._find_kinks_and_critical_times(searched)
+                around_inputs = self._grade_around_brief_inputs(critical_times, searched)
+            breakpoints = _distinct_times(np.concatenate([kinks, around_inputs]), searched)
+            self._known = searched, breakpoints
+        return breakpoints
 
-    def _watched(self, t: Array) -> Array:
-        values = self._signals.indicators(t[:, None], self._parameters)[0]
-        return np.nan_to_num(values)
+    def _find_kinks_and_critical_times(self, horizon: float) -> tuple[Array, Array]:
+        """Return the times of kinks and jumps up to `horizon`, and the critical times.
 
-    def _zeros(self, horizon: float) -> tuple[Array, Array]:
-        """Where a switch changes sign or a table has a knot, and where any part or its slope
-        changes sign."""
-        # Where a call hides its inner parts, only dense samples can find its features.
-        count = 10 * SAMPLES if self._signals.has_opaque_call else SAMPLES
-        while True:
-            t = np.linspace(0, horizon, count + 1)
-            changes = np.diff(np.sign(self._watched(t)), axis=0) != 0
-            if changes.sum(axis=0).max() <= count / 10 or 2 * count > MOST_SAMPLES:
-                break
-            count *= 2
-        switches, knots, landmarks = np.empty(0), np.empty(0), np.zeros(1)
-        aside = np.array([[-1], [1]]) * SAME_INSTANT_RTOL * horizon
-        for _ in range(NESTING):
-            known = len(landmarks), len(knots)
-            cell, part = np.nonzero(changes)
+        A kink or jump is where a switch changes sign or a table's argument passes a knot. The
+        critical times are 0 and wherever any indicator changes sign, in increasing order.
+
+        Each round samples on both sides of the times found so far. That reveals the sign changes
+        of the subexpressions which are built on them, and too narrow for the even samples.
+        """
+        t, changes_sign = self._sample_evenly(horizon)
+        switch_times = np.empty(0)
+        knot_times = np.empty(0)
+        critical_times = np.zeros(1)
+        both_sides = np.array([[-1], [1]]) * SAME_INSTANT_RTOL * horizon
+        for _ in range(MAX_SIGNAL_NESTING):
+            counts_before = len(critical_times), len(knot_times)
+            cell, indicator = np.nonzero(changes_sign)
             if cell.size:
-                roots = self._roots(t[cell], t[cell + 1], part)
-                switches = roots[part < self._signals.switch_count]
-                landmarks = _distinct(np.append(landmarks, roots), horizon)
-            t = np.union1d(t, np.clip(landmarks + aside, 0, horizon))
-            knots = _distinct(self._knots(t), horizon)
-            if (len(landmarks), len(knots)) == known:
+                roots = self._find_indicator_roots(t[cell], t[cell + 1], indicator)
+                switch_times = roots[indicator < self._signals.switch_count]
+                critical_times = _distinct_times(np.append(critical_times, roots), horizon)
+            t = np.union1d(t, np.clip(critical_times + both_sides, 0, horizon))
+            knot_times = _distinct_times(self._find_knot_times(t), horizon)
+            if (len(critical_times), len(knot_times)) == counts_before:
                 break
-            t = np.union1d(t, np.clip(knots + aside, 0, horizon))
-            changes = np.diff(np.sign(self._watched(t)), axis=0) != 0
-        return np.append(switches, knots), landmarks
+            t = np.union1d(t, np.clip(knot_times + both_sides, 0, horizon))
+            changes_sign = self._detect_sign_changes(t)
+        return np.append(switch_times, knot_times), critical_times
 
-    def _knots(self, t: Array) -> Array:
-        """Where the argument of a table passes a knot, between the samples `t`."""
+    def _sample_evenly(self, horizon: float) -> tuple[Array, Array]:
+        """Return evenly spaced times from 0 to `horizon`, and the sign changes between them.
+
+        The samples are doubled while any indicator changes sign in over a tenth of the cells.
+        """
+        # Where a call hides its subexpressions, only dense samples can find its features.
+        cells = 10 * MIN_SIGNAL_SAMPLES if self._signals.has_opaque_call else MIN_SIGNAL_SAMPLES
+        while True:
+            t = np.linspace(0, horizon, cells + 1)
+            changes_sign = self._detect_sign_changes(t)
+            if changes_sign.sum(axis=0).max() <= cells / 10 or 2 * cells > MAX_SIGNAL_SAMPLES:
+                return t, changes_sign
+            cells *= 2
+
+    def _evaluate_indicators(self, t: Array) -> Array:
+        """Return the indicators (times, indicators) at `t`, with NaN read as zero."""
+        return np.nan_to_num(self._signals.indicators(t[:, None], self._parameters)[0])
+
+    def _detect_sign_changes(self, t: Array) -> Array:
+        """Return a mask (len(t) - 1, indicators) of the sign changes between consecutive times."""
+        return np.diff(np.sign(self._evaluate_indicators(t)), axis=0) != 0
+
+    def _find_indicator_roots(self, low: Array, high: Array, indicator: Array) -> Array:
+        """Return, to the last bit, where each `indicator` changes sign between `low` and `high`."""
+
+        def own_indicator(t: Array) -> Array:
+            """Return each bracket's indicator at that bracket's time."""
+            return self._evaluate_indicators(t)[np.arange(len(t)), indicator]
+
+        return find_bracketed_roots(own_indicator, low, high, 0.0)
+
+    def _find_knot_times(self, t: Array) -> Array:
+        """Return the times, between the samples `t`, at which a table's argument passes a knot."""
+
+        def past_knot(argument: Batched, knot: Array | float, times: Array) -> Array:
+            """Return the table's `argument` at those times, less the `knot`."""
+            return argument(times[:, None], self._parameters)[0][:, 0] - knot
+
         found = [np.empty(0)]
         for argument, knots in self._signals.tables:
-
-            def past(t: Array, knot: Array | float, argument: Batched = argument) -> Array:
-                return argument(t[:, None], self._parameters)[0][:, 0] - knot
-
-            cell, knot = find_knot_crossings(knots, past(t, 0.0))
+            cell, crossed = find_knot_crossings(knots, past_knot(argument, 0.0, t))
             if cell.size:
-                found.append(
-                    find_bracketed_roots(partial(past, knot=knots[knot]), t[cell], t[cell + 1], 0.0)
-                )
+                function = partial(past_knot, argument, knots[crossed])
+                found.append(find_bracketed_roots(function, t[cell], t[cell + 1], 0.0))
         return np.concatenate(found)
 
-    def _roots(self, low: Array, high: Array, part: Array) -> Array:
-        return find_bracketed_roots(
-            lambda t: self._watched(t)[np.arange(len(t)), part], low, high, 0.0
-        )
+    def _grade_around_brief_inputs(self, critical_times: Array, horizon: float) -> Array:
+        """Return the breakpoints of a geometrically graded mesh around each brief feature.
 
-    def _around_brief_inputs(self, landmarks: Array, horizon: float) -> Array:
-        """Cuts at each brief feature, and from its width outwards at distances that double."""
-        gaps = np.diff(landmarks, prepend=-np.inf, append=np.inf)
-        # The last distance is just off the landmark, so that a jump there does not count.
-        distances = np.append(WIDEST * 0.5 ** np.arange(HALVINGS), 2 * SAME_INSTANT_RTOL) * horizon
-        cuts = [np.empty(0)]
-        for side, rooms in ((-1, gaps[:-1]), (1, gaps[1:])):
-            for landmark, room in zip(landmarks, rooms):
-                t = landmark + side * distances
-                values = self._signals.values(t[:, None], self._parameters)[0]
-                change = np.nan_to_num(np.abs(values - values[-1]), posinf=0)
-                change[(change <= FLAT * np.abs(values)) | (t < 0)[:, None]] = 0
-                most = change.max(axis=0)
-                made = ((change >= CHANGE * most) & (most > 0)).any(axis=1)
-                width = distances[made].min(initial=np.inf)
-                if width < BRIEF * distances[0]:
-                    cuts.append(np.array([landmark]))
-                if width < BRIEF * min(distances[0], room):
-                    cuts.append(t[(distances >= width) & (distances < room)])
-        return np.concatenate(cuts)
+        Each side of each critical time is examined by itself. If the feature there is brief, the
+        critical time is a breakpoint. If it is also brief beside the gap to the next critical time,
+        more follow at distances that double, from the feature's width outwards.
+        """
+        gaps = np.diff(critical_times, prepend=-np.inf, append=np.inf)
+        halved = MAX_FEATURE_WIDTH * 0.5 ** np.arange(FEATURE_WIDTH_HALVINGS)
+        # Changes are measured from just off the critical time, so that a jump there does not count.
+        distances = np.append(halved, 2 * SAME_INSTANT_RTOL) * horizon
+        breakpoints = [np.empty(0)]
+        for side, gaps_on_side in ((-1, gaps[:-1]), (1, gaps[1:])):
+            for centre, gap in zip(critical_times, gaps_on_side):
+                t = centre + side * distances
+                width = self._measure_feature_width(t, distances)
+                if width < MAX_BRIEF_FRACTION * distances[0]:
+                    breakpoints.append(np.array([centre]))
+                if width < MAX_BRIEF_FRACTION * min(distances[0], gap):
+                    breakpoints.append(t[(distances >= width) & (distances < gap)])
+        return np.concatenate(breakpoints)
+
+    def _measure_feature_width(self, t: Array, distances: Array) -> float:
+        """Return the least distance at which a signal has made much of its change, or inf for none.
+
+        The times `t` lie at the decreasing `distances` from a critical time, and changes are from
+        the last of them. Much is `FEATURE_CHANGE_FRACTION` of that signal's largest change. Times
+        before 0 do not count.
+        """
+        values = self._signals.values(t[:, None], self._parameters)[0]
+        change = np.nan_to_num(np.abs(values - values[-1]), posinf=0)
+        is_rounding = change <= CONSTANT_SIGNAL_RTOL * np.abs(values)
+        change[is_rounding | (t < 0)[:, None]] = 0
+        largest = change.max(axis=0)
+        has_changed = (change >= FEATURE_CHANGE_FRACTION * largest) & (largest > 0)
+        return distances[has_changed.any(axis=1)].min(initial=np.inf)
 
 
-def _distinct(instants: Array, horizon: float) -> Array:
-    ordered = np.sort(instants)
+def _distinct_times(times: Array, horizon: float) -> Array:
+    """Return the `times` sorted, without any that is within rounding of the one before it."""
+    ordered = np.sort(times)
     return ordered[np.diff(ordered, prepend=-np.inf) > SAME_INSTANT_RTOL * horizon]

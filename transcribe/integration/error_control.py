@@ -1,4 +1,12 @@
-"""Refine a mesh, span by span, until the motion and its derivatives are accurate."""
+"""Refine a collocation mesh until the flow and its derivatives meet a tolerance.
+
+The local error of a piece is estimated as its difference from a step with one more node, both in
+the increments and in one directional derivative. The sum over all pieces must meet the tolerance.
+
+The refinement is hp-adaptive. Where many pieces are too inaccurate, all get more nodes, which is
+the cheaper way on a smooth solution. Otherwise only those pieces are split, so a boundary layer or
+a single hard interval costs little. A mesh is never made coarser.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,28 +20,42 @@ from .mesh import Locations, Pieces, Spans
 from .ode import Ode
 from .sensitivity import CollocationSolution
 
-# Beyond this many nodes, or equations in one piece, more pieces cost less than more nodes.
-MOST_NODES, MOST_EQUATIONS = 7, 250
-# The most parts into which a piece is cut in one round.
-MOST_PARTS = 4
-# The error of the derivatives counts as that of a change of z by this share of its units. Without
-# it a step at an equilibrium looks exact however long it is.
-PROBE = 1e-2
-# The collocation equations are solved to this share of the tolerance, and to the second at least.
-SOLVED, SMOOTH = 1e-2, 1e-9
-# A trajectory that cannot be followed over this share of its span has blown up or left the domain.
-HOPELESS = 1e-6
-# Before a piece that is lost, errors under this cannot be the cause.
-HARMLESS = 1e-4
-# Numbers that the sensitivities may take, and pieces that may be added, before refinement stops.
-MOST_NUMBERS, MOST_NEW_PIECES = 2e8, 100_000
-ROUNDS = 40
+# The collocation equations are solved to this fraction of the tolerance, so that the error estimate
+# sees the discretisation and not the iteration.
+PRECISION_FRACTION = 1e-2
+# However loose the tolerance, they are solved to this, so that the flow stays smooth in z.
+MAX_COLLOCATION_PRECISION = 1e-9
+# The error of the derivatives counts as that of a change in z by this fraction of its nominal
+# values. Without it, a step at an equilibrium looks exact however long it is.
+SENSITIVITY_ERROR_WEIGHT = 1e-2
+
+# Beyond this many nodes, more pieces cost less than more nodes.
+MAX_COLLOCATION_NODES = 7
+# A piece's matrix is dense, so nodes are also limited to this many equations (nodes × states).
+MAX_EQUATIONS_PER_PIECE = 250
+# One round splits a piece into at most this many parts, since a large error predicts little.
+MAX_PARTS_PER_SPLIT = 4
+# A trajectory that cannot be followed over this fraction of its span has blown up or left the
+# domain of the rhs, and that span is refined no further.
+MIN_FAILED_PIECE_WIDTH = 1e-6
+# Before a piece on which the integration fails, errors under this cannot be the cause.
+HARMLESS_PIECE_ERROR = 1e-4
+
+# The rounds of refinement in one call, which bounds the time on a flow that never gets accurate.
+MAX_MESH_ROUNDS = 40
+# The pieces that one call may add, which bounds the time of each round.
+MAX_NEW_PIECES = 100_000
+# The numbers that the derivatives may take, at nz² for each node, which bounds the memory.
+MAX_SENSITIVITY_ENTRIES = 2e8
 # An error under this that has not halved in three rounds is the rounding of the model's formulas.
-NOISE = 1e-7
+MAX_STALLED_ERROR = 1e-7
 
 
 class Integration(NamedTuple):
-    """A motion, and its error in units, summed over the spans. Infinite where a span is lost."""
+    """A flow and its estimated error, which is scaled by nominal values and summed over the spans.
+
+    The error is inf where the integration of any span failed.
+    """
 
     flow: CollocationFlow
     error: float
@@ -43,128 +65,196 @@ def integrate_to_tolerance(
     ode: Ode,
     spans: Spans,
     z: Array,
-    unit: Array,
+    nominal: Array,
     tolerance: float,
     near: CollocationFlow | None = None,
     budget: float = np.inf,
 ) -> Integration:
-    """The motion from z to `tolerance`, starting from the mesh of one `near` it on the same spans.
+    """Integrate from z (spans, nz), and refine the mesh until the error is within `tolerance`.
 
-    `unit` (nz+1,) has the units of z and of the cost. Only the pieces that need it are cut: the
-    worst first, with at most `budget` cuts for each span, but for those that find a lost motion.
+    Refinement also stops at the limits on its work, and where rounding stalls it. Nothing is
+    raised, so the caller must look at the error that is returned.
+
+    Args:
+        nominal (nz+1,): the nominal values of z and of the cost, by which errors are scaled.
+        near: a flow over the same spans, whose mesh and solution are the starting point.
+        budget: the most mesh points for each span, on average. The worst pieces get them first.
+            Pieces on which the integration fails are split regardless.
     """
-    flow = integrate_on_initial_mesh(ode, spans, z, unit, tolerance, near)
-    totals: list[float] = []
-    most = min(len(flow.pieces) + MOST_NEW_PIECES, MOST_NUMBERS / (MOST_NODES * ode.nz**2))
+    flow = integrate_on_initial_mesh(ode, spans, z, nominal, tolerance, near)
+    pieces_in_memory = MAX_SENSITIVITY_ENTRIES / (MAX_COLLOCATION_NODES * ode.nz**2)
+    max_pieces = min(len(flow.pieces) + MAX_NEW_PIECES, pieces_in_memory)
+    totals: list[float] = []  # The error in each round.
     while True:
         integrator = flow.integrator
-        errors = _errors(flow, unit)
+        errors = _estimate_errors(flow, nominal)
         totals.append(float(errors.sum()))
-        stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < NOISE
-        exhausted = len(totals) == ROUNDS or len(flow.pieces) >= most
+        stalled = len(totals) > 3 and totals[-4] / 2 < totals[-1] < MAX_STALLED_ERROR
+        exhausted = len(totals) == MAX_MESH_ROUNDS or len(flow.pieces) >= max_pieces
         if totals[-1] <= tolerance or stalled or exhausted:
             break
-        spare = budget * len(z) - len(integrator.mesh.points.span)
-        mesh = _refined(flow, errors, tolerance, spare)
+        spare_points = budget * len(z) - len(integrator.mesh.points.span)
+        mesh = _refine_mesh(flow, errors, tolerance, spare_points)
         if mesh is integrator.mesh:
             break
         flow = replace(integrator, mesh=mesh).integrate(z, flow)
-    flow.integrator = replace(
-        integrator, mesh=integrator.mesh._replace(stiff=not flow.used_fixed_point)
-    )
+    # Later integrations on this mesh skip fixed-point iteration if it failed here.
+    mesh = integrator.mesh._replace(stiff=not flow.used_fixed_point)
+    flow.integrator = replace(integrator, mesh=mesh)
     return Integration(flow, totals[-1])
 
 
 def integrate_on_initial_mesh(
-    ode: Ode, spans: Spans, z: Array, unit: Array, tolerance: float, near: CollocationFlow | None
+    ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float, near: CollocationFlow | None
 ) -> CollocationFlow:
-    """The motion with which `resolve` would begin, for a caller that will measure a later one."""
-    precision = min(SOLVED * tolerance, SMOOTH) / len(z)
-    mesh = near.integrator.mesh if near else _first_mesh(len(z), tolerance)
-    return Integrator(ode, spans, mesh, unit[: ode.n], precision).integrate(z, near)
+    """Integrate from z (spans, nz) on the mesh of `near`, or else on a guess at a sufficient one.
+
+    This is the first step of `integrate_to_tolerance`, and has its arguments. The error is not
+    estimated, which suits a caller that will measure a later flow.
+    """
+    precision = min(PRECISION_FRACTION * tolerance, MAX_COLLOCATION_PRECISION) / len(z)
+    mesh = near.integrator.mesh if near else _initial_mesh(len(z), tolerance)
+    return Integrator(ode, spans, mesh, nominal[: ode.n], precision).integrate(z, near)
 
 
-def _first_mesh(spans: int, tolerance: float) -> Mesh:
-    """Enough nodes for a plant that moves by a few radians over the horizon."""
-    order = np.log(tolerance) / np.log(min(1 / spans, 0.05))
-    return Mesh(nodes=int(np.clip(np.ceil((order + 1) / 2), 2, MOST_NODES)))
+def _initial_mesh(span_count: int, tolerance: float) -> Mesh:
+    """Return a mesh with no points, and enough nodes for a plant that turns by a few radians.
+
+    The order 2s - 1 of s nodes is chosen so that h^order meets the `tolerance`, where h is one span
+    as a fraction of the horizon, and at most 0.05.
+    """
+    order = np.log(tolerance) / np.log(min(1 / span_count, 0.05))
+    return Mesh(nodes=int(np.clip(np.ceil((order + 1) / 2), 2, MAX_COLLOCATION_NODES)))
 
 
-def _errors(flow: CollocationFlow, unit: Array) -> Array:
-    """(pieces,): the difference from one more node, in units. Infinite for the first piece of a
-    span that is lost, and zero for those after it."""
-    integrator, n, equations = flow.integrator, flow.n, flow.equations
-    followed = np.isfinite(flow.piece_increments).all(axis=1)
-    reached = flow.pieces.exclusive_scan(np.where(followed, 0.0, 1.0)) == 0
-    errors = np.where(reached & ~followed, np.inf, 0.0)
-    followed &= reached
-    chosen = slice(None) if followed.all() else np.flatnonzero(followed)
-    if not followed.any():
-        return errors
-    entering, finer_rule = (
-        flow.entry_displacements[chosen],
-        radau_tableau(integrator.mesh.nodes + 1),
-    )
-    finer = equations.restrict_to_pieces(chosen, entering, finer_rule)
-    guess = flow.tableau.interpolation(finer_rule.nodes) @ (
-        flow.displacements[chosen] - entering[:, None]
-    )
-    moved, _ = finer.solve(guess, integrator.nominal, integrator.precision, flow.used_fixed_point)
-    other = CollocationSolution(finer, moved, integrator.nominal)
+def _estimate_errors(flow: CollocationFlow, nominal: Array) -> Array:
+    """Return the scaled local error (pieces,) of each piece.
 
-    probe = np.tile(PROBE * generic_direction(len(unit) - 1) * unit[:-1], (len(entering), 1))
-    if flow.pieces.is_subdivided:
-        probe[:, :n] += finite_or_zero(flow.entry_jacobian[chosen] @ probe[0])
-    values, jacobian = flow.piece_increments[chosen], flow.piece_jacobian[chosen]
-    change = (jacobian @ probe[..., None])[..., 0]
-    misses = np.abs(other.increments - values)
-    misses += np.abs(finite_or_zero((other.jacobian @ probe[..., None])[..., 0] - change))
-    rounding = (
-        np.abs(values) + (np.abs(finite_or_zero(jacobian)) @ np.abs(finer.z)[..., None])[..., 0]
-    )
-    if (
-        integrator.ode.functions.signals.depends_on_time
-    ):  # The rounding of t shows in a signal that is brief.
-        begin = integrator.ode.evaluate_times(finer.pieces.begin, finer.z)
-        length = integrator.ode.evaluate_times(finer.pieces.length, finer.z)
-        rounding += np.abs(values) * finite_or_zero(np.abs(begin / length))[:, None] / 4
-    # A trajectory that outgrows its units is measured by its own size.
-    size = np.append(unit[:n], unit[-1]) + np.abs(values) + np.abs(finite_or_zero(change))
-    relative = (np.maximum(misses - 16 * EPSILON * rounding, 0) / size).max(axis=1)
-    errors[chosen] = np.where(np.isnan(relative), 1.0, relative)
+    In a span whose integration fails, it is inf for the first piece that fails and zero after that.
+    """
+    is_finite = np.isfinite(flow.piece_increments).all(axis=1)
+    is_reached = flow.pieces.exclusive_scan(np.where(is_finite, 0.0, 1.0)) == 0
+    errors = np.where(is_reached & ~is_finite, np.inf, 0.0)
+    is_integrated = is_finite & is_reached
+    if is_integrated.any():
+        chosen = slice(None) if is_integrated.all() else np.flatnonzero(is_integrated)
+        errors[chosen] = _compare_with_higher_order(flow, chosen, nominal)
     return errors
 
 
-def _refined(flow: CollocationFlow, errors: Array, tolerance: float, spare: float) -> Mesh:
-    """More nodes where most pieces fail, and otherwise cuts in those that do."""
+def _compare_with_higher_order(
+    flow: CollocationFlow, chosen: Array | slice, nominal: Array
+) -> Array:
+    """Return how far each of the `chosen` pieces differs from a step with one more node.
+
+    The differences in the increments and in their response to a small change of z are added. What
+    rounding explains is deducted, and the largest scaled remainder over the states and the cost is
+    taken. It is 1 where the step with more nodes fails.
+    """
+    n = flow.n
+    finer = _integrate_with_extra_node(flow, chosen)
+    increments = flow.piece_increments[chosen]
+    jacobian = flow.piece_jacobian[chosen]
+
+    # One change of the span's initial z, as it arrives at each piece.
+    z_change = SENSITIVITY_ERROR_WEIGHT * generic_direction(len(nominal) - 1) * nominal[:-1]
+    entry_change = np.tile(z_change, (len(increments), 1))
+    if flow.pieces.is_subdivided:
+        entry_change[:, :n] += finite_or_zero(flow.entry_jacobian[chosen] @ entry_change[0])
+    response = (jacobian @ entry_change[..., None])[..., 0]
+    finer_response = (finer.jacobian @ entry_change[..., None])[..., 0]
+
+    difference = np.abs(finer.increments - increments)
+    difference += np.abs(finite_or_zero(finer_response - response))
+    rounding = _estimate_rounding(finer, increments, jacobian)
+    # A trajectory that outgrows its nominal values is measured against its own magnitude.
+    increment_nominal = np.append(nominal[:n], nominal[-1])
+    magnitude = increment_nominal + np.abs(increments) + np.abs(finite_or_zero(response))
+    errors = (np.maximum(difference - rounding, 0) / magnitude).max(axis=1)
+    return np.where(np.isnan(errors), 1.0, errors)
+
+
+def _integrate_with_extra_node(flow: CollocationFlow, chosen: Array | slice) -> CollocationSolution:
+    """Integrate the `chosen` pieces again with one more node, each from where `flow` enters it."""
+    integrator = flow.integrator
+    tableau = radau_tableau(integrator.mesh.nodes + 1)
+    entry = flow.entry_displacements[chosen]
+    equations = flow.equations.restrict_to_pieces(chosen, entry, tableau)
+    within = flow.displacements[chosen] - entry[:, None]
+    guess = flow.tableau.interpolation_weights(tableau.nodes) @ within
+    displacements, _ = equations.solve(
+        guess, integrator.nominal, integrator.precision, try_fixed_point=flow.used_fixed_point
+    )
+    return CollocationSolution(equations, displacements, integrator.nominal)
+
+
+def _estimate_rounding(steps: CollocationSolution, increments: Array, jacobian: Array) -> Array:
+    """Return how much (pieces, n+1) rounding may change the `increments`, which no mesh can cure.
+
+    It is a few ε times |increments| + |jacobian| |z|. `steps` has each piece as a span of its own,
+    and gives its z and its times.
+    """
+    ode, z = steps.equations.ode, steps.equations.z
+    through_z = (np.abs(finite_or_zero(jacobian)) @ np.abs(z)[..., None])[..., 0]
+    magnitude = np.abs(increments) + through_z
+    if ode.functions.signals.depends_on_time:
+        # The rounding of t shows in a brief signal, whose pieces are short beside t itself.
+        begin = ode.evaluate_times(steps.pieces.begin, z)
+        length = ode.evaluate_times(steps.pieces.length, z)
+        magnitude += np.abs(increments) * finite_or_zero(np.abs(begin / length))[:, None] / 4
+    return 16 * EPSILON * magnitude
+
+
+def _refine_mesh(
+    flow: CollocationFlow, errors: Array, tolerance: float, spare_points: float
+) -> Mesh:
+    """Return a finer mesh for these `errors` (pieces,), or the flow's own if nothing can be done.
+
+    Each piece is allowed an equal part of the `tolerance`. If over a quarter of them exceed that,
+    the nodes are increased, as far as is useful. Otherwise those pieces are split, the worst first,
+    with at most `spare_points` new mesh points. Pieces whose integration failed are split
+    regardless.
+    """
     mesh, pieces = flow.integrator.mesh, flow.pieces
+    failed = np.isinf(errors)
     allowed = np.full(len(pieces), tolerance / len(pieces))
-    lost = np.isinf(errors)
-    allowed[np.isin(pieces.span, pieces.span[lost])] = max(HARMLESS, tolerance)
-    hopeless = lost & (pieces.end_fraction - pieces.begin_fraction < HOPELESS)
-    failing = (errors > allowed) & ~np.isin(pieces.span, pieces.span[hopeless])
-    if not failing.any():
+    allowed[np.isin(pieces.span, pieces.span[failed])] = max(HARMLESS_PIECE_ERROR, tolerance)
+    is_hopeless = failed & (pieces.widths < MIN_FAILED_PIECE_WIDTH)
+    needs_refining = (errors > allowed) & ~np.isin(pieces.span, pieces.span[is_hopeless])
+    if not needs_refining.any():
         return mesh
-    most_nodes = int(np.clip(MOST_EQUATIONS // flow.n, 4, MOST_NODES))
-    # No more nodes than a plant that moves by a radian in each piece has use for.
-    most_nodes = min(most_nodes, int(np.ceil(-np.log10(tolerance) / 2)) + 1)
-    if mesh.nodes < most_nodes and np.mean(failing & ~lost) > 1 / 4:
+
+    is_inaccurate = needs_refining & ~failed
+    max_nodes = _max_useful_nodes(flow.n, tolerance)
+    if mesh.nodes < max_nodes and np.mean(is_inaccurate) > 1 / 4:
         # Each node gains about as many digits as those before it.
-        typical = min(float(np.quantile(errors[failing & ~lost], 0.8)), 0.1)
-        needed = mesh.nodes * np.log(tolerance / len(pieces)) / np.log(typical)
-        return mesh._replace(nodes=int(np.clip(round(needed), mesh.nodes + 1, most_nodes)))
-    parts = np.ceil((2 * errors / allowed) ** (1 / (2 * mesh.nodes - 1)))
-    parts = np.where(failing, np.clip(parts, 2, MOST_PARTS), 1).astype(int)
-    worst = np.argsort(-errors, kind="stable")
-    parts[worst[(np.cumsum(parts[worst] - 1) > spare) & ~lost[worst]]] = 1
+        typical_error = min(float(np.quantile(errors[is_inaccurate], 0.8)), 0.1)
+        needed = mesh.nodes * np.log(tolerance / len(pieces)) / np.log(typical_error)
+        return mesh._replace(nodes=int(np.clip(round(needed), mesh.nodes + 1, max_nodes)))
+
+    # Splitting a piece into k parts divides its error by k^order. Aim at half of what is allowed.
+    order = 2 * mesh.nodes - 1
+    parts = np.ceil((2 * errors / allowed) ** (1 / order))
+    parts = np.where(needs_refining, np.clip(parts, 2, MAX_PARTS_PER_SPLIT), 1).astype(int)
+    worst_first = np.argsort(-errors, kind="stable")
+    is_over_budget = np.cumsum(parts[worst_first] - 1) > spare_points
+    parts[worst_first[is_over_budget & ~failed[worst_first]]] = 1
     if (parts == 1).all():
         return mesh
-    return Mesh(mesh.points.concatenate(_even_cuts(pieces, parts)), mesh.nodes)
+    # The new mesh is not marked stiff: on shorter pieces, fixed-point iteration may contract.
+    return Mesh(mesh.points.concatenate(_subdivide_evenly(pieces, parts)), mesh.nodes)
 
 
-def _even_cuts(pieces: Pieces, parts: Array) -> Locations:
-    piece, index = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
-    width = (pieces.end_fraction - pieces.begin_fraction)[piece]
-    return Locations(
-        pieces.span[piece], pieces.begin_fraction[piece] + width * (index + 1) / parts[piece]
-    )
+def _max_useful_nodes(n: int, tolerance: float) -> int:
+    """Return the number of nodes beyond which it is better to split pieces, for n states."""
+    affordable = int(np.clip(MAX_EQUATIONS_PER_PIECE // n, 4, MAX_COLLOCATION_NODES))
+    # A plant that turns by a radian in each piece gains about two digits from each node.
+    sufficient = int(np.ceil(-np.log10(tolerance) / 2)) + 1
+    return min(affordable, sufficient)
+
+
+def _subdivide_evenly(pieces: Pieces, parts: Array) -> Locations:
+    """Return the mesh points that split each piece into its number of equal `parts` (pieces,)."""
+    piece, index = np.nonzero(np.arange(1, MAX_PARTS_PER_SPLIT) < parts[:, None])
+    fraction = pieces.begin_fraction[piece] + pieces.widths[piece] * (index + 1) / parts[piece]
+    return Locations(pieces.span[piece], fraction)

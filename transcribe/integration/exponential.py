@@ -1,4 +1,13 @@
-"""Exact integration of linear dynamics and a quadratic cost."""
+"""The exact flow of affine dynamics with a quadratic cost, by Van Loan's block exponential.
+
+With w = (z - origin, 1), such a problem has w' = M w and the running cost wᵀ W w, for constant
+matrices M and W. Over a span of length h, therefore,
+
+    w(h) - w(0) = (e^(M h) - I) w(0),        cost = w(0)ᵀ (∫₀ʰ e^(Mᵀs) W e^(M s) ds) w(0).
+
+One matrix exponential gives both matrices, for all spans of that length. There is no mesh and no
+discretisation error, however stiff or oscillatory the plant.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,15 +20,20 @@ from ..linalg.banded import solve_recurrence
 from ..numerics import EPSILON, Array
 from .ode import Ode
 
-# (M, W, lengths) -> e^(M h) - I and ∫₀ʰ e^(Mᵀs) W e^(M s) ds, for each length h.
+# (M, W, lengths) -> e^(M h) - I and ∫₀ʰ e^(Mᵀs) W e^(M s) ds for each length h, as by `van_loan`.
 Exponentials = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class ExactFlow:
-    """A `Motion`. With w = (z - origin, 1), the state gains `growth` w and the cost w `cost` w.
+    """A `Flow` in closed form, as a function of w = (z - origin, 1).
 
-    With `origin` on the trajectory, zeros stay zero and a large offset costs no digits.
+    Attributes:
+        z (spans, nz): where each span starts.
+        origin (nz,): the point about which the problem was expanded. With it on the trajectory,
+            zeros stay zero and a large offset costs no digits.
+        increment_matrix (spans, n, nz+1): the change in the state over a span is this times w.
+        cost_matrix (spans, nz+1, nz+1): symmetric. The cost of a span is wᵀ times this times w.
     """
 
     z: Array
@@ -29,89 +43,143 @@ class ExactFlow:
 
     @cached_property
     def _w(self) -> Array:
+        """The vector (z - origin, 1) of each span: (spans, nz+1)."""
         return np.column_stack([self.z - self.origin, np.ones(len(self.z))])
 
     @cached_property
-    def _half_cost_slope(self) -> Array:
+    def _half_cost_gradient(self) -> Array:
+        """The cost matrix times w (spans, nz+1), which is half the cost's gradient in w."""
         return np.einsum("kij,kj->ki", self.cost_matrix, self._w)
 
     @cached_property
     def increments(self) -> Array:
-        cost = np.einsum("ki,ki->k", self._half_cost_slope, self._w)
-        return np.column_stack([np.einsum("kij,kj->ki", self.increment_matrix, self._w), cost])
+        """The change in the state over each span, and then its running cost: (spans, n+1)."""
+        state = np.einsum("kij,kj->ki", self.increment_matrix, self._w)
+        cost = np.einsum("ki,ki->k", self._half_cost_gradient, self._w)
+        return np.column_stack([state, cost])
 
     @cached_property
     def jacobian(self) -> Array:
-        return np.concatenate([self.increment_matrix, 2 * self._half_cost_slope[:, None]], axis=1)[
-            ..., :-1
-        ]
+        """The Jacobian (spans, n+1, nz) of `increments` in z."""
+        cost_gradient = 2 * self._half_cost_gradient[:, None]
+        jacobian_in_w = np.concatenate([self.increment_matrix, cost_gradient], axis=1)
+        return jacobian_in_w[..., :-1]
 
     def hessian(self, weights: Array) -> Array:
+        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
+
+        The increments of the state are affine, so only the cost contributes.
+        """
         return 2 * weights[:, -1, None, None] * self.cost_matrix[:, :-1, :-1]
 
-    def simulate(self) -> Array:
-        """(spans + 1, n): how far the state has moved from that in z, which all spans share, when
-        each starts from the end of the last."""
-        n = self.increment_matrix.shape[1]
-        return solve_recurrence(self.increment_matrix[..., :n], self.increments[:, :n, None])[
-            ..., 0
-        ]
-
     def integrate_from(self, z: Array) -> "ExactFlow":
+        """Return the flow from another z (spans, nz), which needs no new exponential."""
         return ExactFlow(z, self.origin, self.increment_matrix, self.cost_matrix)
+
+    def simulate(self) -> Array:
+        """Chain the spans, and return the state less its initial value at their ends: (spans+1, n).
+
+        Every row of z must have that same initial state, beside the span's own controls. Each span
+        then starts where the one before it ended. The first row of the result is zero.
+        """
+        n = self.increment_matrix.shape[1]
+        chained = solve_recurrence(self.increment_matrix[..., :n], self.increments[:, :n, None])
+        return chained[..., 0]
 
 
 def integrate_exactly(
-    ode: Ode, lengths: Array, z: Array, unit: Array, exponentials: Exponentials
+    ode: Ode, lengths: Array, z: Array, nominal: Array, exponentials: Exponentials
 ) -> ExactFlow:
-    """The motion from z (spans, nz) over fixed `lengths`. `unit` (nz,) balances the matrices."""
-    n, origin, clock = ode.n, z[-1:].copy(), ode.timing_at(np.zeros(1))
-    rate, slope = (each[0] for each in ode.rhs_and_jacobian(origin, clock))
-    generator, weight = np.zeros((2, ode.nz + 1, ode.nz + 1))
-    generator[:n] = np.column_stack([slope[:-1], rate[:-1]])
-    weight[:-1, :-1] = ode.hessian(origin, clock, np.eye(n + 1)[n])[0] / 2
-    weight[-1, :-1] = weight[:-1, -1] = slope[-1] / 2
-    weight[-1, -1] = rate[-1]
-    scale = np.append(unit, 1.0)
-    distinct, which = _distinct(lengths)
-    growth, cost = exponentials(
-        generator * scale / scale[:, None], weight * np.outer(scale, scale), distinct
+    """Return the flow from z (spans, nz) over spans of fixed `lengths` (spans,).
+
+    The dynamics must be affine in z and the running cost quadratic, and neither may depend on time.
+    That is not checked here. The `nominal` values (nz,) of z balance the matrices before they go to
+    `exponentials`, which is `van_loan` or its like.
+    """
+    origin = z[-1:].copy()
+    generator, weight = _expand_about(ode, origin)
+    w_nominal = np.append(nominal, 1.0)
+    weight_scaling = np.outer(w_nominal, w_nominal)
+    distinct_lengths, group = _group_lengths(lengths)
+    increments, costs = exponentials(
+        generator * w_nominal / w_nominal[:, None], weight * weight_scaling, distinct_lengths
     )
     # Where no chain of couplings leads, the exponential is zero, and not Padé's rounding.
-    reached = generator != 0
-    while ((further := reached | (1.0 * reached @ reached > 0)) != reached).any():
-        reached = further
-    growth = (growth * reached * scale[:, None] / scale)[:, :n]
-    return ExactFlow(z, origin[0], growth[which], (cost / np.outer(scale, scale))[which])
+    is_coupled = _transitive_closure(generator != 0)
+    increments = (increments * is_coupled * w_nominal[:, None] / w_nominal)[:, : ode.n]
+    return ExactFlow(z, origin[0], increments[group], (costs / weight_scaling)[group])
 
 
-def _distinct(lengths: Array) -> tuple[Array, Array]:
-    """The lengths that differ by more than the rounding of the times, and which each span has."""
+def _expand_about(ode: Ode, origin: Array) -> tuple[Array, Array]:
+    """Return M and W, both (nz+1, nz+1), with w' = M w and the running cost wᵀ W w.
+
+    Here w = (z - origin, 1), for an `origin` (1, nz). They are the Taylor coefficients there, which
+    are exact for affine dynamics and a quadratic cost.
+    """
+    n = ode.n
+    timing = ode.timing_at(np.zeros(1))
+    (rhs,), (jacobian,) = ode.rhs_and_jacobian(origin, timing)
+    (cost_hessian,) = ode.hessian(origin, timing, np.eye(n + 1)[n])
+    generator, weight = np.zeros((2, ode.nz + 1, ode.nz + 1))
+    generator[:n] = np.column_stack([jacobian[:-1], rhs[:-1]])
+    weight[:-1, :-1] = cost_hessian / 2
+    weight[-1, :-1] = weight[:-1, -1] = jacobian[-1] / 2
+    weight[-1, -1] = rhs[-1]
+    return generator, weight
+
+
+def _group_lengths(lengths: Array) -> tuple[Array, Array]:
+    """Group the `lengths` (spans,) that differ only by the rounding of the times.
+
+    Returns the mean length of each group, and the group (spans,) of each span. An even grid then
+    needs one exponential, and the mean keeps the total time right.
+    """
     ordered = np.unique(lengths)
-    firsts = ordered[np.diff(ordered, prepend=-np.inf) > 8 * EPSILON * lengths.sum()]
-    which = np.searchsorted(firsts, lengths, side="right") - 1
-    excess = np.bincount(which, lengths - firsts[which]) / np.bincount(which)
-    return firsts + excess, which
+    shortest = ordered[np.diff(ordered, prepend=-np.inf) > 8 * EPSILON * lengths.sum()]
+    group = np.searchsorted(shortest, lengths, side="right") - 1
+    mean_offset = np.bincount(group, lengths - shortest[group]) / np.bincount(group)
+    return shortest + mean_offset, group
+
+
+def _transitive_closure(pattern: Array) -> Array:
+    """Return where any positive power of a matrix with this boolean `pattern` can be nonzero."""
+    while True:
+        extended = pattern | ((1.0 * pattern) @ pattern > 0)
+        if np.array_equal(extended, pattern):
+            return pattern
+        pattern = extended
 
 
 def van_loan(generator: Array, weight: Array, lengths: Array) -> tuple[Array, Array]:
-    """e^(M h) - I and ∫₀ʰ e^(Mᵀs) W e^(M s) ds for each length h, by Van Loan's block exponential.
+    """Return e^(M h) - I and ∫₀ʰ e^(Mᵀs) W e^(M s) ds for each of the `lengths` h.
 
-    That block holds e^(-Mᵀh), which overflows or cancels for a fast stable mode. So it is taken
-    over a fraction of h, and the result is doubled back up. A third block gives e^(M h) - I without
-    the cancellation that short intervals would otherwise suffer.
+    M is the `generator` and W the symmetric `weight`, both (size, size). Each result is (lengths,
+    size, size). They are read from the exponential of h times
+
+        [ -Mᵀ  W  0 ]
+        [  0   M  M ]
+        [  0   0  0 ]
+
+    Its block (1, 2) is e^(-Mᵀh) times the integral, as Van Loan showed. Its block (2, 3) is
+    e^(M h) - I, without the cancellation that a short interval would otherwise suffer.
+
+    For a fast stable mode, e^(-Mᵀh) overflows or cancels. So the exponential is taken over a
+    fraction of h on which |M h| <= 1, and the results are doubled back up.
     """
-    size, zero = len(generator), np.zeros_like(generator)
-    norm = np.nan_to_num(np.abs(generator).sum(axis=0).max() * lengths.max(), posinf=1)
-    doublings = int(np.ceil(np.log2(max(norm, 1))))
-    heft = np.abs(weight).max() * lengths.max() or 1.0
+    size = len(generator)
+    identity, zero = np.eye(size), np.zeros_like(generator)
+    generator_norm = np.nan_to_num(np.abs(generator).sum(axis=0).max() * lengths.max(), posinf=1)
+    doublings = int(np.ceil(np.log2(max(generator_norm, 1))))
+    # The integral is linear in W, which is normalised so that it cannot dominate the block matrix.
+    weight_norm = np.abs(weight).max() * lengths.max() or 1.0
     block = np.block(
-        [[-generator.T, weight / heft, zero], [zero, generator, generator], [zero] * 3]
+        [[-generator.T, weight / weight_norm, zero], [zero, generator, generator], [zero] * 3]
     )
-    whole = expm(block * (lengths / 2**doublings)[:, None, None])
-    growth = whole[:, size : 2 * size, 2 * size :]
-    cost = heft * (growth + np.eye(size)).mT @ whole[:, :size, size : 2 * size]
+    exponential = expm(block * (lengths / 2**doublings)[:, None, None])
+    increment = exponential[:, size : 2 * size, 2 * size :]
+    cost = weight_norm * (increment + identity).mT @ exponential[:, :size, size : 2 * size]
     for _ in range(doublings):
-        step = growth + np.eye(size)
-        cost, growth = cost + step.mT @ cost @ step, growth + step @ growth
-    return growth, (cost + cost.mT) / 2
+        transition = increment + identity
+        cost = cost + transition.mT @ cost @ transition
+        increment = increment + transition @ increment
+    return increment, (cost + cost.mT) / 2

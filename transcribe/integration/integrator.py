@@ -1,8 +1,16 @@
-"""Where functions of t and z change sign along a motion.
+"""Integration by collocation on a given mesh, with event location and dense output.
 
-Integration on a mesh that stays as it is, so that the result is a smooth function of z.
+The mesh does not adapt here. So the flow is a smooth function of z, as a solver needs while it
+iterates; `error_control` refines the mesh between such runs.
 
-States and costates inside a span, as accurate as at its ends.
+An event is where the state crosses a kink of the rhs, at a zero of a switching function s(t, z).
+It is located on the collocation polynomial, and enclosed in an *event bracket*: a tiny piece of its
+own, so that the rhs is smooth on the pieces to either side. The rhs is taken to be continuous
+there. The Jacobian then needs no correction, and the Hessian gains a term of rank one. Where the
+rhs jumps with the state, the derivatives lack the effect of the event's movement.
+
+Dense output takes one more collocation step to the point that is asked for. So states and costates
+inside a span are as accurate as at its ends.
 """
 
 from collections.abc import Callable
@@ -17,50 +25,23 @@ from .mesh import NO_LOCATIONS, Locations, Pieces, Spans, split_spans
 from .ode import Ode
 from .sensitivity import CollocationSolution
 
-# Crossings are located to this share of their span.
+# Sign changes are located to this fraction of their span, which is well within an event bracket.
 EVENT_TOLERANCE = 1e-12
-
-# Where the state crosses a kink, it is fenced off by cuts this share of the span to either side.
+# An event bracket extends this fraction of the span to either side of its event. That is too short
+# for the kink inside it to cause an error that matters.
 EVENT_BRACKET = 1e-10
+# New brackets change the solution, and so move the events. They are placed at most this often.
 MAX_BRACKET_ROUNDS = 8
 
 
-def sample_locations(nodes: CollocationSolution, least: int = 0) -> Locations:
-    """Places in order: both ends of each span, and in each piece two for each node, or as many
-    more as give `least` in all."""
-    pieces = nodes.pieces
-    each = max(2 * len(nodes.tableau.nodes), -(-least // len(pieces)))
-    shares = (
-        pieces.begin_fraction[:, None]
-        + (pieces.end_fraction - pieces.begin_fraction)[:, None] * np.arange(each) / each
-    )
-    after = (pieces.lasts + 1) * each
-    span = np.insert(np.repeat(pieces.span, each), after, pieces.span[pieces.lasts])
-    return Locations(span, np.insert(shares.ravel(), after, 1.0))
-
-
-def find_sign_changes(
-    nodes: CollocationSolution, function: Callable[[Array, Array], Array], places: Locations
-) -> tuple[Locations, Array, Array]:
-    """Where a column of `function(t, z)` changes sign between two of the `places`, which column
-    that is, and the sign before."""
-    signs = np.sign(function(*nodes.points_at(*places)))
-    signs[signs == 0] = 1
-    changed = (signs[1:] * signs[:-1] < 0) & (np.diff(places.span) == 0)[:, None]
-    before, column = np.nonzero(changed)
-    span = places.span[before]
-
-    def value(share: Array) -> Array:
-        return function(*nodes.points_at(span, share))[np.arange(len(span)), column]
-
-    share = places.fraction[before]
-    if before.size:
-        share = find_bracketed_roots(value, share, places.fraction[before + 1], EVENT_TOLERANCE)
-    return Locations(span, share), column, signs[before, column]
-
-
 class Mesh(NamedTuple):
-    """The cuts, the nodes on each piece, and whether the plant is too stiff for sweeps."""
+    """How the spans are discretised.
+
+    Attributes:
+        points: where the spans are split, apart from breakpoints and event brackets.
+        node_count: the number of collocation nodes on every piece.
+        stiff: whether to go straight to Newton's method, since fixed-point iteration has failed.
+    """
 
     points: Locations = NO_LOCATIONS
     nodes: int = 2
@@ -69,7 +50,11 @@ class Mesh(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """The collocation equations are solved to `precision`, in the `unit` (n,) of each state."""
+    """Radau collocation of one ODE over given spans, on a mesh that stays as it is.
+
+    The collocation equations are solved to `precision`, relative to the `nominal` value (n,) of
+    each state. The error of the discretisation itself is not measured here.
+    """
 
     ode: Ode
     spans: Spans
@@ -78,190 +63,293 @@ class Integrator:
     precision: float
 
     def integrate(self, z: Array, near: "CollocationFlow | None" = None) -> "CollocationFlow":
-        """The motion from z (spans, nz). A motion `near` it saves work."""
-        pieces = self._pieces(z, near.events if near else NO_LOCATIONS, near)
+        """Return the flow from z (spans, nz).
+
+        `near` is a flow over the same spans from a nearby z, on any mesh. It saves work by giving
+        the first guess at the solution and at its events.
+        """
+        events = near.events if near else NO_LOCATIONS
+        pieces = near.pieces if near and self._can_reuse_pieces(near) else self._split(z, events)
         equations = CollocationEquations(self.ode, pieces, radau_tableau(self.mesh.nodes), z)
         guess = near.predict_displacements(equations) if near else np.zeros(equations.shape)
-        return self.bracket_events(
-            self.solve(equations, guess, near.events if near else NO_LOCATIONS)
-        )
+        return self.bracket_events(self.solve(equations, guess, events))
 
     def solve(
-        self, equations: CollocationEquations, guess: Array, kinks: Locations
+        self, equations: CollocationEquations, guess: Array, events: Locations
     ) -> "CollocationFlow":
-        sweep = not self.mesh.stiff
-        moved, swept = equations.solve(finite_or_zero(guess), self.nominal, self.precision, sweep)
-        return CollocationFlow(self, equations, moved, kinks, swept)
+        """Solve `equations` from a `guess` at the displacements, in which NaN counts as zero.
 
-    def bracket_events(self, found: "CollocationFlow") -> "CollocationFlow":
-        """The same motion, with a fence around each kink that it crosses."""
-        ode, switches = self.ode, self.ode.functions.switches
+        `events` are those that the equations' pieces already bracket. No others are sought.
+        """
+        displacements, used_fixed_point = equations.solve(
+            finite_or_zero(guess), self.nominal, self.precision, try_fixed_point=not self.mesh.stiff
+        )
+        return CollocationFlow(self, equations, displacements, events, used_fixed_point)
+
+    def bracket_events(self, flow: "CollocationFlow") -> "CollocationFlow":
+        """Return `flow`, integrated again as often as it takes to get each event into a bracket.
+
+        If the events still move after `MAX_BRACKET_ROUNDS`, the last flow is returned all the same.
+        """
+        ode = self.ode
+        switches = ode.functions.switches
         if switches is None:
-            return found
+            return flow
 
-        def values(t: Array, z: Array) -> Array:
+        def switch_values(t: Array, z: Array) -> Array:
+            """Return the switching functions (points, switches)."""
             return switches.values(z, ode.fixed_instants(t), ode.parameters)[0]
 
         for _ in range(MAX_BRACKET_ROUNDS):
-            kinks, _, _ = find_sign_changes(found, values, sample_locations(found))
-            same = np.array_equal(kinks.span, found.events.span)
-            if same and max_norm(kinks.fraction - found.events.fraction) < EVENT_BRACKET / 2:
+            events, _, _ = find_sign_changes(flow, switch_values, sample_locations(flow))
+            same_spans = np.array_equal(events.span, flow.events.span)
+            if same_spans and max_norm(events.fraction - flow.events.fraction) < EVENT_BRACKET / 2:
                 break
-            equations = CollocationEquations(
-                ode, self._pieces(found.z, kinks, None), found.tableau, found.z
-            )
-            found = self.solve(equations, found.predict_displacements(equations), kinks)
-        return found
+            equations = CollocationEquations(ode, self._split(flow.z, events), flow.tableau, flow.z)
+            flow = self.solve(equations, flow.predict_displacements(equations), events)
+        return flow
 
-    def _pieces(self, z: Array, kinks: Locations, near: "CollocationFlow | None") -> Pieces:
-        if (
-            near
-            and near.integrator.mesh.points is self.mesh.points
-            and near.integrator.spans is self.spans
-        ):
-            # Only breakpoints and kinks can move from one piece to another.
-            may_move = (
-                self.ode.functions.time_indices and self.ode.functions.signals.depends_on_time
-            )
-            if near.integrator.ode is self.ode and not may_move:
-                return near.pieces
-        fences = np.clip(
-            np.append(kinks.fraction - EVENT_BRACKET, kinks.fraction + EVENT_BRACKET), 0, 1
-        )
-        cuts = self.mesh.points.concatenate(Locations(np.tile(kinks.span, 2), fences))
-        return split_spans(self.ode, self.spans, cuts, z)
+    def _split(self, z: Array, events: Locations) -> Pieces:
+        """Split the spans at the mesh points, the breakpoints and the ends of event brackets."""
+        ends = np.append(events.fraction - EVENT_BRACKET, events.fraction + EVENT_BRACKET)
+        brackets = Locations(np.tile(events.span, 2), np.clip(ends, 0, 1))
+        return split_spans(self.ode, self.spans, self.mesh.points.concatenate(brackets), z)
+
+    def _can_reuse_pieces(self, near: "CollocationFlow") -> bool:
+        """Return whether splitting the spans at the events of `near` gives its pieces, for any z.
+
+        That takes the very same ODE, spans and mesh points. And no breakpoint may move within its
+        span, as it does where times depend on z.
+        """
+        other, functions = near.integrator, self.ode.functions
+        if other.mesh.points is not self.mesh.points or other.spans is not self.spans:
+            return False
+        breakpoints_may_move = functions.time_indices and functions.signals.depends_on_time
+        return other.ode is self.ode and not breakpoints_may_move
 
 
 class CollocationFlow(CollocationSolution):
-    """A `Motion` by collocation. `kinks` are where the state crosses one."""
+    """A `Flow` by collocation, which knows its integrator and its events.
+
+    Attributes:
+        z (spans, nz): where each span starts.
+        events: where the state crosses a kink of the rhs, in order. Each lies in an event bracket.
+        used_fixed_point: whether fixed-point iteration solved the equations, not Newton's method.
+    """
 
     def __init__(
         self,
         integrator: Integrator,
         equations: CollocationEquations,
-        moved: Array,
-        kinks: Locations,
-        swept: bool,
+        displacements: Array,
+        events: Locations,
+        used_fixed_point: bool,
     ) -> None:
-        super().__init__(equations, moved, integrator.nominal)
-        self.integrator, self.events, self.used_fixed_point = integrator, kinks, swept
+        super().__init__(equations, displacements, integrator.nominal)
+        self.integrator = integrator
+        self.events = events
+        self.used_fixed_point = used_fixed_point
         self.z = equations.z[self.pieces.firsts]
 
     def integrate_from(self, z: Array) -> "CollocationFlow":
+        """Return the flow from another z (spans, nz) on this mesh, with this flow as the guess."""
         return self.integrator.integrate(z, self)
 
-    def predict_displacements(self, equations: CollocationEquations) -> Array:
-        """A guess at `moved` for other equations on the same spans."""
-        pieces = equations.pieces
-        if equations.shape == self.displacements.shape and np.array_equal(
-            pieces.span, self.pieces.span
-        ):
-            if "piece_sensitivities" not in vars(self):
-                return self.displacements
-            change = (equations.z - self.equations.z)[:, None, :, None]
-            return self.displacements + (self.sensitivities @ change)[..., 0]
-        return self._interpolated(equations, pieces.span, 1.0)
-
     def integrate_until(self, span: Array, end: Array) -> "CollocationFlow":
-        """The motion from the start of each `span` to an instant `end` in it, on the same mesh."""
-        ode, cuts, z = self.integrator.ode, self.integrator.mesh.points, self.z[span]
-        begin = self.integrator.spans.begin[span]
-        whole = ode.evaluate_times(self.integrator.spans.end[span] - begin, z)
-        share = finite_or_zero(ode.evaluate_times(end - begin, z) / whole)
-        # Complex numbers sort by their real part first.
-        places = np.sort(cuts.span + 1j * cuts.fraction)
-        owner, index = expand_ranges(
-            *np.searchsorted(places, [span, span + 1j * np.clip(share, 0, 1)])
-        )
-        mesh = self.integrator.mesh._replace(
-            points=Locations(owner, places[index].imag / share[owner])
-        )
+        """Return the flow from the start of each `span` (count,) to an instant `end` within it.
+
+        `end` is (count, 1 + time indices), and a span may be named more than once. Each entry is
+        one span of the result, which keeps the mesh points that lie before its end.
+        """
+        ode, spans, mesh = self.integrator.ode, self.integrator.spans, self.integrator.mesh
+        z = self.z[span]
+        begin = spans.begin[span]
+        full_length = ode.evaluate_times(spans.end[span] - begin, z)
+        end_fraction = finite_or_zero(ode.evaluate_times(end - begin, z) / full_length)
+
+        # Complex numbers sort by their real part first, so these keys order by span, then fraction.
+        keys = np.sort(mesh.points.span + 1j * mesh.points.fraction)
+        starts, stops = np.searchsorted(keys, [span, span + 1j * np.clip(end_fraction, 0, 1)])
+        owner, index = expand_ranges(starts, stops)
+        mesh = mesh._replace(points=Locations(owner, keys[index].imag / end_fraction[owner]))
+
         integrator = replace(self.integrator, spans=Spans(begin, end), mesh=mesh)
         pieces = split_spans(ode, integrator.spans, mesh.points, z)
         equations = CollocationEquations(ode, pieces, self.tableau, z)
-        guess = self._interpolated(equations, span[pieces.span], share[pieces.span, None])
+        guess = self._interpolate_to(equations, span[pieces.span], end_fraction[pieces.span, None])
         return integrator.bracket_events(integrator.solve(equations, guess, NO_LOCATIONS))
 
+    def predict_displacements(self, equations: CollocationEquations) -> Array:
+        """Return a guess (pieces, nodes, n) at the solution of other `equations` on these spans.
+
+        If their pieces and nodes correspond to this flow's, it is this solution, corrected to first
+        order for the change in z where that is cheap. Otherwise this solution is interpolated.
+        """
+        span = equations.pieces.span
+        same_shape = equations.shape == self.displacements.shape
+        if not (same_shape and np.array_equal(span, self.pieces.span)):
+            return self._interpolate_to(equations, span, 1.0)
+        if "piece_sensitivities" not in vars(self):  # They are not worth computing for a guess.
+            return self.displacements
+        z_change = (equations.z - self.equations.z)[:, None, :, None]
+        return self.displacements + (self.sensitivities @ z_change)[..., 0]
+
+    def _interpolate_to(
+        self, equations: CollocationEquations, span: Array, coverage: Array | float
+    ) -> Array:
+        """Return this flow's displacements (pieces, nodes, n) at the nodes of other `equations`.
+
+        For each of their pieces, `span` (pieces,) says in which span of this flow it lies. The
+        piece's own span is the first `coverage` (pieces, 1) of that one, as a fraction.
+        """
+        pieces, nodes = equations.pieces, equations.tableau.nodes
+        fractions = coverage * (pieces.begin_fraction[:, None] + np.outer(pieces.widths, nodes))
+        piece, piece_fraction = self.pieces.locate(np.repeat(span, len(nodes)), fractions.ravel())
+        return self.interpolate(piece, piece_fraction).reshape(equations.shape)
+
     def hessian(self, weights: Array) -> Array:
+        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
+
+        It includes the effect of the events, whose times move with z.
+        """
         blocks = super().hessian(weights)
         if self.events.span.size:
-            np.add.at(blocks, self.events.span, self._at_kinks(weights))
+            np.add.at(blocks, self.events.span, self._event_hessians(weights))
         return blocks
 
-    def _at_kinks(self, weights: Array) -> Array:
-        """(kinks, nz, nz): at a kink s = 0 the gradient of H jumps, which adds that jump times
-        ∇s / ṡ to the Hessian."""
-        ode, n, (span, share) = self.integrator.ode, self.n, self.events
-        begin = self.integrator.spans.begin[span]
-        length = self.integrator.spans.end[span] - begin
-        fence, _ = self.pieces.locate(span, share)
-        omega = np.column_stack([self.exit_adjoints(weights)[fence], weights[span, -1]])
-        switches, gradients, signs = ode.functions.switches, [], []
+    def _event_hessians(self, weights: Array) -> Array:
+        """Return what the movement of each event adds to its span's Hessian: (events, nz, nz).
+
+        Let H = p·f + p0 f0, with the costate that goes with `weights`. At an event s = 0, its
+        gradient jumps from ∇H⁻ to ∇H⁺. A change δz brings the event forward by ∇s·δz / ṡ, and for
+        that long ∇H⁺ acts in place of ∇H⁻. So the Hessian gains (∇H⁺ - ∇H⁻) ∇sᵀ / ṡ, which is
+        symmetrised. Entries that are not finite, as where ṡ = 0, are dropped.
+        """
+        ode, spans, n = self.integrator.ode, self.integrator.spans, self.n
+        switches = ode.functions.switches
         assert switches
-        for aside in (share - 2 * EVENT_BRACKET, share + 2 * EVENT_BRACKET):
-            z, instants = self.points_at(span, aside)[1], begin + aside[:, None] * length
-            slopes = ode.rhs_and_jacobian(z, np.hstack([instants, length]))[1]
-            values, normals = switches.values_and_jacobian(z, instants, ode.parameters)
-            gradients.append(np.einsum("ki,kij->kj", omega, slopes))
-            signs.append(np.sign(values))
-        crossed = np.arange(len(span)), np.argmax(signs[0] != signs[1], axis=1)
-        rates = ode.functions.switch_rates.values(z, instants, ode.parameters)[0][crossed]
-        delay = normals[crossed] / (rates * ode.evaluate_times(length, z))[:, None]
-        both = np.stack([gradients[1] - gradients[0], delay], axis=1)
-        both += both[..., :n] @ self.entry_jacobian[fence]
-        bends = finite_or_zero(both[:, 0, :, None] * both[:, 1, None, :])
-        # Switches that are crossed at one instant share one jump.
-        bends[1:][(np.diff(span) == 0) & (np.abs(np.diff(share)) < 2 * EVENT_BRACKET)] = 0
-        return (bends + bends.mT) / 2
+        span, fraction = self.events
+        begin = spans.begin[span]
+        length = spans.end[span] - begin
+        bracket, _ = self.pieces.locate(span, fraction)
+        costates = np.column_stack([self.exit_adjoints(weights)[bracket], weights[span, -1]])
 
-    def _interpolated(
-        self, equations: CollocationEquations, span: Array, stretch: Array | float
-    ) -> Array:
-        """`moved` at the nodes of other pieces, which lie in the first `stretch` of each `span`."""
-        pieces, nodes = equations.pieces, equations.tableau.nodes
-        shares = stretch * (
-            pieces.begin_fraction[:, None]
-            + np.outer(pieces.end_fraction - pieces.begin_fraction, nodes)
-        )
-        places = self.pieces.locate(np.repeat(span, len(nodes)), shares.ravel())
-        return self.interpolate(*places).reshape(equations.shape)
+        def read_at(fraction: Array) -> tuple[Array, Array, Array]:
+            """Return z, the instants, and ∇H times the span's length, at these fractions."""
+            _, z = self.points_at(span, fraction)
+            instants = begin + fraction[:, None] * length
+            _, jacobian = ode.rhs_and_jacobian(z, np.hstack([instants, length]))
+            return z, instants, np.einsum("ki,kij->kj", costates, jacobian)
 
+        # Read on either side of the bracket. The switch that changes sign is the event's.
+        z_before, instants_before, gradient_before = read_at(fraction - 2 * EVENT_BRACKET)
+        z_after, instants_after, gradient_after = read_at(fraction + 2 * EVENT_BRACKET)
+        s_before, _ = switches.values_and_jacobian(z_before, instants_before, ode.parameters)
+        s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
+        crossed = np.arange(len(span)), np.argmax(np.sign(s_before) != np.sign(s_after), axis=1)
+        s_rates = ode.functions.switch_rates.values(z_after, instants_after, ode.parameters)[0]
+        s_per_fraction = s_rates[crossed] * ode.evaluate_times(length, z_after)
+        advance = s_jacobian[crossed] / s_per_fraction[:, None]
 
-def dense_displacements(flow: CollocationFlow, span: Array, share: Array) -> Array:
-    """(places, n): how far the state has moved at shares of spans."""
-    piece, within = flow.pieces.locate(span, share)
-    part = _part(flow, piece, np.zeros_like(within), within, flow.entry_displacements[piece])
-    return flow.entry_displacements[piece] + part.displacements[:, -1]
+        # Both factors are gradients in z at the event. The chain rule takes them to the span's z.
+        factors = np.stack([gradient_after - gradient_before, advance], axis=1)
+        factors += factors[..., :n] @ self.entry_jacobian[bracket]
+        hessians = finite_or_zero(factors[:, 0, :, None] * factors[:, 1, None, :])
+        # Switches that are crossed at one instant see the same jump, which must count only once.
+        is_repeat = (np.diff(span) == 0) & (np.abs(np.diff(fraction)) < 2 * EVENT_BRACKET)
+        hessians[1:][is_repeat] = 0
+        return (hessians + hessians.mT) / 2
 
 
-def dense_costates(flow: CollocationFlow, weights: Array, span: Array, share: Array) -> Array:
-    """(places, n): the gradient in the state there of `weights` (spans, n+1) times the span's last
-    state and its cost. That solves the adjoint equation."""
-    piece, within = flow.pieces.locate(span, share)
-    rest = _part(flow, piece, within, np.ones_like(within), dense_displacements(flow, span, share))
-    leaving = np.column_stack([flow.exit_adjoints(weights)[piece], weights[span, -1]])
-    gained = np.einsum("ki,kij->kj", leaving, rest.jacobian[..., : flow.n])
-    return leaving[:, :-1] + gained
+def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locations:
+    """Return locations, in order, that are dense enough to search `solution` for sign changes.
+
+    Each piece gets two for each node, evenly spaced from its start, or more if that is needed for
+    `min_count` in all. The end of each span is included too.
+    """
+    pieces = solution.pieces
+    per_piece = max(2 * len(solution.tableau.nodes), -(-min_count // len(pieces)))
+    offsets = pieces.widths[:, None] * np.arange(per_piece) / per_piece
+    fractions = pieces.begin_fraction[:, None] + offsets
+    span_ends = (pieces.lasts + 1) * per_piece
+    span = np.insert(np.repeat(pieces.span, per_piece), span_ends, pieces.span[pieces.lasts])
+    return Locations(span, np.insert(fractions.ravel(), span_ends, 1.0))
 
 
-def _part(
-    flow: CollocationFlow, piece: Array, low: Array, high: Array, moved: Array
+def find_sign_changes(
+    solution: CollocationSolution, function: Callable[[Array, Array], Array], samples: Locations
+) -> tuple[Locations, Array, Array]:
+    """Locate where a column of `function(t, z)` changes sign along `solution`.
+
+    `function` gives (points, columns). A change is found only if it shows between two consecutive
+    `samples` of one span, so two changes in one such cell cancel. Zero counts as positive, and NaN
+    gives no change.
+
+    Returns the locations of the changes, the column of each, and its sign before the change.
+    """
+    signs = np.sign(function(*solution.points_at(*samples)))
+    signs[signs == 0] = 1
+    same_span = np.diff(samples.span) == 0
+    before, column = np.nonzero((signs[1:] * signs[:-1] < 0) & same_span[:, None])
+    span = samples.span[before]
+
+    def own_column(fraction: Array) -> Array:
+        """Return each change's column of the function, at a fraction of that change's span."""
+        return function(*solution.points_at(span, fraction))[np.arange(len(span)), column]
+
+    fraction = samples.fraction[before]
+    if before.size:
+        next_fraction = samples.fraction[before + 1]
+        fraction = find_bracketed_roots(own_column, fraction, next_fraction, EVENT_TOLERANCE)
+    return Locations(span, fraction), column, signs[before, column]
+
+
+def dense_displacements(flow: CollocationFlow, span: Array, fraction: Array) -> Array:
+    """Return the state less its span's initial state (points, n), at a `fraction` of each `span`.
+
+    One collocation step from the start of the piece gives it to the full order of the method.
+    """
+    piece, piece_fraction = flow.pieces.locate(span, fraction)
+    entry = flow.entry_displacements[piece]
+    step = _integrate_part(flow, piece, np.zeros_like(piece_fraction), piece_fraction, entry)
+    return entry + step.displacements[:, -1]
+
+
+def dense_costates(flow: CollocationFlow, weights: Array, span: Array, fraction: Array) -> Array:
+    """Return the solution (points, n) of the adjoint equation, at a `fraction` of each `span`.
+
+    `weights` (spans, n+1) are (p, p0) at the end of each span. The costate is the gradient, in the
+    state at the location, of those weights times the span's last state and its cost. It is carried
+    back from the end of the piece by the Jacobian of one collocation step.
+    """
+    piece, piece_fraction = flow.pieces.locate(span, fraction)
+    displacements = dense_displacements(flow, span, fraction)
+    rest = _integrate_part(flow, piece, piece_fraction, np.ones_like(piece_fraction), displacements)
+    exit_weights = np.column_stack([flow.exit_adjoints(weights)[piece], weights[span, -1]])
+    change = np.einsum("ki,kij->kj", exit_weights, rest.jacobian[..., : flow.n])
+    return exit_weights[:, :-1] + change
+
+
+def _integrate_part(
+    flow: CollocationFlow, piece: Array, low: Array, high: Array, entry: Array
 ) -> CollocationSolution:
-    """One step over a part of each piece, from where the state has `moved` by then.
+    """Take one collocation step over each `piece`, from the fraction `low` of it to `high`.
 
+    `entry` (points, n) is the displacement at `low`. Each step is a span of its own in the result.
     The piece's own polynomial has only half the order of such a step, and is its first guess.
     """
-    integrator, pieces, tableau, count = flow.integrator, flow.pieces, flow.tableau, len(piece)
+    integrator, pieces, tableau = flow.integrator, flow.pieces, flow.tableau
+    width = (high - low)[:, None]
     begin = pieces.begin[piece] + low[:, None] * pieces.length[piece]
-    length = (high - low)[:, None] * pieces.length[piece]
-    parts = Pieces(np.arange(count), np.zeros(count), np.ones(count), begin, length, pieces.margin)
+    parts = Pieces.one_per_span(begin, width * pieces.length[piece], pieces.margin)
     z = flow.equations.z[piece]
-    z[:, : flow.n] += moved
+    z[:, : flow.n] += entry
     equations = CollocationEquations(integrator.ode, parts, tableau, z)
-    shares = low[:, None] + (high - low)[:, None] * tableau.nodes
-    guess = flow.interpolate(np.repeat(piece, len(tableau.nodes)), shares.ravel())
-    guess = guess.reshape(equations.shape) - moved[:, None]
-    solved, _ = equations.solve(
-        guess, integrator.nominal, integrator.precision, flow.used_fixed_point
+
+    node_fractions = low[:, None] + width * tableau.nodes
+    at_nodes = flow.interpolate(np.repeat(piece, len(tableau.nodes)), node_fractions.ravel())
+    guess = at_nodes.reshape(equations.shape) - entry[:, None]
+    displacements, _ = equations.solve(
+        guess, integrator.nominal, integrator.precision, try_fixed_point=flow.used_fixed_point
     )
-    return CollocationSolution(equations, solved, integrator.nominal)
+    return CollocationSolution(equations, displacements, integrator.nominal)

@@ -1,4 +1,9 @@
-"""Spans of time, and the pieces into which they are cut."""
+"""Spans of time, and the pieces into which they are split.
+
+A span is integrated from its own initial state, and each of its pieces is one step of collocation.
+The pieces of all spans lie in one flat array, so that NumPy works on them together. Whatever must
+pass from piece to piece within a span does so by a parallel prefix scan, not by a loop over pieces.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,19 +17,23 @@ from .ode import Ode
 
 
 class Spans(NamedTuple):
-    """Each span's first and last instant, (spans, 1 + clock entries), as `Formulas` has them."""
+    """The first and the last instant of each span, both (spans, 1 + time indices).
+
+    An instant is a time as coefficients on 1 and on entries of the span's z: see the module `ode`.
+    """
 
     begin: Array
     end: Array
 
 
 class Locations(NamedTuple):
-    """Places inside spans: the index of the span, and the share of its length."""
+    """Points within spans: for each, the index of its `span` and the `fraction` of its length."""
 
     span: Array
     fraction: Array
 
     def concatenate(self, other: "Locations") -> "Locations":
+        """Return these locations followed by the `other` ones, without sorting them."""
         return Locations(np.append(self.span, other.span), np.append(self.fraction, other.fraction))
 
 
@@ -33,10 +42,14 @@ NO_LOCATIONS = Locations(np.empty(0, dtype=int), np.empty(0))
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Pieces in order, span by span. Each runs from the share `low` of its `span` to `high`.
+    """The pieces of all spans, span by span and in order of time. Every span has at least one.
 
-    `begin` and `length` are (pieces, 1 + clock entries). The rates may jump at an end of a piece,
-    so they are read no closer to it than `margin`.
+    Attributes:
+        span (pieces,): the index of the span that each belongs to.
+        begin_fraction, end_fraction (pieces,): where in that span it begins and ends.
+        begin, length (pieces, 1 + time indices): its first instant, and its length in that form.
+        margin: a time. The rhs may jump at an end of a piece, so it is read no closer to the ends
+            than this. It is zero where the ODE has no breakpoints.
     """
 
     span: Array
@@ -46,95 +59,132 @@ class Pieces:
     length: Array
     margin: float
 
+    @classmethod
+    def one_per_span(cls, begin: Array, length: Array, margin: float) -> "Pieces":
+        """Return pieces with these first instants and lengths, each the whole of its own span."""
+        count = len(begin)
+        return cls(np.arange(count), np.zeros(count), np.ones(count), begin, length, margin)
+
     def __len__(self) -> int:
         return len(self.span)
 
     @cached_property
     def firsts(self) -> Array:
-        """(spans,): the first piece of each."""
+        """The index (spans,) of each span's first piece."""
         return np.flatnonzero(np.diff(self.span, prepend=-1))
 
     @cached_property
     def lasts(self) -> Array:
+        """The index (spans,) of each span's last piece."""
         return np.append(self.firsts[1:], len(self)) - 1
 
     @cached_property
     def index_in_span(self) -> Array:
-        """(pieces,): how many come before each in its span."""
+        """How many pieces (pieces,) come before each in its span."""
         return np.arange(len(self)) - self.firsts[self.span]
 
     @cached_property
     def is_subdivided(self) -> bool:
+        """Whether any span has more than one piece."""
         return len(self.firsts) < len(self)
 
+    @property
+    def widths(self) -> Array:
+        """The length (pieces,) of each piece, as a fraction of its span."""
+        return self.end_fraction - self.begin_fraction
+
     def as_separate_spans(self, chosen: Array | slice) -> "Pieces":
-        """The chosen pieces, each as a span of its own."""
-        begin, length = self.begin[chosen], self.length[chosen]
-        count = len(begin)
-        return Pieces(np.arange(count), np.zeros(count), np.ones(count), begin, length, self.margin)
+        """Return the `chosen` pieces, each as a span of its own."""
+        return Pieces.one_per_span(self.begin[chosen], self.length[chosen], self.margin)
+
+    def locate(self, span: Array, fraction: Array) -> tuple[Array, Array]:
+        """Return the piece that contains each location in a span, and the fraction of that piece.
+
+        A location on the border of two pieces belongs to the later one.
+        """
+        if not self.is_subdivided:
+            return span, fraction
+        # Complex numbers sort by their real part first, so these keys order by span, then fraction.
+        keys = self.span + 1j * self.begin_fraction
+        piece = np.searchsorted(keys, span + 1j * fraction, side="right") - 1
+        piece = np.maximum(piece, self.firsts[span])
+        width = self.end_fraction[piece] - self.begin_fraction[piece]
+        return piece, (fraction - self.begin_fraction[piece]) / np.where(width > 0, width, 1)
 
     def sum_per_span(self, values: Array) -> Array:
-        """The sums over each span's pieces."""
+        """Return the sums (spans, ...) of `values` (pieces, ...). That may be `values` itself."""
         return np.add.reduceat(values, self.firsts) if self.is_subdivided else values
 
     def exclusive_scan(
-        self, gains: Array, maps: Array | None = None, backward: bool = False
+        self, terms: Array, matrices: Array | None = None, backward: bool = False
     ) -> Array:
-        """What enters each piece, if nothing enters a span, and a piece passes on `maps` times what
-        entered it plus its `gains`. Each round doubles the distance covered, for all at once."""
-        depth, way = self.index_in_span, 1
+        """Solve y_(i+1) = matrices_i y_i + terms_i along each span, from y = 0 at its first piece.
+
+        The result has the shape of `terms`, and y_i is the value on entering piece i. `matrices` is
+        (pieces, n, n), with `terms` (pieces, n, columns). Without them, y_i is the sum of the
+        earlier terms, which may have any shape. With `backward`, each span is run from its last
+        piece.
+
+        Each round doubles the number of pieces that every y accounts for, so the rounds are
+        logarithmic in the length of the longest span.
+        """
         if backward:
-            depth, way = self.lasts[self.span] - np.arange(len(self)), -1
-        later = np.flatnonzero(depth > 0)
-        result = np.zeros_like(gains)
-        result[later] = gains[later - way]
-        if maps is not None:
-            maps = np.roll(maps, way, axis=0)
+            direction = -1
+            predecessors = self.lasts[self.span] - np.arange(len(self))
+        else:
+            direction = 1
+            predecessors = self.index_in_span
+        pending = np.flatnonzero(predecessors > 0)
+        y = np.zeros_like(terms)
+        y[pending] = terms[pending - direction]
+        # transfer[i] carries y to piece i from the piece that lies `distance` before it.
+        transfer = None if matrices is None else np.roll(matrices, direction, axis=0)
         distance = 1
-        while (later := later[depth[later] > distance]).size:
-            earlier = later - way * distance
-            if maps is None:
-                result[later] += result[earlier]
+        while (pending := pending[predecessors[pending] > distance]).size:
+            earlier = pending - direction * distance
+            if transfer is None:
+                y[pending] += y[earlier]
             else:
-                result[later] += maps[later] @ result[earlier]
-                maps[later] = maps[later] @ maps[earlier]
+                y[pending] += transfer[pending] @ y[earlier]
+                transfer[pending] = transfer[pending] @ transfer[earlier]
             distance *= 2
-        return result
-
-    def locate(self, span: Array, share: Array) -> tuple[Array, Array]:
-        """The piece in which each place lies, and the share of that piece."""
-        if not self.is_subdivided:
-            return span, share
-        # Complex numbers sort by their real part first.
-        piece = (
-            np.searchsorted(self.span + 1j * self.begin_fraction, span + 1j * share, side="right")
-            - 1
-        )
-        piece = np.maximum(piece, self.firsts[span])
-        width = self.end_fraction[piece] - self.begin_fraction[piece]
-        return piece, (share - self.begin_fraction[piece]) / np.where(width > 0, width, 1)
+        return y
 
 
-def split_spans(ode: Ode, spans: Spans, cuts: Locations, z: Array) -> Pieces:
-    """The spans, cut at `cuts`, which move with them, and at the breakpoints, which do not."""
-    count = len(spans.begin)
-    span = np.concatenate([np.arange(count), cuts.span])
-    share = np.concatenate([np.zeros(count), cuts.fraction])
-    begin = spans.begin[span] + share[:, None] * (spans.end - spans.begin)[span]
-    first, last = ode.evaluate_times(spans.begin, z), ode.evaluate_times(spans.end, z)
-    breakpoints, margin = ode.breakpoints.until(last.max(initial=0)), 0.0
+def split_spans(ode: Ode, spans: Spans, mesh_points: Locations, z: Array) -> Pieces:
+    """Split the spans into pieces, at the `mesh_points` and at the breakpoints of `ode`.
+
+    Where times depend on z (spans, nz), a mesh point moves with its span, but a breakpoint stays at
+    its time. A breakpoint within rounding of a span's end adds no piece. The mesh points may come
+    in any order.
+    """
+    # List where the pieces begin: at the start of each span, and at each mesh point...
+    span_count = len(spans.begin)
+    span = np.concatenate([np.arange(span_count), mesh_points.span])
+    fraction = np.concatenate([np.zeros(span_count), mesh_points.fraction])
+    begin = spans.begin[span] + fraction[:, None] * (spans.end - spans.begin)[span]
+
+    # ...and at each breakpoint inside a span.
+    t_begin = ode.evaluate_times(spans.begin, z)
+    t_end = ode.evaluate_times(spans.end, z)
+    breakpoints = ode.breakpoints.until(t_end.max(initial=0))
+    margin = 0.0
     if breakpoints.size:
-        same = SAME_INSTANT_RTOL * last.max()
-        margin = 2 * same
-        after = np.searchsorted(breakpoints, first + same, side="right")
-        owner, index = expand_ranges(after, np.searchsorted(breakpoints, last - same))
-        instants = ode.fixed_instants(breakpoints[index])
-        span, begin = np.append(span, owner), np.vstack([begin, instants])
-        share = np.append(share, (instants[:, 0] - first[owner]) / (last - first)[owner])
-    if len(span) > count:
-        order = np.lexsort((share, span))
-        span, share, begin = span[order], share[order], begin[order]
-    is_last = np.diff(span, append=count) > 0
+        tolerance = SAME_INSTANT_RTOL * t_end.max()
+        margin = 2 * tolerance
+        starts = np.searchsorted(breakpoints, t_begin + tolerance, side="right")
+        stops = np.searchsorted(breakpoints, t_end - tolerance)
+        owner, index = expand_ranges(starts, stops)
+        t = breakpoints[index]
+        span = np.append(span, owner)
+        fraction = np.append(fraction, (t - t_begin[owner]) / (t_end - t_begin)[owner])
+        begin = np.vstack([begin, ode.fixed_instants(t)])
+
+    if len(span) > span_count:
+        order = np.lexsort((fraction, span))
+        span, fraction, begin = span[order], fraction[order], begin[order]
+    # Each piece ends where the next begins, or with its span.
+    is_last = np.diff(span, append=span_count) > 0
     end = np.where(is_last[:, None], spans.end[span], np.roll(begin, -1, axis=0))
-    high = np.where(is_last, 1.0, np.roll(share, -1))
-    return Pieces(span, share, high, begin, end - begin, margin)
+    end_fraction = np.where(is_last, 1.0, np.roll(fraction, -1))
+    return Pieces(span, fraction, end_fraction, begin, end - begin, margin)

@@ -1,6 +1,15 @@
-"""Expressions in t, z and the parameters, with their derivatives, at single instants.
+"""The rhs of the dynamics and the running cost, with its derivatives, at single points.
 
-The right-hand side and its derivatives at single instants: all that is asked of CasADi.
+Collocation asks no more of CasADi than this. The steps and the chain rule are batched NumPy, so no
+symbolic graph grows with the number of steps, and a new mesh builds nothing.
+
+A time may depend on z, as when the final time or the sampling times are free. So a time is given
+as an *instant*: the coefficients (constant, slopes) in
+
+    t = constant + slopes · z[time_indices]
+
+A length of time has the same form, and a *timing* is an instant followed by a length. Derivatives
+in z then include the movement of the times. Where no time is free, an instant is just (t,).
 """
 
 from collections.abc import Sequence
@@ -16,150 +25,192 @@ from .breakpoints import SAME_INSTANT_RTOL, Breakpoints, TimeSignals
 
 
 class PointFunction:
-    """Each function takes (z, instant, parameters), and is built when it is first used.
+    """A column of expressions in t, z and the parameters, compiled with its derivatives in z.
 
-    An instant is a vector of weights on the `movers`, so derivatives in z include its movement.
+    Each compiled function takes (z, instant, parameters), and is built when it is first used.
+    `time_basis` is the column (1, z[time_indices]), whose product with an instant is the time.
     """
 
-    def __init__(self, expressions: ca.SX, t: ca.SX, z: ca.SX, p: ca.SX, movers: ca.SX) -> None:
-        instant = ca.SX.sym("instant", movers.numel())
-        self._timed = ca.substitute(expressions, t, ca.dot(instant, movers))
-        self._z, self._inputs = z, [z, instant, p]
+    def __init__(
+        self, expressions: ca.SX, t: ca.SX, z: ca.SX, parameters: ca.SX, time_basis: ca.SX
+    ) -> None:
+        instant = ca.SX.sym("instant", time_basis.numel())
+        self._expressions = ca.substitute(expressions, t, ca.dot(instant, time_basis))
+        self._z = z
+        self._inputs = [z, instant, parameters]
 
     @cached_property
     def values(self) -> Batched:
-        return Batched(self._inputs, [self._timed])
+        """The function whose one output is the values (points, expressions)."""
+        return Batched(self._inputs, [self._expressions])
 
     @cached_property
     def values_and_jacobian(self) -> Batched:
-        """The values, and their Jacobian."""
-        return Batched(self._inputs, [self._timed, ca.jacobian(self._timed, self._z)], matrices=[1])
+        """The function that gives the values and their Jacobian (points, expressions, nz)."""
+        jacobian = ca.jacobian(self._expressions, self._z)
+        return Batched(self._inputs, [self._expressions, jacobian], matrices=[1])
 
     @cached_property
     def hessian(self) -> Batched:
-        """The Hessian of a weighted sum. The weights are one more argument."""
-        weights = ca.SX.sym("weights", self._timed.numel())
-        hessian = ca.hessian(ca.dot(weights, self._timed), self._z)[0]
+        """The function that gives the Hessian (points, nz, nz) of a weighted sum of the values.
+
+        The weights (points, expressions) are its fourth argument.
+        """
+        weights = ca.SX.sym("weights", self._expressions.numel())
+        hessian = ca.hessian(ca.dot(weights, self._expressions), self._z)[0]
         return Batched([*self._inputs, weights], [hessian], matrices=[0])
 
 
 class OdeFunctions:
-    """The rates (f, f0) as expressions in t, z and the parameters p. z starts with the state q.
+    """The rhs (f, f0) as an expression in t, z and the parameters, and the functions built from it.
 
-    Instants and lengths may move with the entries `clock_entries` of z, as with a free final time.
-    So each is a vector (constant, slopes), and a `clock` is such an instant followed by such a
-    length. The functions give the rates times that length. Each is built when it is first used.
+    f is the rate of the state q, which is the first n entries of z, and f0 is the running cost. The
+    functions evaluate the *scaled rhs*
 
-    `others` are expressions that are not integrated, but whose breakpoints count too.
+        F(z, timing) = length × (f, f0)(instant, z),
+
+    which is the rhs in a time that runs from 0 to 1 over that length. Each is built when it is
+    first used, and serves any values of the parameters.
+
+    `time_indices` are the entries of z on which times may depend. `other_expressions`, such as the
+    path constraints, are not integrated, but their breakpoints count too.
     """
 
     def __init__(
         self,
         t: ca.SX,
         z: ca.SX,
-        p: ca.SX,
-        rate: ca.SX,
-        clock_entries: list[int],
-        others: Sequence[ca.SX] = (),
+        parameters: ca.SX,
+        rhs: ca.SX,
+        time_indices: list[int],
+        other_expressions: Sequence[ca.SX] = (),
     ) -> None:
-        self.t, self.z, self.p, self.rhs_expression, self._others = t, z, p, rate, others
-        self.n, self.nz = rate.numel() - 1, z.numel()
-        self.time_indices = clock_entries
-        self._movers = movers = ca.vertcat(1, *(z[i] for i in clock_entries))
-        instant, length = (ca.SX.sym(name, movers.numel()) for name in ("instant", "length"))
+        self.t, self.z, self.p = t, z, parameters
+        self.n = rhs.numel() - 1
+        self.nz = z.numel()
+        self.rhs_expression = rhs
+        self.time_indices = time_indices
+        self._other_expressions = other_expressions
+        self._time_basis = basis = ca.vertcat(1, *(z[i] for i in time_indices))
+        instant = ca.SX.sym("instant", basis.numel())
+        length = ca.SX.sym("length", basis.numel())
         self.timing = ca.vertcat(instant, length)
-        self.scaled_rhs = ca.dot(length, movers) * ca.substitute(rate, t, ca.dot(instant, movers))
+        self.scaled_rhs = ca.dot(length, basis) * ca.substitute(rhs, t, ca.dot(instant, basis))
 
     @cached_property
     def rhs(self) -> Batched:
+        """The function from (z, timing, parameters) to the scaled rhs (points, n+1)."""
         return Batched([self.z, self.timing, self.p], [self.scaled_rhs])
 
     @cached_property
     def rhs_and_jacobian(self) -> Batched:
+        """The function from (z, timing, parameters) to the scaled rhs and its Jacobian in z."""
         jacobian = graph.jacobian(self.scaled_rhs, self.z)
         return Batched([self.z, self.timing, self.p], [self.scaled_rhs, jacobian], matrices=[1])
 
     @cached_property
     def hessian(self) -> Batched:
+        """The function from (z, timing, weights, parameters) to the Hessian of weights·F in z."""
         weights = ca.SX.sym("weights", self.n + 1)
         hessian = ca.hessian(ca.dot(weights, self.scaled_rhs), self.z)[0]
         return Batched([self.z, self.timing, weights, self.p], [hessian], matrices=[0])
 
     @cached_property
     def signals(self) -> TimeSignals:
-        return TimeSignals(ca.vertcat(self.rhs_expression, *self._others), self.t, self.z, self.p)
-
-    @cached_property
-    def _kinks(self) -> ca.SX:
-        arguments = [kink.argument for kink in graph.kinks_on(self.rhs_expression, self.z)]
-        return ca.vertcat(*graph.depending(arguments, ca.vertcat(self.t, self.z[: self.n])))
+        """The subexpressions that depend on time alone, from which breakpoints are found."""
+        expressions = ca.vertcat(self.rhs_expression, *self._other_expressions)
+        return TimeSignals(expressions, self.t, self.z, self.p)
 
     @cached_property
     def switches(self) -> PointFunction | None:
-        """Values that change sign where the state crosses a kink. None for no kink."""
-        return self.point_function(self._kinks) if self._kinks.numel() else None
+        """The switching functions s, which change sign at an event. None if the rhs has none."""
+        expressions = self._switch_expressions
+        return self.point_function(expressions) if expressions.numel() else None
 
     @cached_property
     def switch_rates(self) -> PointFunction:
-        return self.point_function(self.time_derivative(self._kinks))
+        """The time derivatives ṡ of the `switches` along a trajectory."""
+        return self.point_function(self.time_derivative(self._switch_expressions))
+
+    @cached_property
+    def _switch_expressions(self) -> ca.SX:
+        """The column of expressions at whose zeros the rhs has a kink that depends on z.
+
+        A kink in the controls alone is left out, since it cannot be crossed within a span.
+        """
+        arguments = [kink.argument for kink in graph.kinks_on(self.rhs_expression, self.z)]
+        return ca.vertcat(*graph.depending(arguments, ca.vertcat(self.t, self.z[: self.n])))
 
     def point_function(self, expressions: ca.SX) -> PointFunction:
-        return PointFunction(expressions, self.t, self.z, self.p, self._movers)
+        """Return a `PointFunction` for `expressions` in this ODE's t, z and parameters."""
+        return PointFunction(expressions, self.t, self.z, self.p, self._time_basis)
 
     def time_derivative(self, expressions: ca.SX) -> ca.SX:
-        """Their derivatives in time along the motion."""
-        moving = ca.vertcat(self.t, self.z[: self.n])
-        return ca.densify(ca.jtimes(expressions, moving, ca.vertcat(1, self.rhs_expression[:-1])))
+        """Return the rate ∂e/∂t + ∂e/∂q f of each of the `expressions` e along a trajectory."""
+        t_and_q = ca.vertcat(self.t, self.z[: self.n])
+        rates = ca.vertcat(1, self.rhs_expression[:-1])
+        return ca.densify(ca.jtimes(expressions, t_and_q, rates))
 
 
 class Ode:
-    """`Formulas` with values for the parameters. Arrays have a row for each point."""
+    """`OdeFunctions` with values for the parameters.
+
+    Arrays have a row for each point: z is (points, nz), instants are (points, 1 + time indices),
+    and timings are twice as wide.
+    """
 
     def __init__(self, functions: OdeFunctions, parameters: Array) -> None:
-        self.functions, self.parameters = functions, parameters
+        self.functions = functions
+        self.parameters = parameters
         self.n, self.nz = functions.n, functions.nz
 
     @cached_property
     def breakpoints(self) -> Breakpoints:
+        """The times at which spans must be split, for these values of the parameters."""
         return Breakpoints(self.functions.signals, self.parameters)
 
-    def rhs(self, z: Array, clock: Array) -> Array:
-        """(points, n+1)."""
-        return self.functions.rhs(z, clock, self.parameters)[0]
+    def rhs(self, z: Array, timing: Array) -> Array:
+        """Return the scaled rhs (points, n+1): the timing's length times (f, f0) at its instant."""
+        return self.functions.rhs(z, timing, self.parameters)[0]
 
-    def rhs_and_jacobian(self, z: Array, clock: Array) -> list[Array]:
-        """The rates, and their Jacobian (points, n+1, nz)."""
-        return self.functions.rhs_and_jacobian(z, clock, self.parameters)
+    def rhs_and_jacobian(self, z: Array, timing: Array) -> list[Array]:
+        """Return the scaled rhs (points, n+1), and its Jacobian in z (points, n+1, nz)."""
+        return self.functions.rhs_and_jacobian(z, timing, self.parameters)
 
-    def hessian(self, z: Array, clock: Array, weights: Array) -> Array:
-        """(points, nz, nz): the Hessian of `weights` times the rates."""
-        return self.functions.hessian(z, clock, weights, self.parameters)[0]
-
-    def timing_at(self, t: Array) -> Array:
-        """The clock that gives the plain rates at the times `t` (points,)."""
-        return np.hstack([self.fixed_instants(t), self.fixed_instants(np.ones(len(t)))])
+    def hessian(self, z: Array, timing: Array, weights: Array) -> Array:
+        """Return the Hessian (points, nz, nz) of `weights` (points, n+1) times the scaled rhs."""
+        return self.functions.hessian(z, timing, weights, self.parameters)[0]
 
     def fixed_instants(self, t: Array) -> Array:
-        """The times `t` (points,) as instants that do not move."""
+        """Return the times `t` (points,) as instants that do not depend on z."""
         instants = np.zeros((len(t), 1 + len(self.functions.time_indices)))
         instants[:, 0] = t
         return instants
 
+    def timing_at(self, t: Array) -> Array:
+        """Return timings of length 1 at the fixed times `t` (points,), for the unscaled rhs."""
+        return np.hstack([self.fixed_instants(t), self.fixed_instants(np.ones(len(t)))])
+
+    def evaluate_times(self, instants: Array, z: Array) -> Array:
+        """Return the values (points,) at z of `instants`, or of lengths in that form."""
+        time_variables = z[:, self.functions.time_indices]
+        return instants[:, 0] + np.einsum("ki,ki->k", instants[:, 1:], time_variables)
+
     def snap_to_breakpoints(
         self, instants: Array, z: Array, side: Array | int, horizon: float
     ) -> Array:
-        """The instants, where one that is a breakpoint but for rounding is put just after it (side
-        1), just before it (-1), or exactly on it (0)."""
-        breakpoints, same = self.breakpoints.until(horizon), SAME_INSTANT_RTOL * horizon
+        """Return the `instants`, with those within rounding of a breakpoint put on one `side`.
+
+        Side 1 is just after the breakpoint, -1 is just before it, and 0 is exactly on it. Otherwise
+        rounding would decide which side of a jump is read. Rounding is relative to the `horizon`,
+        the last time of interest. Only the constant of an instant changes.
+        """
+        breakpoints = self.breakpoints.until(horizon)
         if not breakpoints.size:
             return instants
+        tolerance = SAME_INSTANT_RTOL * horizon
         t = self.evaluate_times(instants, z)
-        following = np.searchsorted(breakpoints, t - same)
-        nearest = breakpoints[np.minimum(following, len(breakpoints) - 1)]
-        shift = np.where(np.abs(nearest - t) <= same, nearest - t + 2 * side * same, 0.0)
+        following = np.searchsorted(breakpoints, t - tolerance)
+        gap = breakpoints[np.minimum(following, len(breakpoints) - 1)] - t
+        shift = np.where(np.abs(gap) <= tolerance, gap + 2 * side * tolerance, 0.0)
         return instants + self.fixed_instants(shift)
-
-    def evaluate_times(self, moving: Array, z: Array) -> Array:
-        """(points,): the values at z of instants or lengths (points, 1 + clock entries)."""
-        movers = z[:, self.functions.time_indices]
-        return moving[:, 0] + np.einsum("ki,ki->k", moving[:, 1:], movers)

@@ -1,4 +1,15 @@
-"""The motion over spans. Its derivatives come from pointwise ones by the chain rule."""
+"""The flow over spans, and its first two derivatives for a solution by collocation.
+
+The derivatives are those of the discrete equations on a fixed mesh (internal numerical
+differentiation). So they agree with the computed values however coarse the mesh, as Newton's method
+needs. With the Butcher matrix A and the scaled rhs F, differentiating Y = A F(q + Y) on one piece
+gives the sensitivities S = ∂Y/∂z of its nodes:
+
+    (I - A ∂F/∂q) S = A ∂F/∂z
+
+The chain rule joins the pieces of a span. The Hessian of a weighted sum of the increments takes one
+more solve, with the transposed matrix (the discrete adjoint), and no second-order sensitivities.
+"""
 
 from functools import cached_property
 from typing import Protocol
@@ -10,148 +21,199 @@ from .collocation import CollocationEquations, solve_linearised_collocation
 
 
 class Flow(Protocol):
-    """The increments (spans, n+1) of state and cost, and their derivatives in each span's z."""
+    """The solution map over spans, with its derivatives in each span's own initial z."""
 
     @property
-    def increments(self) -> Array: ...
+    def increments(self) -> Array:
+        """The change in the state over each span, and then its running cost: (spans, n+1).
+
+        They are not finite where the integration failed.
+        """
 
     @property
     def jacobian(self) -> Array:
-        """(spans, n+1, nz)."""
+        """The Jacobian (spans, n+1, nz) of the increments, in each span's initial z."""
 
     def hessian(self, weights: Array) -> Array:
-        """(spans, nz, nz), of `weights` (spans, n+1) times the increments."""
+        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments."""
 
     def integrate_from(self, z: Array) -> "Flow":
-        """The motion from other z, integrated in the same way."""
+        """Return the flow from another z (spans, nz), by the same method and on the same mesh."""
 
 
 class CollocationSolution:
-    """Solved collocation equations. `moved` is NaN where the trajectory is lost."""
+    """A solution of collocation equations, with its derivatives computed on demand.
 
-    def __init__(self, equations: CollocationEquations, moved: Array, unit: Array) -> None:
-        self.equations, self.displacements, self.nominal = equations, moved, unit
-        self.pieces, self.tableau, self.n = equations.pieces, equations.tableau, equations.ode.n
-        self.entry_displacements = equations.entry_displacements(moved)
+    A name that begins with `piece_` treats each piece by itself, as a function of z on entering
+    that piece. The other derivatives are in the span's initial z.
+
+    Attributes:
+        displacements (pieces, nodes, n): the state at each node, less its span's initial state. NaN
+            from where the integration failed.
+        entry_displacements (pieces, n): the displacement at the start of each piece.
+        nominal (n,): the nominal values of the states, which scale the linear systems.
+    """
+
+    def __init__(
+        self, equations: CollocationEquations, displacements: Array, nominal: Array
+    ) -> None:
+        self.equations = equations
+        self.pieces = equations.pieces
+        self.tableau = equations.tableau
+        self.n = equations.ode.n
+        self.displacements = displacements
+        self.entry_displacements = equations.entry_displacements(displacements)
+        self.nominal = nominal
 
     @cached_property
-    def piece_increments(self) -> Array:
-        """(pieces, n+1)."""
-        cost = self._at_nodes[0][..., -1] @ self.tableau.matrix[-1]
-        return np.column_stack([self.displacements[:, -1] - self.entry_displacements, cost])
-
-    @cached_property
-    def increments(self) -> Array:
-        cost = self.pieces.sum_per_span(self.piece_increments[:, -1])
-        return np.column_stack([self.displacements[self.pieces.lasts, -1], cost])
-
-    @cached_property
-    def _at_nodes(self) -> tuple[Array, Array]:
+    def _rhs_and_jacobians(self) -> tuple[Array, Array]:
+        """The scaled rhs (pieces, nodes, n+1) at the solution, and its Jacobian."""
         return self.equations.rhs_and_jacobian(self.displacements)
 
     @property
     def rhs_jacobians(self) -> Array:
-        """(pieces, nodes, n+1, nz)."""
-        return self._at_nodes[1]
+        """The Jacobian in z (pieces, nodes, n+1, nz) of the scaled rhs at each node."""
+        return self._rhs_and_jacobians[1]
+
+    @cached_property
+    def piece_increments(self) -> Array:
+        """The change in the state over each piece, and then its running cost: (pieces, n+1)."""
+        rhs, _ = self._rhs_and_jacobians
+        cost = rhs[..., -1] @ self.tableau.weights
+        return np.column_stack([self.displacements[:, -1] - self.entry_displacements, cost])
+
+    @cached_property
+    def increments(self) -> Array:
+        """The change in the state over each span, and then its running cost: (spans, n+1)."""
+        cost = self.pieces.sum_per_span(self.piece_increments[:, -1])
+        return np.column_stack([self.displacements[self.pieces.lasts, -1], cost])
 
     @cached_property
     def piece_sensitivities(self) -> Array:
-        """(pieces, nodes, n, nz): of each node's move within its piece, to z as it enters."""
-        slopes, n = self.rhs_jacobians[:, :, :-1], self.n
-        driven = self.tableau.matrix @ slopes.reshape(*slopes.shape[:2], -1)
+        """The Jacobian S (pieces, nodes, n, nz) of each node's displacement within its piece.
+
+        It is in z on entering the piece, and solves (I - A ∂F/∂q) S = A ∂F/∂z.
+        """
+        jacobians = self.rhs_jacobians[:, :, :-1]
+        forcing = self.tableau.matrix @ jacobians.reshape(*jacobians.shape[:2], -1)
         return solve_linearised_collocation(
-            self.tableau, slopes[..., :n], driven.reshape(slopes.shape), self.nominal
+            self.tableau, jacobians[..., : self.n], forcing.reshape(jacobians.shape), self.nominal
         )
 
     @cached_property
     def piece_jacobian(self) -> Array:
-        """(pieces, n+1, nz): of `piece_increments`, to z as it enters."""
-        cost = self.rhs_jacobians[:, :, -1:]
-        cost = (cost + cost[..., : self.n] @ self.piece_sensitivities)[:, :, 0]
-        weighted = self.tableau.matrix[-1] @ cost
-        return np.concatenate([self.piece_sensitivities[:, -1], weighted[:, None]], axis=1)
+        """The Jacobian (pieces, n+1, nz) of `piece_increments`, in z on entering the piece."""
+        # The running cost at a node depends on z directly, and through the node's displacement.
+        partial = self.rhs_jacobians[:, :, -1:]
+        total = (partial + partial[..., : self.n] @ self.piece_sensitivities)[:, :, 0]
+        cost_gradient = self.tableau.weights @ total
+        return np.concatenate([self.piece_sensitivities[:, -1], cost_gradient[:, None]], axis=1)
 
     @cached_property
-    def _transitions(self) -> Array:
+    def _piece_transitions(self) -> Array:
+        """The Jacobian (pieces, n, n) of each piece's last state in its first state."""
         return self.piece_jacobian[:, :-1, : self.n] + np.eye(self.n)
 
     @cached_property
     def entry_jacobian(self) -> Array:
-        """(pieces, n, nz): of `entering`, to the span's z."""
-        return self.pieces.exclusive_scan(self.piece_jacobian[:, :-1], self._transitions)
+        """The Jacobian (pieces, n, nz) of `entry_displacements`, in the span's initial z."""
+        return self.pieces.exclusive_scan(self.piece_jacobian[:, :-1], self._piece_transitions)
 
     @cached_property
     def sensitivities(self) -> Array:
-        """(pieces, nodes, n, nz): of `moved`, to the span's z."""
-        own = self.piece_sensitivities
+        """The Jacobian (pieces, nodes, n, nz) of `displacements`, in the span's initial z."""
+        within = self.piece_sensitivities
         if not self.pieces.is_subdivided:
-            return own
-        entering = self.entry_jacobian[:, None]
-        return own + entering + own[..., : self.n] @ entering
+            return within
+        entry = self.entry_jacobian[:, None]
+        return within + entry + within[..., : self.n] @ entry
 
     @cached_property
     def jacobian(self) -> Array:
-        own = self.piece_jacobian
+        """The Jacobian (spans, n+1, nz) of `increments`, in the span's initial z."""
+        per_piece = self.piece_jacobian
         if not self.pieces.is_subdivided:
-            return own
-        return self.pieces.sum_per_span(own + own[..., : self.n] @ self.entry_jacobian)
-
-    def hessian(self, weights: Array) -> Array:
-        """Σ Sᵀ ∇²(ω·rates) S over the nodes, where ω is the weight of a node's rates."""
-        n, tableau, equations = self.n, self.tableau, self.equations
-        count, nodes, _, nz = self.rhs_jacobians.shape
-        cost_weights = weights[self.pieces.span, -1:] * tableau.matrix[-1]
-        pulls = cost_weights[..., None] * self.rhs_jacobians[:, :, -1, :n]
-        pulls[:, -1] += self.exit_adjoints(weights)
-        square = self.rhs_jacobians[..., :n, :n]
-        adjoint = solve_linearised_collocation(
-            tableau, square, pulls[..., None], self.nominal, transposed=True
-        )
-        omega = np.concatenate(
-            [tableau.matrix.T @ adjoint[..., 0], cost_weights[..., None]], axis=2
-        )
-        points = equations.node_points(self.displacements)
-        bends = equations.ode.hessian(points, equations.timing, omega.reshape(-1, n + 1))
-        whole = np.zeros((count, nodes, nz, nz)) + np.eye(nz)
-        whole[:, :, :n] += self.sensitivities
-        bent = bends.reshape(whole.shape) @ whole
-        summed = whole.reshape(count, -1, nz).mT @ bent.reshape(count, -1, nz)
-        return self.pieces.sum_per_span(summed)
+            return per_piece
+        return self.pieces.sum_per_span(per_piece + per_piece[..., : self.n] @ self.entry_jacobian)
 
     def exit_adjoints(self, weights: Array) -> Array:
-        """(pieces, n): the gradient of weights·(last state, cost), in the state as it leaves."""
+        """Return the adjoint state (pieces, n) at the end of each piece.
+
+        It is the gradient, in the state there, of `weights` (spans, n+1) times the span's last
+        state and its cost. So with the weights (p, p0) at the end of the span, it is the costate.
+        """
         pieces, n = self.pieces, self.n
-        own = weights[pieces.span]
+        piece_weights = weights[pieces.span]
         if not pieces.is_subdivided:
-            return own[:, :n]
-        gains = self.piece_jacobian[..., :n].mT @ own[..., None]
-        return (
-            own[:, :n] + pieces.exclusive_scan(gains, self._transitions.mT, backward=True)[..., 0]
+            return piece_weights[:, :n]
+        gradients = self.piece_jacobian[..., :n].mT @ piece_weights[..., None]
+        from_later = pieces.exclusive_scan(gradients, self._piece_transitions.mT, backward=True)
+        return piece_weights[:, :n] + from_later[..., 0]
+
+    def hessian(self, weights: Array) -> Array:
+        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
+
+        It is Σ Zᵀ ∇²(ω·F) Z over the nodes of a span. Here F is the scaled rhs, ω is its weight at
+        the node, and Z is the Jacobian of the node's z in the span's initial z.
+        """
+        equations, n = self.equations, self.n
+        piece_count, node_count, _, nz = self.rhs_jacobians.shape
+        omega = self._rhs_weights(weights).reshape(-1, n + 1)
+        points = equations.node_points(self.displacements)
+        node_hessians = equations.ode.hessian(points, equations.timing, omega)
+        z_jacobians = np.zeros((piece_count, node_count, nz, nz)) + np.eye(nz)
+        z_jacobians[:, :, :n] += self.sensitivities
+        products = node_hessians.reshape(z_jacobians.shape) @ z_jacobians
+        # With the nodes of a piece stacked, one matrix product also sums over them.
+        stacked = piece_count, -1, nz
+        return self.pieces.sum_per_span(z_jacobians.reshape(stacked).mT @ products.reshape(stacked))
+
+    def _rhs_weights(self, weights: Array) -> Array:
+        """Return ω (pieces, nodes, n+1), the gradient of weights·increments in each node's rhs F.
+
+        For the cost, that is the cost's weight times the quadrature weight. For the states it is
+        Aᵀμ, where the discrete adjoint μ solves (I - A ∂F/∂q)ᵀ μ = g. The gradient g in a node's
+        state comes from the running cost there, and at the last node also from all that follows.
+        """
+        tableau, n = self.tableau, self.n
+        on_cost = (weights[self.pieces.span, -1:] * tableau.weights)[..., None]
+        gradients = on_cost * self.rhs_jacobians[:, :, -1, :n]
+        gradients[:, -1] += self.exit_adjoints(weights)
+        jacobians = self.rhs_jacobians[..., :n, :n]
+        adjoints = solve_linearised_collocation(
+            tableau, jacobians, gradients[..., None], self.nominal, transposed=True
         )
+        return np.concatenate([tableau.matrix.T @ adjoints[..., 0], on_cost], axis=2)
 
-    def interpolate(self, piece: Array, share: Array) -> Array:
-        """(places, n): `moved` at shares of pieces, by the collocation polynomial."""
-        entering = self.entry_displacements[piece]
-        within = self.displacements[piece] - entering[:, None]
-        return entering + np.einsum("ks,ksn->kn", self.tableau.interpolation(share), within)
+    def interpolate(self, piece: Array, fraction: Array) -> Array:
+        """Return the displacements (points, n) at a `fraction` of each `piece`, both (points,).
 
-    def points_at(self, span: Array, share: Array) -> tuple[Array, Array]:
-        """t (places,) and z (places, nz) at shares of spans, by the collocation polynomial."""
-        piece, within = self.pieces.locate(span, share)
+        They come from the collocation polynomial, which between the ends of a piece has only about
+        half the order of the method. `dense_displacements` has the full order.
+        """
+        entry = self.entry_displacements[piece]
+        within = self.displacements[piece] - entry[:, None]
+        return entry + np.einsum("ks,ksn->kn", self.tableau.interpolation_weights(fraction), within)
+
+    def points_at(self, span: Array, fraction: Array) -> tuple[Array, Array]:
+        """Return t (points,) and z (points, nz) interpolated at a `fraction` of each `span`."""
+        piece, piece_fraction = self.pieces.locate(span, fraction)
         z = self.equations.z[piece]
-        instants = self.pieces.begin[piece] + within[:, None] * self.pieces.length[piece]
+        instants = self.pieces.begin[piece] + piece_fraction[:, None] * self.pieces.length[piece]
         t = self.equations.ode.evaluate_times(instants, z)
-        z[:, : self.n] += self.interpolate(piece, within)
+        z[:, : self.n] += self.interpolate(piece, piece_fraction)
         return t, z
 
-    def points_across(self, shares: Array) -> tuple[Array, Array]:
-        """t (pieces, shares) and z (pieces, shares, nz) at the same shares of every piece."""
-        ode, z, entering = self.equations.ode, self.equations.z, self.entry_displacements[:, None]
-        begin, length = (
-            ode.evaluate_times(self.pieces.begin, z),
-            ode.evaluate_times(self.pieces.length, z),
-        )
-        points = np.repeat(z[:, None], len(shares), axis=1)
-        within = self.tableau.interpolation(shares) @ (self.displacements - entering)
-        points[..., : self.n] += entering + within
-        return begin[:, None] + np.outer(length, shares), points
+    def points_across(self, fractions: Array) -> tuple[Array, Array]:
+        """Return t and z at the same `fractions` of every piece, by interpolation.
+
+        t is (pieces, fractions), and z is (pieces, fractions, nz).
+        """
+        ode, z = self.equations.ode, self.equations.z
+        begin = ode.evaluate_times(self.pieces.begin, z)
+        length = ode.evaluate_times(self.pieces.length, z)
+        entry = self.entry_displacements[:, None]
+        within = self.tableau.interpolation_weights(fractions) @ (self.displacements - entry)
+        points = np.repeat(z[:, None], len(fractions), axis=1)
+        points[..., : self.n] += entry + within
+        return begin[:, None] + np.outer(length, fractions), points
