@@ -1,4 +1,8 @@
-"""All that a problem constrains along the way, as one vector function of t and z."""
+"""All that a problem constrains along the way, Ω aside, as one vector function of t and z.
+
+A constraint is known by its number, which is its index in that vector. This module says what the
+constraints are, and what their expressions reveal. `points` says when they are imposed.
+"""
 
 from functools import cached_property
 
@@ -10,17 +14,33 @@ from ..model import graph
 from ..model.equations import Equations
 from ..numerics import Array
 
-# The kinds of component. A `HOLD` is the change of a slow control, and a `WAYPOINT` is a state.
+# The kinds of constraint, in the order in which they are numbered:
+#   PATH      h <= 0 at every instant;
+#   SAMPLE    h <= 0 or h = 0 at each sampling time;
+#   HOLD      u_k - u_(k-1) of a slow control, which is zero except where that control is chosen;
+#   WAYPOINT  a state, which the waypoints bound. If there are any, each state has a number.
 PATH, SAMPLE, HOLD, WAYPOINT = range(4)
 
 
 class ConstraintFunctions:
-    """The `expressions` of each kind, in that order. Those of the path come first."""
+    """The constraints h(t, z), with their time derivatives and structure, each built on first use.
 
-    def __init__(self, functions: OdeFunctions, expressions: list[ca.SX], held_from: int) -> None:
-        """From the entry `held_from` on, z changes at the sampling times."""
-        self._held_from = 1 + held_from
-        self._formulas, self._path = functions, expressions[PATH]
+    A kink is a function s(t, z) that changes sign where the state takes a path constraint across a
+    corner or a jump, as the argument of `abs` does. A rate is a derivative along the dynamics.
+
+    Attributes:
+        kind: (constraints,), the kind of each.
+        path_size: the number of path constraints. They come first.
+    """
+
+    def __init__(self, ode: OdeFunctions, expressions: list[ca.SX], held_from: int) -> None:
+        """Number the `expressions`, which are a column for each kind.
+
+        `held_from` is the index in z at which the remembered and the present controls begin.
+        """
+        self._ode = ode
+        self._held_from = held_from
+        self._path = expressions[PATH]
         self._all = ca.vertcat(*expressions)
         self.kind = np.repeat(np.arange(4), [each.numel() for each in expressions])
         self.path_size = self._path.numel()
@@ -28,144 +48,181 @@ class ConstraintFunctions:
     def __len__(self) -> int:
         return len(self.kind)
 
+    # Functions
+
     @cached_property
     def function(self) -> PointFunction:
-        """The components, and then the kinks."""
-        return self._formulas.point_function(ca.vertcat(self._all, self._kinks))
-
-    @cached_property
-    def _kinks(self) -> ca.SX:
-        """Values s that change sign where the state carries the path across a kink or a jump."""
-        state = self._formulas.z[: self._formulas.n]
-        arguments = [kink.argument for kink in graph.kinks_on(self._path, state)]
-        return ca.vertcat(ca.SX(0, 1), *arguments)
-
-    @property
-    def kink_count(self) -> int:
-        return self._kinks.numel()
-
-    @cached_property
-    def _rate(self) -> ca.SX:
-        return self._formulas.time_derivative(self._path)
+        """The function whose outputs are all the constraints, and then the kinks."""
+        return self._ode.point_function(ca.vertcat(self._all, self._kinks))
 
     @cached_property
     def path_with_rate(self) -> PointFunction:
-        """h of the path, and then its rate along the motion."""
-        return self._formulas.point_function(ca.vertcat(self._path, self._rate))
+        """The function whose outputs are the path constraints h, and then their rates ḣ."""
+        return self._ode.point_function(ca.vertcat(self._path, self._path_rate))
 
     @cached_property
     def path_with_two_rates(self) -> PointFunction:
-        """h of the path followed by the kinks; then the rates of those; then their rates."""
-        orders = [ca.vertcat(self._path, self._kinks)]
+        """The function with the outputs (h, s, ḣ, ṡ, ḧ, s̈), for path constraints h and kinks s."""
+        derivatives = [ca.vertcat(self._path, self._kinks)]
         for _ in range(2):
-            orders.append(self._formulas.time_derivative(orders[-1]))
-        return self._formulas.point_function(ca.vertcat(*orders))
-
-    @cached_property
-    def _bent(self) -> ca.SX:
-        """Those of the path that are not affine in t and the state."""
-        functions = self._formulas
-        moving = ca.vertcat(functions.t, functions.z[: functions.n])
-        return ca.vertcat(
-            ca.SX(0, 1), *(h for h in self._path.nonzeros() if not graph.is_affine(h, moving))
-        )
-
-    @property
-    def has_nonaffine_path(self) -> bool:
-        """Whether the path can have a feature that is briefer than those of the motion."""
-        return self._bent.numel() > 0
+            derivatives.append(self._ode.time_derivative(derivatives[-1]))
+        return self._ode.point_function(ca.vertcat(*derivatives))
 
     @cached_property
     def subexpressions(self) -> PointFunction:
-        """Each operation and switch of the path that reads the state, and then the rate of each."""
-        functions = self._formulas
-        parts = [*graph.nodes(self._bent), *(s.argument for s in graph.switches(self._bent))]
-        values = ca.vertcat(1, *graph.depending(parts, functions.z[: functions.n]))
-        return functions.point_function(ca.vertcat(values, functions.time_derivative(values)))
+        """The function whose outputs are the parts of the path constraints, and then their rates.
+
+        The parts are the results of operations and the arguments of switches that read the state,
+        in the constraints that are not affine. A constant 1 leads, so that there is always one.
+        """
+        nonaffine = self._nonaffine_path
+        switches = [switch.argument for switch in graph.switches(nonaffine)]
+        parts = ca.vertcat(1, *graph.depending([*graph.nodes(nonaffine), *switches], self._q))
+        return self._ode.point_function(ca.vertcat(parts, self._ode.time_derivative(parts)))
 
     @cached_property
     def tables(self) -> list[tuple[PointFunction, Array]]:
-        """Each argument of a table in the path that reads the state, with its knots."""
-        functions = self._formulas
+        """(argument, knots) for each table argument in a path constraint that reads the state."""
         return [
-            (functions.point_function(call.argument), call.knots)
-            for call in graph.table_calls(self._bent)
-            if graph.depending([call.argument], functions.z[: functions.n])
+            (self._ode.point_function(call.argument), call.knots)
+            for call in graph.table_calls(self._nonaffine_path)
+            if graph.depending([call.argument], self._q)
         ]
+
+    # Structure
+
+    @property
+    def kink_count(self) -> int:
+        """The number of kinks s in the path constraints."""
+        return self._kinks.numel()
+
+    @property
+    def has_nonaffine_path(self) -> bool:
+        """Whether some path constraint is not affine in t and q.
+
+        Only such a constraint can have a feature that is briefer than those of the trajectory.
+        """
+        return self._nonaffine_path.numel() > 0
 
     @cached_property
     def incidence(self) -> Array:
-        """(components, 1 + nz): whether each one reads t, and each entry of z."""
-        return graph.incidence(self._all, ca.vertcat(self._formulas.t, self._formulas.z))
+        """A mask (constraints, 1 + nz) of what each constraint reads: t, and the entries of z."""
+        return graph.incidence(self._all, ca.vertcat(self._ode.t, self._ode.z))
 
     @cached_property
     def varies_in_interval(self) -> Array:
-        """Those that can change within an interval."""
-        return self.incidence[:, : 1 + self._formulas.n].sum(axis=1) > 0
+        """A mask (constraints,) of those that read t or q, and so change within an interval."""
+        return self.incidence[:, : 1 + self._ode.n].sum(axis=1) > 0
 
     @cached_property
     def reads_controls(self) -> Array:
-        return self.incidence[:, self._held_from :].sum(axis=1) > 0
+        """A mask (constraints,) of those that read a present or a remembered control."""
+        return self.incidence[:, 1 + self._held_from :].sum(axis=1) > 0
 
     @cached_property
     def may_jump(self) -> Array:
-        """Those that can have two values at a sampling time."""
-        t = self._formulas.t
-        smooth = [graph.is_smooth(h, t) for h in self._all.nonzeros()]
-        return self.reads_controls | ~np.array(smooth, dtype=bool)
+        """A mask (constraints,) of those that can differ on the two sides of a sampling time."""
+        is_smooth = [graph.is_smooth(h, self._ode.t) for h in self._all.nonzeros()]
+        return self.reads_controls | ~np.array(is_smooth, dtype=bool)
 
     @cached_property
     def may_peak_inside(self) -> Array:
-        """Those of the path that can peak inside an interval, since their rate is not constant."""
-        functions = self._formulas
-        moving = ca.vertcat(functions.t, functions.z[: functions.n])
-        smooth = [graph.is_smooth(h, moving) for h in self._path.nonzeros()]
-        return graph.incidence(self._rate, moving).any(axis=1) | ~np.array(smooth, dtype=bool)
+        """A mask (path constraints,) of those that can have a local maximum inside an interval.
+
+        The others are smooth and have a constant rate there, so they are largest at an end.
+        """
+        t_and_q = ca.vertcat(self._ode.t, self._q)
+        is_smooth = [graph.is_smooth(h, t_and_q) for h in self._path.nonzeros()]
+        rate_varies = graph.incidence(self._path_rate, t_and_q).any(axis=1)
+        return rate_varies | ~np.array(is_smooth, dtype=bool)
 
     @cached_property
     def bounded_variable(self) -> Array:
-        """For a plain bound, the entry of z that it bounds. For any other, -1."""
-        functions, reads = self._formulas, self.incidence
-        single = reads[:, 1:].sum(axis=1) == 1
-        if functions.time_indices:
-            single &= ~reads[:, 0]
-        for j in np.flatnonzero(single):
-            single[j] = graph.is_affine(self._all[int(j)], functions.z)
-        return np.where(single, reads[:, 1:].argmax(axis=1), -1)
+        """For each constraint that is affine in a single entry of z, that entry's index; else -1.
+
+        Where the times are free, one that reads t does not count, since t then depends on z.
+        """
+        reads_t, reads_z = self.incidence[:, 0], self.incidence[:, 1:]
+        is_bound = reads_z.sum(axis=1) == 1
+        if self._ode.time_indices:
+            is_bound &= ~reads_t
+        for number in np.flatnonzero(is_bound):
+            is_bound[number] = graph.is_affine(self._all[int(number)], self._ode.z)
+        return np.where(is_bound, reads_z.argmax(axis=1), -1)
+
+    # Expressions
+
+    @cached_property
+    def _q(self) -> ca.SX:
+        """The symbols of the user's state, with which z begins."""
+        return self._ode.z[: self._ode.n]
+
+    @cached_property
+    def _kinks(self) -> ca.SX:
+        """The column of the kinks s of the path constraints. Those in time alone are left out."""
+        arguments = [kink.argument for kink in graph.kinks_on(self._path, self._q)]
+        return ca.vertcat(ca.SX(0, 1), *arguments)
+
+    @cached_property
+    def _path_rate(self) -> ca.SX:
+        """The column of ḣ = ∂h/∂t + ∂h/∂q f, for the path constraints."""
+        return self._ode.time_derivative(self._path)
+
+    @cached_property
+    def _nonaffine_path(self) -> ca.SX:
+        """The column of the path constraints that are not affine in t and q."""
+        t_and_q = ca.vertcat(self._ode.t, self._q)
+        nonaffine = [h for h in self._path.nonzeros() if not graph.is_affine(h, t_and_q)]
+        return ca.vertcat(ca.SX(0, 1), *nonaffine)
 
 
-def constraint_label(equations: Equations, component: int, time: float, force: float) -> str | None:
-    """The inequality on which a force rests, as the user would write it. None for a `HOLD`."""
-    stated = equations.path.labels + equations.samples.labels
-    sign = "<=" if force > 0 else ">="
-    if component < len(stated):
-        text, sample = stated[component], component - equations.path.size
-        if sample >= 0 and equations.samples.equalities[sample] and "==" not in text:
-            return f"{text} as {sign}"
-        return text.replace("==", sign)
-    state = component - len(stated) - int(np.sum(equations.holds > 1))
+def constraint_label(
+    equations: Equations, number: int, time: float, multiplier: float
+) -> str | None:
+    """The inequality that a multiplier of constraint `number` belongs to, as the user writes it.
+
+    The sign of `multiplier` picks the side of an equality or of a waypoint's range, and `time`
+    picks the waypoint. None for a `HOLD`, which the user did not write as a constraint.
+    """
+    user_labels = equations.path.labels + equations.samples.labels
+    relation = "<=" if multiplier > 0 else ">="
+    if number < len(user_labels):
+        text = user_labels[number]
+        sample = number - equations.path.size
+        is_equality = sample >= 0 and equations.samples.equalities[sample]
+        if is_equality and "==" not in text:  # It has a name, such as samples[0], and no formula.
+            return f"{text} as {relation}"
+        return text.replace("==", relation)
+
+    hold_count = int(np.sum(equations.holds > 1))
+    state = number - len(user_labels) - hold_count
     if state < 0:
         return None
     bounding = [
-        w for w in equations.waypoints if np.isfinite([w.lower[state], w.upper[state]]).any()
+        waypoint
+        for waypoint in equations.waypoints
+        if np.isfinite([waypoint.lower[state], waypoint.upper[state]]).any()
     ]
-    waypoint = min(bounding, key=lambda waypoint: abs(waypoint.time - time))
-    bound = (waypoint.upper if force > 0 else waypoint.lower)[state]
-    return f"{equations.states[state]} {sign} {bound:.12g}"
+    nearest = min(bounding, key=lambda waypoint: abs(waypoint.time - time))
+    bound = nearest.upper[state] if multiplier > 0 else nearest.lower[state]
+    return f"{equations.states[state]} {relation} {bound:.12g}"
 
 
 def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:
-    """For each text that `constraint_label` can give: the numbers of the constraints that it may
-    stand for, each with the sign of its multiplier. This serves only to read a saved solution."""
-    stated = equations.path.size + equations.samples.size
-    places = [(number, 0.0) for number in range(stated)]
+    """The inverse of `constraint_label`, which serves only to read a saved solution.
+
+    Maps each text to the numbers of the constraints that it may stand for, each with the sign of
+    its multiplier.
+    """
+    user_count = equations.path.size + equations.samples.size
+    first_waypoint = user_count + int(np.sum(equations.holds > 1))
+    numbers_and_times = [(number, 0.0) for number in range(user_count)]
     for time, lower, upper in equations.waypoints:
-        first = stated + int(np.sum(equations.holds > 1))
         states = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        places += [(first + int(state), time) for state in states]
-    found: dict[str, dict[int, float]] = {}
-    for number, time in places:
+        numbers_and_times += [(first_waypoint + int(state), time) for state in states]
+    by_label: dict[str, dict[int, float]] = {}
+    for number, time in numbers_and_times:
         for sign in (-1.0, 1.0):  # An inequality has one text for both, and keeps the last.
             text = str(constraint_label(equations, number, time, sign))
-            found.setdefault(text, {})[number] = sign
-    return found
+            by_label.setdefault(text, {})[number] = sign
+    return by_label

@@ -1,4 +1,8 @@
-"""The terminal cost and the boundary condition, as functions of the two ends (x_0, x_K)."""
+"""The terminal cost φ and the boundary condition g ∈ S, as functions of the ends.
+
+The ends are the vector (x_0, x_K), of length 2 nx. The end rows are S written as rows,
+lower <= c(g) <= upper.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -13,26 +17,39 @@ from ..numerics import Array
 
 
 class EndFunctions:
-    """(ends, a fixed final time, parameters) -> φ followed by the general boundary function."""
+    """The vector of φ and then the user's boundary function, with its derivatives in the ends.
+
+    The arguments are the ends, the final time and the parameters. That time counts only if it is
+    fixed: a free one is read from x_K.
+
+    Attributes:
+        values_and_jacobian: gives the vector, and its Jacobian (outputs, 2 nx).
+        hessian: takes weights (outputs,) too, and gives the Hessian of the weighted sum.
+        jacobian_sparsity, hessian_sparsity: masks of the entries that can be nonzero.
+    """
 
     def __init__(self, equations: Equations, nx: int) -> None:
+        """Build the functions, for a staged state x of length `nx` that begins with q."""
         n = equations.n
-        ends, fixed = ca.SX.sym("ends", 2 * nx), ca.SX.sym("fixed")
-        p = ca.SX.sym("p", len(equations.parameters))
-        first, last = ends[:n], ends[nx : nx + n]
-        time = ends[nx + n] if equations.grid.free else fixed
-        phi = equations.sign * equations.terminal_cost(time, last, p)
-        values = ca.vertcat(phi, equations.boundary.function(first, last, p))
-        jacobian, weights = ca.jacobian(values, ends), ca.SX.sym("weights", values.numel())
+        ends = ca.SX.sym("ends", 2 * nx)
+        fixed_time = ca.SX.sym("fixed")
+        parameters = ca.SX.sym("p", len(equations.parameters))
+        q_first, q_last = ends[:n], ends[nx : nx + n]
+        final_time = ends[nx + n] if equations.grid.free else fixed_time
+        phi = equations.sign * equations.terminal_cost(final_time, q_last, parameters)
+        values = ca.vertcat(phi, equations.boundary.function(q_first, q_last, parameters))
+        jacobian = ca.jacobian(values, ends)
+        weights = ca.SX.sym("weights", values.numel())
         hessian = ca.hessian(ca.dot(weights, values), ends)[0]
-        self.values_and_jacobian = Batched([ends, fixed, p], [values, jacobian], matrices=[1])
-        self.hessian = Batched([ends, fixed, p, weights], [hessian], matrices=[0])
+        inputs = [ends, fixed_time, parameters]
+        self.values_and_jacobian = Batched(inputs, [values, jacobian], matrices=[1])
+        self.hessian = Batched([*inputs, weights], [hessian], matrices=[0])
         self.jacobian_sparsity = ca.DM.ones(jacobian.sparsity()).full() != 0
         self.hessian_sparsity = ca.DM.ones(hessian.sparsity()).full() != 0
 
 
 class EndValues(NamedTuple):
-    """φ, g and the rows of S at g, each with its derivatives in the ends (2 nx,)."""
+    """φ, g and the end rows at one trajectory. Their derivatives have the ends on the last axis."""
 
     phi: float
     phi_gradient: Array
@@ -43,87 +60,120 @@ class EndValues(NamedTuple):
 
 
 class EndConditions:
-    """g lies in `set`. It lists the ends that have bounds, and then the general function.
+    """The condition g ∈ S of the staged form, and the terminal cost, on one grid.
 
-    Its first `added` components are not the user's: they bound the time and the memory in x.
+    g lists the internal bounds, which are on the time and the memory in x; then the entries of q(0)
+    and q(t_f) that the user bounds; and then the user's boundary function.
+
+    Attributes:
+        set: S.
+        rows: S with its bounds written as rows, which come first.
+        labels: the text for each entry of g.
+        internal_count: the number of internal bounds.
+        bounded_ends: for each bound, the index in the ends that it bounds. The first entries of g
+            are these ends, and so are the first rows.
     """
 
     def __init__(
-        self, functions: EndFunctions, equations: Equations, schedule: Schedule, memory: Array
+        self,
+        functions: EndFunctions,
+        equations: Equations,
+        schedule: Schedule,
+        initial_memory: Array,
     ) -> None:
-        """`memory` is what the last entries of x hold at the start."""
-        self._formulas, self._numbers = functions, (schedule.fixed[-1], equations.parameters)
-        boundary, n, nx = equations.boundary, equations.n, len(functions.hessian_sparsity) // 2
-        added = [(nx - len(memory) + i, held, held, "`before`") for i, held in enumerate(memory)]
-        final_time = schedule.earliest, schedule.latest, "the final time"
-        if equations.grid.free_sampling:
-            added = [(nx + n, *final_time), (n, 0.0, 0.0, "t = 0"), *added]
-        elif equations.grid.free:
-            added = [(n, *final_time), *added]
-        self.set, self.labels, self.internal_count = boundary.set, boundary.labels, len(added)
-        # The entries of the ends that the first components of g, and the first rows, are.
-        self.bounded_ends = np.where(boundary.bounded < n, 0, nx - n) + boundary.bounded
-        if added:
-            entries, lower, upper, labels = zip(*added)
-            self.set = self.set.after(np.array(lower), np.array(upper))
-            self.labels, self.bounded_ends = (
-                labels + self.labels,
-                np.append(entries, self.bounded_ends),
-            )
-        self.rows = self.set.as_rows
-        self._picks = np.eye(2 * nx)[self.bounded_ends]
+        """Add the internal bounds to the user's condition. x_0 must end with `initial_memory`."""
+        self._functions = functions
+        self._fixed_arguments = schedule.fixed[-1], equations.parameters
+        boundary, n = equations.boundary, equations.n
+        nx = len(functions.hessian_sparsity) // 2
 
-    @cached_property
-    def jacobian_sparsity(self) -> Array:
-        """(rows, 2 nx): the ends on which each row depends."""
-        return self.set.reads @ np.vstack([self._picks != 0, self._formulas.jacobian_sparsity[1:]])
+        # Each internal bound is (index in the ends, lower, upper, label).
+        internal = []
+        final_time_bounds = schedule.earliest, schedule.latest, "the final time"
+        if equations.grid.free_sampling:
+            internal = [(nx + n, *final_time_bounds), (n, 0.0, 0.0, "t = 0")]
+        elif equations.grid.free:
+            internal = [(n, *final_time_bounds)]
+        for index, value in enumerate(initial_memory, nx - len(initial_memory)):
+            internal.append((index, value, value, "`before`"))
+        self.internal_count = len(internal)
+
+        self.set = boundary.set
+        self.labels = boundary.labels
+        # `boundary.bounded` indexes (q(0), q(t_f)), whose second half lies nx - n later here.
+        self.bounded_ends = np.where(boundary.bounded < n, 0, nx - n) + boundary.bounded
+        if internal:
+            indices, lower, upper, labels = zip(*internal)
+            self.set = self.set.after(np.array(lower), np.array(upper))
+            self.labels = labels + self.labels
+            self.bounded_ends = np.append(indices, self.bounded_ends)
+        self.rows = self.set.as_rows
+        self._bounds_jacobian = np.eye(2 * nx)[self.bounded_ends]
 
     @cached_property
     def is_target(self) -> Array:
-        """(rows,): the user's rows that are no mere bounds on the start."""
-        at_start = np.flatnonzero(self.bounded_ends < self._picks.shape[1] // 2)
+        """A mask (rows,) of the user's rows, other than plain bounds on the initial state."""
+        nx = self._bounds_jacobian.shape[1] // 2
+        initial_bounds = np.flatnonzero(self.bounded_ends < nx)
         rows = np.arange(self.rows.rows)
-        return ~np.isin(rows, at_start) & (rows >= self.internal_count)
+        return ~np.isin(rows, initial_bounds) & (rows >= self.internal_count)
+
+    @cached_property
+    def jacobian_sparsity(self) -> Array:
+        """A mask (rows, 2 nx) of the ends on which each row depends."""
+        g_sparsity = np.vstack([self._bounds_jacobian != 0, self._functions.jacobian_sparsity[1:]])
+        return self.set.reads @ g_sparsity
 
     @cached_property
     def hessian_sparsity(self) -> Array:
-        """(2 nx, 2 nx): the ends that can meet in a second derivative, or in a squared miss."""
-        alone = np.eye(len(self._formulas.hessian_sparsity), dtype=bool)
-        return (
-            alone
-            | self._formulas.hessian_sparsity
-            | (self.jacobian_sparsity.T @ self.jacobian_sparsity)
-        )
+        """A mask (2 nx, 2 nx) of the entries that a Hessian in the ends can have.
+
+        It includes the diagonal, and the pattern of JᵀJ for the rows' Jacobian J, which a squared
+        violation of the rows needs.
+        """
+        of_functions = self._functions.hessian_sparsity
+        diagonal = np.eye(len(of_functions), dtype=bool)
+        return diagonal | of_functions | (self.jacobian_sparsity.T @ self.jacobian_sparsity)
 
     def evaluate(self, x: Array) -> EndValues:
-        """The values for the trajectory x (K+1, nx)."""
+        """φ, g and the rows with their first derivatives, at the ends of x (K+1, nx)."""
         ends = x[[0, -1]].ravel()
-        values, slopes = self._formulas.values_and_jacobian.at_point(ends, *self._numbers)
-        g, g_slope = (
-            np.append(ends[self.bounded_ends], values[1:]),
-            np.vstack([self._picks, slopes[1:]]),
+        values, jacobian = self._functions.values_and_jacobian.at_point(
+            ends, *self._fixed_arguments
         )
-        normals = self.rows.gradients(g) @ g_slope
-        return EndValues(values[0], slopes[0], g, g_slope, self.rows.values(g), normals)
+        g = np.append(ends[self.bounded_ends], values[1:])
+        g_jacobian = np.vstack([self._bounds_jacobian, jacobian[1:]])
+        row_jacobian = self.rows.gradients(g) @ g_jacobian
+        return EndValues(values[0], jacobian[0], g, g_jacobian, self.rows.values(g), row_jacobian)
 
-    def hessian(self, x: Array, p0: float, forces: Array) -> Array:
-        """The Hessian (2 nx, 2 nx) of p0 φ less the rows weighted by `forces`."""
-        at = self.evaluate(x)
-        general = (forces @ self.rows.gradients(at.g))[len(self.bounded_ends) :]
-        weights = np.append(p0, -general)
-        (own,) = self._formulas.hessian.at_point(x[[0, -1]].ravel(), *self._numbers, weights)
-        return own - at.g_jacobian.T @ self.rows.curvature(forces) @ at.g_jacobian
+    def hessian(self, x: Array, p0: float, multipliers: Array) -> Array:
+        """The Hessian (2 nx, 2 nx) of p0 φ - `multipliers` · rows, at the ends of x (K+1, nx).
 
-    def second_order_terms(self, x: Array, size: Array) -> Array:
-        """The second-order change of each component of g when the ends move by `size` (nx,)."""
-        both, picks = np.tile(size, 2), np.eye(len(self._formulas.jacobian_sparsity))[1:]
+        The rows are c(g), so it has a term from the curvature of g, and one from that of c.
+        """
+        values = self.evaluate(x)
+        on_g = multipliers @ self.rows.gradients(values.g)
+        weights = np.append(p0, -on_g[len(self.bounded_ends) :])
+        ends = x[[0, -1]].ravel()
+        (of_functions,) = self._functions.hessian.at_point(ends, *self._fixed_arguments, weights)
+        of_set = values.g_jacobian.T @ self.rows.curvature(multipliers) @ values.g_jacobian
+        return of_functions - of_set
+
+    def second_order_terms(self, x: Array, change: Array) -> Array:
+        """dᵀ |∇²g_i| d for each entry g_i, where d moves both ends of x by `change` (nx,).
+
+        It measures how far each entry of g is from affine over such a move.
+        """
         result = np.zeros(self.set.size)
-        if len(picks):
-            hessians = self._formulas.hessian(x[[0, -1]].ravel(), *self._numbers, picks)[0]
-            result[len(self.bounded_ends) :] = np.abs(hessians) @ both @ both
+        # A row of weights for each entry of the boundary function, which follows φ.
+        weights = np.eye(len(self._functions.jacobian_sparsity))[1:]
+        if len(weights):
+            ends, d = x[[0, -1]].ravel(), np.tile(change, 2)
+            hessians = self._functions.hessian(ends, *self._fixed_arguments, weights)[0]
+            result[len(self.bounded_ends) :] = np.abs(hessians) @ d @ d
         return result
 
     def label(self, row: int) -> str:
-        """What the user calls the condition to which a row belongs."""
-        components = np.flatnonzero(self.set.reads[row])
-        return ", ".join(dict.fromkeys(self.labels[i] for i in components))
+        """The user's text for an end row: the labels of the entries of g that it reads."""
+        entries = np.flatnonzero(self.set.reads[row])
+        return ", ".join(dict.fromkeys(self.labels[i] for i in entries))

@@ -1,6 +1,13 @@
-"""Earlier controls as states, which are overwritten at each sampling time.
+"""A problem's functions as CasADi expressions in z = (x, u), whatever its numbers.
 
-A problem's formulas in the variables of the staged form, whatever its numbers.
+Free times and earlier controls would couple the stages. State augmentation keeps each stage a
+function of its own z, and so keeps the KKT matrix banded:
+
+    x = (q, time, memory)        u = (the user's controls, length)
+
+With a free final time, `time` is t_f, a state that never changes. With free sampling it is the
+sampling time t_k, and `length` is t_(k+1) - t_k. Otherwise they are absent. `memory` is a shift
+register of earlier controls, which advances at each sampling time.
 """
 
 import math
@@ -18,123 +25,81 @@ from .constraints import ConstraintFunctions
 from .ends import EndFunctions
 
 
-class ControlMemory:
-    """Each slot holds a `control` as it was `age` intervals earlier."""
-
-    def __init__(self, equations: Equations) -> None:
-        self._lags, self._grid = equations.lags, equations.grid
-        depths = memory.depths(equations.lags, equations.holds, equations.grid)
-        self.slots = [(j, age) for j in sorted(depths) for age in range(1, depths[j] + 1)]
-        self.control, self.age = np.array(self.slots, dtype=int).reshape(-1, 2).T
-
-    def __len__(self) -> int:
-        return len(self.slots)
-
-    def values_along(self, before: Array, controls: Array) -> Array:
-        """(K+1, slots): what they hold at each sampling time."""
-        interval = np.arange(len(controls) + 1)[:, None] - self.age
-        held = controls[np.maximum(interval, 0), self.control]
-        return np.where(interval >= 0, held, self.initial_values(before))
-
-    def initial_values(self, before: Array) -> Array:
-        """(slots,): what they hold at t = 0. Where `before` is not given, nothing reads it."""
-        return np.nan_to_num(before[self.control])
-
-    def add_to_controls(self, on_slots: Array, on_controls: Array) -> Array:
-        """`on_controls` (K, m), plus what each control earns (K, slots) while it is remembered."""
-        total = on_controls.copy()
-        for slot, (j, age) in enumerate(self.slots):
-            total[:-age, j] += on_slots[age:, slot]
-        return total
-
-    def past_control(self, slots: ca.SX, u: ca.SX, control: int, age: int) -> ca.SX:
-        """The symbol of a control as it was `age` intervals earlier."""
-        return slots[self.slots.index((control, age))] if age else u[control]
-
-    def lagged_controls(self, t: ca.SX, slots: ca.SX, u: ca.SX) -> ca.SX:
-        """The value of each of the problem's lags."""
-        values = []
-        for control, delay in self._lags:
-            ages = {1: 1.0} if delay is None else _ages_read(t, delay, self._grid)
-            values.append(
-                sum(on * self.past_control(slots, u, control, i) for i, on in ages.items())
-            )
-        return ca.vertcat(ca.SX(0, 1), *values)
-
-
-def _ages_read(t: ca.SX, delay: float, grid: Grid) -> dict[int, ca.SX]:
-    """For each age that a delay reaches: a function of t that is 1 while it does, and else 0."""
-    if (period := grid.even_period) is not None:
-        oldest = math.ceil(delay / period - SLIVER)
-        if oldest - delay / period < SLIVER:
-            return {oldest: 1.0}
-        if grid.times is None:
-            # The factor keeps a sampling time out of the interval before it.
-            phase = t - period * ca.floor(t / period * (1 + 4 * EPSILON))
-            early = phase < delay - (oldest - 1) * period
-            return {oldest: early, oldest - 1: 1 - early}
-    assert grid.times is not None
-    starts, end = grid.times[:-1], grid.times[-1]
-    delayed = starts[starts + delay < end] + delay
-    apart = np.abs(delayed - starts[np.searchsorted(starts, delayed * (1 + SLIVER)) - 1])
-    changes = np.union1d(grid.times, delayed[apart > SLIVER * delay])
-    middles = (changes[1:] + changes[:-1]) / 2
-    ages = np.searchsorted(starts, middles) - np.searchsorted(starts, middles - delay)
-    ages = np.append(ages, ages[-1])
-    return {int(i): Table(changes, 1.0 * (ages == i), "hold")(t) for i in np.unique(ages)}
-
-
 class StagedFunctions:
-    """All that CasADi builds for a problem. It `serves` other numbers too.
+    """All that CasADi builds for a problem, with the parameters left as symbols.
 
-    x is the state q, then a time if any is free, and then the memory. That time is the final one,
-    which does not move; or with free sampling it is the time itself, and u ends with the length of
-    its interval. Carried along like this, they keep each stage's equations local.
+    Attributes:
+        nx: the length of x.
+        memory: which earlier controls x holds.
+        symbols: the problem's expressions in t, z and the parameters.
+        ode: the dynamics f and the running cost f0.
+        ends: the terminal cost and the boundary function.
+        constraints: the constraints along the way.
+        sample_cost: the cost ℓ paid at the start of each interval, or None if there is none.
+        sample_update: (nx, nz). Its product with z is the increment of the time and the memory.
+        is_linear_quadratic: whether a matrix exponential integrates the stages exactly.
     """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self.memory = equations, ControlMemory(equations)
+        """Make the symbols of z, and write each of the problem's functions in them."""
+        self._equations = equations
+        self.memory = ControlMemory(equations)
         grid, n = equations.grid, equations.n
-        t, p = ca.SX.sym("t"), ca.SX.sym("p", len(equations.parameters))
-        q, u = ca.SX.sym("q", n), ca.SX.sym("u", equations.m)
+
+        t = ca.SX.sym("t")
+        parameters = ca.SX.sym("p", len(equations.parameters))
+        q = ca.SX.sym("q", n)
+        u = ca.SX.sym("u", equations.m)
         time = ca.SX.sym("time", int(grid.free or grid.free_sampling))
         slots = ca.SX.sym("memory", len(self.memory))
         length = ca.SX.sym("length", int(grid.free_sampling))
         z = ca.vertcat(q, time, slots, u, length)
         self.nx = n + time.numel() + slots.numel()
-        self.symbols = symbols = equations.applied(
-            t, q, u, self.memory.lagged_controls(t, slots, u), p
-        )
-        clock_entries = [n] if time.numel() else []
-        if grid.free_sampling:
-            clock_entries.append(z.numel() - 1)
-        rate = ca.vertcat(symbols.f, symbols.f0)
-        others = [symbols.path, symbols.samples, symbols.sample_cost]
-        self.ode = OdeFunctions(t, z, p, rate, clock_entries, others)
-        self.ends = EndFunctions(equations, self.nx)
-        self.is_linear_quadratic = not clock_entries and _is_linear_quadratic(rate, t, z)
+        lagged = self.memory.lagged_controls(t, slots, u)
+        self.symbols = symbols = equations.applied(t, q, u, lagged, parameters)
 
-        slow = np.flatnonzero(equations.holds > 1).tolist()
-        changes = [u[j] - self.memory.past_control(slots, u, j, 1) for j in slow]
+        time_indices = [n] if time.numel() else []
+        if grid.free_sampling:
+            time_indices.append(z.numel() - 1)
+        rhs = ca.vertcat(symbols.f, symbols.f0)
+        not_integrated = [symbols.path, symbols.samples, symbols.sample_cost]
+        self.ode = OdeFunctions(t, z, parameters, rhs, time_indices, not_integrated)
+        self.ends = EndFunctions(equations, self.nx)
+        self.is_linear_quadratic = not time_indices and _is_linear_quadratic(rhs, t, z)
+
+        slow_controls = np.flatnonzero(equations.holds > 1).tolist()
+        changes = [u[j] - self.memory.past_control(slots, u, j, 1) for j in slow_controls]
         waypoints = q if equations.waypoints else ca.SX(0, 1)
-        kinds = [symbols.path, symbols.samples, ca.vertcat(ca.SX(0, 1), *changes), waypoints]
-        expressions = [ca.densify(kind) for kind in kinds]
+        by_kind = [symbols.path, symbols.samples, ca.vertcat(ca.SX(0, 1), *changes), waypoints]
+        expressions = [ca.densify(each) for each in by_kind]
         self.constraints = ConstraintFunctions(self.ode, expressions, held_from=n + time.numel())
+
         self.sample_cost = None
         if not symbols.sample_cost.is_zero():
             self.sample_cost = self.ode.point_function(symbols.sample_cost)
+        self.sample_update = self._build_sample_update(z.numel())
 
-        # (nx, nz): what x gains at the end of an interval, beside the motion of q.
-        self.sample_update = np.zeros((self.nx, z.numel()))
-        if grid.free_sampling:
-            self.sample_update[n, -1] = 1
-        for slot, (control, age) in enumerate(self.memory.slots, self.nx - len(self.memory)):
-            source = slot - 1 if age > 1 else self.nx + control
-            self.sample_update[slot, slot], self.sample_update[slot, source] = -1, 1
+    def _build_sample_update(self, nz: int) -> Array:
+        """The matrix (nx, nz) that gives the increments of the entries of x after q.
+
+        A free sampling time gains the length of its interval. Each slot of the memory loses its
+        own value, and gains that of the next younger slot, or of the control itself.
+        """
+        update = np.zeros((self.nx, nz))
+        if self._equations.grid.free_sampling:
+            update[self._equations.n, -1] = 1
+        for entry, (control, age) in enumerate(self.memory.slots, self.nx - len(self.memory)):
+            source = entry - 1 if age > 1 else self.nx + control
+            update[entry, entry] = -1
+            update[entry, source] = 1
+        return update
 
     def is_reusable_for(self, other: Equations) -> bool:
-        """Whether equations with other parameters have the same formulas. A delay's depend on its
-        length, and on the grid."""
+        """Whether these functions serve `other`, which is this problem with other numbers.
+
+        Some numbers are built into the expressions: the lags, the holds, whether the final time is
+        free, and with a delay the sampling times.
+        """
         own = self._equations
         if any(lag.delay is not None for lag in own.lags):
             same_times = np.array_equal(np.asarray(own.grid.times), np.asarray(other.grid.times))
@@ -144,11 +109,104 @@ class StagedFunctions:
         return own.lags == other.lags and same_holds and own.grid.free == other.grid.free
 
 
-def _is_linear_quadratic(rate: ca.SX, t: ca.SX, z: ca.SX) -> bool:
-    """Whether f is affine and f0 quadratic in z, and both constant in time, for any parameters."""
+def _is_linear_quadratic(rhs: ca.SX, t: ca.SX, z: ca.SX) -> bool:
+    """Whether, for any parameters, `rhs` = (f, f0) has f affine and f0 quadratic in z, and no t."""
     return bool(
-        not ca.depends_on(rate, t)
-        and ca.is_linear(rate[:-1], z)
-        and ca.is_quadratic(rate[-1], z)
-        and graph.is_smooth(rate, z)
+        not ca.depends_on(rhs, t)
+        and ca.is_linear(rhs[:-1], z)
+        and ca.is_quadratic(rhs[-1], z)
+        and graph.is_smooth(rhs, z)
     )
+
+
+class ControlMemory:
+    """The earlier controls that x holds, for `previous(u)`, delays and slow controls.
+
+    A slow control is one that keeps its value for several intervals.
+
+    Attributes:
+        slots: a pair (control, age) for each entry of the memory. In interval k, that entry is
+            u[k - age, control]. The slots of one control are adjacent, youngest first.
+        control, age: (slots,), the two halves of those pairs.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        """Give each control a slot for every age, up to the oldest that the problem reads."""
+        self._lags = equations.lags
+        self._grid = equations.grid
+        depths = memory.depths(equations.lags, equations.holds, equations.grid)
+        self.slots = [(j, age) for j in sorted(depths) for age in range(1, depths[j] + 1)]
+        self.control, self.age = np.array(self.slots, dtype=int).reshape(-1, 2).T
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def initial_values(self, before: Array) -> Array:
+        """The memory (slots,) at t = 0, from the controls `before` (m,) that time.
+
+        NaN marks a value that the user did not give. Nothing reads it, so it becomes zero.
+        """
+        return np.nan_to_num(before[self.control])
+
+    def values_along(self, before: Array, controls: Array) -> Array:
+        """The memory (K+1, slots) at each sampling time, for `controls` (K, m) after `before`."""
+        source_interval = np.arange(len(controls) + 1)[:, None] - self.age
+        remembered = controls[np.maximum(source_interval, 0), self.control]
+        return np.where(source_interval >= 0, remembered, self.initial_values(before))
+
+    def add_to_controls(self, on_slots: Array, on_controls: Array) -> Array:
+        """The total gradient (K, m) in the controls, by the chain rule through the memory.
+
+        `on_controls` (K, m) and `on_slots` (K, slots) are each stage's partial derivatives. What
+        stage k has on a slot is added to the control of stage k - age.
+        """
+        total = on_controls.copy()
+        for slot, (control, age) in enumerate(self.slots):
+            total[:-age, control] += on_slots[age:, slot]
+        return total
+
+    def past_control(self, slots: ca.SX, u: ca.SX, control: int, age: int) -> ca.SX:
+        """The symbol, in `slots` or in `u`, of a control as it was `age` >= 0 intervals earlier."""
+        return slots[self.slots.index((control, age))] if age else u[control]
+
+    def lagged_controls(self, t: ca.SX, slots: ca.SX, u: ca.SX) -> ca.SX:
+        """An expression (lags,) for each `previous(u)` and each u(t - delay) of the problem."""
+        values = []
+        for control, delay in self._lags:
+            indicators = {1: 1.0} if delay is None else _age_indicators(t, delay, self._grid)
+            terms = (
+                indicator * self.past_control(slots, u, control, age)
+                for age, indicator in indicators.items()
+            )
+            values.append(sum(terms))
+        return ca.vertcat(ca.SX(0, 1), *values)
+
+
+def _age_indicators(t: ca.SX, delay: float, grid: Grid) -> dict[int, ca.SX]:
+    """For each age, a function of t that is 1 while t - `delay` is that many intervals back.
+
+    It is 0 at other times, so u(t - delay) = Σ indicator(t) u[k - age] in interval k. Ages that
+    the delay never reaches are left out.
+    """
+    if (period := grid.even_period) is not None:
+        oldest = math.ceil(delay / period - SLIVER)
+        if oldest - delay / period < SLIVER:  # The delay is a whole number of periods.
+            return {oldest: 1.0}
+        if grid.times is None:  # The final time is free, so no table can list the changes.
+            # The factor keeps rounding from putting a sampling time in the interval before it.
+            phase = t - period * ca.floor(t / period * (1 + 4 * EPSILON))
+            is_early = phase < delay - (oldest - 1) * period
+            return {oldest: is_early, oldest - 1: 1 - is_early}
+
+    # The age changes at each sampling time, and `delay` after each. Two changes that coincide but
+    # for rounding count as one.
+    assert grid.times is not None
+    starts, final_time = grid.times[:-1], grid.times[-1]
+    delayed = starts[starts + delay < final_time] + delay
+    latest_start = starts[np.searchsorted(starts, delayed * (1 + SLIVER)) - 1]
+    is_distinct = np.abs(delayed - latest_start) > SLIVER * delay
+    changes = np.union1d(grid.times, delayed[is_distinct])
+    middles = (changes[1:] + changes[:-1]) / 2
+    ages = np.searchsorted(starts, middles) - np.searchsorted(starts, middles - delay)
+    ages = np.append(ages, ages[-1])
+    return {int(age): Table(changes, 1.0 * (ages == age), "hold")(t) for age in np.unique(ages)}

@@ -1,6 +1,7 @@
-"""A trajectory in the variables of the staged form.
+"""The model: a problem's staged functions with its numbers, on no particular grid.
 
-A problem's functions in the variables of the staged form, whatever the grid.
+Here too are the records that solvers and checker hand each other: a trajectory, its multipliers,
+and nominal values.
 """
 
 from functools import cached_property, lru_cache
@@ -18,9 +19,14 @@ from .nominals import NominalEstimator, UserNominals
 
 
 class PointMultipliers(NamedTuple):
-    """Forces on components of the constraints, whatever the probes: each at a time.
+    """Multipliers of constraint points, listed by time so that they outlast a change of the points.
 
-    At a sampling time, `side` is 1 for the interval that starts there and -1 for the one that ends.
+    Attributes:
+        constraint: (entries,), the number of each one's constraint in `ConstraintFunctions`.
+        time: (entries,), when it acts.
+        side: (entries,). At a sampling time, 1 for the interval that starts there and -1 for the
+            one that ends there. 0 inside an interval, or where the side is not known.
+        value: (entries,), positive on an upper bound and negative on a lower one.
     """
 
     constraint: Array = np.empty(0, dtype=int)
@@ -29,14 +35,20 @@ class PointMultipliers(NamedTuple):
     value: Array = np.empty(0)
 
     def select(self, chosen: Array) -> "PointMultipliers":
-        return PointMultipliers(*(part[chosen] for part in self))
+        """The entries that the mask or the indices `chosen` pick."""
+        return PointMultipliers(*(column[chosen] for column in self))
 
 
 class Multipliers(NamedTuple):
-    """The costates (K+1, nx), the forces on the rows of Ω (K, rows) and on the end rows, and those
-    on the constraints. They go with p0 = -1. A force is positive on an upper bound.
+    """All multipliers of a trajectory, for p0 = -1. That of a row is positive on its upper bound.
 
-    The costates are those with which each stage is entered. They then make the `jumps` (K+1, nx).
+    Attributes:
+        costates: (K+1, nx), p as each stage is entered, before `jumps`.
+        control_set: (K, rows of Ω).
+        ends: (end rows,).
+        points: those of the constraint points.
+        jumps: (K+1, nx), what the sample cost and the contacts at the start of each interval add
+            to p. 0.0 where they have not been computed.
     """
 
     costates: Array
@@ -47,7 +59,12 @@ class Multipliers(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """x (K+1, nx) and u (K, nz - nx) at `times`, in the user's units. The cost is minimised."""
+    """Staged states x (K+1, nx) and controls u (K, nz - nx) at `times` (K+1,), in the user's units.
+
+    It need not satisfy the dynamics. `cost` is the one that is minimised, so the negative of an
+    objective that the user maximises. Where they are not known, the multipliers are None and the
+    cost is inf.
+    """
 
     times: Array
     x: Array
@@ -57,63 +74,95 @@ class Trajectory(NamedTuple):
 
 
 class Nominals(NamedTuple):
-    """The unit of each entry of z, and that of the cost."""
+    """The positive values by which z (nz,) and the cost are divided to scale them."""
 
     z: Array
     cost: float
 
     @property
     def z_and_cost(self) -> Array:
+        """Both in one array (nz+1,), as the integrator takes them."""
         return np.append(self.z, self.cost)
 
 
 class StagedModel:
-    """`Compiled` formulas with a problem's numbers. It works on z = (x, u)."""
+    """A problem's `StagedFunctions` together with its parameters, bounds and other numbers.
+
+    Attributes:
+        n, m: the numbers of the user's states and controls.
+        nx, nz: the lengths of x and of z = (x, u).
+        free_sampling: whether the sampling times are unknowns. Then u ends with a length.
+        has_time_state: whether x[n] is a time: t_k with free sampling, or else the free t_f.
+        memory_slice: where x holds the remembered controls.
+    """
 
     functions: StagedFunctions
     ode: Ode
 
     def __init__(self, equations: Equations, like: "StagedModel | None" = None) -> None:
-        """`like` has equations that differ only in their numbers. What it has built is reused."""
+        """Build the model. `like` is one of the same problem with other numbers.
+
+        What `like` has built is reused where it can be: its functions, and for equal parameters
+        its `Ode` with the breakpoints.
+        """
         if like and not like.functions.is_reusable_for(equations):
             like = None
-        functions = like.functions if like else StagedFunctions(equations)
-        self.equations, self.functions = equations, functions
-        self.memory, self.constraints = functions.memory, functions.constraints
-        self.ode = Ode(functions.ode, equations.parameters)
+        self.equations = equations
+        self.functions = like.functions if like else StagedFunctions(equations)
+        self.memory = self.functions.memory
+        self.constraints = self.functions.constraints
         if like and np.array_equal(like.ode.parameters, equations.parameters):
             self.ode = like.ode
-        self.n, self.m, self.nx, self.nz = equations.n, equations.m, functions.nx, self.ode.nz
+        else:
+            self.ode = Ode(self.functions.ode, equations.parameters)
+        self.n, self.m = equations.n, equations.m
+        self.nx, self.nz = self.functions.nx, self.ode.nz
         self.free_sampling = equations.grid.free_sampling
-        # Whether x has a time after q, and where it has the memory.
         self.has_time_state = equations.grid.free or self.free_sampling
         self.memory_slice = slice(self.n + self.has_time_state, self.nx)
 
     @cached_property
     def control_set(self) -> Region:
-        """The set of u: Ω, and no negative length."""
+        """The set in which u lies: Ω, and with free sampling a length that is not negative."""
         omega = self.equations.control_set
         return omega.before(np.zeros(1), np.full(1, np.inf)) if self.free_sampling else omega
 
+    def make_trajectory(self, times: Array, q: Array, controls: Array) -> Trajectory:
+        """The staged trajectory for the user's states `q` (K+1, n) and `controls` (K, m).
+
+        The time in x, the memory and the lengths in u follow from `times` (K+1,) and the controls.
+        """
+        x = np.zeros((len(times), self.nx))
+        x[:, : self.n] = q
+        x[:, self.memory_slice] = self.memory.values_along(self.equations.before, controls)
+        if self.has_time_state:
+            x[:, self.n] = times if self.free_sampling else times[-1]
+        if self.free_sampling:
+            controls = np.column_stack([controls, np.diff(times)])
+        return Trajectory(times, x, controls)
+
+    # Nominal values
+
     @cached_property
     def user_nominals(self) -> UserNominals:
-        """The sizes that the statement of the problem suggests."""
+        """Nominal values of the user's own variables, estimated from the statement alone."""
         return NominalEstimator(self.equations, self.functions, self.ode).estimate()
 
     def reuse_nominals(self, other: "StagedModel") -> None:
-        """Take those of a plant with nearly the same numbers, which saves their estimate."""
+        """Take the `user_nominals` of a model with nearly the same numbers, to save estimating."""
         self.user_nominals = other.user_nominals
 
     @cached_property
     def default_nominals(self) -> Nominals:
-        """The same for z."""
-        nominals = self.user_nominals
-        return Nominals(
-            self.expand_to_z(nominals.state, nominals.time, nominals.control), nominals.cost
-        )
+        """Nominal values of z and the cost, estimated from the statement alone."""
+        user = self.user_nominals
+        return Nominals(self.expand_to_z(user.state, user.time, user.control), user.cost)
 
     def expand_to_z(self, state: Array, horizon: float, control: Array) -> Array:
-        """(nz,): sizes for all of z, from those of the user's own variables."""
+        """Magnitudes (nz,) of z, from those of the `state` (n,), the time and the `control` (m,).
+
+        A remembered control gets that of the control, and a free length the mean length.
+        """
         parts: list[Any] = [
             state,
             [horizon] * self.has_time_state,
@@ -124,38 +173,44 @@ class StagedModel:
             parts.append([horizon / self.equations.grid.intervals_until(horizon)])
         return np.concatenate(parts)
 
-    def make_trajectory(self, times: Array, q: Array, controls: Array) -> Trajectory:
-        """From the user's states (K+1, n) and controls (K, m)."""
-        x = np.zeros((len(times), self.nx))
-        x[:, : self.n] = q
-        x[:, self.memory_slice] = self.memory.values_along(self.equations.before, controls)
-        if self.has_time_state:
-            x[:, self.n] = times if self.free_sampling else times[-1]
-        if self.free_sampling:
-            controls = np.column_stack([controls, np.diff(times)])
-        return Trajectory(times, x, controls)
+    # Grids
 
     @property
     def depends_on_sampling(self) -> bool:
-        """Whether the sampling times are part of what the problem says, beyond holding u."""
-        stated = len(self.memory) or self.functions.sample_cost or self.equations.samples.size
-        return bool(stated or self.free_sampling)
+        """Whether another grid would change the problem by more than where u is held.
 
-    @property
-    def needs_fixed_period(self) -> bool:
-        """Whether a fixed period with a free final time cannot be stood in for by a grid that
-        stretches: that would change what the samples mean, or drag them across jumps in time."""
-        return self.equations.grid.counts_intervals and (
-            self.depends_on_sampling or self.has_time_breakpoints
+        That is so with remembered controls, a cost or constraints at the samples, or free sampling.
+        """
+        return bool(
+            len(self.memory)
+            or self.functions.sample_cost
+            or self.equations.samples.size
+            or self.free_sampling
         )
 
     @property
     def has_time_breakpoints(self) -> bool:
+        """Whether a function of the problem has a switch or a table in time."""
         signals = self.ode.functions.signals
         return bool(signals.switch_count or signals.tables)
 
+    @property
+    def needs_fixed_period(self) -> bool:
+        """Whether the final time is free, and the fixed period must be kept while it is sought.
+
+        A grid that stretches with the final time is the easier stand-in, but not where it would
+        change what the samples mean, or drag them across breakpoints.
+        """
+        return self.equations.grid.counts_intervals and (
+            self.depends_on_sampling or self.has_time_breakpoints
+        )
+
     def initial_schedule(self, intervals: int) -> Schedule:
-        """The problem's own intervals; where their number is unknown, that many which stretch."""
+        """The grid on which to start: the problem's own, if its number of intervals is known.
+
+        With a fixed period and a free final time it is not. Then the grid has `intervals` that
+        stretch, or if the period must be kept, as many periods as fill the nominal horizon.
+        """
         grid = self.equations.grid
         if not grid.counts_intervals:
             return grid.schedule()
@@ -164,36 +219,51 @@ class StagedModel:
         return grid.stretched(intervals)
 
     def coarsen(self, schedule: Schedule, intervals: int) -> Schedule:
+        """`schedule` merged into that many `intervals`, for a coarse solve.
+
+        Returns `schedule` itself if it has at most twice as many, or if the problem depends on its
+        sampling times.
+        """
         return schedule if self.depends_on_sampling else schedule.coarsened(intervals)
 
+    # Values at single times t (points,), each with its z (points, nz)
+
     def rhs_and_jacobian(self, t: Array, z: Array) -> tuple[Array, Array]:
-        """The rates (points, nx+1) of x and of the cost, and their Jacobian, at single instants."""
-        rates, slopes = self.ode.rhs_and_jacobian(z, self.ode.timing_at(t))
-        return self.pad_to_x(rates), self.pad_to_x(slopes)
+        """The rates (points, nx+1) of x and the cost, and their Jacobian (points, nx+1, nz)."""
+        rhs, jacobian = self.ode.rhs_and_jacobian(z, self.ode.timing_at(t))
+        return self.pad_to_x(rhs), self.pad_to_x(jacobian)
 
     def rhs_hessian(self, t: Array, z: Array, weights: Array) -> Array:
-        """(points, nz, nz): the Hessian of `weights` (..., nx+1) times those rates."""
+        """The Hessian (points, nz, nz) of `weights` (..., nx+1) times the rates of x and the cost.
+
+        For the weights (p, p0), that is the Hessian of the Hamiltonian.
+        """
         return self.ode.hessian(z, self.ode.timing_at(t), self.restrict_to_q(weights))
 
     def path_values_and_rates(self, t: Array, z: Array) -> list[Array]:
-        """h (points, path components), and its rate along the motion."""
+        """The path constraints h and their rates ḣ, each (points, path constraints)."""
         ode = self.ode
         both = self.constraints.path_with_rate.values(z, ode.fixed_instants(t), ode.parameters)[0]
         return np.split(both, 2, axis=1)
 
+    # The integrator knows only q and the cost, since the rest of x is constant in an interval.
+
     def pad_to_x(self, values: Array) -> Array:
-        """From the entries for q and the cost on axis 1, to those for x and the cost."""
+        """`values` (points, n+1, ...) for q and the cost, with zeros put in for the rest of x.
+
+        The result is (points, nx+1, ...). Where x is just q, it is `values` itself and no copy.
+        """
         if self.nx == self.n:
             return values
-        still = np.zeros((len(values), self.nx - self.n, *values.shape[2:]))
-        return np.concatenate([values[:, :-1], still, values[:, -1:]], axis=1)
+        zeros = np.zeros((len(values), self.nx - self.n, *values.shape[2:]))
+        return np.concatenate([values[:, :-1], zeros, values[:, -1:]], axis=1)
 
     def restrict_to_q(self, weights: Array) -> Array:
-        """From the entries for x and the cost on the last axis, to those for q and the cost."""
+        """The entries (..., n+1) for q and the cost, of `weights` (..., nx+1) on x and the cost."""
         return np.concatenate([weights[..., : self.n], weights[..., -1:]], axis=-1)
 
 
 @lru_cache(maxsize=4)
 def staged_model(equations: Equations) -> StagedModel:
-    """Kept, so that solving, checking and shooting one problem build its functions once."""
+    """The model of `equations`, cached so that solving, checking and shooting build it once."""
     return StagedModel(equations)

@@ -1,7 +1,12 @@
-"""The staged form of a problem on one grid:
+"""The staged form on one grid, and its values and derivatives at one trajectory.
 
-x[k+1] = x[k] + increment_k(z[k])        cost = Σ cost_k(z[k]) + φ(x[0], x[K])
-lower <= rows_k(z[k]) <= upper           g(x[0], x[K]) in S
+This is direct multiple shooting with one segment for each sampling interval. The states stay
+unknowns: the banded KKT matrix makes them cheap, and unstable plants need them. Second derivatives
+are those of each stage's Hamiltonian,
+
+    H_k(z_k) = p_(k+1) · increment_k(z_k) + p0 cost_k(z_k) - multipliers_k · rows_k(z_k)
+
+which for p0 = -1 has the opposite sign to the NLP's Lagrangian.
 """
 
 import copy
@@ -12,7 +17,7 @@ import numpy as np
 
 from ..integration.adaptive import simulate
 from ..integration.error_control import integrate_on_initial_mesh, integrate_to_tolerance
-from ..integration.exponential import integrate_exactly, van_loan
+from ..integration.exponential import ExactFlow, integrate_exactly, van_loan
 from ..integration.integrator import CollocationFlow
 from ..integration.mesh import Spans
 from ..integration.sensitivity import Flow
@@ -33,71 +38,90 @@ from .points import NO_POINTS, ConstraintPoints
 
 
 class StagedProblem:
-    """The rows of each stage are those of Ω, and then one for each of its `probes`.
+    """A model on one grid, with one set of constraint points. It starts with none.
 
-    Stages with fewer probes than others are filled up with rows that have no bounds.
+    The rows of each stage are those of Ω, and then one for each of its points. A stage with fewer
+    points than others is padded with rows that have no bounds.
+
+    Attributes:
+        intervals: K.
+        spans: the instants at which each interval begins and ends.
+        ends: the terminal cost and the boundary condition.
+        control_rows: the set of u, with its bounds written as its first rows.
+        bounded_controls: the index in z that each of those first rows bounds.
+        points: the constraint points.
+        point_rows: the index (stage, row) of each point, into an array (K, rows).
+        lower, upper: (K, rows), the bounds of the rows.
     """
 
     def __init__(self, model: StagedModel, schedule: Schedule) -> None:
-        self.model, self.schedule, self.intervals = model, schedule, schedule.intervals
-        remembered = model.memory.initial_values(model.equations.before)
-        self.ends = EndConditions(model.functions.ends, model.equations, schedule, remembered)
+        """Put `model` on the intervals of `schedule`, which also bounds a free final time."""
+        self.model = model
+        self.schedule = schedule
+        self.intervals = schedule.intervals
+        initial_memory = model.memory.initial_values(model.equations.before)
+        self.ends = EndConditions(model.functions.ends, model.equations, schedule, initial_memory)
         if model.free_sampling:
-            # As weights on (1, the time in x, the length in u).
-            each = np.ones((self.intervals, 1))
-            self.spans = Spans(begin=each * [0, 1, 0], end=each * [0, 1, 1])
+            # An instant has coefficients on (1, the time in x, the length in u).
+            ones = np.ones((self.intervals, 1))
+            self.spans = Spans(begin=ones * [0, 1, 0], end=ones * [0, 1, 1])
         else:
-            instants = np.column_stack([schedule.fixed, schedule.moving])[
-                :, : 1 + model.has_time_state
-            ]
+            # An instant has coefficients on (1, t_f), or just on 1 where t_f is fixed.
+            instants = np.column_stack([schedule.fixed, schedule.moving])
+            instants = instants[:, : 1 + model.has_time_state]
             self.spans = Spans(instants[:-1], instants[1:])
-        omega = model.control_set
-        self.control_rows = omega.as_rows
-        # The entries of z that the first rows of Ω bound.
-        has_bound = np.isfinite(omega.lower) | np.isfinite(omega.upper)
+        control_set = model.control_set
+        self.control_rows = control_set.as_rows
+        has_bound = np.isfinite(control_set.lower) | np.isfinite(control_set.upper)
         self.bounded_controls = model.nx + np.flatnonzero(has_bound)
-        self._place(NO_POINTS)
+        self._set_points(NO_POINTS)
 
     def with_points(self, points: ConstraintPoints) -> "StagedProblem":
+        """A copy that has these constraint points in place of its own."""
         staged = copy.copy(self)
-        vars(staged).pop("layout", None)
-        staged._place(points)
+        vars(staged).pop("layout", None)  # It is cached, and the number of rows may change.
+        staged._set_points(points)
         return staged
 
-    def _place(self, points: ConstraintPoints) -> None:
-        omega, holds = self.control_rows, self.model.equations.holds
-        self.points, self.point_rows = points, (points.stage, omega.rows + points.index_in_stage)
-        shape = self.intervals, omega.rows + points.index_in_stage.max(initial=-1) + 1
+    def _set_points(self, points: ConstraintPoints) -> None:
+        """Give each point a row, and set the bounds of all the rows."""
+        first_point_row = self.control_rows.rows
+        self.points = points
+        self.point_rows = points.stage, first_point_row + points.index_in_stage
+        shape = self.intervals, first_point_row + points.index_in_stage.max(initial=-1) + 1
         self.lower, self.upper = np.full(shape, -np.inf), np.full(shape, np.inf)
-        self.lower[:, : omega.rows], self.upper[:, : omega.rows] = omega.row_lower, omega.row_upper
+        self.lower[:, :first_point_row] = self.control_rows.row_lower
+        self.upper[:, :first_point_row] = self.control_rows.row_upper
         self.lower[self.point_rows] = np.where(points.is_constant, -np.inf, points.lower)
         self.upper[self.point_rows] = np.where(points.is_constant, np.inf, points.upper)
-        if (holds > 1).any():  # A slow control is bounded where it is chosen, and not again.
-            kept = np.arange(self.intervals)[:, None] % holds > 0
-            repeated = ~(~kept @ self.model.control_set.reads.T)
-            self.lower[:, : omega.rows][repeated] = -np.inf
-            self.upper[:, : omega.rows][repeated] = np.inf
+
+        # A slow control is bounded where it is chosen. A row of Ω that reads no control chosen in
+        # its stage would repeat an earlier row, and make the rows dependent.
+        holds = self.model.equations.holds
+        if (holds > 1).any():
+            is_chosen = np.arange(self.intervals)[:, None] % holds == 0
+            is_repeated = ~(is_chosen @ self.model.control_set.reads.T)
+            self.lower[:, :first_point_row][is_repeated] = -np.inf
+            self.upper[:, :first_point_row][is_repeated] = np.inf
 
     @cached_property
     def layout(self) -> Layout:
+        """Where each variable and each constraint lies in the flat vectors of the NLP."""
         rows = self.lower.shape[1]
-        return cached_layout(
-            self.intervals,
-            self.model.nz,
-            rows,
-            self.ends.jacobian_sparsity,
-            self.ends.hessian_sparsity,
-        )
+        end_sparsity = self.ends.jacobian_sparsity, self.ends.hessian_sparsity
+        return cached_layout(self.intervals, self.model.nz, rows, *end_sparsity)
 
     def has_same_flow_as(self, other: "StagedProblem") -> bool:
-        """Whether both have the same motion from any z, whatever their ends and constraints."""
+        """Whether both integrate the same `Ode` over the same spans, whatever their constraints."""
         same_spans = all(np.array_equal(*pair) for pair in zip(self.spans, other.spans))
         return self.model.ode is other.model.ode and same_spans
 
     def times(self, x: Array) -> Array:
-        if self.model.free_sampling:
-            return x[:, self.model.n]
-        return self.schedule.times(x[0, self.model.n] if self.model.has_time_state else 0.0)
+        """The sampling times and the final time (K+1,). Free ones are read from x (K+1, nx)."""
+        model = self.model
+        if model.free_sampling:
+            return x[:, model.n]
+        return self.schedule.times(x[0, model.n] if model.has_time_state else 0.0)
 
     def evaluate(
         self,
@@ -108,95 +132,116 @@ class StagedProblem:
         near: "Evaluation | None" = None,
         budget: float = np.inf,
     ) -> "Evaluation":
-        """The stages at (x, u), integrated to `tolerance` if a `budget` of cuts for each interval
-        allows. The mesh starts as that of `near`."""
-        z, ode = np.hstack([x[:-1], u]), self.model.ode
+        """Integrate each interval from its own x (K+1, nx) and u (K, nz - nx), with error control.
+
+        The mesh is refined until the scaled error, summed over the intervals, is under `tolerance`,
+        or until it has `budget` mesh points per interval: the result's `error` tells. It starts
+        from the mesh of `near`, an evaluation at a nearby trajectory. A linear-quadratic problem is
+        integrated exactly, unless a point inside an interval needs the states there.
+        """
+        z = np.hstack([x[:-1], u])
         if self.model.functions.is_linear_quadratic and not self.points.is_interior.any():
-            flow = integrate_exactly(ode, np.diff(self.schedule.fixed), z, nominals.z, van_loan)
-            return Evaluation(self, x, u, flow, 0.0)
-        start = near.collocation_flow if near else None
-        found, error = integrate_to_tolerance(
-            ode, self.spans, z, nominals.z_and_cost, tolerance, start, budget
+            return Evaluation(self, x, u, self._integrate_exactly(z, nominals), 0.0)
+        near_flow = near.collocation_flow if near else None
+        flow, error = integrate_to_tolerance(
+            self.model.ode, self.spans, z, nominals.z_and_cost, tolerance, near_flow, budget
         )
-        share = near.current_fractions if near and near.staged is self else None
-        return Evaluation(self, x, u, found, error, share)
+        fractions = near.current_fractions if near and near.staged is self else None
+        return Evaluation(self, x, u, flow, error, fractions)
 
     def evaluate_on_initial_mesh(
         self, x: Array, u: Array, nominals: Nominals, tolerance: float, near: "Evaluation | None"
     ) -> "Evaluation":
-        """The same on the mesh of `near`, or on a likely one, with an error that is not known."""
+        """Integrate each interval without error control, for a caller that will measure it later.
+
+        The mesh is that of `near`, or else one that is likely to meet `tolerance`, and the result's
+        `error` is inf. A linear-quadratic problem is left to `evaluate`.
+        """
         if self.model.functions.is_linear_quadratic:
             return self.evaluate(x, u, nominals, tolerance)
-        start = near.collocation_flow if near else None
+        near_flow = near.collocation_flow if near else None
         z = np.hstack([x[:-1], u])
         flow = integrate_on_initial_mesh(
-            self.model.ode, self.spans, z, nominals.z_and_cost, tolerance, start
+            self.model.ode, self.spans, z, nominals.z_and_cost, tolerance, near_flow
         )
         return Evaluation(self, x, u, flow, np.inf)
 
     def simulate(self, start: Array, u: Array, nominals: Nominals, tolerance: float) -> Array:
-        """The states (K+1, nx) that the controls give, NaN from where the trajectory is lost."""
+        """The states (K+1, nx) from integrating the controls u forward from `start` (nx,).
+
+        Of `start`, only q(0) and a free final time are read. q is NaN from where integration fails.
+        """
         model, n = self.model, self.model.n
-        times = self.times(start[None])
-        if model.free_sampling:
-            times = np.append(0, np.cumsum(u[:, -1]))
+        times = (
+            np.append(0, np.cumsum(u[:, -1])) if model.free_sampling else self.times(start[None])
+        )
         x = model.make_trajectory(times, start[:n], u[:, : model.m]).x
         z = np.hstack([x[:-1], u])
         if model.functions.is_linear_quadratic:
-            flow = integrate_exactly(
-                model.ode, np.diff(self.schedule.fixed), z, nominals.z, van_loan
-            )
-            x[:, :n] += flow.simulate()
+            x[:, :n] += self._integrate_exactly(z, nominals).simulate()
         else:
             x[1:, :n] = simulate(model.ode, self.spans, z, nominals.z_and_cost, tolerance)
         return x
 
+    def _integrate_exactly(self, z: Array, nominals: Nominals) -> ExactFlow:
+        """The flow of a linear-quadratic problem from z (K, nz), by the matrix exponential."""
+        lengths = np.diff(self.schedule.fixed)
+        return integrate_exactly(self.model.ode, lengths, z, nominals.z, van_loan)
+
     def default_guess(self, final_time: float) -> Trajectory:
-        """The problem's guess, until the nearest final time that is allowed."""
+        """The problem's default guess on this grid, ending as near to `final_time` as it allows."""
         times = self.schedule.times_near(final_time)
         return self.model.make_trajectory(times, *default_guess(self.model.equations, times))
 
     def interpolate(self, trajectory: Trajectory) -> Trajectory:
-        """The same curves on these intervals, stretched to a final time that they allow."""
-        model, times = self.model, self.schedule.times_near(trajectory.times[-1])
-        if model.free_sampling and len(times) == len(trajectory.times):
-            is_right = abs(trajectory.times[-1] - times[-1]) <= 1e-9 * times[-1]
-            times = (
-                trajectory.times
-                if is_right
-                else trajectory.times * (times[-1] / trajectory.times[-1])
-            )
-        if np.array_equal(times, trajectory.times) and trajectory.x.shape[1] == model.nx:
+        """`trajectory` interpolated onto this grid, or itself if it is on this grid already.
+
+        It is stretched in time to the nearest final time that the grid allows. Free sampling times
+        are kept, if they are the right number. The cost is dropped, and so are the multipliers of
+        a trajectory whose x has another length.
+        """
+        model, old_times = self.model, trajectory.times
+        times = self.schedule.times_near(old_times[-1])
+        if model.free_sampling and len(times) == len(old_times):
+            same_horizon = abs(old_times[-1] - times[-1]) <= 1e-9 * times[-1]
+            times = old_times if same_horizon else old_times * (times[-1] / old_times[-1])
+        same_states = trajectory.x.shape[1] == model.nx
+        if np.array_equal(times, old_times) and same_states:
             return trajectory
-        shares = times / times[-1], trajectory.times / trajectory.times[-1]
-        q = interpolate_columns(*shares, trajectory.x[:, : model.n])
-        moved = model.make_trajectory(
-            times, q, interpolate_held(*shares, trajectory.u[:, : model.m])
-        )
-        if trajectory.multipliers is None or trajectory.x.shape[1] != model.nx:
-            return moved
-        # A force on Ω grows with the length of its interval.
-        lengths = np.maximum(np.diff(shares[1]), 1e-9)[:, None]
-        rows = (
-            interpolate_held(*shares, trajectory.multipliers.control_set / lengths)
-            * np.diff(shares[0])[:, None]
-        )
-        costates, on_points = (
-            interpolate_columns(*shares, trajectory.multipliers.costates),
-            trajectory.multipliers.points,
-        )
-        on_points = on_points._replace(time=on_points.time * (times[-1] / trajectory.times[-1]))
-        return moved._replace(
-            multipliers=Multipliers(costates, rows, trajectory.multipliers.ends, on_points)
+
+        # Both grids, as fractions of their horizons.
+        new, old = times / times[-1], old_times / old_times[-1]
+        q = interpolate_columns(new, old, trajectory.x[:, : model.n])
+        controls = interpolate_held(new, old, trajectory.u[:, : model.m])
+        result = model.make_trajectory(times, q, controls)
+        multipliers = trajectory.multipliers
+        if multipliers is None or not same_states:
+            return result
+
+        costates = interpolate_columns(new, old, multipliers.costates)
+        # A multiplier of Ω is proportional to its interval's length, so interpolate its density.
+        density = multipliers.control_set / np.maximum(np.diff(old), 1e-9)[:, None]
+        on_control_set = interpolate_held(new, old, density) * np.diff(new)[:, None]
+        point_times = multipliers.points.time * (times[-1] / old_times[-1])
+        on_points = multipliers.points._replace(time=point_times)
+        return result._replace(
+            multipliers=Multipliers(costates, on_control_set, multipliers.ends, on_points)
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The stages at one trajectory, in the user's units. Derivatives are computed on demand.
+    """A staged problem's functions at one (x, u), in the user's units, each computed on first use.
 
-    `error` is that of the integration, in units, when it was last measured on this mesh. `share`
-    is where the probes were last, if they have slid from their own.
+    Values are NaN in an interval where the integration failed.
+
+    Attributes:
+        x, u: (K+1, nx) and (K, nz - nx).
+        flow: the integration of each interval from its own z.
+        error: the scaled integration error, summed over the intervals, when it was last measured
+            on this mesh. inf if it never was, or if the integration failed.
+        point_fractions: (points,), where the points were at the previous trajectory, from which
+            tracking points resume their search. None to start from their own fractions.
     """
 
     staged: StagedProblem
@@ -207,188 +252,232 @@ class Evaluation:
     point_fractions: Array | None = None
 
     def reevaluate(self, x: Array, u: Array) -> "Evaluation":
-        """Another trajectory, integrated on the same mesh."""
+        """The evaluation at another (x, u) on the same mesh, which keeps the NLP smooth.
+
+        `error` is carried over, and not measured again.
+        """
         flow = self.flow.integrate_from(np.hstack([x[:-1], u]))
         return replace(self, x=x, u=u, flow=flow, point_fractions=self.current_fractions)
 
+    @cached_property
+    def z(self) -> Array:
+        """The variables (K, nz) of each stage."""
+        return np.hstack([self.x[:-1], self.u])
+
+    # The mesh
+
     @property
     def collocation_flow(self) -> CollocationFlow | None:
-        """The motion, if it has a mesh."""
+        """The flow if it was found by collocation. None if it is exact, and so has no mesh."""
         return self.flow if isinstance(self.flow, CollocationFlow) else None
 
     def has_mesh_of(self, other: "Evaluation") -> bool:
+        """Whether both share one mesh, so neither refined the other's. True if either is exact."""
         if not (self.collocation_flow and other.collocation_flow):
             return True
-        ours, theirs = self.collocation_flow.integrator.mesh, other.collocation_flow.integrator.mesh
+        ours = self.collocation_flow.integrator.mesh
+        theirs = other.collocation_flow.integrator.mesh
         return ours.points is theirs.points and ours.nodes == theirs.nodes
 
     @property
     def needs_many_pieces(self) -> bool:
-        """Whether the plant moves so much within an interval that a control should follow it."""
-        cuts = (
-            len(self.collocation_flow.integrator.mesh.points.span) if self.collocation_flow else 0
-        )
-        return cuts > len(self.u) / 2
+        """Whether the mesh has more than one mesh point for every two intervals.
 
-    @cached_property
-    def z(self) -> Array:
-        return np.hstack([self.x[:-1], self.u])
+        The plant then moves so much within an interval that a finer grid of controls is called for.
+        """
+        flow = self.collocation_flow
+        mesh_points = len(flow.integrator.mesh.points.span) if flow else 0
+        return mesh_points > len(self.u) / 2
 
-    @cached_property
-    def at_points(self) -> PointEvaluation:
-        staged = self.staged
-        share = staged.points.fraction if self.point_fractions is None else self.point_fractions
-        return PointEvaluation(staged.model, staged.spans, staged.points, self.z, self.flow, share)
-
-    @property
-    def current_fractions(self) -> Array | None:
-        return self.at_points.fraction if "at_points" in vars(self) else self.point_fractions
-
-    @cached_property
-    def sample_arguments(self) -> tuple[Array, Array, Array]:
-        """The arguments of a `Pointwise` function at the start of each interval."""
-        ode, horizon = self.staged.model.ode, self.staged.times(self.x)[-1]
-        return (
-            self.z,
-            ode.snap_to_breakpoints(self.staged.spans.begin, self.z, 0, horizon),
-            ode.parameters,
-        )
+    # The dynamics and the cost
 
     @cached_property
     def increments(self) -> Array:
-        """(K, nx+1): of x and of the cost."""
+        """What x and the cost gain (K, nx+1) over each stage, the sample cost included."""
         model = self.staged.model
         increments = model.pad_to_x(self.flow.increments)
         if model.nx > model.n:
             increments[:, :-1] += self.z @ model.functions.sample_update.T
         if sample_cost := model.functions.sample_cost:
-            increments = increments.copy()
+            increments = increments.copy()  # Without padding, it is the flow's own array.
             increments[:, -1:] += sample_cost.values(*self.sample_arguments)[0]
         return increments
 
     @cached_property
     def jacobian(self) -> Array:
-        """(K, nx+1, nz)."""
+        """The Jacobian (K, nx+1, nz) of each stage's `increments` in its z."""
         model = self.staged.model
         jacobian = model.pad_to_x(self.flow.jacobian)
         if model.nx > model.n:
             jacobian[:, :-1] += model.functions.sample_update
         if model.functions.sample_cost:
-            jacobian = jacobian.copy()
+            jacobian = jacobian.copy()  # Without padding, it is the flow's own array.
             jacobian[:, -1] += self.sample_cost_gradient
         return jacobian
 
     @cached_property
-    def sample_cost_gradient(self) -> Array:
-        """(K, nz)."""
-        sample_cost = self.staged.model.functions.sample_cost
-        return (
-            sample_cost.values_and_jacobian(*self.sample_arguments)[1][:, 0]
-            if sample_cost
-            else 0 * self.z
-        )
-
-    @cached_property
     def defects(self) -> Array:
+        """x_(k+1) - x_k - increment_k, (K, nx), which is zero where the dynamics hold."""
         return np.diff(self.x, axis=0) - self.increments[:, :-1]
 
     @cached_property
-    def rows(self) -> Array:
-        """(K, rows)."""
-        staged = self.staged
-        rows = np.zeros(staged.lower.shape)
-        rows[:, : staged.control_rows.rows] = staged.control_rows.values(self.u)
-        if staged.points:
-            rows[staged.point_rows] = np.where(
-                staged.points.is_constant, 0.0, self.at_points.values
-            )
-        return rows
-
-    @cached_property
-    def row_jacobian(self) -> Array:
-        """(K, rows, nz)."""
-        staged = self.staged
-        normals = np.zeros((*staged.lower.shape, staged.model.nz))
-        normals[:, : staged.control_rows.rows, staged.model.nx :] = staged.control_rows.gradients(
-            self.u
-        )
-        if staged.points:
-            idle = staged.points.is_constant[:, None]
-            normals[staged.point_rows] = np.where(idle, 0.0, self.at_points.gradients)
-        return normals
-
-    def constraint_nominals(self, unit: Array) -> Array:
-        """How much each component changes, as a rule, over a `unit` (nz,) of every variable."""
-        values, _ = self.constraints_at_samples
-        sizes = np.sort(self._component_slopes @ unit, axis=0)[len(values) * 3 // 4]
-        sizes = np.where(sizes > 0, sizes, np.abs(finite_or_zero(values)).max(axis=0))
-        return np.where(sizes > 0, sizes, 1.0)
-
-    @cached_property
-    def constraints_at_samples(self) -> list[Array]:
-        constraints = self.staged.model.constraints
-        return [
-            part[:, : len(constraints)]
-            for part in constraints.function.values_and_jacobian(*self.sample_arguments)
-        ]
-
-    @cached_property
-    def _component_slopes(self) -> Array:
-        """(K, components, nz), without signs. A slope that varies in time may vanish at every
-        sample, so those of the path are also read in between."""
-        model, (begin, end) = self.staged.model, self.staged.spans
-        slopes, count = (
-            np.abs(finite_or_zero(self.constraints_at_samples[1])),
-            model.constraints.path_size,
-        )
-        if model.constraints.has_nonaffine_path and model.constraints.incidence[:count, 0].any():
-            instants = begin + golden_fractions(len(begin))[:, None] * (end - begin)
-            inside = model.constraints.function.values_and_jacobian(
-                self.z, instants, model.ode.parameters
-            )[1]
-            slopes[:, :count] = np.maximum(
-                slopes[:, :count], np.abs(finite_or_zero(inside[:, :count]))
-            )
-        return slopes
-
-    @cached_property
     def ends(self) -> EndValues:
+        """The terminal cost, g and the end rows, with their first derivatives."""
         return self.staged.ends.evaluate(self.x)
 
     @cached_property
     def cost(self) -> float:
+        """The cost that is minimised: that of all the stages, plus φ."""
         return float(self.increments[:, -1].sum() + self.ends.phi)
 
-    def hamiltonian_gradient(self, weights: Array, forces: Array) -> Array:
-        """(K, nz): the gradient of `weights` times the increments, less `forces` times the rows.
+    @cached_property
+    def sample_arguments(self) -> tuple[Array, Array, Array]:
+        """(z, instants, parameters) for a `PointFunction` at the start of each interval.
 
-        With the weights (p, p0) at the end of each interval, that is ∫ ∂H/∂z dt less the forces.
+        A sampling time that is a breakpoint but for rounding is put exactly on it.
         """
-        pulls = np.einsum("ki,kij->kj", weights, self.jacobian)
-        return pulls - np.einsum("ki,kij->kj", forces, self.row_jacobian)
+        ode = self.staged.model.ode
+        horizon = self.staged.times(self.x)[-1]
+        instants = ode.snap_to_breakpoints(self.staged.spans.begin, self.z, 0, horizon)
+        return self.z, instants, ode.parameters
 
-    def initial_costate(self, later: Array, p0: float, forces: Array) -> Array:
-        """p(0) by the adjoint equation, from p at the next sample and the first stage's forces."""
-        slope = np.append(later, p0) @ self.jacobian[0] - forces @ self.row_jacobian[0]
-        return later + slope[: len(later)]
+    @cached_property
+    def sample_cost_gradient(self) -> Array:
+        """The gradient (K, nz) of each stage's sample cost. Zero if the problem has none."""
+        sample_cost = self.staged.model.functions.sample_cost
+        if not sample_cost:
+            return 0 * self.z
+        _, jacobian = sample_cost.values_and_jacobian(*self.sample_arguments)
+        return jacobian[:, 0]
 
-    def hamiltonian_hessian(self, weights: Array, forces: Array) -> Array:
-        """(K, nz, nz): the derivative of `slopes`, with each probe at a frozen instant."""
+    # The rows
+
+    @cached_property
+    def at_points(self) -> PointEvaluation:
+        """The constraints at the problem's points, once the tracking points have been moved."""
+        staged = self.staged
+        start = staged.points.fraction if self.point_fractions is None else self.point_fractions
+        return PointEvaluation(staged.model, staged.spans, staged.points, self.z, self.flow, start)
+
+    @property
+    def current_fractions(self) -> Array | None:
+        """The latest known fractions (points,) of the points, without evaluating `at_points`.
+
+        None if there are none but their own.
+        """
+        return self.at_points.fraction if "at_points" in vars(self) else self.point_fractions
+
+    @cached_property
+    def rows(self) -> Array:
+        """The values (K, rows) of the rows. Zero for padding, and for a point that is constant."""
+        staged = self.staged
+        rows = np.zeros(staged.lower.shape)
+        rows[:, : staged.control_rows.rows] = staged.control_rows.values(self.u)
+        if staged.points:
+            is_constant = staged.points.is_constant
+            rows[staged.point_rows] = np.where(is_constant, 0.0, self.at_points.values)
+        return rows
+
+    @cached_property
+    def row_jacobian(self) -> Array:
+        """The Jacobian (K, rows, nz) of each stage's `rows` in its z."""
         staged, model = self.staged, self.staged.model
-        on_motion, bends = model.restrict_to_q(weights), None
-        if staged.points and forces[staged.point_rows].any():
-            bends, more = self.at_points.hessian(-forces[staged.point_rows])
-            on_motion = on_motion + more
-        blocks = self.flow.hessian(on_motion)
-        if bends is not None:
-            blocks += bends
+        jacobian = np.zeros((*staged.lower.shape, model.nz))
+        jacobian[:, : staged.control_rows.rows, model.nx :] = staged.control_rows.gradients(self.u)
+        if staged.points:
+            is_constant = staged.points.is_constant[:, None]
+            jacobian[staged.point_rows] = np.where(is_constant, 0.0, self.at_points.gradients)
+        return jacobian
+
+    @cached_property
+    def constraints_at_samples(self) -> list[Array]:
+        """Every constraint as each interval starts, whether or not it has a point there.
+
+        Returns the values (K, constraints) and their Jacobian (K, constraints, nz).
+        """
+        constraints = self.staged.model.constraints
+        with_kinks = constraints.function.values_and_jacobian(*self.sample_arguments)
+        return [part[:, : len(constraints)] for part in with_kinks]
+
+    def constraint_nominals(self, z_nominal: Array) -> Array:
+        """The nominal value (constraints,) of each h: its change as z moves by `z_nominal` (nz,).
+
+        That is the upper quartile, over the intervals, of |∇h| · `z_nominal`. Where that is zero
+        it is the largest |h|, and failing that 1.
+        """
+        values, _ = self.constraints_at_samples
+        changes = np.sort(self._constraint_gradient_magnitudes @ z_nominal, axis=0)
+        nominals = changes[len(values) * 3 // 4]
+        nominals = np.where(nominals > 0, nominals, np.abs(finite_or_zero(values)).max(axis=0))
+        return np.where(nominals > 0, nominals, 1.0)
+
+    @cached_property
+    def _constraint_gradient_magnitudes(self) -> Array:
+        """|∇h| (K, constraints, nz) in each interval, with zero for what is not finite.
+
+        A gradient that varies in time may vanish at every sampling time. So that of a path
+        constraint is also read at an irregular time inside each interval, and the larger is kept.
+        """
+        model, constraints = self.staged.model, self.staged.model.constraints
+        magnitudes = np.abs(finite_or_zero(self.constraints_at_samples[1]))
+        path = slice(constraints.path_size)
+        if constraints.has_nonaffine_path and constraints.incidence[path, 0].any():
+            begin, end = self.staged.spans
+            instants = begin + golden_fractions(len(begin))[:, None] * (end - begin)
+            _, jacobian = constraints.function.values_and_jacobian(
+                self.z, instants, model.ode.parameters
+            )
+            inside = np.abs(finite_or_zero(jacobian[:, path]))
+            magnitudes[:, path] = np.maximum(magnitudes[:, path], inside)
+        return magnitudes
+
+    # The Hamiltonian of each stage
+
+    def hamiltonian_gradient(self, weights: Array, multipliers: Array) -> Array:
+        """The gradient (K, nz) in each stage's z of `weights` · increments - `multipliers` · rows.
+
+        `weights` is (K, nx+1), and `multipliers` is (K, rows). With (p, p0) at the end of each
+        interval as its weights, the first term gives ∫ ∂H/∂z dt.
+        """
+        of_increments = np.einsum("ki,kij->kj", weights, self.jacobian)
+        return of_increments - np.einsum("ki,kij->kj", multipliers, self.row_jacobian)
+
+    def initial_costate(self, next_costate: Array, p0: float, multipliers: Array) -> Array:
+        """p(0), (nx,), by the discrete adjoint equation p(0) = p(t_1) + ∂H_0/∂x of the first stage.
+
+        `next_costate` (nx,) is p(t_1), and `multipliers` (rows,) are those of that stage's rows.
+        """
+        weights = np.append(next_costate, p0)
+        gradient = weights @ self.jacobian[0] - multipliers @ self.row_jacobian[0]
+        return next_costate + gradient[: len(next_costate)]
+
+    def hamiltonian_hessian(self, weights: Array, multipliers: Array) -> Array:
+        """The Hessian (K, nz, nz) of `weights` · increments - `multipliers` · rows in each stage.
+
+        `weights` is (K, nx+1), and `multipliers` is (K, rows). Tracking points are taken to stay
+        where they are: `tracking_hessian` has the term for their movement.
+        """
+        staged, model = self.staged, self.staged.model
+        flow_weights = model.restrict_to_q(weights)
+        of_points = None
+        if staged.points and multipliers[staged.point_rows].any():
+            of_points, more_flow_weights = self.at_points.hessian(-multipliers[staged.point_rows])
+            flow_weights = flow_weights + more_flow_weights
+        blocks = self.flow.hessian(flow_weights)
+        if of_points is not None:
+            blocks += of_points
         if sample_cost := model.functions.sample_cost:
             blocks += sample_cost.hessian(*self.sample_arguments, weights[:, -1:])[0]
         if staged.control_rows.balls:
-            blocks[:, model.nx :, model.nx :] -= staged.control_rows.curvature(forces)
+            blocks[:, model.nx :, model.nx :] -= staged.control_rows.curvature(multipliers)
         return blocks
 
-    def tracking_hessian(self, forces: Array) -> Array | float:
-        """What the movement of the peaks adds to that."""
+    def tracking_hessian(self, multipliers: Array) -> Array | float:
+        """What the movement of the tracking points adds to `hamiltonian_hessian`, (K, nz, nz).
+
+        `multipliers` is (K, rows). The result is the scalar zero if no point tracks.
+        """
         staged = self.staged
-        return -self.at_points.tracking_hessian(forces[staged.point_rows]) if staged.points else 0.0
+        if not staged.points:
+            return 0.0
+        return -self.at_points.tracking_hessian(multipliers[staged.point_rows])
