@@ -1,4 +1,11 @@
-"""The forces on the constraints: on the rows of one set of probes, and as a user reads them."""
+"""The multipliers of constraint points in their three forms, and the conversions between them.
+
+Row multipliers (K, rows) belong to one set of points, and are what a solver works on.
+`PointMultipliers` list them by time, and so survive an exchange step or a change of grid.
+A `Contact` is what the user reads. At a contact with the multiplier η, the costate jumps:
+
+    p(τ+) - p(τ-) = η ∂h/∂q
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,24 +19,28 @@ from .constraints import constraint_label
 from .model import PointMultipliers
 from .problem import Evaluation
 
-# Instants within this share of an interval of each other are one contact.
-SAME_CONTACT = 1e-7
-# A force under this share of all those on its constraint is what a barrier leaves behind.
-NEGLIGIBLE = 1e-10
+# A point within this fraction of an interval of a sampling time counts as being at that time.
+AT_SAMPLE_FRACTION = 1e-7
+# A multiplier under this fraction of the sum on its constraint is no contact: it is what an
+# interior-point method leaves on an inactive row.
+CONTACT_MULTIPLIER_RTOL = 1e-10
 
 
 class _ContactFields(NamedTuple):
+    """The tuple of a `Contact`, apart because a `NamedTuple` can have no other attributes."""
+
     constraint: str
     time: float
     multiplier: float
 
 
 class Contact(_ContactFields):
-    """A constraint that binds at `time`. Relaxing it by ε improves the cost by ε `multiplier`.
+    """A constraint that is active at `time`. Relaxing it by ε improves the cost by ε `multiplier`.
 
     `constraint` is text for people to read. The code goes by `number`, the constraint's index in
     `ConstraintFunctions`, and by `sign`, which is 1 on its upper bound and -1 on its lower. They
-    are no part of the tuple, and files do not hold them: see `identify_contacts`.
+    are no part of the tuple, and files do not hold them, so `number` is None for a contact that was
+    read from one: see `identify_contacts`.
     """
 
     number: int | None = None
@@ -43,82 +54,97 @@ class Contact(_ContactFields):
 
 
 def to_point_multipliers(
-    evaluation: Evaluation, row_forces: Array, x: Array | None = None
+    evaluation: Evaluation, row_multipliers: Array, x: Array | None = None
 ) -> PointMultipliers:
-    """From the forces (K, rows), on the sampling times of x if that is a last step beyond `at`."""
-    staged = evaluation.staged
-    if not staged.points:
+    """The nonzero multipliers of the points, listed by time, from `row_multipliers` (K, rows).
+
+    A point at a sampling time gets exactly that time. Free sampling times are read from x
+    (K+1, nx) if it is given, for a solver whose answer is one last step beyond `evaluation`.
+    """
+    staged, points = evaluation.staged, evaluation.staged.points
+    if not points:
         return PointMultipliers()
-    force, time, side = (
-        row_forces[staged.point_rows],
-        evaluation.at_points.times,
-        sample_sides(evaluation),
-    )
-    times = staged.times(evaluation.x if x is None else x)
-    time = np.where(side == 0, time, times[staged.points.stage + (side < 0)])
-    return PointMultipliers(staged.points.constraint, time, side, force).select(force != 0)
+    value = row_multipliers[staged.point_rows]
+    side = sample_sides(evaluation)
+    sampling_times = staged.times(evaluation.x if x is None else x)
+    sample = points.stage + (side < 0)
+    time = np.where(side == 0, evaluation.at_points.times, sampling_times[sample])
+    return PointMultipliers(points.constraint, time, side, value).select(value != 0)
 
 
 def to_row_multipliers(
-    evaluation: Evaluation, on_omega: Array, on_points: PointMultipliers, rounding: Array
+    evaluation: Evaluation, on_control_set: Array, on_points: PointMultipliers, rounding: Array
 ) -> Array:
-    """(K, rows), with each push on the nearest probe of its component, or on a peak beside that
-    which breaks its bound by more than `rounding` (K, rows)."""
+    """Multipliers (K, rows) for the rows of `evaluation`, from those found with other points.
+
+    `on_control_set` (K, rows of Ω) is copied. Each entry of `on_points` goes to the point of its
+    constraint that is nearest in time. But if that point or a neighbour is a tracking point whose
+    violation is above `rounding` (K, rows), it goes to the most violated of those, which is about
+    to become active. An entry whose constraint has no point is dropped.
+    """
     staged, points = evaluation.staged, evaluation.staged.points
-    forces = np.zeros(staged.lower.shape)
-    forces[:, : staged.control_rows.rows] = on_omega
+    multipliers = np.zeros(staged.lower.shape)
+    multipliers[:, : staged.control_rows.rows] = on_control_set
     if not points:
-        return forces
-    nudge = SAME_CONTACT * np.diff(staged.times(evaluation.x)).mean()
-    ours, theirs = (
-        evaluation.at_points.times + nudge * sample_sides(evaluation),
-        on_points.time + nudge * on_points.side,
-    )
+        return multipliers
+
+    # A nudge into the interval tells the two sides of a sampling time apart.
+    nudge = AT_SAMPLE_FRACTION * np.diff(staged.times(evaluation.x)).mean()
+    point_times = evaluation.at_points.times + nudge * sample_sides(evaluation)
+    multiplier_times = on_points.time + nudge * on_points.side
     values = evaluation.at_points.values
-    heights = np.where(points.tracks & (values > rounding[staged.point_rows]), values, 0.0)
-    for component in np.intersect1d(on_points.constraint, points.constraint[~points.is_constant]):
-        own = np.flatnonzero((points.constraint == component) & ~points.is_constant)
-        own = own[np.argsort(ours[own])]
-        chosen = on_points.constraint == component
-        nearest = np.searchsorted((ours[own][1:] + ours[own][:-1]) / 2, theirs[chosen])
-        around = own[np.clip(nearest[:, None] + [0, -1, 1], 0, len(own) - 1)]
-        highest = around[np.arange(len(around)), heights[around].argmax(axis=1)]
-        rows = tuple(index[highest] for index in staged.point_rows)
-        np.add.at(forces, rows, on_points.value[chosen])
-    return forces
+    violations = np.where(points.tracks & (values > rounding[staged.point_rows]), values, 0.0)
+    stage, row = staged.point_rows
+    for constraint in np.intersect1d(on_points.constraint, points.constraint[~points.is_constant]):
+        own = np.flatnonzero((points.constraint == constraint) & ~points.is_constant)
+        own = own[np.argsort(point_times[own])]
+        midpoints = (point_times[own][1:] + point_times[own][:-1]) / 2
+        entries = on_points.constraint == constraint
+        nearest = np.searchsorted(midpoints, multiplier_times[entries])
+        # The nearest point comes first, so it wins where none is violated.
+        options = own[np.clip(nearest[:, None] + [0, -1, 1], 0, len(own) - 1)]
+        target = options[np.arange(len(options)), violations[options].argmax(axis=1)]
+        np.add.at(multipliers, (stage[target], row[target]), on_points.value[entries])
+    return multipliers
 
 
-def costate_jumps(evaluation: Evaluation, p0: float, row_forces: Array) -> Array:
-    """(K+1, nx): how far p jumps as each interval starts."""
+def sample_sides(evaluation: Evaluation) -> Array:
+    """For each point: 1 if it is at the start of its interval, -1 at the end, and 0 inside."""
+    if not evaluation.staged.points:
+        return np.empty(0)
+    fraction = evaluation.at_points.fraction
+    return 1.0 * (fraction < AT_SAMPLE_FRACTION) - (fraction > 1 - AT_SAMPLE_FRACTION)
+
+
+def costate_jumps(evaluation: Evaluation, p0: float, row_multipliers: Array) -> Array:
+    """The jump (K+1, nx) of p as each interval starts. The last row is zero.
+
+    It is -p0 ∂ℓ/∂x + Σ η ∂h/∂x, for the sample cost ℓ and the points at that start, whose η are in
+    `row_multipliers` (K, rows).
+    """
     staged, nx = evaluation.staged, evaluation.staged.model.nx
     jumps = np.zeros_like(evaluation.x)
     jumps[:-1] = -p0 * evaluation.sample_cost_gradient[:, :nx]
     if staged.points:
-        force = row_forces[staged.point_rows] * (sample_sides(evaluation) > 0)
-        normals = evaluation.row_jacobian[staged.point_rows][:, :nx]
-        np.add.at(jumps, staged.points.stage, force[:, None] * normals)
+        at_start = row_multipliers[staged.point_rows] * (sample_sides(evaluation) > 0)
+        gradients = evaluation.row_jacobian[staged.point_rows][:, :nx]
+        np.add.at(jumps, staged.points.stage, at_start[:, None] * gradients)
     return jumps
-
-
-def sample_sides(evaluation: Evaluation) -> Array:
-    """For each probe: 1 as its interval starts, -1 as it ends, and 0 inside."""
-    if not evaluation.staged.points:
-        return np.empty(0)
-    share = evaluation.at_points.fraction
-    return 1.0 * (share < SAME_CONTACT) - (share > 1 - SAME_CONTACT)
 
 
 def list_contacts(
     equations: Equations, on_points: PointMultipliers, factor: float = 1.0
 ) -> tuple[Contact, ...]:
-    """The contacts in order of time, with their multipliers times `factor`.
+    """The contacts in order of time, with the magnitudes of their multipliers times `factor`.
 
-    Multipliers on one bound of one constraint at one instant are added up.
+    Multipliers on one bound of one constraint at one time are added up. Negligible ones are left
+    out, and so are those that keep a slow control constant.
     """
+    magnitudes = np.abs(on_points.value)
+    constraint_sums = np.bincount(on_points.constraint, magnitudes)[on_points.constraint]
+    on_points = on_points.select(magnitudes > CONTACT_MULTIPLIER_RTOL * constraint_sums)
     totals: dict[tuple[float, int, float], float] = {}
-    whole = np.bincount(on_points.constraint, np.abs(on_points.value))[on_points.constraint]
-    on_points = on_points.select(np.abs(on_points.value) > NEGLIGIBLE * whole)
-    for number, time, _, value in zip(*(part.tolist() for part in on_points)):
+    for number, time, _, value in zip(*(column.tolist() for column in on_points)):
         key = time, number, math.copysign(1.0, value)
         totals[key] = totals.get(key, 0.0) + factor * abs(value)
     contacts = [
@@ -130,6 +156,9 @@ def list_contacts(
 
 
 def contact_multipliers(contacts: Iterable[Contact]) -> PointMultipliers:
-    """The multipliers of numbered contacts. On which side of a sampling time is not known."""
-    rows = [(each.number, each.time, 0.0, each.sign * each.multiplier) for each in contacts]
-    return PointMultipliers(*map(np.array, zip(*rows)))
+    """The signed multipliers of `contacts`, which must know their numbers.
+
+    A contact does not say on which side of a sampling time it lies, so each `side` is 0.
+    """
+    entries = [(each.number, each.time, 0.0, each.sign * each.multiplier) for each in contacts]
+    return PointMultipliers(*map(np.array, zip(*entries)))

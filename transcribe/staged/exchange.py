@@ -1,6 +1,16 @@
-"""Choose the probes that hold the constraints on one trajectory at every instant.
+"""The exchange method: choose the constraint points that make h <= 0 hold at every instant.
 
-Quick tests that no constraint is near its bound, which spare a solve the cost of slack ones.
+A path constraint makes the problem semi-infinite. An exchange step replaces the points by those
+that suit the present trajectory, so a solver alternates such steps with its own. They are:
+
+- the static points, at sampling times and waypoints;
+- two fixed fractions of each interval, for arcs along which h rests on its bound;
+- a tracking point on each smooth local maximum of h, found from the sign changes of ḣ;
+- a point on each corner or jump at which h is locally highest;
+- whatever `narrow_maxima` finds to be higher than all those.
+
+Screening leaves out a point where h is further than a margin from its bound, so that an inactive
+constraint costs a solve almost nothing. Values of h are judged against its nominal value.
 """
 
 import math
@@ -19,95 +29,78 @@ from .point_evaluation import END_MARGIN, KINK_OFFSET
 from .points import NO_POINTS, ConstraintPoints, static_points
 from .problem import Evaluation
 
-# Where h is nearly flat, its peaks come and go. These shares of an interval are always held: with
-# its ends they are Lobatto's nodes, whose weights can stand in for a multiplier that is a density.
-FIXED_SHARES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
-# A peak is looked for in no fewer cells than this.
-LEAST_CELLS = 1_000
-# A change of h under this many sizes over an interval is rounding, and makes no peak.
-FLAT = 1e-12
-# A jump or a corner is held unless h climbs away from it by this many sizes in an interval.
-LEVEL = 1e-3
-# A peak that rises by less than this share of that above a fixed instant is held by that instant.
-PROMINENT = 0.03
-# After a Newton step under this the probes are kept, or peaks of no height would come and go.
-MIN_EXCHANGE_STEP = 1e-6
-# Overshoots, in sizes.
-HELD, HARMLESS = 1e-12, 1e-10
-# The accuracy of a motion that only serves to look for peaks, and that of one with probes inside.
-ROUGH, ACCURATE = 1e-8, 1e-11
-
-# A constraint further than this many sizes from its bound is left out.
+# A constraint further than this many nominal values from its bound gets no point.
 SCREENING_MARGIN = 0.05
-# Cells in which a peak is looked for: in each piece of the motion, and in each radian of a mode.
-CELLS, CELLS_PER_RADIAN = 12, 4
-# A linear plant that needs more cells than this in one interval is left to collocation.
-MOST_CELLS = 200
+# Where h is nearly flat its local maxima come and go, so these fractions of an interval get points
+# too. With its ends they are the four Lobatto nodes, whose weights can stand in for a multiplier
+# that is a density.
+LOBATTO_FRACTIONS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
+# After a scaled Newton step under this, a solver keeps its points. Otherwise maxima of no height
+# would come and go, and it would never converge.
+MIN_EXCHANGE_STEP = 1e-6
+
+# A scan for local maxima has at least this many cells over the horizon, however coarse the mesh.
+MIN_SCAN_CELLS = 1_000
+# It has at least this many in each piece, so that it is finest where the state moves fastest.
+MIN_CELLS_PER_PIECE = 12
+# An exact flow has no pieces. It gets this many cells for each radian of its fastest mode.
+CELLS_PER_RADIAN = 4
+# A linear plant that would need more cells than this in one interval is left to collocation.
+MAX_EXACT_CELLS = 200
+
+# A change of h by less than this many nominal values over an interval is rounding, and no maximum.
+CONSTRAINT_ROUNDING_RTOL = 1e-12
+# A corner or a jump gets a point unless h climbs away from it by this many nominal values per
+# interval. On a kink, a step in h of over this fraction of the screening margin is a jump.
+CORNER_RTOL = 1e-3
+# A maximum needs no point of its own if it is above h at the nearest fixed fraction by less than
+# this fraction of the rounding of h.
+MIN_PROMINENCE = 0.03
+
+# A scaled violation under this is rounding.
+NEGLIGIBLE_VIOLATION = 1e-12
+# One under this does no harm: it is accepted once it stops falling, and is not worth a new point.
+HARMLESS_VIOLATION = 1e-10
+
+# Where collocation replaces an exact flow: the tolerance if it serves only to scan for maxima,
+SCAN_FLOW_TOLERANCE = 1e-8
+# and the tolerance if constraint points are evaluated on it, as accurate as a solution must be.
+POINT_FLOW_TOLERANCE = 1e-11
 
 
 def exchange_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
-    """The same trajectory, with a probe wherever a constraint comes near to its bound."""
-    model = evaluation.staged.model
-    if not len(model.constraints):
+    """Take an exchange step: return `evaluation` with points wherever h is near its bound.
+
+    The points that it had are dropped. A value of h that is NaN counts as near.
+    """
+    constraints = evaluation.staged.model.constraints
+    if not len(constraints):
         return evaluation
-    standing = with_static_points(evaluation, nominals)
-    room = SCREENING_MARGIN * standing.constraint_nominals(nominals.z)
-    points, values = standing.staged.points, standing.at_points.values
-    margin = np.minimum(points.upper - values, values - points.lower)
-    near = points[~(margin > room[points.constraint])]
-    evaluation = with_points(
-        evaluation,
-        ConstraintPoints.concatenate(near, _inside(evaluation, nominals, room)),
-        nominals,
-    )
-    if not model.constraints.has_nonaffine_path:
+    static = with_static_points(evaluation, nominals)
+    margins = SCREENING_MARGIN * static.constraint_nominals(nominals.z)
+    points, values = static.staged.points, static.at_points.values
+    slack = np.minimum(points.upper - values, values - points.lower)
+    at_samples = points[~(slack > margins[points.constraint])]
+    inside = _find_points_inside(evaluation, nominals, margins)
+    evaluation = with_points(evaluation, ConstraintPoints.concatenate(at_samples, inside), nominals)
+    if not constraints.has_nonaffine_path:
         return evaluation
-    if model.constraints.kink_count and evaluation.staged.points:
-        # A corner also looks like a peak, on which no probe can settle.
+
+    if constraints.kink_count and evaluation.staged.points:
+        # The scan takes a corner for a smooth maximum too, where no tracking point can converge.
         points = evaluation.staged.points
-        evaluation = with_points(
-            evaluation, points[~points.tracks | evaluation.at_points.at_maximum], nominals
-        )
-    points, to_beat = evaluation.staged.points, np.tile(-room, (len(evaluation.u), 1))
-    if points:
-        heights = (
-            evaluation.at_points.values + HARMLESS / SCREENING_MARGIN * room[points.constraint]
-        )
-        np.maximum.at(to_beat, (points.stage, points.constraint), heights)
-    higher = find_narrow_maxima(evaluation, dense_flow(evaluation, nominals, ACCURATE), to_beat)
-    return (
-        with_points(evaluation, ConstraintPoints.concatenate(points, higher), nominals)
-        if higher
-        else evaluation
-    )
-
-
-def dense_flow(evaluation: Evaluation, nominals: Nominals, tolerance: float) -> CollocationFlow:
-    """The motion in a form that also gives the states between the samples."""
-    if evaluation.collocation_flow:
-        return evaluation.collocation_flow
-    return integrate_to_tolerance(
-        evaluation.staged.model.ode,
-        evaluation.staged.spans,
-        evaluation.z,
-        nominals.z_and_cost,
-        tolerance,
-    ).flow
-
-
-def with_static_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
-    model = evaluation.staged.model
-    if not len(model.constraints):
-        return evaluation
-    return with_points(
-        evaluation, static_points(model, evaluation.staged.times(evaluation.x)), nominals
-    )
+        is_kept = ~points.tracks | evaluation.at_points.at_maximum
+        evaluation = with_points(evaluation, points[is_kept], nominals)
+    return _add_narrow_maxima(evaluation, nominals, margins)
 
 
 def accumulate_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
-    """With every standing probe, and frozen inner ones: the old, and new ones where h peaks.
+    """`evaluation` with all static points, and both its old and new points inside the intervals.
 
-    Such rows are smooth however far the trajectory moves, as an interior-point method needs.
+    The new ones are those of an exchange step. Keeping the old ones too prevents a cycle, in which
+    enforcing h <= 0 at one time violates it at another, and the reverse. Points on local maxima are
+    frozen where they are, so that the rows are smooth however far the trajectory moves, as an
+    interior-point method needs.
     """
     model = evaluation.staged.model
     if not len(model.constraints):
@@ -117,178 +110,300 @@ def accumulate_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
         if not source.staged.points:
             continue
         points = replace(source.staged.points.freeze(), fraction=source.at_points.fraction)
-        if source is evaluation:  # The kinks that are crossed are found anew.
+        if source is evaluation:  # The exchange step finds the kinks that are still crossed.
             points = points[~points.tracks]
-        parts.append(points[points.is_interior & (points.constraint < model.constraints.path_size)])
+        is_path = points.constraint < model.constraints.path_size
+        parts.append(points[points.is_interior & is_path])
     points = ConstraintPoints.concatenate(*parts)
-    places = np.column_stack([points.stage, points.constraint, points.fraction.round(6)])
-    distinct = np.unique(
-        np.column_stack([places, finite_or_zero(points.time)]), axis=0, return_index=True
-    )
-    return with_points(evaluation, points[np.sort(distinct[1])], nominals)
+    keys = [points.stage, points.constraint, points.fraction.round(6), finite_or_zero(points.time)]
+    _, distinct = np.unique(np.column_stack(keys), axis=0, return_index=True)
+    return with_points(evaluation, points[np.sort(distinct)], nominals)
+
+
+def with_static_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
+    """`evaluation` with all the static points, unscreened, in place of its own points."""
+    model = evaluation.staged.model
+    if not len(model.constraints):
+        return evaluation
+    times = evaluation.staged.times(evaluation.x)
+    return with_points(evaluation, static_points(model, times), nominals)
 
 
 def with_points(evaluation: Evaluation, points: ConstraintPoints, nominals: Nominals) -> Evaluation:
+    """`evaluation` with these `points` in place of its own.
+
+    The flow is reused, unless it is exact and a point inside an interval needs collocation.
+    """
     staged = evaluation.staged.with_points(points)
     if points.is_interior.any() and not evaluation.collocation_flow:
-        return staged.evaluate(evaluation.x, evaluation.u, nominals, ACCURATE)
+        return staged.evaluate(evaluation.x, evaluation.u, nominals, POINT_FLOW_TOLERANCE)
     return replace(evaluation, staged=staged, point_fractions=None)
 
 
+def dense_flow(evaluation: Evaluation, nominals: Nominals, tolerance: float) -> CollocationFlow:
+    """A flow that gives the states between the samples too.
+
+    It is the evaluation's own, however accurate. Only an exact one is replaced, by collocation to
+    `tolerance`.
+    """
+    if evaluation.collocation_flow:
+        return evaluation.collocation_flow
+    ode, spans = evaluation.staged.model.ode, evaluation.staged.spans
+    return integrate_to_tolerance(ode, spans, evaluation.z, nominals.z_and_cost, tolerance).flow
+
+
+# When to stop
+
+
 def max_violation(evaluation: Evaluation, nominals: Nominals) -> float:
-    """The most, in sizes, by which a probe that can bear a force is out of its bounds."""
+    """The largest scaled violation at the evaluation's points: 0 for none, and inf for a NaN.
+
+    Constant points are left out, since no solver can change them.
+    """
     points = evaluation.staged.points
     if not len(points):
         return 0.0
     values = evaluation.at_points.values
-    excess = np.maximum(values - points.upper, points.lower - values)
-    shares = excess / evaluation.constraint_nominals(nominals.z)[points.constraint]
-    return float(np.nan_to_num(shares[~points.is_constant], nan=np.inf).max(initial=0))
+    violations = np.maximum(values - points.upper, points.lower - values)
+    scaled = violations / evaluation.constraint_nominals(nominals.z)[points.constraint]
+    return float(np.nan_to_num(scaled[~points.is_constant], nan=np.inf).max(initial=0))
 
 
-def is_violation_negligible(excess: float, last: float) -> bool:
-    """Whether an `overshoot` is rounding, or harmless and no longer falling from the `last`."""
-    return excess < HELD or last / 4 < excess < HARMLESS
+def is_violation_negligible(violation: float, previous: float) -> bool:
+    """Whether the exchange steps may stop, given `max_violation` after this one and the `previous`.
+
+    They may if it is rounding, or if it is harmless and has fallen by less than a factor of 4.
+    """
+    return violation < NEGLIGIBLE_VIOLATION or previous / 4 < violation < HARMLESS_VIOLATION
 
 
-def _inside(evaluation: Evaluation, nominals: Nominals, room: Array) -> ConstraintPoints:
-    """The fixed shares and the peaks at which h is above `-room`."""
-    model, constraints = evaluation.staged.model, evaluation.staged.model.constraints
-    if not constraints.path_size or not constraints.may_peak_inside.any():
-        return NO_POINTS
-    room = room[: constraints.path_size]
-    if is_inactive_between_samples(evaluation, nominals, room):
-        return NO_POINTS
-    flow = dense_flow(evaluation, nominals, ROUGH)
-    scan = _Scan(model, flow, np.diff(evaluation.staged.times(evaluation.x)), room)
-    corners = _corners(model, flow, room) if constraints.kink_count else NO_POINTS
-    if not scan.near.any():
-        return corners
-    stages = np.flatnonzero(np.bincount(scan.stage, scan.near.any(axis=1)))
-    stage, share = np.repeat(stages, len(FIXED_SHARES)), np.tile(FIXED_SHARES, len(stages))
-    values, _ = model.path_values_and_rates(*flow.points_at(stage, share))
-    place, component = np.nonzero((values > -room) & constraints.may_peak_inside)
-    return ConstraintPoints.concatenate(
-        ConstraintPoints.create(stage[place], component, share[place]), *scan.peaks(), corners
-    )
-
-
-def _corners(model: StagedModel, flow: CollocationFlow, room: Array) -> ConstraintPoints:
-    """Where the state crosses a kink at which h turns or jumps, on its higher side."""
-    constraints, ode = model.constraints, model.ode
-
-    def kinks(t: Array, z: Array) -> Array:
-        values = constraints.function.values(z, ode.fixed_instants(t), ode.parameters)[0]
-        return values[:, len(constraints) :]
-
-    (stage, share), kink, _ = find_sign_changes(flow, kinks, sample_locations(flow, LEAST_CELLS))
-    if not stage.size:
-        return NO_POINTS
-    sides = (flow.points_at(stage, np.clip(share + side * KINK_OFFSET, 0, 1)) for side in (-1, 1))
-    (before, rise), (after, fall) = (model.path_values_and_rates(*side) for side in sides)
-    jumps = np.abs(after - before) > LEVEL * room
-    is_near, turns = np.maximum(before, after) > -room, (rise > 0) & (fall < 0)
-    place, component = np.nonzero(is_near & (jumps | turns))
-    side = np.where((jumps & (after > before))[place, component], 1, -1)
-    return ConstraintPoints.create(
-        stage[place], component, share[place], tracks=True, kink=kink[place], side=side
-    )
-
-
-class _Scan:
-    """h and its rate at the ends of many cells, in order of time. Each piece is read from inside,
-    so a cell of no width lies across each breakpoint."""
-
-    def __init__(
-        self, model: StagedModel, flow: CollocationFlow, lengths: Array, room: Array
-    ) -> None:
-        pieces = flow.pieces
-        shares = np.linspace(0, 1, 1 + max(CELLS, -(-LEAST_CELLS // len(pieces))))
-        t, z = flow.points_across(shares)
-        t[:, 0] += pieces.margin
-        t[:, -1] -= pieces.margin
-        self.t, self.stage = t.ravel(), np.repeat(pieces.span, len(shares))
-        self.share = (
-            pieces.begin_fraction[:, None]
-            + np.outer(pieces.end_fraction - pieces.begin_fraction, shares)
-        ).ravel()
-        self.h, rates = model.path_values_and_rates(self.t, z.reshape(-1, model.nz))
-        # In h for each whole interval.
-        self.rate, self.flat = rates * lengths[self.stage, None], FLAT / SCREENING_MARGIN * room
-        self.across = (np.arange(len(self.t)) % len(shares) == len(shares) - 1)[:-1, None]
-        # No peak in a cell is much above the tangents at its ends.
-        width = np.abs(np.diff(self.share, append=1))[:, None]
-        highest = self.h + 2 * np.maximum(self.rate, 0) * width
-        self.near = ~(highest <= -room) & model.constraints.may_peak_inside
-
-    def peaks(self) -> list[ConstraintPoints]:
-        before, after = self.rate[:-1], self.rate[1:]
-        near = (self.near[:-1] | self.near[1:]) & (np.diff(self.stage) == 0)[:, None]
-        turns = near & (before > 0) & (after <= 0) & (before - after > self.flat)
-        step = np.where(self.across & near, np.diff(self.h, axis=0), 0.0)
-        rises, falls = step > self.flat, step < -self.flat
-        level = LEVEL / FLAT * self.flat
-        corner = self.across & (before - after > self.flat) & (np.minimum(before, -after) > -level)
-        cell, component = np.nonzero(turns & ~corner)
-        rise, fall = before[cell, component], after[cell, component]
-        share = self.share[cell] + np.diff(self.share)[cell] * rise / (rise - fall)
-        apart = np.abs(share[:, None] - np.append(FIXED_SHARES, [0, 1])).min(axis=1)
-        bend = (rise - fall) / np.maximum(np.diff(self.share)[cell], END_MARGIN)
-        inside = (apart > END_MARGIN) & (bend * apart**2 / 2 > PROMINENT * self.flat[component])
-        return [
-            ConstraintPoints.create(self.stage[cell], component, share, tracks=True)[inside],
-            self._at_points((near & corner & ~rises) | (falls & (before > -level)), 0),
-            self._at_points(rises & (after < level), 1),
-            self._at_points(near & np.isnan(self.h[1:]) & np.isfinite(self.h[:-1]), 1),
-        ]
-
-    def _at_points(self, cells: Array, end: int) -> ConstraintPoints:
-        """Probes that stay at one end of the `cells`: on a corner or a jump, or where h is lost."""
-        cell, component = np.nonzero(cells)
-        point = cell + end
-        return ConstraintPoints.create(
-            self.stage[point], component, self.share[point], time=self.t[point]
-        )
+# Screening
 
 
 def is_inactive_at_samples(evaluation: Evaluation, nominals: Nominals) -> bool:
-    """Whether all constraints are inequalities that are far from binding as each interval starts.
+    """Whether every constraint is an inequality with h < -margin as each interval starts.
 
-    It is only a hint: it says nothing of the instants between, nor of the final time.
+    The margin is that of screening, and a solver may then treat the constraints as lazy. It is only
+    a hint: it says nothing of the instants between, nor of the final time. A slow control or a
+    waypoint makes it False.
     """
     model = evaluation.staged.model
     if not len(model.constraints):
         return True
-    are_stated = np.isin(model.constraints.kind, (PATH, SAMPLE)).all()
-    if not are_stated or model.equations.samples.equalities.any():
+    only_path_and_samples = np.isin(model.constraints.kind, (PATH, SAMPLE)).all()
+    if not only_path_and_samples or model.equations.samples.equalities.any():
         return False
     values, _ = evaluation.constraints_at_samples
     return bool((values < -SCREENING_MARGIN * evaluation.constraint_nominals(nominals.z)).all())
 
 
-def is_inactive_between_samples(evaluation: Evaluation, nominals: Nominals, room: Array) -> bool:
-    """Whether an exact motion keeps each affine h below `-room`. Of others it does not know."""
-    model = evaluation.staged.model
+def is_inactive_between_samples(evaluation: Evaluation, nominals: Nominals, margins: Array) -> bool:
+    """Whether an exact flow keeps every path constraint below -`margins` (path constraints,).
+
+    The matrix exponential steps through short cells, which spares a linear plant the collocation
+    that a scan needs. False also means that this test cannot tell: the flow is not exact, a
+    constraint is not affine, or the plant is too fast.
+    """
+    model, n = evaluation.staged.model, evaluation.staged.model.n
     if not isinstance(evaluation.flow, ExactFlow) or model.constraints.has_nonaffine_path:
         return False
     times = evaluation.staged.times(evaluation.x)
-    slopes = model.rhs_and_jacobian(times[:1], evaluation.z[:1])[1][0, : model.n, : model.n]
-    if not np.isfinite(slopes).all():
+    _, jacobian = model.rhs_and_jacobian(times[:1], evaluation.z[:1])
+    state_matrix = jacobian[0, :n, :n]
+    if not np.isfinite(state_matrix).all():
         return False
-    radians = np.abs(np.linalg.eigvals(slopes)).max() * np.diff(times).max()
-    cells = max(CELLS, math.ceil(CELLS_PER_RADIAN * radians))
-    if cells > MOST_CELLS:
+    radians = np.abs(np.linalg.eigvals(state_matrix)).max() * np.diff(times).max()
+    cells = max(MIN_CELLS_PER_PIECE, math.ceil(CELLS_PER_RADIAN * radians))
+    if cells > MAX_EXACT_CELLS:
         return False
 
     widths = np.diff(times) / cells
-    step = integrate_exactly(model.ode, widths, evaluation.z, nominals.z, van_loan)
-    z = np.tile(evaluation.z, (cells + 1, 1, 1))
+    cell_flow = integrate_exactly(model.ode, widths, evaluation.z, nominals.z, van_loan)
+    z = np.tile(evaluation.z, (cells + 1, 1, 1))  # (cells + 1, K, nz)
     for cell in range(cells):
-        z[cell + 1, :, : model.n] = (
-            z[cell, :, : model.n] + step.integrate_from(z[cell]).increments[:, :-1]
-        )
+        increments = cell_flow.integrate_from(z[cell]).increments
+        z[cell + 1, :, :n] = z[cell, :, :n] + increments[:, :-1]
     t = times[:-1] + np.outer(np.arange(cells + 1), widths)
     h, rates = model.path_values_and_rates(t.ravel(), z.reshape(-1, model.nz))
-    # No peak in a cell is much above the tangents at its ends.
+    # No maximum in a cell is much above the tangents at its ends.
     highest = h + 2 * np.abs(rates) * np.tile(widths, cells + 1)[:, None]
-    return bool((highest <= -room).all())
+    return bool((highest <= -margins).all())
+
+
+# The search inside the intervals
+
+
+def _find_points_inside(
+    evaluation: Evaluation, nominals: Nominals, margins: Array
+) -> ConstraintPoints:
+    """The points inside the intervals: at the Lobatto fractions, local maxima, corners and jumps.
+
+    They are made only where h may be above -`margins` (constraints,).
+    """
+    model, constraints = evaluation.staged.model, evaluation.staged.model.constraints
+    if not constraints.path_size or not constraints.may_peak_inside.any():
+        return NO_POINTS
+    margins = margins[: constraints.path_size]
+    if is_inactive_between_samples(evaluation, nominals, margins):
+        return NO_POINTS
+    flow = dense_flow(evaluation, nominals, SCAN_FLOW_TOLERANCE)
+    scan = _Scan(model, flow, np.diff(evaluation.staged.times(evaluation.x)), margins)
+    on_kinks = _find_kink_points(model, flow, margins) if constraints.kink_count else NO_POINTS
+    if not scan.is_near.any():
+        return on_kinks
+
+    near_stages = np.flatnonzero(np.bincount(scan.stage, scan.is_near.any(axis=1)))
+    stage = np.repeat(near_stages, len(LOBATTO_FRACTIONS))
+    fraction = np.tile(LOBATTO_FRACTIONS, len(near_stages))
+    values, _ = model.path_values_and_rates(*flow.points_at(stage, fraction))
+    location, constraint = np.nonzero((values > -margins) & constraints.may_peak_inside)
+    at_lobatto = ConstraintPoints.create(stage[location], constraint, fraction[location])
+    return ConstraintPoints.concatenate(at_lobatto, *scan.find_maxima(), on_kinks)
+
+
+def _find_kink_points(
+    model: StagedModel, flow: CollocationFlow, margins: Array
+) -> ConstraintPoints:
+    """A tracking point wherever the state crosses a kink at which h jumps, or turns downwards.
+
+    It lies on the higher side of a jump, and just before a corner. It is made only where h is above
+    -`margins` (path constraints,) on one side.
+    """
+    constraints, ode = model.constraints, model.ode
+
+    def kink_values(t: Array, z: Array) -> Array:
+        """The kinks s (points, kinks)."""
+        (outputs,) = constraints.function.values(z, ode.fixed_instants(t), ode.parameters)
+        return outputs[:, len(constraints) :]
+
+    locations = sample_locations(flow, MIN_SCAN_CELLS)
+    (stage, fraction), kink, _ = find_sign_changes(flow, kink_values, locations)
+    if not stage.size:
+        return NO_POINTS
+    just_before = flow.points_at(stage, np.clip(fraction - KINK_OFFSET, 0, 1))
+    just_after = flow.points_at(stage, np.clip(fraction + KINK_OFFSET, 0, 1))
+    h_before, rate_before = model.path_values_and_rates(*just_before)
+    h_after, rate_after = model.path_values_and_rates(*just_after)
+    is_near = np.maximum(h_before, h_after) > -margins
+    jumps = np.abs(h_after - h_before) > CORNER_RTOL * margins
+    turns = (rate_before > 0) & (rate_after < 0)
+    crossing, constraint = np.nonzero(is_near & (jumps | turns))
+    jumps_up = jumps & (h_after > h_before)
+    side = np.where(jumps_up[crossing, constraint], 1, -1)
+    return ConstraintPoints.create(
+        stage[crossing], constraint, fraction[crossing], tracks=True, kink=kink[crossing], side=side
+    )
+
+
+def _add_narrow_maxima(evaluation: Evaluation, nominals: Nominals, margins: Array) -> Evaluation:
+    """`evaluation` with more points, where a finer search finds h higher than at its own.
+
+    To count, a maximum must be above -`margins` (constraints,), and above all the points of its
+    constraint and interval by more than a harmless violation.
+    """
+    points = evaluation.staged.points
+    thresholds = np.tile(-margins, (len(evaluation.u), 1))
+    if points:
+        harmless = HARMLESS_VIOLATION / SCREENING_MARGIN * margins[points.constraint]
+        heights = evaluation.at_points.values + harmless
+        np.maximum.at(thresholds, (points.stage, points.constraint), heights)
+    flow = dense_flow(evaluation, nominals, POINT_FLOW_TOLERANCE)
+    higher = find_narrow_maxima(evaluation, flow, thresholds)
+    if not higher:
+        return evaluation
+    return with_points(evaluation, ConstraintPoints.concatenate(points, higher), nominals)
+
+
+class _Scan:
+    """The path constraints and their rates at many times, read from the collocation polynomial.
+
+    Each piece has evenly spaced readings from its start to its end, and cell i lies between the
+    readings i and i + 1. The ends of a piece are read from inside it, so a cell of no width lies
+    between two pieces. A corner or a jump at a breakpoint shows in such a cell.
+
+    Attributes:
+        t, stage, fraction: (readings,), where each reading is, in order of time.
+        h: (readings, path constraints).
+        rate: likewise, the derivative of h in the fraction: ḣ times the interval's length.
+        is_near: likewise, whether h is NaN or may exceed -`margins` in the cell that follows.
+        rounding: (path constraints,), the change of h that counts as none.
+        is_between_pieces: (cells, 1), a mask of the cells of no width.
+    """
+
+    def __init__(
+        self, model: StagedModel, flow: CollocationFlow, lengths: Array, margins: Array
+    ) -> None:
+        """Scan `flow`, whose intervals have `lengths` (K,). `margins` is (path constraints,)."""
+        pieces = flow.pieces
+        cells_per_piece = max(MIN_CELLS_PER_PIECE, math.ceil(MIN_SCAN_CELLS / len(pieces)))
+        per_piece = cells_per_piece + 1
+        in_piece = np.linspace(0, 1, per_piece)
+        t, z = flow.points_across(in_piece)
+        t[:, 0] += pieces.margin
+        t[:, -1] -= pieces.margin
+        self.t = t.ravel()
+        self.stage = np.repeat(pieces.span, per_piece)
+        offsets = np.outer(pieces.end_fraction - pieces.begin_fraction, in_piece)
+        self.fraction = (pieces.begin_fraction[:, None] + offsets).ravel()
+        ends_piece = np.arange(len(self.t)) % per_piece == per_piece - 1
+        self.is_between_pieces = ends_piece[:-1, None]
+
+        self.h, rates = model.path_values_and_rates(self.t, z.reshape(-1, model.nz))
+        self.rate = rates * lengths[self.stage, None]
+        self.rounding = CONSTRAINT_ROUNDING_RTOL / SCREENING_MARGIN * margins
+        # No maximum in a cell is much above the tangent at its start.
+        width = np.abs(np.diff(self.fraction, append=1))[:, None]
+        highest = self.h + 2 * np.maximum(self.rate, 0) * width
+        self.is_near = ~(highest <= -margins) & model.constraints.may_peak_inside
+
+    def find_maxima(self) -> list[ConstraintPoints]:
+        """The points for the local maxima near a bound, in four groups.
+
+        They are tracking points on smooth maxima; and points at fixed times just before a corner or
+        a jump down, just after a jump up, and where h becomes NaN.
+        """
+        # All of these are (cells, path constraints).
+        rate_before, rate_after = self.rate[:-1], self.rate[1:]
+        in_one_stage = (np.diff(self.stage) == 0)[:, None]
+        is_near = (self.is_near[:-1] | self.is_near[1:]) & in_one_stage
+        rate_drops = rate_before - rate_after > self.rounding
+        turns = is_near & (rate_before > 0) & (rate_after <= 0) & rate_drops
+        jump = np.where(self.is_between_pieces & is_near, np.diff(self.h, axis=0), 0.0)
+        jumps_up, jumps_down = jump > self.rounding, jump < -self.rounding
+        becomes_nan = is_near & np.isnan(self.h[1:]) & np.isfinite(self.h[:-1])
+
+        # A corner or a jump is no maximum if h climbs away from it, backwards or forwards in time.
+        max_climb = CORNER_RTOL / CONSTRAINT_ROUNDING_RTOL * self.rounding
+        tops_past, tops_future = rate_before > -max_climb, rate_after < max_climb
+        is_corner = self.is_between_pieces & rate_drops & tops_past & tops_future
+        highest_before = (is_near & is_corner & ~jumps_up) | (jumps_down & tops_past)
+        return [
+            self._make_tracking_points(turns & ~is_corner),
+            self._make_timed_points(highest_before, end=0),
+            self._make_timed_points(jumps_up & tops_future, end=1),
+            self._make_timed_points(becomes_nan, end=1),
+        ]
+
+    def _make_tracking_points(self, turns: Array) -> ConstraintPoints:
+        """A tracking point in each cell of the mask `turns`, at the secant's root of the rate.
+
+        A maximum is left out where an end of its interval or a Lobatto fraction does as well. By a
+        parabola, it rises |h''| d² / 2 above a point at the distance d.
+        """
+        cell, constraint = np.nonzero(turns)
+        rate_before, rate_after = self.rate[cell, constraint], self.rate[cell + 1, constraint]
+        width = np.diff(self.fraction)[cell]
+        fraction = self.fraction[cell] + width * rate_before / (rate_before - rate_after)
+        distance = np.abs(fraction[:, None] - np.append(LOBATTO_FRACTIONS, [0, 1])).min(axis=1)
+        curvature = (rate_before - rate_after) / np.maximum(width, END_MARGIN)
+        is_prominent = curvature * distance**2 / 2 > MIN_PROMINENCE * self.rounding[constraint]
+        points = ConstraintPoints.create(self.stage[cell], constraint, fraction, tracks=True)
+        return points[(distance > END_MARGIN) & is_prominent]
+
+    def _make_timed_points(self, cells: Array, end: int) -> ConstraintPoints:
+        """Points fixed at the time when each of the masked `cells` starts (`end` 0) or ends (1)."""
+        cell, constraint = np.nonzero(cells)
+        reading = cell + end
+        return ConstraintPoints.create(
+            self.stage[reading], constraint, self.fraction[reading], time=self.t[reading]
+        )

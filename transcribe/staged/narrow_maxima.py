@@ -1,8 +1,9 @@
-"""A second, slower search for the highest points of the path constraints, for features that are too
-narrow or too sharp for `peaks`.
+"""A second, slower search for maxima of path constraints too narrow for the scan in `exchange`.
 
-As with breakpoints in time, a feature of h lies where one of its inner parts is zero or turns.
-However narrow the feature, that part is wide, so coarse samples find it.
+As with breakpoints in time, a narrow feature of h lies where one of its subexpressions is zero or
+turns, or where a table's argument passes a knot. However narrow the feature, that subexpression
+varies slowly, so coarse sampling finds it: exp(-((x - 5) / 1e-4)²) is narrow, but x - 5 is not.
+h is then sampled at geometrically growing distances from each feature, and at the roots of ḣ.
 """
 
 from collections.abc import Callable
@@ -17,111 +18,137 @@ from .point_evaluation import END_MARGIN, PointEvaluation
 from .points import NO_POINTS, ConstraintPoints
 from .problem import Evaluation
 
-# The motion is first read at no fewer places than this.
-PLACES = 2_000
-# The zeros of a part are places for the parts built on it. They are nested no deeper than this.
-NESTING = 3
-# A change of sign by less than this share of a part's largest value is rounding.
-NOISE = 1e-9
-# Shares of an interval by which h is read to either side of a landmark.
-ASIDE = np.outer([-1, 1], np.geomspace(10 * EVENT_TOLERANCE, 0.01, 16)).ravel()
+# The search starts from at least this many locations over the horizon, however coarse the mesh.
+MIN_SEARCH_LOCATIONS = 2_000
+# Sampling beside one feature can reveal another that is built on it. This many rounds are made.
+MAX_FEATURE_NESTING = 3
+# A change of sign by less than this fraction of a function's largest value is rounding.
+SIGN_CHANGE_RTOL = 1e-9
+# The fractions of an interval by which h is sampled to either side of a feature. They are
+# geometric, since its width is not known.
+FEATURE_OFFSETS = np.outer([-1, 1], np.geomspace(10 * EVENT_TOLERANCE, 0.01, 16)).ravel()
 
-# Values (places, columns) along a motion.
-Reader = Callable[[Locations], Array]
+# A function along a trajectory: from locations to its values (locations, columns).
+Sampler = Callable[[Locations], Array]
 
 
 def find_narrow_maxima(
-    evaluation: Evaluation, flow: CollocationFlow, to_beat: Array
+    evaluation: Evaluation, flow: CollocationFlow, thresholds: Array
 ) -> ConstraintPoints:
-    """A probe at the highest point of each h in each interval, if that is above `to_beat`
-    (K, path components)."""
-    model = evaluation.staged.model
-    constraints, count = model.constraints, model.constraints.path_size
+    """A point where each path constraint is highest in each interval, if it is above its threshold.
 
-    def reader(function: PointFunction, columns: slice = slice(None)) -> Reader:
-        def read(places: Locations) -> Array:
-            t, z = flow.points_at(*places)
-            ode = model.ode
+    `thresholds` is (K, constraints), and `flow` gives the states of `evaluation` between the
+    samples. NaN counts as higher than any number. The points do not track.
+    """
+    model = evaluation.staged.model
+    ode, constraints, path_size = model.ode, model.constraints, model.constraints.path_size
+
+    def make_sampler(function: PointFunction, columns: slice = slice(None)) -> Sampler:
+        """The sampler of those `columns` of `function`, along the collocation polynomial."""
+
+        def sample(locations: Locations) -> Array:
+            t, z = flow.points_at(*locations)
             return function.values(z, ode.fixed_instants(t), ode.parameters)[0][:, columns]
 
-        return read
+        return sample
 
-    tables = [(reader(argument), knots) for argument, knots in constraints.tables]
-    places = _around_landmarks(
-        sample_locations(flow, PLACES), reader(constraints.subexpressions), tables
-    )
-    turns = _zeros(reader(constraints.path_with_rate, slice(count, None)), places)
-    places = _joined(places, turns)
-    heights = reader(constraints.path_with_rate, slice(count))(places)
-    place, component = np.nonzero(~(heights <= to_beat[places.span, :count]))
-    if not place.size:
+    h = make_sampler(constraints.path_with_rate, slice(path_size))
+    rates = make_sampler(constraints.path_with_rate, slice(path_size, None))
+    subexpressions = make_sampler(constraints.subexpressions)
+    tables = [(make_sampler(argument), knots) for argument, knots in constraints.tables]
+
+    locations = sample_locations(flow, MIN_SEARCH_LOCATIONS)
+    locations = _refine_around_features(locations, subexpressions, tables)
+    locations = _merge(locations, _find_zeros(rates, locations))
+    index, constraint = np.nonzero(~(h(locations) <= thresholds[locations.span, :path_size]))
+    if not index.size:
         return NO_POINTS
 
-    # So far the states were those of the collocation polynomial, which is less accurate.
-    found = ConstraintPoints.create(places.span[place], component, places.fraction[place])
+    # The polynomial is less accurate than an integration up to each point, which has the last word.
+    points = ConstraintPoints.create(locations.span[index], constraint, locations.fraction[index])
     at_points = PointEvaluation(
-        model, evaluation.staged.spans, found, evaluation.z, flow, found.fraction
+        model, evaluation.staged.spans, points, evaluation.z, flow, points.fraction
     )
     heights = np.nan_to_num(at_points.values, nan=np.inf)
-    order = np.argsort(-heights)
-    order = order[heights[order] > to_beat[found.stage, found.constraint][order]]
-    _, highest = np.unique((found.stage * count + found.constraint)[order], return_index=True)
-    return found[order[highest]]
+    is_above = heights > thresholds[points.stage, points.constraint]
+    descending = np.argsort(-heights)
+    descending = descending[is_above[descending]]
+    stage_and_constraint = points.stage * path_size + points.constraint
+    _, highest = np.unique(stage_and_constraint[descending], return_index=True)
+    return points[descending[highest]]
 
 
-def _around_landmarks(
-    places: Locations, parts: Reader, tables: list[tuple[Reader, Array]]
+def _refine_around_features(
+    locations: Locations, subexpressions: Sampler, tables: list[tuple[Sampler, Array]]
 ) -> Locations:
-    """The `places`, and more where a part changes sign or a table's argument passes a knot."""
-    places, count = _joined(places), 0
-    for _ in range(NESTING):
-        knots = [_knots(argument, knots, places) for argument, knots in tables]
-        landmarks = _joined(_zeros(parts, places), *knots)
-        if len(landmarks.span) == count:
+    """The `locations`, with more on both sides of each feature.
+
+    A feature is where a column of `subexpressions` changes sign, or where the argument of one of
+    the `tables` (argument, knots) passes a knot. Each round samples just beside the features so
+    far, and looks again, until it finds no more.
+    """
+    distances = np.abs(FEATURE_OFFSETS)
+    least_offsets = FEATURE_OFFSETS[distances == distances.min()]
+    locations = _merge(locations)
+    feature_count = 0
+    for _ in range(MAX_FEATURE_NESTING):
+        at_knots = [_find_knots(argument, knots, locations) for argument, knots in tables]
+        features = _merge(_find_zeros(subexpressions, locations), *at_knots)
+        if len(features.span) == feature_count:
             break
-        count = len(landmarks.span)
-        places = _joined(places, _moved(landmarks, ASIDE[np.abs(ASIDE) == np.abs(ASIDE).min()]))
-    return _joined(places, _moved(landmarks, ASIDE))
+        feature_count = len(features.span)
+        locations = _merge(locations, _shift(features, least_offsets))
+    return _merge(locations, _shift(features, FEATURE_OFFSETS))
 
 
-def _zeros(read: Reader, places: Locations) -> Locations:
-    values = finite_or_zero(read(places))
-    changes = np.diff(np.sign(values), axis=0) != 0
-    changes &= np.abs(np.diff(values, axis=0)) > NOISE * np.abs(values).max(axis=0)
-    cell, column = np.nonzero(changes & (np.diff(places.span) == 0)[:, None])
-    return _roots(lambda trial: read(trial)[np.arange(len(cell)), column], places, cell)
+def _find_zeros(sample: Sampler, locations: Locations) -> Locations:
+    """Where any column of `sample` changes sign between two adjacent `locations` of one span."""
+    values = finite_or_zero(sample(locations))
+    changes_sign = np.diff(np.sign(values), axis=0) != 0
+    rounding = SIGN_CHANGE_RTOL * np.abs(values).max(axis=0)
+    changes_sign &= np.abs(np.diff(values, axis=0)) > rounding
+    in_one_span = (np.diff(locations.span) == 0)[:, None]
+    cell, column = np.nonzero(changes_sign & in_one_span)
+    return _find_roots(lambda trial: sample(trial)[np.arange(len(cell)), column], locations, cell)
 
 
-def _knots(argument: Reader, knots: Array, places: Locations) -> Locations:
-    cell, knot = find_knot_crossings(knots, argument(places)[:, 0])
-    inside = np.diff(places.span)[cell] == 0
-    return _roots(lambda trial: argument(trial)[:, 0] - knots[knot[inside]], places, cell[inside])
+def _find_knots(argument: Sampler, knots: Array, locations: Locations) -> Locations:
+    """Where a table's `argument` passes one of its `knots`, between adjacent `locations`."""
+    cell, knot = find_knot_crossings(knots, argument(locations)[:, 0])
+    in_one_span = np.diff(locations.span)[cell] == 0
+    passed = knots[knot[in_one_span]]
+    return _find_roots(lambda trial: argument(trial)[:, 0] - passed, locations, cell[in_one_span])
 
 
-def _roots(value: Callable[[Locations], Array], places: Locations, cell: Array) -> Locations:
-    """One root of `value` between each of the places `cell` and the next."""
-    span, low, high = places.span[cell], places.fraction[cell], places.fraction[cell + 1]
+def _find_roots(
+    function: Callable[[Locations], Array], locations: Locations, cell: Array
+) -> Locations:
+    """One root in each `cell`, where cell i lies between the `locations` i and i + 1.
+
+    `function` takes one trial location for each entry of `cell`, and gives one value for each.
+    """
+    span = locations.span[cell]
+    low, high = locations.fraction[cell], locations.fraction[cell + 1]
     if not cell.size:
         return Locations(span, low)
-    return Locations(
-        span,
-        find_bracketed_roots(
-            lambda share: value(Locations(span, share)), low, high, EVENT_TOLERANCE
-        ),
+    roots = find_bracketed_roots(
+        lambda fraction: function(Locations(span, fraction)), low, high, EVENT_TOLERANCE
     )
+    return Locations(span, roots)
 
 
-def _moved(places: Locations, shares: Array) -> Locations:
-    return Locations(
-        np.repeat(places.span, len(shares)), (places.fraction[:, None] + shares).ravel()
-    )
+def _shift(locations: Locations, offsets: Array) -> Locations:
+    """Each of the `locations` moved by each of the `offsets`, which are fractions of its span."""
+    fractions = locations.fraction[:, None] + offsets
+    return Locations(np.repeat(locations.span, len(offsets)), fractions.ravel())
 
 
-def _joined(*parts: Locations) -> Locations:
-    """In order, inside their intervals, and with no two at one place."""
-    span, share = map(np.concatenate, zip(*parts))
-    share = np.clip(share, END_MARGIN, 1 - END_MARGIN)
-    order = np.lexsort((share, span))
-    span, share = span[order], share[order]
-    new = (np.diff(span, prepend=-1) > 0) | (np.diff(share, prepend=0) > 2 * EVENT_TOLERANCE)
-    return Locations(span[new], share[new])
+def _merge(*parts: Locations) -> Locations:
+    """The locations of all `parts` in order, clipped to inside their spans, without duplicates."""
+    span, fraction = map(np.concatenate, zip(*parts))
+    fraction = np.clip(fraction, END_MARGIN, 1 - END_MARGIN)
+    order = np.lexsort((fraction, span))
+    span, fraction = span[order], fraction[order]
+    starts_span = np.diff(span, prepend=-1) > 0
+    is_distinct = starts_span | (np.diff(fraction, prepend=0) > 2 * EVENT_TOLERANCE)
+    return Locations(span[is_distinct], fraction[is_distinct])

@@ -1,6 +1,19 @@
-"""The values of probes on a trajectory, with their derivatives in the z of their stage."""
+"""The constraints at their points, with derivatives in the z from which each interval starts.
+
+A tracking point is the local reduction of semi-infinite programming. Its row is h(τ(z), z), where
+τ is a local maximum of h in time, found by Newton's method on ḣ = 0. Since ḣ is zero there, the
+movement of τ drops out of the gradient, and enters only the Hessian:
+
+    gradient = ∇h        Hessian = ∇²h - ∇ḣ ∇ḣᵀ / ḧ
+
+With that last term SQP keeps its quadratic convergence, which points at fixed times would lose.
+
+On a kink, τ solves s = 0 instead. There h + μ s takes the place of h: it has the same value, and
+the kink's multiplier μ = -ḣ / ṡ makes its rate zero.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,22 +25,44 @@ from .constraints import PATH
 from .model import StagedModel
 from .points import ConstraintPoints
 
-# A sliding probe stays this share of its interval from the ends, and moves by this much at a time.
-END_MARGIN, STRIDE = 1e-9, 0.15
-# Newton steps towards a peak: on the collocation polynomial, and then on the true motion.
-ROUGH_STEPS, TRUE_STEPS = 8, 4
-# A probe this near to its peak, as a share, is moved onto it by a first-order correction.
-SETTLED = 1e-7
-# A probe on a kink stays this share of its interval to one side.
+# A tracking point stays this fraction of its interval from the ends, which static points cover.
+END_MARGIN = 1e-9
+# A Newton step moves it by at most this fraction, so that it keeps to its own maximum.
+MAX_TRACKING_STEP = 0.15
+# Newton steps on the collocation polynomial, which are cheap and bring a point close.
+MAX_POLYNOMIAL_TRACKING_STEPS = 8
+# Rounds that follow on the accurate states, each of which costs an integration.
+MAX_INTEGRATED_TRACKING_STEPS = 4
+# A point within this fraction of its maximum has converged: a first-order correction does the rest.
+TRACKING_TOLERANCE = 1e-7
+# A point on a kink stays this fraction of its interval to one side, so that h is that side's.
 KINK_OFFSET = 1e-9
 
 
-class PointEvaluation:
-    """Probes that slide start from `share`, and end in `self.share`.
+class _TrackingDerivatives(NamedTuple):
+    """Derivatives at each tracking point. On a kink, h stands for h + μ s.
 
-    Such a probe's value is the maximum of h near it. Its gradient is that of h at the frozen
-    instant, and its Hessian gains -∇ḣ ∇ḣᵀ / ḧ, which `sliding_curvature` gives apart. On a kink
-    s = 0, the same holds for h + μ s, where the `mix` μ makes its rate zero.
+    Attributes:
+        rate_gradient: ∇ḣ, (tracking points, nz).
+        second_rate: ḧ, (tracking points,).
+        time_gradient: ∇τ, (tracking points, nz). It is -∇ḣ / ḧ at a maximum, -∇s / ṡ on a kink,
+            and zero for a point that has found neither.
+    """
+
+    rate_gradient: Array
+    second_rate: Array
+    time_gradient: Array
+
+
+class PointEvaluation:
+    """The values and derivatives of the constraints at `points`, on one trajectory.
+
+    The constraint function is evaluated once for each location. The points at the start of an
+    interval share two, one for the path constraints and one for the rest. Any other has its own.
+
+    Attributes:
+        fraction: (points,), where each point lies in its interval, after tracking.
+        kink_multipliers: (points,), μ for a point that has found its kink, and else zero.
     """
 
     def __init__(
@@ -37,226 +72,309 @@ class PointEvaluation:
         points: ConstraintPoints,
         z: Array,
         flow: Flow,
-        share: Array,
+        start_fraction: Array,
     ) -> None:
-        self._plant, self._spans, self._z, self._motion = model, spans, z, flow
-        self.points, self.fraction = points, share.copy()
-        self._on_path = model.constraints.kind[points.constraint] == PATH
-        # All the probes of one kind at one sampling time are read together, in one place.
-        starting = ~points.is_interior & (share == 0)
-        keys = np.where(starting, 2 * points.stage + self._on_path, -1 - np.arange(len(points)))
-        _, self._leader, self._place = np.unique(keys, return_index=True, return_inverse=True)
-        self._stage = points.stage[self._leader]
-        self._inner = np.flatnonzero(points.is_interior[self._leader])
-        self._ending = np.flatnonzero(~(points.is_interior | starting)[self._leader])
-        self._sliding = np.flatnonzero(points.tracks)
+        """Move the tracking points from `start_fraction` (points,), and find z at every point.
+
+        `flow` integrates the `spans` from z (K, nz). It must be a collocation flow if any point
+        lies inside its interval.
+        """
+        self._model = model
+        self._spans = spans
+        self._stage_z = z
+        self._flow = flow
         self._lengths = model.ode.evaluate_times(spans.end - spans.begin, z)
-        # The time from each sliding probe to its peak, and whether it has found that or its kink.
-        self._ahead, self._found = np.zeros(len(self._sliding)), np.zeros(len(self._sliding), bool)
+        self.points = points
+        self.fraction = start_fraction.copy()
         self.kink_multipliers = np.zeros(len(points))
-        if self._sliding.size:
-            self._slide()
+        self._is_path = model.constraints.kind[points.constraint] == PATH
+
+        # Points with equal keys share a location. `_location` gives each point's location, and
+        # `_first_point` gives one point of each location.
+        at_start = ~points.is_interior & (start_fraction == 0)
+        keys = np.where(at_start, 2 * points.stage + self._is_path, -1 - np.arange(len(points)))
+        _, self._first_point, self._location = np.unique(
+            keys, return_index=True, return_inverse=True
+        )
+        self._location_stage = points.stage[self._first_point]
+        # The indices of the locations that lie inside their intervals, and at their ends.
+        self._inside = np.flatnonzero(points.is_interior[self._first_point])
+        self._at_end = np.flatnonzero(~(points.is_interior | at_start)[self._first_point])
+
+        # The indices of the tracking points; and for each, whether it has reached its maximum or
+        # its kink, and the little time that is left to that maximum.
+        self._tracking = np.flatnonzero(points.tracks)
+        self._converged = np.zeros(len(self._tracking), bool)
+        self._time_to_maximum = np.zeros(len(self._tracking))
+        if self._tracking.size:
+            self._track()
         else:
-            self._locate()
+            self._integrate_to_locations()
 
     @cached_property
     def times(self) -> Array:
-        times = self._plant.ode.evaluate_times(self._instants, self._points)[self._place]
-        times[self._sliding] += self._ahead
+        """The time (points,) of each point."""
+        location_times = self._model.ode.evaluate_times(self._instants, self._location_z)
+        times = location_times[self._location]
+        times[self._tracking] += self._time_to_maximum
         return times
-
-    @cached_property
-    def values(self) -> Array:
-        values = self._plant.constraints.function.values(*self._arguments)[0]
-        return self._mixed(values)
-
-    @cached_property
-    def local_gradients(self) -> Array:
-        """(probes, nz): the gradient in z as it is at the probe's own instant."""
-        slopes = self._plant.constraints.function.values_and_jacobian(*self._arguments)[1]
-        return self._mixed(slopes)
-
-    @cached_property
-    def gradients(self) -> Array:
-        """(probes, nz)."""
-        normals = self._chained(self.local_gradients, self._place)
-        if self._sliding.size:
-            normals[self._sliding] += self._ahead[:, None] * self._turning[0]
-        return normals
-
-    def rates_and_gradients(self, chosen: Array) -> tuple[Array, Array]:
-        """For the `chosen` probes of the path: ḣ, and its gradient (chosen, nz)."""
-        constraints, place = self._plant.constraints, self._place[chosen]
-        values, slopes = constraints.path_with_rate.values_and_jacobian(*self._arguments)
-        own = place, constraints.path_size + self.points.constraint[chosen]
-        return values[own], self._chained(slopes[own], place)
-
-    def hessian(self, forces: Array) -> tuple[Array, Array]:
-        """The Hessian (K, nz, nz) of `forces` times the values at frozen instants, but for a part
-        that is the Hessian of the stages' own increments with these weights (K, n+1)."""
-        model, n, places = self._plant, self._plant.n, len(self._stage)
-        weights = np.zeros((places, len(model.constraints) + model.constraints.kink_count))
-        np.add.at(weights, (self._place, self.points.constraint), forces)
-        if self.kink_multipliers.any():
-            kinks = len(model.constraints) + self.points.kink
-            np.add.at(weights, (self._place, kinks), forces * self.kink_multipliers)
-        pulls = np.zeros((places, n + 1))
-        np.add.at(
-            pulls[:, :n], self._place, forces[:, None] * finite_or_zero(self.local_gradients[:, :n])
-        )
-        bends = model.constraints.function.hessian(*self._arguments, weights)[0]
-        bends[~weights.any(axis=1)] = 0
-        moved = np.append(self._inner, self._ending)
-        whole = np.tile(np.eye(model.nz), (len(moved), 1, 1))
-        whole[:, :n] += self._moves[moved]
-        bends[moved] = whole.mT @ bends[moved] @ whole
-        if pulls[self._inner].any():
-            bends[self._inner] += self._inner_motion.hessian(pulls[self._inner])
-        on_increments = np.zeros((len(self._z), n + 1))
-        np.add.at(on_increments, self._stage[self._ending], pulls[self._ending])
-        return self._per_stage(self._stage, bends), on_increments
-
-    def tracking_hessian(self, forces: Array) -> Array | float:
-        """(K, nz, nz): what the movement of the peaks adds to that Hessian."""
-        if not self._sliding.size:
-            return 0.0
-        normals, bend, moves = self._turning
-        half = (normals + bend[:, None] * moves / 2)[:, :, None] * moves[:, None]
-        bends = np.maximum(forces[self._sliding], 0)[:, None, None] * (half + half.mT)
-        return self._per_stage(self.points.stage[self._sliding], bends)
-
-    @property
-    def at_maximum(self) -> Array:
-        """The probes that have found a smooth peak, or their kink."""
-        found = np.zeros(len(self.points), dtype=bool)
-        found[self._sliding] = self._found
-        return found
 
     @property
     def z(self) -> Array:
-        """(probes, nz): z at each probe."""
-        return self._points[self._place]
+        """z (points, nz) at each point: that of its stage, with q integrated up to the point."""
+        return self._location_z[self._location]
+
+    @property
+    def at_maximum(self) -> Array:
+        """A mask (points,) of the tracking points that reached a smooth maximum, or their kink."""
+        converged = np.zeros(len(self.points), dtype=bool)
+        converged[self._tracking] = self._converged
+        return converged
+
+    @cached_property
+    def values(self) -> Array:
+        """h (points,) at each point, or h + μ s on a kink."""
+        (values,) = self._model.constraints.function.values(*self._arguments)
+        return self._pick_for_points(values)
+
+    @cached_property
+    def local_gradients(self) -> Array:
+        """The gradient (points, nz) of each value in z as it is at the point itself."""
+        _, jacobian = self._model.constraints.function.values_and_jacobian(*self._arguments)
+        return self._pick_for_points(jacobian)
+
+    @cached_property
+    def gradients(self) -> Array:
+        """The gradient (points, nz) of each value in the z of its stage.
+
+        For a point that stopped a time δ short of its maximum, δ ∇ḣ is added.
+        """
+        gradients = self._chain_to_stage(self.local_gradients, self._location)
+        if self._tracking.size:
+            rate_gradient = self._tracking_derivatives.rate_gradient
+            gradients[self._tracking] += self._time_to_maximum[:, None] * rate_gradient
+        return gradients
+
+    def rates_and_gradients(self, chosen: Array) -> tuple[Array, Array]:
+        """ḣ (chosen,) and its gradient (chosen, nz) in the stage's z, at the `chosen` points.
+
+        They must be points of path constraints.
+        """
+        constraints = self._model.constraints
+        values, jacobian = constraints.path_with_rate.values_and_jacobian(*self._arguments)
+        location = self._location[chosen]
+        output = constraints.path_size + self.points.constraint[chosen]
+        return values[location, output], self._chain_to_stage(jacobian[location, output], location)
+
+    def hessian(self, multipliers: Array) -> tuple[Array, Array]:
+        """The Hessian of `multipliers` (points,) times the values, if tracking points stood still.
+
+        For one point it is Jᵀ ∇²h J + ∂h/∂q · ∇²q, where J is the Jacobian of z at the point in the
+        z of its stage. Returns blocks (K, nz, nz), and weights (K, n+1) on the stages' increments.
+        The weights stand for the second term of the points at the ends of intervals, where ∇²q is
+        the Hessian of the stage's own flow. The caller computes that anyway, and adds them to its
+        own weights.
+        """
+        model, constraints, n = self._model, self._model.constraints, self._model.n
+        location_count = len(self._location_stage)
+
+        # At each location, the weights on the outputs of the constraint function, and on q.
+        on_outputs = np.zeros((location_count, len(constraints) + constraints.kink_count))
+        np.add.at(on_outputs, (self._location, self.points.constraint), multipliers)
+        if self.kink_multipliers.any():
+            kink_output = len(constraints) + self.points.kink
+            on_kinks = multipliers * self.kink_multipliers
+            np.add.at(on_outputs, (self._location, kink_output), on_kinks)
+        on_state = np.zeros((location_count, n + 1))
+        state_gradients = finite_or_zero(self.local_gradients[:, :n])
+        np.add.at(on_state[:, :n], self._location, multipliers[:, None] * state_gradients)
+
+        (blocks,) = constraints.function.hessian(*self._arguments, on_outputs)
+        blocks[~on_outputs.any(axis=1)] = 0  # Not NaN, where h has no Hessian but no weight either.
+        displaced = np.append(self._inside, self._at_end)
+        z_jacobian = np.tile(np.eye(model.nz), (len(displaced), 1, 1))
+        z_jacobian[:, :n] += self._displacement_jacobian[displaced]
+        blocks[displaced] = z_jacobian.mT @ blocks[displaced] @ z_jacobian
+
+        if on_state[self._inside].any():
+            blocks[self._inside] += self._flow_to_inside.hessian(on_state[self._inside])
+        on_increments = np.zeros((len(self._stage_z), n + 1))
+        np.add.at(on_increments, self._location_stage[self._at_end], on_state[self._at_end])
+        return self._sum_per_stage(self._location_stage, blocks), on_increments
+
+    def tracking_hessian(self, multipliers: Array) -> Array | float:
+        """What the movement of the tracking points adds to `hessian`: (K, nz, nz), or 0.0 for none.
+
+        Each adds its multiplier, if that is positive, times ∇ḣ ∇τᵀ + ∇τ ∇ḣᵀ + ḧ ∇τ ∇τᵀ for its time
+        τ. At a smooth maximum, that is -∇ḣ ∇ḣᵀ / ḧ. `multipliers` is (points,).
+        """
+        if not self._tracking.size:
+            return 0.0
+        rate_gradient, second_rate, time_gradient = self._tracking_derivatives
+        left = rate_gradient + second_rate[:, None] * time_gradient / 2
+        half = left[:, :, None] * time_gradient[:, None]
+        blocks = np.maximum(multipliers[self._tracking], 0)[:, None, None] * (half + half.mT)
+        return self._sum_per_stage(self.points.stage[self._tracking], blocks)
+
+    # Locations
+
+    def _integrate_to_locations(self) -> None:
+        """Set the instant and z of each location, for the present `fraction` of the points."""
+        ode, stage = self._model.ode, self._location_stage
+        fraction = self.fraction[self._first_point]
+        begin, end = self._spans.begin[stage], self._spans.end[stage]
+        instants = begin + fraction[:, None] * (end - begin)
+        fixed_time = self.points.time[self._first_point]
+        has_fixed_time = np.isfinite(fixed_time)
+        instants[has_fixed_time] = ode.fixed_instants(fixed_time[has_fixed_time])
+
+        z, inside, at_end = self._stage_z[stage], self._inside, self._at_end
+        z[at_end, : ode.n] += self._flow.increments[stage[at_end], :-1]
+        if inside.size:
+            assert isinstance(self._flow, CollocationFlow)
+            self._flow_to_inside = self._flow.integrate_until(stage[inside], instants[inside])
+            z[inside, : ode.n] += self._flow_to_inside.increments[:, :-1]
+        self._location_z = z
+
+        # Where a sampling time is a breakpoint, a path constraint is read from inside its interval.
+        side = np.where(fraction == 0, 1, -1) * self._is_path[self._first_point]
+        side[inside] = 0
+        self._instants = ode.snap_to_breakpoints(instants, z, side, self._lengths.sum())
 
     @property
     def _arguments(self) -> tuple[Array, Array, Array]:
-        return self._points, self._instants, self._plant.ode.parameters
+        """(z, instants, parameters) for a `PointFunction` at the locations."""
+        return self._location_z, self._instants, self._model.ode.parameters
 
-    def _mixed(self, at_places: Array) -> Array:
-        """From values or slopes of all functions at each place, to those of each probe."""
-        result, mixed = (
-            at_places[self._place, self.points.constraint],
-            np.flatnonzero(self.kink_multipliers),
-        )
-        kinks = at_places[
-            self._place[mixed], len(self._plant.constraints) + self.points.kink[mixed]
-        ]
-        result[mixed] += (self.kink_multipliers[mixed] * kinks.T).T
+    @cached_property
+    def _displacement_jacobian(self) -> Array:
+        """The Jacobian (locations, n, nz), in the stage's z, of q at each location less q_k."""
+        stage = self._location_stage
+        jacobian = np.zeros((len(stage), self._model.n, self._model.nz))
+        jacobian[self._at_end] = self._flow.jacobian[stage[self._at_end], :-1]
+        if self._inside.size:
+            jacobian[self._inside] = self._flow_to_inside.jacobian[:, :-1]
+        return jacobian
+
+    def _chain_to_stage(self, gradients: Array, location: Array) -> Array:
+        """Gradients in the stage's z, from `gradients` (entries, nz) in z at each one's `location`.
+
+        By the chain rule, each gains its part in q times the Jacobian of the displacement.
+        """
+        displaced = np.flatnonzero(np.isin(location, np.append(self._inside, self._at_end)))
+        in_state = gradients[displaced, : self._model.n]
+        jacobian = self._displacement_jacobian[location[displaced]]
+        result = gradients.copy()
+        result[displaced] += np.einsum("ki,kij->kj", in_state, jacobian)
         return result
 
-    def _per_stage(self, stage: Array, blocks: Array) -> Array:
-        total = np.zeros((len(self._z), *blocks.shape[1:]))
+    def _pick_for_points(self, outputs: Array) -> Array:
+        """Each point's h + μ s or its gradient, (points, ...), picked from `outputs`.
+
+        Those are the constraint function's values or Jacobian, (locations, outputs, ...).
+        """
+        result = outputs[self._location, self.points.constraint]
+        on_kink = np.flatnonzero(self.kink_multipliers)
+        kink_output = len(self._model.constraints) + self.points.kink[on_kink]
+        s = outputs[self._location[on_kink], kink_output]
+        result[on_kink] += (self.kink_multipliers[on_kink] * s.T).T
+        return result
+
+    def _sum_per_stage(self, stage: Array, blocks: Array) -> Array:
+        """The sums (K, ...) of the `blocks` (entries, ...) that belong to each `stage`."""
+        total = np.zeros((len(self._stage_z), *blocks.shape[1:]))
         np.add.at(total, stage, blocks)
         return total
 
-    def _locate(self) -> None:
-        """Find the instant and z of each place."""
-        ode, stage, leader = self._plant.ode, self._stage, self._leader
-        begin, end = self._spans.begin[stage], self._spans.end[stage]
-        instants = begin + self.fraction[leader, None] * (end - begin)
-        stays = np.isfinite(self.points.time[leader])
-        instants[stays] = ode.fixed_instants(self.points.time[leader][stays])
-        self._points = self._z[stage]
-        self._points[self._ending, : ode.n] += self._motion.increments[stage[self._ending], :-1]
-        if self._inner.size:
-            assert isinstance(self._motion, CollocationFlow)
-            self._inner_motion = self._motion.integrate_until(
-                stage[self._inner], instants[self._inner]
-            )
-            self._points[self._inner, : ode.n] += self._inner_motion.increments[:, :-1]
-        # At a sampling time, a constraint along the path is read from inside its interval.
-        side = np.where(self.fraction[leader] == 0, 1, -1) * self._on_path[leader]
-        side[self._inner] = 0
-        self._instants = ode.snap_to_breakpoints(instants, self._points, side, self._lengths.sum())
+    # Tracking
 
-    @cached_property
-    def _moves(self) -> Array:
-        """(places, n, nz): the derivative of how far the state has moved."""
-        moves = np.zeros((len(self._stage), self._plant.n, self._plant.nz))
-        moves[self._ending] = self._motion.jacobian[self._stage[self._ending], :-1]
-        if self._inner.size:
-            moves[self._inner] = self._inner_motion.jacobian[:, :-1]
-        return moves
+    def _track(self) -> None:
+        """Move each tracking point to its maximum or its kink, by Newton's method in time.
 
-    def _chained(self, slopes: Array, place: Array) -> Array:
-        """From gradients in z at places to those in z at the start of their intervals."""
-        moved = np.flatnonzero(np.isin(place, np.append(self._inner, self._ending)))
-        result = slopes.copy()
-        on_state = slopes[moved, : self._plant.n]
-        result[moved] += np.einsum("ki,kij->kj", on_state, self._moves[place[moved]])
-        return result
-
-    def _slide(self) -> None:
-        assert isinstance(self._motion, CollocationFlow)
-        ode, sliding = self._plant.ode, self._sliding
-        stage, place = self.points.stage[sliding], self._place[sliding]
+        The first steps read the collocation polynomial, and the last ones integrate to the points.
+        A point that does not converge stays where it got to, and is taken not to move with z.
+        """
+        assert isinstance(self._flow, CollocationFlow)
+        ode, tracking = self._model.ode, self._tracking
+        stage, location = self.points.stage[tracking], self._location[tracking]
         lengths = self._lengths[stage]
-        for _ in range(ROUGH_STEPS):
-            t, z = self._motion.points_at(stage, self.fraction[sliding])
-            ahead, _, _ = self._to_goal(z, ode.fixed_instants(t))
-            if self._move(ahead / lengths) < np.sqrt(SETTLED):
+        for _ in range(MAX_POLYNOMIAL_TRACKING_STEPS):
+            t, z = self._flow.points_at(stage, self.fraction[tracking])
+            step, _, _ = self._newton_step(z, ode.fixed_instants(t))
+            # Convergence is quadratic, so the step after such a one would be within the tolerance.
+            if self._move_points(step / lengths) < np.sqrt(TRACKING_TOLERANCE):
                 break
-        on_kink = self.points.side[sliding] != 0
-        for step in range(TRUE_STEPS):
-            self._locate()
-            ahead, exists, mix = self._to_goal(self._points[place], self._instants[place])
-            unsettled = np.abs(ahead) > np.where(on_kink, KINK_OFFSET / 2, SETTLED) * lengths
-            if step == TRUE_STEPS - 1 or not self._move(unsettled * ahead / lengths):
+
+        on_kink = self.points.side[tracking] != 0
+        tolerance = np.where(on_kink, KINK_OFFSET / 2, TRACKING_TOLERANCE) * lengths
+        for iteration in range(MAX_INTEGRATED_TRACKING_STEPS):
+            self._integrate_to_locations()
+            z, instants = self._location_z[location], self._instants[location]
+            step, has_target, kink_multipliers = self._newton_step(z, instants)
+            is_far = np.abs(step) > tolerance
+            # The last round moves nothing, so that z stays that of the points' fractions.
+            is_last = iteration == MAX_INTEGRATED_TRACKING_STEPS - 1
+            if is_last or not self._move_points(is_far * step / lengths):
                 break
-        self._found = exists & ~unsettled
-        self._ahead, self.kink_multipliers[sliding] = (
-            ahead * (self._found & ~on_kink),
-            mix * self._found,
-        )
+        self._converged = has_target & ~is_far
+        self._time_to_maximum = step * (self._converged & ~on_kink)
+        self.kink_multipliers[tracking] = kink_multipliers * self._converged
 
-    def _move(self, shares: Array) -> float:
-        old = self.fraction[self._sliding]
-        self.fraction[self._sliding] = np.clip(
-            old + np.clip(shares, -STRIDE, STRIDE), END_MARGIN, 1 - END_MARGIN
-        )
-        return float(np.abs(self.fraction[self._sliding] - old).max())
+    def _newton_step(self, z: Array, instants: Array) -> tuple[Array, Array, Array]:
+        """Newton's step in time for each tracking point, from its z and its instant.
 
-    def _orders(self, of_all: Array) -> tuple[Array, Array]:
-        """From `turning` at each sliding probe, to h and to s with their two rates, (3, probes)."""
-        each, points = np.arange(len(of_all)), self.points[self._sliding]
-        orders = of_all.reshape(len(each), 3, -1, *of_all.shape[2:]).swapaxes(0, 1)
-        kink = np.where(points.side, self._plant.constraints.path_size + points.kink, 0)
-        return orders[:, each, points.constraint], orders[:, each, kink]
+        Returns three arrays (tracking points,): the step, which is -ḣ / ḧ towards a maximum, and
+        -s / ṡ plus the offset towards a kink; whether there is such a target, without which the
+        step is zero; and μ = -ḣ / ṡ for a point on a kink, else zero.
+        """
+        model, points = self._model, self.points[self._tracking]
+        (outputs,) = model.constraints.path_with_two_rates.values(z, instants, model.ode.parameters)
+        h, s = self._split_by_order(outputs)
+        on_kink = points.side != 0
+        offset = points.side * KINK_OFFSET * self._lengths[points.stage]
+        step = np.where(on_kink, offset - s[0] / s[1], -h[1] / h[2])
+        has_target = np.isfinite(step) & (on_kink | (h[2] < 0))
+        kink_multipliers = finite_or_zero(-h[1] / s[1]) * on_kink
+        return np.where(has_target, step, 0.0), has_target, kink_multipliers
 
-    def _to_goal(self, z: Array, instants: Array) -> tuple[Array, Array, Array]:
-        """Newton's step in time, whether there is a peak or a crossing to step to, and μ."""
-        model, points = self._plant, self.points[self._sliding]
-        h, s = self._orders(
-            model.constraints.path_with_two_rates.values(z, instants, model.ode.parameters)[0]
-        )
-        beside = points.side * KINK_OFFSET * self._lengths[points.stage]
-        ahead = np.where(points.side, beside - s[0] / s[1], -h[1] / h[2])
-        exists = np.isfinite(ahead) & ((points.side != 0) | (h[2] < 0))
-        return (
-            np.where(exists, ahead, 0.0),
-            exists,
-            finite_or_zero(-h[1] / s[1]) * (points.side != 0),
-        )
+    def _move_points(self, steps: Array) -> float:
+        """Add `steps` to the tracking points' fractions, within limits. Return the largest move."""
+        old = self.fraction[self._tracking]
+        steps = np.clip(steps, -MAX_TRACKING_STEP, MAX_TRACKING_STEP)
+        new = np.clip(old + steps, END_MARGIN, 1 - END_MARGIN)
+        self.fraction[self._tracking] = new
+        return float(np.abs(new - old).max())
+
+    def _split_by_order(self, outputs: Array) -> tuple[Array, Array]:
+        """Each tracking point's own (h, ḣ, ḧ) and (s, ṡ, s̈), both (3, tracking points, ...).
+
+        `outputs` are the values or the Jacobian of `path_with_two_rates` at those points. For a
+        point that is on no kink, s is a placeholder.
+        """
+        points = self.points[self._tracking]
+        each = np.arange(len(outputs))
+        by_order = outputs.reshape(len(each), 3, -1, *outputs.shape[2:]).swapaxes(0, 1)
+        kink_output = np.where(points.side, self._model.constraints.path_size + points.kink, 0)
+        return by_order[:, each, points.constraint], by_order[:, each, kink_output]
 
     @cached_property
-    def _turning(self) -> tuple[Array, Array, Array]:
-        """For each sliding probe: ∇ḣ and ḧ of h + μ s, and the gradient of its instant."""
-        model, sliding, place = self._plant, self._sliding, self._place[self._sliding]
-        arguments = self._points[place], self._instants[place], model.ode.parameters
-        values, slopes = model.constraints.path_with_two_rates.values_and_jacobian(*arguments)
-        (h, s), (h_slopes, s_slopes) = self._orders(values), self._orders(finite_or_zero(slopes))
-        mix, on_kink = self.kink_multipliers[sliding], self.points.side[sliding, None] != 0
-        normals = self._chained(h_slopes[1] + mix[:, None] * s_slopes[1], place)
-        bend = finite_or_zero(h[2] + mix * s[2])
-        crossing = -self._chained(s_slopes[0], place) / s[1][:, None]
-        moves = np.where(on_kink, crossing, -normals / bend[:, None])
-        return finite_or_zero(normals), bend, finite_or_zero(moves) * self._found[:, None]
+    def _tracking_derivatives(self) -> _TrackingDerivatives:
+        """∇ḣ, ḧ and ∇τ at the tracking points, in the stage's z. What is not finite is zero."""
+        model, tracking = self._model, self._tracking
+        location = self._location[tracking]
+        values, jacobian = model.constraints.path_with_two_rates.values_and_jacobian(
+            self._location_z[location], self._instants[location], model.ode.parameters
+        )
+        h, s = self._split_by_order(values)
+        h_gradient, s_gradient = self._split_by_order(finite_or_zero(jacobian))
+        mu = self.kink_multipliers[tracking]
+        rate_gradient = self._chain_to_stage(h_gradient[1] + mu[:, None] * s_gradient[1], location)
+        second_rate = finite_or_zero(h[2] + mu * s[2])
+
+        of_kink = -self._chain_to_stage(s_gradient[0], location) / s[1][:, None]
+        of_maximum = -rate_gradient / second_rate[:, None]
+        on_kink = self.points.side[tracking, None] != 0
+        time_gradient = finite_or_zero(np.where(on_kink, of_kink, of_maximum))
+        return _TrackingDerivatives(
+            finite_or_zero(rate_gradient), second_rate, time_gradient * self._converged[:, None]
+        )

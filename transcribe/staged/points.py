@@ -1,4 +1,8 @@
-"""Where the constraints are read: each probe is one component at one instant, and makes one row."""
+"""Constraint points: each imposes one constraint at one instant, and makes one row of its stage.
+
+The static points, at sampling times and waypoints, follow from the grid and are listed here. Those
+that depend on the trajectory are chosen in `exchange`.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -14,11 +18,21 @@ from .model import StagedModel
 
 @dataclass(frozen=True, eq=False)
 class ConstraintPoints:
-    """`lower <= component <= upper` at a `share` of the interval `stage`.
+    """A list of points, each of which imposes lower <= h <= upper. Every field is (points,).
 
-    A probe with a `time` stays there when the interval moves. One that `slides` follows a peak; or
-    with a `side`, -1 or 1, it stays just before or after where the state crosses its `kink`.
-    An `idle` one reads only what the problem fixes, so it is measured but bears no force.
+    Attributes:
+        stage: the interval in which the point lies.
+        constraint: the number of h in `ConstraintFunctions`.
+        fraction: where in that interval, from 0 to 1. A tracking point starts its search there.
+        time: the time at which the point stays when a free time moves its interval. NaN for a
+            point that keeps its fraction instead.
+        tracks: whether it is a tracking point, which follows a local maximum of h or a kink as the
+            trajectory changes.
+        is_constant: whether h there reads only values that the problem fixes. Such a point is
+            evaluated, but its row has no bounds, and so no multiplier.
+        lower, upper: the bounds.
+        kink: for a point that tracks a kink, the index of that among the kinks.
+        side: -1 to stay just before the state crosses the kink, and 1 just after. 0 for no kink.
     """
 
     stage: Array
@@ -33,122 +47,160 @@ class ConstraintPoints:
     side: Array
 
     @classmethod
-    def create(cls, stage: Any, component: Any, share: Any, **more: Any) -> "ConstraintPoints":
-        """From arrays that broadcast. Unless `more` says otherwise, they hold h <= 0."""
-        usual = {
-            "time": np.nan,
-            "tracks": False,
-            "is_constant": False,
-            "lower": -np.inf,
-            "upper": 0.0,
-        }
-        usual |= {"kink": 0, "side": 0}
-        indices = np.asarray(stage, dtype=int), np.asarray(component, dtype=int)
-        columns = np.broadcast_arrays(*indices, 1.0 * np.asarray(share), *(usual | more).values())
+    def create(
+        cls,
+        stage: Any,
+        constraint: Any,
+        fraction: Any,
+        *,
+        time: Any = np.nan,
+        tracks: Any = False,
+        is_constant: Any = False,
+        lower: Any = -np.inf,
+        upper: Any = 0.0,
+        kink: Any = 0,
+        side: Any = 0,
+    ) -> "ConstraintPoints":
+        """The points from fields that broadcast together. By default they impose h <= 0."""
+        indices = np.asarray(stage, dtype=int), np.asarray(constraint, dtype=int)
+        fraction = 1.0 * np.asarray(fraction)
+        columns = np.broadcast_arrays(
+            *indices, fraction, time, tracks, is_constant, lower, upper, kink, side
+        )
         return cls(*(column.ravel() for column in columns))
 
     @classmethod
     def concatenate(cls, *parts: "ConstraintPoints") -> "ConstraintPoints":
-        return cls(*(np.concatenate(columns) for columns in zip(*(p._columns for p in parts))))
+        """The points of all the `parts`, in order."""
+        by_field = zip(*(part._columns for part in parts))
+        return cls(*(np.concatenate(columns) for columns in by_field))
 
     def __len__(self) -> int:
         return len(self.stage)
 
     def __getitem__(self, chosen: Array) -> "ConstraintPoints":
+        """The points that the mask or the indices `chosen` pick."""
         return ConstraintPoints(*(column[chosen] for column in self._columns))
 
     @property
     def _columns(self) -> list[Array]:
-        return [getattr(self, item.name) for item in fields(self)]
+        """The arrays of all the fields, in order."""
+        return [getattr(self, field.name) for field in fields(self)]
 
     def has_same_rows_as(self, other: "ConstraintPoints") -> bool:
-        """Whether they make the same rows, once those that slide have done so."""
+        """Whether both list the same points in the same order, wherever tracking points start."""
         if len(self) != len(other):
             return False
-        ours, theirs = (
-            replace(p, fraction=np.where(p.tracks, 0, p.fraction)) for p in (self, other)
-        )
+        ours = replace(self, fraction=np.where(self.tracks, 0, self.fraction))
+        theirs = replace(other, fraction=np.where(other.tracks, 0, other.fraction))
         pairs = zip(ours._columns, theirs._columns)
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def freeze(self) -> "ConstraintPoints":
-        """With those on a peak held where they are. One on a kink must go on following it."""
+        """A copy in which no point tracks a local maximum. One on a kink must go on tracking it."""
         return replace(self, tracks=self.side != 0)
 
     @cached_property
     def is_interior(self) -> Array:
-        """Those that need an integration of their own, from the start of their interval."""
-        return (self.fraction > 0) & (self.fraction < 1) | np.isfinite(self.time)
+        """A mask of the points that lie inside their interval, or that stay at a time and so may.
+
+        Each needs an integration of its own, from the start of its interval.
+        """
+        return ((self.fraction > 0) & (self.fraction < 1)) | np.isfinite(self.time)
 
     @cached_property
     def index_in_stage(self) -> Array:
-        """How many come before each in its stage."""
+        """For each point, the number of points of its stage that come before it in the list."""
         order = np.argsort(self.stage, kind="stable")
-        slot = np.empty_like(order)
-        slot[order] = np.arange(len(order)) - np.searchsorted(self.stage[order], self.stage[order])
-        return slot
+        stages = self.stage[order]
+        index = np.empty_like(order)
+        index[order] = np.arange(len(order)) - np.searchsorted(stages, stages)
+        return index
 
 
 NO_POINTS = ConstraintPoints.create([], [], [])
 
 
 def static_points(model: StagedModel, times: Array) -> ConstraintPoints:
-    """The probes that do not depend on the trajectory: those at sampling times and waypoints."""
+    """The points at the sampling `times` (K+1,) and the waypoints, which every trajectory needs."""
     if not len(model.constraints):
         return NO_POINTS
+    intervals = len(times) - 1
     points = ConstraintPoints.concatenate(
-        _at_samples(model, len(times) - 1), _holds(model, len(times) - 1), _waypoints(model, times)
+        _sample_points(model, intervals),
+        _hold_points(model, intervals),
+        _waypoint_points(model, times),
     )
-    return replace(points, is_constant=_is_fixed(model, points, len(times) - 1))
+    return replace(points, is_constant=_is_constant(model, points, intervals))
 
 
-def _at_samples(model: StagedModel, intervals: int) -> ConstraintPoints:
-    constraints, stages = model.constraints, np.arange(intervals)[:, None]
-    on_path, sampled = constraints.kind == PATH, constraints.kind == SAMPLE
+def _sample_points(model: StagedModel, intervals: int) -> ConstraintPoints:
+    """The points of the `PATH` and `SAMPLE` constraints at the sampling times.
+
+    All are imposed as each interval starts. A path constraint that varies in an interval is also
+    imposed as it ends: in each interval if it may jump there, and otherwise only in the last. A
+    sample constraint that reads no control is also imposed at the final time.
+    """
+    constraints = model.constraints
+    is_path = constraints.kind == PATH
+    is_sample = constraints.kind == SAMPLE
     lower = np.full(len(constraints), -np.inf)
-    lower[sampled] = np.where(model.equations.samples.equalities, 0.0, -np.inf)
-    starting = np.flatnonzero(on_path | sampled)
-    ending = on_path & constraints.varies_in_interval & constraints.may_jump
-    final = np.flatnonzero(
-        (on_path & constraints.varies_in_interval & ~ending)
-        | (sampled & ~constraints.reads_controls)
+    lower[is_sample] = np.where(model.equations.samples.equalities, 0.0, -np.inf)
+
+    is_varying_path = is_path & constraints.varies_in_interval
+    at_each_start = np.flatnonzero(is_path | is_sample)
+    at_each_end = np.flatnonzero(is_varying_path & constraints.may_jump)
+    at_final_time = np.flatnonzero(
+        (is_varying_path & ~constraints.may_jump) | (is_sample & ~constraints.reads_controls)
     )
+    stages = np.arange(intervals)[:, None]
     return ConstraintPoints.concatenate(
-        ConstraintPoints.create(stages, starting, 0, lower=lower[starting]),
-        ConstraintPoints.create(stages, np.flatnonzero(ending), 1),
-        ConstraintPoints.create(intervals - 1, final, 1, lower=lower[final]),
+        ConstraintPoints.create(stages, at_each_start, 0, lower=lower[at_each_start]),
+        ConstraintPoints.create(stages, at_each_end, 1),
+        ConstraintPoints.create(intervals - 1, at_final_time, 1, lower=lower[at_final_time]),
     )
 
 
-def _holds(model: StagedModel, intervals: int) -> ConstraintPoints:
+def _hold_points(model: StagedModel, intervals: int) -> ConstraintPoints:
+    """The equalities u_k = u_(k-1), for each slow control and each stage where it is not chosen."""
     holds = model.equations.holds
-    stage, slow = np.nonzero(np.arange(intervals)[:, None] % holds[holds > 1])
-    return ConstraintPoints.create(
-        stage, np.flatnonzero(model.constraints.kind == HOLD)[slow], 0, lower=0.0
-    )
+    stage, slow_control = np.nonzero(np.arange(intervals)[:, None] % holds[holds > 1])
+    numbers = np.flatnonzero(model.constraints.kind == HOLD)
+    return ConstraintPoints.create(stage, numbers[slow_control], 0, lower=0.0)
 
 
-def _waypoints(model: StagedModel, times: Array) -> ConstraintPoints:
-    states, parts = np.flatnonzero(model.constraints.kind == WAYPOINT), [NO_POINTS]
+def _waypoint_points(model: StagedModel, times: Array) -> ConstraintPoints:
+    """A point for each state that each waypoint bounds, on the grid `times` (K+1,).
+
+    A waypoint within rounding of a sampling time is put on it. With a free final time, the points
+    stay at the waypoint's time as their interval moves.
+    """
+    numbers = np.flatnonzero(model.constraints.kind == WAYPOINT)
+    parts = [NO_POINTS]
     for time, lower, upper in model.equations.waypoints:
         stage = int(np.searchsorted(times[1:-1], time * (1 + SLIVER), side="right"))
-        share = (time - times[stage]) / (times[stage + 1] - times[stage])
-        if abs(share - round(share)) < SLIVER:
-            share = round(share)
+        fraction = (time - times[stage]) / (times[stage + 1] - times[stage])
+        if abs(fraction - round(fraction)) < SLIVER:
+            fraction = round(fraction)
         bounded = np.isfinite(lower) | np.isfinite(upper)
         bounds = {"lower": lower[bounded], "upper": upper[bounded]}
-        stays = time if model.equations.grid.free and time > 0 else np.nan
-        parts.append(ConstraintPoints.create(stage, states[bounded], share, time=stays, **bounds))
+        fixed_time = time if model.equations.grid.free and time > 0 else np.nan
+        parts.append(
+            ConstraintPoints.create(stage, numbers[bounded], fraction, time=fixed_time, **bounds)
+        )
     return ConstraintPoints.concatenate(*parts)
 
 
-def _is_fixed(model: StagedModel, points: ConstraintPoints, intervals: int) -> Array:
-    """The probes at either end that read only values which the problem fixes there."""
-    loose = np.ones((2, 1 + model.nz), dtype=bool)
-    loose[:, 0] = [False, model.equations.grid.free]
-    loose[:, 1 : 1 + model.n] = np.isnan(model.equations.boundary.pinned)
-    loose[0, 1:][model.memory_slice] = False
-    fixed = ~(model.constraints.incidence @ loose.T)[points.constraint]
-    at_start = (points.stage == 0) & (points.fraction == 0)
-    at_end = (points.stage == intervals - 1) & (points.fraction == 1)
-    return ~points.is_interior & ((at_start & fixed[:, 0]) | (at_end & fixed[:, 1]))
+def _is_constant(model: StagedModel, points: ConstraintPoints, intervals: int) -> Array:
+    """A mask of the `points` at t = 0 or t_f that read only what the problem fixes there."""
+    # Whether t and each entry of z are unknowns: at t = 0 in the first row, at t_f in the second.
+    is_unknown = np.ones((2, 1 + model.nz), dtype=bool)
+    is_unknown[:, 0] = [False, model.equations.grid.free]
+    is_unknown[:, 1 : 1 + model.n] = np.isnan(model.equations.boundary.pinned)
+    is_unknown[0, 1:][model.memory_slice] = False
+    reads_unknown = (model.constraints.incidence @ is_unknown.T)[points.constraint]
+    constant_at_start = (points.stage == 0) & (points.fraction == 0) & ~reads_unknown[:, 0]
+    constant_at_end = (
+        (points.stage == intervals - 1) & (points.fraction == 1) & ~reads_unknown[:, 1]
+    )
+    return ~points.is_interior & (constant_at_start | constant_at_end)
