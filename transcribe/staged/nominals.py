@@ -1,7 +1,17 @@
-"""The natural size of each quantity, estimated from the statement of a problem alone.
+"""Nominal values of the states, controls, time and cost, estimated from the statement alone.
 
-Solvers work in these units, so that the user's units change nothing. The checker does not: it
-measures a candidate against the candidate's own sizes.
+Solvers divide each quantity by its nominal value, so that the user's choice of units changes
+nothing. The checker does not: it measures a candidate against the candidate's own magnitudes.
+
+The method is least squares in logarithms, as in Curtis and Reid's scaling of a matrix. Each term
+of the dynamics and the cost should be near 1 once it is scaled. For example, with the nominal
+values T of time, Q_i of a state and V_j of a state or a control,
+
+    T |∂f_i/∂v_j| V_j / Q_i = 1    gives    log T + log V_j - log Q_i + log |∂f_i/∂v_j| = 0
+
+The equations are linear in the logarithms, so a change of the user's units changes the solution by
+exactly that change. What the guess, the bounds and the horizon say enters as weighted priors.
+Throughout, v = (q, u) is the user's n states and m controls.
 """
 
 from dataclasses import dataclass
@@ -10,35 +20,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import numerics
 from ..integration.ode import Ode
 from ..model.equations import Equations, default_guess, likely_ends
 from ..model.grid import FreeTime
-from ..numerics import Array, finite_or_zero
+from ..numerics import Array, finite_or_zero, spread_indices
 from .functions import StagedFunctions
 
-# Weights in the fit. What the user gave decides; a bound is only a hint, since it may be loose;
-# and 1 is the unit of whatever nothing else speaks of.
-GIVEN, HINT, LAST_RESORT = 1e2, 1e-3, 1e-6
-# The horizon outweighs all that, unless it is free within wide bounds, which is less than a hint.
-CERTAIN, VAGUE = 1e4, HINT**1.5
-# A term's value at the guess says less than its slopes do, which weigh 1.
-VALUE = 0.3
-# A bound within this factor of the size that the dynamics ask for is taken to be meant.
-LOOSE = 100.0
-# A state that moves little about a large value is still measured in this share of that value.
+# Weights in the fit, where the equation for a first derivative weighs 1.
+# A magnitude that the user gave decides.
+KNOWN_WEIGHT = 1e2
+# A control's bound may be loose, so it is only a hint. So is a second derivative of the dynamics.
+HINT_WEIGHT = 1e-3
+# A quantity of which nothing else speaks gets the nominal value 1.
+FALLBACK_WEIGHT = 1e-6
+# The horizon outweighs all the rest,
+HORIZON_WEIGHT = 1e4
+# unless it is free within wide bounds and has no guess, which says less than a hint.
+VAGUE_HORIZON_WEIGHT = HINT_WEIGHT**1.5
+# A function's value at the guess says less than its derivatives do.
+VALUE_WEIGHT = 0.3
+
+# Two magnitudes within this ratio are comparable. So a bound within it of what the dynamics ask for
+# is taken to be meant, and one estimate displaces another only if it is larger by more.
+MAX_COMPARABLE_RATIO = 100.0
+# A state that moves little about a large value still gets this fraction of it as its nominal value.
 MIN_OFFSET_FRACTION = 1e-3
-# A cost that changes by less than this share of itself is constant but for rounding.
+# A cost that changes by less than this fraction of itself is constant but for rounding.
 CONSTANT_COST_RTOL = 1e-13
-# A rate that is this many times larger elsewhere says nothing of its state's size.
-TAIL = 1e6
-SAMPLES, LANDMARKS = 8, 200
-# A dense plant is judged by about this many terms for each state.
-TERMS = 8
+# A rate that is this many times larger away from the guess says nothing of its state's magnitude.
+MIN_TAIL_RATIO = 1e6
+
+# The terms are read at this many times along the guess: enough for a quartile.
+GUESS_SAMPLE_COUNT = 8
+# They are also read between breakpoints, but of a long table only between this many.
+MAX_SAMPLED_BREAKPOINTS = 200
+# A densely coupled plant is judged by about this many terms for each state, to keep the fit small.
+TERMS_PER_STATE = 8
 
 
 @dataclass(frozen=True)
 class UserNominals:
+    """Nominal values of the user's states (n,) and controls (m,), the horizon and the cost."""
+
     state: Array
     control: Array
     time: float
@@ -46,195 +69,295 @@ class UserNominals:
 
 
 class TermMagnitudes(NamedTuple):
-    """The sizes of the terms of a problem in v = (q, u). Costs are the running and the terminal."""
+    """The absolute values of a problem's functions and derivatives, with zero for any not finite.
 
-    rates: Array  # f, (n,)
-    jacobian: Array  # (n, n+m)
-    pace: Array  # f0 and ∂φ/∂t, (2,)
-    slopes: Array  # Of the costs, (2, n+m)
-    bends: Array  # Their second derivatives in each variable, (2, n+m)
-    end_slopes: Array  # Of g in the final state
-    miss: Array  # g
-    curves: Array  # The second derivatives of f in each variable, (n, n+m)
+    The shapes are those at one point. An axis of length 2 has the running cost f0, and then φ.
+
+    Attributes:
+        rhs: (n,), f.
+        rhs_jacobian: (n, n+m), ∂f_i/∂v_j.
+        rhs_curvatures: (n, n+m), ∂²f_i/∂v_j².
+        cost_rates: (2,), f0 and ∂φ/∂t_f.
+        cost_gradients: (2, n+m), in v.
+        cost_curvatures: (2, n+m), the second derivatives in each v_j.
+        boundary: (outputs,), the user's boundary function.
+        boundary_jacobian: (outputs, n+m), its Jacobian in the final state. Zero for the controls.
+    """
+
+    rhs: Array
+    rhs_jacobian: Array
+    rhs_curvatures: Array
+    cost_rates: Array
+    cost_gradients: Array
+    cost_curvatures: Array
+    boundary: Array
+    boundary_jacobian: Array
 
 
 class NominalEstimator:
-    """Finds units in which the terms of the dynamics, and those of the cost, are all near 1.
-
-    Each term gives one linear equation in the logarithms of the units, so that least squares
-    answers a change of the user's units by exactly that change.
-    """
+    """Samples a problem's terms near its default guess, and fits nominal values to them."""
 
     def __init__(self, equations: Equations, functions: StagedFunctions, ode: Ode) -> None:
-        self._equations, self._compiled, self._field = equations, functions, ode
-        n, m, nx = equations.n, equations.m, functions.nx
-        # (n+m, nz): from v to z, with each earlier control equal to the present one.
-        self._spread = np.zeros((n + m, ode.nz))
-        self._spread[np.arange(n + m), np.append(np.arange(n), nx + np.arange(m))] = 1
-        self._spread[n + functions.memory.control, np.arange(nx - len(functions.memory), nx)] = 1
+        self._equations = equations
+        self._functions = functions
+        self._ode = ode
+        n, m, nx, memory = equations.n, equations.m, functions.nx, functions.memory
+        # z = v @ `_v_to_z`, with each remembered control equal to the present one.
+        self._v_to_z = np.zeros((n + m, ode.nz))
+        self._v_to_z[np.arange(n), np.arange(n)] = 1
+        self._v_to_z[n + np.arange(m), nx + np.arange(m)] = 1
+        self._v_to_z[n + memory.control, np.arange(nx - len(memory), nx)] = 1
 
     def estimate(self) -> UserNominals:
+        """The nominal values, from two rounds of sampling and fitting.
+
+        The first round samples the guess itself, where many terms vanish. The second perturbs it by
+        a fifth of the first round's nominal values, which brings those terms out.
+        """
         equations = self._equations
-        n, omega, time = equations.n, equations.control_set, equations.grid.likely_final_time
-        spread = np.zeros(n + equations.m)
-        for _ in range(2):  # Terms that vanish at the guess show up once it can be stirred.
-            times = np.linspace(0, time, SAMPLES + 1)
+        n, control_set = equations.n, equations.control_set
+        horizon = equations.grid.likely_final_time
+        amplitude = np.zeros(n + equations.m)
+        for _ in range(2):
+            times = np.linspace(0, horizon, GUESS_SAMPLE_COUNT + 1)
             states, controls = default_guess(equations, times)
-            v = np.hstack([states[:-1], controls]) + 0.2 * spread * _noise((SAMPLES, len(spread)))
-            v[:, n:] = np.clip(v[:, n:], omega.lower, omega.upper)
-            terms = self._typical(times, v, states[0])
-            logs = _fit(equations, terms, self._given(times, v, states, terms.rates), time)
-            time = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
-            spread = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > LAST_RESORT)
-        cost, whole = float(np.exp(logs[-1])), float(time * terms.pace[0])
-        cost = whole if cost < CONSTANT_COST_RTOL * whole else cost
-        return UserNominals(np.exp(logs[:n]), np.exp(logs[n:-2]), time, cost)
+            perturbation = 0.2 * amplitude * _fixed_noise((GUESS_SAMPLE_COUNT, len(amplitude)))
+            v = np.hstack([states[:-1], controls]) + perturbation
+            v[:, n:] = np.clip(v[:, n:], control_set.lower, control_set.upper)
+            terms = self._typical_terms(times, v, states[0])
+            known = self._known_magnitudes(times, v, states, terms.rhs)
+            logs = _fit_logarithms(equations, terms, known, horizon)
+            horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
+            # A nominal value of 1 is taken for the fallback, and is no ground for a perturbation.
+            amplitude = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
 
-    def _typical(self, times: Array, v: Array, start: Array) -> TermMagnitudes:
-        """The terms near the guess, and their means over time where a brief input adds more."""
-        sampled = self._terms(times[1:], v, start)
-        typical = TermMagnitudes(*(np.sort(size, axis=0)[SAMPLES * 3 // 4] for size in sampled))
-        landmarks = self._field.breakpoints.until(times[-1])
-        landmarks = landmarks[(landmarks > 0) & (landmarks < times[-1])]
-        if landmarks.size:
-            edges = np.union1d(times, landmarks[numerics.spread_indices(len(landmarks), LANDMARKS)])
-            t = (edges[1:] + edges[:-1]) / 2
-            sizes = self._terms(t, v[np.searchsorted(times, t) - 1], start, curves=False)
-            means = [np.average(size, axis=0, weights=np.diff(edges)) for size in sizes]
-            typical = TermMagnitudes(
-                *(np.where(b > LOOSE * a, b, a) for a, b in zip(typical, means))
-            )
-        return typical._replace(miss=sampled.miss[-1])
+        cost = float(np.exp(logs[-1]))
+        running_cost = float(horizon * terms.cost_rates[0])
+        if cost < CONSTANT_COST_RTOL * running_cost:
+            cost = running_cost
+        return UserNominals(np.exp(logs[:n]), np.exp(logs[n:-2]), horizon, cost)
 
-    def _terms(self, t: Array, v: Array, start: Array, curves: bool = True) -> TermMagnitudes:
-        """At each point, on a first axis."""
-        ode, n, nx, spread = self._field, self._equations.n, self._compiled.nx, self._spread
-        z, clock = v @ spread, ode.timing_at(t)
-        rates, slopes = ode.rhs_and_jacobian(z, clock)
+    def _typical_terms(self, times: Array, v: Array, initial_state: Array) -> TermMagnitudes:
+        """One magnitude for each term: its upper quartile over the samples v (samples, n+m).
 
-        def bends(i: int) -> Array:
-            hessians = ode.hessian(z, clock, np.eye(1, n + 1, i)[0])
-            return np.einsum("kaj,aj->ka", spread @ finite_or_zero(hessians), spread)
+        Sample i stands for the time from `times[i]` to `times[i + 1]`. A brief input can fall
+        between the samples, so with breakpoints each term's mean over time is used where it is far
+        larger. The boundary function's value is that of the last sample.
+        """
+        sampled = self._sample_terms(times[1:], v, initial_state)
+        quartile = GUESS_SAMPLE_COUNT * 3 // 4
+        typical = [np.sort(term, axis=0)[quartile] for term in sampled]
 
+        breakpoints = self._ode.breakpoints.until(times[-1])
+        breakpoints = breakpoints[(breakpoints > 0) & (breakpoints < times[-1])]
+        if breakpoints.size:
+            kept = spread_indices(len(breakpoints), MAX_SAMPLED_BREAKPOINTS)
+            edges = np.union1d(times, breakpoints[kept])
+            middles = (edges[1:] + edges[:-1]) / 2
+            v_between = v[np.searchsorted(times, middles) - 1]
+            between = self._sample_terms(middles, v_between, initial_state, rhs_curvatures=False)
+            means = [np.average(term, axis=0, weights=np.diff(edges)) for term in between]
+            typical = [
+                np.where(mean > MAX_COMPARABLE_RATIO * usual, mean, usual)
+                for usual, mean in zip(typical, means)
+            ]
+        return TermMagnitudes(*typical)._replace(boundary=sampled.boundary[-1])
+
+    def _sample_terms(
+        self, t: Array, v: Array, initial_state: Array, rhs_curvatures: bool = True
+    ) -> TermMagnitudes:
+        """The terms at each time t (points,) with its v (points, n+m), on a first axis.
+
+        φ and the boundary function are read as if a trajectory from `initial_state` ended at each
+        point. `rhs_curvatures` costs a Hessian for each state: with False, they are left zero.
+        """
+        ode, end_functions, v_to_z = self._ode, self._functions.ends, self._v_to_z
+        n, nx = self._equations.n, self._functions.nx
+        z, timing = v @ v_to_z, ode.timing_at(t)
+
+        def curvatures_of(output: int) -> Array:
+            """The second derivatives (points, n+m) in each v_j, of one entry of (f, f0)."""
+            hessians = ode.hessian(z, timing, np.eye(1, n + 1, output)[0])
+            return np.einsum("kaj,aj->ka", v_to_z @ finite_or_zero(hessians), v_to_z)
+
+        rhs, z_jacobian = ode.rhs_and_jacobian(z, timing)
+        jacobian = finite_or_zero(z_jacobian) @ v_to_z.T
+        curvatures = np.zeros_like(jacobian[:, :n])
+        if rhs_curvatures and not self._functions.is_linear_quadratic:
+            curvatures = np.stack([curvatures_of(i) for i in range(n)], axis=1)
+
+        # Of the entries of x_K after q, the end functions read only a free final time.
         ends = np.zeros((len(t), 2 * nx))
-        ends[:, :n], ends[:, nx + n :], ends[:, nx : nx + n] = start, t[:, None], v[:, :n]
-        functions, arguments = self._compiled.ends, (ends, t[:, None], ode.parameters)
-        values, end_slopes = functions.values_and_jacobian(*arguments)
-        end_bends = functions.hessian(*arguments, np.eye(1, values.shape[1])[0])[0]
-        final = np.eye(2 * nx, v.shape[1], -nx) * (np.arange(v.shape[1]) < n)
-        slopes, in_time = finite_or_zero(slopes) @ spread.T, end_slopes[:, 0, nx + n :].sum(axis=1)
-        second = np.zeros_like(slopes[:, :n])
-        if curves and not self._compiled.is_linear_quadratic:
-            second = np.stack([bends(i) for i in range(n)], axis=1)
-        end_slopes, end_bends = (
-            finite_or_zero(end_slopes) @ final,
-            finite_or_zero(np.diagonal(end_bends, 0, 1, 2)),
-        )
+        ends[:, :n] = initial_state
+        ends[:, nx : nx + n] = v[:, :n]
+        ends[:, nx + n :] = t[:, None]
+        arguments = ends, t[:, None], ode.parameters
+        end_values, end_jacobian = end_functions.values_and_jacobian(*arguments)
+        (phi_hessian,) = end_functions.hessian(*arguments, np.eye(1, end_values.shape[1])[0])
+        phi_rate = end_jacobian[:, 0, nx + n :].sum(axis=1)
+        # (2 nx, n+m): takes a derivative in the ends to one in v, where q is the final state.
+        ends_to_v = np.eye(2 * nx, v.shape[1], -nx) * (np.arange(v.shape[1]) < n)
+        end_jacobian = finite_or_zero(end_jacobian) @ ends_to_v
+        phi_curvatures = finite_or_zero(np.diagonal(phi_hessian, 0, 1, 2)) @ ends_to_v
+
         terms = TermMagnitudes(
-            rates=rates[:, :n],
-            jacobian=slopes[:, :n],
-            pace=np.column_stack([rates[:, n], in_time]),
-            slopes=np.stack([slopes[:, n], end_slopes[:, 0]], axis=1),
-            bends=np.stack([bends(n), end_bends @ final], axis=1),
-            end_slopes=end_slopes[:, 1:],
-            miss=values[:, 1:],
-            curves=second,
+            rhs=rhs[:, :n],
+            rhs_jacobian=jacobian[:, :n],
+            rhs_curvatures=curvatures,
+            cost_rates=np.column_stack([rhs[:, n], phi_rate]),
+            cost_gradients=np.stack([jacobian[:, n], end_jacobian[:, 0]], axis=1),
+            cost_curvatures=np.stack([curvatures_of(n), phi_curvatures], axis=1),
+            boundary=end_values[:, 1:],
+            boundary_jacobian=end_jacobian[:, 1:],
         )
         return TermMagnitudes(*(np.abs(finite_or_zero(term)) for term in terms))
 
-    def _given(self, times: Array, v: Array, states: Array, rates: Array) -> Array:
-        """The size of each state as far as it is known without a fit, and else 0."""
-        ode, constraints, n = self._field, self._compiled.constraints, self._equations.n
-        moved, largest = np.ptp(states, axis=0), np.abs(states).max(axis=0)
-        given = np.where(moved > 0, np.maximum(moved, MIN_OFFSET_FRACTION * largest), largest)
-        if size := constraints.path_size:
-            # A state that the guess drives far, and that has room for it, outgrows its start.
-            first = v[0] @ self._spread, ode.fixed_instants(times[:1])[0], ode.parameters
-            h, slopes = constraints.function.values_and_jacobian.at_point(*first)
-            drift = np.minimum(times[-1] * rates, _room(h[:size], slopes[:size, :n]))
-            given = np.where((moved == 0) & (drift > LOOSE * given), drift, given)
-        unknown = (given == 0) & (rates > 0)
-        if unknown.any():
-            # A rate may be in its tail at the start, as exp(-x) is until x has been used up.
-            lower = np.tile(v, (4, 1)) * np.abs(_noise((4 * SAMPLES, v.shape[1])))
-            later = ode.rhs(lower @ self._spread, ode.timing_at(np.tile(times[1:], 4)))
-            later = np.abs(finite_or_zero(later[:, :n])).mean(axis=0)
-            given = np.where(unknown & (later > TAIL * rates), times[-1] * later, given)
-        return given
+    def _known_magnitudes(self, times: Array, v: Array, states: Array, rates: Array) -> Array:
+        """The magnitude (n,) of each state as far as it is known without a fit, and else 0.
+
+        It is the state's range along the guess `states` (samples + 1, n), or its value if it is
+        constant there, unless the dynamics show that it will go much further. `rates` (n,) is the
+        typical |f| at the samples v (samples, n+m), which are between the `times` (samples + 1,).
+        """
+        ode, constraints, n = self._ode, self._functions.constraints, self._equations.n
+        horizon = times[-1]
+        ranges = np.ptp(states, axis=0)
+        largest = np.abs(states).max(axis=0)
+        known = np.where(ranges > 0, np.maximum(ranges, MIN_OFFSET_FRACTION * largest), largest)
+
+        # A state that is constant in the guess outgrows that value if the dynamics drive it far,
+        # and path constraints on both sides show that it is expected to go far.
+        if path_size := constraints.path_size:
+            at_start = v[0] @ self._v_to_z, ode.fixed_instants(times[:1])[0], ode.parameters
+            h, jacobian = constraints.function.values_and_jacobian.at_point(*at_start)
+            widths = _feasible_widths(h[:path_size], jacobian[:path_size, :n])
+            drift = np.minimum(horizon * rates, widths)
+            known = np.where((ranges == 0) & (drift > MAX_COMPARABLE_RATIO * known), drift, known)
+
+        # A rate may be in its tail at the guess, as exp(-x) is until x has been used up. So it is
+        # also read at points between v and zero.
+        is_unknown = (known == 0) & (rates > 0)
+        if is_unknown.any():
+            factors = np.abs(_fixed_noise((4 * GUESS_SAMPLE_COUNT, v.shape[1])))
+            smaller_v = np.tile(v, (4, 1)) * factors
+            rhs = ode.rhs(smaller_v @ self._v_to_z, ode.timing_at(np.tile(times[1:], 4)))
+            other_rates = np.abs(finite_or_zero(rhs[:, :n])).mean(axis=0)
+            in_tail = is_unknown & (other_rates > MIN_TAIL_RATIO * rates)
+            known = np.where(in_tail, horizon * other_rates, known)
+        return known
 
 
-@lru_cache(maxsize=8)
-def _noise(shape: tuple[int, int]) -> Array:
-    return np.random.default_rng(0).uniform(-1, 1, shape)
+def _feasible_widths(h: Array, jacobian: Array) -> Array:
+    """The width (n,) of the range that h <= 0, linearised, leaves each state when it moves alone.
 
-
-def _room(h: Array, slopes: Array) -> Array:
-    """(n,): the width that the constraints h <= 0 leave each state, or 0 where it is not finite."""
+    `h` is (constraints,), and `jacobian` is (constraints, n). 0 where a side is unbounded.
+    """
     with np.errstate(all="ignore"):
-        distances = np.abs(h[:, None] / slopes)
-    width = sum(np.where(side * slopes > 0, distances, np.inf).min(axis=0) for side in (-1, 1))
-    return finite_or_zero(np.asarray(width))
+        distances = np.abs(h[:, None] / jacobian)
+    below = np.where(jacobian < 0, distances, np.inf).min(axis=0)
+    above = np.where(jacobian > 0, distances, np.inf).min(axis=0)
+    return finite_or_zero(below + above)
 
 
-def _fit(equations: Equations, terms: TermMagnitudes, given: Array, horizon: float) -> Array:
-    """The logarithms of the units of (q, u, t, cost)."""
-    n, m = equations.n, equations.m
-    matrix, sizes, weights = _balances(equations, terms, horizon)
+def _fit_logarithms(
+    equations: Equations, terms: TermMagnitudes, known: Array, horizon: float
+) -> Array:
+    """The logarithms (n+m+2,) of the nominal values of q, u, the time and the cost.
+
+    They fit the balance equations and the priors by iteratively reweighted least squares. `known`
+    (n,) has the states' priors, with 0 for none.
+    """
+    n, m, grid = equations.n, equations.m, equations.grid
+    matrix, log_terms, weights = _balance_equations(equations, terms, horizon)
+
+    # A control's prior is its largest finite bound, or the width of its range if that is less.
     lower, upper = equations.control_set.hull
-    reach = np.abs([lower, upper])
-    reach = np.where(np.isfinite(reach), reach, 0).max(axis=0)
-    reach = np.where(upper > lower, np.minimum(reach, upper - lower), reach)
-    grid = equations.grid
-    unguessed = isinstance(grid.final_time, FreeTime) and grid.final_time.guess is None
-    on_time = VAGUE if unguessed and grid.span[1] > LOOSE * grid.span[0] else CERTAIN
-    prior = np.concatenate([given, reach, [grid.likely_final_time, 0]])
-    trust = np.concatenate([np.full(n, GIVEN), np.full(m, HINT), [on_time, 0]])
-    trust = np.where(prior > 0, trust, LAST_RESORT)
-    prior = np.log(np.where(prior > 0, prior, 1.0))
-    damping = np.ones(len(sizes))
+    bounds = np.abs([lower, upper])
+    control_prior = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
+    control_prior = np.where(upper > lower, np.minimum(control_prior, upper - lower), control_prior)
+    has_no_guess = isinstance(grid.final_time, FreeTime) and grid.final_time.guess is None
+    is_vague = has_no_guess and grid.span[1] > MAX_COMPARABLE_RATIO * grid.span[0]
+    time_weight = VAGUE_HORIZON_WEIGHT if is_vague else HORIZON_WEIGHT
+    priors = np.concatenate([known, control_prior, [grid.likely_final_time, 0]])
+    prior_weights = np.array([KNOWN_WEIGHT] * n + [HINT_WEIGHT] * m + [time_weight, 0])
+    prior_weights = np.where(priors > 0, prior_weights, FALLBACK_WEIGHT)
+    log_priors = np.log(np.where(priors > 0, priors, 1.0))
+
+    controls = slice(n, -2)
+    reweighting = np.ones(len(log_terms))
     for _ in range(4):
-        rows = np.vstack([matrix * (weights * damping)[:, None], np.diag(trust)])
-        logs = np.linalg.lstsq(rows, np.append(-sizes * weights * damping, trust * prior))[0]
+        rows = np.vstack([matrix * (weights * reweighting)[:, None], np.diag(prior_weights)])
+        rhs = np.append(-log_terms * weights * reweighting, prior_weights * log_priors)
+        logs = np.linalg.lstsq(rows, rhs)[0]
         # A term may well be small: only one that is too large spoils the scaling.
-        damping = 1 / (1 + np.minimum(matrix @ logs + sizes, 0) ** 2) ** 0.5
-        trust[n:-2][(reach > 0) & (prior - logs < np.log(LOOSE))[n:-2]] = GIVEN
+        log_scaled_terms = matrix @ logs + log_terms
+        reweighting = 1 / (1 + np.minimum(log_scaled_terms, 0) ** 2) ** 0.5
+        # A bound that is not far above what the fit asks for is meant, and decides from here on.
+        is_meant = (log_priors - logs)[controls] < np.log(MAX_COMPARABLE_RATIO)
+        prior_weights[controls][(control_prior > 0) & is_meant] = KNOWN_WEIGHT
+
+    # A state that the boundary condition makes move keeps its prior exactly.
     first, last = likely_ends(equations)
-    logs[:n] = np.where(first != last, prior[:n], logs[:n])
+    logs[:n] = np.where(first != last, log_priors[:n], logs[:n])
     return logs
 
 
-def _balances(
+def _balance_equations(
     equations: Equations, terms: TermMagnitudes, horizon: float
 ) -> tuple[Array, Array, Array]:
-    """Equations `row @ logs + size = 0`, one for each term, and their weights."""
-    # A state that decays fast remembers its inputs for less than the horizon.
-    memory = 1 / (1 + horizon * np.diag(terms.jacobian))
-    unit = np.eye(equations.n + equations.m + 2)
-    v, time, cost = unit[:-2], unit[-2], unit[-1]
-    parts = []
-    couplings = terms.jacobian * (1 - np.eye(*terms.jacobian.shape))
-    for power, table, weight in ((1, couplings, 1.0), (2, terms.curves, HINT)):
-        i, j = _some_entries(table)
-        parts.append((time + power * v[j] - v[i], table[i, j] * memory[i], weight))
-    i = np.flatnonzero(terms.rates)
-    parts.append((time - v[i], terms.rates[i] * memory[i], VALUE))
-    for power, table in ((1, terms.slopes), (2, terms.bends)):
-        i, j = np.nonzero(table)
-        parts.append((power * v[j] + np.outer(i == 0, time) - cost, table[i, j], 1.0))
+    """The equations `matrix @ logs + log_terms = 0`, each of which says that a scaled term is 1.
+
+    Returns `matrix` (equations, n+m+2), `log_terms` and the equations' weights. `logs` are the
+    logarithms of the nominal values V of v, T of the time and C of the cost. A term that is zero
+    gives no equation.
+    """
+    # The rows that pick log V_j, log T and log C out of `logs`.
+    identity = np.eye(equations.n + equations.m + 2)
+    v, time, cost = identity[:-2], identity[-2], identity[-1]
+    # Each group of equations is (rows of the matrix, terms, weight).
+    groups = []
+
+    # The dynamics: T |∂f_i/∂v_j| V_j / V_i for j ≠ i, T |∂²f_i/∂v_j²| V_j² / V_i and T |f_i| / V_i.
+    # A state that decays fast gathers its inputs over only this fraction of the horizon.
+    retention = 1 / (1 + horizon * np.diag(terms.rhs_jacobian))
+    couplings = terms.rhs_jacobian * (1 - np.eye(*terms.rhs_jacobian.shape))
+    for order, derivatives, weight in ((1, couplings, 1.0), (2, terms.rhs_curvatures, HINT_WEIGHT)):
+        i, j = _sample_nonzeros(derivatives)
+        groups.append((time + order * v[j] - v[i], derivatives[i, j] * retention[i], weight))
+    i = np.flatnonzero(terms.rhs)
+    groups.append((time - v[i], terms.rhs[i] * retention[i], VALUE_WEIGHT))
+
+    # The costs: T |∂f0/∂v_j| V_j / C and |∂φ/∂v_j| V_j / C, and likewise to second order.
+    for order, derivatives in ((1, terms.cost_gradients), (2, terms.cost_curvatures)):
+        i, j = np.nonzero(derivatives)
+        is_running = i == 0
+        groups.append((order * v[j] + np.outer(is_running, time) - cost, derivatives[i, j], 1.0))
+    # A free final time: T |f0| / C and T |∂φ/∂t_f| / C.
     if equations.grid.free:
-        pace = terms.pace[terms.pace > 0]
-        parts.append((np.tile(time - cost, (len(pace), 1)), pace, 1.0))
-    i, j = np.nonzero(terms.end_slopes * terms.miss[:, None])
-    parts.append((v[j], terms.end_slopes[i, j] / terms.miss[i], VALUE))
-    rows, sizes, weights = zip(*parts)
-    return np.vstack(rows), np.log(np.concatenate(sizes)), np.repeat(weights, list(map(len, sizes)))
+        cost_rates = terms.cost_rates[terms.cost_rates > 0]
+        groups.append((np.tile(time - cost, (len(cost_rates), 1)), cost_rates, 1.0))
+
+    # The boundary function: |∂g_i/∂q_j| V_j / |g_i|, so that a move by V_j brings g_i to zero.
+    i, j = np.nonzero(terms.boundary_jacobian * terms.boundary[:, None])
+    groups.append((v[j], terms.boundary_jacobian[i, j] / terms.boundary[i], VALUE_WEIGHT))
+
+    rows, magnitudes, weights = zip(*groups)
+    counts = [len(each) for each in magnitudes]
+    return np.vstack(rows), np.log(np.concatenate(magnitudes)), np.repeat(weights, counts)
 
 
-def _some_entries(table: Array) -> tuple[Array, ...]:
-    """The entries that are not zero. Of a dense table, some from each row and each column."""
-    present = table != 0
-    if present.sum() > TERMS * sum(table.shape):
-        lots = np.where(present, _noise(table.shape), np.inf)
-        drawn = [lots.argsort(axis=axis).argsort(axis=axis) < TERMS // 2 for axis in (0, 1)]
-        present &= drawn[0] | drawn[1]
-    return np.nonzero(present)
+def _sample_nonzeros(matrix: Array) -> tuple[Array, ...]:
+    """The indices (i, j) of the nonzeros, or if there are many, of a few in each row and column."""
+    is_kept = matrix != 0
+    if is_kept.sum() > TERMS_PER_STATE * sum(matrix.shape):
+        lots = np.where(is_kept, _fixed_noise(matrix.shape), np.inf)
+        rank_in_column = lots.argsort(axis=0).argsort(axis=0)
+        rank_in_row = lots.argsort(axis=1).argsort(axis=1)
+        is_kept &= np.minimum(rank_in_column, rank_in_row) < TERMS_PER_STATE // 2
+    return np.nonzero(is_kept)
+
+
+@lru_cache(maxsize=8)
+def _fixed_noise(shape: tuple[int, int]) -> Array:
+    """Uniform noise on [-1, 1] that is the same at every call, so that estimates repeat."""
+    return np.random.default_rng(0).uniform(-1, 1, shape)

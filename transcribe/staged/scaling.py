@@ -1,12 +1,15 @@
-"""The staged form in units, as the flat vectors of `numerics.staged`.
+"""The staged form as a scaled NLP in flat vectors, and the test that a point solves it.
 
-Cost, defects and end rows are multiplied by K, so that gradients and forces stay near 1 on any
-grid. The force on the defect of an interval is then the costate at its end.
+    minimise cost(variables)    subject to    lower <= values(variables) <= upper
 
-What a solver measures on its own answer before it returns it.
+The order of the vectors is that of `Layout`, and the Lagrangian is cost + multipliers · values.
+Every quantity is divided by its nominal value. The cost, the defects and the end rows are also
+multiplied by K, so that gradients and multipliers stay near 1 on any grid. The multiplier of an
+interval's defect is then the scaled costate at its end.
 
-Misses count against the sizes in the problem's statement. The answer's own numbers excuse only
-their rounding, so neither a state that runs away nor a huge costate can make a miss look small.
+No solver's status is believed: `primal_infeasibility` and `dual_infeasibility` measure each answer.
+They judge it against the magnitudes in the problem's statement. The answer's own numbers excuse
+only their rounding, so neither a state that runs away nor a huge costate can hide a residual.
 """
 
 from functools import cached_property
@@ -21,131 +24,198 @@ from .contacts import costate_jumps, to_point_multipliers, to_row_multipliers
 from .model import Multipliers, Nominals, Trajectory
 from .problem import Evaluation
 
-# A scaled signal that stays under the first, and a cost under the second, is rounding about zero.
-ZERO, ZERO_COST = 1e-11, 1e-15
+# A scaled variable, multiplier or violation under this is rounding about zero.
+SCALED_ZERO_TOLERANCE = 1e-11
+# A cost under this fraction of its nominal value is rounding about zero.
+ZERO_COST_RTOL = 1e-15
 
-PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-8, 1e-6
-# The share of a state that sums of its increments may lose, and of a force that a gradient may.
-STATE_ROUNDING, FORCE_ROUNDING = 1e-11, 1e-13
-# Nor does the rounding of huge forces excuse more than this.
-MOST_EXCUSED = 1e-3
-# Scaled costates beyond this leave the cost no say: the extremal is abnormal.
-ABNORMAL = 1e7
+# An answer may violate a constraint as much as moving z by this many nominal values would.
+PRIMAL_TOLERANCE = 1e-8
+# An answer may have this scaled residual of stationarity and of complementarity.
+DUAL_TOLERANCE = 1e-6
+# The fraction of a state that summing its increments may lose to rounding.
+STATE_ROUNDING_RTOL = 1e-11
+# The fraction of the largest multiplier, times K, that the Lagrangian's gradient may lose to it.
+MULTIPLIER_ROUNDING_RTOL = 1e-13
+# However large the multipliers, their rounding excuses no larger residual than this.
+MAX_DUAL_ROUNDING = 1e-3
+# Beside scaled costates beyond this the cost has no say, so the extremal counts as abnormal.
+MAX_NORMAL_COSTATE = 1e7
 
 
 class PrimalDual(NamedTuple):
+    """A point of the scaled NLP: its flat variables, and a multiplier for each flat constraint."""
+
     variables: Array
     multipliers: Array
 
 
 class NlpScaling:
-    """Units for all variables and constraints. Those of the end rows are read at `near`."""
+    """The nominal values of one staged problem's NLP, and the conversions that they define.
 
-    def __init__(self, near: Evaluation, nominals: Nominals) -> None:
-        staged = near.staged
-        self.staged, self.nominals, self._near = staged, nominals, near
-        self.layout, intervals, nx = staged.layout, staged.intervals, staged.model.nx
-        self.state_nominal, self.end_nominal = nominals.z[:nx], np.tile(nominals.z[:nx], 2)
+    A quantity in the user's units is the scaled one times its nominal value here, which includes
+    any factor 1 / K.
+
+    Attributes:
+        state_nominal, end_nominal: (nx,) for x, and (2 nx,) for the ends (x_0, x_K).
+        variable_nominal: for each flat variable.
+        constraint_nominal, multiplier_nominal: for each flat constraint, and for its multiplier.
+        cost_nominal: for the cost.
+        lower, upper: the scaled bounds of the flat constraints.
+    """
+
+    def __init__(self, evaluation: Evaluation, nominals: Nominals) -> None:
+        """Scale the problem of `evaluation`, at which the constraints' gradients are read.
+
+        A constraint's nominal value is how much it changes as z moves by `nominals`.
+        """
+        staged = evaluation.staged
+        intervals, nx = staged.intervals, staged.model.nx
+        self._evaluation = evaluation
+        self.staged = staged
+        self.nominals = nominals
+        self.layout = staged.layout
+        self.state_nominal = nominals.z[:nx]
+        self.end_nominal = np.tile(self.state_nominal, 2)
         self.variable_nominal = np.resize(nominals.z, self.layout.variable_count)
-        g_size = finite_or_zero(np.abs(near.ends.g_jacobian) @ self.end_nominal)
-        g_size = np.where(g_size > 0, g_size, finite_or_zero(np.abs(near.ends.g)))
-        row_unit = np.ones(staged.lower.shape)
-        row_unit[:, : staged.control_rows.rows] = _row_sizes(staged.control_rows, nominals.z[nx:])
+
+        control_rows, end_rows = staged.control_rows, staged.ends.rows
+        g_nominal = finite_or_zero(np.abs(evaluation.ends.g_jacobian) @ self.end_nominal)
+        g_nominal = np.where(g_nominal > 0, g_nominal, finite_or_zero(np.abs(evaluation.ends.g)))
+        row_nominal = np.ones(staged.lower.shape)
+        row_nominal[:, : control_rows.rows] = _row_nominals(control_rows, nominals.z[nx:])
         if staged.points:
-            row_unit[staged.point_rows] = near.constraint_nominals(nominals.z)[
-                staged.points.constraint
-            ]
-        self.constraint_nominal = _flat(
+            by_constraint = evaluation.constraint_nominals(nominals.z)
+            row_nominal[staged.point_rows] = by_constraint[staged.points.constraint]
+        self.constraint_nominal = _flatten(
             np.tile(self.state_nominal / intervals, intervals),
-            row_unit,
-            _row_sizes(staged.ends.rows, g_size) / intervals,
+            row_nominal,
+            _row_nominals(end_rows, g_nominal) / intervals,
         )
-        zeros, ends = np.zeros(self.layout.defects.size), staged.ends.rows
-        self.lower = _flat(zeros, staged.lower, ends.row_lower) / self.constraint_nominal
-        self.upper = _flat(zeros, staged.upper, ends.row_upper) / self.constraint_nominal
         self.cost_nominal = nominals.cost / intervals
         self.multiplier_nominal = self.cost_nominal / self.constraint_nominal
 
-    def scale(self, trajectory: Trajectory) -> PrimalDual:
-        variables = (
-            _flat(np.hstack([trajectory.x[:-1], trajectory.u]), trajectory.x[-1])
-            / self.variable_nominal
+        no_defects = np.zeros(self.layout.defects.size)
+        self.lower = (
+            _flatten(no_defects, staged.lower, end_rows.row_lower) / self.constraint_nominal
         )
-        forces = np.zeros(self.layout.constraint_count)
-        if trajectory.multipliers is not None:
-            costates, rows, ends, on_points, _ = trajectory.multipliers
-            rows = to_row_multipliers(
-                self._near, rows, on_points, ZERO * self.layout.split(self.constraint_nominal)[1]
-            )
-            if ends.shape != self.layout.end_rows.shape:  # They were for other ends.
-                ends = np.zeros(self.layout.end_rows.shape)
-            forces = _flat(costates[1:], rows, ends) / self.multiplier_nominal
-        return PrimalDual(variables, forces)
+        self.upper = (
+            _flatten(no_defects, staged.upper, end_rows.row_upper) / self.constraint_nominal
+        )
+
+    def scale(self, trajectory: Trajectory) -> PrimalDual:
+        """The point of the NLP for a trajectory on this grid. Multipliers that it lacks are zero.
+
+        The multipliers of its constraint points are moved to the nearest points of this problem.
+        """
+        layout = self.layout
+        z = np.hstack([trajectory.x[:-1], trajectory.u])
+        variables = _flatten(z, trajectory.x[-1]) / self.variable_nominal
+        if trajectory.multipliers is None:
+            return PrimalDual(variables, np.zeros(layout.constraint_count))
+        costates, on_control_set, on_ends, on_points, _ = trajectory.multipliers
+        _, row_nominal, _ = layout.split(self.constraint_nominal)
+        rounding = SCALED_ZERO_TOLERANCE * row_nominal
+        on_rows = to_row_multipliers(self._evaluation, on_control_set, on_points, rounding)
+        if on_ends.shape != layout.end_rows.shape:  # They were for other end conditions.
+            on_ends = np.zeros(layout.end_rows.shape)
+        multipliers = _flatten(costates[1:], on_rows, on_ends) / self.multiplier_nominal
+        return PrimalDual(variables, multipliers)
 
     def unscale_variables(self, variables: Array) -> tuple[Array, Array]:
-        """x and u in the user's units."""
-        true = variables * self.variable_nominal
-        return true[self.layout.states], true[self.layout.controls]
+        """x (K+1, nx) and u (K, nz - nx) in the user's units, from the flat scaled `variables`."""
+        unscaled = variables * self.variable_nominal
+        return unscaled[self.layout.states], unscaled[self.layout.controls]
 
     def unscale(self, point: PrimalDual, evaluation: Evaluation) -> Trajectory:
-        """The path at `point`, which is within rounding of `at`. What is zero but for rounding
-        becomes zero, and p(0) comes from the first interval's adjoint equation."""
-        layout, variables = self.layout, point.variables.copy()
-        for block in (layout.states, layout.controls):
-            variables[block[:, np.abs(variables[block]).max(axis=0) < ZERO]] = 0
+        """The trajectory at `point`, with its multipliers and its cost, in the user's units.
+
+        `evaluation` must be at `point`, or a last tiny step before it. A state or a control that is
+        zero throughout but for rounding becomes exactly zero, and so does such a cost.
+        """
+        variables = point.variables.copy()
+        for indices in (self.layout.states, self.layout.controls):
+            is_zero = np.abs(variables[indices]).max(axis=0) < SCALED_ZERO_TOLERANCE
+            variables[indices[:, is_zero]] = 0
         x, u = self.unscale_variables(variables)
-        later, rows, ends = layout.split(point.multipliers * self.multiplier_nominal)
-        # Rounding is no contact, and nor is what a barrier leaves on the wrong side.
-        lower, upper, scaled = (
-            layout.split(v)[1] for v in (self.lower, self.upper, point.multipliers)
-        )
-        bound = np.where(scaled > 0, upper, lower)
-        rows = np.where((np.abs(scaled) > ZERO) & np.isfinite(bound), rows, 0.0)
-        costates = np.vstack([evaluation.initial_costate(later[0], -1.0, rows[0]), later])
-        costates[
-            :, np.abs(costates).max(axis=0) * self.state_nominal < ZERO * self.nominals.cost
-        ] = 0
-        cost = (
-            evaluation.cost
-            + finite_or_zero(
-                evaluation.jacobian[:, -1] * (np.hstack([x[:-1], u]) - evaluation.z)
-            ).sum()
-        )
-        cost += finite_or_zero(
-            evaluation.ends.phi_gradient * (x - evaluation.x)[[0, -1]].ravel()
-        ).sum()
-        cost = float(cost) if abs(cost) > ZERO_COST * self.nominals.cost else 0.0
-        on_omega, jumps = (
-            rows[:, : self.staged.control_rows.rows],
-            costate_jumps(evaluation, -1.0, rows),
-        )
-        forces = Multipliers(
-            costates, on_omega, ends, to_point_multipliers(evaluation, rows, x), jumps
-        )
-        return Trajectory(self.staged.times(x), x, u, forces, cost)
+        multipliers = self._unscale_multipliers(point.multipliers, evaluation, x)
+        cost = _extrapolate_cost(evaluation, x, u)
+        cost = cost if abs(cost) > ZERO_COST_RTOL * self.nominals.cost else 0.0
+        return Trajectory(self.staged.times(x), x, u, multipliers, cost)
+
+    def _unscale_multipliers(self, scaled: Array, evaluation: Evaluation, x: Array) -> Multipliers:
+        """The flat `scaled` multipliers in the user's units, for a trajectory with the states x.
+
+        No defect has p(0) as its multiplier, so that comes from the first stage's adjoint equation.
+        A costate that is zero throughout but for rounding becomes exactly zero.
+        """
+        layout = self.layout
+        later_costates, on_rows, on_ends = layout.split(scaled * self.multiplier_nominal)
+
+        # Rounding is no contact. Nor is what an interior-point method leaves on a side of a row
+        # that has no bound.
+        bound = np.where(scaled > 0, self.upper, self.lower)
+        _, is_kept, _ = layout.split((np.abs(scaled) > SCALED_ZERO_TOLERANCE) & np.isfinite(bound))
+        on_rows = np.where(is_kept, on_rows, 0.0)
+
+        first_costate = evaluation.initial_costate(later_costates[0], -1.0, on_rows[0])
+        costates = np.vstack([first_costate, later_costates])
+        cost_changes = np.abs(costates).max(axis=0) * self.state_nominal
+        costates[:, cost_changes < SCALED_ZERO_TOLERANCE * self.nominals.cost] = 0
+
+        on_control_set = on_rows[:, : self.staged.control_rows.rows]
+        jumps = costate_jumps(evaluation, -1.0, on_rows)
+        on_points = to_point_multipliers(evaluation, on_rows, x)
+        return Multipliers(costates, on_control_set, on_ends, on_points, jumps)
+
+
+def _flatten(*parts: Array) -> Array:
+    """The entries of all the `parts`, in order, as one vector."""
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def _row_nominals(region: Region, nominal: Array) -> Array:
+    """How much each row of `region` changes as its arguments move by `nominal`, or 1 if none."""
+    of_balls = [(np.abs(matrix) @ nominal).max() for matrix, _, _ in region.balls]
+    changes = np.append(np.abs(region.matrix) @ nominal, of_balls)
+    return np.where(changes > 0, changes, 1.0)
+
+
+def _extrapolate_cost(evaluation: Evaluation, x: Array, u: Array) -> float:
+    """The cost at (x, u), to first order about `evaluation`, which saves an integration."""
+    z_step = np.hstack([x[:-1], u]) - evaluation.z
+    end_step = (x - evaluation.x)[[0, -1]].ravel()
+    cost = evaluation.cost + finite_or_zero(evaluation.jacobian[:, -1] * z_step).sum()
+    return float(cost + finite_or_zero(evaluation.ends.phi_gradient * end_step).sum())
 
 
 class ScaledEvaluation:
-    """An `Expansion` in the units of a `Scaling`."""
+    """The scaled NLP's functions and derivatives at one `Evaluation`, each computed on first use.
+
+    `lower` and `upper` bound the `values`. A subclass may replace them and the cost, as feasibility
+    restoration does.
+    """
 
     def __init__(self, scaling: NlpScaling, evaluation: Evaluation) -> None:
-        self.scaling, self.evaluation = scaling, evaluation
+        self.scaling = scaling
+        self.evaluation = evaluation
         self.lower, self.upper = scaling.lower, scaling.upper
 
     @property
     def cost(self) -> float:
+        """The scaled cost."""
         return self.evaluation.cost / self.scaling.cost_nominal
 
     @cached_property
     def values(self) -> Array:
+        """The flat scaled constraints: the defects, the rows of the stages, and the end rows."""
         evaluation = self.evaluation
-        return (
-            _flat(evaluation.defects, evaluation.rows, evaluation.ends.rows)
-            / self.scaling.constraint_nominal
-        )
+        unscaled = _flatten(evaluation.defects, evaluation.rows, evaluation.ends.rows)
+        return unscaled / self.scaling.constraint_nominal
 
     @cached_property
     def gradient(self) -> Array:
+        """The gradient of `cost` in the flat variables."""
         scaling, evaluation = self.scaling, self.evaluation
         gradient = np.append(evaluation.jacobian[:, -1], np.zeros(scaling.layout.nx))
         gradient[scaling.layout.ends] += evaluation.ends.phi_gradient
@@ -153,80 +223,97 @@ class ScaledEvaluation:
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """The Jacobian of `values`, by blocks. `Jacobian` itself applies the defects' factor K."""
         scaling, evaluation = self.scaling, self.evaluation
-        unit, (_, row_unit, end_row_unit) = (
-            scaling.nominals.z,
-            scaling.layout.split(scaling.constraint_nominal),
-        )
-        motion = evaluation.jacobian[:, :-1] * (unit / scaling.state_nominal[:, None])
-        return Jacobian(
-            scaling.layout,
-            motion + np.eye(*motion.shape[1:]),
-            evaluation.row_jacobian * unit / row_unit[..., None],
-            evaluation.ends.row_jacobian * scaling.end_nominal / end_row_unit[:, None],
-        )
+        z_nominal = scaling.nominals.z
+        _, row_nominal, end_row_nominal = scaling.layout.split(scaling.constraint_nominal)
+        of_increments = evaluation.jacobian[:, :-1] * (z_nominal / scaling.state_nominal[:, None])
+        transitions = of_increments + np.eye(*of_increments.shape[1:])
+        rows = evaluation.row_jacobian * z_nominal / row_nominal[..., None]
+        end_rows = evaluation.ends.row_jacobian * scaling.end_nominal / end_row_nominal[:, None]
+        return Jacobian(scaling.layout, transitions, rows, end_rows)
 
-    def lagrangian_gradient(self, forces: Array) -> Array:
-        return self.gradient + self.jacobian.multiply_transposed(forces)
+    def lagrangian_gradient(self, multipliers: Array) -> Array:
+        """The gradient of cost + `multipliers` · values in the flat variables."""
+        return self.gradient + self.jacobian.multiply_transposed(multipliers)
 
-    def lagrangian_hessian(self, forces: Array, cost: float = 1.0) -> Hessian:
-        """The Hessian of `cost` times the cost, plus `forces` times the constraints."""
+    def lagrangian_hessian(self, multipliers: Array, cost: float = 1.0) -> Hessian:
+        """The Hessian of `cost_weight` × cost + `multipliers` · values, in the flat variables.
+
+        It is exact, and includes the movement of the tracking points.
+        """
         scaling, evaluation = self.scaling, self.evaluation
-        costates, rows, ends = scaling.layout.split(forces * scaling.multiplier_nominal)
-        weights = np.column_stack([costates, np.full(len(costates), -cost)])
-        blocks = evaluation.hamiltonian_hessian(weights, rows) + evaluation.tracking_hessian(rows)
-        return self.scale_hessian(blocks, evaluation.staged.ends.hessian(evaluation.x, -cost, ends))
+        costates, on_rows, on_ends = scaling.layout.split(multipliers * scaling.multiplier_nominal)
+        p0 = -cost
+        weights = np.column_stack([costates, np.full(len(costates), p0)])
+        blocks = evaluation.hamiltonian_hessian(weights, on_rows)
+        blocks = blocks + evaluation.tracking_hessian(on_rows)
+        end_block = evaluation.staged.ends.hessian(evaluation.x, p0, on_ends)
+        return self.scale_hessian(blocks, end_block)
 
-    def scale_hessian(self, blocks: Array, corner: Array) -> Hessian:
-        """From Hessians in the user's units, and in the signs of the Hamiltonian."""
+    def scale_hessian(self, blocks: Array, end_block: Array) -> Hessian:
+        """The scaled Lagrangian's Hessian, from `blocks` (K, nz, nz) and `end_block` (2 nx, 2 nx).
+
+        Those are in the user's units and have the sign of the Hamiltonian, which is the opposite.
+        """
         scaling = self.scaling
-        unit, end_unit, factor = scaling.nominals.z, scaling.end_nominal, -1 / scaling.cost_nominal
+        factor = -1 / scaling.cost_nominal
         return Hessian(
-            blocks * (factor * np.outer(unit, unit)),
-            corner * (factor * np.outer(end_unit, end_unit)),
+            blocks * (factor * np.outer(scaling.nominals.z, scaling.nominals.z)),
+            end_block * (factor * np.outer(scaling.end_nominal, scaling.end_nominal)),
         )
-
-
-def _flat(*parts: Array) -> Array:
-    return np.concatenate([part.ravel() for part in parts])
-
-
-def _row_sizes(rows: Region, unit: Array) -> Array:
-    """How much each row changes over a unit of its arguments."""
-    curved = [(np.abs(matrix) @ unit).max() for matrix, _, _ in rows.balls]
-    sizes = np.append(np.abs(rows.matrix) @ unit, curved)
-    return np.where(sizes > 0, sizes, 1.0)
 
 
 def primal_infeasibility(scaled: ScaledEvaluation) -> float:
-    """The largest miss of a constraint, over what is allowed. Defects are added up."""
-    scaling, evaluation, nx = scaled.scaling, scaled.evaluation, scaled.scaling.layout.nx
-    size = np.minimum(scaling.nominals.z, evaluation.staged.model.default_nominals.z)
-    misses = (
-        scaled.values - np.clip(scaled.values, scaled.lower, scaled.upper)
-    ) * scaling.constraint_nominal
-    defects, rows, ends = scaling.layout.split(misses)
-    states = PRIMAL_TOLERANCE * size[:nx] + STATE_ROUNDING * np.abs(evaluation.x)
-    stages = PRIMAL_TOLERANCE * size + STATE_ROUNDING * np.abs(evaluation.z)
-    allowed = [
-        np.maximum.accumulate(states)[1:],
-        np.einsum("krj,kj->kr", np.abs(evaluation.row_jacobian), stages),
-        np.abs(evaluation.ends.row_jacobian) @ states[[0, -1]].ravel(),
+    """The largest ratio of a constraint's violation to what is allowed. At most 1 is feasible.
+
+    Each variable may be off by `PRIMAL_TOLERANCE` nominal values, plus its rounding, and a row by
+    what that does to it. The nominal values are capped at those of the statement. The defects are
+    summed along the horizon, since many small ones can add up to a large error in the state.
+    """
+    scaling, evaluation = scaled.scaling, scaled.evaluation
+    outside = scaled.values - np.clip(scaled.values, scaled.lower, scaled.upper)
+    defects, on_rows, on_ends = scaling.layout.split(outside * scaling.constraint_nominal)
+    violations = [np.cumsum(defects, axis=0), on_rows, on_ends]
+
+    nominal = np.minimum(scaling.nominals.z, evaluation.staged.model.default_nominals.z)
+    state_nominal = nominal[: scaling.layout.nx]
+    x_error = PRIMAL_TOLERANCE * state_nominal + STATE_ROUNDING_RTOL * np.abs(evaluation.x)
+    z_error = PRIMAL_TOLERANCE * nominal + STATE_ROUNDING_RTOL * np.abs(evaluation.z)
+    allowances = [
+        np.maximum.accumulate(x_error)[1:],
+        np.einsum("krj,kj->kr", np.abs(evaluation.row_jacobian), z_error),
+        np.abs(evaluation.ends.row_jacobian) @ x_error[[0, -1]].ravel(),
     ]
-    missed = [np.cumsum(defects, axis=0), rows, ends]
-    return max(max_norm(miss[miss != 0] / most[miss != 0]) for miss, most in zip(missed, allowed))
-
-
-def dual_infeasibility(scaled: ScaledEvaluation, forces: Array, abnormal: bool = False) -> float:
-    """The largest gradient of the Lagrangian, or idle force, over what is allowed."""
-    scaling, heft = scaled.scaling, max(1.0, max_norm(forces))
-    allowed = DUAL_TOLERANCE + min(FORCE_ROUNDING * scaling.layout.intervals * heft, MOST_EXCUSED)
-    idle = np.clip(forces, scaled.lower - scaled.values, scaled.upper - scaled.values)
-    worst = max(
-        max_norm(scaled.lagrangian_gradient(forces)), max_norm(idle[scaled.lower < scaled.upper])
+    return max(
+        max_norm(violation[violation != 0] / allowed[violation != 0])
+        for violation, allowed in zip(violations, allowances)
     )
-    return worst / (DUAL_TOLERANCE * heft if abnormal else allowed)
 
 
-def is_abnormal(scaled: ScaledEvaluation, forces: Array) -> bool:
-    return max_norm(scaled.scaling.layout.split(forces)[0]) > ABNORMAL
+def dual_infeasibility(
+    scaled: ScaledEvaluation, multipliers: Array, abnormal: bool = False
+) -> float:
+    """The ratio of the largest dual residual to what is allowed. At most 1 is stationary.
+
+    The residuals are the Lagrangian's gradient and, for complementarity, each inequality's
+    multiplier clipped to [lower - value, upper - value]. That is zero only if the multiplier is, or
+    if the bound on its side is active. They may be `DUAL_TOLERANCE` plus the multipliers' rounding.
+    An `abnormal` extremal's multipliers have no scale, so its tolerance is relative to the largest.
+    """
+    magnitude = max(1.0, max_norm(multipliers))
+    if abnormal:
+        allowed = DUAL_TOLERANCE * magnitude
+    else:
+        rounding = MULTIPLIER_ROUNDING_RTOL * scaled.scaling.layout.intervals * magnitude
+        allowed = DUAL_TOLERANCE + min(rounding, MAX_DUAL_ROUNDING)
+    clipped = np.clip(multipliers, scaled.lower - scaled.values, scaled.upper - scaled.values)
+    complementarity = max_norm(clipped[scaled.lower < scaled.upper])
+    stationarity = max_norm(scaled.lagrangian_gradient(multipliers))
+    return max(stationarity, complementarity) / allowed
+
+
+def is_abnormal(scaled: ScaledEvaluation, multipliers: Array) -> bool:
+    """Whether the costates among the flat `multipliers` are so large that p0 is in effect zero."""
+    costates, _, _ = scaled.scaling.layout.split(multipliers)
+    return max_norm(costates) > MAX_NORMAL_COSTATE
