@@ -1,6 +1,7 @@
-"""What a solver returns.
+"""Results in the user's own states and controls.
 
-Controls from anywhere, waiting to be judged.
+A `Solution` is what a solver returns. A `Candidate` is a set of controls from any source, as the
+checker receives it.
 """
 
 from collections.abc import Mapping
@@ -31,9 +32,9 @@ class Solution:
         method: "direct" or "shooting".
         p0: -1, or 0 where the costates are those of an abnormal extremal.
         seeded: whether shooting started from the direct solution.
-        multipliers_unique: whether other costates would do as well; None until it is checked.
+        multipliers_unique: False if other costates would do as well; None until it is checked.
         problem: what was solved. None for a solution that was read from a file without it.
-        contacts: where constraints bind, in order of time. `costates` are those after any jump.
+        contacts: where constraints are active, in order of time. `costates` are after any jump.
         stats: the work of the call that found it: `seconds`, `iterations`, and `attempts`, the
             number of starts that were tried. Empty for a solution that was read from a file.
     """
@@ -54,6 +55,7 @@ class Solution:
     stats: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        """Make the arrays and `stats` read-only, and the cost a plain float."""
         object.__setattr__(self, "stats", FrozenMapping(self.stats))
         for name in ("times", "controls", "states", "costates"):
             object.__setattr__(self, name, frozen(getattr(self, name)))
@@ -61,7 +63,10 @@ class Solution:
 
     @classmethod
     def of(cls, problem: Problem, *results: Any, **more: Any) -> "Solution":
-        """A solution of `problem`, from the fields up to `method`."""
+        """A solution of `problem`, which supplies the names of the states and controls.
+
+        `results` are the fields from `times` to `method`, in order. `more` sets later ones by name.
+        """
         names = {"state_names": problem.states, "control_names": problem.controls}
         return cls(*results, **names | more, problem=problem)  # type: ignore[arg-type, misc]
 
@@ -69,41 +74,54 @@ class Solution:
     def from_trajectory(
         cls, problem: Problem, trajectory: Trajectory, method: str, abnormal: bool = False
     ) -> "Solution":
-        """A solver's answer, in the user's own states and controls."""
-        stated = equations(problem)
-        assert trajectory.multipliers
-        n, omega = stated.n, stated.control_set
-        states, costates = (
-            trajectory.x[:, :n].copy(),
-            (trajectory.multipliers.costates + trajectory.multipliers.jumps)[:, :n],
-        )
-        # Scaling by the units and back may have moved a value on its bound by a rounding error.
-        controls = np.clip(trajectory.u[:, : stated.m], omega.lower, omega.upper)
-        chosen = np.arange(len(controls))[:, None] // stated.holds * stated.holds
-        controls = np.take_along_axis(controls, chosen, axis=0)
-        ends = np.clip(states[[0, -1]].ravel(), stated.boundary.lower, stated.boundary.upper)
+        """The solution for a solver's staged `trajectory`, which must have multipliers.
+
+        If it is `abnormal`, p0 is 0 and the multipliers are scaled so that max |p| is 1.
+        """
+        statement = equations(problem)
+        control_set, boundary = statement.control_set, statement.boundary
+        multipliers = trajectory.multipliers
+        assert multipliers
+
+        # Scaling and unscaling may have moved a value past its bound by a rounding error.
+        controls = np.clip(trajectory.u[:, : statement.m], control_set.lower, control_set.upper)
+        states = trajectory.x[:, : statement.n].copy()
+        ends = np.clip(states[[0, -1]].ravel(), boundary.lower, boundary.upper)
         states[[0, -1]] = ends.reshape(2, -1)
         times = trajectory.times.copy()
-        times[[0, -1]] = 0, np.clip(times[-1], *stated.grid.span)
-        factor = 1 / (np.abs(costates).max() or 1.0) if abnormal else 1.0
-        cost = stated.sign * trajectory.cost + 0.0  # Adding zero turns -0.0 into 0.0.
-        p0 = 0.0 if abnormal else -1.0
-        more = {"p0": p0, "contacts": list_contacts(stated, trajectory.multipliers.points, factor)}
-        return cls.of(problem, times, controls, states, factor * costates, cost, method, **more)
+        times[0] = 0
+        times[-1] = np.clip(times[-1], *statement.grid.span)
+        # A slow control repeats exactly the value from the interval in which it was chosen.
+        chosen_in = np.arange(len(controls))[:, None] // statement.holds * statement.holds
+        controls = np.take_along_axis(controls, chosen_in, axis=0)
+
+        costates = (multipliers.costates + multipliers.jumps)[:, : statement.n]
+        p0, factor = -1.0, 1.0
+        if abnormal:
+            p0, factor = 0.0, 1 / (np.abs(costates).max() or 1.0)
+        costates = factor * costates
+        contacts = list_contacts(statement, multipliers.points, factor)
+        cost = statement.sign * trajectory.cost + 0.0  # Adding zero turns -0.0 into 0.0.
+        return cls.of(
+            problem, times, controls, states, costates, cost, method, p0=p0, contacts=contacts
+        )
 
     def to_trajectory(self, model: StagedModel) -> Trajectory:
-        """This solution in the variables of the staged form, with no multipliers but the costates."""
-        stated = model.equations
-        if (self.states.shape[1], self.controls.shape[1]) != (stated.n, stated.m):
+        """This solution in the staged variables of `model`, with no multipliers but the costates.
+
+        Those are the costates after any jump, and are zero for the entries of x after q. Raises
+        `InputError` if the model has other numbers of states and controls.
+        """
+        if (self.states.shape[1], self.controls.shape[1]) != (model.n, model.m):
             raise InputError("guess: that solution has other numbers of states and controls")
         on_control_set = np.zeros((len(self.controls), model.control_set.as_rows.rows))
         costates = np.pad(self.costates, ((0, 0), (0, model.nx - model.n)))
         trajectory = model.make_trajectory(self.times, self.states, self.controls)
         multipliers = Multipliers(costates, on_control_set, np.empty(0))
-        return trajectory._replace(multipliers=multipliers, cost=stated.sign * self.cost)
+        return trajectory._replace(multipliers=multipliers, cost=model.equations.sign * self.cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, because pickle would hand back writable arrays.
+        """Pickle through the constructor, since the default would hand back writable arrays."""
         return type(self), tuple(getattr(self, item.name) for item in fields(self))
 
     def __repr__(self) -> str:
@@ -114,21 +132,27 @@ class Solution:
 
     @property
     def final_time(self) -> float:
+        """t_f, the last of `times`."""
         return float(self.times[-1])
 
     def control_at(self, t: Any) -> Array:
         """u(t), shaped `t.shape + (m,)`. Right-continuous; the final time has the last control."""
-        return self.controls[self._interval(t)]
+        return self.controls[self._find_intervals(t)]
 
     def state_at(self, t: Any) -> Array:
         """q(t), shaped `t.shape + (n,)`, by integrating the true dynamics from the last sample."""
-        return self._between(t, costates=False)
+        return self._integrate_to(t, costates=False)
 
     def costate_at(self, t: Any) -> Array:
         """p(t), shaped `t.shape + (n,)`, by the adjoint equation from the next sample."""
-        return self._between(t, costates=True)
+        return self._integrate_to(t, costates=True)
 
-    def _interval(self, t: Any) -> Array:
+    def _find_intervals(self, t: Any) -> Array:
+        """The index of the interval in which each time lies, shaped as `t`.
+
+        A sampling time belongs to the interval that it starts, and the final time to the last one.
+        Raises `InputError` for a time outside the horizon.
+        """
         t = numbers(t, "t")
         # So that 0.3 falls in the interval that starts at 3 * 0.1, which is a little later.
         slack = SLIVER * np.diff(self.times).min() + np.spacing(self.final_time)
@@ -136,13 +160,14 @@ class Solution:
             raise InputError(f"t: must lie in [0, {self.final_time:.12g}], the solution's horizon")
         return np.searchsorted(self.times[1:-1], t + slack, side="right")
 
-    def _between(self, t: Any, costates: bool) -> Array:
+    def _integrate_to(self, t: Any, costates: bool) -> Array:
+        """p(t) if `costates`, and otherwise q(t), shaped `t.shape + (n,)`. It needs the problem."""
         if self.problem is None:
             raise InputError(
                 "this solution does not know its dynamics; read it with load_solution(path, "
                 "problem)"
             )
-        k = self._interval(t)
+        k = self._find_intervals(t)
         model = staged_model(equations(self.problem))
         trajectory = self.to_trajectory(model)
         multipliers = None
@@ -162,15 +187,15 @@ def numbered_contacts(solution: Solution, problem: Problem) -> tuple[Contact, ..
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Controls, and whatever else their source knows.
+    """Controls to be checked, with whatever else their source gives.
 
     Attributes:
         controls: (K, m).
-        states: (K+1, n), or (K, n) where the source leaves out the final state.
-        times: (K+1,), or (K,) where the source leaves out the final time.
+        states: (K+1, n), or (K, n) where the source leaves out the final state. None for no states.
+        times: (K+1,), or (K,) where the source leaves out the final time. None for no times.
         control_rounding, state_rounding: (m,) and (n,), how far each column may be from the numbers
             that were meant because a file keeps few digits. None where nothing was rounded.
-        time_rounding: the same for the times.
+        time_rounding: how far the times may be from those that were meant, for that reason.
         reading: one line that says how a file was read. Empty for arrays and solutions.
     """
 

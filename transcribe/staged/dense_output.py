@@ -1,4 +1,12 @@
-"""States and costates between the sampling times."""
+"""Dense output: the states and costates of a solution between its sampling times.
+
+Nothing is interpolated. q(t) is integrated forward from the sample before t, and p(t) backward, by
+the adjoint equation p' = -∂H/∂q, from the sample after it. That equation is linear in p, so the
+jump at each contact on the way is carried back to t by itself, and subtracted.
+
+For that, each contact must know its constraint. `identify_contacts` recovers it for a solution
+that was read from a file.
+"""
 
 from collections.abc import Sequence
 
@@ -16,57 +24,60 @@ from .model import StagedModel, Trajectory
 from .point_evaluation import KINK_OFFSET
 from .problem import StagedProblem
 
-# Relative to the size of each state: as accurate as the samples themselves.
-ACCURACY = 1e-11
+# Relative to the largest value of each state. It is as accurate as the samples themselves.
+DENSE_OUTPUT_TOLERANCE = 1e-11
 
 
 def dense_output(
     model: StagedModel, trajectory: Trajectory, p0: float, k: Array, t: Array
 ) -> Array:
-    """q(t), or p(t) if the path has forces, (len(t), n), for times that lie in the intervals k.
+    """p(t) if `trajectory` has multipliers, and otherwise q(t), as (len(t), n).
 
-    The path's costates are those after any jump, and so is p(t).
+    `k` has the interval of each time in `t`. The trajectory's costates must be those after any
+    jump, as a `Solution` has them, and p(t) is too. Raises `SolveError` if the integration fails.
     """
     if len(k) == 0:
         return np.empty((0, model.n))
-    needed, span = np.unique(k, return_inverse=True)
+    # Only the intervals that are asked for are integrated. `span` indexes those, for each time.
+    intervals, span = np.unique(k, return_inverse=True)
     staged = StagedProblem(model, Schedule.of_times(trajectory.times))
-    spans = Spans(staged.spans.begin[needed], staged.spans.end[needed])
+    spans = Spans(staged.spans.begin[intervals], staged.spans.end[intervals])
     z = np.hstack([trajectory.x[:-1], trajectory.u])
-    unit = np.abs(np.append(np.abs(z).max(axis=0), trajectory.cost))
-    unit = np.where(unit > 0, unit, 1.0)
-    share = np.clip((t - trajectory.times[k]) / np.diff(trajectory.times)[k], 0, 1)
+    nominals = np.abs(np.append(np.abs(z).max(axis=0), trajectory.cost))
+    nominals = np.where(nominals > 0, nominals, 1.0)
+    fraction = np.clip((t - trajectory.times[k]) / np.diff(trajectory.times)[k], 0, 1)
     with np.errstate(all="ignore"):
-        flow = integrate_to_tolerance(model.ode, spans, z[needed], unit, ACCURACY).flow
+        flow, _ = integrate_to_tolerance(
+            model.ode, spans, z[intervals], nominals, DENSE_OUTPUT_TOLERANCE
+        )
         if trajectory.multipliers is None:
-            result = trajectory.x[k, : model.n] + dense_displacements(flow, span, share)
+            result = trajectory.x[k, : model.n] + dense_displacements(flow, span, fraction)
         else:
-            later = (trajectory.multipliers.costates + p0 * _sample_cost_slope(model, trajectory))[
-                needed + 1
-            ]
-            weights = np.column_stack([later[:, : model.n], np.full(len(later), p0)])
-            result = dense_costates(flow, weights, span, share)
-            result -= _jumps_ahead(model, trajectory, flow, span, k, t)
+            # Undo the jump -p0 ∂ℓ/∂x that the sample cost ℓ makes at each sampling time.
+            sample_cost_gradient = _sample_cost_gradient(model, trajectory)
+            costates = trajectory.multipliers.costates + p0 * sample_cost_gradient
+            at_end = costates[intervals + 1, : model.n]
+            weights = np.column_stack([at_end, np.full(len(at_end), p0)])
+            result = dense_costates(flow, weights, span, fraction)
+            result -= _carry_jumps_back(model, trajectory, flow, span, k, t)
     if not np.isfinite(result).all():
         raise SolveError("the dynamics cannot be integrated between the samples of this solution")
     return result
 
 
-def _sample_cost_slope(model: StagedModel, trajectory: Trajectory) -> Array:
-    """(K+1, nx)."""
-    slope, ode = np.zeros_like(trajectory.x), model.ode
+def _sample_cost_gradient(model: StagedModel, trajectory: Trajectory) -> Array:
+    """∂ℓ/∂x (K+1, nx) of the sample cost ℓ. It is zero at the final time, where ℓ is not paid."""
+    gradient = np.zeros_like(trajectory.x)
     if sample_cost := model.functions.sample_cost:
+        ode, times = model.ode, trajectory.times
         z = np.hstack([trajectory.x[:-1], trajectory.u])
-        instants = ode.snap_to_breakpoints(
-            ode.fixed_instants(trajectory.times[:-1]), z, 0, trajectory.times[-1]
-        )
-        slope[:-1] = sample_cost.values_and_jacobian(z, instants, ode.parameters)[1][
-            :, 0, : model.nx
-        ]
-    return slope
+        instants = ode.snap_to_breakpoints(ode.fixed_instants(times[:-1]), z, 0, times[-1])
+        _, jacobian = sample_cost.values_and_jacobian(z, instants, ode.parameters)
+        gradient[:-1] = jacobian[:, 0, : model.nx]
+    return gradient
 
 
-def _jumps_ahead(
+def _carry_jumps_back(
     model: StagedModel,
     trajectory: Trajectory,
     flow: CollocationFlow,
@@ -74,62 +85,80 @@ def _jumps_ahead(
     k: Array,
     t: Array,
 ) -> Array:
-    """The jumps after each t and up to the end of its interval, carried back to t."""
+    """For each t, the jumps of p in (t, t_(k+1)], carried back to t and summed: (len(t), n).
+
+    A contact at τ gives η ∂h/∂q(τ) ∂q(τ)/∂q(t). Each t lies in the interval `k` of the trajectory,
+    which is the `span` of `flow`. The contacts must be in order of time.
+    """
     assert trajectory.multipliers
     ode, times, on_points = model.ode, trajectory.times, trajectory.multipliers.points
-    place, push = expand_ranges(*np.searchsorted(on_points.time, [t, times[k + 1]], side="right"))
+    # From here on, arrays have an entry for each pair of a time and a contact that follows it.
+    first, stop = np.searchsorted(on_points.time, [t, times[k + 1]], side="right")
+    time_index, contact = expand_ranges(first, stop)
     total = np.zeros((len(t), model.n))
-    if not place.size:
+    if not time_index.size:
         return total
-    when, stage = on_points.time[push], k[place]
-    until = flow.integrate_until(span[place], ode.fixed_instants(when))
-    before = until.z.copy()
-    before[:, : model.n] += until.increments[:, :-1]
-    # On a sampling time, the contact is with the control for which the constraint is tighter.
-    after = np.hstack([trajectory.x[:-1], trajectory.u])[
-        np.minimum(stage + 1, len(trajectory.u) - 1)
-    ]
-    h_before, slope_before = _value_and_gradient(model, on_points.constraint[push], before, when)
-    h_after, slope_after = _value_and_gradient(model, on_points.constraint[push], after, when)
-    on_sample = (when == times[stage + 1]) & (when < times[-1])
-    is_after = on_sample & (np.abs(h_after) < np.abs(h_before))
-    jumps = on_points.value[push, None] * np.where(is_after[:, None], slope_after, slope_before)
-    weights = np.pad(jumps[:, : model.n], ((0, 0), (0, 1)))
-    share = finite_or_zero((t[place] - times[stage]) / (when - times[stage]))
-    np.add.at(
-        total, place, dense_costates(until, weights, np.arange(len(push)), np.clip(share, 0, 1))
-    )
+    stage = k[time_index]
+    contact_time, constraint = on_points.time[contact], on_points.constraint[contact]
+    flow_to_contact = flow.integrate_until(span[time_index], ode.fixed_instants(contact_time))
+
+    # At a sampling time h has a value for each of two controls. The contact is with the one for
+    # which h is nearer to zero.
+    z_before = flow_to_contact.z.copy()
+    z_before[:, : model.n] += flow_to_contact.increments[:, :-1]
+    next_stage = np.minimum(stage + 1, len(trajectory.u) - 1)
+    z_after = np.hstack([trajectory.x[:-1], trajectory.u])[next_stage]
+    h_before, gradient_before = _value_and_gradient(model, constraint, z_before, contact_time)
+    h_after, gradient_after = _value_and_gradient(model, constraint, z_after, contact_time)
+    at_sample = (contact_time == times[stage + 1]) & (contact_time < times[-1])
+    is_after = at_sample & (np.abs(h_after) < np.abs(h_before))
+    gradient = np.where(is_after[:, None], gradient_after, gradient_before)
+    jumps = on_points.value[contact, None] * gradient
+
+    weights = np.pad(jumps[:, : model.n], ((0, 0), (0, 1)))  # The cost has no weight.
+    fraction = finite_or_zero((t[time_index] - times[stage]) / (contact_time - times[stage]))
+    pairs = np.arange(len(contact))
+    carried = dense_costates(flow_to_contact, weights, pairs, np.clip(fraction, 0, 1))
+    np.add.at(total, time_index, carried)
     return total
 
 
 def _value_and_gradient(
     model: StagedModel, constraint: Array, z: Array, t: Array
 ) -> tuple[Array, Array]:
-    """For each point (t, z), the value and the gradient in z of its `constraint`."""
+    """h (points,) and its gradient (points, nz) at each (t, z), for that point's `constraint`.
+
+    On a kink s = 0, the gradient is that of h + μ s.
+    """
     ode = model.ode
     values, jacobian = model.constraints.function.values_and_jacobian(
         z, ode.fixed_instants(t), ode.parameters
     )
-    each = np.arange(len(z)), constraint
-    return values[each], jacobian[each] + _from_kinks(model, constraint, z, t)
+    own = np.arange(len(z)), constraint
+    return values[own], jacobian[own] + _kink_gradient(model, constraint, z, t)
 
 
-def _from_kinks(model: StagedModel, component: Array, z: Array, t: Array) -> Array | float:
-    """μ ∇s for the contacts that lie on a kink s = 0, as `Probed` has it."""
-    constraints, ode, each = model.constraints, model.ode, np.arange(len(z))
+def _kink_gradient(model: StagedModel, constraint: Array, z: Array, t: Array) -> Array | float:
+    """μ ∇s (points, nz) with μ = -ḣ / ṡ, for each (t, z) that lies on a kink s = 0. Else zero.
+
+    A contact does not record its kink. It is taken to lie on the one that is nearest in time, by
+    |s / ṡ|, if that is about as near as `PointEvaluation` keeps its points.
+    """
+    constraints, ode, path_size = model.constraints, model.ode, model.constraints.path_size
     if not constraints.kink_count:
         return 0.0
-    values, slopes = constraints.path_with_two_rates.values_and_jacobian(
+    outputs, jacobian = constraints.path_with_two_rates.values_and_jacobian(
         z, ode.fixed_instants(t), ode.parameters
     )
-    (s, rates, _), size = np.split(values, 3, axis=1), constraints.path_size
-    delays = np.nan_to_num(np.abs(s / rates)[:, size:], nan=np.inf)
-    kink = size + delays.argmin(axis=1)
-    on_kink = (delays.min(axis=1) < 10 * KINK_OFFSET * t.max()) & (component < size)
-    mix = (
-        finite_or_zero(-rates[each, np.minimum(component, size - 1)] / rates[each, kink]) * on_kink
-    )
-    return mix[:, None] * finite_or_zero(slopes[each, kink])
+    # Each has the path constraints, and then the kinks.
+    values, rates, _ = np.split(outputs, 3, axis=1)
+    time_to_kinks = np.nan_to_num(np.abs(values / rates)[:, path_size:], nan=np.inf)
+    kink_output = path_size + time_to_kinks.argmin(axis=1)
+    on_kink = (time_to_kinks.min(axis=1) < 10 * KINK_OFFSET * t.max()) & (constraint < path_size)
+    each = np.arange(len(z))
+    h_rate = rates[each, np.minimum(constraint, path_size - 1)]
+    mu = finite_or_zero(-h_rate / rates[each, kink_output]) * on_kink
+    return mu[:, None] * finite_or_zero(jacobian[each, kink_output])
 
 
 def identify_contacts(
@@ -138,32 +167,34 @@ def identify_contacts(
     """The contacts with their constraints' numbers, which those from a file lack.
 
     A file names a constraint by its text. The two sides of a band such as 0 <= x <= 1 share one
-    text, so the side that is nearer to its bound at the contact's time is taken.
+    text, so the side that is nearer to its bound at the contact's time is taken. Raises
+    `InputError` for a text that the problem does not have.
     """
     if all(contact.number is not None for contact in contacts):
         return tuple(contacts)
-    known = constraints_by_label(model.equations)
-    distances = _distances_to_bounds(model, trajectory, np.array([c.time for c in contacts]))
+    by_label = constraints_by_label(model.equations)
+    times = np.array([contact.time for contact in contacts])
     identified = []
-    for contact, distance in zip(contacts, distances):
-        signs = known.get(contact.constraint)
+    for contact, distances in zip(contacts, _distances_to_bounds(model, trajectory, times)):
+        signs = by_label.get(contact.constraint)
         if signs is None:
             raise InputError(
                 f"the solution has a contact with {contact.constraint}, which the problem lacks"
             )
-        number = min(signs, key=distance.__getitem__)
+        number = min(signs, key=distances.__getitem__)
         identified.append(contact.numbered(number, signs[number]))
     return tuple(identified)
 
 
 def _distances_to_bounds(model: StagedModel, trajectory: Trajectory, t: Array) -> Array:
-    """|h| (len(t), constraints). At a sampling time, the lesser of its values on the two sides."""
+    """|h| (len(t), constraints + kinks) at the times t. At a sampling time, its lesser side."""
     ode, inner_times = model.ode, trajectory.times[1:-1]
-    before, after = (np.searchsorted(inner_times, t, side) for side in ("left", "right"))
-    q = dense_output(model, trajectory._replace(multipliers=None), -1.0, before, t)
+    interval_before = np.searchsorted(inner_times, t, "left")
+    interval_after = np.searchsorted(inner_times, t, "right")
+    q = dense_output(model, trajectory._replace(multipliers=None), -1.0, interval_before, t)
     sides = []
-    for k in (before, after):
+    for k in (interval_before, interval_after):
         z = np.hstack([q, trajectory.x[k, model.n :], trajectory.u[k]])
-        values = model.constraints.function.values(z, ode.fixed_instants(t), ode.parameters)[0]
+        (values,) = model.constraints.function.values(z, ode.fixed_instants(t), ode.parameters)
         sides.append(np.abs(values))
     return np.fmin(*sides)
