@@ -1,11 +1,11 @@
-"""Judge a candidate as it comes: incomplete, rounded, or noisy about zero.
+"""Judge a candidate as it comes: incomplete, or with a solver's noise in it.
 
-The verdict on a candidate at one tolerance, and the tolerance at which it passes.
+`verdict.certify` needs a complete trajectory, but a candidate may lack its states, a free initial
+state or a free final time. Each way to complete it is certified, and the best one counts.
 
-What solvers leave behind: idle controls that are not quite zero, and bounds a hair exceeded.
-
-A signal that is all noise has no size of its own to be measured by. It is removed, which is
-allowed only if that changes nothing else.
+Solvers also leave noise behind: idle controls that are not quite zero, and bounds that are slightly
+exceeded. A signal that is all noise has no scale of its own to be measured by. So the candidate is
+also judged without its noise, provided that removing it changes nothing else.
 """
 
 from dataclasses import replace
@@ -30,28 +30,36 @@ from .propose.completion import Completed, completions
 from .propose.duality import DualBound, dual_bound
 from .propose.supplied import SuppliedMultipliers
 from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, Condition
-from .verdict import Certificate, amplified_in_cost, certify, tolerance_that_hides
+from .verdict import Certificate, certify, tolerance_for_cost_error, withdraw_for_cost_error
 
-# A replay whose own error is over this share of the tolerance cannot fail a candidate.
-REPLAY_SHARE = 0.1
+# The scaled residual up to which a condition holds, unless the user asks for another.
+TOLERANCE = 1e-6
+# The values that `Report.passes_at` may take, 1e-15 to 1e-2. A tighter tolerance is rounding, and a
+# looser one says little.
+REPORTED_TOLERANCES = tuple(float(f"1e{exponent}") for exponent in range(-15, -1))
+# A simulation whose own error is over this fraction of the tolerance cannot fail a candidate.
+MAX_SIMULATION_ERROR_FRACTION = 0.1
+# A state that stays under this, as a number and over its nominal value, is rounding about zero.
+ZERO_STATE_TOLERANCE = 1e-12
+# Removing noise may move the scaled states and cost by this many tolerances. More is no noise.
+MAX_NOISE_EFFECT = 10.0
 
-_UNSTABLE = (
-    "The plant is unstable: replaying the controls from q(0) amplifies rounding beyond the "
+_UNSTABLE_PLANT = (
+    "The plant is unstable: simulating the controls from q(0) amplifies rounding beyond the "
     "tolerance, so they cannot be judged alone. Give the states at the sampling times too."
 )
 
-TOLERANCE = 1e-6
-# The tolerances that `passes_at` may be. Tighter ones are rounding, and a looser one says little.
-POWERS = tuple(float(f"1e{exponent}") for exponent in range(-15, -1))
-
-# A state that stays under this, as a number and in the problem's units, is rounding about zero.
-ZERO = 1e-12
-# Removing the noise may move the states and the cost by this many tolerances.
-EFFECT = 10.0
-
 
 class Assessment(NamedTuple):
-    """A finding, with the path that was judged. A lost `trajectory` is None."""
+    """A certificate, with the completed candidate that it is about.
+
+    Attributes:
+        certificate: the verdict and its evidence.
+        schedule: the candidate's intervals.
+        samples: the times, states and controls that were judged. Simulated states are NaN from
+            where the integration failed.
+        trajectory: those samples, integrated and measured. None if any state is not finite.
+    """
 
     certificate: Certificate
     schedule: Schedule
@@ -59,103 +67,11 @@ class Assessment(NamedTuple):
     trajectory: CandidateTrajectory | None
 
 
-def assess(
-    model: StagedModel, candidate: Candidate, tolerance: float, supplied: SuppliedMultipliers | None
-) -> Assessment:
-    """Judge the candidate as it is, and also without a solver's noise, where it has any."""
-    result = _best(model, candidate, tolerance, supplied)
-    if not (trajectory := result.trajectory):
-        return result
-    clip = result.certificate.verdict != EXTREMAL
-    if quiet := without_noise(trajectory, candidate, tolerance, clip):
-        tidied = _best(model, quiet, tolerance, supplied)
-        if tidied.certificate.verdict in (EXTREMAL, ABNORMAL):
-            tidied.certificate.notes.append(
-                "Negligible noise, about zero or beyond a bound, was removed first."
-            )
-            return tidied._replace(certificate=replace(tidied.certificate, step=None))
-    return result
-
-
-def _best(
-    model: StagedModel, candidate: Candidate, tolerance: float, supplied: SuppliedMultipliers | None
-) -> Assessment:
-    """The first way to complete the candidate that passes, or else the cheapest feasible one."""
-    results = []
-    for completed in completions(model, candidate):
-        results.append(result := _examine(model, candidate, completed, tolerance, supplied))
-        if result.certificate.passed:
-            return result
-    feasible = [result for result in results if result.certificate.verdict != INFEASIBLE]
-    return min(feasible or results, key=_cost)
-
-
-def _cost(result: Assessment) -> float:
-    return result.trajectory.cost if result.trajectory else np.inf
-
-
-def _examine(
-    model: StagedModel,
-    candidate: Candidate,
-    completed: Completed,
-    tolerance: float,
-    supplied: SuppliedMultipliers | None,
-) -> Assessment:
-    schedule, states, controls, chosen = completed
-    times, known = StagedProblem(model, schedule).times(states), np.isfinite(states).all(axis=1)
-    trajectory: CandidateTrajectory | None
-    reached: CandidateTrajectory | None
-    if known.all():
-        trajectory = reached = CandidateTrajectory(model, schedule, states, controls)
-        certificate = certify(trajectory, tolerance, supplied)
-    else:
-        k = max(int(np.argmin(known)) - 1, 0)
-        condition = Condition(np.inf, tolerance, k, f"{describe_integration_failure(times, k)}.")
-        certificate, trajectory = (
-            Certificate(INFEASIBLE, condition.cause, {"dynamics": condition}),
-            None,
-        )
-        reached = _before(model, schedule, states, controls, k)
-    doubted = (
-        candidate.states is None
-        and certificate.verdict != EXTREMAL
-        and "control_set" not in certificate.failing
-    )
-    if doubted and reached and simulation_error(reached) > REPLAY_SHARE * tolerance:
-        certificate = Certificate(INCONCLUSIVE, _UNSTABLE, certificate.conditions)
-    if chosen:
-        values = ", ".join(f"{name} = {value:.10g}" for name, value in chosen.items())
-        certificate.notes.append(
-            "The candidate leaves out values that the problem leaves free; the best found for "
-            f"these controls are {values}."
-        )
-    return Assessment(certificate, schedule, Trajectory(times, states, controls), trajectory)
-
-
-def _before(
-    model: StagedModel, schedule: Schedule, states: Array, controls: Array, k: int
-) -> CandidateTrajectory | None:
-    """The first k intervals."""
-    part = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
-    return (
-        CandidateTrajectory(model, part, states[: k + 1], controls[:k])
-        if k and not model.has_time_state
-        else None
-    )
-
-
 class Decision(NamedTuple):
+    """An assessment, and a bound on the optimal cost if the problem is convex and one was found."""
+
     assessment: Assessment
     dual_bound: DualBound | None
-
-
-def relative_tolerance(tol: Any) -> float:
-    tolerance = positive(tol, "tolerance")
-    if tolerance >= 1:
-        raise InputError(
-            f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
-        )
-    return tolerance
 
 
 def decide(
@@ -164,29 +80,201 @@ def decide(
     tolerance: float,
     supplied: SuppliedMultipliers | None = None,
 ) -> Decision:
+    """Return the verdict on a candidate at one tolerance, with the `supplied` multipliers if any.
+
+    For a convex problem, the Lagrangian dual also bounds the optimal cost. An extremal that costs
+    more above that than its residuals could account for becomes INCONCLUSIVE.
+    """
     assessment = assess(model, candidate, tolerance, supplied)
     trajectory, certificate = assessment.trajectory, assessment.certificate
     if not trajectory or not certificate.multipliers or certificate.verdict == INFEASIBLE:
         return Decision(assessment, None)
     if not is_convex(model.equations):
         return Decision(assessment, None)
-    worst = certificate.worst_residual if certificate.verdict == EXTREMAL else np.inf
-    gap = dual_bound(certificate.multipliers, worst, certificate.predicted_decrease)
-    if gap and certificate.verdict == EXTREMAL:
-        excess = trajectory.cost - gap.optimum
-        needed = tolerance_that_hides(trajectory, excess - gap.uncertainty)
-        if needed > tolerance:
-            certificate = amplified_in_cost(certificate, excess)
-        assessment = assessment._replace(
-            certificate=replace(
-                certificate, least_tolerance=max(certificate.least_tolerance, needed)
-            )
+    is_extremal = certificate.verdict == EXTREMAL
+    residual = certificate.worst_residual if is_extremal else np.inf
+    bound = dual_bound(certificate.multipliers, residual, certificate.predicted_decrease)
+    if not (bound and is_extremal):
+        return Decision(assessment, bound)
+    gap = trajectory.cost - bound.optimum
+    needed = tolerance_for_cost_error(trajectory, gap - bound.uncertainty)
+    if needed > tolerance:
+        certificate = withdraw_for_cost_error(certificate, gap)
+    certificate = replace(certificate, least_tolerance=max(certificate.least_tolerance, needed))
+    return Decision(assessment._replace(certificate=certificate), bound)
+
+
+def assess(
+    model: StagedModel, candidate: Candidate, tolerance: float, supplied: SuppliedMultipliers | None
+) -> Assessment:
+    """Certify the candidate as it is, and again without a solver's noise if it has any.
+
+    The second result is returned, with a note, if Theorem 1 holds for it. Otherwise the first is.
+    """
+    as_given = _assess_best_completion(model, candidate, tolerance, supplied)
+    if not as_given.trajectory:
+        return as_given
+    clip = as_given.certificate.verdict != EXTREMAL
+    cleaned = _remove_noise(as_given.trajectory, candidate, tolerance, clip)
+    if not cleaned:
+        return as_given
+    as_cleaned = _assess_best_completion(model, cleaned, tolerance, supplied)
+    certificate = as_cleaned.certificate
+    if certificate.verdict not in (EXTREMAL, ABNORMAL):
+        return as_given
+    certificate.notes.append("Negligible noise, about zero or beyond a bound, was removed first.")
+    # Its Newton step starts from the cleaned controls, so it is no distance from the user's.
+    return as_cleaned._replace(certificate=replace(certificate, step=None))
+
+
+# Completing a candidate.
+
+
+def _assess_best_completion(
+    model: StagedModel, candidate: Candidate, tolerance: float, supplied: SuppliedMultipliers | None
+) -> Assessment:
+    """Certify each way to complete the candidate, and return the first that passes.
+
+    If none does, the cheapest is returned, of those that are not INFEASIBLE if there are any.
+    """
+    assessments = []
+    for completed in completions(model, candidate):
+        assessment = _assess_completion(model, candidate, completed, tolerance, supplied)
+        if assessment.certificate.passed:
+            return assessment
+        assessments.append(assessment)
+    feasible = [each for each in assessments if each.certificate.verdict != INFEASIBLE]
+    return min(
+        feasible or assessments,
+        key=lambda each: each.trajectory.cost if each.trajectory else np.inf,
+    )
+
+
+def _assess_completion(
+    model: StagedModel,
+    candidate: Candidate,
+    completed: Completed,
+    tolerance: float,
+    supplied: SuppliedMultipliers | None,
+) -> Assessment:
+    """Certify one completion of the candidate, and note the free values that it chose.
+
+    If the candidate came without states, a failure may be that of the simulation which gave them.
+    Where the plant is too unstable to rule that out, the verdict becomes INCONCLUSIVE.
+    """
+    schedule, states, controls, free_values = completed
+    times = StagedProblem(model, schedule).times(states)
+    is_finite = np.isfinite(states).all(axis=1)
+    trajectory: CandidateTrajectory | None = None
+    finite_part: CandidateTrajectory | None
+    if is_finite.all():
+        trajectory = finite_part = CandidateTrajectory(model, schedule, states, controls)
+        certificate = certify(trajectory, tolerance, supplied)
+    else:
+        k = max(int(np.argmin(is_finite)) - 1, 0)
+        condition = Condition(np.inf, tolerance, k, f"{describe_integration_failure(times, k)}.")
+        certificate = Certificate(INFEASIBLE, condition.cause, {"dynamics": condition})
+        finite_part = _truncate(model, completed, k)
+    may_be_simulation_error = (
+        candidate.states is None
+        and certificate.verdict != EXTREMAL
+        and "control_set" not in certificate.failing  # That failure does not depend on the states.
+    )
+    max_error = MAX_SIMULATION_ERROR_FRACTION * tolerance
+    if may_be_simulation_error and finite_part and simulation_error(finite_part) > max_error:
+        certificate = Certificate(INCONCLUSIVE, _UNSTABLE_PLANT, certificate.conditions)
+    if free_values:
+        values = ", ".join(f"{name} = {value:.10g}" for name, value in free_values.items())
+        certificate.notes.append(
+            "The candidate leaves out values that the problem leaves free; the best found for "
+            f"these controls are {values}."
         )
-    return Decision(assessment, gap)
+    return Assessment(certificate, schedule, Trajectory(times, states, controls), trajectory)
 
 
-def least_power(above: float) -> float | None:
-    return next((power for power in POWERS if power >= above), None)
+def _truncate(model: StagedModel, completed: Completed, k: int) -> CandidateTrajectory | None:
+    """Return the trajectory over the first k intervals, or None if k is 0 or any time is free."""
+    if not k or model.has_time_state:
+        return None
+    schedule, states, controls, _ = completed
+    shortened = replace(schedule, fixed=schedule.fixed[: k + 1], moving=schedule.moving[: k + 1])
+    return CandidateTrajectory(model, shortened, states[: k + 1], controls[:k])
+
+
+# Removing a solver's noise.
+
+
+def _remove_noise(
+    trajectory: CandidateTrajectory, candidate: Candidate, tolerance: float, clip: bool
+) -> Candidate | None:
+    """Return the candidate without its noise, or None if it has none that is harmless to remove.
+
+    Noise in a control is at most tolerance × min(1, its nominal value, the width of Ω). A control
+    that is all noise becomes zero. With `clip`, a value that exceeds a bound by noise is put on it.
+    Any given states follow that change to first order, and a state that is all noise becomes zero.
+    `trajectory` is the candidate's own, as it was given.
+    """
+    model, u = trajectory.model, candidate.controls
+    control_set, nominals = model.equations.control_set, model.user_nominals
+    lower, upper = control_set.hull
+    control_noise = tolerance * np.minimum(np.minimum(upper - lower, nominals.control), 1)
+    clipped = np.clip(u, control_set.lower, control_set.upper)
+    controls = np.where(clip & (np.abs(clipped - u) <= control_noise), clipped, u)
+    controls = np.where(np.abs(u).max(axis=0) <= control_noise, 0.0, controls)
+    is_changed = (controls != u).any()
+    state_changes: Array | None = 0 * trajectory.x
+    if is_changed:
+        state_changes = _harmless_state_changes(trajectory, controls - u, tolerance)
+    if state_changes is None:
+        return None
+    states = candidate.states
+    if states is not None:
+        states = states + state_changes[: len(states), : model.n]
+        # Noisy controls leave noise of their own order in the states. Otherwise it is rounding.
+        state_tolerance = max(tolerance if is_changed else 0.0, ZERO_STATE_TOLERANCE)
+        state_noise = state_tolerance * np.minimum(nominals.state, 1)
+        states = np.where(np.abs(states).max(axis=0) <= state_noise, 0.0, states)
+        is_changed |= (states != candidate.states).any()
+    return replace(candidate, controls=controls, states=states) if is_changed else None
+
+
+def _harmless_state_changes(
+    trajectory: CandidateTrajectory, control_changes: Array, tolerance: float
+) -> Array | None:
+    """Return the first-order changes of x (K+1, nx) that `control_changes` (K, m) cause.
+
+    None means that they are not harmless: they move a state, or directly the running cost, by over
+    MAX_NOISE_EFFECT tolerances of its nominal value. The nominal values of a trajectory that is all
+    noise are tiny, so the model's defaults count too, for a state up to 1.
+    """
+    model, nx = trajectory.model, trajectory.model.nx
+    jacobian = finite_or_zero(trajectory.jacobian)
+    increment_changes = jacobian[..., nx : nx + model.m] @ control_changes[..., None]
+    state_changes = solve_recurrence(jacobian[:, :nx, :nx], increment_changes[:, :nx])[..., 0]
+    cost_change = np.abs(increment_changes[:, nx]).sum()
+    default = model.default_nominals
+    state_nominal = np.maximum(trajectory.state_nominal, np.minimum(default.z[:nx], 1))
+    cost_nominal = max(trajectory.scales.cost_nominal, default.cost)
+    effects = np.append(np.abs(state_changes) / state_nominal, cost_change / cost_nominal)
+    return state_changes if effects.max() <= MAX_NOISE_EFFECT * tolerance else None
+
+
+# Tolerances.
+
+
+def relative_tolerance(tol: Any) -> float:
+    """Return the user's `tol` as a float. Raises `InputError` unless 0 < tol < 1."""
+    tolerance = positive(tol, "tolerance")
+    if tolerance >= 1:
+        raise InputError(
+            f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
+        )
+    return tolerance
+
+
+def round_up_tolerance(tolerance: float) -> float | None:
+    """Return the least of REPORTED_TOLERANCES that is at least `tolerance`, or None if none is."""
+    return next((power for power in REPORTED_TOLERANCES if power >= tolerance), None)
 
 
 def passing_tolerance(
@@ -196,55 +284,22 @@ def passing_tolerance(
     tolerance: float,
     passed: bool,
 ) -> float | None:
-    """The least of the `POWERS` that the candidate passes, from its verdict at one tolerance."""
+    """Return the least of REPORTED_TOLERANCES at which the candidate passes, or None.
+
+    The search starts from the known result, `passed`, at `tolerance`. After a pass it goes down
+    until one fails. If that finds none, it goes up until one passes. Each step is a whole check.
+    """
 
     def passes(power: float) -> bool:
+        """Return whether the candidate passes with `power` as its tolerance."""
         return decide(model, candidate, power, supplied).assessment.certificate.passed
 
+    tighter = [power for power in REPORTED_TOLERANCES if power <= tolerance]
+    looser = [power for power in REPORTED_TOLERANCES if power > tolerance]
     least = None
     if passed:
-        for power in reversed([power for power in POWERS if power <= tolerance]):
+        for power in reversed(tighter):
             if power < tolerance and not passes(power):
                 break
             least = power
-    return least or next((power for power in POWERS if power > tolerance and passes(power)), None)
-
-
-def without_noise(
-    trajectory: CandidateTrajectory, candidate: Candidate, tolerance: float, clip: bool
-) -> Candidate | None:
-    """The candidate with idle controls at zero and, with `clip`, all within their bounds; None if
-    that is the same. Noise is under the tolerance as a number, in the problem's units, and beside
-    Ω."""
-    model, u = trajectory.model, candidate.controls
-    omega, prior = model.equations.control_set, model.user_nominals
-    lower, upper = omega.hull
-    limit = tolerance * np.minimum(np.minimum(upper - lower, prior.control), 1)
-    inside = np.clip(u, omega.lower, omega.upper)
-    controls = np.where(clip & (np.abs(inside - u) <= limit), inside, u)
-    controls = np.where(np.abs(u).max(axis=0) <= limit, 0.0, controls)
-    changed, states = (controls != u).any(), candidate.states
-    moved = _harmless_effect(trajectory, controls - u, tolerance) if changed else 0 * trajectory.x
-    if moved is None:
-        return None
-    if states is not None:
-        states = states + moved[: len(states), : model.n]
-        noise = max(tolerance * changed, ZERO) * np.minimum(prior.state, 1)
-        states = np.where(np.abs(states).max(axis=0) <= noise, 0.0, states)
-        changed |= (states != candidate.states).any()
-    return replace(candidate, controls=controls, states=states) if changed else None
-
-
-def _harmless_effect(
-    trajectory: CandidateTrajectory, change: Array, tolerance: float
-) -> Array | None:
-    """What a change (K, m) of the controls does to the states (K+1, nx), unless that, or what it
-    does to the cost, is more than noise."""
-    model, nx, jacobian = trajectory.model, trajectory.model.nx, finite_or_zero(trajectory.jacobian)
-    effects = jacobian[..., nx : nx + model.m] @ change[..., None]
-    moved = solve_recurrence(jacobian[:, :nx, :nx], effects[:, :nx])[..., 0]
-    unit = np.maximum(trajectory.state_nominal, np.minimum(model.default_nominals.z[:nx], 1))
-    cost = np.abs(effects[:, nx]).sum() / max(
-        trajectory.scales.cost_nominal, model.default_nominals.cost
-    )
-    return moved if np.append(np.abs(moved) / unit, cost).max() <= EFFECT * tolerance else None
+    return least or next((power for power in looser if passes(power)), None)

@@ -1,10 +1,16 @@
-"""A verdict with its evidence, before it is put in a report.
+"""From a complete trajectory to a verdict, with its evidence.
 
-From a trajectory to a verdict.
+`certify` goes through these steps, and stops at the first that fails:
 
-What can be claimed of an extremal: that its residuals mean something, and what kind it is.
+1. The trajectory is feasible.
+2. Its functions are C¹ along it, as Theorem 1 assumes.
+3. Some multipliers, fitted or supplied, satisfy the conditions of Theorem 1.
+4. The violations that remain are worth no cost.
+5. Convexity or the second-order test tells what kind of extremal it is.
+6. The exact extremal is near. Residuals are a backward error, and certify nothing where an
+   ill-conditioned problem turns them into a large forward error.
 
-Small residuals certify nothing where the exact extremal is far away all the same.
+`pmp_check.propose` only suggests multipliers. Each choice is measured by `pmp_check.certify`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -39,14 +45,24 @@ from .report import (
     Distance,
 )
 
-# With so little damping, a fit may use multipliers that the integration's error could explain.
-UNDAMPED = 1e-13
-# And where its terms exceed their cap by this much, that error is all that it has fitted.
-NOISE_FIT = 1e6
-# With this weight, a condition only decides what the others leave open.
-FAINT = 1e-6
+# The dual regularisation of the last fit that is tried. It is so weak that the fit may use huge
+# multipliers, which the integration's error could explain.
+WEAK_FIT_REGULARISATION = 1e-13
+# Where the terms of the gradient exceed their capped scale this many times, that error is all that
+# such a fit has fitted.
+MAX_CANCELLATION = 1e6
+# With this weight in a fit, a condition only decides what the others leave open.
+SUSPECT_CONDITION_WEIGHT = 1e-6
 
-_RANK_LOST = (
+# Residuals within the tolerance should leave the controls and the cost within about the tolerance
+# of the exact extremal's. Where both are this many times further off, they certify nothing.
+MAX_COST_AMPLIFICATION = 10.0
+# Nor do they where a control is this many tolerances of its range away, whatever that costs.
+MAX_CONTROL_AMPLIFICATION = 1e3
+# A Newton step that is shortened at a bound, or regularised, may be this many times too short.
+NEWTON_STEP_SAFETY_FACTOR = 10.0
+
+_NOT_SUBMERSIVE = (
     "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise "
     "transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
 )
@@ -58,34 +74,41 @@ _UNCONFIRMED = (
     "The candidate seems feasible, but the checker's second integrator cannot follow it, so "
     "nothing confirms that. The plant may be too fast, or too near a singular point."
 )
-_FLIPS = {
+# Factors on the supplied (costates, p0, ψ) that undo another sign convention, with what to say.
+_SIGN_FLIPS = {
     (-1, 1, -1): "the costates have the opposite sign",
     (-1, 1, 1): "the costates have the opposite sign",
     (1, -1, 1): "p0 has the opposite sign",
     (-1, -1, -1): "the costates and p0 have the opposite sign",
     (1, 1, -1): "psi has the opposite sign",
 }
-
-_OPTIMALITY = {
+_OPTIMALITY_SENTENCES = {
     GLOBAL: "The problem is convex, so this is a global optimum.",
     LOCAL: "The second-order test shows a strict local optimum; a better one may lie elsewhere.",
     SADDLE: "But it is a saddle, not an optimum: the cost improves along a feasible direction.",
     UNKNOWN: "The second-order test is degenerate here, so it may or may not be an optimum.",
 }
 
-# Residuals within the tolerance should leave the controls and the cost within about the tolerance
-# of the exact extremal's. Where both are this many times further off, they certify nothing.
-HIDDEN = 10.0
-# Nor do they where a control is this many tolerances of its range away, whatever that costs.
-FAR = 1e3
-# A Newton step that is cut back at a bound, or damped, may be this many times too short.
-UNDERSTATED = 10.0
-
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """Of an extremal, `gain` is how much a Newton step would move the cost, in its unit, and `step`
-    is that step where it can be believed. `needs` is the least tolerance that it passes."""
+    """A verdict with its evidence, from which a `Report` is made.
+
+    Attributes:
+        verdict: EXTREMAL, ABNORMAL, NOT_EXTREMAL, INFEASIBLE or INCONCLUSIVE.
+        cause: the reason for it, in words.
+        conditions: those that were checked, by their names in a report.
+        multipliers: those that were measured, or None if the check did not get that far.
+        notes: remarks for the report.
+
+    The other attributes mean something only for an extremal:
+        optimality: GLOBAL, LOCAL, SADDLE or UNKNOWN.
+        multipliers_unique: whether no others fit, or None if that is not known.
+        predicted_decrease: by how much a Newton step would move the cost, over the nominal cost.
+        step: the estimated distance to the exact extremal, or None if there is none to believe.
+        least_tolerance: an estimate of the tightest tolerance at which the candidate would pass.
+        descent: for a saddle, changes of x (K+1, nx) and u (K, nu) that lower the cost.
+    """
 
     verdict: str
     cause: str
@@ -101,6 +124,7 @@ class Certificate:
 
     @property
     def passed(self) -> bool:
+        """Whether the candidate is a normal extremal that was not shown to be a saddle."""
         return self.verdict == EXTREMAL and self.optimality != SADDLE
 
     @property
@@ -109,57 +133,69 @@ class Certificate:
 
     @property
     def failing(self) -> set[str]:
+        """The names of the conditions that do not hold."""
         return {name for name, condition in self.conditions.items() if not condition.holds}
 
 
 def certify(
     trajectory: CandidateTrajectory, tolerance: float, supplied: SuppliedMultipliers | None = None
 ) -> Certificate:
+    """Check Theorem 1 on a trajectory, and return the verdict with its evidence.
+
+    A condition holds if its scaled residual is at most `tolerance`. The multipliers are the
+    `supplied` ones, or else they are fitted to the trajectory.
+    """
     feasibility = check_feasibility(trajectory, tolerance)
-    if not _hold(feasibility):
+    if not _all_hold(feasibility):
         causes = [condition.cause for condition in feasibility.values() if condition.cause]
         return Certificate(INFEASIBLE, " ".join(causes), feasibility)
     if not np.isfinite(trajectory.cost):
-        return Certificate(
-            INFEASIBLE, "The terminal cost is not finite where the trajectory ends.", feasibility
-        )
+        cause = "The terminal cost is not finite where the trajectory ends."
+        return Certificate(INFEASIBLE, cause, feasibility)
     if not trajectory.confirmed:
         return Certificate(INCONCLUSIVE, _UNCONFIRMED, feasibility)
-    if obstacle := _obstacle(trajectory, tolerance):
-        return Certificate(
-            INCONCLUSIVE,
-            f"The candidate is feasible, but Theorem 1 needs smooth functions, and {obstacle}.",
-            feasibility,
-        )
+    if reason := _find_nonsmoothness(trajectory, tolerance):
+        cause = f"The candidate is feasible, but Theorem 1 needs smooth functions, and {reason}."
+        return Certificate(INCONCLUSIVE, cause, feasibility)
+
     fit = MultiplierFit(trajectory, tolerance)
-    certificate = (
-        _with_supplied(fit, supplied, tolerance) if supplied else _with_recovered(fit, tolerance)
-    )
+    if supplied:
+        certificate = _check_supplied_multipliers(fit, supplied, tolerance)
+    else:
+        certificate = _recover_multipliers(fit, tolerance)
     certificate = replace(certificate, conditions=feasibility | certificate.conditions)
     if certificate.multipliers and not np.isfinite(certificate.multipliers.p).all():
-        return Certificate(
-            INCONCLUSIVE, "The candidate is feasible, but its costates overflow.", feasibility
-        )
-    only_times = certificate.failing and certificate.failing <= {"final_time", "sampling_times"}
-    if only_times and (kink := find_free_time_kink(trajectory, tolerance)):
+        cause = "The candidate is feasible, but its costates overflow."
+        return Certificate(INCONCLUSIVE, cause, feasibility)
+    failing = certificate.failing
+    only_times_fail = failing and failing <= {"final_time", "sampling_times"}
+    if only_times_fail and (kink := find_free_time_kink(trajectory, tolerance)):
         cause = f"The other conditions hold, but {kink}. The cost has no derivative in that time."
         return replace(certificate, verdict=INCONCLUSIVE, cause=cause)
-    return (
-        classify_extremal(certificate, fit, tolerance)
-        if certificate.verdict == EXTREMAL
-        else certificate
-    )
+    if certificate.verdict != EXTREMAL:
+        return certificate
+    return classify_extremal(certificate, fit, tolerance)
 
 
-def _obstacle(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
-    if hidden := trajectory.model.equations.hidden_parts():
-        return f"{hidden[0]} cannot be seen into, so it may hide a kink. Write it as a formula"
+def _all_hold(conditions: dict[str, Condition]) -> bool:
+    """Return whether every residual is within its tolerance."""
+    return all(condition.holds for condition in conditions.values())
+
+
+def _find_nonsmoothness(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
+    """Return a clause that says why the functions may not be C¹ along the trajectory, or None.
+
+    The reasons are a call of an opaque function, a kink or a jump, and a derivative that is not
+    finite.
+    """
+    if opaque := trajectory.model.equations.hidden_parts():
+        return f"{opaque[0]} cannot be seen into, so it may hide a kink. Write it as a formula"
     if kink := find_kink(trajectory, tolerance):
         return kink
-    slopes = np.concatenate([trajectory.jacobian, trajectory.evaluation.row_jacobian], axis=1)
-    regular = np.isfinite(slopes).all(axis=(1, 2))
-    if not regular.all():
-        k = int(np.argmin(regular))
+    jacobians = np.concatenate([trajectory.jacobian, trajectory.evaluation.row_jacobian], axis=1)
+    is_finite = np.isfinite(jacobians).all(axis=(1, 2))
+    if not is_finite.all():
+        k = int(np.argmin(is_finite))
         return f"a derivative is not finite on interval {k} (t = {trajectory.times[k]:.6g})"
     ends = trajectory.ends
     if not (np.isfinite(ends.phi_gradient).all() and np.isfinite(ends.g_jacobian).all()):
@@ -167,217 +203,329 @@ def _obstacle(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
     return None
 
 
-def _measured(
+# The first-order conditions.
+
+
+def _check_multipliers(
     multipliers: PmpMultipliers, tolerance: float, psi: Array | None = None
 ) -> Certificate:
-    multipliers = multipliers.without_noise(tolerance, negligible=tolerance)
-    found = {
+    """Measure one choice of multipliers against those conditions of Theorem 1 that involve them.
+
+    The verdict is EXTREMAL or ABNORMAL, by p0, if all hold, and else NOT_EXTREMAL. Costates that
+    are only noise are set to zero first. `psi` is a ψ that the user supplied, if any.
+    """
+    multipliers = multipliers.zero_noisy_costates(tolerance, max_fraction=tolerance)
+    conditions = {
         "adjoint": theorem.adjoint(multipliers, tolerance),
         "averaged_gradient": theorem.averaged_gradient(multipliers, tolerance),
         "transversality": theorem.transversality(multipliers, tolerance, psi),
     }
     if multipliers.trajectory.model.free_sampling:
-        found["sampling_times"] = theorem.sampling_times(multipliers, tolerance)
+        conditions["sampling_times"] = theorem.sampling_times(multipliers, tolerance)
     if multipliers.trajectory.schedule.free:
-        found["final_time"] = theorem.final_time(multipliers, tolerance)
-    if not _hold(found):
-        worst = max(found.values(), key=lambda condition: condition.residual)
-        return Certificate(NOT_EXTREMAL, worst.cause, found, multipliers)
+        conditions["final_time"] = theorem.final_time(multipliers, tolerance)
+    if not _all_hold(conditions):
+        worst = max(conditions.values(), key=lambda condition: condition.residual)
+        return Certificate(NOT_EXTREMAL, worst.cause, conditions, multipliers)
     if multipliers.p0:
-        return Certificate(EXTREMAL, "Theorem 1 holds with p0 = -1.", found, multipliers)
+        return Certificate(EXTREMAL, "Theorem 1 holds with p0 = -1.", conditions, multipliers)
     cause = "Theorem 1 holds with p0 = 0, which says nothing about the cost."
-    return Certificate(ABNORMAL, cause, found, multipliers)
+    return Certificate(ABNORMAL, cause, conditions, multipliers)
 
 
-def _with_recovered(fit: MultiplierFit, tolerance: float) -> Certificate:
-    trajectory, multipliers = fit.trajectory, fit.fit_normal()
-    plain = _measured(multipliers, tolerance)
-    if plain.verdict == EXTREMAL:
-        return plain
-    reweighted = _measured(
-        MultiplierFit(trajectory, tolerance, like=multipliers).fit_normal(), tolerance
-    )
+def _recover_multipliers(fit: MultiplierFit, tolerance: float) -> Certificate:
+    """Search for multipliers that satisfy Theorem 1, and return the first certificate that holds.
+
+    These are tried in turn:
+
+    1. The least-squares `fit`, with p0 = -1.
+    2. A second fit, with each condition weighted by its scale under the first.
+    3. The first fit, with zero for every costate that fails its own equations.
+    4. Abnormal multipliers, with p0 = 0.
+    5. A fit with almost no regularisation, for end conditions that are nearly redundant.
+
+    If none holds, the verdict is NOT_EXTREMAL. It is INCONCLUSIVE if g loses rank at these ends, or
+    if the last fit holds only by cancellation.
+    """
+    trajectory = fit.trajectory
+    multipliers = fit.fit_normal()
+    first = _check_multipliers(multipliers, tolerance)
+    if first.verdict == EXTREMAL:
+        return first
+    reweighted_fit = MultiplierFit(trajectory, tolerance, like=multipliers)
+    reweighted = _check_multipliers(reweighted_fit.fit_normal(), tolerance)
     if reweighted.verdict == EXTREMAL:
         return reweighted
-    quiet = _measured(multipliers.without_noise(tolerance, negligible=1.0), tolerance)
-    if quiet.verdict == EXTREMAL:
-        return quiet
-    best = min(plain, reweighted, key=lambda certificate: certificate.worst_residual)
-    for abnormal in degeneracy.abnormal_multipliers(fit, tolerance):
-        size = np.abs(abnormal.p[:, : trajectory.model.n]).max() or 1.0
-        found = _measured(abnormal.multiply(1 / size), tolerance)
-        if found.verdict == ABNORMAL:
-            return replace(found, cause=f"No multiplier with p0 = -1 fits. {found.cause}")
+    zeroed = _check_multipliers(
+        multipliers.zero_noisy_costates(tolerance, max_fraction=1.0), tolerance
+    )
+    if zeroed.verdict == EXTREMAL:
+        return zeroed
+    for ray in degeneracy.abnormal_multipliers(fit, tolerance):
+        largest = np.abs(ray.p[:, : trajectory.model.n]).max() or 1.0
+        abnormal = _check_multipliers(ray.multiply(1 / largest), tolerance)
+        if abnormal.verdict == ABNORMAL:
+            return replace(abnormal, cause=f"No multiplier with p0 = -1 fits. {abnormal.cause}")
+    best = min(first, reweighted, key=lambda certificate: certificate.worst_residual)
     if degeneracy.loses_rank_here(trajectory, tolerance):
-        return replace(best, verdict=INCONCLUSIVE, cause=_RANK_LOST)
-    found = best
+        return replace(best, verdict=INCONCLUSIVE, cause=_NOT_SUBMERSIVE)
     if fit.may_hide_multipliers:
-        found = _measured(
-            MultiplierFit(trajectory, tolerance, redundant=UNDAMPED).fit_normal(), tolerance
-        )
-    if found.verdict == EXTREMAL and found.multipliers:
-        # Huge multipliers are sound where their terms are not huge, as when a state has decayed.
-        cancelled = found.multipliers.cancellation
-        if cancelled <= 1:
-            return found
-        if cancelled < NOISE_FIT:
-            return replace(best, verdict=INCONCLUSIVE, cause=_NEARLY_REDUNDANT)
-    return _blamed(trajectory, best, tolerance)
+        weak_fit = MultiplierFit(trajectory, tolerance, redundant=WEAK_FIT_REGULARISATION)
+        unregularised = _check_multipliers(weak_fit.fit_normal(), tolerance)
+        if unregularised.verdict == EXTREMAL and unregularised.multipliers:
+            # Huge multipliers are sound if their terms are not huge, as when a state has decayed.
+            cancellation = unregularised.multipliers.cancellation
+            if cancellation <= 1:
+                return unregularised
+            if cancellation < MAX_CANCELLATION:
+                return replace(best, verdict=INCONCLUSIVE, cause=_NEARLY_REDUNDANT)
+    return _isolate_failing_condition(trajectory, best, tolerance)
 
 
-def _blamed(trajectory: CandidateTrajectory, best: Certificate, tolerance: float) -> Certificate:
-    """Least squares spreads a misfit over all conditions. Trace it to its source."""
+def _isolate_failing_condition(
+    trajectory: CandidateTrajectory, best: Certificate, tolerance: float
+) -> Certificate:
+    """Return a certificate in which at most one condition fails, or else the `best` one so far.
+
+    Least squares spreads one condition's error over all of them. So each failing condition on a
+    free time or on the ends is in turn given almost no weight in a new fit. If all the others then
+    hold, that one is the source.
+    """
     suspects = ["final_time", "sampling_times"]
     # With very few controls, free costates at the ends could explain anything.
     if trajectory.u.size > 2 * trajectory.model.n:
         suspects.append("transversality")
     for name in suspects:
         if name in best.failing:
-            found = _measured(
-                MultiplierFit(trajectory, tolerance, weights={name: FAINT}).fit_normal(), tolerance
-            )
-            if found.failing <= {name}:
-                return found
+            fit = MultiplierFit(trajectory, tolerance, weights={name: SUSPECT_CONDITION_WEIGHT})
+            certificate = _check_multipliers(fit.fit_normal(), tolerance)
+            if certificate.failing <= {name}:
+                return certificate
     return best
 
 
-def _with_supplied(
+def _check_supplied_multipliers(
     fit: MultiplierFit, supplied: SuppliedMultipliers, tolerance: float
 ) -> Certificate:
-    def measured(choice: SuppliedMultipliers) -> Certificate:
-        multipliers, psi = choice.complete(fit.trajectory, tolerance)
-        return _measured(multipliers, tolerance, psi)
+    """Measure the user's multipliers against Theorem 1.
 
-    certificate = measured(supplied)
+    If they fail, or p0 > 0, the verdict is NOT_EXTREMAL whatever the controls are worth. The cause
+    then says whether a change of sign corrects them, or else whether `fit` finds others.
+    """
+
+    def check(choice: SuppliedMultipliers) -> Certificate:
+        """Fill in the multipliers that a user does not give, and measure them all."""
+        multipliers, psi = choice.complete(fit.trajectory, tolerance)
+        return _check_multipliers(multipliers, tolerance, psi)
+
+    certificate = check(supplied)
     if certificate.verdict != NOT_EXTREMAL and supplied.p0 <= 0:
         return replace(certificate, notes=["The multipliers checked are those supplied."])
-    for signs, words in _FLIPS.items():
-        if (other := supplied.with_signs(*signs)).p0 <= 0 and measured(
-            other
-        ).verdict != NOT_EXTREMAL:
+    for signs, words in _SIGN_FLIPS.items():
+        flipped = supplied.with_signs(*signs)
+        if flipped.p0 <= 0 and check(flipped).verdict != NOT_EXTREMAL:
             cause = (
                 f"The supplied multipliers have a flipped sign: {words}. Here H = <p, f> + p0 f0 "
                 "with p0 <= 0; with that sign changed, Theorem 1 holds."
             )
             return replace(certificate, verdict=NOT_EXTREMAL, cause=cause)
-    others = _with_recovered(fit, tolerance).verdict == EXTREMAL
-    cause = "p0 must not be positive." if supplied.p0 > 0 else certificate.cause
-    note = "Other multipliers do fit these controls." if others else "No others fit with p0 = -1."
-    return replace(
-        certificate, verdict=NOT_EXTREMAL, cause=f"The supplied multipliers fail. {cause} {note}"
-    )
+    reason = "p0 must not be positive." if supplied.p0 > 0 else certificate.cause
+    if _recover_multipliers(fit, tolerance).verdict == EXTREMAL:
+        others = "Other multipliers do fit these controls."
+    else:
+        others = "No others fit with p0 = -1."
+    cause = f"The supplied multipliers fail. {reason} {others}"
+    return replace(certificate, verdict=NOT_EXTREMAL, cause=cause)
 
 
-def _hold(conditions: dict[str, Condition]) -> bool:
-    return all(condition.holds for condition in conditions.values())
+# What kind of extremal it is.
 
 
 def classify_extremal(
     certificate: Certificate, fit: MultiplierFit, tolerance: float
 ) -> Certificate:
-    """Make sure that small residuals mean what they seem to, and classify the extremal."""
-    multipliers, conditions = certificate.multipliers, dict(certificate.conditions)
+    """Complete an EXTREMAL certificate with its optimality, uniqueness and distance.
+
+    The verdict may still be withdrawn: to INFEASIBLE if a small violation is worth too much cost,
+    and to INCONCLUSIVE if the exact extremal is far away.
+    """
+    multipliers = certificate.multipliers
     assert multipliers
     trajectory = multipliers.trajectory
-    for name, worth in theorem.cost_of_violations(multipliers).items():
-        cause = (
-            f"The miss in the {name} condition is small beside the states, but it is worth "
-            f"{worth * trajectory.scales.cost:.3g} of cost."
-        )
-        conditions[name] = Condition(
-            max(worth, conditions[name].residual), tolerance, conditions[name].interval, cause
-        )
-        if not conditions[name].holds:
-            return replace(certificate, verdict=INFEASIBLE, cause=cause, conditions=conditions)
+    certificate = _check_cost_of_violations(certificate, multipliers, tolerance)
+    if certificate.verdict == INFEASIBLE:
+        return certificate
     variation = SecondVariation(multipliers, tolerance)
-    spare = degeneracy.null_multipliers(fit, multipliers, tolerance)
-    unique = not spare and not degeneracy.has_dependent_contacts(fit, multipliers, tolerance)
+    null_multipliers = degeneracy.null_multipliers(fit, multipliers, tolerance)
+    is_ambiguous = null_multipliers or degeneracy.has_dependent_contacts(
+        fit, multipliers, tolerance
+    )
+    optimality, descent = _test_optimality(variation, fit, null_multipliers, tolerance)
     certificate = replace(
         certificate,
-        conditions=conditions,
-        multipliers_unique=unique,
+        cause=f"{certificate.cause} {_OPTIMALITY_SENTENCES[optimality]}",
+        optimality=optimality,
+        multipliers_unique=not is_ambiguous,
         predicted_decrease=variation.predicted_decrease,
+        descent=descent,
     )
-    descent, optimality = None, UNKNOWN
-    if is_convex(trajectory.model.equations):
-        optimality = GLOBAL
-    elif not rests_on_switch(trajectory, tolerance):
-        if variation.is_minimum():
-            optimality = UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL
-        elif descent := variation.find_negative_curvature(spare):
-            is_sure = degeneracy.tangents_are_feasible(fit, tolerance)
-            direction = np.hstack([descent[0][:-1], descent[1]])
-            if is_sure and not has_grazing_contact(trajectory, tolerance, direction):
-                optimality = SADDLE
-    cause = f"{certificate.cause} {_OPTIMALITY[optimality]}"
-    certificate = replace(certificate, cause=cause, optimality=optimality)
     if optimality == SADDLE:
-        return replace(certificate, descent=descent)
-    # A tighter tolerance must still count each face that bears a force as touched.
+        return certificate
+    # A tighter tolerance must still count each face that has a multiplier as active.
     distances = np.append(trajectory.face_distances, trajectory.end_distances)
-    needs = max(certificate.worst_residual, distances[variation.has_multiplier].max(initial=0))
-    certificate = replace(certificate, step=_step(variation), least_tolerance=needs)
+    furthest_face = distances[variation.has_multiplier].max(initial=0)
+    certificate = replace(
+        certificate,
+        step=_newton_distance(variation),
+        least_tolerance=max(certificate.worst_residual, furthest_face),
+    )
     return check_forward_error(certificate, variation, tolerance)
 
 
-def _step(variation: SecondVariation) -> Distance:
-    model = variation.multipliers.trajectory.model
-    moves = np.abs(variation.control_changes[:, : model.m])
-    k, j = worst_entry(moves)
-    return Distance(float(moves[k, j]), k, -model.equations.sign * variation.cost_change + 0.0)
+def _check_cost_of_violations(
+    certificate: Certificate, multipliers: PmpMultipliers, tolerance: float
+) -> Certificate:
+    """Return the certificate with each feasibility residual raised to what it is worth in cost.
+
+    That is the violation times its multiplier, over the cost's scale. The first that exceeds the
+    tolerance makes the verdict INFEASIBLE.
+    """
+    conditions = dict(certificate.conditions)
+    for name, relative_cost in theorem.cost_of_violations(multipliers).items():
+        cause = (
+            f"The violation of the {name} condition is small beside the states, but it is worth "
+            f"{relative_cost * multipliers.trajectory.scales.cost:.3g} of cost."
+        )
+        residual = max(relative_cost, conditions[name].residual)
+        conditions[name] = Condition(residual, tolerance, conditions[name].interval, cause)
+        if not conditions[name].holds:
+            return replace(certificate, verdict=INFEASIBLE, cause=cause, conditions=conditions)
+    return replace(certificate, conditions=conditions)
+
+
+def _test_optimality(
+    variation: SecondVariation,
+    fit: MultiplierFit,
+    null_multipliers: list[PmpMultipliers],
+    tolerance: float,
+) -> tuple[str, tuple[Array, Array] | None]:
+    """Return GLOBAL, LOCAL, SADDLE or UNKNOWN for a normal extremal, and a descent for a saddle.
+
+    The descent is a change of x (K+1, nx) and u (K, nu) with negative curvature. It proves a saddle
+    only if feasible controls follow it, and no grazing contact adds a curvature that is not known.
+    `null_multipliers` are the directions in which the multipliers are not unique.
+    """
+    trajectory = variation.multipliers.trajectory
+    if is_convex(trajectory.model.equations):
+        return GLOBAL, None
+    if rests_on_switch(trajectory, tolerance):
+        return UNKNOWN, None
+    if variation.is_minimum():
+        return (UNKNOWN if _may_add_interval(trajectory, tolerance) else LOCAL), None
+    descent = variation.find_negative_curvature(null_multipliers)
+    if not descent or not degeneracy.tangents_are_feasible(fit, tolerance):
+        return UNKNOWN, None
+    x_change, u_change = descent
+    if has_grazing_contact(trajectory, tolerance, np.hstack([x_change[:-1], u_change])):
+        return UNKNOWN, None
+    return SADDLE, descent
 
 
 def _may_add_interval(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Whether a slightly later final time brings one more control, which the test did not vary."""
-    grid, end = trajectory.model.equations.grid, trajectory.times[-1] * (1 + tolerance)
-    return bool(grid.free and end < grid.span[1] and grid.intervals_until(end) > len(trajectory.u))
+    """Return whether a final time that is later by the tolerance would start one more interval.
+
+    That brings a new control, which the second-order test did not vary.
+    """
+    grid = trajectory.model.equations.grid
+    later = trajectory.times[-1] * (1 + tolerance)
+    _, latest = grid.span
+    return bool(grid.free and later < latest and grid.intervals_until(later) > len(trajectory.u))
+
+
+# How far the exact extremal is.
 
 
 def check_forward_error(
     certificate: Certificate, variation: SecondVariation, tolerance: float
 ) -> Certificate:
-    """The finding of an extremal, unless the exact one has clearly other controls."""
+    """Return an extremal's certificate, made INCONCLUSIVE if the exact extremal is far away.
+
+    It is far if both the controls and the cost differ by over MAX_COST_AMPLIFICATION tolerances, or
+    if one control differs by over MAX_CONTROL_AMPLIFICATION tolerances of its range. The Newton
+    step estimates those differences. Where it comes near the second limit, the exact extremal is
+    computed, and only its isolated controls count.
+
+    A certificate that stands has its `least_tolerance` raised to what these tests need.
+    """
     trajectory = variation.multipliers.trajectory
-    m, change = trajectory.model.m, variation.predicted_decrease * trajectory.scales.cost_nominal
-    needed = min(variation.control_step / HIDDEN, tolerance_that_hides(trajectory, change))
-    if needed > tolerance:
-        return amplified_in_cost(certificate, change)
-    moves = variation.control_changes[:, :m]
-    ranges = control_ranges(trajectory.u[:, :m] + moves, trajectory.control_nominal[:m])
-    errors = np.abs(moves) / ranges
-    if UNDERSTATED * max_norm(errors) > FAR * tolerance:
+    cost_error = variation.predicted_decrease * trajectory.scales.cost_nominal
+    needed_for_cost = min(
+        variation.control_step / MAX_COST_AMPLIFICATION,
+        tolerance_for_cost_error(trajectory, cost_error),
+    )
+    if needed_for_cost > tolerance:
+        return withdraw_for_cost_error(certificate, cost_error)
+
+    m = trajectory.model.m
+    changes = variation.control_changes[:, :m]
+    ranges = control_ranges(trajectory.u[:, :m] + changes, trajectory.control_nominal[:m])
+    errors = np.abs(changes) / ranges
+    max_error = MAX_CONTROL_AMPLIFICATION * tolerance
+    if NEWTON_STEP_SAFETY_FACTOR * max_norm(errors) > max_error:
         if extremal := nearest_extremal(trajectory.model, [make_seed(variation.multipliers)]):
             errors = extremal.errors(trajectory.u)
-            errors, ranges = errors * extremal.isolated[: len(errors)], extremal.ranges
-            certificate = replace(
-                certificate, step=extremal.distance(trajectory.u, trajectory.cost)
-            )
-        elif not variation.is_minimum():  # The step then means nothing.
-            errors, certificate = 0 * errors, replace(certificate, step=None)
-    if max_norm(errors) <= FAR * tolerance:
-        return replace(
-            certificate,
-            least_tolerance=max(certificate.least_tolerance, needed, max_norm(errors) / FAR),
-        )
+            errors = errors * extremal.isolated[: len(errors)]
+            ranges = extremal.ranges
+            distance = extremal.distance(trajectory.u, trajectory.cost)
+            certificate = replace(certificate, step=distance)
+        elif not variation.is_minimum():  # The Newton step then means nothing.
+            errors = 0 * errors
+            certificate = replace(certificate, step=None)
+    if max_norm(errors) <= max_error:
+        needed_for_controls = max_norm(errors) / MAX_CONTROL_AMPLIFICATION
+        needed = max(certificate.least_tolerance, needed_for_cost, needed_for_controls)
+        return replace(certificate, least_tolerance=needed)
     k, j = worst_entry(errors)
     name = trajectory.model.equations.controls[j]
     where = describe_interval(trajectory, k)
-    return _amplified(certificate, f"{name} is {errors[k, j] * ranges[j]:.3g} away {where}")
+    return _withdraw(certificate, f"{name} is {errors[k, j] * ranges[j]:.3g} away {where}")
 
 
-def tolerance_that_hides(trajectory: CandidateTrajectory, change: float) -> float:
-    """The least tolerance whose residuals can account for this change of the cost."""
-    excess = change - 10 * EPSILON * trajectory.scales.cost_nominal
-    return float(np.divide(excess, HIDDEN * trajectory.cost_sensitivity)) if excess > 0 else 0.0
+def _newton_distance(variation: SecondVariation) -> Distance:
+    """Return the distance to the exact extremal as one Newton step estimates it.
+
+    Its cost is the candidate's less the extremal's, with the sign of the user's own objective.
+    """
+    model = variation.multipliers.trajectory.model
+    changes = np.abs(variation.control_changes[:, : model.m])
+    k, j = worst_entry(changes)
+    cost = -model.equations.sign * variation.cost_change + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    return Distance(float(changes[k, j]), k, cost)
 
 
-def amplified_in_cost(certificate: Certificate, change: float) -> Certificate:
-    return _amplified(
-        certificate, f"the controls are others, and the cost is about {change:.3g} away"
-    )
+def tolerance_for_cost_error(trajectory: CandidateTrajectory, cost_error: float) -> float:
+    """Return the least tolerance whose residuals could account for this error in the cost.
+
+    It is the error, less the cost's rounding, over MAX_COST_AMPLIFICATION × `cost_sensitivity`. So
+    it is 0 for an error within rounding, and else infinite if the cost has no gradient.
+    """
+    error = cost_error - 10 * EPSILON * trajectory.scales.cost_nominal
+    if not error > 0:
+        return 0.0
+    return float(np.divide(error, MAX_COST_AMPLIFICATION * trajectory.cost_sensitivity))
 
 
-def _amplified(certificate: Certificate, difference: str) -> Certificate:
+def withdraw_for_cost_error(certificate: Certificate, cost_error: float) -> Certificate:
+    """Return the certificate as INCONCLUSIVE, since the exact extremal's cost is this far away."""
+    difference = f"the controls are different, and the cost is about {cost_error:.3g} away"
+    return _withdraw(certificate, difference)
+
+
+def _withdraw(certificate: Certificate, difference: str) -> Certificate:
+    """Return the certificate as INCONCLUSIVE, although its residuals are within the tolerance.
+
+    `difference` is a clause that says how the exact extremal differs from the candidate.
+    """
     cause = (
         "Each condition holds to the tolerance, but this problem amplifies residuals: in the "
         f"exact extremal, {difference}."

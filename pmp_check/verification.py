@@ -1,4 +1,8 @@
-"""`verify`: judge controls from anywhere."""
+"""`verify`, the checker's entry point: read a candidate, decide on it, and make the report.
+
+`decision` reaches the verdict. `Diagnosis` explains a failure, which takes far longer, so those
+fields of the report are left until they are first read.
+"""
 
 import logging
 import os
@@ -19,7 +23,14 @@ from transcribe.staged.model import staged_model
 from .certify.conditions import averaged_gradient, projected_gradient
 from .certify.simulation import MAX_SIMULATION_ERROR, simulation_error, true_cost
 from .certify.trajectory import CandidateTrajectory
-from .decision import TOLERANCE, Assessment, Decision, decide, least_power, relative_tolerance
+from .decision import (
+    TOLERANCE,
+    Assessment,
+    Decision,
+    decide,
+    relative_tolerance,
+    round_up_tolerance,
+)
 from .diagnosis.case import JudgedCandidate
 from .diagnosis.diagnosis import Diagnosis
 from .diagnosis.remarks import remarks_on
@@ -46,46 +57,55 @@ def verify(
     """Check Theorem 1 on a candidate, trusting nothing but its controls, states and times.
 
     Args:
+        problem: the problem that the candidate is meant to solve.
         candidate: a `Solution`, an array of controls (K, m), or the path of a file.
         states: (K+1, n), beside an array of controls. An unstable plant needs them.
         times: (K+1,), beside an array of controls. They tell a final time that is free.
         tol: the relative residual up to which a condition holds.
         costates, p0, psi: multipliers to check in place of recovered ones; `costates` is (K+1, n).
         held: "before" if each row's control acts on the interval that ends at its time.
+
+    Returns:
+        A `Report`, whether the candidate passes or not.
+
+    Raises:
+        InputError: if an argument cannot be read, or does not fit the problem.
     """
-    stated, tolerance = equations(problem), relative_tolerance(tol)
-    judged = _candidate(problem, candidate, states, times, held)
+    statement = equations(problem)
+    tolerance = relative_tolerance(tol)
+    given = _to_candidate(problem, candidate, states, times, held)
     supplied = None
     if costates is not None:
-        supplied = read_supplied(
-            costates, p0, psi, (len(judged.controls) + 1, stated.n), stated.boundary.set.size
-        )
+        shape = len(given.controls) + 1, statement.n
+        supplied = read_supplied(costates, p0, psi, shape, statement.boundary.set.size)
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
     with log.phase(logger, "verifying") as phase, np.errstate(all="ignore"):
-        decision = decide(staged_model(stated), judged, tolerance, supplied)
-        report = _report(problem, judged, held, supplied, tolerance, decision)
+        decision = decide(staged_model(statement), given, tolerance, supplied)
+        report = _make_report(problem, given, held, supplied, tolerance, decision)
         worst = decision.assessment.certificate.worst_residual
         phase.outcome = f"{report.verdict}, {report.optimality}, largest residual {worst:.1e}"
     return report
 
 
-def _candidate(problem: Problem, candidate: Any, states: Any, times: Any, held: str) -> Candidate:
+def _to_candidate(
+    problem: Problem, candidate: Any, states: Any, times: Any, held: str
+) -> Candidate:
+    """Return a `Candidate` from the arguments of `verify`: a solution, a file's path, or arrays."""
     if held not in ("after", "before"):
         raise InputError(f"held: expected 'after' or 'before', got {held!r:.40}")
-    whole = isinstance(candidate, Solution | str | os.PathLike)
-    if whole and (states is not None or times is not None):
+    if not isinstance(candidate, Solution | str | os.PathLike):
+        return as_candidate(problem, candidate, states, times, held)
+    if states is not None or times is not None:
         raise InputError(
             "states and times go with an array of controls; a solution or a file has its own"
         )
     if isinstance(candidate, Solution):
         return as_candidate(problem, candidate.controls, candidate.states, candidate.times, held)
-    if whole:
-        return read_candidate(candidate, problem, held)
-    return as_candidate(problem, candidate, states, times, held)
+    return read_candidate(candidate, problem, held)
 
 
-def _report(
+def _make_report(
     problem: Problem,
     candidate: Candidate,
     held: str,
@@ -93,15 +113,20 @@ def _report(
     tolerance: float,
     decision: Decision,
 ) -> Report:
-    (certificate, schedule, path, trajectory), stated = decision.assessment, equations(problem)
-    least = _cost(candidate, decision.assessment, tolerance)
-    cost = None if least is None else stated.sign * least + 0.0
-    gap = (
-        decision.dual_bound.distance_to(least)
-        if decision.dual_bound and least is not None
-        else None
-    )
-    seed = make_seed(certificate.multipliers) if certificate.multipliers else path
+    """Return the `Report` of a decision, in the user's own variables and sign of the objective.
+
+    The other arguments are what was decided on. The diagnosis keeps them for the fields that are
+    computed when they are first read.
+    """
+    statement = equations(problem)
+    certificate, schedule, samples, trajectory = decision.assessment
+    minimised_cost = _find_true_cost(candidate, decision.assessment, tolerance)
+    cost = cost_gap = None
+    if minimised_cost is not None:
+        cost = statement.sign * minimised_cost + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+        if decision.dual_bound:
+            cost_gap = decision.dual_bound.distance_to(minimised_cost)
+    seed = make_seed(certificate.multipliers) if certificate.multipliers else samples
     judged = JudgedCandidate(
         problem,
         candidate,
@@ -112,47 +137,55 @@ def _report(
         schedule,
         seed,
         cost,
-        gap,
+        cost_gap,
     )
     remarks = [*certificate.notes, *remarks_on(problem, decision.assessment)]
     if candidate.reading:
         remarks.append(candidate.reading)
     diagnosis = Diagnosis(judged, supplied, tuple(remarks))
     if certificate.verdict == NOT_EXTREMAL and not supplied:
-        certificate = _blamed(certificate, diagnosis)
+        certificate = _name_furthest_control(certificate, diagnosis)
     return Report(
         certificate.verdict,
         certificate.cause,
         certificate.conditions,
         problem,
-        path.times,
+        samples.times,
         candidate.controls,
-        path.x[:, : stated.n],
+        samples.x[:, : statement.n],
         certificate.optimality,
         cost,
-        gap,
+        cost_gap,
         multipliers_unique=certificate.multipliers_unique,
         nearest=Later(diagnosis.nearest),
-        **_of_multipliers(stated, certificate),
-        **_of_distance(certificate, trajectory, diagnosis),
+        **_multiplier_fields(statement, certificate),
+        **_diagnosis_fields(certificate, trajectory, diagnosis),
     )
 
 
-def _cost(candidate: Candidate, assessment: Assessment, tolerance: float) -> float | None:
-    """What the controls cost on the true plant, as a cost that is minimised."""
+def _find_true_cost(candidate: Candidate, assessment: Assessment, tolerance: float) -> float | None:
+    """Return what the controls cost on the true plant, as a cost that is minimised.
+
+    None means that the integration fails, or that the plant is too unstable to tell. States that
+    had to be simulated are trusted if they make an extremal, or if their estimated error is small.
+    """
     trajectory = assessment.trajectory
     if not trajectory:
         return None
-    is_replay = candidate.states is None and assessment.certificate.verdict != EXTREMAL
-    if is_replay and simulation_error(trajectory) > MAX_SIMULATION_ERROR:
+    in_doubt = candidate.states is None and assessment.certificate.verdict != EXTREMAL
+    if in_doubt and simulation_error(trajectory) > MAX_SIMULATION_ERROR:
         return None
     return true_cost(trajectory, tolerance)
 
 
-def _blamed(certificate: Certificate, diagnosis: Diagnosis) -> Certificate:
-    """One wrong control spoils the gradient everywhere. Name the one that is furthest off."""
-    named, multipliers = certificate.conditions["averaged_gradient"], certificate.multipliers
-    if named.holds or not multipliers:
+def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Certificate:
+    """Return the certificate with a failed averaged gradient blamed on the control furthest off.
+
+    One wrong control spoils the gradient everywhere, so the largest residual may be elsewhere. The
+    errors are measured from the extremal that shooting finds. Without one, nothing changes.
+    """
+    condition, multipliers = certificate.conditions["averaged_gradient"], certificate.multipliers
+    if condition.holds or not multipliers:
         return certificate
     try:
         extremal = diagnosis.shot
@@ -161,51 +194,55 @@ def _blamed(certificate: Certificate, diagnosis: Diagnosis) -> Certificate:
     controls = multipliers.trajectory.u
     if not extremal or len(extremal.controls) != len(controls):
         return certificate
-    condition = averaged_gradient(multipliers, named.tolerance, extremal.errors(controls))
+    condition = averaged_gradient(multipliers, condition.tolerance, extremal.errors(controls))
     conditions = certificate.conditions | {"averaged_gradient": condition}
     return replace(certificate, cause=condition.cause, conditions=conditions)
 
 
-def _of_multipliers(stated: Equations, certificate: Certificate) -> dict[str, Any]:
-    if not (multipliers := certificate.multipliers):
+def _multiplier_fields(statement: Equations, certificate: Certificate) -> dict[str, Any]:
+    """Return the fields of a `Report` that come from the multipliers: none, if there are none.
+
+    The states, controls and end conditions that the staged problem adds are left out.
+    """
+    multipliers = certificate.multipliers
+    if not multipliers:
         return {}
     descent = None
     if certificate.descent:
-        states, controls = certificate.descent
-        descent = np.hstack([states[:-1, : stated.n], controls[:, : stated.m]])
+        x_change, u_change = certificate.descent
+        descent = np.hstack([x_change[:-1, : statement.n], u_change[:, : statement.m]])
+    projected_steps, _ = projected_gradient(multipliers)
     return {
         "p0": multipliers.p0,
         "psi": multipliers.psi[multipliers.trajectory.staged.ends.internal_count :],
         "costates": multipliers.costates,
-        "contacts": list_contacts(stated, multipliers.on_points),
+        "contacts": list_contacts(statement, multipliers.on_points),
         "averaged_gradient": multipliers.gradient_over_holds,
-        "residuals": np.abs(projected_gradient(multipliers)[0][:, : stated.m]),
+        "residuals": np.abs(projected_steps[:, : statement.m]),
         "descent": descent,
     }
 
 
-def _of_distance(
+def _diagnosis_fields(
     certificate: Certificate, trajectory: CandidateTrajectory | None, diagnosis: Diagnosis
 ) -> dict[str, Any]:
-    """A candidate that passes is so near its extremal that the check's own Newton step tells the
-    distance. For any other, all this is left until it is read."""
-    found: dict[str, Any] = {
+    """Return a `Report`'s `distance`, `passes_at` and `notes`, and its summary if it fails.
+
+    A candidate that would pass at the default tolerance is so near its extremal that the check's
+    own estimates give the first two. For any other, they are left until they are read.
+    """
+    fields: dict[str, Any] = {
         "distance": Later(diagnosis.distance),
         "passes_at": Later(diagnosis.passes_at),
         "notes": diagnosis.remarks,
     }
     if not certificate.passed:
-        return found | {"notes": Later(diagnosis.notes), "_summary": Later(diagnosis.opening)}
+        return fields | {"notes": Later(diagnosis.notes), "_summary": Later(diagnosis.opening)}
     cost = diagnosis.judged.cost
-    if (
-        certificate.step
-        and trajectory
-        and cost is not None
-        and certificate.least_tolerance <= TOLERANCE
-    ):
-        unfollowed = cost - trajectory.model.equations.sign * trajectory.cost
-        found["distance"] = certificate.step._replace(
-            cost=unfollowed + (certificate.step.cost or 0.0)
-        )
-        found["passes_at"] = least_power(certificate.least_tolerance)
-    return found
+    step = certificate.step
+    if step and trajectory and cost is not None and certificate.least_tolerance <= TOLERANCE:
+        # The step starts from the cost along the given states, which their defects make inexact.
+        correction = cost - trajectory.model.equations.sign * trajectory.cost
+        fields["distance"] = step._replace(cost=correction + (step.cost or 0.0))
+        fields["passes_at"] = round_up_tolerance(certificate.least_tolerance)
+    return fields

@@ -1,4 +1,9 @@
-"""The conditions on the multipliers, one function each. Every residual is relative to a size."""
+"""The conditions of Theorem 1 that involve the multipliers, one function each.
+
+The Hamiltonian is H = <p, f> + p0 f0. Each condition is returned as a `Condition`, whose residual
+is an error divided by its scale, and holds if that is at most the tolerance. The conditions that
+need no multiplier are in `feasibility`.
+"""
 
 import numpy as np
 
@@ -10,199 +15,253 @@ from .feasibility import CONDITION_NAMES, accumulated_defect, describe_interval,
 from .multipliers import PmpMultipliers
 from .scales import relative_error
 
-# One ψ serves all costates, so none is measured by less than this share of the largest.
-SHARED_ROUNDING = 1e-7
-# Stands for a relative gradient that is infinite or unknown, which could not be projected.
-HUGE = 1e9
+# In transversality, no costate's scale is under this fraction of the largest costate. One ψ serves
+# them all, so the rounding of the largest reaches each of them.
+TRANSVERSALITY_SCALE_FLOOR = 1e-7
+# Stands in for a relative gradient that is larger, infinite or NaN, which could not be projected.
+MAX_RELATIVE_GRADIENT = 1e9
 
 
 def adjoint(multipliers: PmpMultipliers, tolerance: float) -> Condition:
-    """p' = -∂H/∂q(t, q, p, p0, u(kT))."""
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
+    """Check the adjoint equation p' = -∂H/∂q(t, q, p, p0, u_k).
+
+    The residual is the largest running sum of a costate's defects, over that costate's scale.
+    """
+    trajectory = multipliers.trajectory
+    n = trajectory.model.n
     residual, k, i = accumulated_defect(
         multipliers.adjoint_defects[:, :n], multipliers.costate_scale[:n]
     )
     name = trajectory.model.equations.states[i]
-    return Condition(
-        residual,
-        tolerance,
-        k,
-        f"The costate of {name} breaks the adjoint equation, most {describe_interval(trajectory, k)}.",
-    )
+    where = describe_interval(trajectory, k)
+    cause = f"The costate of {name} breaks the adjoint equation, most {where}."
+    return Condition(residual, tolerance, k, cause)
 
 
 def averaged_gradient(
-    multipliers: PmpMultipliers, tolerance: float, errors: Array | None = None
+    multipliers: PmpMultipliers, tolerance: float, control_errors: Array | None = None
 ) -> Condition:
-    """<G_k, y - u(kT)> <= 0 for all y in Ω, where G_k = (1/T) ∫ ∂H/∂u dt over the interval.
+    """Check the maximisation condition: <G_k, y - u_k> <= 0 for all y in Ω.
 
-    That is u = Proj_Ω(u + G): the residual is how far the projection moves the control. One wrong
-    control spoils the gradient everywhere, so of those that fail, the one named has the largest of
-    the estimated `errors` (K, m), where they are given.
+    G_k is the mean of ∂H/∂u over interval k. The condition says that u_k = Proj_Ω(u_k + G_k), so
+    the residual is the largest entry of the scaled Proj_Ω(u_k + G_k) - u_k.
+
+    `control_errors` (K, m) estimates how far each control is from an extremal's, and only decides
+    which one is named. One wrong control spoils the gradient everywhere, so of those that fail,
+    the one with the largest error is a better suspect than the one with the largest residual.
     """
-    trajectory = multipliers.trajectory
-    moves = projected_gradient(multipliers)[0][:, : trajectory.model.m]
-    k, j = worst_entry(np.abs(moves))
-    residual = float(np.abs(moves[k, j]))
+    m = multipliers.trajectory.model.m
+    steps, _ = projected_gradient(multipliers)
+    residuals = np.abs(steps[:, :m])
+    k, j = worst_entry(residuals)
+    residual = float(residuals[k, j])
     if not residual > tolerance:
         return Condition(residual, tolerance, k, "")
-    if errors is not None:
-        suspects = errors[:, : moves.shape[1]] * (np.abs(moves) > tolerance)
-        k, j = worst_entry(suspects) if suspects.any() else (k, j)
-    return Condition(residual, tolerance, k, _counterexample(multipliers, k, j))
-
-
-def _counterexample(multipliers: PmpMultipliers, k: int, j: int) -> str:
-    """A y in Ω for which the inequality fails on the interval k, in words."""
-    trajectory, model = multipliers.trajectory, multipliers.trajectory.model
-    u, gradient, size = trajectory.u[k], multipliers.gradient[k], multipliers.gradient_scale[k]
-    metric = np.sqrt(trajectory.control_nominal / np.where(size > 0, size, np.inf))
-    metric = np.where(metric > 0, metric, metric.max() or 1.0)
-    y = model.control_set.nearest(u + gradient * metric**2, metric)
-    y = u if y is None else np.append(y[: model.m], u[model.m :])
-    shown = ", ".join(f"{value:.8g}" for value in y[: model.m])
-    return (
-        f"The averaged-gradient inequality fails {describe_interval(trajectory, k)}, for the control "
-        f"{model.equations.controls[j]} = {u[j]:.8g}: y = ({shown}) "
-        f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
-    )
+    if control_errors is not None:
+        suspects = control_errors[:, :m] * (residuals > tolerance)
+        if suspects.any():
+            k, j = worst_entry(suspects)
+    return Condition(residual, tolerance, k, _describe_counterexample(multipliers, k, j))
 
 
 def transversality(
     multipliers: PmpMultipliers, tolerance: float, psi: Array | None = None
 ) -> Condition:
-    """p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
+    """Check p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
 
-    A `psi` that the user gives must do as well as its part in the cone, which the multipliers hold.
+    The ψ of `multipliers` is in that cone by construction, so the residual is the largest defect
+    of the two equations, over that costate's scale. `psi` is a ψ that the user supplied, which may
+    lie outside the cone. The equations must then hold for both.
     """
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
+    trajectory = multipliers.trajectory
+    n, state_nominal = trajectory.model.n, trajectory.state_nominal
     defects = np.abs(multipliers.end_defects(multipliers.psi))
-    scale = np.abs(multipliers.p * trajectory.state_nominal).max() / trajectory.state_nominal
+    # The largest of all costates, converted to the units of each.
+    largest = np.abs(multipliers.p * state_nominal).max() / state_nominal
     if psi is not None:
-        own = np.abs(multipliers.end_defects(psi))
-        counts = (multipliers.costate_scale > 0) | (own > tolerance * scale)
-        defects = np.where(counts, np.maximum(defects, own), defects)
-    size = np.maximum(multipliers.costate_scale, SHARED_ROUNDING * scale)
-    residuals = relative_error(defects, size)[:, :n]
+        supplied_defects = np.abs(multipliers.end_defects(psi))
+        # A costate with no scale of its own is not failed for the rounding in the user's ψ.
+        counts = (multipliers.costate_scale > 0) | (supplied_defects > tolerance * largest)
+        defects = np.where(counts, np.maximum(defects, supplied_defects), defects)
+    scale = np.maximum(multipliers.costate_scale, TRANSVERSALITY_SCALE_FLOOR * largest)
+    residuals = relative_error(defects, scale)[:, :n]
     end, i = worst_entry(residuals)
+    where, p = ("final time", multipliers.p[-1]) if end else ("start", multipliers.p[0])
     cause = (
-        f"Transversality fails at the {('start', 'final time')[end]}: the costate of "
-        f"{trajectory.model.equations.states[i]} is {multipliers.p[-end, i]:.6g}, which is "
+        f"Transversality fails at the {where}: the costate of "
+        f"{trajectory.model.equations.states[i]} is {p[i]:.6g}, which is "
         f"{defects[end, i]:.3g} from what a ψ with -ψ in the normal cone of S gives."
     )
     return Condition(residuals[end, i], tolerance, None, cause)
 
 
 def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
-    """With a fixed period, H(t_f) + p0 ∂φ/∂t = 0. On a grid that stretches, the mean of
-    H + t ∂H/∂t takes the place of H(t_f). At a bound on t_f it may have the sign that presses on
-    it.
+    """Check the transversality condition on a free final time: H(t_f) + p0 ∂φ/∂t = 0.
 
-    Either term is the derivative in t_f of the intervals' Hamiltonians, and is computed as that.
+    On a grid that stretches with t_f, the mean of H + t ∂H/∂t takes the place of H(t_f). Either is
+    the derivative of the Lagrangian in t_f, and is computed as that. It is positive where a later
+    t_f does better, which a bound on t_f may forbid. So the residual is the smaller of the scaled
+    derivative and the distance, over t_f, to the bound on the better side.
     """
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
-    grid, end = trajectory.model.equations.grid, trajectory.times[-1]
-    value, size, natural = (terms[-1] for terms in _time_terms(multipliers))
-    value += multipliers.p0 * trajectory.ends.phi_gradient[trajectory.model.nx + n]
-    size += abs(multipliers.p0) * trajectory.scales.terminal_gradient[n]
-    size = multipliers.cap_scale(size, trajectory.scales.cost / end + natural)
-    room = grid.span[1] - end if value > 0 else end - grid.span[0]
+    trajectory = multipliers.trajectory
+    model, scales = trajectory.model, trajectory.scales
+    grid, t_f = model.equations.grid, trajectory.times[-1]
+    derivative, scale, cost_scale = (terms[-1] for terms in _free_time_derivatives(multipliers))
+    derivative += multipliers.p0 * trajectory.ends.phi_gradient[model.nx + model.n]
+    scale += abs(multipliers.p0) * scales.terminal_gradient[model.n]
+    scale = multipliers.cap_scale(scale, scales.cost / t_f + cost_scale)
+    earliest, latest = grid.span
+    slack = latest - t_f if derivative > 0 else t_f - earliest
+    residual = min(float(relative_error(derivative, scale)), max(slack, 0) / t_f)
     term = "the mean of H + t ∂H/∂t" if grid.stretches and not grid.free_sampling else "H(t_f)"
     cause = (
-        f"The final time {end:.8g} is not stationary: {term} + p0 ∂φ/∂t = {value:.3g}, not 0, so "
-        f"{'a later' if value > 0 else 'an earlier'} one does better."
+        f"The final time {t_f:.8g} is not stationary: {term} + p0 ∂φ/∂t = {derivative:.3g}, not 0, "
+        f"so {'a later' if derivative > 0 else 'an earlier'} one does better."
     )
-    return Condition(
-        min(float(relative_error(value, size)), max(room, 0) / end), tolerance, None, cause
-    )
+    return Condition(residual, tolerance, None, cause)
 
 
 def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
-    """H has one value on both sides of each free sampling time. In general that jump is the
-    derivative of the Lagrangian in t_k. Beside an empty interval it may press on that."""
+    """Check that H has the same value on both sides of each free sampling time t_k.
+
+    The drop in H is computed as the derivative of the Lagrangian in t_k, which also counts a cost
+    or a contact that moves with t_k. It need not vanish where t_k would have to move into an empty
+    interval. So the residual is the smaller of the scaled drop and the length, over t_f, of the
+    interval that a better t_k would shorten.
+    """
     trajectory = multipliers.trajectory
-    values, sizes, natural = (terms[:-1] for terms in _time_terms(multipliers))
-    if not values.size:
+    drops, scales, cost_scales = (terms[:-1] for terms in _free_time_derivatives(multipliers))
+    if not drops.size:
         return Condition(0.0, tolerance, None, "")
-    end, lengths = trajectory.times[-1], trajectory.lengths
-    sizes = multipliers.cap_scale(sizes, trajectory.scales.cost / end + natural)
-    room = np.where(values > 0, lengths[1:], lengths[:-1])
-    residuals = np.minimum(relative_error(values, sizes), room / end)
+    t_f, lengths = trajectory.times[-1], trajectory.lengths
+    scales = multipliers.cap_scale(scales, trajectory.scales.cost / t_f + cost_scales)
+    slack = np.where(drops > 0, lengths[1:], lengths[:-1])
+    residuals = np.minimum(relative_error(drops, scales), slack / t_f)
     k = int(np.argmax(residuals))
     cause = (
         f"The sampling time t = {trajectory.times[k + 1]:.8g} is not stationary: H drops by "
-        f"{values[k]:.3g} there, so {'a later' if values[k] > 0 else 'an earlier'} one does better."
+        f"{drops[k]:.3g} there, so {'a later' if drops[k] > 0 else 'an earlier'} one does better."
     )
     return Condition(residuals[k], tolerance, k + 1, cause)
 
 
-def _time_terms(multipliers: PmpMultipliers) -> list[Array]:
-    """For each free time, the final one last: the derivative in it of the intervals' Hamiltonians,
-    the size of that, and the part of that size which the cost makes."""
-    trajectory, n = multipliers.trajectory, multipliers.trajectory.model.n
-    terms = (
-        multipliers.gradient_integrals,
-        multipliers.integral_scales,
-        np.abs(trajectory.jacobian[:, -1]),
-    )
-    if not trajectory.model.free_sampling:
-        return [each[:, n].sum(keepdims=True) for each in terms]
-    # t_k ends one interval, and it starts the next, which it also shortens.
-    values, sizes, natural = (each[:, [n, -1]] for each in terms)
-    values[:, 1] -= multipliers.p[1:, n]
-    sizes[:, 1] -= np.abs(multipliers.p[1:, n])
-    return [
-        values[:, 1] + np.append(values[1:, 0] - values[1:, 1], 0),
-        *(each[:, 1] + np.append(each[1:].sum(axis=1), 0) for each in (sizes, natural)),
-    ]
-
-
 def cost_of_violations(multipliers: PmpMultipliers) -> dict[str, float]:
-    """What the defects, and the misses at the ends, are worth in cost, relative to the cost's size.
+    """Return what the violations are worth in cost, over the cost's scale, by condition name.
 
-    A miss that is small beside the states is still no rounding if the cost hangs on it.
+    To first order, each is worth its multiplier times itself: <p, defect> for the dynamics, of
+    which the largest running sum is taken. A violation that is small beside the states is still no
+    rounding if the cost depends strongly on it.
     """
     trajectory = multipliers.trajectory
-    lost = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
-    worth = {
-        "dynamics": np.abs(lost).max(),
+    running_sum = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
+    costs = {
+        "dynamics": np.abs(running_sum).max(),
         "boundary": abs(multipliers.on_end_faces @ trajectory.end_faces.slack),
     }
     if points := trajectory.staged.points:
-        forces = multipliers.on_rows[trajectory.staged.point_rows]
         values = trajectory.evaluation.at_points.values
-        gains = np.abs(forces * (values - np.clip(values, points.lower, points.upper)))
+        violations = values - np.clip(values, points.lower, points.upper)
+        point_costs = np.abs(multipliers.on_rows[trajectory.staged.point_rows] * violations)
+        kinds = trajectory.model.constraints.kind[points.constraint]
         for kind, name in CONDITION_NAMES.items():
-            if (chosen := trajectory.model.constraints.kind[points.constraint] == kind).any():
-                worth[name] = finite_or_zero(gains[chosen]).sum()
-    return {
-        name: float(relative_error(value, trajectory.scales.cost)) for name, value in worth.items()
-    }
+            if kind in kinds:
+                costs[name] = finite_or_zero(point_costs[kinds == kind]).sum()
+    scale = trajectory.scales.cost
+    return {name: float(relative_error(cost, scale)) for name, cost in costs.items()}
 
 
 def projected_gradient(multipliers: PmpMultipliers) -> tuple[Array, Array]:
-    """Proj_Ω(u + G) - u, (K, m), and the pressure (K, s) on each face of Ω, both relative.
+    """Return Proj_Ω(u + G) - u (K, nu), and the projection's multipliers (K, faces of Ω).
 
-    G is divided by its size. So that it still points into the same normal cone, lengths are
-    measured with the same weights, and Ω is linearised at u, which leaves that cone as it is.
+    Both are scaled: each entry of the averaged gradient G is divided by its scale, and each
+    control by its nominal value. That turns G, which matters where a face of Ω couples controls.
+    Those are projected in the norm with the weights scale × nominal value, in which the step is
+    zero exactly when the true G is in the normal cone. Ω is linearised at u, which leaves that
+    cone as it is.
     """
-    trajectory, size = multipliers.trajectory, multipliers.gradient_scale
-    normals, distance, _ = trajectory.control_faces
-    weight = size * trajectory.control_nominal * trajectory.coupled_controls
-    root = np.sqrt(np.where(weight > 0, weight / weight.max(axis=1, keepdims=True), 1.0))
-    step = np.sign(multipliers.gradient) * np.minimum(
-        relative_error(multipliers.gradient, size), HUGE
-    )
-    normals, lengths = normalise_rows(normals / root[:, None])
-    room = np.maximum(distance, 0) / lengths
-    moved, pressure = project_points(normals, room, np.nan_to_num(step, nan=HUGE) * root)
-    return moved / root, pressure / np.maximum(np.abs(normals) @ root[..., None], 1e-300)[..., 0]
+    trajectory = multipliers.trajectory
+    gradient, scale = multipliers.gradient, multipliers.gradient_scale
+    magnitude = np.minimum(relative_error(gradient, scale), MAX_RELATIVE_GRADIENT)
+    relative_gradient = np.nan_to_num(np.sign(gradient) * magnitude, nan=MAX_RELATIVE_GRADIENT)
+    # The weighted norm is Euclidean in the variables `stretch` × scaled controls.
+    weights = scale * trajectory.control_nominal * trajectory.coupled_controls
+    stretch = np.sqrt(np.where(weights > 0, weights / weights.max(axis=1, keepdims=True), 1.0))
+    faces = trajectory.control_faces
+    normals, lengths = normalise_rows(faces.normals / stretch[:, None])
+    slack = np.maximum(faces.distances, 0) / lengths
+    steps, on_faces = project_points(normals, slack, relative_gradient * stretch)
+    face_stretch = np.maximum(np.abs(normals) @ stretch[..., None], 1e-300)[..., 0]
+    return steps / stretch, on_faces / face_stretch
 
 
 def face_multipliers(multipliers: PmpMultipliers) -> Array:
-    """(K, s): the relative pressure on each face of each stage."""
-    trajectory, on_omega = multipliers.trajectory, projected_gradient(multipliers)[1]
+    """Return the scaled multiplier (K, faces), at least 0, of each face of each stage.
+
+    The faces are those of `CandidateTrajectory.face_rows`. The multipliers of Ω come first, and are
+    those of `projected_gradient`. Those of the constraint points are over their nominal values.
+    """
+    trajectory = multipliers.trajectory
+    _, on_control_set = projected_gradient(multipliers)
     scaling = trajectory.scaled.scaling
-    forces = multipliers.on_rows / scaling.layout.split(scaling.multiplier_nominal)[1]
-    other_faces = trajectory.face_rows[on_omega.shape[1] :]
-    return np.hstack([on_omega, np.maximum(forces @ other_faces.T, 0)])
+    _, row_nominals, _ = scaling.layout.split(scaling.multiplier_nominal)
+    point_faces = trajectory.face_rows[on_control_set.shape[1] :]
+    on_points = (multipliers.on_rows / row_nominals) @ point_faces.T
+    return np.hstack([on_control_set, np.maximum(on_points, 0)])
+
+
+def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array, Array]:
+    """Return the derivative of Σ_k ∫ H dt in each free time, its scale, and the cost's own scale.
+
+    Each array has an entry for each of t_1, ..., t_K if the sampling times are free, and otherwise
+    one for t_f. The scale is not yet capped. The last array sums the magnitudes of the same
+    derivatives of the cost alone, and serves for that cap. The terminal cost is left out.
+    """
+    trajectory = multipliers.trajectory
+    gradients, scales = multipliers.gradient_integrals, multipliers.integral_scales
+    cost_scales = np.abs(trajectory.jacobian[:, -1])
+    time = trajectory.model.n  # The entry of z that holds a time.
+    if not trajectory.model.free_sampling:
+        # That time is t_f, on which any interval may depend.
+        return (
+            gradients[:, time].sum(keepdims=True),
+            scales[:, time].sum(keepdims=True),
+            cost_scales[:, time].sum(keepdims=True),
+        )
+
+    def sum_at_times(by_length: Array, by_start: Array, sign: int) -> Array:
+        """Add up the terms (K,) of the two intervals that meet at each of t_1, ..., t_K.
+
+        A later t_k lengthens one interval, and it delays and shortens the next. The shortening
+        counts with `sign`: -1 for a derivative, and 1 for a sum of magnitudes.
+        """
+        return by_length + np.append(by_start[1:] + sign * by_length[1:], 0)
+
+    # That time is the interval's start, and the last entry of z is its length. The length also
+    # advances the time state, which adds its costate to the derivative. That is no part of H.
+    time_costate = multipliers.p[1:, time]
+    return (
+        sum_at_times(gradients[:, -1] - time_costate, gradients[:, time], -1),
+        sum_at_times(scales[:, -1] - np.abs(time_costate), scales[:, time], 1),
+        sum_at_times(cost_scales[:, -1], cost_scales[:, time], 1),
+    )
+
+
+def _describe_counterexample(multipliers: PmpMultipliers, k: int, j: int) -> str:
+    """Return a sentence that names control j of interval k, and a y in Ω with <G_k, y - u_k> > 0.
+
+    y is a projected gradient step from u_k, onto the true Ω and not its linearisation. Each control
+    moves by its nominal value times its entry of G_k over that entry's scale.
+    """
+    trajectory = multipliers.trajectory
+    model, m = trajectory.model, trajectory.model.m
+    u, gradient, scale = trajectory.u[k], multipliers.gradient[k], multipliers.gradient_scale[k]
+    metric = np.sqrt(trajectory.control_nominal / np.where(scale > 0, scale, np.inf))
+    metric = np.where(metric > 0, metric, metric.max() or 1.0)
+    nearest = model.control_set.nearest(u + gradient * metric**2, metric)
+    y = u if nearest is None else np.append(nearest[:m], u[m:])
+    shown = ", ".join(f"{value:.8g}" for value in y[:m])
+    return (
+        f"The averaged-gradient inequality fails {describe_interval(trajectory, k)}, for the "
+        f"control {model.equations.controls[j]} = {u[j]:.8g}: y = ({shown}) "
+        f"lies in Ω and gives <G, y - u> = {gradient @ (y - u):.3g} > 0."
+    )

@@ -1,4 +1,12 @@
-"""A choice of (p, p0, ψ), and the terms of Theorem 1 that it gives."""
+"""One choice of the multipliers (p, p0, ψ), the terms of Theorem 1 that it gives, and their scales.
+
+The costate is known only at the sampling times, and that is enough. Let Δ_k(z_k) be the increments
+of the state and the cost over interval k. If p solves the adjoint equation backwards from p_(k+1),
+
+    ∫ ∂H/∂z dt over interval k = (p_(k+1), p0) · ∂Δ_k/∂z_k.
+
+So the integrals in the theorem come from the Jacobian of the flow, with no integration of p.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,23 +26,30 @@ from .scales import (
 )
 from .trajectory import CandidateTrajectory
 
-# No size counts for more than this many times what the cost alone could make it. Otherwise a
-# redundant condition could take a huge multiplier, and hide any error behind it.
-CAP = 100.0
-# Controls that a face of Ω ties together share its pressure, so their sizes are within this ratio.
-TIED = 1e-2
-# An interval under this share of the mean is empty.
-EMPTY = 1e-8
-# A scaled force under this makes no contact.
-NEGLIGIBLE_FORCE = 1e-9
+# No scale exceeds this many times what the cost alone could make it. Otherwise a redundant
+# condition could take a huge multiplier, and hide any error behind it.
+MAX_SCALE_INFLATION = 100.0
+# Controls that a face of Ω couples share its multiplier. So none of their gradient scales, in
+# scaled controls, is under this fraction of the largest.
+MIN_COUPLED_SCALE_RATIO = 1e-2
+# An interval shorter than this fraction of the mean length counts as empty.
+EMPTY_INTERVAL_FRACTION = 1e-8
+# A scaled multiplier up to this is rounding, and is not reported as a contact.
+MIN_CONTACT_MULTIPLIER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class PmpMultipliers:
-    """p (K+1, nx), p0, a force (>= 0) on each face of S, of which ψ is minus the resultant, and the
-    forces (K, rows) on the rows of the stages.
+    """Multipliers for a trajectory, in the user's units. They need not satisfy Theorem 1.
 
-    The costates of the memory are kept at zero. What they would carry is credited to the controls.
+    Attributes:
+        p: (K+1, nx), the costates at the sampling times, before any jump there. Those of the
+            remembered controls are kept at zero: what they would carry is added to the gradient
+            of the control itself.
+        p0: the weight of the cost in H: -1 for a normal extremal, and 0 for an abnormal one.
+        on_end_faces: (faces of S,), at least 0. They determine ψ.
+        on_rows: (K, rows), for the rows of each stage: those of Ω, then the constraint points.
+            Each is positive on an upper bound, and negative on a lower one.
     """
 
     trajectory: CandidateTrajectory
@@ -43,87 +58,75 @@ class PmpMultipliers:
     on_end_faces: Array
     on_rows: Array
 
+    # The multipliers in other forms.
+
     @property
     def psi(self) -> Array:
+        """ψ = -Σ multiplier × outward normal over the faces of S, with an entry for each of g."""
         return -self.on_end_faces @ self.trajectory.end_faces.set_normals
 
     @property
     def on_end_rows(self) -> Array:
-        """The forces on the rows of S: positive on an upper bound."""
+        """The multipliers of the rows of S: positive on an upper bound, negative on a lower."""
         return self.on_end_faces @ self.trajectory.staged.ends.set.faces
 
     @cached_property
     def adjoint_weights(self) -> Array:
-        """(K, nx+1): (p, p0) at the end of each interval."""
+        """(K, nx+1): (p_(k+1), p0), which weight the increments of interval k's state and cost."""
         return np.column_stack([self.p[1:], np.full(len(self.p) - 1, self.p0)])
 
     @cached_property
     def costates(self) -> Array:
-        """(K+1, n): those of the user's states, after any jump."""
+        """(K+1, n): the costates as reported: of the user's states, and just after any jump."""
         jumps = costate_jumps(self.trajectory.evaluation, self.p0, self.on_rows)
         return (self.p + jumps)[:, : self.trajectory.model.n]
 
     @property
     def on_points(self) -> PointMultipliers:
-        """The forces on the constraints, without those that are rounding."""
-        trajectory = self.trajectory
-        scaling = trajectory.scaled.scaling
-        unit = scaling.layout.split(scaling.multiplier_nominal)[1]
-        felt = np.abs(self.on_rows) > NEGLIGIBLE_FORCE * unit
-        return to_point_multipliers(trajectory.evaluation, self.on_rows * felt)
-
-    def _credited(self, terms: Array) -> Array:
-        """(K, nz - nx): the terms (K, nz) of each control, and those while it is remembered."""
-        model = self.trajectory.model
-        total = terms[:, model.nx :].copy()
-        total[:, : model.m] = model.memory.add_to_controls(
-            terms[:, model.memory_slice], total[:, : model.m]
-        )
-        return total
+        """The multipliers of the constraint points, without those that are only rounding."""
+        scaling = self.trajectory.scaled.scaling
+        _, row_nominals, _ = scaling.layout.split(scaling.multiplier_nominal)
+        is_contact = np.abs(self.on_rows) > MIN_CONTACT_MULTIPLIER * row_nominals
+        return to_point_multipliers(self.trajectory.evaluation, self.on_rows * is_contact)
 
     @cached_property
-    def _constraint_forces(self) -> Array:
-        """`row_forces` without those of Ω, which Theorem 1 states as an inequality instead."""
-        forces = self.on_rows.copy()
-        forces[:, : self.trajectory.staged.control_rows.rows] = 0
-        return forces
+    def _on_point_rows(self) -> Array:
+        """(K, rows): `on_rows` with zero for Ω, which Theorem 1 states as an inequality instead."""
+        on_rows = self.on_rows.copy()
+        on_rows[:, : self.trajectory.staged.control_rows.rows] = 0
+        return on_rows
+
+    # The terms of Theorem 1.
 
     @cached_property
     def gradient_integrals(self) -> Array:
-        """(K, nz): ∫ ∂H/∂z dt over each interval, with p(t) solving the adjoint equation in it."""
-        return self.trajectory.evaluation.hamiltonian_gradient(
-            self.adjoint_weights, self._constraint_forces
-        )
+        """(K, nz): ∫ ∂H/∂z dt over each interval, less Σ multiplier × ∂h/∂z over its contacts.
 
-    @cached_property
-    def hessian(self) -> Array:
-        """(K, nz, nz): the derivatives of `integrals` in the interval's first state and control."""
-        return self.trajectory.evaluation.hamiltonian_hessian(
-            self.adjoint_weights, self._constraint_forces
-        )
-
-    @property
-    def full_hessian(self) -> Array:
-        """The same, with the curvature of the peaks and of the faces of Ω that are pressed."""
-        evaluation, nx = self.trajectory.evaluation, self.p.shape[1]
-        blocks = self.hessian + evaluation.tracking_hessian(self.on_rows)
-        if evaluation.staged.control_rows.balls:
-            blocks[:, nx:, nx:] -= evaluation.staged.control_rows.curvature(self.on_rows)
-        return blocks
+        Within the interval, p(t) solves the adjoint equation backwards from p_(k+1).
+        """
+        evaluation = self.trajectory.evaluation
+        return evaluation.hamiltonian_gradient(self.adjoint_weights, self._on_point_rows)
 
     @property
     def adjoint_defects(self) -> Array:
-        """(K, nx)."""
-        return np.diff(self.p, axis=0) + self.gradient_integrals[:, : self.p.shape[1]]
+        """(K, nx): p_(k+1) - p_k + ∫ ∂H/∂x dt, which is zero where the adjoint equation holds."""
+        return np.diff(self.p, axis=0) + self.gradient_integrals[:, : self.trajectory.model.nx]
 
     @property
     def gradient(self) -> Array:
-        """(K, m): the averaged gradient G."""
-        return self._credited(self.gradient_integrals) / self.trajectory.lengths[:, None]
+        """(K, nu): the averaged gradient G_k = (1/T_k) ∫ ∂H/∂u dt, with T_k the interval's length.
+
+        It includes the terms of the contacts, and of later intervals that remember u_k.
+        """
+        return self._sum_per_control(self.gradient_integrals) / self.trajectory.lengths[:, None]
 
     @property
     def gradient_over_holds(self) -> Array:
-        """(K, m): G of the user's controls, where that of a slow one is averaged over its hold."""
+        """(K, m): the averaged gradient as reported, for the user's controls.
+
+        A slow control is one variable over all the intervals of its hold, so each of them gets the
+        mean Σ T_k G_k / Σ T_k over that hold.
+        """
         lengths, holds = self.trajectory.lengths, self.trajectory.model.equations.holds
         gradient = self.gradient[:, : len(holds)]
         for j in np.flatnonzero(holds > 1):
@@ -133,104 +136,180 @@ class PmpMultipliers:
         return gradient
 
     def end_defects(self, psi: Array) -> Array:
-        """(2, nx): p(0) + ∂₁gᵀψ, and ∂₂gᵀψ + p0 ∂φ/∂q - p(t_f)."""
+        """Return the defects (2, nx) of transversality: p(0) + ∂₁gᵀψ, ∂₂gᵀψ + p0 ∂φ/∂x - p(t_f)."""
         ends = self.trajectory.ends
-        pulls = (self.p0 * ends.phi_gradient + psi @ ends.g_jacobian).reshape(2, -1)
-        return pulls + np.array([self.p[0], -self.p[-1]])
+        gradients = (self.p0 * ends.phi_gradient + psi @ ends.g_jacobian).reshape(2, -1)
+        return gradients + np.array([self.p[0], -self.p[-1]])
+
+    @cached_property
+    def hessian(self) -> Array:
+        """(K, nz, nz): the derivative of `gradient_integrals` in z_k, at fixed multipliers.
+
+        Each constraint point stays at its instant.
+        """
+        evaluation = self.trajectory.evaluation
+        return evaluation.hamiltonian_hessian(self.adjoint_weights, self._on_point_rows)
+
+    @property
+    def full_hessian(self) -> Array:
+        """(K, nz, nz): the stages' blocks of the Hessian of the Lagrangian, with the sign of H.
+
+        To `hessian` it adds the movement of the tracking points, and the curved faces of Ω.
+        """
+        evaluation, nx = self.trajectory.evaluation, self.trajectory.model.nx
+        control_rows = evaluation.staged.control_rows
+        blocks = self.hessian + evaluation.tracking_hessian(self.on_rows)
+        if control_rows.balls:
+            blocks[:, nx:, nx:] -= control_rows.curvature(self.on_rows)
+        return blocks
+
+    def _sum_per_control(self, terms: Array) -> Array:
+        """Return (K, nu): for each u_k, the sum of all the `terms` (K, nz) that belong to it.
+
+        Those are its own column on interval k, and the columns of the states that remember it on
+        later intervals.
+        """
+        model = self.trajectory.model
+        total = terms[:, model.nx :].copy()
+        remembered = terms[:, model.memory_slice]
+        total[:, : model.m] = model.memory.add_to_controls(remembered, total[:, : model.m])
+        return total
+
+    # The scales of those terms.
 
     @cached_property
     def costate_floor(self) -> Array:
+        """(nx,): the noise that errors in the trajectory leave in a costate that is truly zero."""
         return costate_floor(self.trajectory.scales, self.p, self.p0)
 
     @cached_property
+    def costate_scale(self) -> Array:
+        """(nx,): what the defects of each costate are divided by.
+
+        It is max_k |p_k| + `costate_floor` + |p0| × what the cost feeds directly into that costate.
+        `cap_scale` limits it, by the attainable costate plus nominal cost / nominal state.
+        """
+        scales = self.trajectory.scales
+        largest = np.abs(self.p).max(axis=0)
+        scale = largest + self.costate_floor + abs(self.p0) * scales.costate_source
+        nominal = scales.cost_nominal / self.trajectory.state_nominal
+        return self.cap_scale(scale, attainable_costates(scales) + nominal)
+
+    @cached_property
     def integral_scales(self) -> Array:
-        """(K, nz): the terms of `integrals` without their signs, plus what a change of the state
-        and control by their own sizes would do to it."""
+        """(K, nz): the scale of each of `gradient_integrals`, before any cap.
+
+        It is the sum of the magnitudes of its terms, with each |p| raised by its floor, plus
+        |`hessian`| @ the scale of z: its change when the state and control move by their scales.
+        """
         trajectory = self.trajectory
         weights = np.abs(self.adjoint_weights) + np.append(self.costate_floor, 0)
         weights[:, trajectory.model.memory_slice] = 0
         terms = np.einsum("ki,kij->kj", weights, np.abs(trajectory.jacobian))
-        forces, normals = (
-            np.abs(self._constraint_forces),
-            np.abs(trajectory.evaluation.row_jacobian),
-        )
-        terms += np.einsum("ki,kij->kj", forces, normals)
+        row_jacobian = trajectory.evaluation.row_jacobian
+        terms += np.einsum("ki,kij->kj", np.abs(self._on_point_rows), np.abs(row_jacobian))
         return terms + np.abs(finite_or_zero(self.hessian)) @ trajectory.scales.z
 
     @cached_property
     def gradient_rounding(self) -> Array:
-        """(K, m): the rounding that terms leave when they cancel over an interval."""
-        trajectory = self.trajectory
-        points = interior_samples(
-            trajectory.times, trajectory.x, trajectory.u, np.arange(len(trajectory.u))
-        )
-        slopes = np.abs(finite_or_zero(trajectory.model.rhs_and_jacobian(*points)[1]))
-        return ROUNDING_FLOOR * self._credited(
-            np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), slopes)
-        )
+        """(K, nu): a floor for the scale of G, for where ∂H/∂u cancels over an interval.
 
-    @property
-    def cancellation(self) -> float:
-        """How far the terms of G exceed its capped size. Above 1, huge multipliers cancel."""
+        The integral is then small, but its rounding is not. The floor is ROUNDING_FLOOR times
+        |p| |∂f/∂u| + |p0| |∂f0/∂u|, read at one instant inside the interval.
+        """
         trajectory = self.trajectory
-        terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), np.abs(trajectory.jacobian))
-        mean = self._credited(terms) / trajectory.lengths[:, None]
-        return float(relative_error(mean + self.gradient_rounding, self.gradient_scale).max())
+        intervals = np.arange(len(trajectory.u))
+        t, z = interior_samples(trajectory.times, trajectory.x, trajectory.u, intervals)
+        _, jacobian = trajectory.model.rhs_and_jacobian(t, z)
+        magnitudes = np.abs(finite_or_zero(jacobian))
+        terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), magnitudes)
+        return ROUNDING_FLOOR * self._sum_per_control(terms)
 
     @cached_property
     def gradient_scale(self) -> Array:
-        """(K, m)."""
+        """(K, nu): what each entry of the averaged gradient G is divided by.
+
+        It is `integral_scales` / T_k + `gradient_rounding`, limited by `cap_scale`. It is then
+        raised on an empty interval, and for controls that a nearby face of Ω couples.
+        """
         trajectory = self.trajectory
-        unit, tied = trajectory.control_nominal, trajectory.coupled_controls
+        nominal, coupled = trajectory.control_nominal, trajectory.coupled_controls
         lengths = trajectory.lengths[:, None]
-        drive = np.append(attainable_costates(trajectory.scales), 1)
-        drive[trajectory.model.memory_slice] = 0
-        natural = self._credited(drive @ np.abs(trajectory.jacobian)) / lengths
-        # A cost at the samples does not shrink with its interval.
-        span = len(lengths) * lengths if trajectory.model.functions.sample_cost else lengths.sum()
-        natural += trajectory.scales.cost_nominal / span / unit
-        size = self._credited(self.integral_scales) / lengths + self.gradient_rounding
-        size = self.cap_scale(size, natural)
+        scale = self._sum_per_control(self.integral_scales) / lengths + self.gradient_rounding
+        scale = self.cap_scale(scale, self._attainable_gradient())
         if trajectory.model.free_sampling:
             # The control of an empty interval matters only through the terms at its sample.
-            at_sample = trajectory.scales.cost / (len(lengths) * lengths) / unit
-            size = np.where(lengths < EMPTY * lengths.mean(), np.maximum(size, at_sample), size)
-        shared = (size * unit * tied).max(axis=1, keepdims=True)
-        return np.maximum(size, TIED * shared / unit * tied)
+            is_empty = lengths < EMPTY_INTERVAL_FRACTION * lengths.mean()
+            at_sample = trajectory.scales.cost / (len(lengths) * lengths) / nominal
+            scale = np.where(is_empty, np.maximum(scale, at_sample), scale)
+        largest_coupled = (scale * nominal * coupled).max(axis=1, keepdims=True)
+        return np.maximum(scale, MIN_COUPLED_SCALE_RATIO * largest_coupled / nominal * coupled)
 
-    @cached_property
-    def costate_scale(self) -> Array:
-        """(nx,)."""
-        scales = self.trajectory.scales
-        size = (
-            np.abs(self.p).max(axis=0) + self.costate_floor + abs(self.p0) * scales.costate_source
-        )
-        natural = attainable_costates(scales) + scales.cost_nominal / self.trajectory.state_nominal
-        return self.cap_scale(size, natural)
+    def _attainable_gradient(self) -> Array:
+        """Return (K, nu): how large the cost alone could make the averaged gradient.
 
-    def without_noise(self, tolerance: float, negligible: float) -> "PmpMultipliers":
-        """These, but zero for each costate that misses its own equations, if it is at most the
-        share `negligible` of the largest.
-
-        A costate that is truly zero comes out as noise, which fails when measured by its own size.
-        Zero is just another choice of multiplier, and is measured like any other.
+        It is the sum of the magnitudes of the gradient's terms at the attainable costates, plus
+        nominal cost / (t_f × nominal control). With a cost at the samples, K T_k replaces t_f,
+        since that cost does not shrink with its interval.
         """
-        scaled = np.abs(self.p).max(axis=0) * self.trajectory.state_nominal
-        misses = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
-        misses[:, self.trajectory.model.n :] = 0
-        is_small = scaled <= negligible * max(scaled.max(), -self.p0 * self.trajectory.scales.cost)
-        fails = np.abs(misses).max(axis=0) > tolerance * self.costate_scale
-        noise = is_small & fails
-        if not (noise & (scaled > 0)).any():
+        trajectory = self.trajectory
+        model, lengths = trajectory.model, trajectory.lengths[:, None]
+        weights = np.append(attainable_costates(trajectory.scales), 1)
+        weights[model.memory_slice] = 0
+        terms = self._sum_per_control(weights @ np.abs(trajectory.jacobian)) / lengths
+        duration = len(lengths) * lengths if model.functions.sample_cost else lengths.sum()
+        return terms + trajectory.scales.cost_nominal / duration / trajectory.control_nominal
+
+    def cap_scale(self, scale: Array, attainable: Array | float) -> Array:
+        """Return `scale`, but at most MAX_SCALE_INFLATION times what is `attainable` by the cost.
+
+        With p0 = 0 the cost says nothing of how large the multipliers are, so there is no cap.
+        """
+        return np.minimum(scale, MAX_SCALE_INFLATION * attainable) if self.p0 else scale
+
+    @property
+    def cancellation(self) -> float:
+        """The largest ratio of the summed magnitudes of the terms of G to its capped scale.
+
+        Above 1, G is small only because the terms of huge multipliers cancel.
+        """
+        trajectory = self.trajectory
+        terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), np.abs(trajectory.jacobian))
+        mean = self._sum_per_control(terms) / trajectory.lengths[:, None]
+        return float(relative_error(mean + self.gradient_rounding, self.gradient_scale).max())
+
+    # Other choices of multipliers.
+
+    def zero_noisy_costates(self, tolerance: float, max_fraction: float) -> "PmpMultipliers":
+        """Return these multipliers with zero for each costate that is small and fails its checks.
+
+        A costate that is truly zero is fitted as noise, which fails the adjoint equation or
+        transversality when measured by its own scale. Zero is just another choice of multiplier,
+        and is measured like any other, so this cannot cause a false pass.
+
+        A costate is small if max |p| × nominal state is at most `max_fraction` of the largest such
+        product, or of -p0 × the cost's scale. Zeroing one may expose another, so this repeats.
+        """
+        trajectory = self.trajectory
+        magnitudes = np.abs(self.p).max(axis=0) * trajectory.state_nominal
+        reference = max(magnitudes.max(), -self.p0 * trajectory.scales.cost)
+        is_small = magnitudes <= max_fraction * reference
+        defects = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
+        defects[:, trajectory.model.n :] = 0
+        fails = np.abs(defects).max(axis=0) > tolerance * self.costate_scale
+        is_noise = is_small & fails
+        if not (is_noise & (magnitudes > 0)).any():
             return self
-        needed = self.trajectory.end_faces.normals[:, ~np.tile(noise, 2)].any(axis=1)
-        quiet = replace(self, p=self.p * ~noise, on_end_faces=self.on_end_faces * needed)
-        return quiet.without_noise(tolerance, negligible)
+        # A face of S that involves only those states loses its multiplier too.
+        is_face_kept = trajectory.end_faces.normals[:, ~np.tile(is_noise, 2)].any(axis=1)
+        zeroed = replace(self, p=self.p * ~is_noise, on_end_faces=self.on_end_faces * is_face_kept)
+        return zeroed.zero_noisy_costates(tolerance, max_fraction)
 
     def multiply(self, factor: float) -> "PmpMultipliers":
-        """For p0 = 0, where any positive multiple does as well."""
-        forces, rows = factor * self.on_end_faces, factor * self.on_rows
-        return replace(self, p=factor * self.p, on_end_faces=forces, on_rows=rows)
-
-    def cap_scale(self, size: Array, natural: Array | float) -> Array:
-        return np.minimum(size, CAP * natural) if self.p0 else size
+        """Return all but p0 times `factor`. For p0 = 0, any positive multiple does as well."""
+        return replace(
+            self,
+            p=factor * self.p,
+            on_end_faces=factor * self.on_end_faces,
+            on_rows=factor * self.on_rows,
+        )

@@ -1,8 +1,12 @@
-"""The sizes against which residuals are measured.
+"""The scales by which the checker divides its residuals.
 
-They come from the candidate's own trajectory, so they depend neither on units nor on the number of
-intervals. No size is a bound's width or a quotient of sizes: a loose bound or a tiny control must
-never widen a tolerance.
+They are measured on the candidate's own trajectory, so a residual depends neither on the user's
+units nor on the number of intervals. The width of a bound can only lower a scale, and no scale here
+is a quotient of scales: a loose bound or a tiny control must never widen a tolerance.
+
+A state's scale is its range over the horizon. That is useless for a state that hardly moves, so it
+has floors. These are heuristic, and rest on an estimate of how far the state could have moved, from
+typical magnitudes of the rhs f and its Jacobian. Below, |·| of a function is such a magnitude.
 """
 
 from typing import NamedTuple
@@ -11,26 +15,38 @@ import numpy as np
 
 from transcribe.numerics import Array, finite_or_zero, golden_fractions, spread_indices
 from transcribe.staged.ends import EndConditions
-from transcribe.staged.model import Nominals
+from transcribe.staged.model import Nominals, StagedModel
 from transcribe.staged.problem import StagedProblem
 
-# Sizes and time scales are read from this many places, evenly spread.
-SAMPLED = 64
-# A quantity that stays under this share of what its inputs could make it is noise about zero.
-QUIET = 1e-4
-# A state that is held at a set point is measured by this share of what its inputs could make it.
-HELD = 1e-2
-# No quantity is measured more finely than this share of its terms, which rounding would fail.
+# Typical magnitudes are read at this many instants, evenly spread, however fine the grid is.
+SCALE_SAMPLE_COUNT = 64
+# A state or costate that stays under this fraction of what it could attain is noise about zero.
+NOISE_FRACTION = 1e-4
+# A state that rests at a set point has no range, so this fraction of what it could attain serves.
+SET_POINT_FRACTION = 1e-2
+# No scale is under this fraction of the terms of its quantity, or rounding alone would fail it.
 ROUNDING_FLOOR = 1e-5
-# Slopes are also read this many sizes off the trajectory, since on it they may all vanish.
-ASIDE = 1e-2
-# A size under this share of the problem's own estimate is useless for scaling a matrix.
-VANISHING = 1e-9
+# The Jacobian is also read this fraction of a range off the trajectory, since it may vanish on it.
+JACOBIAN_OFFSET = 1e-2
+# A measured value under this fraction of its expected one is as good as zero, and cannot be used
+# to divide by. For the cost, which is often quadratic, the fraction is squared.
+MIN_MEASURED_FRACTION = 1e-9
 
 
 class ResidualScales(NamedTuple):
-    """`z` (nz,) and `cost` set tolerances, and may be zero. The units are never zero, and only
-    scale matrices. `memory`, `coupling` and `pull` are what the costates' sizes need."""
+    """The scales of one trajectory, and the magnitudes from which its costates' scales are made.
+
+    Attributes:
+        z: (nz,), the scale of each state and control. It sets tolerances, and may be zero.
+        cost: the scale of the cost, which may also be zero.
+        z_nominal: (nz,), the nominal values of z, for scaling matrices. They are never zero.
+        cost_nominal: the nominal value of the cost, which is never zero either.
+        attainable: (nx,), how far its inputs could move each state.
+        time_constants: (nx,), for how long each state remembers an input.
+        coupling: (nx, nx), |∂f/∂x| with a zero diagonal.
+        cost_gradient: (nx,), the scale of the running cost's gradient in x.
+        terminal_gradient: (nx,), the scale of the terminal cost's gradient in x(t_f).
+    """
 
     z: Array
     cost: float
@@ -48,106 +64,193 @@ class ResidualScales(NamedTuple):
 
     @property
     def costate_source(self) -> Array:
-        """(nx,): what the cost feeds directly into each costate."""
+        """(nx,): what the cost feeds directly into each costate, and not by way of the others."""
         return self.time_constants * self.cost_gradient + self.terminal_gradient
+
+    @property
+    def costate_gains(self) -> Array:
+        """(nx, nx): how much of costate j the adjoint equation passes on to costate i."""
+        return self.time_constants[:, None] * self.coupling.T
 
 
 def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
-    """A state's size is how far it moves, and a control's its largest value, up to Ω's width."""
+    """Return the scales of the trajectory with the states x (K+1, nx) and controls u (K, nu).
+
+        control:  min(max |u|, width of Ω)
+        state:    the largest of its range, min(max |x|, SET_POINT_FRACTION × attainable),
+                  NOISE_FRACTION × attainable, and ROUNDING_FLOOR × max |x|
+        cost:     t_f × running cost's gradient · scale of z + φ's gradient · scale of x,
+                  plus t_f |f0| if any time is free
+
+    `attainable` is how far its inputs could move a state within its time constant. The nominal
+    values are the scales, but `attainable` for a state that is only noise, and the model's default
+    where they would vanish.
+    """
     model, times = staged.model, staged.times(x)
-    nx, horizon, prior = model.nx, times[-1], model.default_nominals
+    n, nx, horizon = model.n, model.nx, times[-1]
     lower, upper = model.control_set.hull
     width = np.where(upper > lower, upper - lower, np.inf)
-    largest, moved = np.abs(x).max(axis=0), np.ptp(x, axis=0)
-    control = np.minimum(np.abs(u).max(axis=0), width)
-    moved[model.n :] = model.expand_to_z(moved[: model.n], horizon, control[: model.m])[
-        model.n : nx
-    ]
-    t, z = interior_samples(times, x, u, np.resize(spread_indices(len(u), SAMPLED), SAMPLED))
-    aside = z + ASIDE * np.append(moved, control) * np.cos(np.arange(z.size)).reshape(z.shape)
-    rates, slopes = map(_typical, model.rhs_and_jacobian(t, z))
-    slopes = np.maximum(slopes, _typical(model.rhs_and_jacobian(t, aside)[1]))
-    coupling = slopes[:nx, :nx] * (1 - np.eye(nx))
-    # How long a state remembers an input: the horizon, unless it decays or oscillates sooner.
-    memory = 1 / (1 / horizon + np.diag(slopes)[:nx] + np.sqrt(np.diag(coupling @ coupling)))
-    usual = np.minimum(np.diff(times) @ np.abs(u) / horizon, width)
-    source = rates[:nx] + slopes[:nx, nx:] @ usual + ROUNDING_FLOOR / QUIET * coupling @ largest
-    reach = _inflow(moved, memory[:, None] * coupling, memory * source)
-    floors = [np.minimum(largest, HELD * reach), QUIET * reach, ROUNDING_FLOOR * largest]
-    state = np.max([moved, *floors], axis=0)
-    size = np.append(state, control)
-    pull = slopes[nx] + _typical(model.rhs_hessian(t, z, np.eye(nx + 1)[nx])) @ size
-    if sample_cost := model.functions.sample_cost:
-        arguments = z, model.ode.fixed_instants(t), model.ode.parameters
-        bends = _typical(sample_cost.hessian(*arguments, np.ones(1))[0])
-        at_each = _typical(sample_cost.values_and_jacobian(*arguments)[1][:, 0]) + bends @ size
-        pull += at_each * len(u) / horizon
-    end_pull = _end_pull(staged.ends, x, state)
-    cost = horizon * (pull @ size + rates[nx] * model.has_time_state) + end_pull @ state
-    estimate = prior.z
-    unit = np.append(np.where(moved < QUIET * reach, np.maximum(reach, state), state), control)
-    unit = np.where(unit > VANISHING * estimate, unit, estimate)
-    cost_unit = cost if cost > VANISHING**2 * prior.cost else prior.cost
-    return ResidualScales(size, cost, unit, cost_unit, reach, memory, coupling, pull[:nx], end_pull)
+    control_scale = np.minimum(np.abs(u).max(axis=0), width)
+    largest, ranges = np.abs(x).max(axis=0), np.ptp(x, axis=0)
+    # A time state takes the horizon as its range, and a remembered control that control's scale.
+    ranges[n:] = model.expand_to_z(ranges[:n], horizon, control_scale[: model.m])[n:nx]
 
+    intervals = np.resize(spread_indices(len(u), SCALE_SAMPLE_COUNT), SCALE_SAMPLE_COUNT)
+    t, z = interior_samples(times, x, u, intervals)
+    rhs, jacobian = _typical_rhs_and_jacobian(model, t, z, np.append(ranges, control_scale))
+    coupling = jacobian[:nx, :nx] * (1 - np.eye(nx))
+    # A state remembers an input over the whole horizon, unless it decays or oscillates sooner.
+    decay_rates = np.diag(jacobian)[:nx]
+    frequencies = np.sqrt(np.diag(coupling @ coupling))
+    time_constants = 1 / (1 / horizon + decay_rates + frequencies)
+    mean_control = np.minimum(np.diff(times) @ np.abs(u) / horizon, width)
+    # What the rounding of the other states feeds in. The noise floor puts NOISE_FRACTION back.
+    rounding = ROUNDING_FLOOR / NOISE_FRACTION * coupling @ largest
+    forcing = rhs[:nx] + jacobian[:nx, nx:] @ mean_control + rounding
+    attainable = _propagate(ranges, time_constants[:, None] * coupling, time_constants * forcing)
+    set_point_floor = np.minimum(largest, SET_POINT_FRACTION * attainable)
+    noise_floor = NOISE_FRACTION * attainable
+    state_scale = np.max([ranges, set_point_floor, noise_floor, ROUNDING_FLOOR * largest], axis=0)
+    z_scale = np.append(state_scale, control_scale)
 
-def interior_samples(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
-    """(t, z) somewhere inside each of the intervals `k`, and never in step with the sampling."""
-    share = golden_fractions(len(k))[:, None]
-    t = times[k, None] + share * (times[k + 1] - times[k])[:, None]
-    return t[:, 0], np.hstack([x[k] + share * (x[k + 1] - x[k]), u[k]])
+    cost_hessian = _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
+    cost_gradient = jacobian[nx] + cost_hessian @ z_scale
+    if model.functions.sample_cost:
+        cost_gradient += _sample_cost_gradient_scale(model, t, z, z_scale) * len(u) / horizon
+    terminal_gradient = _terminal_gradient_scale(staged.ends, x, state_scale)
+    cost_rate = cost_gradient @ z_scale + rhs[nx] * model.has_time_state
+    cost_scale = horizon * cost_rate + terminal_gradient @ state_scale
 
-
-def _end_pull(ends: EndConditions, x: Array, size: Array) -> Array:
-    """(nx,): the slope of φ, with its change over a size. It is the least of that at the end and to
-    either side, so that a nearby pole, as log x has, does not count."""
-    pulls, idle = [], np.zeros(ends.rows.rows)
-    for shift in (0.0, 0.3, -0.3):
-        at = x[[0, -1]] + shift * size
-        bends = np.abs(ends.hessian(at, 1.0, idle))[len(size) :, len(size) :]
-        pulls.append(np.abs(ends.evaluate(at).phi_gradient[len(size) :]) + bends @ size)
-    return finite_or_zero(np.fmin.reduce(pulls))
-
-
-def costate_floor(scales: ResidualScales, costates: Array, p0: float) -> Array:
-    """(nx,): the noise that errors in the trajectory leave in a costate that is truly zero."""
-    own = np.abs(costates).max(axis=0)
-    source = abs(p0) * scales.costate_source
-    return QUIET * np.maximum(
-        own, _inflow(own, scales.time_constants[:, None] * scales.coupling.T, source)
+    default = model.default_nominals
+    state_nominal = np.where(ranges < noise_floor, np.maximum(attainable, state_scale), state_scale)
+    z_nominal = np.append(state_nominal, control_scale)
+    z_nominal = np.where(z_nominal > MIN_MEASURED_FRACTION * default.z, z_nominal, default.z)
+    has_cost = cost_scale > MIN_MEASURED_FRACTION**2 * default.cost
+    return ResidualScales(
+        z=z_scale,
+        cost=cost_scale,
+        z_nominal=z_nominal,
+        cost_nominal=cost_scale if has_cost else default.cost,
+        attainable=attainable,
+        time_constants=time_constants,
+        coupling=coupling,
+        cost_gradient=cost_gradient[:nx],
+        terminal_gradient=terminal_gradient,
     )
 
 
-def attainable_costates(scales: ResidualScales) -> Array:
-    """(nx,): how large the cost alone could make each costate."""
-    source = scales.costate_source
-    return _inflow(0 * source, scales.time_constants[:, None] * scales.coupling.T, source)
-
-
-def _inflow(own: Array, coupling: Array, source: Array) -> Array:
-    """What each quantity could get from `source` and from the others. One that is quiet passes on
-    what it could get, once, so that a feedback loop cannot inflate it."""
-    passed, quiet = own.copy(), np.zeros(len(own), dtype=bool)
-    while True:
-        inflow = source + coupling @ passed
-        new = ~quiet & (own < QUIET * inflow)
-        if not new.any():
-            return inflow
-        passed[new], quiet = inflow[new], quiet | new
-
-
-def _typical(values: Array) -> Array:
-    """The upper quartile of the magnitudes over time, which a singular point cannot inflate."""
-    return np.sort(np.abs(finite_or_zero(values)), axis=0)[len(values) * 3 // 4]
-
-
-def control_ranges(controls: Array, unit: Array) -> Array:
-    """(m,): how far each control moves. One that is constant is measured by its `unit`."""
-    moved = np.ptp(controls, axis=0)
-    return np.where(moved > VANISHING * unit, np.maximum(moved, ROUNDING_FLOOR * unit), unit)
-
-
-def relative_error(miss: Array, size: Array | float) -> Array:
-    """|miss| / size, which is 0 where there is no miss, and infinite where it is not a number."""
-    ratio = np.where(miss == 0, 0.0, np.abs(miss) / size)
+def relative_error(error: Array, scale: Array | float) -> Array:
+    """Return |error| / scale: 0 where the error is 0, even over a zero scale, and inf for NaN."""
+    ratio = np.where(error == 0, 0.0, np.abs(error) / scale)
     return np.where(np.isnan(ratio), np.inf, ratio)
+
+
+def costate_floor(scales: ResidualScales, costates: Array, p0: float) -> Array:
+    """Return (nx,): the noise that errors in the trajectory leave in a costate that is truly zero.
+
+    It is NOISE_FRACTION times the larger of max |p| over the `costates` (K+1, nx), and what the
+    cost and the other costates could feed into that one.
+    """
+    largest = np.abs(costates).max(axis=0)
+    attainable = _propagate(largest, scales.costate_gains, abs(p0) * scales.costate_source)
+    return NOISE_FRACTION * np.maximum(largest, attainable)
+
+
+def attainable_costates(scales: ResidualScales) -> Array:
+    """Return (nx,): how large the cost alone could make each costate, with p0 = -1 and ψ = 0."""
+    source = scales.costate_source
+    return _propagate(0 * source, scales.costate_gains, source)
+
+
+def control_ranges(controls: Array, nominal: Array) -> Array:
+    """Return (m,): the range of each of the `controls` (K, m), by which to divide an error in it.
+
+    It is at least ROUNDING_FLOOR times the `nominal` value (m,). A control that is constant gets
+    the nominal value itself.
+    """
+    ranges = np.ptp(controls, axis=0)
+    varies = ranges > MIN_MEASURED_FRACTION * nominal
+    return np.where(varies, np.maximum(ranges, ROUNDING_FLOOR * nominal), nominal)
+
+
+def interior_samples(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
+    """Return a time (len(k),) and z (len(k), nz) inside each of the intervals `k`.
+
+    The fractions of the intervals follow no period, so a signal that is in step with the sampling
+    is not always read at the same phase. The states are interpolated linearly, not integrated.
+    """
+    fractions = golden_fractions(len(k))
+    t = times[k] + fractions * (times[k + 1] - times[k])
+    states = x[k] + fractions[:, None] * (x[k + 1] - x[k])
+    return t, np.hstack([states, u[k]])
+
+
+def _typical_rhs_and_jacobian(
+    model: StagedModel, t: Array, z: Array, ranges: Array
+) -> tuple[Array, Array]:
+    """Return typical magnitudes of (f, f0), (nx+1,), and of its Jacobian, (nx+1, nz), at (t, z).
+
+    The Jacobian may vanish all along the trajectory, as at an equilibrium. So it is also read at
+    points moved by up to JACOBIAN_OFFSET times the `ranges` (nz,), and the larger value counts.
+    """
+    offsets = JACOBIAN_OFFSET * ranges * np.cos(np.arange(z.size)).reshape(z.shape)
+    rhs, jacobian = model.rhs_and_jacobian(t, z)
+    _, nearby_jacobian = model.rhs_and_jacobian(t, z + offsets)
+    larger = np.maximum(_typical_magnitude(jacobian), _typical_magnitude(nearby_jacobian))
+    return _typical_magnitude(rhs), larger
+
+
+def _sample_cost_gradient_scale(model: StagedModel, t: Array, z: Array, z_scale: Array) -> Array:
+    """Return (nz,): |∂ℓ/∂z| + |∂²ℓ/∂z²| @ `z_scale` for the cost ℓ at one sample.
+
+    The magnitudes are typical ones over the points (t, z). The model must have such a cost.
+    """
+    sample_cost = model.functions.sample_cost
+    assert sample_cost
+    arguments = z, model.ode.fixed_instants(t), model.ode.parameters
+    hessian = _typical_magnitude(sample_cost.hessian(*arguments, np.ones(1))[0])
+    _, jacobian = sample_cost.values_and_jacobian(*arguments)
+    return _typical_magnitude(jacobian[:, 0]) + hessian @ z_scale
+
+
+def _terminal_gradient_scale(ends: EndConditions, x: Array, state_scale: Array) -> Array:
+    """Return (nx,): |∂φ/∂x| + |∂²φ/∂x²| @ `state_scale` for the terminal cost φ, near x(t_f).
+
+    It is the least of the values at x(t_f) and at 0.3 scales to either side, so that a nearby pole,
+    as log x has, does not inflate it. An entry that is nowhere finite is 0.
+    """
+    nx = len(state_scale)
+    no_multipliers = np.zeros(ends.rows.rows)
+    estimates = []
+    for shift in (0.0, 0.3, -0.3):
+        end_states = x[[0, -1]] + shift * state_scale
+        hessian = np.abs(ends.hessian(end_states, 1.0, no_multipliers))[nx:, nx:]
+        gradient = np.abs(ends.evaluate(end_states).phi_gradient[nx:])
+        estimates.append(gradient + hessian @ state_scale)
+    return finite_or_zero(np.fmin.reduce(estimates))
+
+
+def _propagate(observed: Array, gains: Array, source: Array) -> Array:
+    """Return how large each of some coupled quantities could get: `source` + `gains` @ magnitudes.
+
+    The magnitudes are the `observed` ones (nx,). But a quantity that is under NOISE_FRACTION of
+    what it could get passes that on instead, so an input reaches the end of a chain of quantities
+    at rest. Each is replaced only once, so that a feedback loop cannot inflate it.
+    """
+    magnitudes = observed.copy()
+    is_replaced = np.zeros(len(observed), dtype=bool)
+    while True:
+        attainable = source + gains @ magnitudes
+        to_replace = ~is_replaced & (observed < NOISE_FRACTION * attainable)
+        if not to_replace.any():
+            return attainable
+        magnitudes[to_replace] = attainable[to_replace]
+        is_replaced |= to_replace
+
+
+def _typical_magnitude(values: Array) -> Array:
+    """Return the upper quartile of |values| over time, which a singular point cannot inflate.
+
+    Time is the first axis. A value that is not finite counts as 0.
+    """
+    return np.sort(np.abs(finite_or_zero(values)), axis=0)[len(values) * 3 // 4]

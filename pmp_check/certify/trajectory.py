@@ -1,4 +1,9 @@
-"""A candidate with all that the conditions need of it, each computed once."""
+"""A candidate's trajectory, with all that the conditions need of it, each computed once.
+
+Each interval is integrated from the candidate's own state at its start, as in multiple shooting, so
+an unstable plant does no harm. Ω, S and the constraints are linearised into faces: one-sided
+inequalities, each with a scaled distance that is positive inside and negative outside.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,19 +23,25 @@ from transcribe.staged.scaling import NlpScaling, ScaledEvaluation
 from .reference_integration import ReferenceIntegrationError, confirm_flow
 from .scales import measure_scales
 
-# What the integration may lose over the whole horizon, relative to each state's unit.
+# The error that the integration may make over the whole horizon, relative to each nominal state.
 INTEGRATION_TOLERANCE = 1e-11
-# The share of a face's second-order size that rounding alone can make it miss by.
-BEND_FLOOR = 1e-9
-# No constraint is measured by a slope over this many times its usual one.
-STEEPEST = 10.0
-# In units of control: a face that is further away has no bearing on a residual that could pass.
-NEAR_FACE = 1e-2
+# Where a constraint's gradient vanishes, its scale must still allow for rounding. So it is at least
+# this fraction of its nominal value, or for a face of S, of its second-order terms.
+CONSTRAINT_SCALE_FLOOR = 1e-9
+# A constraint's scale is at most this many nominal values, so a huge gradient excuses no violation.
+CONSTRAINT_SCALE_CAP = 10.0
+# A face at a larger scaled distance than this has no bearing on a residual that could pass.
+NEAR_FACE_DISTANCE = 1e-2
 
 
 class ControlFaces(NamedTuple):
-    """Ω linearised at each control, in control units: unit `normals` (K, s, m), the `distances`
-    (K, s) to the faces, and the `lengths` by which the normals were divided."""
+    """Ω linearised at each u_k, as `normals @ change of the scaled controls <= distances`.
+
+    Attributes:
+        normals: (K, faces, nu), of length 1, or 0 where a face's gradient vanishes.
+        distances: (K, faces), negative outside Ω, and infinite where the normal is 0.
+        lengths: (K, faces), what each gradient was divided by to give its normal.
+    """
 
     normals: Array
     distances: Array
@@ -38,8 +49,13 @@ class ControlFaces(NamedTuple):
 
 
 class EndFaces(NamedTuple):
-    """S linearised: each face reads `normals @ change of the ends <= slack`, and `set_normals`
-    are the same normals in the space of g."""
+    """S linearised at the ends, as `normals @ change of (x_0, x_K) <= slack`, in the user's units.
+
+    Attributes:
+        set_normals: (faces, entries of g), the outward normals in the space of g.
+        normals: (faces, 2 nx), those times the Jacobian of g. They are not normalised.
+        slack: (faces,), negative outside S.
+    """
 
     set_normals: Array
     normals: Array
@@ -47,49 +63,78 @@ class EndFaces(NamedTuple):
 
 
 class CandidateTrajectory:
-    """States x (K+1, nx) and controls u (K, m), integrated interval by interval.
+    """States x (K+1, nx) and controls u (K, nu), integrated interval by interval.
 
-    `confirmed` says whether a second integrator could follow it.
+    Attributes:
+        times, lengths: the sampling times with t_f (K+1,), and the intervals' lengths (K,).
+        scales: what residuals are divided by. `state_scale`, `state_nominal` and `control_nominal`
+            are parts of it.
+        staged: the staged problem, with a constraint point wherever a constraint nears its bound.
+        evaluation: its functions at (x, u). `z`, `increments`, `defects`, `ends` and `cost` are
+            taken from it, and are not finite where the integration fails.
+        confirmed: whether the reference integration vouches for all that.
     """
 
     def __init__(self, model: StagedModel, schedule: Schedule, x: Array, u: Array) -> None:
+        """Integrate the intervals, measure the scales, and find the constraint points."""
+        # Only the problem's own bounds on t_f count, not those that keep the number of intervals.
         earliest, latest = model.equations.grid.span
         staged = StagedProblem(model, replace(schedule, earliest=earliest, latest=latest))
-        self.model, self.schedule, self.x, self.u = model, schedule, x, u
+        self.model, self.schedule = model, schedule
+        self.x, self.u = x, u
         self.times = staged.times(x)
         self.lengths = np.diff(self.times)
+
         self.scales = measure_scales(staged, x, u)
         evaluation = staged.evaluate(x, u, self.scales.nominals, INTEGRATION_TOLERANCE)
-        if ((acting := _acting(evaluation)) != u[:, : model.m]).any():
-            trajectory = model.make_trajectory(self.times, x[:, : model.n], acting)
-            self.scales = measure_scales(staged, trajectory.x, trajectory.u)
+        effective = _clip_ineffective_controls(evaluation)
+        if (effective != u[:, : model.m]).any():
+            clipped = model.make_trajectory(self.times, x[:, : model.n], effective)
+            self.scales = measure_scales(staged, clipped.x, clipped.u)
             evaluation = staged.evaluate(x, u, self.scales.nominals, INTEGRATION_TOLERANCE)
         self.state_scale = self.scales.z[: model.nx]
         self.state_nominal, self.control_nominal = np.split(self.scales.z_nominal, [model.nx])
-        nominals = self.scales.nominals
+
         if np.isfinite(evaluation.increments).all():
-            evaluation = exchange_points(evaluation, nominals)
-        self.staged, self._found, self.confirmed = evaluation.staged, evaluation, True
+            evaluation = exchange_points(evaluation, self.scales.nominals)
+        self.staged = evaluation.staged
+        self._unchecked_evaluation = evaluation
+        self.evaluation, self.confirmed = self._confirm_evaluation()
+        self.z = self.evaluation.z
+        self.increments = self.evaluation.increments
+        self.defects = self.evaluation.defects
+        self.ends = self.evaluation.ends
+        self.cost = self.evaluation.cost
+
+    def _confirm_evaluation(self) -> tuple[Evaluation, bool]:
+        """Return the evaluation to use, and whether the reference integration vouches for it.
+
+        Where the two disagree, the reference's flow replaces ours. That is no remedy if there are
+        constraint points between the samples, since they were located on the overruled flow.
+        """
+        evaluation, nominal = self._unchecked_evaluation, self.scales.nominals.z_and_cost
         try:
             flow = confirm_flow(
-                model.ode, staged.spans, evaluation.z, nominals.z_and_cost, evaluation.flow
+                self.model.ode, self.staged.spans, evaluation.z, nominal, evaluation.flow
             )
         except ReferenceIntegrationError:
-            flow, self.confirmed = evaluation.flow, False
-        if flow is not evaluation.flow and self._binds_between_samples():
-            self.confirmed = False  # The peaks were found on a motion that has been overruled.
-        elif flow is not evaluation.flow:
-            evaluation = replace(evaluation, flow=flow)
-        self.evaluation, self.z, self.increments = evaluation, evaluation.z, evaluation.increments
-        self.defects, self.ends, self.cost = evaluation.defects, evaluation.ends, evaluation.cost
+            return evaluation, False
+        if flow is evaluation.flow:
+            return evaluation, True
+        if self._has_interior_points():
+            return evaluation, False
+        return replace(evaluation, flow=flow), True
 
-    def _binds_between_samples(self) -> bool:
-        """By collocation, since an exact motion that is in doubt cannot vouch for the clearance."""
-        evaluation = self._found
+    def _has_interior_points(self) -> bool:
+        """Return whether any constraint nears its bound between two sampling times.
+
+        This is asked of a flow that was overruled. If it came from the matrix exponential, its
+        screening cannot be trusted either, so the search is repeated by collocation.
+        """
+        evaluation = self._unchecked_evaluation
         if self.model.constraints.path_size and evaluation.flow is not self.dense_flow:
-            evaluation = exchange_points(
-                replace(evaluation, flow=self.dense_flow), self.scales.nominals
-            )
+            by_collocation = replace(evaluation, flow=self.dense_flow)
+            evaluation = exchange_points(by_collocation, self.scales.nominals)
         return bool(evaluation.staged.points.is_interior.any())
 
     @property
@@ -99,107 +144,137 @@ class CandidateTrajectory:
 
     @cached_property
     def scaled(self) -> ScaledEvaluation:
+        """The evaluation as the flat vectors and matrices of an NLP, over the nominal values."""
         return ScaledEvaluation(NlpScaling(self.evaluation, self.scales.nominals), self.evaluation)
 
     @cached_property
     def dense_flow(self) -> CollocationFlow:
-        """The motion in a form that also gives the states between the samples."""
-        return dense_flow(self._found, self.scales.nominals, INTEGRATION_TOLERANCE)
+        """The flow by collocation, which also gives the states between the sampling times."""
+        return dense_flow(self._unchecked_evaluation, self.scales.nominals, INTEGRATION_TOLERANCE)
 
     @cached_property
     def cost_sensitivity(self) -> float:
-        """How much the cost changes, to first order, when every variable changes by its own value.
-        Unlike the cost's size, a stiff penalty that is met adds nothing to it."""
-        nx = self.model.nx
-        stages = np.abs(self.jacobian[:, -1]) * np.minimum(np.abs(self.z), self.scales.z)
-        at_end = np.abs(self.ends.phi_gradient[nx:]) * np.minimum(
-            np.abs(self.x[-1]), self.state_scale
-        )
-        return float(stages.sum() + at_end.sum())
+        """The first-order change of the cost when every variable changes by its own magnitude.
 
-    @cached_property
-    def coupled_controls(self) -> Array:
-        """(K, m): the controls that a row of Ω ties together, when near that row."""
-        omega = self.model.control_set
-        reads = np.abs(omega.faces) @ omega.reads > 0
-        ties = reads & (reads.sum(axis=1) > 1)[:, None]
-        return (self.control_faces.distances < NEAR_FACE) @ ties
+        It is Σ |∂cost/∂v| min(|v|, scale of v), over all states and controls v. Unlike the cost's
+        scale it has no Hessian term, so a steep penalty that is met adds nothing to it.
+        """
+        stage_changes = np.minimum(np.abs(self.z), self.scales.z)
+        final_changes = np.minimum(np.abs(self.x[-1]), self.state_scale)
+        running = np.abs(self.jacobian[:, -1]) * stage_changes
+        terminal = np.abs(self.ends.phi_gradient[self.model.nx :]) * final_changes
+        return float(running.sum() + terminal.sum())
 
     @cached_property
     def control_faces(self) -> ControlFaces:
-        normals, slack = self.model.control_set.half_spaces(self.u)
-        normals, lengths = normalise_rows(normals * self.control_nominal)
-        return ControlFaces(
-            normals, np.where(normals.any(axis=2), slack / lengths, np.inf), lengths
-        )
+        """The faces of Ω at each u_k, with the controls divided by their nominal values."""
+        gradients, slack = self.model.control_set.half_spaces(self.u)
+        normals, lengths = normalise_rows(gradients * self.control_nominal)
+        distances = np.where(normals.any(axis=2), slack / lengths, np.inf)
+        return ControlFaces(normals, distances, lengths)
+
+    @cached_property
+    def coupled_controls(self) -> Array:
+        """(K, nu): whether a nearby face of Ω involves this control together with another."""
+        control_set = self.model.control_set
+        involves = np.abs(control_set.faces) @ control_set.reads > 0  # (faces, nu)
+        couples = involves & (involves.sum(axis=1) > 1)[:, None]
+        return (self.control_faces.distances < NEAR_FACE_DISTANCE) @ couples
 
     @cached_property
     def point_distances(self) -> Array:
-        """(probes, 2): how far inside its upper and its lower bound each is, in sizes."""
+        """(points, 2): the scaled slack of each constraint point, to its upper and lower bound.
+
+        It is negative for a violation, inf for no bound, and -inf where h is NaN. The scale is
+        |∂h/∂z| @ the scale of z, kept between CONSTRAINT_SCALE_FLOOR and CONSTRAINT_SCALE_CAP times
+        the constraint's nominal value.
+        """
         points = self.staged.points
         if not points:
             return np.empty((0, 2))
         at_points = self.evaluation.at_points
         slack = np.column_stack([points.upper - at_points.values, at_points.values - points.lower])
-        slopes = np.abs(finite_or_zero(at_points.local_gradients))
+        gradients = np.abs(finite_or_zero(at_points.local_gradients))
         # A state that swings in step with the sampling moves further than its samples show.
-        swing = finite_or_zero(np.abs(at_points.z - self.z[points.stage])).max(axis=0)
-        moved, unit = np.maximum(self.scales.z, swing), np.maximum(self.scales.z_nominal, swing)
-        # A huge slope must not excuse a miss, nor one that vanishes forbid rounding.
-        usual = self.evaluation.constraint_nominals(unit)[points.constraint]
-        size = np.clip(slopes @ moved, BEND_FLOOR * usual, STEEPEST * usual)
-        return np.nan_to_num(slack / size[:, None], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        displacement = finite_or_zero(np.abs(at_points.z - self.z[points.stage])).max(axis=0)
+        z_scale = np.maximum(self.scales.z, displacement)
+        z_nominal = np.maximum(self.scales.z_nominal, displacement)
+        nominal = self.evaluation.constraint_nominals(z_nominal)[points.constraint]
+        floor, cap = CONSTRAINT_SCALE_FLOOR * nominal, CONSTRAINT_SCALE_CAP * nominal
+        scale = np.clip(gradients @ z_scale, floor, cap)
+        return np.nan_to_num(slack / scale[:, None], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
     @cached_property
-    def _probe_faces(self) -> Array:
-        """(2, rows): which rows after those of Ω have an upper, and a lower, face in any stage."""
-        faces = np.isfinite([self.staged.upper, self.staged.lower]).sum(axis=1) > 0
-        faces[:, : self.staged.control_rows.rows] = False
-        return faces
+    def _point_row_sides(self) -> Array:
+        """(2, rows): whether each row has an upper, and a lower, bound in at least one stage.
+
+        Only the rows of constraint points count: those of Ω are False.
+        """
+        has_bound = np.isfinite([self.staged.upper, self.staged.lower]).sum(axis=1) > 0
+        has_bound[:, : self.staged.control_rows.rows] = False
+        return has_bound
 
     @cached_property
     def face_rows(self) -> Array:
-        """(s, rows): each face of a stage as plus or minus one of its rows. Ω's are first."""
-        faces, pick = self.model.control_set.faces, np.eye(self.staged.lower.shape[1])
-        above, below = self._probe_faces
-        return np.vstack([faces @ pick[: faces.shape[1]], pick[above], -pick[below]])
+        """(faces, rows): each face of a stage, as +1 on its row for an upper bound, -1 for a lower.
+
+        The faces of Ω come first, then the upper and then the lower ones of the constraint points.
+        """
+        control_faces = self.model.control_set.faces
+        identity = np.eye(self.staged.lower.shape[1])
+        has_upper, has_lower = self._point_row_sides
+        padded = control_faces @ identity[: control_faces.shape[1]]
+        return np.vstack([padded, identity[has_upper], -identity[has_lower]])
 
     @cached_property
     def face_distances(self) -> Array:
-        """(K, s): how far inside each face the stage is, in sizes. Negative outside, and infinite
-        where the face can bear no force."""
+        """(K, faces): the scaled distance of each stage to each of the faces in `face_rows`.
+
+        It is negative outside. It is infinite where the row has no bound in that stage, and so can
+        have no multiplier.
+        """
         staged = self.staged
         by_row = np.full((*staged.lower.shape, 2), np.inf)
         by_row[staged.point_rows] = self.point_distances
-        above, below = self._probe_faces
-        distances = np.hstack(
-            [self.control_faces.distances, by_row[:, above, 0], by_row[:, below, 1]]
-        )
-        bounded = np.isfinite(staged.lower) | np.isfinite(staged.upper)
-        return np.where(bounded[:, np.nonzero(self.face_rows)[1]], distances, np.inf)
+        has_upper, has_lower = self._point_row_sides
+        to_upper, to_lower = by_row[:, has_upper, 0], by_row[:, has_lower, 1]
+        distances = np.hstack([self.control_faces.distances, to_upper, to_lower])
+        is_bounded = np.isfinite(staged.lower) | np.isfinite(staged.upper)
+        _, row_of_face = np.nonzero(self.face_rows)
+        return np.where(is_bounded[:, row_of_face], distances, np.inf)
 
     @cached_property
     def end_faces(self) -> EndFaces:
-        normals, slack = self.staged.ends.set.half_spaces(self.ends.g)
-        return EndFaces(normals, normals @ self.ends.g_jacobian, slack)
+        """The faces of S, linearised at the trajectory's ends."""
+        set_normals, slack = self.staged.ends.set.half_spaces(self.ends.g)
+        return EndFaces(set_normals, set_normals @ self.ends.g_jacobian, slack)
 
     @cached_property
     def end_distances(self) -> Array:
-        """(faces,): the same for the ends and the faces of S."""
+        """(faces of S,): the scaled slack of each, negative outside S, and -inf where g is NaN.
+
+        The scale is the first-order change of the face when both ends move by the states' scales,
+        plus CONSTRAINT_SCALE_FLOOR times the second-order change.
+        """
         set_normals, normals, slack = self.end_faces
-        bends = np.abs(set_normals) @ finite_or_zero(
-            self.staged.ends.second_order_terms(self.x, self.state_scale)
-        )
-        size = np.abs(finite_or_zero(normals)) @ np.tile(self.state_scale, 2) + BEND_FLOOR * bends
-        return np.nan_to_num(np.where(slack == 0, 0.0, slack / size), nan=-np.inf, neginf=-np.inf)
+        first_order = np.abs(finite_or_zero(normals)) @ np.tile(self.state_scale, 2)
+        g_terms = self.staged.ends.second_order_terms(self.x, self.state_scale)
+        second_order = np.abs(set_normals) @ finite_or_zero(g_terms)
+        scale = first_order + CONSTRAINT_SCALE_FLOOR * second_order
+        return np.nan_to_num(np.where(slack == 0, 0.0, slack / scale), nan=-np.inf, neginf=-np.inf)
 
 
-def _acting(evaluation: Evaluation) -> Array:
-    """The user's controls, each cut down to the largest of its values that has an effect. One that
-    has none, as when it is delayed past the final time, must not widen the tolerances."""
+def _clip_ineffective_controls(evaluation: Evaluation) -> Array:
+    """Return the user's controls (K, m), each clipped to its largest magnitude that has an effect.
+
+    A value has an effect if the flow or the cost at the samples has a nonzero derivative in it. One
+    that has none, as when it is delayed past the final time, must not widen the scales. A control
+    with no effect on any interval is left as it is.
+    """
     model = evaluation.staged.model
-    own, u = slice(model.nx, model.nx + model.m), evaluation.u[:, : model.m]
+    u = evaluation.u[:, : model.m]
     effects = np.abs(evaluation.flow.jacobian).sum(axis=1) + np.abs(evaluation.sample_cost_gradient)
-    acts = model.memory.add_to_controls(effects[:, model.memory_slice], effects[:, own]) != 0
-    largest = np.where(acts.any(axis=0), np.abs(u * acts).max(axis=0), np.inf)
-    return np.clip(u, -largest, largest)
+    remembered, direct = effects[:, model.memory_slice], effects[:, model.nx : model.nx + model.m]
+    has_effect = model.memory.add_to_controls(remembered, direct) != 0
+    limit = np.where(has_effect.any(axis=0), np.abs(u * has_effect).max(axis=0), np.inf)
+    return np.clip(u, -limit, limit)
