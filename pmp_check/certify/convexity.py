@@ -1,4 +1,10 @@
-"""Prove convexity from the form of an expression. What these rules miss counts as not proved."""
+"""Prove convexity from the form of an expression.
+
+The rules are those of disciplined convex programming: a sum of convex terms with positive weights
+is convex, and so are certain compositions, such as exp of a convex function. Quadratic terms are
+gathered and tested by the eigenvalues of their Hessian. The rules are sufficient and not necessary,
+so False always means "not proved".
+"""
 
 import casadi as ca
 import numpy as np
@@ -6,135 +12,191 @@ import numpy as np
 from transcribe.model import graph
 from transcribe.model.equations import Equations
 
-# An eigenvalue of a Hessian with unit diagonal that is no more negative than this is rounding.
-ROUNDING = 1e-14
-# Functions nested deeper than this are given up.
-DEPTH = 50
+# In a Hessian with unit diagonal, a negative eigenvalue up to this times its order is rounding.
+SEMIDEFINITE_TOLERANCE = 1e-14
+# The proof is given up on functions nested deeper than this, which bounds the recursion.
+MAX_COMPOSITION_DEPTH = 50
 
 _CONVEX_INCREASING = (ca.OP_EXP, ca.OP_EXPM1)
 _CONCAVE_INCREASING = (ca.OP_LOG, ca.OP_LOG1P, ca.OP_SQRT)
+_NONNEGATIVE = (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
 
 
 def is_convex(equations: Equations) -> bool:
-    """Whether every extremal with p0 = -1 is a global minimum: affine dynamics, a fixed final time,
-    convex costs, and constraints and a boundary condition that describe convex sets."""
+    """Return whether the problem is proved convex, so that a normal extremal is a global minimum.
+
+    That takes fixed times, affine dynamics, convex costs, and constraints and a boundary condition
+    that describe convex sets.
+    """
     symbols, grid = equations.symbols(), equations.grid
-    t, z, ends = symbols.t, symbols.variables, ca.SX.sym("ends", 2 * equations.n)
+    t, z = symbols.t, symbols.variables
     if grid.free or grid.free_sampling or not graph.is_affine(symbols.f, z):
         return False
     samples = ca.densify(symbols.samples).nonzeros()
-    equalities = [-h for h, equal in zip(samples, equations.samples.equalities) if equal]
-    functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *equalities]
-    if not (all(_convex(each, z, t) for each in functions) and _convex(symbols.phi, symbols.q, t)):
+    # An equality h = 0 is both h <= 0 and -h <= 0.
+    negated = [-h for h, is_equality in zip(samples, equations.samples.equalities) if is_equality]
+    functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *negated]
+    return (
+        all(_is_convex_in(function, z, t) for function in functions)
+        and _is_convex_in(symbols.phi, symbols.q, t)
+        and _is_boundary_convex(equations, t)
+    )
+
+
+def is_hamiltonian_concave(equations: Equations) -> bool:
+    """Return whether H = <p, f> + p0 f0 is proved concave in u, for every p and every p0 <= 0.
+
+    The averaged-gradient inequality then says that u_k maximises the averaged Hamiltonian. It does
+    not if the gradient has terms that are not those of H. So this is False for a problem with
+    earlier or slow controls, with constraints, or with a cost at the samples.
+    """
+    symbols = equations.symbols()
+    other_terms = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
+    if equations.lags or (equations.holds > 1).any() or not other_terms.is_zero():
         return False
+    return graph.is_affine(symbols.f, symbols.u) and _is_convex_in(symbols.f0, symbols.u, symbols.t)
+
+
+def _is_boundary_convex(equations: Equations, t: ca.SX) -> bool:
+    """Return whether the pairs of ends with g(q(0), q(t_f)) ∈ S are proved to form a convex set.
+
+    Each ball of S must take affine functions of the ends. Each linear row of S, applied to g, must
+    be convex if it has an upper bound, and concave if it has a lower one. `t` is the time's symbol.
+    """
+    ends = ca.SX.sym("ends", 2 * equations.n)
     g = equations.boundary.general(ends, equations.parameters)
     target = equations.boundary.target.as_rows
     if not all(graph.is_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False
     return all(
-        (high == np.inf or _convex(ca.dot(row, g), ends, t))
-        and (low == -np.inf or _convex(-ca.dot(row, g), ends, t))
-        for row, low, high in zip(map(ca.DM, target.matrix), target.row_lower, target.row_upper)
+        (upper == np.inf or _is_convex_in(ca.dot(row, g), ends, t))
+        and (lower == -np.inf or _is_convex_in(-ca.dot(row, g), ends, t))
+        for row, lower, upper in zip(map(ca.DM, target.matrix), target.row_lower, target.row_upper)
     )
 
 
-def is_hamiltonian_concave(equations: Equations) -> bool:
-    """Whether H is concave in u whatever p is, for p0 <= 0."""
-    symbols = equations.symbols()
-    constrained = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
-    if equations.lags or (equations.holds > 1).any() or not constrained.is_zero():
-        return False  # The gradient then has terms that are not those of H.
-    return graph.is_affine(symbols.f, symbols.u) and _convex(symbols.f0, symbols.u, symbols.t)
+def _is_convex_in(value: ca.SX, z: ca.SX, t: ca.SX, depth: int = 0) -> bool:
+    """Return whether the scalar `value` is proved convex in z, whatever its other symbols are.
 
-
-def _convex(value: ca.SX, z: ca.SX, t: ca.SX, depth: int = 0) -> bool:
-    """Whether the scalar `value` is convex in z, for all values of its other symbols."""
+    The time `t` is known to be nonnegative. `depth` counts the functions that enclose `value`.
+    Quadratic terms are tested together, since x² - x y + y² is convex and its middle term is not.
+    """
     if graph.is_affine(value, z):
         return True
-    if depth > DEPTH or not graph.is_smooth(value, z):
+    if depth > MAX_COMPOSITION_DEPTH or not graph.is_smooth(value, z):
         return False
-    if _semidefinite(value, z):
+    if _is_convex_quadratic(value, z):
         return True
     quadratic = ca.SX(0)
-    for weight, term in _terms(value):
+    for weight, term in _split_sum(value):
         if graph.is_affine(term, z):
             continue
         if _constant_hessian(term, z) is not None:
             quadratic += weight * term
-        elif not _convex_term(weight > 0, term, z, t, depth + 1):
+        elif not _is_convex_term(weight > 0, term, z, t, depth + 1):
             return False
-    return _semidefinite(quadratic, z)
+    return _is_convex_quadratic(quadratic, z)
 
 
-def _convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int) -> bool:
-    """Whether `term`, or minus it, is convex by a rule of composition."""
-    op, (a, b) = term.op(), (term.dep(0), term.dep(term.n_dep() - 1))
+def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int) -> bool:
+    """Return whether `term`, or -`term` unless `positive`, is convex in z by a composition rule.
+
+    The rule is chosen by the outermost operation of `term`, which is not a sum. The time `t` is
+    known to be nonnegative, and `depth` counts the functions that enclose the operands.
+    """
+    op = term.op()
+    first, last = term.dep(0), term.dep(term.n_dep() - 1)  # The same, if there is one operand.
     if op in (ca.OP_MUL, ca.OP_DIV):
-        for factor, rest in [(b, a), (a, b)] if op == ca.OP_MUL else [(b, a)]:
-            if not ca.depends_on(factor, z) and _nonnegative(factor, t):
-                return _convex(rest if positive else -rest, z, t, depth)
-        return op == ca.OP_MUL and positive and ca.is_equal(a, b, 2) and graph.is_affine(a, z)
-    if not positive:
-        return op in _CONCAVE_INCREASING and _convex(-a, z, t, depth)
+        # A nonnegative factor or divisor that does not depend on z keeps the curvature.
+        splits = [(last, first), (first, last)] if op == ca.OP_MUL else [(last, first)]
+        for factor, rest in splits:
+            if not ca.depends_on(factor, z) and _is_nonnegative(factor, t):
+                return _is_convex_in(rest if positive else -rest, z, t, depth)
+        is_square = op == ca.OP_MUL and ca.is_equal(first, last, 2)
+        return positive and is_square and graph.is_affine(first, z)
+    if not positive:  # A concave increasing function of a concave one is concave.
+        return op in _CONCAVE_INCREASING and _is_convex_in(-first, z, t, depth)
     if op == ca.OP_SQ:
-        return graph.is_affine(a, z) or (_nonnegative(a, t) and _convex(a, z, t, depth))
+        if graph.is_affine(first, z):
+            return True
+        return _is_nonnegative(first, t) and _is_convex_in(first, z, t, depth)
     if op in (ca.OP_POW, ca.OP_CONSTPOW):
-        return b.is_constant() and float(b) > 0 and float(b) % 2 == 0 and graph.is_affine(a, z)
-    if op == ca.OP_SQRT:  # A norm of affine functions.
-        return all(weight > 0 and _is_affine_squared(part, z, t) for weight, part in _terms(a))
+        is_even_power = last.is_constant() and float(last) > 0 and float(last) % 2 == 0
+        return is_even_power and graph.is_affine(first, z)
+    if op == ca.OP_SQRT:  # A Euclidean norm of affine functions.
+        parts = _split_sum(first)
+        return all(weight > 0 and _is_affine_squared(part, z, t) for weight, part in parts)
     if op == ca.OP_COSH:
-        return graph.is_affine(a, z)
-    return op in _CONVEX_INCREASING and _convex(a, z, t, depth)
+        return graph.is_affine(first, z)
+    return op in _CONVEX_INCREASING and _is_convex_in(first, z, t, depth)
 
 
 def _is_affine_squared(term: ca.SX, z: ca.SX, t: ca.SX) -> bool:
+    """Return whether `term` is the square of an affine function of z, for times `t` >= 0.
+
+    A nonnegative term that does not depend on z counts, as the square of its root.
+    """
     if term.is_op(ca.OP_SQ):
         return graph.is_affine(term.dep(0), z)
-    return not ca.depends_on(term, z) and _nonnegative(term, t)
+    return not ca.depends_on(term, z) and _is_nonnegative(term, t)
 
 
-def _terms(value: ca.SX) -> list[tuple[float, ca.SX]]:
-    """`value` as a sum of weights times terms that are not themselves sums or multiples."""
-    terms, pending = [], [(1.0, value)]
-    while pending:
-        weight, node = pending.pop()
-        op, parts = node.op(), [node.dep(i) for i in range(0 if node.is_leaf() else node.n_dep())]
-        if op in (ca.OP_ADD, ca.OP_SUB):
-            pending += [(weight, parts[0]), (weight if op == ca.OP_ADD else -weight, parts[1])]
-        elif op in (ca.OP_NEG, ca.OP_TWICE):
-            pending.append((-weight if op == ca.OP_NEG else 2 * weight, parts[0]))
-        elif op == ca.OP_MUL and any(part.is_constant() for part in parts):
-            factor, rest = parts if parts[0].is_constant() else parts[::-1]
-            pending.append((weight * float(factor), rest))
-        elif op == ca.OP_DIV and parts[1].is_constant() and float(parts[1]):
-            pending.append((weight / float(parts[1]), parts[0]))
-        else:
-            terms.append((weight, node))
-    return terms
+def _is_nonnegative(value: ca.SX, t: ca.SX, depth: int = 0) -> bool:
+    """Return whether the scalar `value` is proved to be at least 0, for times `t` >= 0.
 
+    It must be built by sums, products and quotients from nonnegative constants, t, squares, roots,
+    exp and cosh. `depth` counts the products that enclose it.
+    """
 
-def _nonnegative(value: ca.SX, t: ca.SX, depth: int = 0) -> bool:
-    def plainly(weight: float, term: ca.SX) -> bool:
+    def is_nonnegative_term(weight: float, term: ca.SX) -> bool:
+        """Return whether `weight` × `term` is proved to be at least 0, where `term` is no sum."""
         if term.is_constant():
             return weight * float(term) >= 0
         if not weight > 0:
             return False
         if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
-            return all(_nonnegative(term.dep(i), t, depth + 1) for i in range(term.n_dep()))
-        is_time = ca.is_equal(term, t)
-        return is_time or term.op() in (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
+            return all(_is_nonnegative(term.dep(i), t, depth + 1) for i in range(term.n_dep()))
+        return ca.is_equal(term, t) or term.op() in _NONNEGATIVE
 
-    return depth < DEPTH and all(plainly(*pair) for pair in _terms(value))
-
-
-def _constant_hessian(value: ca.SX, z: ca.SX) -> np.ndarray | None:
-    if not ca.is_quadratic(value, z):
-        return None
-    hessian = ca.hessian(value, z)[0]
-    return None if ca.symvar(hessian) else ca.evalf(hessian).full()
+    if depth >= MAX_COMPOSITION_DEPTH:
+        return False
+    return all(is_nonnegative_term(weight, term) for weight, term in _split_sum(value))
 
 
-def _semidefinite(value: ca.SX, z: ca.SX) -> bool:
+def _split_sum(value: ca.SX) -> list[tuple[float, ca.SX]]:
+    """Return pairs (weight, term) with `value` = Σ weight × term.
+
+    No term is itself a sum, a difference, or a constant multiple of something.
+    """
+    terms = []
+    pending = [(1.0, value)]
+    while pending:
+        weight, node = pending.pop()
+        op = node.op()
+        operands = [] if node.is_leaf() else [node.dep(i) for i in range(node.n_dep())]
+        if op == ca.OP_ADD:
+            pending += [(weight, operands[0]), (weight, operands[1])]
+        elif op == ca.OP_SUB:
+            pending += [(weight, operands[0]), (-weight, operands[1])]
+        elif op == ca.OP_NEG:
+            pending.append((-weight, operands[0]))
+        elif op == ca.OP_TWICE:
+            pending.append((2 * weight, operands[0]))
+        elif op == ca.OP_MUL and any(operand.is_constant() for operand in operands):
+            factor, rest = operands if operands[0].is_constant() else operands[::-1]
+            pending.append((weight * float(factor), rest))
+        elif op == ca.OP_DIV and operands[1].is_constant() and float(operands[1]):
+            pending.append((weight / float(operands[1]), operands[0]))
+        else:
+            terms.append((weight, node))
+    return terms
+
+
+def _is_convex_quadratic(value: ca.SX, z: ca.SX) -> bool:
+    """Return whether the Hessian of `value` in z is constant and positive semidefinite.
+
+    It is scaled to a unit diagonal first, so the answer does not depend on the user's units.
+    """
     hessian = _constant_hessian(value, z)
     if hessian is None or not np.isfinite(hessian).all():
         return False
@@ -143,4 +205,12 @@ def _semidefinite(value: ca.SX, z: ca.SX) -> bool:
     if not (diagonal > 0).all():
         return False
     scaled = hessian[used][:, used] / np.sqrt(np.outer(diagonal, diagonal))
-    return bool((np.linalg.eigvalsh(scaled) >= -ROUNDING * len(diagonal)).all())
+    return bool((np.linalg.eigvalsh(scaled) >= -SEMIDEFINITE_TOLERANCE * len(diagonal)).all())
+
+
+def _constant_hessian(value: ca.SX, z: ca.SX) -> np.ndarray | None:
+    """Return the Hessian of `value` in z as numbers, or None if it depends on any symbol at all."""
+    if not ca.is_quadratic(value, z):
+        return None
+    hessian, _ = ca.hessian(value, z)
+    return None if ca.symvar(hessian) else ca.evalf(hessian).full()

@@ -1,8 +1,9 @@
-"""The checker's second opinion on the motion.
+"""Check the flow against an independent reference integration.
 
-Collocation and the matrix exponential also serve the direct method, so an error in them could hide
-in its own judge. The state and its variational equations are therefore integrated again, by CasADi.
-Where the two disagree, the checker believes CasADi.
+Collocation and the matrix exponential also serve the direct method, so an error in them could pass
+its own check. The state and its variational equations are therefore integrated again, by an
+adaptive integrator of CasADi's. To keep that cheap, only some spans and one directional derivative
+are compared. Where the two disagree, the checker believes the reference.
 """
 
 from dataclasses import dataclass
@@ -16,66 +17,108 @@ from transcribe.integration.ode import Ode
 from transcribe.integration.sensitivity import CollocationSolution, Flow
 from transcribe.numerics import Array, generic_direction, spread_indices
 
-# The tolerance of the adaptive integrator.
-TOLERANCE = 1e-10
-# The two agree if their values, and their derivatives, differ by less than these in all, in units.
-SAME_VALUES, SAME_DERIVATIVES = 1e-8, 1e-7
-# One formula gives the exact motion on every span, so this many spans can vouch for it.
-EXACT_SPANS = 3
-# One rule serves all spans that are done in one step, so this many vouch for those. Each span that
-# needed a cut answers for itself.
-PLAIN_SPANS = 40
+# The tolerance of the adaptive integrator, well under the differences that are looked for.
+REFERENCE_TOLERANCE = 1e-10
+# The two integrations agree if their scaled increments differ by at most this, over all spans.
+MAX_INCREMENT_MISMATCH = 1e-8
+# And their scaled directional derivatives by at most this.
+MAX_DERIVATIVE_MISMATCH = 1e-7
+# One formula gives the matrix exponential's flow on every span, so this many can vouch for it.
+CHECKED_EXACT_SPANS = 3
+# One collocation rule serves all spans of a single piece, so this many can vouch for those. Every
+# span of several pieces is checked as well.
+CHECKED_COLLOCATION_SPANS = 40
 
 
 class ReferenceIntegrationError(Exception):
-    """The adaptive integrator cannot follow a trajectory that collocation does."""
+    """The reference integration fails on a trajectory that collocation could integrate."""
 
 
 @dataclass(frozen=True, eq=False)
 class ReferenceFlow:
-    """A `Motion` with the witness's values and first derivatives."""
+    """A `Flow` with the reference integration's values, in place of an `overruled` one.
+
+    `increments` is (K, n+1), and `jacobian` is (K, n+1, nz). The Jacobian is NaN where the
+    variational equations could not be integrated.
+    """
 
     increments: Array
     jacobian: Array
-    doubted: Flow
+    overruled: Flow
 
     def hessian(self, weights: Array) -> Array:
-        """Unknown, so that no second-order claim rests on an integration that was overruled."""
-        return np.full_like(self.doubted.hessian(weights), np.nan)
+        """Return NaN (K, nz, nz), so that no second-order claim rests on the overruled flow."""
+        return np.full_like(self.overruled.hessian(weights), np.nan)
 
     def integrate_from(self, z: Array) -> Flow:
-        return self.doubted.integrate_from(z)
+        """Return the flow from another z (K, nz), by the overruled method and unchecked."""
+        return self.overruled.integrate_from(z)
 
 
-def confirm_flow(ode: Ode, spans: Spans, z: Array, unit: Array, flow: Flow) -> Flow:
-    """`motion` if the witness confirms it, and else the witness's own. `unit` is (nz+1,)."""
+def confirm_flow(ode: Ode, spans: Spans, z: Array, nominal: Array, flow: Flow) -> Flow:
+    """Return `flow` itself if the reference integration agrees with it, or else a `ReferenceFlow`.
+
+    `flow` starts each span from its row of z (K, nz). `nominal` (nz+1,) has the nominal values of
+    z and of the cost. A flow by the matrix exponential also stands if the reference fails. For any
+    other finite flow, `ReferenceIntegrationError` is raised if not even the states can be followed.
+    """
     is_exact = isinstance(flow, ExactFlow)
-    some = spread_indices(len(z), EXACT_SPANS if is_exact else PLAIN_SPANS)
+    checked = spread_indices(len(z), CHECKED_EXACT_SPANS if is_exact else CHECKED_COLLOCATION_SPANS)
     if isinstance(flow, CollocationSolution):
-        some = np.union1d(some, flow.pieces.span[flow.pieces.index_in_span > 0])
-    direction = generic_direction(ode.nz) * unit[:-1]
-    asked = Spans(spans.begin[some], spans.end[some])
-    values, change = integrate_with_sensitivity(ode, asked, z[some], direction, unit, TOLERANCE)
-    if not np.isfinite(values).all():
+        subdivided = flow.pieces.span[flow.pieces.index_in_span > 0]
+        checked = np.union1d(checked, subdivided)
+    direction = generic_direction(ode.nz) * nominal[:-1]
+    checked_spans = Spans(spans.begin[checked], spans.end[checked])
+    increments, derivatives = integrate_with_sensitivity(
+        ode, checked_spans, z[checked], direction, nominal, REFERENCE_TOLERANCE
+    )
+    if not np.isfinite(increments).all():
         if is_exact:  # As on a plant that oscillates a million times in a span.
             return flow
-        # It may be only the derivatives that cannot be followed.
-        values = integrate_with_sensitivity(ode, spans, z, np.empty(0), unit, TOLERANCE)[0]
-        if np.isfinite(flow.increments).all() and not np.isfinite(values).all():
-            raise ReferenceIntegrationError
-        return ReferenceFlow(values, np.full_like(flow.jacobian, np.nan), flow)
-    size = np.append(unit[: ode.n], unit[-1])
+        return _integrate_without_jacobian(ode, spans, z, nominal, flow)
+    increment_nominal = np.append(nominal[: ode.n], nominal[-1])
 
-    def agree(ours: Array, theirs: Array, allowed: float) -> bool:
-        misses = np.abs(ours - theirs) / (size + np.abs(theirs))
-        return bool(misses.mean(axis=0).max() * len(z) <= allowed)
+    def mismatch(values: Array, reference: Array) -> float:
+        """Return the worst column's scaled difference, extrapolated to a sum over all spans."""
+        errors = np.abs(values - reference) / (increment_nominal + np.abs(reference))
+        return errors.mean(axis=0).max() * len(z)
 
-    same_values = agree(flow.increments[some], values, SAME_VALUES)
-    if same_values and agree(flow.jacobian[some] @ direction, change, SAME_DERIVATIVES):
+    if (
+        mismatch(flow.increments[checked], increments) <= MAX_INCREMENT_MISMATCH
+        and mismatch(flow.jacobian[checked] @ direction, derivatives) <= MAX_DERIVATIVE_MISMATCH
+    ):
         return flow
-    columns = [
-        integrate_with_sensitivity(ode, spans, z, step, unit, TOLERANCE)
-        for step in np.diag(unit[:-1])
+    return _integrate_with_jacobian(ode, spans, z, nominal, flow)
+
+
+def _integrate_with_jacobian(
+    ode: Ode, spans: Spans, z: Array, nominal: Array, overruled: Flow
+) -> ReferenceFlow:
+    """Return the reference flow on all spans, with one integration for each column of its Jacobian.
+
+    `nominal` (nz+1,) has the nominal values of z and of the cost.
+    """
+    results = [
+        integrate_with_sensitivity(ode, spans, z, direction, nominal, REFERENCE_TOLERANCE)
+        for direction in np.diag(nominal[:-1])
     ]
-    jacobian = np.stack([change for _, change in columns], axis=2) / unit[:-1]
-    return ReferenceFlow(columns[0][0], jacobian, flow)
+    increments, _ = results[0]
+    jacobian = np.stack([derivatives for _, derivatives in results], axis=2) / nominal[:-1]
+    return ReferenceFlow(increments, jacobian, overruled)
+
+
+def _integrate_without_jacobian(
+    ode: Ode, spans: Spans, z: Array, nominal: Array, overruled: Flow
+) -> ReferenceFlow:
+    """Return the reference flow on all spans with a NaN Jacobian, in case only derivatives fail.
+
+    Raises `ReferenceIntegrationError` if the states fail too, although the `overruled` flow's are
+    finite. `nominal` (nz+1,) has the nominal values of z and of the cost.
+    """
+    no_direction = np.empty(0)
+    increments, _ = integrate_with_sensitivity(
+        ode, spans, z, no_direction, nominal, REFERENCE_TOLERANCE
+    )
+    if np.isfinite(overruled.increments).all() and not np.isfinite(increments).all():
+        raise ReferenceIntegrationError
+    return ReferenceFlow(increments, np.full_like(overruled.jacobian, np.nan), overruled)

@@ -1,90 +1,125 @@
-"""What the controls do on the true plant, whatever states came with them."""
+"""What the controls do on the true plant, whatever states came with them.
+
+To simulate is to integrate the controls forward from q(0), as in single shooting. An unstable plant
+amplifies the rounding in that, so its error is estimated through the linearised dynamics. Given
+states with small defects can then say more of the true plant than a simulation does.
+"""
 
 import numpy as np
 
 from transcribe.linalg.banded import solve_recurrence
-from transcribe.numerics import Array, finite_or_zero, max_norm
+from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
 from transcribe.staged.problem import StagedProblem
 
 from .scales import measure_scales, relative_error
 from .trajectory import CandidateTrajectory
 
-# The tolerance of a replay, and the relative error that one interval adds to its increment.
-SIMULATION_TOLERANCE, STEP_ERROR = 1e-12, 1e-13
-# A replay is done again in its own sizes where the estimated units were this many times too large.
-TOO_COARSE = 100.0
-# Defects that add up to less than this, in sizes, are no larger than a replay's own error.
-EXACT_STATES = 1e-9
-# Over a change of the states this small, in units, the cost is linear to twelve digits.
-LINEAR = 1e-6
-# A plant that amplifies defects within the tolerance to this many tolerances is unstable.
-UNSTABLE = 1e3
-# A replay that may be off by more than this, in units, does not tell what the controls do.
+# The integrator's tolerance in a simulation. It is tight, since the errors of all intervals add up.
+SIMULATION_TOLERANCE = 1e-12
+# The relative error that a simulation is taken to make in each interval's increment.
+SIMULATED_INCREMENT_ERROR = 1e-13
+# A default nominal value this many times the measured one loosens the tolerance too much, so the
+# simulation is repeated.
+MAX_NOMINAL_OVERESTIMATE = 100.0
+# Scaled defects that add up to no more than this are no larger than a simulation's own error.
+NEGLIGIBLE_DRIFT = 1e-9
+# Over a scaled change of the states up to this, the cost is linear to twelve digits.
+MAX_LINEAR_CORRECTION = 1e-6
+# A plant that amplifies defects within the tolerance beyond this many tolerances is unstable.
+MAX_STABLE_AMPLIFICATION = 1e3
+# A simulation whose scaled error may be larger than this does not tell what the controls do.
 MAX_SIMULATION_ERROR = 1e-5
 
 
 def simulate_controls(staged: StagedProblem, start: Array, controls: Array) -> Array:
-    """The states (K+1, nx) that the controls give, NaN from where the trajectory is lost."""
-    prior, nx = staged.model.default_nominals, staged.model.nx
-    states = staged.simulate(start, controls, prior, SIMULATION_TOLERANCE)
+    """Return the states (K+1, nx) that the `controls` (K, nu) give from x(0) = `start`.
+
+    They are NaN from where the integration fails. Its tolerance is relative to nominal values, so
+    it is repeated with measured ones if the model's defaults prove far too large.
+    """
+    default, nx = staged.model.default_nominals, staged.model.nx
+    states = staged.simulate(start, controls, default, SIMULATION_TOLERANCE)
     if not np.isfinite(states).all():
         return states
-    nominals = measure_scales(staged, states, controls).nominals
-    if (TOO_COARSE * nominals.z[:nx] > prior.z[:nx]).all():
+    measured = measure_scales(staged, states, controls).nominals
+    if (MAX_NOMINAL_OVERESTIMATE * measured.z[:nx] > default.z[:nx]).all():
         return states
-    return staged.simulate(start, controls, nominals, SIMULATION_TOLERANCE)
+    return staged.simulate(start, controls, measured, SIMULATION_TOLERANCE)
 
 
 def simulation_error(trajectory: CandidateTrajectory) -> float:
-    """How far, in sizes, the plant may have amplified the rounding in a replay."""
-    nx, eps = trajectory.model.nx, np.finfo(float).eps
+    """Estimate the largest error of a simulation along `trajectory`, over the nominal states.
+
+    Each interval adds the integrator's error in its increment, and the rounding of its final state.
+    These get random signs, and are carried forward by the linearised dynamics. The worst of three
+    draws is returned, which is huge or infinite if that overflows.
+    """
+    nx = trajectory.model.nx
     jacobian = finite_or_zero(trajectory.jacobian[:, :nx])
-    noise = STEP_ERROR * np.abs(trajectory.increments[:, :nx]) + eps * np.abs(trajectory.x[1:])
-    noise += STEP_ERROR * np.einsum("kij,kj->ki", np.abs(jacobian[..., nx:]), np.abs(trajectory.u))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (*noise.shape, 3))
-    errors = np.abs(solve_recurrence(jacobian[..., :nx], noise[..., None] * signs)).max(axis=(0, 2))
+    # The controls' own terms count too, since they may cancel in the increment.
+    control_terms = np.einsum("kij,kj->ki", np.abs(jacobian[..., nx:]), np.abs(trajectory.u))
+    local_errors = SIMULATED_INCREMENT_ERROR * np.abs(trajectory.increments[:, :nx])
+    local_errors += EPSILON * np.abs(trajectory.x[1:])
+    local_errors += SIMULATED_INCREMENT_ERROR * control_terms
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (*local_errors.shape, 3))
+    propagated = solve_recurrence(jacobian[..., :nx], local_errors[..., None] * signs)
+    errors = np.abs(propagated).max(axis=(0, 2))
     return float(np.nan_to_num(errors / trajectory.state_nominal, nan=np.inf).max())
 
 
 def true_trajectory(given: CandidateTrajectory, tolerance: float) -> CandidateTrajectory | None:
-    """The controls of `given` on the true plant. None where it is lost, or instability hides it.
+    """Return the trajectory that the controls of `given` produce on the true plant.
 
-    States that follow the dynamics to the tolerance stand for those of an unstable plant.
+    That is `given` itself if a simulation could not improve on its states. None means that the
+    integration fails, or that the plant is too unstable for a simulation to be believed.
     """
-    if _stands(given, tolerance):
+    if _are_states_reliable(given, tolerance):
         return given
     states = simulate_controls(given.staged, given.x[0], given.u)
     if not np.isfinite(states).all():
         return None
-    true = CandidateTrajectory(given.model, given.schedule, states, given.u)
-    return true if simulation_error(true) <= MAX_SIMULATION_ERROR else None
+    simulated = CandidateTrajectory(given.model, given.schedule, states, given.u)
+    return simulated if simulation_error(simulated) <= MAX_SIMULATION_ERROR else None
 
 
 def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
-    """The cost of `true_trajectory`, without a replay where the states are nearly right."""
-    nx = given.model.nx
-    if _stands(given, tolerance):
+    """Return the minimised cost of the controls of `given` on the true plant, or None if unknown.
+
+    Where the given states are nearly right, a first-order correction saves the simulation.
+    """
+    if _are_states_reliable(given, tolerance):
         cost = given.cost
-    elif max_norm((shift := _shift(given)) / given.state_nominal) <= LINEAR:
-        cost = given.cost + float(np.sum(given.jacobian[:, nx, :nx] * shift[:-1]))
-        cost += float(given.ends.phi_gradient[nx:] @ shift[-1])
     else:
-        true = true_trajectory(given, tolerance)
-        cost = true.cost if true else np.nan
+        correction = _state_correction(given)
+        if max_norm(correction / given.state_nominal) <= MAX_LINEAR_CORRECTION:
+            nx = given.model.nx
+            cost = given.cost + float(np.sum(given.jacobian[:, nx, :nx] * correction[:-1]))
+            cost += float(given.ends.phi_gradient[nx:] @ correction[-1])
+        else:
+            simulated = true_trajectory(given, tolerance)
+            cost = simulated.cost if simulated else np.nan
     return cost if np.isfinite(cost) else None
 
 
-def _stands(given: CandidateTrajectory, tolerance: float) -> bool:
-    """Whether the given states tell more of the true plant than a replay would."""
+def _are_states_reliable(given: CandidateTrajectory, tolerance: float) -> bool:
+    """Return whether the given states tell at least as much of the true plant as a simulation.
+
+    They do if their defects are negligible. They also do if the defects are within the tolerance
+    and the plant is unstable, so that a simulation would run away from them.
+    """
     drift = relative_error(np.cumsum(given.defects, axis=0), given.state_scale).max()
-    if drift <= EXACT_STATES:
+    if drift <= NEGLIGIBLE_DRIFT:
         return True
-    return (
-        drift <= tolerance and max_norm(_shift(given) / given.state_nominal) > UNSTABLE * tolerance
-    )
+    if not drift <= tolerance:
+        return False
+    correction = max_norm(_state_correction(given) / given.state_nominal)
+    return correction > MAX_STABLE_AMPLIFICATION * tolerance
 
 
-def _shift(given: CandidateTrajectory) -> Array:
-    """(K+1, nx): the true states less the given ones, to first order."""
+def _state_correction(given: CandidateTrajectory) -> Array:
+    """Return (K+1, nx): the true states less the given ones, to first order in the defects.
+
+    It solves δ_(k+1) = δ_k + (∂increment_k/∂x) δ_k - defect_k, from δ_0 = 0.
+    """
     nx = given.model.nx
     return solve_recurrence(given.jacobian[:, :nx, :nx], -given.defects[..., None])[..., 0]

@@ -1,6 +1,12 @@
-"""Theorem 1 is about functions that are C¹ in state and control. Find where they are not.
+"""Find where a trajectory leaves the assumption of Theorem 1 that its functions are C¹.
 
-A kink that the trajectory crosses does no harm: the motion over an interval is C¹ all the same.
+A switch is an operation, such as abs, min, a comparison, a root or a table, that is not smooth
+where its argument is zero. Switches are found in the expression graph. Whether one makes a kink (in
+the gradient) or a jump (in the value) is then tested by differences across it, since max(x, 0)² has
+a switch and is C¹ all the same.
+
+A kink that the trajectory only crosses does no harm, because the flow over an interval is still C¹.
+A kink on which it rests does, and so does any jump in the state or the control that it meets.
 """
 
 from collections.abc import Iterator
@@ -16,89 +22,130 @@ from transcribe.numerics import Array, finite_or_zero
 
 from .trajectory import CandidateTrajectory
 
-# Values and slopes are compared this many units to either side of a switch.
-ASIDE = 1e-6
-# They are continuous there if they differ by less than this share of their size on the trajectory.
-JUMP = 1e-3
-# The trajectory is searched for switches at no fewer places than this.
-PLACES = 500
+# The step of the differences across a switch, as a fraction of each nominal value. A point within
+# one step of a switch is on it.
+SWITCH_OFFSET = 1e-6
+# A value or gradient is continuous at a switch if it changes by at most this fraction of its scale.
+# That is far more than a smooth function changes over the step.
+CONTINUITY_RTOL = 1e-3
+# The trajectory is searched for switches at no fewer locations than this, however coarse its mesh.
+MIN_SWITCH_SAMPLES = 500
 
 
-class Switching(NamedTuple):
-    """A function that has switches, of `inputs` whose first is t, and the `points` at which the
-    trajectory evaluates it, in order. `step` is a small change of all inputs but t."""
+class SwitchingFunction(NamedTuple):
+    """One of the problem's scalar functions that has switches, and where the trajectory reads it.
+
+    Attributes:
+        label: its name in a message.
+        value: its expression in the `inputs`.
+        inputs: a vector of symbols, of which the first is t.
+        points: (points, inputs), the values that the trajectory gives them.
+        step: (inputs,), a small change of all of them but t, for differences.
+        is_integrated: whether it is read all along the trajectory, which the `points` then sample
+            in order of time. Otherwise it is read only at the `points`.
+    """
 
     label: str
     value: ca.SX
     inputs: ca.SX
     points: Array
     step: Array
-    integrated: bool
+    is_integrated: bool
 
     def switches(self) -> Iterator[tuple[str, Batched]]:
+        """Yield the name and the argument of each switch that depends on more than the time.
+
+        The argument is a function of the inputs, and is zero on the switch.
+        """
         for name, argument in graph.kinks_on(self.value, self.inputs[1:], roots=True):
             yield name, Batched([self.inputs], [argument])
 
-    def near(self, argument: Batched, points: Array) -> Array:
-        before, at, after = (argument(points + s)[0][:, 0] for s in (-self.step, 0, self.step))
+    def is_on_switch(self, argument: Batched, points: Array) -> Array:
+        """Return (points,): whether a switch's `argument` is within about one `step` of zero."""
+        before, at, after = (
+            argument(points + shift)[0][:, 0] for shift in (-self.step, 0, self.step)
+        )
         return np.abs(at) <= np.abs(before - at) + np.abs(after - at)
 
-    def resting(self, argument: Batched) -> Array:
-        """The points from which the trajectory stays on a switch for a while."""
-        near = self.near(argument, self.points)
-        if self.integrated:
-            apart = np.diff(self.points[:, 0]) > ASIDE * self.points[-1, 0] / len(self.points)
-            near = np.append(near[1:] & near[:-1] & apart, False)
-        return near
+    def is_resting(self, argument: Batched) -> Array:
+        """Return (points,): where the trajectory rests on the switch with this `argument`.
+
+        For an integrated function, the next point must be on the switch too, and at a later time,
+        which tells resting from crossing. For any other, being on the switch is enough.
+        """
+        is_on = self.is_on_switch(argument, self.points)
+        if not self.is_integrated:
+            return is_on
+        t = self.points[:, 0]
+        is_later = np.diff(t) > SWITCH_OFFSET * t[-1] / len(t)
+        return np.append(is_on[1:] & is_on[:-1] & is_later, False)
 
 
 def find_kink(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
-    """Where the trajectory rests on a kink or meets a jump, in words."""
-    for function in _switching(trajectory, tolerance):
-        label, value, inputs, along, step, integrated = function
-        slopes = Batched([inputs], [ca.vertcat(value, ca.gradient(value, inputs) * step / ASIDE)])
-        size = np.abs(finite_or_zero(slopes(np.vstack([along, along + 0.1 * step / ASIDE]))[0]))
-        size = np.append(max(size[:, 1:].max(), ASIDE * size[:, 0].max()), size[:, 1:].max(axis=0))
+    """Return a clause that says where the trajectory meets a jump or rests on a kink, or None.
+
+    A constraint counts only where it is active to the `tolerance`.
+    """
+    for function in _switching_functions(trajectory, tolerance):
+        step = function.step
+        value_and_gradient, scale = _compile_with_scale(function)
         for name, argument in function.switches():
-            points = np.vstack([along, _crossed(trajectory, argument)]) if integrated else along
-            changes = np.abs(slopes(points + 2 * step)[0] - slopes(points - 2 * step)[0])
-            broken = function.near(argument, points)[:, None] & ~(changes <= JUMP * size)
-            rests = np.zeros(len(points), dtype=bool)
-            rests[: len(along)] = function.resting(argument)
-            for where, words in ((broken[:, 0], "meets a jump"), (rests, "rests on a kink")):
-                if (where := where & broken.any(axis=1)).any():
-                    time = points[where, 0].min()
-                    return f"the trajectory {words}: {name} in {label}, at t = {time:.6g}"
+            points = function.points
+            if function.is_integrated:
+                points = np.vstack([points, _find_crossings(trajectory, argument)])
+            (after,) = value_and_gradient(points + 2 * step)
+            (before,) = value_and_gradient(points - 2 * step)
+            is_continuous = np.abs(after - before) <= CONTINUITY_RTOL * scale
+            # Column 0 is for the value, and the others are for the gradient.
+            is_broken = function.is_on_switch(argument, points)[:, None] & ~is_continuous
+            is_resting = np.zeros(len(points), dtype=bool)
+            is_resting[: len(function.points)] = function.is_resting(argument)
+            for found, words in (
+                (is_broken[:, 0], "meets a jump"),
+                (is_resting & is_broken.any(axis=1), "rests on a kink"),
+            ):
+                if found.any():
+                    time = points[found, 0].min()
+                    return f"the trajectory {words}: {name} in {function.label}, at t = {time:.6g}"
     return None
 
 
 def find_free_time_kink(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
-    """Where a free time lies on an instant at which the cost has a kink in that time, in words."""
-    model, times, grid = trajectory.model, trajectory.times, trajectory.model.equations.grid
-    ode, end = model.ode, times[-1]
-    if grid.counts_intervals and abs(trajectory.lengths[-1] - grid.period) <= tolerance * end:
-        functions = ode.functions
-        if model.functions.sample_cost or ca.depends_on(
-            functions.rhs_expression, functions.z[model.memory_slice]
-        ):
-            return f"the final time {end:.8g} is a sampling time, at which a new sample would act"
-    moving = np.arange(len(times)) > 0 if grid.free_sampling else np.zeros(len(times), dtype=bool)
-    moving[-1] = grid.free
-    z = np.vstack([trajectory.z[:1], trajectory.z])  # Of the interval that ends at each time.
+    """Return a clause that says why the cost has no derivative in some free time, or None.
+
+    There are two reasons. With a fixed period, t_f may be a sampling time to the `tolerance`, where
+    a new sample would add its cost or bring a remembered control into play. Or a free time may lie
+    on a jump in t of the dynamics or the running cost.
+    """
+    model, times = trajectory.model, trajectory.times
+    ode, grid, t_f = model.ode, model.equations.grid, times[-1]
+    if grid.counts_intervals and abs(trajectory.lengths[-1] - grid.period) <= tolerance * t_f:
+        remembered = ode.functions.z[model.memory_slice]
+        if model.functions.sample_cost or ca.depends_on(ode.functions.rhs_expression, remembered):
+            return f"the final time {t_f:.8g} is a sampling time, at which a new sample would act"
+    is_free = np.zeros(len(times), dtype=bool)
+    is_free[1:-1] = grid.free_sampling
+    is_free[-1] = grid.free
+    # At each time: the state there, and the rest of z from the interval that ends there.
+    z = np.vstack([trajectory.z[:1], trajectory.z])
     z[:, : model.n] = trajectory.x[:, : model.n]
-    before, after = (ode.rhs(z, ode.timing_at(times + s * ASIDE * end)) for s in (-1, 1))
-    size = np.abs(finite_or_zero(np.vstack([before, after]))).max(axis=0)
-    jumps = moving & (np.abs(after - before) > JUMP * size).any(axis=1)
-    if jumps.any():
-        return f"the free time {times[jumps][0]:.8g} lies on a jump of the dynamics or the cost"
+    before = ode.rhs(z, ode.timing_at(times - SWITCH_OFFSET * t_f))
+    after = ode.rhs(z, ode.timing_at(times + SWITCH_OFFSET * t_f))
+    scale = np.abs(finite_or_zero(np.vstack([before, after]))).max(axis=0)
+    on_jump = is_free & (np.abs(after - before) > CONTINUITY_RTOL * scale).any(axis=1)
+    if on_jump.any():
+        return f"the free time {times[on_jump][0]:.8g} lies on a jump of the dynamics or the cost"
     return None
 
 
 def rests_on_switch(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Whether the trajectory stays on a switch for a while, where a second derivative may jump."""
+    """Return whether the trajectory rests on any switch, even one at which the function is C¹.
+
+    A second derivative may jump there, so the second-order test does not apply.
+    """
     return any(
-        function.resting(argument).any()
-        for function in _switching(trajectory, tolerance)
+        function.is_resting(argument).any()
+        for function in _switching_functions(trajectory, tolerance)
         for _, argument in function.switches()
     )
 
@@ -106,79 +153,105 @@ def rests_on_switch(trajectory: CandidateTrajectory, tolerance: float) -> bool:
 def has_grazing_contact(
     trajectory: CandidateTrajectory, tolerance: float, variation: Array | None = None
 ) -> bool:
-    """Whether the path touches a constraint with no slope, other than on a peak or along an arc.
+    """Return whether a path constraint is active with ḣ = 0 at a point that cannot follow it.
 
-    The curvature that such a contact adds is not known. But it adds none to a `variation` (K, nz)
-    of about a unit that leaves its slope at zero, and is then not counted.
+    A variation could turn such a contact into a local maximum beside the point, which adds a
+    curvature that the Hessian lacks. Points that track a maximum or lie on an arc do not count. ḣ
+    is taken for zero up to √tolerance × the nominal value of h / t_f.
+
+    With a `variation` (K, nz) of about one nominal value, a contact counts only if that variation
+    changes ḣ, since it adds no curvature otherwise.
     """
     points, constraints = trajectory.staged.points, trajectory.model.constraints
     if not points or not constraints.path_size:
         return False
     at_points = trajectory.evaluation.at_points
     on_path = points.constraint < constraints.path_size
-    touched = trajectory.point_distances[:, 0] <= tolerance
-    # An arc touches at both fixed instants inside an interval, and takes in that one's ends.
-    inside = np.zeros((len(trajectory.u) + 2, len(constraints)))
-    fixed = touched & points.is_interior & ~points.tracks
-    np.add.at(inside, (points.stage[fixed] + 1, points.constraint[fixed]), 1)
-    beside = points.stage + 1 - (points.fraction == 0) + (points.fraction == 1)
-    on_arc = np.maximum(*inside[[points.stage + 1, beside], points.constraint]) >= 2
-    chosen = on_path & touched & ~(points.is_constant | at_points.at_maximum | on_arc)
-    chosen[on_path] &= constraints.may_peak_inside[points.constraint[on_path]]
-    if not chosen.any():
+    is_active = trajectory.point_distances[:, 0] <= tolerance
+    is_accounted_for = points.is_constant | at_points.at_maximum | _is_on_arc(trajectory, is_active)
+    suspects = on_path & is_active & ~is_accounted_for
+    suspects[on_path] &= constraints.may_peak_inside[points.constraint[on_path]]
+    if not suspects.any():
         return False
-    sizes = trajectory.evaluation.constraint_nominals(trajectory.scales.z_nominal)[
-        points.constraint[chosen]
-    ]
-    level = np.sqrt(tolerance) * sizes / trajectory.times[-1]
-    rates, normals = at_points.rates_and_gradients(chosen)
-    grazing = np.abs(rates) <= level
+    nominals = trajectory.evaluation.constraint_nominals(trajectory.scales.z_nominal)
+    zero_rate = np.sqrt(tolerance) * nominals[points.constraint[suspects]] / trajectory.times[-1]
+    rates, rate_gradients = at_points.rates_and_gradients(suspects)
+    is_grazing = np.abs(rates) <= zero_rate
     if variation is not None:
-        tilts = np.einsum("pj,pj->p", normals, variation[points.stage[chosen]])
-        grazing &= ~(np.abs(tilts) <= level)
-    return bool(grazing.any())
+        rate_changes = np.einsum("pj,pj->p", rate_gradients, variation[points.stage[suspects]])
+        is_grazing &= ~(np.abs(rate_changes) <= zero_rate)
+    return bool(is_grazing.any())
 
 
-def _switching(trajectory: CandidateTrajectory, tolerance: float) -> Iterator[Switching]:
-    yield from _at_the_ends(trajectory)
+def _is_on_arc(trajectory: CandidateTrajectory, is_active: Array) -> Array:
+    """Return (points,): whether each constraint point lies on an arc of its constraint.
+
+    An interval is on an arc if the constraint `is_active` (points,) at two points inside it that do
+    not track. The arc includes that interval's ends, even as points of a neighbouring interval.
+    """
+    points = trajectory.staged.points
+    # Row k + 1 counts those of interval k, so that every interval has a neighbour on each side.
+    counts = np.zeros((len(trajectory.u) + 2, len(trajectory.model.constraints)))
+    row = points.stage + 1
+    counted = is_active & points.is_interior & ~points.tracks
+    np.add.at(counts, (row[counted], points.constraint[counted]), 1)
+    neighbour = row - (points.fraction == 0) + (points.fraction == 1)
+    return (counts[row, points.constraint] >= 2) | (counts[neighbour, points.constraint] >= 2)
+
+
+def _switching_functions(
+    trajectory: CandidateTrajectory, tolerance: float
+) -> Iterator[SwitchingFunction]:
+    """Yield each of the problem's functions that has a switch, with the points where it matters.
+
+    They are φ and g, the dynamics and the running cost, the cost at the samples, and each
+    constraint at those of its points that are active to the `tolerance`.
+    """
+    yield from _switching_end_functions(trajectory)
     model, functions = trajectory.model, trajectory.model.ode.functions
-    equations, inputs = model.equations, ca.vertcat(functions.t, functions.z)
-    step = _step(trajectory.scales.z_nominal)
+    equations, symbols = model.equations, model.functions.symbols
+    inputs = ca.vertcat(functions.t, functions.z)
+    step = _difference_step(trajectory.scales.z_nominal)
 
-    def rough(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
-        """Those with a switch, at the problem's own parameters."""
+    def select_switching(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
+        """Return the (label, expression) pairs with a switch in z, with the parameters put in."""
         if graph.is_plain(ca.vertcat(*(value for _, value in parts)), roots=True):
             return []
-        numbers = ca.SX(ca.DM(equations.parameters))
-        parts = [(label, ca.substitute(value, functions.p, numbers)) for label, value in parts]
+        parameters = ca.SX(ca.DM(equations.parameters))
+        parts = [(label, ca.substitute(value, functions.p, parameters)) for label, value in parts]
         return [part for part in parts if graph.kinks_on(part[1], functions.z, roots=True)]
 
-    symbols = model.functions.symbols
-    for label, value in rough(equations.labelled(symbols)):
-        points = np.column_stack(
-            trajectory.dense_flow.points_at(*sample_locations(trajectory.dense_flow, PLACES))
-        )
-        yield Switching(label, value, inputs, points, step, True)
-    for label, value in rough([("the cost at the samples", symbols.sample_cost)]):
+    for label, value in select_switching(equations.labelled(symbols)):
+        flow = trajectory.dense_flow
+        points = np.column_stack(flow.points_at(*sample_locations(flow, MIN_SWITCH_SAMPLES)))
+        yield SwitchingFunction(label, value, inputs, points, step, is_integrated=True)
+    for label, value in select_switching([("the cost at the samples", symbols.sample_cost)]):
         points = np.column_stack([trajectory.times[:-1], trajectory.z])
-        yield Switching(label, value, inputs, points, step, False)
-    # A constraint matters only where it is touched.
-    touched = trajectory.point_distances.min(axis=1) <= tolerance
-    if trajectory.staged.points:  # A probe that follows a kink across the interval is smooth.
-        touched &= trajectory.evaluation.at_points.kink_multipliers == 0
-    constraints, component = equations.constraints(symbols), trajectory.staged.points.constraint
-    for j in np.unique(component[touched & (component < len(constraints))]):
-        for label, value in rough([constraints[j]]):
-            at_points, chosen = trajectory.evaluation.at_points, touched & (component == j)
-            points = np.column_stack([at_points.times, at_points.z])[chosen]
-            yield Switching(label, value, inputs, points, step, False)
+        yield SwitchingFunction(label, value, inputs, points, step, is_integrated=False)
+    if not trajectory.staged.points:
+        return
+    at_points = trajectory.evaluation.at_points
+    is_active = trajectory.point_distances.min(axis=1) <= tolerance
+    # The value at a point that tracks a kink is a smooth function of z, so it is left out.
+    matters = is_active & (at_points.kink_multipliers == 0)
+    labelled = equations.constraints(symbols)  # Holds and waypoints come later, and are smooth.
+    constraint = trajectory.staged.points.constraint
+    for j in np.unique(constraint[matters & (constraint < len(labelled))]):
+        for label, value in select_switching([labelled[j]]):
+            points = np.column_stack([at_points.times, at_points.z])[matters & (constraint == j)]
+            yield SwitchingFunction(label, value, inputs, points, step, is_integrated=False)
 
 
-def _at_the_ends(trajectory: CandidateTrajectory) -> Iterator[Switching]:
+def _switching_end_functions(trajectory: CandidateTrajectory) -> Iterator[SwitchingFunction]:
+    """Yield φ and g, where they may have a switch, as functions of (t_f, q(0), q(t_f)).
+
+    The entries of g are summed, which gives one scalar with the switches of them all.
+    """
     equations, n = trajectory.model.equations, trajectory.model.n
     t, start, end = ca.SX.sym("t"), ca.SX.sym("start", n), ca.SX.sym("end", n)
-    inputs, step = ca.vertcat(t, start, end), _step(np.tile(trajectory.state_nominal[:n], 2))
-    points = np.concatenate([trajectory.times[-1:], *trajectory.x[[0, -1], :n]])[None]
+    inputs = ca.vertcat(t, start, end)
+    step = _difference_step(np.tile(trajectory.state_nominal[:n], 2))
+    point = np.concatenate([trajectory.times[-1:], trajectory.x[0, :n], trajectory.x[-1, :n]])
     g = equations.boundary.general(inputs[1:], equations.parameters)
     functions = {
         "the terminal cost": equations.terminal_cost(t, end, equations.parameters),
@@ -186,17 +259,40 @@ def _at_the_ends(trajectory: CandidateTrajectory) -> Iterator[Switching]:
     }
     for label, value in functions.items():
         if not graph.is_plain(value, roots=True):
-            yield Switching(label, value, inputs, points, step, False)
+            yield SwitchingFunction(label, value, inputs, point[None], step, is_integrated=False)
 
 
-def _step(unit: Array) -> Array:
-    return ASIDE * np.append(0, unit) * np.cos(np.arange(1 + len(unit)))
+def _difference_step(nominal: Array) -> Array:
+    """Return a step in (t, variables) that leaves t alone, for variables with `nominal` values.
+
+    Each moves by a different fraction of SWITCH_OFFSET times its nominal value, so that the step
+    also crosses a switch such as |a - b|.
+    """
+    return SWITCH_OFFSET * np.append(0, nominal) * np.cos(np.arange(1 + len(nominal)))
 
 
-def _crossed(trajectory: CandidateTrajectory, argument: Batched) -> Array:
-    """The inputs at which `argument` changes sign inside an interval."""
-    dense = trajectory.dense_flow
-    places, _, _ = find_sign_changes(
-        dense, lambda t, z: argument(np.column_stack([t, z]))[0], sample_locations(dense, PLACES)
+def _compile_with_scale(function: SwitchingFunction) -> tuple[Batched, Array]:
+    """Return a map from points to the value and scaled gradient (1 + inputs,), and their scales.
+
+    The scale of a gradient's entry is its largest magnitude, at the function's points and a tenth
+    of a nominal value off them. The value's scale is the largest of those, so that a constant term
+    cannot hide a jump, but at least SWITCH_OFFSET times the largest value, to allow for rounding.
+    """
+    inputs, points, step = function.inputs, function.points, function.step
+    gradient = ca.gradient(function.value, inputs) * step / SWITCH_OFFSET
+    value_and_gradient = Batched([inputs], [ca.vertcat(function.value, gradient)])
+    (results,) = value_and_gradient(np.vstack([points, points + 0.1 * step / SWITCH_OFFSET]))
+    largest = np.abs(finite_or_zero(results)).max(axis=0)
+    gradient_scale = largest[1:]
+    value_scale = max(gradient_scale.max(), SWITCH_OFFSET * largest[0])
+    return value_and_gradient, np.append(value_scale, gradient_scale)
+
+
+def _find_crossings(trajectory: CandidateTrajectory, argument: Batched) -> Array:
+    """Return (crossings, 1 + nz): each (t, z) inside an interval where `argument` changes sign."""
+    flow = trajectory.dense_flow
+    samples = sample_locations(flow, MIN_SWITCH_SAMPLES)
+    crossings, _, _ = find_sign_changes(
+        flow, lambda t, z: argument(np.column_stack([t, z]))[0], samples
     )
-    return np.column_stack(dense.points_at(*places))
+    return np.column_stack(flow.points_at(*crossings))
