@@ -1,4 +1,14 @@
-"""A damped semismooth Newton method, continued from rounded corners to sharp ones."""
+"""Solve the shooting equations by a damped semismooth Newton method, with smoothing continuation.
+
+Near a solution, Newton's method on the nonsmooth equations F(w) = 0 finds the active set by itself.
+From far away it can cycle between active sets, so the corners of F are first rounded off by a
+smoothing μ (see `system`), and the solutions are followed as μ falls to 0.
+
+The line search is nonmonotone, because the residual often rises when the active set changes. The
+step length α is halved from 1 until
+
+    |F(w + α d)| <= (1 - α / 1000) × the largest of the last three residual norms.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -13,172 +23,235 @@ from .system import ShootingIterate, ShootingSystem
 
 logger = logging.getLogger(__name__)
 
-# A step this small, in scaled unknowns, is the last; so is one under NOISE that no longer shrinks.
-CONVERGED, STEP_NOISE = 1e-11, 1e-8
-# A residual that is all rounding. Steps from it would only wander, where the controls are singular.
-EXACT, NEARLY_EXACT = 1e-12, 2e-9
+# A step under this, in the scaled variables, is the last.
+SHOOTING_STEP_TOLERANCE = 1e-11
+# A step under this is the last if it has stopped shrinking, since rounding alone can cause it.
+STEP_NOISE = 1e-8
+# A residual under this is all rounding. Steps from it would only wander, where the controls are
+# singular.
+SHOOTING_RESIDUAL_TOLERANCE = 1e-12
+# A start with a residual under this is accepted where Newton's method cannot improve on it.
+ACCEPTABLE_START_RESIDUAL = 2e-9
 # The residual may always rise to this, which rounding alone can cause.
-HARMLESS = 1e-8
-# The accuracy of the integration on the way to a solution, and at it.
-COARSE_TOLERANCE, FINE_TOLERANCE = 1e-5, 1e-11
-# The smoothing of a cold start, the one from which the sharp equations are tried, and the least.
-INITIAL_SMOOTHING, SMALL_SMOOTHING, SHARPEST = 0.3, 2e-3, 1e-10
-# Newton steps for one smoothing, and evaluations of the equations in all.
-STEPS, EVALUATIONS = 25, 400
-# Steps that take this many evaluations to halve the residual lead nowhere.
-PATIENCE = 24
-# How often a solution is found again because it needs another mesh.
-MESH_ROUNDS = 6
+RESIDUAL_NOISE = 1e-8
+
+# The tolerance of the integration on the way to a solution, where a cheap mesh will do.
+COARSE_TOLERANCE = 1e-5
+# The tolerance of the integration at a solution.
+FINE_TOLERANCE = 1e-11
+
+# The smoothing of a cold start, which knows nothing of the active set.
+INITIAL_SMOOTHING = 0.3
+# Under this smoothing the active set is nearly known, so the nonsmooth equations are tried.
+SMALL_SMOOTHING = 2e-3
+# Under this smoothing the continuation ends, even if the nonsmooth equations are not solved.
+MIN_SMOOTHING = 1e-10
+
+# Newton iterations for one value of the smoothing.
+MAX_SEMISMOOTH_ITERATIONS = 25
+# Evaluations of the equations in one `Budget`, unless the caller allows fewer.
+MAX_SHOOTING_EVALUATIONS = 400
+# Steps that take more evaluations than this to halve the residual lead nowhere.
+MAX_EVALUATIONS_TO_HALVE = 24
+# How often the equations are solved, where each solution turns out to need another mesh.
+MAX_SHOOTING_MESH_ROUNDS = 6
 
 
 @dataclass
 class Budget:
-    """The evaluations that are left for one job, however many systems it solves."""
+    """The effort that is left for one job. All its Newton solves share it, and use it up.
 
-    left: int = EVALUATIONS
-    # The smoothing is lowered by no factor closer to 1 than this.
-    gentlest: float = 0.9
-    # A step that must be cut to less than this share leads nowhere.
-    shortest: float = 1e-3
+    Attributes:
+        evaluations: how many more trial points the line searches may evaluate.
+        max_smoothing_factor: the continuation gives up once it can lower the smoothing only by a
+            factor as close to 1 as this.
+        min_step_length: the line search gives up under this step length.
+    """
+
+    evaluations: int = MAX_SHOOTING_EVALUATIONS
+    max_smoothing_factor: float = 0.9
+    min_step_length: float = 1e-3
 
 
-def solve_on_fixed_mesh(
-    system: ShootingSystem, start: ShootingIterate, smoothing: float, budget: Budget
-) -> ShootingIterate | None:
-    """The extremal that `start` leads to on its own mesh, or None."""
-    if not smoothing:
-        return SemismoothNewton(system, budget).converged(start, 0.0)
-    reached = SemismoothNewton(system, budget).continued(
-        system.with_ball_multipliers(start, smoothing), smoothing
-    )
-    return next((iterate for iterate, level in reached if level == 0), None)
+class SemismoothNewton:
+    """Newton's method for one shooting `system`, within a `budget`. It never changes the mesh."""
+
+    def __init__(self, system: ShootingSystem, budget: Budget) -> None:
+        self.system = system
+        self.budget = budget
+
+    def follow_smoothing(
+        self, start: ShootingIterate, smoothing: float
+    ) -> list[tuple[ShootingIterate, float]]:
+        """Return (solution, smoothing) for ever less smoothing, from the one given.
+
+        The last smoothing is 0 if the continuation gets that far, and the list is empty if the
+        first solve fails. A smoothed solution is only accurate enough to start the next. The
+        smoothing falls by a factor of 0.1, and by the square root of the factor after a failure.
+        """
+        solutions: list[tuple[ShootingIterate, float]] = []
+        factor = 0.1
+        target = smoothing
+        while self.budget.evaluations > 0 and factor < self.budget.max_smoothing_factor:
+            tolerance = max(0.1 * target**2, SHOOTING_RESIDUAL_TOLERANCE)
+            if iterate := self.converged(start, target, tolerance=tolerance):
+                solutions.append((iterate, target))
+                start, smoothing = iterate, target
+                if 0 < target < SMALL_SMOOTHING:
+                    unsmoothed = self.converged(iterate, 0.0, MAX_SEMISMOOTH_ITERATIONS // 3)
+                    if unsmoothed:
+                        return [*solutions, (unsmoothed, 0.0)]
+            else:
+                factor = factor**0.5
+            if not solutions or smoothing < MIN_SMOOTHING:
+                break
+            target = factor * smoothing
+        return solutions
+
+    def converged(
+        self,
+        start: ShootingIterate,
+        smoothing: float,
+        max_iterations: int = MAX_SEMISMOOTH_ITERATIONS,
+        tolerance: float = SHOOTING_RESIDUAL_TOLERANCE,
+    ) -> ShootingIterate | None:
+        """Return the solution for one `smoothing`, or None, and log the outcome.
+
+        `tolerance` bounds the norm of the residual. Where the iteration fails from a start that is
+        nearly exact, that start is returned: along a boundary arc no step may improve on it.
+        """
+        name = f"Newton on {self.system.layout.intervals} intervals, smoothing {smoothing:.2g}"
+        with log.step(logger, name) as step, log.statistics() as statistics:
+            found = self._iterate(start, smoothing, max_iterations, tolerance)
+            if not found and self.system.norm(start, smoothing) < ACCEPTABLE_START_RESIDUAL:
+                found = start
+            status = "converged" if found else "no convergence"
+            step.outcome = f"{status}, {statistics.iterations} iterations"
+        return found
+
+    def _iterate(
+        self, iterate: ShootingIterate, smoothing: float, max_iterations: int, tolerance: float
+    ) -> ShootingIterate | None:
+        """Take damped Newton steps, and return the solution or None.
+
+        It has converged when the norm of the residual is under `tolerance`, or when the step is
+        negligible and leaves a residual that is rounding. It fails when the residual is not finite
+        or is too slow to halve, when the line search fails, or when iterations or budget run out.
+        """
+        system, budget = self.system, self.budget
+        previous_step_norm = np.inf
+        # The first entry lets the residual rise as far as the smoothing, for the first two steps.
+        norms = [smoothing, system.norm(iterate, smoothing)]
+        # This norm must be halved before the evaluations that are left fall under the reserve.
+        norm_to_halve = norms[-1]
+        reserve = max(budget.evaluations - MAX_EVALUATIONS_TO_HALVE, 0)
+        for _ in range(max_iterations):
+            if norms[-1] < tolerance:
+                return iterate
+            if norms[-1] == np.inf or budget.evaluations < reserve:
+                return None
+            log.count(iterations=1)
+            step = system.newton_step(iterate, smoothing)
+            step_norm = max_norm(step.variables)
+            has_stagnated = previous_step_norm / 2 < step_norm < STEP_NOISE
+            if step_norm < SHOOTING_STEP_TOLERANCE or has_stagnated:
+                final = system.take_step(iterate, step)
+                largest_multiplier = max(1.0, max_norm(final.point.multipliers))
+                if system.norm(final, smoothing) < RESIDUAL_NOISE * largest_multiplier:
+                    return final
+
+            # The nonmonotone line search.
+            reference_norm = max(*norms[-3:], RESIDUAL_NOISE)
+            step_length = 1.0
+            while True:
+                if step_length < budget.min_step_length or step_norm == np.inf:
+                    return None
+                budget.evaluations -= 1
+                trial = system.take_step(iterate, step, step_length)
+                norm = system.norm(trial, smoothing)
+                if norm <= (1 - step_length / 1e3) * reference_norm:
+                    break
+                step_length /= 2
+
+            iterate = trial
+            previous_step_norm = step_norm
+            norms.append(norm)
+            if norm < norm_to_halve / 2:
+                norm_to_halve = norm
+                reserve = max(budget.evaluations - MAX_EVALUATIONS_TO_HALVE, 0)
+        return None
 
 
 def solve_smoothed(
     system: ShootingSystem, start: ShootingIterate, budget: Budget
 ) -> ShootingIterate | None:
-    """A solution with the corners still rounded, which is only good enough as a start."""
-    eased = system.with_ball_multipliers(start, INITIAL_SMOOTHING)
-    return SemismoothNewton(system, budget).converged(
-        eased, INITIAL_SMOOTHING, goal=0.1 * INITIAL_SMOOTHING**2
-    )
+    """Return a solution at `INITIAL_SMOOTHING`, which is only good enough as a start, or None."""
+    start = system.with_ball_multipliers(start, INITIAL_SMOOTHING)
+    tolerance = 0.1 * INITIAL_SMOOTHING**2
+    return SemismoothNewton(system, budget).converged(start, INITIAL_SMOOTHING, tolerance=tolerance)
+
+
+def solve_on_fixed_mesh(
+    system: ShootingSystem, start: ShootingIterate, smoothing: float, budget: Budget
+) -> ShootingIterate | None:
+    """Return a solution of the nonsmooth equations on the mesh of `start`, or None.
+
+    The continuation begins at `smoothing`. With 0 there is none, only Newton's method.
+    """
+    newton = SemismoothNewton(system, budget)
+    if not smoothing:
+        return newton.converged(start, 0.0)
+    solutions = newton.follow_smoothing(system.with_ball_multipliers(start, smoothing), smoothing)
+    return next((iterate for iterate, its_smoothing in solutions if its_smoothing == 0), None)
 
 
 def solve_accurately(
-    system: ShootingSystem, near: ShootingIterate, budget: Budget
+    system: ShootingSystem, start: ShootingIterate, budget: Budget
 ) -> ShootingIterate | None:
-    """The extremal near a rough one. It is measured, since a small step proves nothing."""
-    iterate = system.refine_mesh(near, FINE_TOLERANCE)
-    for _ in range(MESH_ROUNDS):
-        if not (found := SemismoothNewton(system, budget).converged(iterate, 0.0)):
+    """Return a solution of the nonsmooth equations near `start`, on an accurate mesh, or None.
+
+    Newton's method and mesh refinement alternate until the mesh stays the same. A small step proves
+    nothing, so the result's infeasibility and integration error are then measured.
+    """
+    iterate = system.refine_mesh(start, FINE_TOLERANCE)
+    for _ in range(MAX_SHOOTING_MESH_ROUNDS):
+        found = SemismoothNewton(system, budget).converged(iterate, 0.0)
+        if not found:
             return None
-        moved = max_norm(found.point.variables - iterate.point.variables)
-        iterate = system.refine_mesh(found, 2 * FINE_TOLERANCE) if moved > STEP_NOISE else found
-        if iterate.scaled.evaluation.has_mesh_of(found.scaled.evaluation):
-            miss = max(
+        change = max_norm(found.point.variables - iterate.point.variables)
+        iterate = system.refine_mesh(found, 2 * FINE_TOLERANCE) if change > STEP_NOISE else found
+        evaluation = iterate.scaled.evaluation
+        if evaluation.has_mesh_of(found.scaled.evaluation):
+            infeasibility = max(
                 primal_infeasibility(iterate.scaled),
                 dual_infeasibility(iterate.scaled, iterate.point.multipliers),
             )
-            return iterate if miss <= 1 and iterate.scaled.evaluation.error <= STEP_NOISE else None
+            return iterate if infeasibility <= 1 and evaluation.error <= STEP_NOISE else None
     return None
 
 
 def dual_value(
     system: ShootingSystem, start: ShootingIterate, smoothing: float
 ) -> tuple[float, float] | None:
-    """For a convex problem: a cost, and how far below it the optimum can lie at most.
+    """Return a cost of a convex problem, and how far under it the optimum can lie at most.
 
-    A smoothed solution will do where the sharp equations are singular. Its multipliers have the
+    The continuation runs from `start` and `smoothing`, and its least smoothed solution that
+    converges on an accurate mesh is used. None if there is none under `SMALL_SMOOTHING`.
+
+    A smoothed solution will do where the nonsmooth equations are singular. Its multipliers have the
     right signs, and each face adds at most the smoothing squared to the duality gap.
     """
-    faces = 2 * (system.layout.rows.shape[1] + len(system.layout.end_rows))
+    # The scaled cost is K times too large, so the faces of all stages count as those of one.
+    face_count = 2 * (system.layout.rows.shape[1] + len(system.layout.end_rows))
     start = system.with_ball_multipliers(system.refine_mesh(start, FINE_TOLERANCE), smoothing)
-    for iterate, level in reversed(SemismoothNewton(system, Budget()).continued(start, smoothing)):
-        if level >= SMALL_SMOOTHING:
+    solutions = SemismoothNewton(system, Budget()).follow_smoothing(start, smoothing)
+    for iterate, its_smoothing in reversed(solutions):
+        if its_smoothing >= SMALL_SMOOTHING:
             break
-        if solved := SemismoothNewton(system, Budget()).converged(
-            system.refine_mesh(iterate, FINE_TOLERANCE), level
-        ):
-            size = max(1.0, *map(max_norm, solved.point))
-            doubt = faces * level**2 + 10 * system.norm(solved, level) * size
-            return solved.scaled.evaluation.cost, doubt * system.nominals.cost
+        refined = system.refine_mesh(iterate, FINE_TOLERANCE)
+        if found := SemismoothNewton(system, Budget()).converged(refined, its_smoothing):
+            largest_unknown = max(1.0, *map(max_norm, found.point))
+            residual_effect = 10 * system.norm(found, its_smoothing) * largest_unknown
+            uncertainty = face_count * its_smoothing**2 + residual_effect
+            return found.scaled.evaluation.cost, uncertainty * system.nominals.cost
     return None
-
-
-class SemismoothNewton:
-    def __init__(self, system: ShootingSystem, budget: Budget) -> None:
-        self.system, self.budget = system, budget
-
-    def continued(
-        self, start: ShootingIterate, smoothing: float
-    ) -> list[tuple[ShootingIterate, float]]:
-        """Solutions for ever less smoothing, down to none if it gets that far.
-
-        Each but the sharp one is only good enough to start the next. Strides shorten where one
-        fails.
-        """
-        reached: list[tuple[ShootingIterate, float]] = []
-        stride, target = 0.1, smoothing
-        while self.budget.left > 0 and stride < self.budget.gentlest:
-            if iterate := self.converged(start, target, goal=max(0.1 * target**2, EXACT)):
-                reached.append((iterate, target))
-                start, smoothing = iterate, target
-                if 0 < target < SMALL_SMOOTHING and (
-                    sharp := self.converged(iterate, 0.0, STEPS // 3)
-                ):
-                    return [*reached, (sharp, 0.0)]
-            else:
-                stride = stride**0.5
-            if not reached or smoothing < SHARPEST:
-                break
-            target = stride * smoothing
-        return reached
-
-    def converged(
-        self, iterate: ShootingIterate, smoothing: float, steps: int = STEPS, goal: float = EXACT
-    ) -> ShootingIterate | None:
-        """Along an arc of contacts no step may improve on a start that is nearly exact."""
-        name = f"Newton on {self.system.layout.intervals} intervals, smoothing {smoothing:.2g}"
-        with log.step(logger, name) as step, log.statistics() as statistics:
-            found = self._iterated(iterate, smoothing, steps, goal)
-            if not found and self.system.norm(iterate, smoothing) < NEARLY_EXACT:
-                found = iterate
-            status = "converged" if found else "no convergence"
-            step.outcome = f"{status}, {statistics.iterations} iterations"
-        return found
-
-    def _iterated(
-        self, iterate: ShootingIterate, smoothing: float, steps: int, goal: float
-    ) -> ShootingIterate | None:
-        system, last = self.system, np.inf
-        # At first the residual may rise as far as the corners are rounded.
-        norms = [smoothing, system.norm(iterate, smoothing)]
-        milestone, deadline = norms[-1], max(self.budget.left - PATIENCE, 0)
-        for _ in range(steps):
-            if norms[-1] < goal:
-                return iterate
-            if norms[-1] == np.inf or self.budget.left < deadline:
-                return None
-            log.count(iterations=1)
-            step = system.newton_step(iterate, smoothing)
-            length = max_norm(step.variables)
-            if length < CONVERGED or last / 2 < length < STEP_NOISE:
-                settled = system.take_step(iterate, step)
-                heft = max(1.0, max_norm(settled.point.multipliers))
-                if system.norm(settled, smoothing) < HARMLESS * heft:
-                    return settled
-            # The residual may rise for a few steps, as it does when faces change.
-            allowed, share = max(*norms[-3:], HARMLESS), 1.0
-            while True:
-                if share < self.budget.shortest or length == np.inf:
-                    return None
-                self.budget.left -= 1
-                trial = system.take_step(iterate, step, share)
-                if (norm := system.norm(trial, smoothing)) <= (1 - share / 1e3) * allowed:
-                    break
-                share /= 2
-            iterate, last = trial, length
-            norms.append(norm)
-            if norm < milestone / 2:
-                milestone, deadline = norm, max(self.budget.left - PATIENCE, 0)
-        return None

@@ -1,4 +1,15 @@
-"""Shooting for any problem: from nothing, or from a trajectory near an extremal."""
+"""Find a normal extremal of any problem by indirect multiple shooting: cold, or from a seed.
+
+A cold start takes nothing from the direct method, which makes it an independent cross-check. It
+begins at the problem's guess with zero costates, and uses two continuations: the smoothing falls to
+0 on a coarse grid, and that solution then seeds the problem's own grid.
+
+Path constraints h <= 0 hold at every instant, so they are imposed by an exchange method: solve with
+finitely many constraint points, put points where h comes near its bound, and solve again.
+
+A free final time with a fixed period leaves the number of intervals open. A cold start estimates
+it, and keeps the cheapest extremal among the numbers near that estimate.
+"""
 
 import contextlib
 import logging
@@ -28,54 +39,76 @@ from .system import ShootingIterate, ShootingSystem
 
 logger = logging.getLogger(__name__)
 
-# The grid of a cold start, and that for a plant which moves much within an interval of the first.
-COARSE_INTERVALS, FINER_INTERVALS = 20, 300
-# A cold start that needs more evaluations than this, gentler strides or shorter steps is given up.
-COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP = 140, 0.5, 0.02
-# Its mesh has this many cuts for each interval. With an error beyond the second it is hopeless.
-COLD_CUTS, USELESS = 3, 1.0
-# With a fixed period, numbers of intervals that are tried on either side of the likely one.
-NEIGHBOURS = 2
-# How often an extremal is found again because it has come near to other constraints.
-CONTACT_ROUNDS = 10
-# A seed's signal under the first share of its estimated unit is noise, and gets the second share.
-NOISE, LEAST_UNIT = 1e-6, 1e-3
+# The grid of a cold start has this many intervals, so that its many iterations are cheap.
+COARSE_INTERVALS = 20
+# It has this many for a plant that moves much within one of those.
+FAST_PLANT_COLD_INTERVALS = 300
+# A cold start is given up early, since a seed can take over: after this many evaluations,
+COLD_EVALUATIONS = 140
+# or where the smoothing can only be lowered by a factor as close to 1 as this,
+MAX_COLD_SMOOTHING_FACTOR = 0.5
+# or where the line search needs a step length under this.
+MIN_COLD_STEP_LENGTH = 0.02
+# The mesh points for each interval that a cold start may spend on a trajectory that is a guess.
+MAX_COLD_MESH_POINTS = 3
+# With this scaled integration error on such a mesh, a cold start is hopeless.
+MAX_COLD_INTEGRATION_ERROR = 1.0
+# With a fixed period, this many numbers of intervals are tried on either side of the likely one.
+INTERVAL_COUNT_RADIUS = 2
+# How often an extremal is found, where each violates a constraint away from its constraint points.
+MAX_SHOOTING_EXCHANGE_STEPS = 10
+# A seed's variable whose scale is under this fraction of its default nominal value is noise.
+SEED_NOISE_RTOL = 1e-6
+# Such a variable gets a nominal value of at least this fraction of the default one.
+MIN_SEED_NOMINAL_FRACTION = 1e-3
 
 
-def shoot_cold(problem: Problem, slack: bool = False) -> Solution:
+def shoot_cold(problem: Problem, lazy_constraints: bool = False) -> Solution:
     """Solve Theorem 1 from the problem's guess and zero costates.
 
-    Where the constraints are thought to be `slack`, they come in only once an extremal is found.
+    With `lazy_constraints`, for constraints that are thought to be inactive, they are imposed only
+    once an extremal has been found without them. The paper's parking problem gets its own method.
+
+    Raises:
+        SolveError: it did not converge.
     """
-    with _logged_attempt("shooting from a cold start", "cold shooting") as finish:
+    with _log_attempt("shooting from a cold start", "cold shooting") as finish:
         model = staged_model(equations(problem))
         if car := parking.recognise(model):
             return finish(parking.shoot_parking(problem, car))
-        trajectory = _from_nothing(model, model.initial_schedule(COARSE_INTERVALS), slack)
+        trajectory = _solve_cold(model, model.initial_schedule(COARSE_INTERVALS), lazy_constraints)
         if trajectory and model.equations.grid.counts_intervals:
-            trajectory = _best_count(model, trajectory)
-        return finish(_solution(problem, trajectory))
+            trajectory = _search_interval_counts(model, trajectory)
+        return finish(_make_solution(problem, trajectory))
 
 
 def shoot_from(problem: Problem, seed: Solution) -> Solution:
-    """Solve Theorem 1 from `seed`, which may be on another grid."""
-    with _logged_attempt("shooting from a given solution", "seeded shooting") as finish:
+    """Solve Theorem 1 from `seed`, which may be on another grid. The result is marked `seeded`.
+
+    Raises:
+        SolveError: it did not converge.
+    """
+    with _log_attempt("shooting from a given solution", "seeded shooting") as finish:
         model = staged_model(equations(problem))
-        grid, near = model.equations.grid, seed.to_trajectory(model)
+        grid = model.equations.grid
+        start = seed.to_trajectory(model)
         if grid.counts_intervals:
-            count = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
-            trajectory = _with_count(model, count, near)
+            intervals = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
+            trajectory = _solve_with_interval_count(model, intervals, start)
         else:
-            trajectory = extremal_near(StagedProblem(model, grid.schedule()), near)
-        return finish(replace(_solution(problem, trajectory), seeded=True))
+            trajectory = extremal_near(StagedProblem(model, grid.schedule()), start)
+        return finish(replace(_make_solution(problem, trajectory), seeded=True))
 
 
 @contextlib.contextmanager
-def _logged_attempt(name: str, strategy: str) -> Iterator[Callable[[Solution], Solution]]:
-    """Log the block as an attempt. It passes its solution through the function that it is given,
-    which logs the cost and adds the statistics."""
+def _log_attempt(name: str, strategy: str) -> Iterator[Callable[[Solution], Solution]]:
+    """Log the block as an attempt, one try from one start, with NumPy's warnings silenced.
+
+    The block must pass its solution through the function that is yielded.
+    """
 
     def finish(solution: Solution) -> Solution:
+        """Log the solution's cost as the outcome, and return it with the block's statistics."""
         phase.outcome = f"converged, cost {solution.cost:.12g}"
         return replace(solution, stats=statistics.as_dict())
 
@@ -87,136 +120,175 @@ def _logged_attempt(name: str, strategy: str) -> Iterator[Callable[[Solution], S
         yield finish
 
 
+def _make_solution(problem: Problem, trajectory: Trajectory | None) -> Solution:
+    """Return the result of shooting as a `Solution`.
+
+    Raises:
+        SolveError: there is no trajectory, or its times do not increase.
+    """
+    if trajectory is None or not (np.diff(trajectory.times) > 0).all():
+        raise SolveError("shooting did not converge")
+    return Solution.from_trajectory(problem, trajectory, "shooting")
+
+
 def extremal_near(
-    staged: StagedProblem, near: Trajectory, budget: newton.Budget | None = None
+    staged: StagedProblem, seed: Trajectory, budget: newton.Budget | None = None
 ) -> Trajectory | None:
-    """The extremal near a path, with as little smoothing as will converge."""
-    system, start = seeded_system(staged, near)
-    excess, budget = np.inf, budget or newton.Budget()
-    for _ in range(CONTACT_ROUNDS):
+    """Return the extremal to which shooting converges from `seed`, or None.
+
+    It uses as little smoothing as will converge, since smoothing moves the iterate away from the
+    seed. Exchange steps follow until no constraint is violated between the constraint points.
+    """
+    system, start = seeded_system(staged, seed)
+    budget = budget or newton.Budget()
+    previous_violation = np.inf
+    for _ in range(MAX_SHOOTING_EXCHANGE_STEPS):
         found = newton.solve_accurately(system, start, budget)
         for smoothing in (newton.SMALL_SMOOTHING, newton.INITIAL_SMOOTHING):
-            if not found and (
-                rough := newton.solve_on_fixed_mesh(system, start, smoothing, budget)
-            ):
-                found = newton.solve_accurately(system, rough, budget)
+            if found:
+                break
+            if approximate := newton.solve_on_fixed_mesh(system, start, smoothing, budget):
+                found = newton.solve_accurately(system, approximate, budget)
         if not found:
             return None
-        trajectory, evaluation = (
-            system.unscale(found),
-            exchange_points(found.scaled.evaluation, system.nominals),
-        )
-        last, excess = excess, max_violation(evaluation, system.nominals)
-        if is_violation_negligible(excess, last):
+        trajectory = system.unscale(found)
+        evaluation = exchange_points(found.scaled.evaluation, system.nominals)
+        violation = max_violation(evaluation, system.nominals)
+        if is_violation_negligible(violation, previous_violation):
             return trajectory
-        system, start = _system(evaluation, system.nominals, trajectory)
+        previous_violation = violation
+        system, start = _make_system(evaluation, system.nominals, trajectory)
     return None
 
 
 def seeded_system(
-    staged: StagedProblem, near: Trajectory
+    staged: StagedProblem, seed: Trajectory
 ) -> tuple[ShootingSystem, ShootingIterate]:
-    """The system in the path's own units, and its unknowns with forces that fit."""
-    near, prior = staged.interpolate(near), staged.model.default_nominals.z
-    scales = measure_scales(staged, near.x, near.u)
-    unit = np.where(
-        scales.z < NOISE * prior, np.maximum(scales.z_nominal, LEAST_UNIT * prior), scales.z_nominal
-    )
-    nominals = Nominals(unit, scales.cost_nominal)
-    evaluation = staged.with_points(NO_POINTS).evaluate(
-        near.x, near.u, nominals, newton.FINE_TOLERANCE
-    )
-    system, start = _system(exchange_points(evaluation, nominals), nominals, near)
+    """Return the shooting system for a start at `seed`, and that start.
+
+    The seed is interpolated onto the intervals of `staged`, and its multipliers are fitted anew.
+    The nominal values are the seed's own, the mesh is accurate, and there are constraint points
+    wherever the seed comes near a bound.
+    """
+    seed = staged.interpolate(seed)
+    scales = measure_scales(staged, seed.x, seed.u)
+    default_nominal = staged.model.default_nominals.z
+    is_noise = scales.z < SEED_NOISE_RTOL * default_nominal
+    raised_nominal = np.maximum(scales.z_nominal, MIN_SEED_NOMINAL_FRACTION * default_nominal)
+    nominals = Nominals(np.where(is_noise, raised_nominal, scales.z_nominal), scales.cost_nominal)
+    without_points = staged.with_points(NO_POINTS)
+    evaluation = without_points.evaluate(seed.x, seed.u, nominals, newton.FINE_TOLERANCE)
+    system, start = _make_system(exchange_points(evaluation, nominals), nominals, seed)
     return system, system.with_fitted_multipliers(start)
 
 
 def cold_systems(
-    staged: StagedProblem, near: Trajectory
+    staged: StagedProblem, seed: Trajectory
 ) -> Iterator[tuple[ShootingSystem, ShootingIterate]]:
-    """With zero costates: from the path's trajectory, and from the problem's guess."""
-    for trajectory in (
-        near._replace(multipliers=None),
-        staged.default_guess(staged.model.user_nominals.time),
-    ):
+    """Yield two (system, start) with zero multipliers: at `seed`, then at the problem's guess."""
+    guess = staged.default_guess(staged.model.user_nominals.time)
+    for trajectory in (seed._replace(multipliers=None), guess):
         yield _cold_system(staged, trajectory)
 
 
 def _cold_system(
-    staged: StagedProblem, trajectory: Trajectory, slack: bool = False
+    staged: StagedProblem, trajectory: Trajectory, lazy_constraints: bool = False
 ) -> tuple[ShootingSystem, ShootingIterate]:
-    """In the problem's estimated units, on a cheap mesh, and with the standing probes alone."""
-    nominals, staged = staged.model.default_nominals, staged.with_points(NO_POINTS)
-    evaluation = staged.evaluate(
-        trajectory.x, trajectory.u, nominals, newton.COARSE_TOLERANCE, None, COLD_CUTS
+    """Return the system and the start for a `trajectory` that may be far from any extremal.
+
+    It has the problem's default nominal values and a cheap mesh. The constraints are imposed at the
+    static points alone, or with `lazy_constraints` not at all.
+    """
+    nominals = staged.model.default_nominals
+    evaluation = staged.with_points(NO_POINTS).evaluate(
+        trajectory.x, trajectory.u, nominals, newton.COARSE_TOLERANCE, None, MAX_COLD_MESH_POINTS
     )
-    return _system(
-        evaluation if slack else with_static_points(evaluation, nominals), nominals, trajectory
-    )
+    if not lazy_constraints:
+        evaluation = with_static_points(evaluation, nominals)
+    return _make_system(evaluation, nominals, trajectory)
 
 
-def _system(
+def _make_system(
     evaluation: Evaluation, nominals: Nominals, trajectory: Trajectory
 ) -> tuple[ShootingSystem, ShootingIterate]:
+    """Return the system with the constraint points of `evaluation`, and `trajectory` as its start.
+
+    `evaluation` must be that of `trajectory`. Multipliers that the trajectory lacks start at zero.
+    """
     system = ShootingSystem(evaluation, nominals)
     return system, system.evaluate(system.scaling.scale(trajectory), evaluation)
 
 
-def _from_nothing(model: StagedModel, schedule: Schedule, slack: bool) -> Trajectory | None:
-    budget = newton.Budget(COLD_EVALUATIONS, COLD_STRIDE, COLD_STEP)
-    for intervals in (COARSE_INTERVALS, FINER_INTERVALS):
+def _solve_cold(
+    model: StagedModel, schedule: Schedule, lazy_constraints: bool
+) -> Trajectory | None:
+    """Return an extremal on `schedule` from the problem's guess and zero costates, or None.
+
+    A coarse solve, by continuation in the smoothing, gives the seed for the schedule itself. With
+    `lazy_constraints`, the coarse solve leaves the constraints out.
+    """
+    budget = newton.Budget(COLD_EVALUATIONS, MAX_COLD_SMOOTHING_FACTOR, MIN_COLD_STEP_LENGTH)
+    for intervals in (COARSE_INTERVALS, FAST_PLANT_COLD_INTERVALS):
         coarse = model.coarsen(schedule, intervals)
-        trajectory = StagedProblem(model, coarse).default_guess(model.user_nominals.time)
-        # With zero costates nothing yet says what time is worth, so t_f is held at first.
-        held = replace(coarse, earliest=trajectory.times[-1], latest=trajectory.times[-1])
-        system, start = _cold_system(StagedProblem(model, held), trajectory, slack)
+        guess = StagedProblem(model, coarse).default_guess(model.user_nominals.time)
+        # With zero costates nothing yet says what time is worth, so t_f is fixed at first.
+        fixed_time = replace(coarse, earliest=guess.times[-1], latest=guess.times[-1])
+        system, start = _cold_system(StagedProblem(model, fixed_time), guess, lazy_constraints)
         if coarse is schedule or not start.scaled.evaluation.needs_many_pieces:
             break
-    if not start.scaled.evaluation.error < USELESS:
+    if not start.scaled.evaluation.error < MAX_COLD_INTEGRATION_ERROR:
         return None
     if schedule.free:
-        if not (found := newton.solve_smoothed(system, start, budget)):
+        # A smoothed solve gives costates, from which t_f can be set free.
+        smoothed = newton.solve_smoothed(system, start, budget)
+        if not smoothed:
             return None
-        system, start = _cold_system(StagedProblem(model, coarse), system.unscale(found), slack)
-    if not (found := newton.solve_on_fixed_mesh(system, start, newton.INITIAL_SMOOTHING, budget)):
+        free_time = StagedProblem(model, coarse)
+        system, start = _cold_system(free_time, system.unscale(smoothed), lazy_constraints)
+    found = newton.solve_on_fixed_mesh(system, start, newton.INITIAL_SMOOTHING, budget)
+    if not found:
         return None
-    rest = newton.Budget(budget.left, COLD_STRIDE)
-    return extremal_near(StagedProblem(model, schedule), system.unscale(found), rest)
+    remaining = newton.Budget(budget.evaluations, MAX_COLD_SMOOTHING_FACTOR)
+    return extremal_near(StagedProblem(model, schedule), system.unscale(found), remaining)
 
 
-def _best_count(model: StagedModel, stretched: Trajectory) -> Trajectory | None:
-    """The cheapest extremal among the numbers of intervals near that of the stretched one."""
-    grid = model.equations.grid
-    count = grid.intervals_until(stretched.times[-1])
-    if count > 2 * COARSE_INTERVALS and not model.needs_fixed_period:
-        stretched = (
-            extremal_near(StagedProblem(model, grid.stretched(count)), stretched) or stretched
-        )
-        count = grid.intervals_until(stretched.times[-1])
-    counts = [
-        k for k in range(count - NEIGHBOURS, count + NEIGHBOURS + 1) if k in grid.interval_counts()
-    ]
-    found = [trajectory for k in counts if (trajectory := _with_count(model, k, stretched))]
-    return min(found, key=lambda trajectory: trajectory.cost, default=None)
+def _search_interval_counts(model: StagedModel, seed: Trajectory) -> Trajectory | None:
+    """Return the cheapest extremal with a fixed period and a free final time, or None.
 
-
-def _with_count(model: StagedModel, count: int, near: Trajectory) -> Trajectory | None:
-    """The extremal with a fixed period and that many intervals, if its final time suits them.
-
-    The edges of their range are no bounds of the user's, so no force may rest on them.
+    The numbers of intervals that are tried lie about the one that the final time of `seed` needs.
+    The seed is an extremal on a stand-in grid, as a rule one that stretches with t_f. Where that
+    grid is much too coarse, a stretched one of the right size first gives a better final time.
     """
-    grid, end = model.equations.grid, near.times[-1]
-    if len(near.u) != count or grid.intervals_until(end) != count:
-        near = near._replace(times=near.times * grid.schedule(count).well_inside(end) / end)
-    trajectory = extremal_near(StagedProblem(model, grid.unconfined(count)), near)
-    if (
-        trajectory is None
-        or not 0 < trajectory.times[-1] <= (count + 1) * grid.schedule(count).latest
-    ):
+    grid = model.equations.grid
+    likely = grid.intervals_until(seed.times[-1])
+    if likely > 2 * COARSE_INTERVALS and not model.needs_fixed_period:
+        seed = extremal_near(StagedProblem(model, grid.stretched(likely)), seed) or seed
+        likely = grid.intervals_until(seed.times[-1])
+    nearby = range(likely - INTERVAL_COUNT_RADIUS, likely + INTERVAL_COUNT_RADIUS + 1)
+    allowed = [intervals for intervals in nearby if intervals in grid.interval_counts()]
+    results = [_solve_with_interval_count(model, intervals, seed) for intervals in allowed]
+    return min(filter(None, results), key=lambda trajectory: trajectory.cost, default=None)
+
+
+def _solve_with_interval_count(
+    model: StagedModel, intervals: int, seed: Trajectory
+) -> Trajectory | None:
+    """Return the extremal with a fixed period and that many intervals, found from `seed`.
+
+    None if there is none, or if its free final time needs another number of intervals. The range of
+    t_f that suits this number is not imposed: its edges are no bounds of the user's, so they must
+    not get a multiplier.
+    """
+    grid = model.equations.grid
+    schedule = grid.schedule(intervals)
+    seed_time = seed.times[-1]
+    if len(seed.u) != intervals or grid.intervals_until(seed_time) != intervals:
+        seed = seed._replace(times=seed.times * schedule.well_inside(seed_time) / seed_time)
+    trajectory = extremal_near(StagedProblem(model, grid.unconfined(intervals)), seed)
+    if trajectory is None:
         return None
-    return trajectory if grid.intervals_until(trajectory.times[-1]) == count else None
-
-
-def _solution(problem: Problem, trajectory: Trajectory | None) -> Solution:
-    if trajectory is None or not (np.diff(trajectory.times) > 0).all():
-        raise SolveError("shooting did not converge")
-    return Solution.from_trajectory(problem, trajectory, "shooting")
+    final_time = trajectory.times[-1]
+    # Refuse a wild final time first, since `intervals_until` raises an error on a huge one.
+    if not 0 < final_time <= (intervals + 1) * schedule.latest:
+        return None
+    return trajectory if grid.intervals_until(final_time) == intervals else None
