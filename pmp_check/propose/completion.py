@@ -1,6 +1,14 @@
 """Fill in what a candidate leaves out: its states, a free initial state, a free final time.
 
-With the controls fixed, find the free parts of q(0), and a free final time.
+Missing states are simulated. The free values v, entries of q(0) or t_f, are those that suit the
+candidate's controls best. With the controls fixed they solve a small NLP, by single shooting:
+
+    minimise cost(v)    subject to    slack(v) >= 0,
+
+with a slack for each face of S, and for each side of each constraint on each interval. Derivatives
+come from the forward sensitivities of the states. Bounded least squares on the violations finds a
+feasible v, and SLSQP then lowers the cost. Several starts are tried, because the candidate may be
+an extremal for only one of several local optima.
 """
 
 from collections.abc import Iterator
@@ -21,20 +29,28 @@ from transcribe.staged.problem import Evaluation, StagedProblem
 from ..certify.simulation import SIMULATION_TOLERANCE, simulate_controls
 from ..certify.trajectory import INTEGRATION_TOLERANCE
 
-# Ends that miss S by less than this, in units, meet it.
-MET = 1e-8
-# Where the searches start: in units from the guess, or in halves of the range where that is less.
-SHIFTS = (0.0, 0.6, -0.6, 0.95, -0.95)
-# Results closer than this, in units, are the same.
-SAME = 1e-5
-# The accuracy of the derivatives along a replay.
-SLOPE_ACCURACY = 1e-10
-# Stands for an infinite cost or miss, which SciPy's optimisers do not take.
-LOST = 1e30
+# Free values whose scaled violation of S and of the constraints is under this are feasible.
+FREE_VALUE_FEASIBILITY_TOLERANCE = 1e-8
+# Where the searches start: this far from the guess in nominal values, or in halves of the range
+# between the bounds where that is less.
+FREE_VALUE_STARTS = (0.0, 0.6, -0.6, 0.95, -0.95)
+# Scaled free values that are closer than this are the same optimum.
+MIN_FREE_VALUE_SEPARATION = 1e-5
+# The tolerance of the integration that gives the derivatives along a simulation.
+SENSITIVITY_TOLERANCE = 1e-10
+# Stands for an infinite cost or violation, which SciPy's optimisers do not take.
+FAILURE_PENALTY = 1e30
 
 
 class Completed(NamedTuple):
-    """x (K+1, nx), NaN from where a replay was lost, u, and the values that were chosen."""
+    """A candidate with nothing left out.
+
+    Attributes:
+        schedule: its intervals.
+        states: x (K+1, nx). They are NaN from where a simulation failed.
+        controls: u (K, nz - nx).
+        chosen: the free values that were searched for, by their names in the report.
+    """
 
     schedule: Schedule
     states: Array
@@ -43,52 +59,58 @@ class Completed(NamedTuple):
 
 
 def completions(model: StagedModel, candidate: Candidate) -> Iterator[Completed]:
-    """The trajectories that the candidate may mean: one, unless free values have several optima."""
-    equations, n, grid = model.equations, model.n, model.equations.grid
+    """Yield the trajectories that the candidate may mean, each computed only when asked for.
+
+    There is just one, unless the values that the problem leaves free and the candidate does not
+    give have several local optima.
+    """
+    equations, grid, n = model.equations, model.equations.grid, model.n
     schedule = grid.schedule(len(candidate.controls))
-    staged, time = StagedProblem(model, schedule), model.user_nominals.time
+    staged = StagedProblem(model, schedule)
+    time_guess = model.user_nominals.time
     if grid.counts_intervals:
-        time = (schedule.earliest + schedule.latest) / 2
-    times = _sampling_times(grid, candidate) if grid.free_sampling else schedule.times_near(time)
-    _, x, controls, *_ = model.make_trajectory(
-        times, default_guess(equations, times)[0], candidate.controls
-    )
+        time_guess = (schedule.earliest + schedule.latest) / 2
+    if grid.free_sampling:
+        times = _given_sampling_times(grid, candidate)
+    else:
+        times = schedule.times_near(time_guess)
+    guess = model.make_trajectory(times, default_guess(equations, times)[0], candidate.controls)
+    x, controls = guess.x, guess.u
+
+    # A guess of x(0), and its bounds. They are equal for an entry that is known.
     start, lower, upper = x[0].copy(), x[0].copy(), x[0].copy()
     lower[:n], upper[:n] = equations.boundary.lower[:n], equations.boundary.upper[:n]
     start[:n] = np.clip(start[:n], lower[:n], upper[:n])
     if candidate.states is not None:
         start[:n] = lower[:n] = upper[:n] = candidate.states[0]
     if schedule.free and not grid.free_sampling:
-        if (known := _final_time(schedule, candidate.times)) is None:
+        final_time = _given_final_time(schedule, candidate.times)
+        if final_time is None:
+            # At the earliest final time itself, an interval may have no length.
             lower[n], upper[n] = schedule.earliest + 1e-9 * start[n], schedule.latest
         else:
-            start[n] = known
+            start[n] = final_time
     free = lower < upper
     names = [*(f"initial({state})" for state in equations.states), "t_f"]
 
     search = FreeValueSearch(staged, controls, start, free, (lower, upper))
-    for first in search.optima() if free.any() else [start]:
+    for initial in search.find_optima() if free.any() else [start]:
         if candidate.states is None:
-            states = simulate_controls(staged, first, controls)
+            states = simulate_controls(staged, initial, controls)
         else:
-            states = _with_states(staged, x + (first - x[0]), controls, candidate.states)
-        chosen = {names[i]: float(first[i]) for i in np.flatnonzero(free)}
+            states = _insert_given_states(staged, x + (initial - x[0]), controls, candidate.states)
+        chosen = {names[i]: float(initial[i]) for i in np.flatnonzero(free)}
         yield Completed(schedule, states, controls, chosen)
 
 
-def _with_states(staged: StagedProblem, x: Array, controls: Array, given: Array) -> Array:
-    """x with the states that are given. A final one that is left out is integrated."""
-    model = staged.model
-    x[: len(given), : model.n] = given
-    if len(given) < len(x):
-        moved = staged.evaluate(
-            x, controls, model.default_nominals, INTEGRATION_TOLERANCE
-        ).increments
-        x[-1, : model.n] = given[-1] + moved[-1, : model.n]
-    return x
+def _given_sampling_times(grid: Grid, candidate: Candidate) -> Array:
+    """Return the candidate's times (K+1,), for a problem whose sampling times are free.
 
+    A final time that the problem fixes may be left out, and is then appended.
 
-def _sampling_times(grid: Grid, candidate: Candidate) -> Array:
+    Raises:
+        InputError: the candidate has no times, or lacks a final time that is free.
+    """
     times = candidate.times
     if times is not None and len(times) == len(candidate.controls) and not grid.free:
         times = np.append(times, grid.span[1])
@@ -99,25 +121,50 @@ def _sampling_times(grid: Grid, candidate: Candidate) -> Array:
     return times
 
 
-def _final_time(schedule: Schedule, times: Array | None) -> float | None:
-    if times is None or not schedule.moving[len(times) - 1]:
+def _given_final_time(schedule: Schedule, times: Array | None) -> float | None:
+    """Return the free final time that a candidate's `times`, (K+1,) or (K,), imply, or None.
+
+    On a grid that stretches, the last sampling time is a known fraction of t_f. With a fixed
+    period, only the final time itself tells.
+    """
+    if times is None:
         return None
-    return float(times[-1] / schedule.moving[len(times) - 1])
+    fraction = schedule.moving[len(times) - 1]
+    return float(times[-1] / fraction) if fraction else None
 
 
-class Outcome(NamedTuple):
-    """The cost, and the slack of each face of S and then of the constraints. All are in units, and
-    come with their derivatives in v."""
+def _insert_given_states(staged: StagedProblem, x: Array, controls: Array, given: Array) -> Array:
+    """Write the user's states `given`, (K+1, n) or (K, n), into x (K+1, nx), and return x.
+
+    A final state that is left out is integrated from the one before it.
+    """
+    model = staged.model
+    x[: len(given), : model.n] = given
+    if len(given) < len(x):
+        evaluation = staged.evaluate(x, controls, model.default_nominals, INTEGRATION_TOLERANCE)
+        x[-1, : model.n] = given[-1] + evaluation.increments[-1, : model.n]
+    return x
+
+
+class FreeValueEvaluation(NamedTuple):
+    """The scaled cost and slacks at one choice v of the free values, with their derivatives in v.
+
+    `slack` lists the faces of S, and then the results of `_constraint_slacks`. It is negative for a
+    violation. `slack_jacobian` is (slacks, free values). All entries are finite.
+    """
 
     cost: float
     gradient: Array
     slack: Array
-    slopes: Array
+    slack_jacobian: Array
 
 
 class FreeValueSearch:
-    """The values that meet S and the constraints, and among those the locally cheapest. It works
-    on v, the change of the `free` entries of x(0) from `start`, in units."""
+    """A search for the free entries of x(0) that are feasible and locally cheapest.
+
+    The `controls` are fixed. The unknown v is the scaled change from `start` (nx,) of the entries
+    in the mask `free` (nx,). `bounds` are the lower and upper bounds (nx,) of x(0).
+    """
 
     def __init__(
         self,
@@ -127,40 +174,50 @@ class FreeValueSearch:
         free: Array,
         bounds: tuple[Array, Array],
     ) -> None:
-        self.stages, self.controls, self.start, self.free = staged, controls, start, free
-        self.unit = staged.model.default_nominals.z[: len(start)]
-        self.bounds = [((side - start) / self.unit)[free] for side in bounds]
-        self._near: Evaluation | None = None
-        self._size = np.empty(0)
-        self._last: tuple[bytes, Outcome] | None = None
+        self.staged = staged
+        self.controls = controls
+        self.start = start
+        self.free = free
+        self.state_nominal = staged.model.default_nominals.z[: len(start)]
+        self.scaled_bounds = [((bound - start) / self.state_nominal)[free] for bound in bounds]
+        # The last integration, from whose mesh the next one starts.
+        self._previous: Evaluation | None = None
+        # The nominal value of each face of S. The first simulation that succeeds sets them.
+        self._face_nominals = np.empty(0)
+        self._cache: tuple[bytes, FreeValueEvaluation] | None = None
 
-    def optima(self) -> Iterator[Array]:
-        """Each distinct x(0) that a start leads to. If none meets S, the one that comes closest."""
-        stride = np.minimum((self.bounds[1] - self.bounds[0]) / 2, 1)
-        found: list[Array] = []
-        missed = []
-        for shift in SHIFTS:
-            v = self._feasible(np.clip(shift * stride, *self.bounds))
-            if self._miss(v) > 100 * MET:
-                missed.append(v)
+    def find_optima(self) -> Iterator[Array]:
+        """Yield each distinct feasible, locally cheapest x(0), (nx,), that a start leads to.
+
+        If no start leads to a feasible one, yield the x(0) of least violation.
+        """
+        lower, upper = self.scaled_bounds
+        radius = np.minimum((upper - lower) / 2, 1)
+        optima: list[Array] = []
+        infeasible = []
+        for offset in FREE_VALUE_STARTS:
+            v = self._restore_feasibility(np.clip(offset * radius, lower, upper))
+            if self._violation(v) > 100 * FREE_VALUE_FEASIBILITY_TOLERANCE:
+                infeasible.append(v)
                 continue
-            v = self._cheapest(v)
-            if all(np.abs(v - other).max() > SAME for other in found):
-                found.append(v)
-                yield self._state(v)
-        if not found:
-            yield self._state(min(missed, key=self._miss))
+            v = self._minimise_cost(v)
+            if all(np.abs(v - other).max() > MIN_FREE_VALUE_SEPARATION for other in optima):
+                optima.append(v)
+                yield self._initial_state(v)
+        if not optima:
+            yield self._initial_state(min(infeasible, key=self._violation))
 
-    def _feasible(self, v: Array) -> Array:
+    def _restore_feasibility(self, v: Array) -> Array:
+        """Return free values near v, within their bounds, that minimise the squared violations."""
         from scipy.optimize import least_squares  # Slow to import, and seldom needed.
 
-        if not self._miss(v) > 0:
+        if not self._violation(v) > 0:
             return v
         return least_squares(
-            lambda v: np.minimum(self._at(v).slack, 0),
+            lambda v: np.minimum(self._evaluate(v).slack, 0),
             v,
-            lambda v: self._at(v).slopes * (self._at(v).slack <= 0)[:, None],
-            self.bounds,
+            lambda v: self._evaluate(v).slack_jacobian * (self._evaluate(v).slack <= 0)[:, None],
+            self.scaled_bounds,
             method="dogbox",
             max_nfev=25,
             ftol=1e-15,
@@ -168,97 +225,135 @@ class FreeValueSearch:
             gtol=1e-15,
         ).x
 
-    def _cheapest(self, v: Array) -> Array:
-        from scipy.optimize import minimize
+    def _minimise_cost(self, v: Array) -> Array:
+        """Return the locally cheapest feasible free values, by SLSQP from a feasible v.
 
-        _, _, slack, slopes = self._at(v)
-        tight = slack < 100 * MET
-        target = self.stages.ends.set
-        equalities = np.flatnonzero(target.pinched(tight[: len(target.faces)]))
-        if equalities.size and np.linalg.matrix_rank(slopes[equalities], 10 * MET) == len(v):
-            return v
-        live = slopes.any(axis=1) | ~tight
-        inside = {
+        v itself is returned where the equalities of S determine it, and where SLSQP ends on values
+        that are infeasible and worse in that than v.
+        """
+        from scipy.optimize import minimize  # Slow to import, and seldom needed.
+
+        tolerance = FREE_VALUE_FEASIBILITY_TOLERANCE
+        _, _, slack, jacobian = self._evaluate(v)
+        active = slack < 100 * tolerance
+        end_set = self.staged.ends.set
+        equalities = np.flatnonzero(end_set.pinched(active[: len(end_set.faces)]))
+        if equalities.size:
+            rank = np.linalg.matrix_rank(jacobian[equalities], 10 * tolerance)
+            if rank == len(v):
+                return v
+
+        # An active constraint that v does not move is left out, since no step could remove a slight
+        # violation of it.
+        imposed = jacobian.any(axis=1) | ~active
+        constraints = {
             "type": "ineq",
-            "fun": lambda v: self._at(v).slack[live] + MET / 100,
-            "jac": lambda v: self._at(v).slopes[live],
+            "fun": lambda v: self._evaluate(v).slack[imposed] + tolerance / 100,
+            "jac": lambda v: self._evaluate(v).slack_jacobian[imposed],
         }
         cheapest = minimize(
-            lambda v: (self._at(v).cost, self._at(v).gradient),
+            lambda v: (self._evaluate(v).cost, self._evaluate(v).gradient),
             v,
             jac=True,
             method="SLSQP",
-            bounds=list(zip(*self.bounds)),
-            constraints=[inside] if live.any() else [],
+            bounds=list(zip(*self.scaled_bounds)),
+            constraints=[constraints] if imposed.any() else [],
             options={"ftol": 1e-16, "maxiter": 60},
         ).x
-        cheapest = self._feasible(np.clip(cheapest, *self.bounds))
-        return cheapest if self._miss(cheapest) <= max(self._miss(v), MET) else v
+        cheapest = self._restore_feasibility(np.clip(cheapest, *self.scaled_bounds))
+        return cheapest if self._violation(cheapest) <= max(self._violation(v), tolerance) else v
 
-    def _miss(self, v: Array) -> float:
-        return float(-self._at(v).slack.min(initial=0))
+    def _violation(self, v: Array) -> float:
+        """Return the largest scaled violation of S or of a constraint at v, or 0 if none."""
+        return float(-self._evaluate(v).slack.min(initial=0))
 
-    def _state(self, v: Array) -> Array:
+    def _initial_state(self, v: Array) -> Array:
+        """Return the x(0), (nx,), that the scaled free values v stand for."""
         state = self.start.copy()
-        state[self.free] += v * self.unit[self.free]
+        state[self.free] += v * self.state_nominal[self.free]
         return state
 
-    def _at(self, v: Array) -> Outcome:
-        if self._last is None or self._last[0] != v.tobytes():
-            self._last = v.tobytes(), self._evaluated(v)
-        return self._last[1]
+    def _evaluate(self, v: Array) -> FreeValueEvaluation:
+        """Return `_simulate(v)`. The last result is kept, since SciPy asks for each part apart."""
+        if self._cache is None or self._cache[0] != v.tobytes():
+            self._cache = v.tobytes(), self._simulate(v)
+        return self._cache[1]
 
-    def _evaluated(self, v: Array) -> Outcome:
-        staged, prior, nx = self.stages, self.stages.model.default_nominals, len(self.start)
-        x = staged.simulate(self._state(v), self.controls, prior, SIMULATION_TOLERANCE)
-        if not np.isfinite(x).all():  # The trajectory is lost: anywhere else is better.
-            faces = len(staged.ends.set.faces) + 2 * staged.intervals * len(
-                staged.model.constraints
-            )
-            return Outcome(LOST, 0 * v, np.full(faces, -LOST), np.zeros((faces, len(v))))
-        self._near = evaluation = staged.evaluate(
-            x, self.controls, prior, SLOPE_ACCURACY, self._near
+    def _simulate(self, v: Array) -> FreeValueEvaluation:
+        """Simulate from the free values v, and return the cost and the slacks with derivatives.
+
+        After an integration failure, the cost and every violation are `FAILURE_PENALTY`, so that
+        any other v is better.
+        """
+        staged, model = self.staged, self.staged.model
+        nominals, nx = model.default_nominals, len(self.start)
+        x = staged.simulate(self._initial_state(v), self.controls, nominals, SIMULATION_TOLERANCE)
+        if not np.isfinite(x).all():
+            count = len(staged.ends.set.faces) + 2 * staged.intervals * len(model.constraints)
+            slack = np.full(count, -FAILURE_PENALTY)
+            return FreeValueEvaluation(FAILURE_PENALTY, 0 * v, slack, np.zeros((count, len(v))))
+        evaluation = staged.evaluate(
+            x, self.controls, nominals, SENSITIVITY_TOLERANCE, self._previous
         )
-        slopes, seed = evaluation.jacobian[..., :nx], np.diag(self.unit)[:, self.free]
-        moves = seed + solve_recurrence(slopes[:, :nx], slopes[:, :nx] @ seed)
-        both = np.vstack([moves[0], moves[-1]])
-        gradient = (
-            np.einsum("ki,kij->j", slopes[:, nx], moves[:-1]) + evaluation.ends.phi_gradient @ both
+        self._previous = evaluation
+
+        # The sensitivities dx_k/dv, (K+1, nx, free values), follow the linearised dynamics.
+        increment_jacobian = evaluation.jacobian[:, :nx, :nx]
+        initial = np.diag(self.state_nominal)[:, self.free]
+        sensitivities = initial + solve_recurrence(increment_jacobian, increment_jacobian @ initial)
+        end_sensitivities = np.vstack([sensitivities[0], sensitivities[-1]])
+
+        cost = evaluation.cost / nominals.cost
+        cost = np.nan_to_num(
+            cost, nan=FAILURE_PENALTY, posinf=FAILURE_PENALTY, neginf=FAILURE_PENALTY
         )
-        normals, slack = staged.ends.set.half_spaces(evaluation.ends.g)
+        gradient = np.einsum("ki,kij->j", evaluation.jacobian[:, nx, :nx], sensitivities[:-1])
+        gradient = gradient + evaluation.ends.phi_gradient @ end_sensitivities
+
+        normals, end_slack = staged.ends.set.half_spaces(evaluation.ends.g)
         normals = normals @ evaluation.ends.g_jacobian
-        if not self._size.size:
-            self._size = finite_or_zero(np.abs(normals) @ np.tile(self.unit, 2))
-            self._size[self._size == 0] = 1
-        on_the_way, its_slopes = _least_slack(evaluation, moves)
-        slack = np.append(slack / self._size, on_the_way)
-        return Outcome(
-            float(np.nan_to_num(evaluation.cost / prior.cost, nan=LOST, posinf=LOST, neginf=LOST)),
-            finite_or_zero(gradient / prior.cost),
-            np.clip(np.nan_to_num(slack, nan=-LOST), -LOST, LOST),
-            finite_or_zero(np.vstack([-normals @ both / self._size[:, None], its_slopes])),
+        if not self._face_nominals.size:
+            self._face_nominals = finite_or_zero(np.abs(normals) @ np.tile(self.state_nominal, 2))
+            self._face_nominals[self._face_nominals == 0] = 1
+        end_jacobian = -normals @ end_sensitivities / self._face_nominals[:, None]
+        constraint_slack, constraint_jacobian = _constraint_slacks(evaluation, sensitivities)
+        slack = np.append(end_slack / self._face_nominals, constraint_slack)
+        return FreeValueEvaluation(
+            float(cost),
+            finite_or_zero(gradient / nominals.cost),
+            np.clip(np.nan_to_num(slack, nan=-FAILURE_PENALTY), -FAILURE_PENALTY, FAILURE_PENALTY),
+            finite_or_zero(np.vstack([end_jacobian, constraint_jacobian])),
         )
 
 
-def _least_slack(evaluation: Evaluation, moves: Array) -> tuple[Array, Array]:
-    """For each side of each constraint on each interval, its least slack in sizes, and the slope of
-    that as the states change by `moves` (K+1, nx, free values). With no bound, the slack is 1."""
+def _constraint_slacks(evaluation: Evaluation, sensitivities: Array) -> tuple[Array, Array]:
+    """Return the least scaled slack of each side of each constraint on each interval.
+
+    The slacks are (2, K, constraints), flattened, with the upper sides first. Each is the least
+    over the static points and the local maxima near the bound, and is 1 where there is no bound or
+    no point. The second result is their Jacobian (slacks, free values), taken at the point of least
+    slack, from the `sensitivities` (K+1, nx, free values) of the states.
+    """
     model = evaluation.staged.model
+    nominals = model.default_nominals
     shape = 2, len(evaluation.u), len(model.constraints)
-    slack, slopes = np.full(shape, np.inf), np.zeros((*shape, moves.shape[2]))
-    for source in (
-        with_static_points(evaluation, model.default_nominals),
-        exchange_points(evaluation, model.default_nominals),
-    ):
-        if not (points := source.staged.points):
+    free_count = sensitivities.shape[2]
+    slack = np.full(shape, np.inf)
+    jacobian = np.zeros((*shape, free_count))
+    for source in (with_static_points(evaluation, nominals), exchange_points(evaluation, nominals)):
+        points = source.staged.points
+        if not points:
             continue
-        size = source.constraint_nominals(model.default_nominals.z)[points.constraint]
-        values, normals = source.at_points.values, source.at_points.gradients[:, : model.nx]
-        rises = np.einsum("pi,pij->pj", normals, moves[points.stage]) / size[:, None]
+        nominal = source.constraint_nominals(nominals.z)[points.constraint]
+        values = source.at_points.values
+        state_gradients = source.at_points.gradients[:, : model.nx]
+        gradients = np.einsum("pi,pij->pj", state_gradients, sensitivities[points.stage])
+        gradients = gradients / nominal[:, None]
+        index = points.stage, points.constraint
         for side, (sign, bound) in enumerate([(1, points.upper), (-1, points.lower)]):
-            own = np.nan_to_num(sign * (bound - values) / size, nan=-LOST, posinf=np.inf)
-            place = points.stage, points.constraint
-            np.minimum.at(slack[side], place, own)
-            least = np.isfinite(own) & (own == slack[side][place])
-            slopes[side, points.stage[least], points.constraint[least]] = -sign * rises[least]
-    return np.where(slack < np.inf, slack, 1.0).ravel(), slopes.reshape(-1, moves.shape[2])
+            point_slack = sign * (bound - values) / nominal
+            point_slack = np.nan_to_num(point_slack, nan=-FAILURE_PENALTY, posinf=np.inf)
+            np.minimum.at(slack[side], index, point_slack)
+            least = np.isfinite(point_slack) & (point_slack == slack[side][index])
+            jacobian[side, points.stage[least], points.constraint[least]] = -sign * gradients[least]
+    return np.where(slack < np.inf, slack, 1.0).ravel(), jacobian.reshape(-1, free_count)

@@ -1,4 +1,16 @@
-"""Abnormal extremals, multipliers that are not unique, and a g that is not submersive."""
+"""Test for degeneracy: abnormal extremals, multipliers that are not unique, a g that loses rank.
+
+Each is a failure of a constraint qualification. The first two are read from the solutions of the
+homogeneous conditions, those of Theorem 1 with p0 = 0:
+
+    Aᵀλ = 0,    with λ >= 0 on the active inequalities,
+
+where A is the Jacobian of the active constraints. `MultiplierFit.null_space` gives a basis without
+regard to signs, and projections onto the cone of right signs pick rays from it.
+
+A dependence that holds for every control is only a redundant statement of the problem. It is told
+from a true degeneracy by repeating the rank test at a random point nearby.
+"""
 
 from collections.abc import Iterator
 
@@ -11,161 +23,221 @@ from transcribe.staged.contacts import costate_jumps
 from ..certify.conditions import face_multipliers
 from ..certify.multipliers import PmpMultipliers
 from ..certify.trajectory import INTEGRATION_TOLERANCE, CandidateTrajectory
-from .fit import REDUNDANT, MultiplierFit
+from .fit import REDUNDANCY_THRESHOLD, MultiplierFit
 
 # Scaled quantities under this are zero, for the purpose of a rank or a sign.
-NEGLIGIBLE = 1e-6
-# A direction that keeps this share of itself in a damped step is tried as an abnormal multiplier.
-NEARLY_NULL = 1e-3
-# One that keeps less than this is no spare multiplier, however hard it presses on the faces.
-NOT_NULL = 1e-8
-# How far, in units, controls and ends are moved to see whether a loss of rank is there everywhere.
-ELSEWHERE = 0.1
+DEGENERACY_TOLERANCE = 1e-6
+# A direction of which inverse iteration retains this fraction is nearly in the null space. It is
+# tried as an abnormal multiplier, or taken as a sign of dependent contacts.
+MIN_RETAINED_NEARLY_NULL = 1e-3
+# Of a direction that retains less than this, no multiple can be added to the multipliers, however
+# large its multipliers on the faces are. Those that retain more are tested one by one.
+MIN_RETAINED_POSSIBLY_NULL = 1e-8
+# How far, in nominal values, controls and ends are moved to see whether a loss of rank is generic.
+GENERIC_PERTURBATION = 0.1
 
 
 def null_multipliers(
     fit: MultiplierFit, multipliers: PmpMultipliers, tolerance: float
 ) -> list[PmpMultipliers]:
-    """Directions in which the multipliers can move and still satisfy Theorem 1."""
-    slack = fit.active_faces & (face_multipliers(multipliers) <= tolerance)
-    idle = np.where(fit.scaled_end_multipliers(multipliers) <= tolerance, fit.one_sided, False)
-    p, forces = fit.null_space(fit.active_faces, NOT_NULL)
-    free = np.array([_changes_no_condition(fit, *each) for each in zip(p, forces)], dtype=bool)
-    p, forces = p[free], forces[free]
+    """Return directions, with p0 = 0, in which `multipliers` can move and still satisfy Theorem 1.
+
+    A direction must not lower the multiplier of a weakly active face: one that is active with a
+    scaled multiplier of at most `tolerance`. Only directions that change an end multiplier are
+    found; `has_dependent_contacts` looks for others.
+    """
+    weak_faces = fit.active_faces & (face_multipliers(multipliers) <= tolerance)
+    weak_ends = fit.one_sided & (fit.scaled_end_multipliers(multipliers) <= tolerance)
+    p_basis, end_basis = fit.null_space(fit.active_faces, MIN_RETAINED_POSSIBLY_NULL)
+    is_null = np.array(
+        [_changes_no_condition(fit, *vector) for vector in zip(p_basis, end_basis)], dtype=bool
+    )
+    p_basis, end_basis = p_basis[is_null], end_basis[is_null]
     return [
-        fit.unscale(fit.evaluate(np.tensordot(d, p, 1), d @ forces, 0.0), 0.0)
-        for d in _rays(fit, p, forces, slack, idle)
+        fit.unscale(fit.evaluate(np.tensordot(ray, p_basis, 1), ray @ end_basis, 0.0), 0.0)
+        for ray in _find_rays(fit, p_basis, end_basis, weak_faces, weak_ends)
     ]
+
+
+def _changes_no_condition(fit: MultiplierFit, p: Array, on_end_faces: Array) -> bool:
+    """Return whether the active faces can cancel all that this direction adds to the conditions.
+
+    The direction is scaled costates (K, nx) and end multipliers (E,), with p0 = 0. The faces may
+    take multipliers of either sign. The fraction that `MultiplierFit.null_space` retains cannot
+    tell this, since the multipliers of the faces are regularised there too.
+    """
+    layout = fit.trajectory.staged.layout
+    residuals = fit.evaluate(p, on_end_faces, 0.0).residuals
+    normals = (fit.normals * fit.active_faces[..., None]).mT
+    by_stage = layout.by_stage(residuals)[..., None]
+    uncancelled = by_stage - normals @ (np.linalg.pinv(normals) @ by_stage)
+    misfit = (np.sum(uncancelled**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
+    return bool(misfit <= REDUNDANCY_THRESHOLD**2 * (on_end_faces @ on_end_faces))
+
+
+def _find_rays(
+    fit: MultiplierFit, p_basis: Array, end_basis: Array, signed_faces: Array, signed_ends: Array
+) -> Iterator[Array]:
+    """Yield the coefficients (B,) of combinations of a null space's basis that have right signs.
+
+    The basis is B costates (B, K, nx) and end multipliers (B, E). A combination must give no
+    negative multiplier to the faces in the masks `signed_faces` (K, s) and `signed_ends` (E,).
+    Stages whose active faces depend on each other are left out of that test.
+
+    Such combinations form a cone, and the rays are the nonzero projections onto it of each basis
+    vector and its opposite. There are none just when the cone is {0}.
+    """
+    if not len(p_basis):
+        return
+    layout = fit.trajectory.staged.layout
+    iterates = (fit.evaluate(*vector, 0.0) for vector in zip(p_basis, end_basis))
+    residuals = np.stack([layout.by_stage(iterate.residuals) for iterate in iterates], -1)
+    normals = fit.normals * fit.active_faces[..., None]
+    # (K, s, B): the multiplier that each basis vector gives to each face.
+    on_faces = np.linalg.pinv(normals.mT) @ residuals
+    ranks = np.linalg.matrix_rank(normals, tol=DEGENERACY_TOLERANCE)
+    independent = ranks == fit.active_faces.sum(axis=1)
+
+    # The cone is {c : cone_rows @ c >= 0}.
+    cone_rows = np.vstack([on_faces[signed_faces & independent[:, None]], end_basis.T[signed_ends]])
+    cone_rows = cone_rows[np.abs(cone_rows).max(axis=1) > DEGENERACY_TOLERANCE]
+    identity = np.eye(len(p_basis))
+    for vector in np.vstack([identity, -identity]):
+        weights = projection_multipliers(-cone_rows, np.zeros(len(cone_rows)), vector)
+        if weights is None:
+            continue
+        ray = vector + weights @ cone_rows
+        if np.abs(ray).max() > DEGENERACY_TOLERANCE:
+            yield ray
 
 
 def has_dependent_contacts(
     fit: MultiplierFit, multipliers: PmpMultipliers, tolerance: float
 ) -> bool:
-    """Whether other forces on the faces that are pressed, as along an arc, give other costates."""
+    """Return whether the contacts can take other multipliers, which give other costates.
+
+    That happens where strongly active faces, those with a scaled multiplier over `tolerance`,
+    depend on each other, as along a boundary arc. The costates compared are those after any jump.
+    """
     trajectory = fit.trajectory
     if not multipliers.on_points.value.size:
         return False
-    pressed = fit.active_faces & (face_multipliers(multipliers) > tolerance)
-    p, row_forces = fit.dependent_multipliers(pressed)
-    jumps = costate_jumps(trajectory.evaluation, 0.0, row_forces)[1:]
+    strongly_active = fit.active_faces & (face_multipliers(multipliers) > tolerance)
+    p, on_rows = fit.dependent_multipliers(strongly_active)
+    jumps = costate_jumps(trajectory.evaluation, 0.0, on_rows)[1:]
     changes = p + jumps * trajectory.state_nominal / trajectory.scales.cost_nominal
-    return bool(
-        np.abs(finite_or_zero(changes[:, : trajectory.model.n])).max() > NEARLY_NULL / len(p)
-    )
-
-
-def _changes_no_condition(fit: MultiplierFit, p: Array, forces: Array) -> bool:
-    """Whether the faces that are touched take up all that this direction adds to the conditions.
-
-    The share that a damped step keeps cannot tell, since their pressures are damped too.
-    """
-    layout, residuals = fit.trajectory.staged.layout, fit.evaluate(p, forces, 0.0).residuals
-    normals = (fit.normals * fit.active_faces[..., None]).mT
-    by_stage = layout.by_stage(residuals)[..., None]
-    left = by_stage - normals @ (np.linalg.pinv(normals) @ by_stage)
-    misfit = (np.sum(left**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
-    return bool(misfit <= REDUNDANT**2 * (forces @ forces))
+    largest_change = np.abs(finite_or_zero(changes[:, : trajectory.model.n])).max()
+    return bool(largest_change > MIN_RETAINED_NEARLY_NULL / len(p))
 
 
 def abnormal_multipliers(fit: MultiplierFit, tolerance: float) -> Iterator[PmpMultipliers]:
-    """Nonzero multipliers with p0 = 0 to try, but for those that every control has.
+    """Yield nonzero multipliers with p0 = 0 that may satisfy Theorem 1, for the caller to check.
 
-    A redundant end condition gives such a multiplier to any feasible control. Where the rank is the
-    same nearby, an optimum also has one with p0 = -1, so it is no excuse for lacking that.
+    Those that every control has are left out. A redundant end condition gives such a multiplier to
+    any feasible control. Where the rank is the same nearby, an optimum also has one with p0 = -1,
+    so the abnormal one is no excuse for lacking that.
     """
     layout = fit.trajectory.staged.layout
-    p, forces = fit.null_space(fit.active_faces, NEARLY_NULL)
-    redundant = None
-    for direction in _rays(fit, p, forces, fit.active_faces, fit.one_sided):
-        trial = fit.evaluate(np.tensordot(direction, p, 1), direction @ forces, 0.0)
-        size = np.abs(trial.on_end_faces).max()
-        if np.abs(trial.p).max() < NEGLIGIBLE * size:
-            continue
-        if np.abs(trial.residuals[layout.controls]).max() < 100 * NEGLIGIBLE * size:
-            if redundant is None:
-                here = fit.null_space(np.zeros_like(fit.active_faces), NEARLY_NULL)[1]
-                redundant = len(here) <= len(_shared_by_all(fit, tolerance))
-            if redundant:
+    p_basis, end_basis = fit.null_space(fit.active_faces, MIN_RETAINED_NEARLY_NULL)
+    is_generic = None  # Costs a simulation, so it is found only when needed.
+    for ray in _find_rays(fit, p_basis, end_basis, fit.active_faces, fit.one_sided):
+        iterate = fit.evaluate(np.tensordot(ray, p_basis, 1), ray @ end_basis, 0.0)
+        magnitude = np.abs(iterate.on_end_faces).max()
+        if np.abs(iterate.p).max() < DEGENERACY_TOLERANCE * magnitude:
+            continue  # Theorem 1 needs (p, p0) to be nonzero.
+        largest_gradient = np.abs(iterate.residuals[layout.controls]).max()
+        if largest_gradient < 100 * DEGENERACY_TOLERANCE * magnitude:
+            # The averaged gradient vanishes with no help from a face, as for a redundant condition.
+            if is_generic is None:
+                is_generic = _end_nullity(fit) <= _generic_end_nullity(fit, tolerance)
+            if is_generic:
                 continue
-        yield fit.unscale(trial, 0.0)
+        yield fit.unscale(iterate, 0.0)
+
+
+def _end_nullity(fit: MultiplierFit) -> int:
+    """Return how many independent combinations of the active end conditions no variation moves.
+
+    The faces of the stages are ignored, so the controls vary freely.
+    """
+    _, end_basis = fit.null_space(np.zeros_like(fit.active_faces), MIN_RETAINED_NEARLY_NULL)
+    return len(end_basis)
+
+
+def _generic_end_nullity(fit: MultiplierFit, tolerance: float) -> int:
+    """Return the `_end_nullity` of randomly perturbed controls, with the same faces of S active.
+
+    A perturbation that would cross a bound of Ω is reversed. It is 0 where the simulation fails.
+    """
+    trajectory = fit.trajectory
+    u, omega = trajectory.u, trajectory.model.control_set
+    noise = np.random.default_rng(0).uniform(-1, 1, u.shape)
+    shift = GENERIC_PERTURBATION * trajectory.control_nominal * noise
+    within_bounds = (u + shift >= omega.lower) & (u + shift <= omega.upper)
+    controls = u + np.where(within_bounds, shift, -shift)
+    states = trajectory.staged.simulate(
+        trajectory.x[0], controls, trajectory.scales.nominals, INTEGRATION_TOLERANCE
+    )
+    if not np.isfinite(states).all():
+        return 0
+    perturbed = CandidateTrajectory(trajectory.model, trajectory.schedule, states, controls)
+    return _end_nullity(MultiplierFit(perturbed, tolerance, active_end_faces=fit.active_end_faces))
 
 
 def tangents_are_feasible(fit: MultiplierFit, tolerance: float) -> bool:
-    """Whether feasible controls follow each variation that keeps the linearised constraints."""
+    """Return whether feasible controls follow each variation that keeps the linearised constraints.
+
+    This is the constraint qualification under which negative curvature proves a saddle. It fails
+    where there is an abnormal multiplier, where g loses rank, and where a ball of Ω meets another
+    active face with the opposite normal, since the ball then curves away from that face.
+    """
     omega = fit.trajectory.model.control_set
     normals = (fit.normals * fit.active_faces[..., None])[:, : len(omega.faces)]
-    curved = normals[:, omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)]
-    pinched = (curved @ normals.mT < NEGLIGIBLE - 1).any()
+    is_ball = omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)
+    has_opposite_normals = (normals[:, is_ball] @ normals.mT < DEGENERACY_TOLERANCE - 1).any()
     abnormal = next(abnormal_multipliers(fit, tolerance), None)
-    return not (pinched or abnormal or loses_rank_here(fit.trajectory, tolerance))
-
-
-def _shared_by_all(fit: MultiplierFit, tolerance: float) -> Array:
-    """The forces with p0 = 0 of some other control, which is in general position."""
-    here = fit.trajectory
-    omega = here.model.control_set
-    shift = ELSEWHERE * here.control_nominal * np.random.default_rng(0).uniform(-1, 1, here.u.shape)
-    inside = (here.u + shift >= omega.lower) & (here.u + shift <= omega.upper)
-    controls = here.u + np.where(inside, shift, -shift)
-    states = here.staged.simulate(here.x[0], controls, here.scales.nominals, INTEGRATION_TOLERANCE)
-    if not np.isfinite(states).all():
-        return np.empty(0)
-    elsewhere = CandidateTrajectory(here.model, here.schedule, states, controls)
-    other = MultiplierFit(elsewhere, tolerance, active=fit.active_end_faces)
-    return other.null_space(np.zeros_like(other.active_faces), NEARLY_NULL)[1]
-
-
-def _rays(
-    fit: MultiplierFit, p: Array, forces: Array, faces: Array, signed: Array
-) -> Iterator[Array]:
-    """Combinations of a null space's basis that press, and never pull, on the faces given.
-
-    The cone of them is {0} just when no basis vector, nor its opposite, projects to more.
-    """
-    if not len(p):
-        return
-    by_stage = fit.trajectory.staged.layout.by_stage
-    residuals = np.stack(
-        [by_stage(fit.evaluate(*each, 0.0).residuals) for each in zip(p, forces)], -1
-    )
-    normals = fit.normals * fit.active_faces[..., None]
-    # Row i says how hard each basis vector presses on face i.
-    on_faces = np.linalg.pinv(normals.mT) @ residuals
-    independent = np.linalg.matrix_rank(normals, tol=NEGLIGIBLE) == fit.active_faces.sum(axis=1)
-    presses = np.vstack([on_faces[faces & independent[:, None]], forces.T[signed]])
-    presses = presses[np.abs(presses).max(axis=1) > NEGLIGIBLE]
-    for target in np.vstack([np.eye(len(p)), -np.eye(len(p))]):
-        force = projection_multipliers(-presses, np.zeros(len(presses)), target)
-        if force is not None and np.abs(ray := target + force @ presses).max() > NEGLIGIBLE:
-            yield ray
+    return not (has_opposite_normals or abnormal or loses_rank_here(fit.trajectory, tolerance))
 
 
 def is_submersive(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Whether the differential of g is onto at the ends, but for slack inequalities."""
-    slopes = _scaled_slopes(trajectory, trajectory.x)[_binding(trajectory, tolerance)]
-    return _rank(slopes) == len(slopes)
+    """Return whether the active components of g have independent gradients at the ends."""
+    active = _active_g_components(trajectory, tolerance)
+    jacobian = _scaled_g_jacobian(trajectory, trajectory.x)[active]
+    return _rank(jacobian) == len(jacobian)
 
 
 def loses_rank_here(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Whether the binding conditions depend on each other at these ends, and not nearby."""
-    binding = _binding(trajectory, tolerance)
-    shift = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.model.nx))
-    nearby = trajectory.x[[0, -1]] + ELSEWHERE * trajectory.state_nominal * shift
-    here, there = (_rank(_scaled_slopes(trajectory, x)[binding]) for x in (trajectory.x, nearby))
-    return here < there
+    """Return whether the active components of g have a lower rank here than at random ends nearby.
+
+    That is so for x² = 0, and not for a condition that is merely stated twice.
+    """
+    active = _active_g_components(trajectory, tolerance)
+    noise = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.model.nx))
+    nearby_ends = trajectory.x[[0, -1]] + GENERIC_PERTURBATION * trajectory.state_nominal * noise
+    rank_here = _rank(_scaled_g_jacobian(trajectory, trajectory.x)[active])
+    rank_nearby = _rank(_scaled_g_jacobian(trajectory, nearby_ends)[active])
+    return rank_here < rank_nearby
 
 
-def _binding(trajectory: CandidateTrajectory, tolerance: float) -> Array:
-    """The components of g that lie on a face of S."""
-    touched = trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]
-    return np.abs(touched).sum(axis=0) > 0
+def _active_g_components(trajectory: CandidateTrajectory, tolerance: float) -> Array:
+    """Return the mask of the components of g that enter a face of S within `tolerance`."""
+    active_normals = trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]
+    return np.abs(active_normals).sum(axis=0) > 0
 
 
-def _scaled_slopes(trajectory: CandidateTrajectory, x: Array) -> Array:
-    ends, unit = trajectory.staged.ends, trajectory.state_nominal
-    rows, lengths = normalise_rows(finite_or_zero(ends.evaluate(x).g_jacobian) * np.tile(unit, 2))
-    return rows * (lengths / (lengths + finite_or_zero(ends.second_order_terms(x, unit))))[:, None]
+def _scaled_g_jacobian(trajectory: CandidateTrajectory, x: Array) -> Array:
+    """Return the Jacobian of g, (components, 2 nx), at x[0] and x[-1], scaled for a test of rank.
+
+    Each row has the norm a / (a + b), where a and b are the first-order and second-order changes of
+    its component over one nominal value. So a gradient that is tiny beside the curvature, as that
+    of x² near 0, counts as zero.
+    """
+    ends, nominal = trajectory.staged.ends, trajectory.state_nominal
+    rows, norms = normalise_rows(finite_or_zero(ends.evaluate(x).g_jacobian) * np.tile(nominal, 2))
+    second_order = finite_or_zero(ends.second_order_terms(x, nominal))
+    return rows * (norms / (norms + second_order))[:, None]
 
 
 def _rank(matrix: Array) -> int:
-    return int(np.linalg.matrix_rank(matrix, tol=NEGLIGIBLE)) if matrix.size else 0
+    """Return the numerical rank of a scaled matrix, which may be empty."""
+    return int(np.linalg.matrix_rank(matrix, tol=DEGENERACY_TOLERANCE)) if matrix.size else 0

@@ -1,4 +1,23 @@
-"""Recover the multipliers from the trajectory alone, as one sparse least-squares problem."""
+"""Recover the multipliers of Theorem 1 from a trajectory, by sign-constrained least squares.
+
+On a given trajectory the conditions are linear in the multipliers. There is one for each variable:
+the adjoint equation for an inner state, transversality for an end, and the averaged gradient for a
+control. With the scaled cost J, the constraint Jacobian A and diagonal weights W, the residual is
+
+    r = W (p0 ∇J - Aᵀλ),    λ = (costates, multipliers of the stages' rows, multipliers of S).
+
+The multipliers of a stage's active faces can cancel any part of its residual r_k that lies in their
+normal cone N_k, so they are eliminated by a projection. What is left to minimise is the misfit
+
+    (Σ dist(r_k, N_k)² + |r_K|²) / K  +  a quadratic penalty on end multipliers of the wrong sign,
+
+where r_K is the residual of the last state. It is convex and piecewise quadratic. A semismooth
+Newton method minimises it, with one banded KKT solve, in O(K), for each step. Where path
+constraints are active, an interior-point method solves the dual QP instead.
+
+All costates are fitted at once, since integrating the adjoint equation from one end can be
+unstable.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,32 +32,42 @@ from transcribe.numerics import EPSILON, Array, finite_or_zero
 from ..certify.multipliers import PmpMultipliers
 from ..certify.trajectory import CandidateTrajectory
 
-# The adjoint equation weighs this much more than the other conditions, so that a misfit shows where
-# it is made. It is not imposed exactly: that would march it from one end, which can be unstable.
+# The adjoint equation weighs this much more than the other conditions, so that a residual shows
+# where it arises. To impose it exactly would be to integrate it from one end.
 ADJOINT_WEIGHT = 1e4
+# The weight of an end multiplier that has the wrong sign, in the misfit.
+WRONG_SIGN_WEIGHT = 1e6
+# Reweighting changes a condition's weight by at most this factor, since a scale may be zero.
+MAX_REWEIGHTING = 1e6
+# A first fit pays this for a multiplier times its slack, so that it prefers exact contacts.
+COMPLEMENTARITY_WEIGHT = 1e-3
 # Combinations of end conditions that the controls move by less than this are redundant: their
 # multipliers are left near zero, and not blown up to fit the integration error.
-REDUNDANT = 1e-7
-# Keeps the matrix regular where the faces of one stage depend on each other.
-FACE_DAMPING = 1e-14
-# Pressures that change the conditions by less than this are idle. The steps remove all others.
-IDLE, IDLE_STEPS = 1e-6, 3
-# The weight of a force that has the wrong sign.
-WRONG_SIGN = 1e6
-# No row of the fit weighs more than this many times another of its kind.
-SPREAD = 1e6
-ITERATIONS = 60
-# A misfit that changes by less than the first share is unchanged. One under the second is rounding.
-UNCHANGED, PERFECT = 1e-6, 1e-28
-# A first fit pays this for a force times its gap, so that it prefers the contacts that are exact.
-GAP_PRICE = 1e-3
+REDUNDANCY_THRESHOLD = 1e-7
+# The dual regularisation that keeps the KKT matrix regular where faces depend on each other.
+FIT_REGULARISATION = 1e-14
+# Multipliers of faces that change the conditions by less than this show that the faces depend on
+# each other.
+DEPENDENCE_THRESHOLD = 1e-6
+# The inverse iterations that remove all other multipliers from a random vector.
+DEPENDENCE_ITERATIONS = 3
+# Ends a fit whose active set keeps changing.
+MAX_FIT_ITERATIONS = 60
+# A misfit that changes by less than this fraction has stalled.
+MISFIT_RTOL = 1e-6
+# A misfit under this is rounding. It is a sum of squares.
+NEGLIGIBLE_MISFIT = 1e-28
 
 
 class FitIterate(NamedTuple):
-    """Scaled costates p_1, ..., p_K and forces on the active faces of S, with what they leave.
+    """Scaled multipliers, and how well they fit.
 
-    `pressures` (K, s) on the faces of the stages are the best for them. `residuals` are the
-    weighted conditions before those pressures, in the order of the variables.
+    Attributes:
+        p: (K, nx), the costates p_1, ..., p_K.
+        on_end_faces: (E,), the end multipliers: one for each active row of S.
+        on_stage_faces: (K, s), the multipliers of the stages' faces that go best with those.
+        residuals: (variables,), the weighted residuals before `on_stage_faces` cancel any of them.
+        misfit: the objective of the fit.
     """
 
     p: Array
@@ -49,11 +78,18 @@ class FitIterate(NamedTuple):
 
 
 class MultiplierFit:
-    """The conditions of Theorem 1 are linear in the multipliers: one for each variable.
+    """The least-squares problem for the multipliers of one trajectory.
 
-    A stage that touches faces may have any residual in their normal cone, so it counts with its
-    distance from that cone. That makes the misfit convex and piecewise quadratic, and Newton's
-    method minimises it.
+    Its unknowns are the scaled costates (K, nx) and E end multipliers, one for each active row of
+    S. Each stage has s faces: those of Ω, and then those of its constraint points.
+
+    Attributes:
+        normals: (K, s, nz), the unit normals of the faces, in the space of the weighted residuals.
+        active_faces: (K, s), the mask of the stages' faces that are active.
+        active_end_faces: the mask of the faces of S that are active.
+        one_sided: (E,), the end multipliers that must not be negative. The rest are of equalities.
+        may_hide_multipliers: whether any end multiplier is regularised, so that a smaller
+            redundancy threshold could give a better fit.
     """
 
     def __init__(
@@ -62,252 +98,378 @@ class MultiplierFit:
         tolerance: float,
         like: PmpMultipliers | None = None,
         weights: Mapping[str, float] | None = None,
-        active: Array | None = None,
-        redundant: float = REDUNDANT,
+        active_end_faces: Array | None = None,
+        redundant: float = REDUNDANCY_THRESHOLD,
     ) -> None:
-        """With `like`, each condition is weighted by its size under those multipliers. `weights`
-        are further factors on the conditions at the ends, by name."""
-        self.trajectory, self._redundant = trajectory, redundant
-        self._gap_price = 0.0 if like else GAP_PRICE
-        self._scaled, self._layout = trajectory.scaled, trajectory.staged.layout
-        self._weights = self._weights_of_conditions(like, weights or {})
-        given = self._scaled.jacobian
-        stage_weights = self._layout.by_stage(self._weights)[:, None]
-        _, self._row_lengths = normalise_rows(given.rows * stage_weights)
-        end_normals, self._end_lengths = normalise_rows(given.end_rows)
-        self._constraints = Jacobian(
-            self._layout,
-            given.transitions,
-            given.rows / self._row_lengths[..., None],
-            self._layout.intervals * end_normals,
-        )
-        self.normals = trajectory.face_rows @ (self._constraints.rows * stage_weights)
-        self.active_faces = trajectory.face_distances <= tolerance
-        self._choose_faces(trajectory.end_distances <= tolerance if active is None else active)
+        """Set up the fit, with the faces that are within `tolerance` of the trajectory as active.
 
-    def _weights_of_conditions(
-        self, like: PmpMultipliers | None, factors: Mapping[str, float]
+        Args:
+            reference: the multipliers of an earlier fit. Each condition is then weighted by the
+                inverse of its scale under them, as the checker measures it.
+            weights: further factors on "transversality", "final_time" or "sampling_times".
+            active_end_faces: a mask of the faces of S, in place of those within `tolerance`.
+            redundancy_threshold: see `REDUNDANCY_THRESHOLD`. Its square regularises the steps of
+                the end multipliers.
+        """
+        self.trajectory = trajectory
+        self._redundancy_threshold = redundant
+        self._complementarity_weight = 0.0 if like else COMPLEMENTARITY_WEIGHT
+        self._scaled = trajectory.scaled
+        self._layout = trajectory.staged.layout
+        self._weights = self._condition_weights(like, weights or {})
+
+        # Normalise the rows, so that one regularisation and one threshold suit them all.
+        jacobian = self._scaled.jacobian
+        stage_weights = self._layout.by_stage(self._weights)[:, None]
+        _, self._row_norms = normalise_rows(jacobian.rows * stage_weights)
+        end_rows, self._end_row_norms = normalise_rows(jacobian.end_rows)
+        self._jacobian = Jacobian(
+            self._layout,
+            jacobian.transitions,
+            jacobian.rows / self._row_norms[..., None],
+            self._layout.intervals * end_rows,
+        )
+        self.normals = trajectory.face_rows @ (self._jacobian.rows * stage_weights)
+        self.active_faces = trajectory.face_distances <= tolerance
+        if active_end_faces is None:
+            active_end_faces = trajectory.end_distances <= tolerance
+        self._set_end_faces(active_end_faces)
+
+    def _condition_weights(
+        self, reference: PmpMultipliers | None, factors: Mapping[str, float]
     ) -> Array:
-        trajectory, layout, n = self.trajectory, self._layout, self.trajectory.model.n
-        cost_unit, horizon = trajectory.scales.cost_nominal, trajectory.times[-1]
-        gradient, ends = np.ones_like(trajectory.u), np.ones((2, layout.nx))
-        if like:
-            natural = cost_unit / trajectory.control_nominal / horizon
-            gradient = np.clip(natural / like.gradient_scale, 1 / SPREAD, SPREAD)
-            natural = cost_unit / trajectory.state_nominal
-            ends *= np.clip(natural / like.costate_scale, 1 / SPREAD, SPREAD)
-        ends[:, :n] *= factors.get("transversality", 1.0)
-        ends[0, n : n + trajectory.model.has_time_state] *= factors.get("final_time", 1.0)
-        ends[:, trajectory.model.memory_slice] = ADJOINT_WEIGHT
-        heaviest_end = max(1.0, ends[:, : trajectory.model.memory_slice.start].max())
+        """Return the diagonal of W, (variables,): the weight of each variable's condition.
+
+        With `reference` multipliers, the averaged gradient and transversality are weighted by their
+        nominal value over their scale. `factors` multiply the weights of conditions, by name.
+        """
+        trajectory, layout, model = self.trajectory, self._layout, self.trajectory.model
+        cost_nominal = trajectory.scales.cost_nominal
+        horizon = trajectory.times[-1]
+        gradient_weights = np.ones_like(trajectory.u)
+        end_weights = np.ones((2, layout.nx))
+        if reference:
+            limits = 1 / MAX_REWEIGHTING, MAX_REWEIGHTING
+            gradient_nominal = cost_nominal / trajectory.control_nominal / horizon
+            gradient_weights = np.clip(gradient_nominal / reference.gradient_scale, *limits)
+            costate_nominal = cost_nominal / trajectory.state_nominal
+            end_weights *= np.clip(costate_nominal / reference.costate_scale, *limits)
+        end_weights[:, : model.n] *= factors.get("transversality", 1.0)
+        if model.has_time_state:
+            end_weights[0, model.n] *= factors.get("final_time", 1.0)
+        end_weights[:, model.memory_slice] = ADJOINT_WEIGHT
+
+        heaviest_end = max(1.0, end_weights[:, : model.memory_slice.start].max())
         weights = np.full(layout.variable_count, ADJOINT_WEIGHT * heaviest_end)
         # The gradient is averaged over its interval, and the ends count as much as all intervals.
-        shares = layout.intervals * trajectory.lengths[:, None] / horizon
-        weights[layout.controls] = gradient / shares
-        weights[layout.controls[:, trajectory.model.m :]] *= factors.get("sampling_times", 1.0)
-        weights[layout.ends] = ends.ravel() / np.sqrt(layout.intervals)
+        relative_lengths = layout.intervals * trajectory.lengths[:, None] / horizon
+        weights[layout.controls] = gradient_weights / relative_lengths
+        weights[layout.controls[:, model.m :]] *= factors.get("sampling_times", 1.0)
+        weights[layout.ends] = end_weights.ravel() / np.sqrt(layout.intervals)
         return weights
 
-    def _choose_faces(self, active: Array) -> None:
-        """One force for each row of S that is met: of either sign where both its faces are."""
-        target, nx = self.trajectory.staged.ends.set, self._layout.nx
+    def _set_end_faces(self, active: Array) -> None:
+        """Give one end multiplier to each row of S that has a face in the mask `active`.
+
+        Where both faces of a row are active, the multiplier is that of the first, and may have
+        either sign.
+        """
+        end_set, nx = self.trajectory.staged.ends.set, self._layout.nx
         self.active_end_faces = active
-        opposite = target.opposite & active
-        self._faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
-        self._twins = opposite[self._faces]
-        self.one_sided = self._twins.sum(axis=1) == 0
-        self._face_rows = target.faces[self._faces]
-        normals = self._face_rows @ self._constraints.end_rows / self._layout.intervals
-        # Independent conditions on the start alone just absorb p(0), however large it is.
-        early = ~normals[:, nx:].any(axis=1)
-        apart = not early.any() or np.linalg.matrix_rank(normals[early], tol=1e-3) == early.sum()
-        self._damped = ~(early & apart)
-        self.may_hide_multipliers = bool(self._damped.any())
+        opposite = end_set.opposite & active
+        # For each end multiplier: its face; the opposite face if that is active, as a mask
+        # (E, faces); and its face as plus or minus one row (E, end rows).
+        self._end_faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
+        self._opposite_faces = opposite[self._end_faces]
+        self._end_face_rows = end_set.faces[self._end_faces]
+        self.one_sided = self._opposite_faces.sum(axis=1) == 0
 
-    def _flat(self, p: Array, pressures: Array, forces: Array) -> Array:
-        rows = pressures @ self.trajectory.face_rows
-        return np.concatenate([p.ravel(), rows.ravel(), forces @ self._face_rows])
-
-    def evaluate(self, p: Array, forces: Array, p0: float = -1.0) -> FitIterate:
-        layout = self._layout
-        pushed = self._constraints.multiply_transposed(
-            self._flat(p, 0.0 * self.active_faces, forces)
+        # Independent conditions on x(0) alone just absorb p(0), however large it is. They cannot be
+        # redundant, so they are not regularised.
+        normals = self._end_face_rows @ self._jacobian.end_rows / self._layout.intervals
+        initial = ~normals[:, nx:].any(axis=1)
+        independent = (
+            not initial.any() or np.linalg.matrix_rank(normals[initial], tol=1e-3) == initial.sum()
         )
-        residuals = self._weights * (p0 * self._scaled.gradient - pushed)
-        cone = np.where(self.active_faces, 0.0, np.inf)
-        outside, pressures = project_points(
-            self.normals, cone, np.nan_to_num(layout.by_stage(residuals))
-        )
-        misfit = (np.sum(outside**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
-        misfit += np.sum((WRONG_SIGN * np.minimum(forces, 0)[self.one_sided]) ** 2)
-        return FitIterate(p, forces, pressures, residuals, float(misfit))
-
-    def _factors(self, pressed: Array, held: Array) -> KktFactorisation:
-        """For the faces of the stages that take up residuals, and forces that are held at zero."""
-        layout = self._layout
-        used = self._flat(np.ones(layout.defects.shape), 0.0 * pressed, np.ones(len(held))) != 0
-        used[layout.rows] = pressed @ (self.trajectory.face_rows != 0)
-        softness = np.where(held, WRONG_SIGN, self._redundant * self._damped) ** 2
-        damping = np.zeros(layout.constraint_count)
-        damping[layout.rows] = FACE_DAMPING
-        damping[layout.end_rows] = layout.intervals * softness @ np.abs(self._face_rows)
-        hessian = Hessian.diagonal(layout, self._weights**-2.0)
-        return KktFactorisation(hessian, self._constraints, 1.0 - used, damping)
-
-    def _solved(
-        self, factorisation: KktFactorisation, residuals: Array, pulls: Array
-    ) -> tuple[Array, Array]:
-        """The changes of p and of the forces that remove `residuals`, and `pulls` on the forces."""
-        right = np.zeros(self._layout.constraint_count)
-        right[self._layout.end_rows] = self._layout.intervals * pulls @ self._face_rows
-        p, _, ends = self._layout.split(factorisation.solve(residuals / self._weights, right)[1])
-        return p, self._face_rows @ ends
+        self._regularised = ~(initial & independent)
+        self.may_hide_multipliers = bool(self._regularised.any())
 
     def fit_normal(self) -> PmpMultipliers:
-        """The multipliers with p0 = -1 that fit best."""
-        has_contacts = self.active_faces[:, len(self.trajectory.model.control_set.faces) :].any()
-        if has_contacts and (found := self._from_inside()):
+        """Return the normal multipliers (p0 = -1) of least misfit, however large that is.
+
+        Each Newton step solves the least-squares problem for one guess of the strongly active
+        faces. The first guess is every active face. Steps with the same guess reuse the
+        factorisation as iterative refinement, and go on only while they halve the misfit.
+        """
+        omega_face_count = len(self.trajectory.model.control_set.faces)
+        has_contacts = self.active_faces[:, omega_face_count:].any()
+        if has_contacts and (found := self._fit_by_interior_point()):
             return self.unscale(found, -1.0)
-        now = self.evaluate(np.zeros(self._layout.defects.shape), np.zeros(len(self._faces)))
-        now, pressed, factored = now._replace(misfit=np.inf), self.active_faces, None
-        for _ in range(ITERATIONS):
-            held = self.one_sided & (now.on_end_faces < 0)
-            choice = pressed.tobytes() + held.tobytes()
-            if changed := choice != factored:
-                factorisation, factored = self._factors(pressed, held), choice
-            residuals = now.residuals.copy()
-            taken_up = np.einsum("ks,ksj->kj", now.on_stage_faces * pressed, self.normals)
-            self._layout.by_stage(residuals)[:] -= taken_up
-            step = self._solved(factorisation, residuals, WRONG_SIGN**2 * now.on_end_faces * held)
-            new, pressed = self._line_search(now, *step)
-            stalled = not new.misfit < (1 - UNCHANGED if changed else 0.5) * now.misfit
-            now = new
-            if stalled or now.misfit < PERFECT:
+
+        iterate = self.evaluate(
+            np.zeros(self._layout.defects.shape), np.zeros(len(self._end_faces))
+        )
+        iterate = iterate._replace(misfit=np.inf)  # So that the first step is taken in full.
+        strongly_active = self.active_faces
+        factorised_guess = None
+        for _ in range(MAX_FIT_ITERATIONS):
+            wrong_sign = self.one_sided & (iterate.on_end_faces < 0)
+            guess = strongly_active.tobytes() + wrong_sign.tobytes()
+            is_new_guess = guess != factorised_guess
+            if is_new_guess:
+                factorisation = self._factorise(strongly_active, wrong_sign)
+                factorised_guess = guess
+
+            residuals = iterate.residuals.copy()
+            on_stage_faces = iterate.on_stage_faces * strongly_active
+            cancelled = np.einsum("ks,ksj->kj", on_stage_faces, self.normals)
+            self._layout.by_stage(residuals)[:] -= cancelled
+            penalty_gradient = WRONG_SIGN_WEIGHT**2 * iterate.on_end_faces * wrong_sign
+            step = self._solve_step(factorisation, residuals, penalty_gradient)
+
+            required_misfit = (1 - MISFIT_RTOL if is_new_guess else 0.5) * iterate.misfit
+            iterate, strongly_active = self._line_search(iterate, *step)
+            if not iterate.misfit < required_misfit or iterate.misfit < NEGLIGIBLE_MISFIT:
                 break
-        return self.unscale(self._least(now), -1.0)
+        return self.unscale(self._remove_null_component(iterate), -1.0)
 
-    def _from_inside(self) -> FitIterate | None:
-        """The fit as the dual of a quadratic program. Along an arc of contacts the faces depend on
-        each other from stage to stage, where only an interior-point method finds those pressed."""
-        layout, faces = self._layout, self.trajectory.face_rows
-        lower, upper = (
-            np.full(layout.constraint_count, -np.inf),
-            np.full(layout.constraint_count, np.inf),
+    def evaluate(self, p: Array, on_end_faces: Array, p0: float = -1.0) -> FitIterate:
+        """Return the residuals and the misfit of scaled costates (K, nx) and end multipliers (E,).
+
+        The multipliers of the stages' faces come from projecting each stage's residual onto the
+        normal cone of its active faces.
+        """
+        layout = self._layout
+        multipliers = self._flatten(p, 0.0 * self.active_faces, on_end_faces)
+        constraint_terms = self._jacobian.multiply_transposed(multipliers)
+        residuals = self._weights * (p0 * self._scaled.gradient - constraint_terms)
+        # The projection onto the tangent cone is the part that the normal cone cannot cancel.
+        slack = np.where(self.active_faces, 0.0, np.inf)
+        uncancelled, on_stage_faces = project_points(
+            self.normals, slack, np.nan_to_num(layout.by_stage(residuals))
         )
-        lower[layout.defects] = upper[layout.defects] = 0
-        end_faces = self.trajectory.staged.ends.set.faces[self.active_end_faces]
-        for bounds, sign in ((upper, 1), (lower, -1)):
-            bounds[layout.rows[self.active_faces @ (faces == sign)]] = 0
-            bounds[layout.end_rows[(end_faces == sign).any(axis=0)]] = 0
-        hessian, zeros = Hessian.diagonal(layout, self._weights**-2.0), np.zeros(len(lower))
-        damping = layout.intervals * self._redundant**2
-        lengths = np.ones(layout.constraint_count)
-        lengths[layout.rows] = self._row_lengths
-        gradient, jacobian = (
-            QP_MAGNIFICATION * self._scaled.gradient,
-            self._constraints.scale_rows(lengths),
-        )
-        values, scaled = zeros.copy(), self._scaled
-        outside = scaled.values - np.where(upper == 0, scaled.upper, scaled.lower)
-        inside = np.where(upper == 0, np.minimum(outside, 0), np.maximum(outside, 0))
-        gaps = finite_or_zero(inside * (lower < upper))[layout.rows]
-        values[layout.rows] = QP_MAGNIFICATION * self._gap_price * gaps
-        program = QuadraticProgram(hessian, gradient, jacobian, values, lower, upper, damping, 0.0)
-        if not (solution := solve_qp(program, zeros, try_active_set=False)):
-            return None
-        p, rows, ends = layout.split(solution.multipliers * lengths / QP_MAGNIFICATION)
-        pressures = np.maximum(rows @ faces.T, 0) * self.active_faces
-        return FitIterate(p, self._face_rows @ ends, pressures, 0 * gradient, 0.0)
+        misfit = (np.sum(uncancelled**2) + np.sum(residuals[-layout.nx :] ** 2)) / layout.intervals
+        misfit += np.sum((WRONG_SIGN_WEIGHT * np.minimum(on_end_faces, 0)[self.one_sided]) ** 2)
+        return FitIterate(p, on_end_faces, on_stage_faces, residuals, float(misfit))
 
-    def _least(self, now: FitIterate) -> FitIterate:
-        """The same fit with the least forces. Large ones on a redundant condition inflate sizes."""
-        if np.abs(now.on_end_faces[self._damped]).max(initial=0) <= 1:
-            return now
-        p, forces = self.null_space(self.active_faces)
-        share = np.linalg.lstsq(forces.T, now.on_end_faces)[0]
-        less = self.evaluate(now.p - np.tensordot(share, p, 1), now.on_end_faces - share @ forces)
-        return less if less.misfit <= 1.01 * now.misfit else now
+    def _flatten(self, p: Array, on_stage_faces: Array, on_end_faces: Array) -> Array:
+        """Return λ (constraints,) from the costates and the multipliers of the faces.
 
-    def _line_search(self, now: FitIterate, p: Array, forces: Array) -> tuple[FitIterate, Array]:
-        """The whole step if it helps, or else the best along it; and the faces to press next."""
+        The multiplier of a row is that of its upper face less that of its lower face.
+        """
+        on_rows = on_stage_faces @ self.trajectory.face_rows
+        return np.concatenate([p.ravel(), on_rows.ravel(), on_end_faces @ self._end_face_rows])
 
-        def at(length: float) -> FitIterate:
-            return self.evaluate(now.p + length * p, now.on_end_faces + length * forces)
+    def _factorise(self, strongly_active: Array, wrong_sign: Array) -> KktFactorisation:
+        """Factorise the KKT matrix [[W⁻², Aᵀ], [A, -D]] of one least-squares step.
 
-        whole = at(1.0)
-        if whole.misfit <= now.misfit or not np.isfinite(whole.misfit):
-            return whole, whole.on_stage_faces > 0
+        A has the defects, the active rows of S, and the faces in the mask `strongly_active` (K, s).
+        D is the dual regularisation. For the end multipliers in the mask `wrong_sign` (E,) it is
+        the curvature of their penalty, which keeps them near zero.
+        """
+        layout = self._layout
+        costates, end_multipliers = np.ones(layout.defects.shape), np.ones(len(wrong_sign))
+        active = self._flatten(costates, 0.0 * strongly_active, end_multipliers) != 0
+        active[layout.rows] = strongly_active @ (self.trajectory.face_rows != 0)
+
+        thresholds = self._redundancy_threshold * self._regularised
+        penalties = np.where(wrong_sign, WRONG_SIGN_WEIGHT, thresholds) ** 2
+        regularisation = np.zeros(layout.constraint_count)
+        regularisation[layout.rows] = FIT_REGULARISATION
+        regularisation[layout.end_rows] = layout.intervals * penalties @ np.abs(self._end_face_rows)
+        hessian = Hessian.diagonal(layout, self._weights**-2.0)
+        return KktFactorisation(hessian, self._jacobian, 1.0 - active, regularisation)
+
+    def _solve_step(
+        self, factorisation: KktFactorisation, residuals: Array, penalty_gradient: Array
+    ) -> tuple[Array, Array]:
+        """Return the steps of the costates (K, nx) and of the end multipliers (E,).
+
+        They are part of the δ that minimises |residuals - W Aᵀδ|² / 2 + δᵀD δ / 2 + b·δ, with A and
+        D as in `_factorise`. b is K times `penalty_gradient` (E,) on the end multipliers, else 0.
+        """
+        layout = self._layout
+        rhs = np.zeros(layout.constraint_count)
+        rhs[layout.end_rows] = layout.intervals * penalty_gradient @ self._end_face_rows
+        _, step = factorisation.solve(residuals / self._weights, rhs)
+        p_step, _, end_row_step = layout.split(step)
+        return p_step, self._end_face_rows @ end_row_step
+
+    def _line_search(
+        self, iterate: FitIterate, p_step: Array, end_step: Array
+    ) -> tuple[FitIterate, Array]:
+        """Return the next iterate, and the faces (K, s) to take as strongly active from there.
+
+        The full step is taken unless it raises the misfit. If the rise is only rounding, no step is
+        taken. Otherwise the misfit is minimised over the step length.
+        """
+
+        def evaluate_at(length: float) -> FitIterate:
+            """Return the iterate after that fraction of the step."""
+            on_end_faces = iterate.on_end_faces + length * end_step
+            return self.evaluate(iterate.p + length * p_step, on_end_faces)
+
+        full = evaluate_at(1.0)
+        if full.misfit <= iterate.misfit or not np.isfinite(full.misfit):
+            return full, full.on_stage_faces > 0
         rounding = 4 * EPSILON * ADJOINT_WEIGHT * self._layout.intervals
-        if whole.misfit < (1 + UNCHANGED) * now.misfit or now.misfit < rounding**2:
-            return now, now.on_stage_faces > 0
+        if full.misfit < (1 + MISFIT_RTOL) * iterate.misfit or iterate.misfit < rounding**2:
+            return iterate, iterate.on_stage_faces > 0
         from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 
-        best = at(minimize_scalar(lambda s: at(s).misfit, bounds=(0, 1), options={"xatol": 1e-9}).x)
-        if best.misfit < (1 - 1e-3) * now.misfit:
-            return best, best.on_stage_faces > 0
-        # A face that blocks at once must be crossed, for the next step to know of it.
-        return best, (best.on_stage_faces > 0) & (whole.on_stage_faces > 0)
-
-    def null_space(self, pressed: Array, threshold: float = 0.5) -> tuple[Array, Array]:
-        """A basis of the scaled (p, forces) that solve the conditions with p0 = 0, but for signs.
-
-        One damped step from a unit force keeps just its part in that space.
-        """
-        damped = np.flatnonzero(self._damped)
-        if not damped.size:
-            return np.zeros((0, *self._layout.defects.shape)), np.zeros((0, len(self._faces)))
-        factorisation = self._factors(pressed, np.zeros_like(self._damped))
-        pulls = -(self._redundant**2) * np.eye(len(self._faces))[damped]
-        kept = [self._solved(factorisation, 0 * self._weights, pull) for pull in pulls]
-        p, forces = (np.nan_to_num(np.array(part)) for part in zip(*kept))
-        shares, vectors = np.linalg.eigh((forces[:, damped] + forces[:, damped].T) / 2)
-        mix = (vectors / np.maximum(shares, threshold))[:, shares > threshold].T
-        return np.tensordot(mix, p, 1), mix @ forces
-
-    def dependent_multipliers(self, pressed: Array) -> tuple[Array, Array]:
-        """Scaled costates, and forces (K, rows) in the user's units, that change no condition.
-
-        They are what damped steps keep of random forces on the `pressed` faces: zero, unless those
-        depend on each other.
-        """
-        layout, jacobian = self._layout, self._scaled.jacobian
-        held = np.zeros(layout.constraint_count)
-        held[layout.defects] = 1
-        held[layout.rows] = pressed @ (self.trajectory.face_rows != 0)
-        held[layout.end_rows] = ~self.one_sided @ (self._face_rows != 0)
-        damping = np.zeros(layout.constraint_count)
-        damping[layout.rows] = IDLE**2
-        damping[layout.end_rows] = FACE_DAMPING
-        identity = Hessian.diagonal(layout, np.ones(layout.variable_count))
-        factorisation = KktFactorisation(identity, jacobian, 1 - held, damping)
-        forces = np.random.default_rng(0).normal(size=layout.constraint_count)
-        for _ in range(IDLE_STEPS):
-            forces = factorisation.solve(np.zeros(layout.variable_count), -damping * held * forces)[
-                1
-            ]
-        p, rows, _ = layout.split(forces)
-        return p, rows * layout.split(self._scaled.scaling.multiplier_nominal)[1]
-
-    def unscale(self, trial: FitIterate, p0: float) -> PmpMultipliers:
-        """Back to the user's units, with each force on the face that it presses."""
-        trajectory = self.trajectory
-        signed = trial.on_end_faces * self._force_units
-        on_faces = np.maximum(-signed, 0) @ self._twins
-        on_faces[self._faces] = np.maximum(signed, 0)
-        row_units = (
-            self._layout.split(self._scaled.scaling.multiplier_nominal)[1] / self._row_lengths
+        minimum = minimize_scalar(
+            lambda length: evaluate_at(length).misfit, bounds=(0, 1), options={"xatol": 1e-9}
         )
-        rows = trial.on_stage_faces @ trajectory.face_rows * row_units
-        later = trial.p * trajectory.scales.cost_nominal / trajectory.state_nominal
-        first = trajectory.evaluation.initial_costate(later[0], p0, rows[0])
-        p = np.vstack([first, later])
-        p[:, trajectory.model.memory_slice] = 0
-        return PmpMultipliers(trajectory, p, p0, on_faces, rows)
+        best = evaluate_at(minimum.x)
+        if best.misfit < (1 - 1e-3) * iterate.misfit:
+            return best, best.on_stage_faces > 0
+        # Some face blocks the step at once. Drop those whose multiplier the full step takes to
+        # zero, or the next step would be the same.
+        return best, (best.on_stage_faces > 0) & (full.on_stage_faces > 0)
 
-    @property
-    def _force_units(self) -> Array:
-        units = self._scaled.scaling.multiplier_nominal[self._layout.end_rows] / self._end_lengths
-        return self._layout.intervals * np.abs(self._face_rows) @ units
+    def _remove_null_component(self, iterate: FitIterate) -> FitIterate:
+        """Return the equally good fit whose end multipliers have the least norm.
+
+        Large multipliers on a redundant condition would inflate the checker's scales. The iterate
+        is kept as it is where none is over 1, or where the misfit would rise by over 1%.
+        """
+        if np.abs(iterate.on_end_faces[self._regularised]).max(initial=0) <= 1:
+            return iterate
+        p_basis, end_basis = self.null_space(self.active_faces)
+        coefficients = np.linalg.lstsq(end_basis.T, iterate.on_end_faces)[0]
+        reduced = self.evaluate(
+            iterate.p - np.tensordot(coefficients, p_basis, 1),
+            iterate.on_end_faces - coefficients @ end_basis,
+        )
+        return reduced if reduced.misfit <= 1.01 * iterate.misfit else iterate
+
+    def _fit_by_interior_point(self) -> FitIterate | None:
+        """Return the fit with p0 = -1 as the multipliers of its dual QP, or None if that fails.
+
+        The QP minimises ∇J·d + dᵀW⁻²d / 2 over the steps d that keep the linearised dynamics and
+        cross no active face. Along a boundary arc the faces depend on each other from stage to
+        stage, and only an interior-point method finds which are strongly active.
+
+        The result's `residuals` and `misfit` are not computed, and are zero.
+        """
+        layout, scaled, face_rows = self._layout, self._scaled, self.trajectory.face_rows
+        lower = np.full(layout.constraint_count, -np.inf)
+        upper = np.full(layout.constraint_count, np.inf)
+        lower[layout.defects] = upper[layout.defects] = 0
+        end_face_rows = self.trajectory.staged.ends.set.faces[self.active_end_faces]
+        for bounds, sign in ((upper, 1), (lower, -1)):
+            bounds[layout.rows[self.active_faces @ (face_rows == sign)]] = 0
+            bounds[layout.end_rows[(end_face_rows == sign).any(axis=0)]] = 0
+
+        # A row that starts inside its bound adds its multiplier times its slack to the dual's cost.
+        offsets = scaled.values - np.where(upper == 0, scaled.upper, scaled.lower)
+        inward_offsets = np.where(upper == 0, np.minimum(offsets, 0), np.maximum(offsets, 0))
+        signed_slacks = finite_or_zero(inward_offsets * (lower < upper))[layout.rows]
+        values = np.zeros(layout.constraint_count)
+        values[layout.rows] = QP_MAGNIFICATION * self._complementarity_weight * signed_slacks
+
+        # The QP has the stages' rows as they were before they were normalised, like those slacks.
+        row_norms = np.ones(layout.constraint_count)
+        row_norms[layout.rows] = self._row_norms
+        gradient = QP_MAGNIFICATION * scaled.gradient
+        qp = QuadraticProgram(
+            Hessian.diagonal(layout, self._weights**-2.0),
+            gradient,
+            self._jacobian.scale_rows(row_norms),
+            values,
+            lower,
+            upper,
+            dual_regularisation=layout.intervals * self._redundancy_threshold**2,
+            primal_regularisation=0.0,
+        )
+        solution = solve_qp(qp, np.zeros(layout.constraint_count), try_active_set=False)
+        if not solution:
+            return None
+        p, on_rows, on_end_rows = layout.split(solution.multipliers * row_norms / QP_MAGNIFICATION)
+        on_stage_faces = np.maximum(on_rows @ face_rows.T, 0) * self.active_faces
+        return FitIterate(p, self._end_face_rows @ on_end_rows, on_stage_faces, 0 * gradient, 0.0)
+
+    def null_space(self, faces: Array, min_retained: float = 0.5) -> tuple[Array, Array]:
+        """Return a basis of the multipliers that solve the conditions with p0 = 0, signs aside.
+
+        It is B scaled costates (B, K, nx) with their end multipliers (B, E). The stages' faces in
+        the mask `faces` (K, s) may take any multiplier.
+
+        The method is one step of inverse iteration from each unit end multiplier. Of a direction
+        with singular value σ it retains the fraction ρ² / (ρ² + σ²), where ρ is the redundancy
+        threshold. The basis spans those directions that retain more than `min_retained`.
+        """
+        regularised = np.flatnonzero(self._regularised)
+        if not regularised.size:
+            return np.zeros((0, *self._layout.defects.shape)), np.zeros((0, len(self._end_faces)))
+        factorisation = self._factorise(faces, np.zeros_like(self._regularised))
+        gradients = -(self._redundancy_threshold**2) * np.eye(len(self._end_faces))[regularised]
+        steps = [self._solve_step(factorisation, 0 * self._weights, each) for each in gradients]
+        p, on_end_faces = (np.nan_to_num(np.array(part)) for part in zip(*steps))
+
+        iteration_matrix = on_end_faces[:, regularised]
+        retained, vectors = np.linalg.eigh((iteration_matrix + iteration_matrix.T) / 2)
+        combinations = (vectors / np.maximum(retained, min_retained))[:, retained > min_retained].T
+        return np.tensordot(combinations, p, 1), combinations @ on_end_faces
+
+    def dependent_multipliers(self, faces: Array) -> tuple[Array, Array]:
+        """Return multipliers λ with Aᵀλ = 0, which can be added without changing any condition.
+
+        They are scaled costates (K, nx), and multipliers of the rows (K, rows) in the user's units.
+        A has the defects, the equalities of S, and the stages' faces in the mask `faces` (K, s).
+        Inverse iteration from a random vector finds λ, which is about zero unless those faces and
+        the other constraints depend on each other.
+        """
+        layout = self._layout
+        active = np.zeros(layout.constraint_count)
+        active[layout.defects] = 1
+        active[layout.rows] = faces @ (self.trajectory.face_rows != 0)
+        active[layout.end_rows] = ~self.one_sided @ (self._end_face_rows != 0)
+        regularisation = np.zeros(layout.constraint_count)
+        regularisation[layout.rows] = DEPENDENCE_THRESHOLD**2
+        regularisation[layout.end_rows] = FIT_REGULARISATION
+        identity = Hessian.diagonal(layout, np.ones(layout.variable_count))
+        jacobian = self._scaled.jacobian
+        factorisation = KktFactorisation(identity, jacobian, 1 - active, regularisation)
+
+        multipliers = np.random.default_rng(0).normal(size=layout.constraint_count)
+        for _ in range(DEPENDENCE_ITERATIONS):
+            rhs = -regularisation * active * multipliers
+            _, multipliers = factorisation.solve(np.zeros(layout.variable_count), rhs)
+        p, on_rows, _ = layout.split(multipliers)
+        _, row_nominals, _ = layout.split(self._scaled.scaling.multiplier_nominal)
+        return p, on_rows * row_nominals
+
+    def unscale(self, iterate: FitIterate, p0: float) -> PmpMultipliers:
+        """Return the iterate's multipliers in the user's units, with p(0) by the adjoint equation.
+
+        A negative end multiplier goes to the opposite face if that is active, and is otherwise
+        dropped. The costates of the remembered controls are set to zero.
+        """
+        trajectory = self.trajectory
+        signed = iterate.on_end_faces * self._end_multiplier_nominals
+        on_end_faces = np.maximum(-signed, 0) @ self._opposite_faces
+        on_end_faces[self._end_faces] = np.maximum(signed, 0)
+
+        _, row_nominals, _ = self._layout.split(self._scaled.scaling.multiplier_nominal)
+        on_rows = iterate.on_stage_faces @ trajectory.face_rows * (row_nominals / self._row_norms)
+
+        later_costates = iterate.p * trajectory.scales.cost_nominal / trajectory.state_nominal
+        first_costate = trajectory.evaluation.initial_costate(later_costates[0], p0, on_rows[0])
+        p = np.vstack([first_costate, later_costates])
+        p[:, trajectory.model.memory_slice] = 0
+        return PmpMultipliers(trajectory, p, p0, on_end_faces, on_rows)
 
     def scaled_end_multipliers(self, multipliers: PmpMultipliers) -> Array:
-        return multipliers.on_end_faces[self._faces] / self._force_units
+        """Return the multipliers of the active faces of S, (E,), scaled as in this fit.
+
+        Of an equality, only the first face is read.
+        """
+        return multipliers.on_end_faces[self._end_faces] / self._end_multiplier_nominals
+
+    @property
+    def _end_multiplier_nominals(self) -> Array:
+        """(E,): the factors that take the scaled end multipliers to the user's units."""
+        layout = self._layout
+        by_row = self._scaled.scaling.multiplier_nominal[layout.end_rows] / self._end_row_norms
+        return layout.intervals * np.abs(self._end_face_rows) @ by_row

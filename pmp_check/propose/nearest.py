@@ -1,9 +1,14 @@
-"""The exact extremal near a trajectory, and how far the controls are from it.
+"""Find the exact extremal near a trajectory, and measure how far given controls are from it.
 
-Approach an extremal by quadratic programs, where shooting cannot find what binds.
+Small residuals bound only the backward error. The distance to an exact extremal is the forward
+error, and two local methods are tried for it. Shooting comes first: its semismooth Newton steps
+guess the active set, and seek any stationary point. Where that guess fails, full-step SQP with the
+exact Hessian H of the Lagrangian takes over. Each of its steps d solves
 
-Shooting's Newton steps guess which bounds are active, and seek any stationary point. Each step here
-solves the linearised problem with its inequalities, and goes downhill.
+    minimise ∇J·d + dᵀH d / 2    subject to    lower <= c + A d <= upper,
+
+for the cost J and the constraints c with Jacobian A, so it finds the active set and goes downhill.
+It has no line search: a start that needs one is not near an extremal.
 """
 
 from collections.abc import Callable, Iterable
@@ -33,88 +38,118 @@ from ..shooting.system import (
     ShootingSystem,
 )
 
-# Controls within this share of their range of an extremal are close to it, and to no other.
+# Controls within this fraction of their range of an extremal are close to it, and to no other.
 CLOSE = 1e-2
-# Scaled curvature and forces under this are within the error of the integration.
-FLAT = 1e-11
-# After this many damped steps, only a direction without curvature keeps this share of itself.
-STEPS, KEPT = 4, 1e-5
-# An extremal that takes over this many times as long as the trajectory is not near it.
-LONGEST = 10.0
-
-# Near an extremal, fewer steps than this converge.
+# An extremal that takes over this many times as long as its seed is not near it.
+MAX_HORIZON_RATIO = 10.0
+# Near an extremal, SQP converges in fewer iterations than this.
 MAX_SQP_ITERATIONS = 15
-# A step of more units than this leaves the neighbourhood.
+# A scaled step as long as this leaves the neighbourhood of the seed.
 MAX_SQP_STEP = 3.0
+# Scaled curvature and multipliers under this are within the error of the integration.
+ISOLATION_TOLERANCE = 1e-11
+# After this many inverse iterations, only directions without curvature are left of a vector.
+ISOLATION_ITERATIONS = 4
+# A control is isolated if they leave no more than this of a random change of order 1 in it.
+MAX_ISOLATED_CHANGE = 1e-5
 
 
 class Extremal:
-    """A `path` that solves Theorem 1 to rounding, with p0 = -1."""
+    """A `trajectory` of the `staged` problem that solves Theorem 1 to rounding, with p0 = -1.
+
+    `controls` (K, m) are the user's own, without the lengths of free sampling intervals.
+    """
 
     def __init__(self, staged: StagedProblem, trajectory: Trajectory) -> None:
-        self.staged, self.trajectory = staged, trajectory
+        self.staged = staged
+        self.trajectory = trajectory
         self.controls = trajectory.u[:, : staged.model.m]
 
     @cached_property
     def shooting_system(self) -> tuple[ShootingSystem, ShootingIterate]:
-        """The equations of shooting, and their unknowns at this extremal."""
+        """The shooting equations, and their unknowns at this extremal."""
         return seeded_system(self.staged, self.trajectory)
 
     @cached_property
     def ranges(self) -> Array:
-        """(m,): what a difference in each control is measured by."""
-        model, nominals = self.staged.model, self.shooting_system[0].nominals
-        return control_ranges(self.controls, nominals.z[model.nx :][: model.m])
+        """(m,): the range of each control, by which `errors` divides a difference in it."""
+        model = self.staged.model
+        system, _ = self.shooting_system
+        return control_ranges(self.controls, system.nominals.z[model.nx :][: model.m])
 
     @cached_property
     def isolated(self) -> Array:
-        """(K, m): the controls that have the same value in every extremal nearby.
+        """(K, m): the mask of the controls that have the same value in every extremal nearby.
 
-        A damped Newton step undoes a change of the variables, but for its part along which the
-        equations still hold.
+        Inverse iteration with the KKT matrix, under a small primal regularisation, removes all of a
+        random change of the variables but its part in the null space. Along that part the equations
+        still hold, so a control that it moves is not isolated.
         """
         system, (point, scaled, _) = self.shooting_system
-        held = (scaled.lower == scaled.upper) | (np.abs(point.multipliers) > FLAT)
+        is_equality = scaled.lower == scaled.upper
+        active = is_equality | (np.abs(point.multipliers) > ISOLATION_TOLERANCE)
         factorisation = KktFactorisation(
             scaled.lagrangian_hessian(point.multipliers),
             scaled.jacobian,
-            1.0 - held,
+            1.0 - active,
             DUAL_REGULARISATION,
-            FLAT,
+            ISOLATION_TOLERANCE,
         )
         change = np.random.default_rng(0).normal(size=system.layout.variable_count)
-        for _ in range(STEPS):
-            change = factorisation.solve(FLAT * change, np.zeros(len(held)))[0]
-        return np.abs(change[system.layout.controls[:, : self.staged.model.m]]) <= KEPT
+        for _ in range(ISOLATION_ITERATIONS):
+            change, _ = factorisation.solve(ISOLATION_TOLERANCE * change, np.zeros(len(active)))
+        control_indices = system.layout.controls[:, : self.staged.model.m]
+        return np.abs(change[control_indices]) <= MAX_ISOLATED_CHANGE
 
     def errors(self, controls: Array) -> Array:
-        """(intervals that both have, m): the size of the difference, as a share of each range."""
+        """Return |controls - the extremal's| / `ranges`, of shape (intervals that both have, m)."""
         common = min(len(controls), len(self.controls))
         difference = controls[:common, : len(self.ranges)] - self.controls[:common]
         return np.abs(difference) / self.ranges
 
     def distance(self, controls: Array, cost: float | None) -> Distance:
-        """From these controls, whose `cost` is one that is minimised."""
-        loss = None
+        """Return how far `controls` (K, m) and their `cost` are from the extremal's.
+
+        `cost` is the one that is minimised, or None if unknown. The result has the sign of the
+        user's objective. It gives no distance in the controls where the largest difference,
+        absolute or relative, is in a control that is not isolated.
+        """
+        cost_difference = None
         if cost is not None:
-            loss = self.staged.model.equations.sign * (cost - self.trajectory.cost) + 0.0
+            sign = self.staged.model.equations.sign
+            cost_difference = sign * (cost - self.trajectory.cost) + 0.0  # Turns -0.0 into 0.0.
         errors = self.errors(controls)
         differences = errors * self.ranges
         k, j = worst_entry(differences)
         if not (self.isolated[k, j] and self.isolated[worst_entry(errors)]):
-            return Distance(None, None, loss)
-        return Distance(float(differences[k, j]), k, loss)
+            return Distance(None, None, cost_difference)
+        return Distance(float(differences[k, j]), k, cost_difference)
+
+
+def make_seed(multipliers: PmpMultipliers) -> Trajectory:
+    """Return the multipliers' trajectory as a start for shooting, with them if they are normal."""
+    candidate = multipliers.trajectory
+    seed = Trajectory(candidate.times, candidate.x, candidate.u)
+    if not multipliers.p0:
+        return seed
+    on_omega = multipliers.on_rows[:, : candidate.staged.control_rows.rows]
+    normal = Multipliers(multipliers.p, on_omega, multipliers.on_end_rows, multipliers.on_points)
+    return seed._replace(multipliers=normal)
 
 
 def nearest_extremal(model: StagedModel, seeds: Iterable[Trajectory]) -> Extremal | None:
-    """Of the extremals that the seeds lead to, that whose controls are nearest to theirs."""
-    best, least = None, np.inf
+    """Return the extremal whose controls are nearest to its seed's, or None if none is found.
+
+    Shooting and then SQP are tried from each seed. The search ends at the first extremal that is
+    close to its seed, or at the first of a convex problem, where every extremal is an optimum.
+    """
+    best, least_error = None, np.inf
     for seed in seeds:
         for method in (extremal_near, sqp_to_extremal):
             found = _reached(model, seed, method)
-            if found and (error := max_norm(found.errors(seed.u))) < least:
-                best, least = found, error
-            if least <= CLOSE or (best and is_convex(model.equations)):
+            if found and (error := max_norm(found.errors(seed.u))) < least_error:
+                best, least_error = found, error
+            if least_error <= CLOSE or (best and is_convex(model.equations)):
                 return best
     return best
 
@@ -124,28 +159,38 @@ def _reached(
     seed: Trajectory,
     method: Callable[[StagedProblem, Trajectory], Trajectory | None],
 ) -> Extremal | None:
+    """Return the extremal to which `method` converges from `seed`, or None.
+
+    With a fixed period, the final time that is found may need another number of intervals. The
+    method then runs once more, with that number. An extremal is refused if it has an interval of no
+    length, or lasts far longer than the seed.
+    """
     grid = model.equations.grid
-    # With a fixed period, the best final time may need another number of intervals.
-    count = len(seed.u)
-    for _ in range(1 + grid.counts_intervals):
-        staged = StagedProblem(model, grid.unconfined(count))
+    intervals = len(seed.u)
+    for _ in range(2 if grid.counts_intervals else 1):
+        staged = StagedProblem(model, grid.unconfined(intervals))
         trajectory = method(staged, seed)
-        if trajectory is None or not 0 < trajectory.times[-1] <= LONGEST * seed.times[-1]:
+        if trajectory is None:
             return None
-        if grid.intervals_until(trajectory.times[-1]) == count:
-            return (
-                _sharpened(Extremal(staged, trajectory))
-                if (np.diff(trajectory.times) > 0).all()
-                else None
-            )
-        count = grid.intervals_until(trajectory.times[-1])
-        end = grid.schedule(count).well_inside(trajectory.times[-1])
-        seed = seed._replace(times=seed.times * (end / seed.times[-1]))
+        final_time = trajectory.times[-1]
+        if not 0 < final_time <= MAX_HORIZON_RATIO * seed.times[-1]:
+            return None
+        if grid.intervals_until(final_time) == intervals:
+            if not (np.diff(trajectory.times) > 0).all():
+                return None
+            return _refine_extremal(Extremal(staged, trajectory))
+        intervals = grid.intervals_until(final_time)
+        final_time = grid.schedule(intervals).well_inside(final_time)
+        seed = seed._replace(times=seed.times * (final_time / seed.times[-1]))
     return None
 
 
-def _sharpened(extremal: Extremal) -> Extremal:
-    """Shooting stops at a small residual, which leaves digits open where the cost is very flat."""
+def _refine_extremal(extremal: Extremal) -> Extremal:
+    """Return the extremal after further SQP steps, if a Newton step would still move it.
+
+    Shooting stops at a small residual, which leaves digits open where the cost is very flat. If SQP
+    fails, the extremal is returned as it is.
+    """
     system, iterate = extremal.shooting_system
     if max_norm(system.newton_step(iterate, 0.0).variables) <= STEP_NOISE:
         return extremal
@@ -153,56 +198,52 @@ def _sharpened(extremal: Extremal) -> Extremal:
     return Extremal(extremal.staged, trajectory) if trajectory else extremal
 
 
-def make_seed(multipliers: PmpMultipliers) -> Trajectory:
-    """The trajectory as a start for shooting, with the multipliers if they are normal."""
-    trajectory = multipliers.trajectory
-    path = Trajectory(trajectory.times, trajectory.x, trajectory.u)
-    if not multipliers.p0:
-        return path
-    on_omega = multipliers.on_rows[:, : trajectory.staged.control_rows.rows]
-    forces = Multipliers(multipliers.p, on_omega, multipliers.on_end_rows, multipliers.on_points)
-    return path._replace(multipliers=forces)
-
-
 def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | None:
-    """The extremal to which the steps lead, if it solves Theorem 1 as shooting's answers must."""
+    """Return the extremal to which full SQP steps lead from `seed`, or None.
+
+    It has converged when the primal and dual infeasibility are within the tolerances that shooting
+    must meet too, and the step is negligible or has stopped shrinking. It gives up on a residual
+    that is not finite, a QP subproblem that it cannot solve, or a long step.
+    """
     system, iterate = seeded_system(staged, seed)
-    last = np.inf
+    previous_step_norm = np.inf
     for _ in range(MAX_SQP_ITERATIONS):
-        point, scaled = iterate.point, iterate.scaled
-        rows = scaled.jacobian, scaled.values, scaled.lower, scaled.upper
-        program = QuadraticProgram(
-            scaled.lagrangian_hessian(point.multipliers),
+        multipliers, scaled = iterate.point.multipliers, iterate.scaled
+        qp = QuadraticProgram(
+            scaled.lagrangian_hessian(multipliers),
             scaled.gradient,
-            *rows,
+            scaled.jacobian,
+            scaled.values,
+            scaled.lower,
+            scaled.upper,
             DUAL_REGULARISATION,
             PRIMAL_REGULARISATION,
-            True,
+            needs_minimum=True,
         )
-        if system.norm(iterate, 0.0) == np.inf or not (
-            solution := solve_qp(program, point.multipliers)
-        ):
+        if system.norm(iterate, 0.0) == np.inf:
             return None
-        length = max_norm(solution.step)
-        if not length < MAX_SQP_STEP:
+        solution = solve_qp(qp, multipliers)
+        if not solution:
             return None
-        iterate = system.take_step(
-            iterate, PrimalDual(solution.step, solution.multipliers - point.multipliers)
-        )
-        if length > MIN_EXCHANGE_STEP:
-            evaluation = exchange_points(
-                system.refine_mesh(iterate, FINE_TOLERANCE).scaled.evaluation, system.nominals
-            )
-            trajectory, system = (
-                system.unscale(iterate),
-                ShootingSystem(evaluation, system.nominals),
-            )
+        step_norm = max_norm(solution.step)
+        if not step_norm < MAX_SQP_STEP:
+            return None
+        step = PrimalDual(solution.step, solution.multipliers - multipliers)
+        iterate = system.take_step(iterate, step)
+
+        if step_norm > MIN_EXCHANGE_STEP:
+            # The exchange step changes the rows, so the system is built again.
+            refined = system.refine_mesh(iterate, FINE_TOLERANCE)
+            evaluation = exchange_points(refined.scaled.evaluation, system.nominals)
+            trajectory = system.unscale(iterate)
+            system = ShootingSystem(evaluation, system.nominals)
             iterate = system.evaluate(system.scaling.scale(trajectory), evaluation)
-        miss = max(
+
+        infeasibility = max(
             primal_infeasibility(iterate.scaled),
             dual_infeasibility(iterate.scaled, iterate.point.multipliers),
         )
-        if miss <= 1 and (length < STEP_NOISE or length > last):
+        if infeasibility <= 1 and (step_norm < STEP_NOISE or step_norm > previous_step_norm):
             return system.unscale(iterate)
-        last = length
+        previous_step_norm = step_norm
     return None

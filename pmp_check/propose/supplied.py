@@ -1,4 +1,14 @@
-"""Multipliers that a user supplies, in place of recovered ones."""
+"""Read the multipliers that a user supplies, and fill in those that the checker needs besides.
+
+A user gives p0, the costates of q at the sampling times, and perhaps ψ. With those fixed, the
+conditions of Theorem 1 are linear in the rest, so the rest are the best fit of the right sign:
+
+    minimise |p0 ∇J - Aᵀλ|    over the unknown entries of λ, with λ >= 0 on the active faces,
+
+for the cost J and the constraint Jacobian A. For the faces of Ω and of S that is a projection onto
+a normal cone. Contacts and free sampling times couple the stages, and take bounded-variable least
+squares. The supplied values are not adjusted, so an error in them shows in the residuals.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,135 +25,178 @@ from ..certify.trajectory import CandidateTrajectory
 
 
 class SuppliedMultipliers(NamedTuple):
-    """Costates (K+1, n), p0, and optionally ψ, with p0 scaled to -1, 0 or 1."""
+    """A user's multipliers, all divided by |p0| unless that is 0.
+
+    Attributes:
+        costates: (K+1, n), each just after any jump at its sampling time.
+        p0: -1, 0 or 1. The last is a sign error, which the verdict reports.
+        psi: one value for each of the user's components of g, or None if not given.
+    """
 
     costates: Array
     p0: float
     psi: Array | None
 
-    def with_signs(self, costates: int, p0: int, psi: int) -> "SuppliedMultipliers":
-        return SuppliedMultipliers(
-            costates * self.costates, p0 * self.p0, None if self.psi is None else psi * self.psi
-        )
+    def with_signs(self, costate_sign: int, p0_sign: int, psi_sign: int) -> "SuppliedMultipliers":
+        """Return these with each part multiplied by 1 or -1, to try another sign convention."""
+        psi = None if self.psi is None else psi_sign * self.psi
+        return SuppliedMultipliers(costate_sign * self.costates, p0_sign * self.p0, psi)
 
     def complete(
         self, trajectory: CandidateTrajectory, tolerance: float
     ) -> tuple[PmpMultipliers, Array | None]:
-        """The multipliers, with the forces in the normal cone that come closest, and the full ψ."""
+        """Return all the multipliers for `trajectory`, and the supplied ψ or None.
+
+        The faces within `tolerance` of the trajectory get the nonnegative multipliers that fit the
+        costates best. ψ takes no part in that fit. It is only padded with zeros, for the components
+        of g that are not the user's.
+        """
         model, ends, n = trajectory.model, trajectory.ends, trajectory.model.n
+        # The checker's costates are those before the jump that a cost at the samples causes.
         p = np.pad(self.costates, ((0, 0), (0, model.nx - n)))
-        rows = np.zeros_like(trajectory.evaluation.rows)
-        p -= costate_jumps(trajectory.evaluation, self.p0, rows)
+        on_rows = np.zeros_like(trajectory.evaluation.rows)
+        p -= costate_jumps(trajectory.evaluation, self.p0, on_rows)
         p[:, n:] = 0
         if trajectory.staged.points or model.free_sampling:
-            p, rows = _with_what_is_missing(trajectory, p, self.p0, tolerance)
-        bare = PmpMultipliers(trajectory, p, self.p0, np.zeros(len(trajectory.end_distances)), rows)
+            p, on_rows = _fit_missing_multipliers(trajectory, p, self.p0, tolerance)
+
+        # This shares the arrays `p` and `on_rows`, so it sees what is written to them below.
+        no_end_multipliers = np.zeros(len(trajectory.end_distances))
+        incomplete = PmpMultipliers(trajectory, p, self.p0, no_end_multipliers, on_rows)
         if model.has_time_state and not model.free_sampling:
-            gains = np.append(
-                bare.gradient_integrals[:, n], self.p0 * ends.phi_gradient[model.nx + n]
-            )
-            p[:, n] = np.cumsum(gains[::-1])[::-1]
-        psi = (
-            None
-            if self.psi is None
-            else np.pad(self.psi, (trajectory.staged.ends.internal_count, 0))
+            # The costate of a free t_f follows from its adjoint equation, summed from the end.
+            terminal_costate = self.p0 * ends.phi_gradient[model.nx + n]
+            terms = np.append(incomplete.gradient_integrals[:, n], terminal_costate)
+            p[:, n] = np.cumsum(terms[::-1])[::-1]
+
+        # The faces of S cancel what they can of the residual of transversality with ψ = 0.
+        end_nominal = np.tile(trajectory.state_nominal, 2)
+        end_slack = np.where(trajectory.end_distances <= tolerance, 0.0, np.inf)
+        end_residuals = incomplete.end_defects(0 * ends.g).ravel() * end_nominal
+        on_end_faces = projection_multipliers(
+            trajectory.end_faces.normals * end_nominal, end_slack, end_residuals
         )
-        unit = np.tile(trajectory.state_nominal, 2)
-        cone = np.where(trajectory.end_distances <= tolerance, 0.0, np.inf)
-        pulls = bare.end_defects(0 * ends.g).ravel() * unit
-        forces = projection_multipliers(trajectory.end_faces.normals * unit, cone, pulls)
-        normals, distances, lengths = trajectory.control_faces
-        gradient = bare.gradient * trajectory.lengths[:, None] * trajectory.control_nominal
-        _, on_omega = project_points(
-            normals, np.where(distances <= tolerance, 0.0, np.inf), gradient
-        )
+        if on_end_faces is None:
+            on_end_faces = no_end_multipliers
+
+        # The faces of Ω cancel what they can of ∫ ∂H/∂u dt.
+        normals, distances, norms = trajectory.control_faces
+        slack = np.where(distances <= tolerance, 0.0, np.inf)
+        gradient = incomplete.gradient * trajectory.lengths[:, None] * trajectory.control_nominal
+        _, on_omega = project_points(normals, slack, gradient)
         omega = model.control_set
-        rows[:, : omega.as_rows.rows] = on_omega / lengths @ omega.faces
-        forces = bare.on_end_faces if forces is None else forces
-        return PmpMultipliers(trajectory, p, self.p0, forces, rows), psi
+        on_rows[:, : omega.as_rows.rows] = on_omega / norms @ omega.faces
 
-
-def _with_what_is_missing(
-    trajectory: CandidateTrajectory, after: Array, p0: float, tolerance: float
-) -> tuple[Array, Array]:
-    """p and the forces on the rows, where the costates `after` each sample's contacts are given.
-
-    The unknowns are the forces on the faces that are touched, and the costates of the states that
-    the user did not write. They are fitted to all conditions by least squares with bounds.
-    """
-    from scipy import sparse
-    from scipy.optimize import lsq_linear  # Slow to import, and seldom needed.
-
-    scaled, layout, model = trajectory.scaled, trajectory.staged.layout, trajectory.model
-    evaluation, force_unit, n = trajectory.evaluation, scaled.scaling.multiplier_nominal, model.n
-    stage, face = np.nonzero(trajectory.face_distances <= tolerance)
-    row, sign = np.nonzero(trajectory.face_rows)[1][face], trajectory.face_rows.sum(axis=1)[face]
-    end_faces = trajectory.staged.ends.set.faces[trajectory.end_distances <= tolerance]
-    hidden = layout.defects[:, n:].ravel()
-    chosen = np.concatenate(
-        [layout.rows[stage, row], layout.end_rows[np.nonzero(end_faces)[1]], hidden]
-    )
-    signs = np.concatenate([sign, end_faces.sum(axis=1), np.ones(len(hidden))])
-    shape = layout.constraint_count, len(chosen)
-    to_forces = sparse.coo_array((signs, (chosen, np.arange(len(chosen)))), shape)
-    # A contact as an interval starts takes its jump off the costate with which that is entered.
-    starting = np.zeros(evaluation.rows.shape, dtype=bool)
-    starting[trajectory.staged.point_rows] = sample_sides(evaluation) > 0
-    jumping = np.flatnonzero(starting[stage, row] & (stage > 0))
-    k, r = stage[jumping], row[jumping]
-    jumps = (
-        evaluation.row_jacobian[k, r, :n] * (sign[jumping] * force_unit[layout.rows[k, r]])[:, None]
-    )
-    entered = layout.defects[k - 1, :n]
-    entries = (jumps / force_unit[entered]).ravel(), (entered.ravel(), np.repeat(jumping, n))
-    to_forces = to_forces - sparse.coo_array(entries, shape)
-
-    known = np.zeros(layout.constraint_count)
-    known[layout.defects] = after[1:] / force_unit[layout.defects]
-    rows, columns = map(np.concatenate, zip(*layout.jacobian_pattern))
-    transposed = sparse.coo_array(
-        (scaled.jacobian.entries(), (columns, rows)),
-        (layout.variable_count, layout.constraint_count),
-    )
-    matrix = (transposed @ to_forces).toarray()
-    right = p0 * scaled.gradient - transposed @ known
-
-    # The conditions on x(0) hold no p(0), so its adjoint equation is added: the same rows, with
-    # p(0) in place of the forces that come before it.
-    start, before = layout.states[0, :n], np.append(layout.end_rows, layout.rows[0, starting[0]])
-    entering = layout.intervals * after[0, :n] / force_unit[layout.defects[0, :n]]
-    matrix = np.vstack([matrix, matrix[start] * ~np.isin(chosen, before)])
-    right = np.append(right, right[start] - entering)
-
-    lowest = np.where(np.arange(len(chosen)) < len(chosen) - len(hidden), 0, -np.inf)
-    norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    fit = lsq_linear(matrix / norms, right, (lowest, np.inf), "bvls", 1e-14)
-    later, on_rows, _ = layout.split((known + to_forces @ (fit.x / norms)) * force_unit)
-    first = after[0] - (starting[0] * on_rows[0]) @ evaluation.row_jacobian[0, :, : model.nx]
-    p = np.vstack([first, later])
-    p[:, model.memory_slice] = 0
-    return p, on_rows
+        psi = self.psi
+        if psi is not None:
+            psi = np.pad(psi, (trajectory.staged.ends.internal_count, 0))
+        return PmpMultipliers(trajectory, p, self.p0, on_end_faces, on_rows), psi
 
 
 def read_supplied(
-    costates: Any, p0: Any, psi: Any, shape: tuple[int, int], components: int
+    costates: Any, p0: Any, psi: Any, shape: tuple[int, int], psi_size: int
 ) -> SuppliedMultipliers:
-    """Check the shapes of what a user gave."""
-    p, weight = numbers(costates, "costates"), number(p0, "p0")
-    p = p[:, None] if p.ndim == 1 else p
-    p = p.T if p.shape != shape and p.T.shape == shape else p
+    """Check the multipliers that a user gave, and divide them by |p0| unless that is 0.
+
+    `shape` is (K+1, n), which the costates must have, or else their transpose. `psi` may be None.
+
+    Raises:
+        InputError: a shape is wrong, or the costates and p0 are all zero.
+    """
+    p = numbers(costates, "costates")
+    p0 = number(p0, "p0")
+    if p.ndim == 1:
+        p = p[:, None]
+    if p.shape != shape and p.T.shape == shape:
+        p = p.T
     if p.shape != shape:
         raise InputError(
             f"costates: expected the shape {shape}, a row for each sampling time and the final "
             f"time, got {p.shape}"
         )
-    if not weight and not p.any():
+    if not p0 and not p.any():
         raise InputError(
             "costates: (p, p0) must not be zero, since that satisfies Theorem 1 for any control"
         )
-    if psi is not None and (psi := numbers(psi, "psi").ravel()).size != components:
-        raise InputError(
-            f"psi: expected {components} values, one for each component of g, got {psi.size}"
-        )
-    scale = abs(weight) or 1.0
-    return SuppliedMultipliers(p / scale, weight / scale, None if psi is None else psi / scale)
+    if psi is not None:
+        psi = numbers(psi, "psi").ravel()
+        if psi.size != psi_size:
+            raise InputError(
+                f"psi: expected {psi_size} values, one for each component of g, got {psi.size}"
+            )
+    divisor = abs(p0) or 1.0
+    return SuppliedMultipliers(p / divisor, p0 / divisor, None if psi is None else psi / divisor)
+
+
+def _fit_missing_multipliers(
+    trajectory: CandidateTrajectory, p_after: Array, p0: float, tolerance: float
+) -> tuple[Array, Array]:
+    """Return the costates (K+1, nx) before each sample's contacts, and the rows' multipliers.
+
+    `p_after` (K+1, nx) has the costates of q after those contacts, and zeros for the rest of x. The
+    unknowns y are the multipliers of the faces within `tolerance`, which are nonnegative, and the
+    costates of the rest of x. All scaled multipliers are then λ = known + expansion @ y, and y is
+    fitted to Aᵀλ = p0 ∇J by bounded-variable least squares. The matrix of that fit is dense.
+
+    The multipliers of the rows are (K, rows). Both results are in the user's units.
+    """
+    from scipy import sparse
+    from scipy.optimize import lsq_linear  # Slow to import, and seldom needed.
+
+    scaled, evaluation = trajectory.scaled, trajectory.evaluation
+    layout, model, n = trajectory.staged.layout, trajectory.model, trajectory.model.n
+    nominal = scaled.scaling.multiplier_nominal
+
+    # Each unknown is plus or minus one entry of λ: the stages' faces, those of S, the costates.
+    stage, face = np.nonzero(trajectory.face_distances <= tolerance)
+    row = np.nonzero(trajectory.face_rows)[1][face]
+    face_signs = trajectory.face_rows.sum(axis=1)[face]
+    end_faces = trajectory.staged.ends.set.faces[trajectory.end_distances <= tolerance]
+    end_entries = layout.end_rows[np.nonzero(end_faces)[1]]
+    costate_entries = layout.defects[:, n:].ravel()
+    entries = np.concatenate([layout.rows[stage, row], end_entries, costate_entries])
+    signs = np.concatenate([face_signs, end_faces.sum(axis=1), np.ones(len(costate_entries))])
+    shape = layout.constraint_count, len(entries)
+    expansion = sparse.coo_array((signs, (entries, np.arange(len(entries)))), shape)
+
+    # λ has the costate before a contact at the start of an interval: the given one, less the jump.
+    at_start = np.zeros(evaluation.rows.shape, dtype=bool)
+    at_start[trajectory.staged.point_rows] = sample_sides(evaluation) > 0
+    jumping = np.flatnonzero(at_start[stage, row] & (stage > 0))
+    jump_stage, jump_row = stage[jumping], row[jumping]
+    signed_nominals = face_signs[jumping] * nominal[layout.rows[jump_stage, jump_row]]
+    jumps = evaluation.row_jacobian[jump_stage, jump_row, :n] * signed_nominals[:, None]
+    jump_entries = layout.defects[jump_stage - 1, :n]
+    scaled_jumps = (jumps / nominal[jump_entries]).ravel()
+    jump_indices = jump_entries.ravel(), np.repeat(jumping, n)
+    expansion = expansion - sparse.coo_array((scaled_jumps, jump_indices), shape)
+
+    known = np.zeros(layout.constraint_count)
+    known[layout.defects] = p_after[1:] / nominal[layout.defects]
+    constraint_indices, variable_indices = map(np.concatenate, zip(*layout.jacobian_pattern))
+    transposed_jacobian = sparse.coo_array(
+        (scaled.jacobian.entries(), (variable_indices, constraint_indices)),
+        (layout.variable_count, layout.constraint_count),
+    )
+    matrix = (transposed_jacobian @ expansion).toarray()
+    rhs = p0 * scaled.gradient - transposed_jacobian @ known
+
+    # λ has no p(0), so the adjoint equation of the first interval is added. It is the condition on
+    # q(0) again, with the given p(0) in place of the multipliers of S and of contacts at t = 0.
+    initial_state = layout.states[0, :n]
+    replaced = np.append(layout.end_rows, layout.rows[0, at_start[0]])
+    initial_costate = layout.intervals * p_after[0, :n] / nominal[layout.defects[0, :n]]
+    matrix = np.vstack([matrix, matrix[initial_state] * ~np.isin(entries, replaced)])
+    rhs = np.append(rhs, rhs[initial_state] - initial_costate)
+
+    face_count = len(entries) - len(costate_entries)
+    lower = np.where(np.arange(len(entries)) < face_count, 0, -np.inf)
+    column_norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    fit = lsq_linear(matrix / column_norms, rhs, (lower, np.inf), method="bvls", tol=1e-14)
+    multipliers = (known + expansion @ (fit.x / column_norms)) * nominal
+
+    later_costates, on_rows, _ = layout.split(multipliers)
+    first_jump = (at_start[0] * on_rows[0]) @ evaluation.row_jacobian[0, :, : model.nx]
+    p = np.vstack([p_after[0] - first_jump, later_costates])
+    p[:, model.memory_slice] = 0
+    return p, on_rows
