@@ -1,1 +1,1 @@
-"""What takes both methods, or many solves: `run`, `compare`, `sweep` and `feedback`."""
+"""Jobs built on solving and verifying: `run`, `shoot`, `compare`, `sweep` and `feedback`."""

@@ -1,4 +1,4 @@
-"""Checks for a test suite. A failure prints the whole report."""
+"""Assertions for a user's test suite. The message of a failure is the whole report."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from .comparison import Comparison, compare
 
 
 def assert_extremal(problem: Problem, candidate: Any, states: Any = None, **options: Any) -> Report:
-    """Fail unless the candidate is an extremal and no saddle. Takes the arguments of `verify`."""
+    """Assert that the candidate is an extremal and no saddle, and return its report.
+
+    It takes the arguments of `verify`.
+    """
     __tracebackhide__ = True
     report = verify(problem, candidate, states, **options)
     if not report.passed:
@@ -21,7 +24,7 @@ def assert_extremal(problem: Problem, candidate: Any, states: Any = None, **opti
 
 
 def assert_agree(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
-    """Fail unless the two solutions agree."""
+    """Assert that two solutions agree, as `compare` judges it, and return the comparison."""
     __tracebackhide__ = True
     comparison = compare(a, b, tol=tol)
     if not comparison.agree:

@@ -1,6 +1,7 @@
-"""Compare two solutions of one problem.
+"""Compare two solutions of one problem, with their states and controls matched by name.
 
-Which state or control of one solution is which of another.
+Each signal is measured by its own scale, so the user's units do not matter. Costates may differ
+where the multipliers are not unique.
 """
 
 import logging
@@ -18,29 +19,34 @@ from transcribe.solution import Solution
 from ..decision import TOLERANCE, relative_tolerance
 from ..text_layout import TextLayout
 from ..verification import verify
-from .free_times import has_movable_times, unchanged
+from .free_times import find_unused_times, has_movable_times
 
 logger = logging.getLogger(__name__)
 
-# A difference under this share of the largest signal of its kind is rounding.
-ROUNDING = 1e-14
-# A state is measured by how far it moves, but by no less than this share of its value; and a cost
-# near zero by this share of what the costates say that the motion is worth.
-FLOOR = 1e-3
+# A difference under this fraction of the largest signal of its kind is rounding.
+SIGNAL_ROUNDING_RTOL = 1e-14
+# A state's scale is its range, but at least this fraction of its value. The scale of a cost near
+# zero is this fraction of what the costates say that the states' ranges are worth.
+MIN_COMPARISON_SCALE_FRACTION = 1e-3
 # Costates that each fit to some residual may differ by a multiple of it, and be one set still.
 # Beyond this multiple they are two sets, which proves that the multipliers are not unique.
-DISTINCT = 100
-# No residual counts as less than this, which the integration alone may leave.
-LEAST_RESIDUAL = 1e-10
+DISTINCT_COSTATE_FACTOR = 100
+# In that test no residual counts as less than this, which the integration alone may leave.
+MIN_COSTATE_RESIDUAL = 1e-10
 
 _NOT_UNIQUE = "The costates differ, as they may: the multipliers are not unique."
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The largest absolute differences between two solutions. True in an `if` when they `agree`.
+    """How two solutions differ. True in an `if` when they `agree`.
 
-    They agree when each signal differs by at most `tolerance` times its own size.
+    Attributes:
+        agree: whether the grids are the same, and the cost and each signal differ by at most
+            `tolerance` times their own scale. Costates that are not unique may differ by more.
+        control, state, costate, cost: the largest absolute differences, in the user's units.
+        tolerance: the relative tolerance.
+        notes: sentences on where they differ, and on any names that were matched by position.
     """
 
     agree: bool
@@ -55,43 +61,53 @@ class Comparison:
         return self.agree
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all the attributes as plain values, for JSON."""
         return asdict(self) | {"notes": list(self.notes)}
 
     def _layout(self) -> TextLayout:
+        """Return what is printed: the outcome, the four differences and the notes."""
         differences = ", ".join(
             f"{key} {getattr(self, key):.1e}" for key in ("control", "state", "costate", "cost")
         )
         outcome = "agree" if self.agree else "DISAGREE"
         verdict = f"{outcome} at a relative tolerance of {self.tolerance:g}"
-        return TextLayout(
-            [("comparison", verdict), ("differences", differences)], (), (), self.notes
-        )
+        facts = [("comparison", verdict), ("differences", differences)]
+        return TextLayout(facts, (), (), self.notes)
 
     def __repr__(self) -> str:
         return self._layout().text()
 
     def _repr_html_(self) -> str:
+        """Return the comparison as HTML, for a notebook."""
         return self._layout().html()
 
 
-class _Pair(NamedTuple):
-    """The signals of one kind from both solutions, (times, signals), at the first one's times."""
+class _SignalPair(NamedTuple):
+    """The controls, states or costates of two solutions, at the times of the first.
+
+    `a` and `b` are (times, signals), and `labels` name the signals for a note. With
+    `scale_by_range`, a signal's scale is how far it moves, and otherwise how large it is.
+    """
 
     labels: Sequence[str]
-    ours: Array
-    theirs: Array
-    # Whether a signal's size is how far it moves, rather than how large it is.
-    by_motion: bool = False
+    a: Array
+    b: Array
+    scale_by_range: bool = False
 
     @property
     def difference(self) -> float:
-        return float(np.abs(self.ours - self.theirs).max())
+        """The largest absolute difference, over all times and signals."""
+        return float(np.abs(self.a - self.b).max())
 
 
 def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
-    """Whether two solutions are the same, but for costates that are not unique.
+    """Return whether and how two solutions differ, at the relative tolerance `tol`.
 
-    States and controls are matched by name. Where the names differ, they go by position.
+    Costates may differ where the multipliers are not unique. States and controls are matched by
+    name. Where the names differ, they go by position.
+
+    Raises:
+        InputError: the states and controls of the two cannot be matched.
     """
     tolerance = relative_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
@@ -103,32 +119,31 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
 
 
 def _compare(a: Solution, b: Solution, tolerance: float) -> Comparison:
-    naming = columns_for(Names.of(a), Names.of(b)).note
-    whole = a, b
-    if not _same_grid(a, b, tolerance) and has_movable_times(a.problem or b.problem):
-        a, b = _merged(a), _merged(b)
-    same_grid = _same_grid(a, b, tolerance)
-    controls, states, costates = _pairs(a, arranged_like(a, b), same_grid)
+    """Return the comparison of two solutions, for arguments that `compare` has checked.
+
+    Solutions on different grids disagree, unless they differ only in free sampling times at which
+    no control changes.
+    """
+    naming_note = columns_for(Names.of(a), Names.of(b)).note
+    originals = a, b
+    if not _have_same_grid(a, b, tolerance) and has_movable_times(a.problem or b.problem):
+        a, b = _drop_unused_times(a), _drop_unused_times(b)
+    same_grid = _have_same_grid(a, b, tolerance)
+    controls, states, costates = _pair_signals(a, _arrange_like(a, b), same_grid)
     if same_grid:
-        control, state, costate = (
-            _mismatch(pair, a.times, tolerance) for pair in (controls, states, costates)
-        )
-        cost = _cost_mismatch(a, b, tolerance)
-        notes = [control, state, costate, cost]
+        control_note = _describe_mismatch(controls, a.times, tolerance)
+        state_note = _describe_mismatch(states, a.times, tolerance)
+        costate_note = _describe_mismatch(costates, a.times, tolerance)
+        cost_note = _describe_cost_mismatch(a, b, tolerance)
+        notes = [control_note, state_note, costate_note, cost_note]
         agree = not any(notes)
-        only_costates = bool(costate) and not (control or state or cost)
-        if only_costates and (excuse := _why_costates_may_differ(*whole, costates, tolerance)):
-            agree, notes = True, [excuse]
-    elif a.times.shape == b.times.shape:
-        k = int(np.argmax(np.abs(a.times - b.times)))
-        agree = False
-        notes = [f"The grids differ, most at t = {a.times[k]:.10g} against {b.times[k]:.10g}."]
+        only_costates_differ = costate_note and not (control_note or state_note or cost_note)
+        if only_costates_differ and _costates_may_differ(*originals, costates, tolerance):
+            agree = True
+            notes = [_NOT_UNIQUE]
     else:
         agree = False
-        notes = [
-            f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and "
-            f"{len(b.controls)} until {b.final_time:.10g}."
-        ]
+        notes = [_describe_grid_mismatch(a, b)]
     return Comparison(
         agree=agree,
         control=controls.difference,
@@ -136,48 +151,63 @@ def _compare(a: Solution, b: Solution, tolerance: float) -> Comparison:
         costate=costates.difference,
         cost=abs(a.cost - b.cost),
         tolerance=tolerance,
-        notes=tuple(note for note in (*notes, naming) if note),
+        notes=tuple(note for note in (*notes, naming_note) if note),
     )
 
 
-def _same_grid(a: Solution, b: Solution, tolerance: float) -> bool:
+def _have_same_grid(a: Solution, b: Solution, tolerance: float) -> bool:
+    """Return whether both have the same times, to within `tolerance` times the final time."""
     if a.times.shape != b.times.shape:
         return False
     return np.allclose(a.times, b.times, rtol=0, atol=tolerance * a.final_time)
 
 
-def _merged(solution: Solution) -> Solution:
-    """Without the sampling times at which no control changes."""
-    kept = ~unchanged(solution)
-    nodes = {name: getattr(solution, name)[kept] for name in ("times", "states", "costates")}
-    return replace(solution, controls=solution.controls[kept[:-1]], **nodes)
+def _drop_unused_times(solution: Solution) -> Solution:
+    """Return the solution without the sampling times at which no control changes."""
+    kept = ~find_unused_times(solution)
+    return replace(
+        solution,
+        times=solution.times[kept],
+        controls=solution.controls[kept[:-1]],
+        states=solution.states[kept],
+        costates=solution.costates[kept],
+    )
 
 
-def _pairs(a: Solution, b: Solution, same_grid: bool) -> tuple[_Pair, _Pair, _Pair]:
-    """The controls, the states and the costates."""
+def _pair_signals(
+    a: Solution, b: Solution, same_grid: bool
+) -> tuple[_SignalPair, _SignalPair, _SignalPair]:
+    """Return the controls, the states and the costates of two solutions with matching columns.
+
+    Unless they have the `same_grid`, those of `b` are interpolated at the times of `a`.
+    """
     controls, states, costates = b.controls, b.states, b.costates
     if not same_grid:
         controls = b.control_at(np.minimum(a.times[:-1], b.final_time))
         states = interpolate_columns(a.times, b.times, states)
         costates = interpolate_columns(a.times, b.times, costates)
+    control_labels = [f"control {name}" for name in a.control_names]
+    state_labels = [f"state {name}" for name in a.state_names]
+    costate_labels = [f"costate of {name}" for name in a.state_names]
     return (
-        _Pair([f"control {name}" for name in a.control_names], a.controls, controls),
-        _Pair([f"state {name}" for name in a.state_names], a.states, states, by_motion=True),
-        _Pair([f"costate of {name}" for name in a.state_names], a.costates, costates),
+        _SignalPair(control_labels, a.controls, controls),
+        _SignalPair(state_labels, a.states, states, scale_by_range=True),
+        _SignalPair(costate_labels, a.costates, costates),
     )
 
 
-def _mismatch(pair: _Pair, times: Array, tolerance: float) -> str:
-    """Where the signals differ most, or nothing if they agree."""
-    a, b = pair.ours, pair.theirs
-    sizes = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
-    rounding = ROUNDING * sizes.max()
-    if pair.by_motion:
-        sizes = np.maximum(np.ptp(a, axis=0), FLOOR * sizes)
-    least_size = rounding / tolerance if rounding else 1.0
-    excess = np.abs(a - b) / np.maximum(sizes, least_size)
-    k, i = np.unravel_index(np.argmax(excess), excess.shape)
-    if excess[k, i] <= tolerance:
+def _describe_mismatch(pair: _SignalPair, times: Array, tolerance: float) -> str:
+    """Return a sentence on where the signals differ most for their scale, or "" if they agree."""
+    a, b = pair.a, pair.b
+    scales = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
+    rounding = SIGNAL_ROUNDING_RTOL * scales.max()
+    if pair.scale_by_range:
+        scales = np.maximum(np.ptp(a, axis=0), MIN_COMPARISON_SCALE_FRACTION * scales)
+    # At this scale, a difference that is only rounding just passes.
+    min_scale = rounding / tolerance if rounding else 1.0
+    errors = np.abs(a - b) / np.maximum(scales, min_scale)
+    k, i = np.unravel_index(np.argmax(errors), errors.shape)
+    if errors[k, i] <= tolerance:
         return ""
     return (
         f"The {pair.labels[int(i)]} differs most at t = {times[k]:.6g}: "
@@ -185,38 +215,65 @@ def _mismatch(pair: _Pair, times: Array, tolerance: float) -> str:
     )
 
 
-def _cost_mismatch(a: Solution, b: Solution, tolerance: float) -> str:
-    work = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
-    if abs(a.cost - b.cost) > tolerance * max(abs(a.cost), abs(b.cost), FLOOR * work):
+def _describe_cost_mismatch(a: Solution, b: Solution, tolerance: float) -> str:
+    """Return a sentence with both costs, or "" if they agree.
+
+    A cost may be zero by cancellation, so its scale is at least a fraction of what the states'
+    ranges are worth, Σ max|p_i| range(q_i).
+    """
+    worth = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
+    scale = max(abs(a.cost), abs(b.cost), MIN_COMPARISON_SCALE_FRACTION * worth)
+    if abs(a.cost - b.cost) > tolerance * scale:
         return f"The costs are {a.cost:.12g} and {b.cost:.12g}."
     return ""
 
 
-def _why_costates_may_differ(a: Solution, b: Solution, costates: _Pair, tolerance: float) -> str:
-    """A note if both sets of costates are right. Without the problem, a saved finding must do."""
-    model = b if a.problem is None else a
-    problem = model.problem
+def _describe_grid_mismatch(a: Solution, b: Solution) -> str:
+    """Return a sentence on how two grids differ: in one time, or in the number of intervals."""
+    if a.times.shape == b.times.shape:
+        k = int(np.argmax(np.abs(a.times - b.times)))
+        return f"The grids differ, most at t = {a.times[k]:.10g} against {b.times[k]:.10g}."
+    return (
+        f"The grids differ: {len(a.controls)} intervals until {a.final_time:.10g}, and "
+        f"{len(b.controls)} until {b.final_time:.10g}."
+    )
+
+
+def _costates_may_differ(a: Solution, b: Solution, costates: _SignalPair, tolerance: float) -> bool:
+    """Return whether both sets of costates are right, because the multipliers are not unique.
+
+    Each set must satisfy Theorem 1. Then either the checker finds the multipliers not unique, or
+    the sets are too far apart for their residuals to explain. If neither solution knows its
+    problem, their saved `multipliers_unique` decides.
+    """
+    template = b if a.problem is None else a
+    problem = template.problem
     if problem is None:
-        return _NOT_UNIQUE if False in (a.multipliers_unique, b.multipliers_unique) else ""
+        return False in (a.multipliers_unique, b.multipliers_unique)
     tol = max(tolerance, TOLERANCE)
     reports = [
-        verify(problem, arranged, costates=arranged.costates, p0=arranged.p0, tol=tol)
-        for arranged in (arranged_like(model, a), arranged_like(model, b))
+        verify(problem, solution, costates=solution.costates, p0=solution.p0, tol=tol)
+        for solution in (_arrange_like(template, a), _arrange_like(template, b))
     ]
-    worst = max(held.residual for report in reports for held in report.conditions.values())
-    if worst > tol:
-        return ""
-    distinct = _mismatch(costates, a.times, DISTINCT * max(worst, LEAST_RESIDUAL))
-    found_unique = all(report.multipliers_unique for report in reports)
-    return _NOT_UNIQUE if distinct or not found_unique else ""
+    worst_residual = max(
+        condition.residual for report in reports for condition in report.conditions.values()
+    )
+    if worst_residual > tol:
+        return False
+    explained = DISTINCT_COSTATE_FACTOR * max(worst_residual, MIN_COSTATE_RESIDUAL)
+    are_distinct = bool(_describe_mismatch(costates, a.times, explained))
+    return are_distinct or not all(report.multipliers_unique for report in reports)
 
 
 class Names(NamedTuple):
+    """The names of a solution's states and controls, in the order of its columns."""
+
     states: tuple[str, ...]
     controls: tuple[str, ...]
 
     @classmethod
     def of(cls, solution: Solution) -> "Names":
+        """Return the names that `solution` has."""
         return cls(tuple(solution.state_names), tuple(solution.control_names))
 
     def __str__(self) -> str:
@@ -224,7 +281,10 @@ class Names(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """For each wanted name, the column that holds it. `note` tells of any matched by position."""
+    """For each wanted state and control, the index of the column that has it.
+
+    `note` is a sentence on the names that were matched by position, or "" if there are none.
+    """
 
     states: list[int]
     controls: list[int]
@@ -232,43 +292,52 @@ class Columns(NamedTuple):
 
 
 def columns_for(wanted: Names, given: Names) -> Columns:
-    """Match by name. Where the names differ, match by position, if no name contradicts that."""
+    """Return where each `wanted` name is among the `given` ones.
+
+    The states are matched by name if both have the same names, and otherwise by position. So are
+    the controls.
+
+    Raises:
+        InputError: the numbers of states or controls differ, or a name that both have contradicts
+            the match by position.
+    """
     both = f"one has {wanted}, the other {given}"
     if (len(wanted.states), len(wanted.controls)) != (len(given.states), len(given.controls)):
         raise InputError(f"the solutions are of different problems: {both}")
-    states = _positions(wanted.states, given.states)
-    controls = _positions(wanted.controls, given.controls)
-    ours = wanted.states + wanted.controls
-    theirs = [given.states[i] for i in states] + [given.controls[i] for i in controls]
-    renamed = [(our, their) for our, their in zip(ours, theirs) if our != their]
+    states = _match_names(wanted.states, given.states)
+    controls = _match_names(wanted.controls, given.controls)
+    wanted_names = wanted.states + wanted.controls
+    matched_names = [given.states[i] for i in states] + [given.controls[i] for i in controls]
+    renamed = [(name, match) for name, match in zip(wanted_names, matched_names) if name != match]
     for name, _ in renamed:
-        if name in theirs:
+        if name in matched_names:
             raise InputError(
                 f"the solutions cannot be matched: {both}. The names differ, and '{name}' is in "
                 "different places. Give both the same names"
             )
     note = ""
     if renamed:
-        pairs = ", ".join(f"{our} with {their}" for our, their in renamed)
+        pairs = ", ".join(f"{name} with {match}" for name, match in renamed)
         note = f"The names differ, so these are matched by position: {pairs}."
     return Columns(states, controls, note)
 
 
-def arranged_like(model: Solution, solution: Solution) -> Solution:
-    """`solution` with the columns, the names and the problem of `model`."""
-    columns = columns_for(Names.of(model), Names.of(solution))
+def _match_names(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
+    """Return the index in `given` of each wanted name, or 0, 1, ... if the names differ."""
+    if set(wanted) == set(given):
+        return [given.index(name) for name in wanted]
+    return list(range(len(given)))
+
+
+def _arrange_like(template: Solution, solution: Solution) -> Solution:
+    """Return `solution` with the order of columns, the names and the problem of `template`."""
+    columns = columns_for(Names.of(template), Names.of(solution))
     return replace(
         solution,
         controls=solution.controls[:, columns.controls],
         states=solution.states[:, columns.states],
         costates=solution.costates[:, columns.states],
-        state_names=model.state_names,
-        control_names=model.control_names,
-        problem=model.problem,
+        state_names=template.state_names,
+        control_names=template.control_names,
+        problem=template.problem,
     )
-
-
-def _positions(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
-    if set(wanted) == set(given):
-        return [given.index(name) for name in wanted]
-    return list(range(len(given)))

@@ -1,7 +1,4 @@
-"""What the main job returns.
-
-The two methods together: shooting that may be seeded, and the main job.
-"""
+"""`run`, the main job, which checks the direct method against shooting; and `shoot` by itself."""
 
 import logging
 from concurrent.futures import Executor
@@ -23,21 +20,28 @@ from ..shooting.solver import shoot_cold, shoot_from
 from ..text_layout import TextLayout
 from .comparison import Comparison, compare
 from .free_times import worth_of_times
-from .restarts import Settled, attempt, is_better, settled
+from .restarts import VerifiedSolution, is_better, solve_or_none, verify_and_improve
 
 logger = logging.getLogger(__name__)
 
-# Free sampling times that are printed. The rest are in the solution.
-SHOWN_TIMES = 40
+# A heading prints at most this many free sampling times. The rest are in the solution.
+MAX_TIMES_IN_HEADING = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """The direct solution with its report and its cross-check.
+    """The direct solution with its report and its cross-check. True in an `if` when it `passed`.
 
-    `shooting` and `comparison` are None where shooting did not converge. `optima` holds the costs
-    of the distinct local optima that several starts found, best first. `even_cost` is the cost on
-    even sampling, where the sampling times are free and even ones have a solution.
+    Attributes:
+        direct: the solution of the direct method.
+        report: the check of Theorem 1 on it.
+        shooting, comparison: the solution by shooting, and how the two compare. They are None where
+            there was no cross-check, as when shooting did not converge. A note then says why.
+        optima: the costs of the distinct local optima that several starts found, best first. It is
+            empty for a single start.
+        notes: sentences on restarts, other extremals and whatever was left undone.
+        even_cost: the cost on even sampling, where the sampling times are free and even ones have a
+            solution. Otherwise None.
     """
 
     direct: Solution
@@ -50,12 +54,14 @@ class Run:
 
     @property
     def passed(self) -> bool:
+        """Whether the report passed, and shooting agrees if there was a cross-check."""
         return self.report.passed and (self.comparison is None or self.comparison.agree)
 
     def __bool__(self) -> bool:
         return self.passed
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all the attributes as plain values, for JSON."""
         return {
             "direct": solution_document(self.direct),
             "report": self.report.to_dict(),
@@ -66,70 +72,30 @@ class Run:
             "notes": list(self.notes),
         }
 
-    def _sheets(self) -> list[TextLayout]:
-        facts, notes = [], list(self.notes)
+    def _layouts(self) -> list[TextLayout]:
+        """Return the two printed blocks: the report, and the cross-check with the notes."""
+        shooting_facts = []
+        notes = list(self.notes)
         if self.shooting and self.comparison is not None:
-            start = (
-                "seeded from the direct solution" if self.shooting.seeded else "from a cold start"
-            )
-            compared = self.comparison._layout()
-            facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}"), *compared.facts]
-            notes += compared.sentences
+            seeded = self.shooting.seeded
+            start = "seeded from the direct solution" if seeded else "from a cold start"
+            comparison = self.comparison._layout()
+            shooting_facts = [("shooting", f"cost {self.shooting.cost:.12g}, {start}")]
+            shooting_facts += comparison.facts
+            notes += comparison.sentences
         report = self.report._layout()
         heading = describe(self.direct, self.optima)
         return [
             report._replace(facts=[*heading, *report.facts, *beside_even(self.even_cost)]),
-            TextLayout(facts, (), (), notes),
+            TextLayout(shooting_facts, (), (), notes),
         ]
 
     def __repr__(self) -> str:
-        return "\n\n".join(sheet.text() for sheet in self._sheets())
+        return "\n\n".join(layout.text() for layout in self._layouts())
 
     def _repr_html_(self) -> str:
-        return "".join(sheet.html() for sheet in self._sheets())
-
-
-def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
-    """The facts that head a result: what was solved, and the optima that several starts found."""
-    problem = solution.problem
-    period = f" of {problem.period:.6g}" if problem and problem.period else ""
-    title = f"{problem.name}, " if problem and problem.name else ""
-    grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
-    facts = [("problem", title + grid)]
-    if problem and equations(problem).grid.free_sampling:
-        facts.append(("sampling times", _listed(solution.times[:-1])))
-    if optima:
-        facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
-    return facts
-
-
-def beside_even(cost: float | None) -> list[tuple[str, str]]:
-    """The fact that follows the cost of free sampling times."""
-    return [] if cost is None else [("even sampling", f"cost {cost:.12g}")]
-
-
-def _listed(times: Array) -> str:
-    more = f", and {len(times) - SHOWN_TIMES} more" if len(times) > SHOWN_TIMES else ""
-    return ", ".join(f"{time:.7g}" for time in times[:SHOWN_TIMES]) + more
-
-
-def shoot(
-    problem: Problem, guess: Solution | None = None, *, time_limit: float | None = None
-) -> Solution:
-    """Solve the equations of Theorem 1 for a normal extremal, which need not be the best one.
-
-    It starts cold, or from `guess`. Only where a cold start fails is the direct solution taken as
-    the start, and then the solution's `seeded` is true.
-
-    Raises:
-        SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
-    """
-    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
-        if guess is not None:
-            found = shoot_from(problem, guess)
-        else:
-            found = attempt(shoot_cold, problem) or shoot_from(problem, transcribe.solve(problem))
-    return replace(found, stats=statistics.as_dict())
+        """Return the run as HTML, for a notebook."""
+        return "".join(layout.html() for layout in self._layouts())
 
 
 def run(
@@ -142,65 +108,140 @@ def run(
     progress: Progress | None = None,
     time_limit: float | None = None,
 ) -> Run:
-    """The main job: solve the NLP, verify Theorem 1, solve again by shooting, and compare.
+    """Solve by the direct method, verify Theorem 1, solve again by shooting, and compare.
 
-    It leaves a saddle along the direction that the checker finds. Where shooting lands on another
-    extremal, it gives both costs and cross-checks the better one. Past `time_limit`, in seconds, a
-    verdict that has been reached is kept without the cross-check. The other arguments are those of
+    From a saddle, it restarts along the direction that the checker finds. Where shooting lands on
+    another extremal, it gives both costs and cross-checks the better one. `tol` is the relative
+    tolerance of the check and of the comparison. Past `time_limit`, in seconds, a verdict that has
+    been reached is kept without the cross-check. The other arguments are those of
     `transcribe.local_optima`.
+
+    Raises:
+        SolveError: the direct method found no solution, or time ran out before the first verdict.
     """
-    tol, optima = relative_tolerance(tol), []
+    tol = relative_tolerance(tol)
+    optima = []
     with clock.limited(deadline(time_limit)):
         if starts != 1:
             optima = transcribe.local_optima(
                 problem, starts=starts, seed=seed, executor=executor, progress=progress
             )
-        first = optima[0] if optima else transcribe.solve(problem)
-        now = settled(problem, first, tol, explore=starts == 1)
+        solution = optima[0] if optima else transcribe.solve(problem)
+        verified = verify_and_improve(problem, solution, tol, explore=starts == 1)
         costs = tuple(optimum.cost for optimum in optima)
         try:
-            result = _cross_checked(problem, now, costs, tol)
+            result = _cross_check(problem, verified, costs, tol)
         except clock.OutOfTime:
-            result = _unchecked(now, costs, "The time limit has passed: no cross-check.")
+            reason = "The time limit has passed: no cross-check."
+            result = _without_cross_check(verified, costs, reason)
         even_cost, notes = worth_of_times(result.direct, starts, seed, executor)
     return replace(result, even_cost=even_cost, notes=(*result.notes, *notes))
 
 
-def _cross_checked(problem: Problem, now: Settled, costs: tuple[float, ...], tol: float) -> Run:
-    if now.report.verdict == ABNORMAL:
-        why = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
-        return _unchecked(now, costs, why)
-    slack = not now.solution.contacts and (equations(problem).holds == 1).all()
-    shot = attempt(shoot_cold, problem, slack)
-    if shot and not compare(now.solution, shot, tol=tol):
-        now = _with_the_better(problem, now, shot, tol)
-        shot = shot if compare(now.solution, shot, tol=tol) else None
-    shot = shot or attempt(shoot_from, problem, now.solution)
-    if shot is None:
-        why = "Shooting did not converge, even from the direct solution: no cross-check."
-        return _unchecked(now, costs, why)
-    direct, shot = (
-        replace(each, multipliers_unique=now.report.multipliers_unique)
-        for each in (now.solution, shot)
-    )
-    return Run(direct, now.report, shot, compare(direct, shot, tol=tol), costs, tuple(now.notes))
+def shoot(
+    problem: Problem, guess: Solution | None = None, *, time_limit: float | None = None
+) -> Solution:
+    """Solve the equations of Theorem 1 for a normal extremal, which need not be the best one.
+
+    It starts from `guess`, or else cold. Only where a cold start fails is the direct solution taken
+    as the start. The solution's `seeded` is true unless it was found from a cold start.
+    `time_limit` is in seconds.
+
+    Raises:
+        SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
+    """
+    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
+        if guess is not None:
+            found = shoot_from(problem, guess)
+        else:
+            cold = solve_or_none(shoot_cold, problem)
+            found = cold or shoot_from(problem, transcribe.solve(problem))
+    return replace(found, stats=statistics.as_dict())
 
 
-def _with_the_better(problem: Problem, now: Settled, shot: Solution, tol: float) -> Settled:
+def _cross_check(
+    problem: Problem, verified: VerifiedSolution, optima: tuple[float, ...], tol: float
+) -> Run:
+    """Solve by shooting, and return the run that compares the result with the direct solution.
+
+    A cold start comes first, since it is independent. Where it fails, or finds an extremal to which
+    the direct solution does not move, shooting is seeded from the direct solution. `optima` is only
+    passed on to the run.
+    """
+    if verified.report.verdict == ABNORMAL:
+        reason = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
+        return _without_cross_check(verified, optima, reason)
+    # A slow control is kept constant by constraints, which cannot be left out.
+    lazy_constraints = not verified.solution.contacts and (equations(problem).holds == 1).all()
+    shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
+    if shooting and not compare(verified.solution, shooting, tol=tol):
+        verified = _keep_better_extremal(problem, verified, shooting, tol)
+        if not compare(verified.solution, shooting, tol=tol):
+            shooting = None
+    shooting = shooting or solve_or_none(shoot_from, problem, verified.solution)
+    if shooting is None:
+        reason = "Shooting did not converge, even from the direct solution: no cross-check."
+        return _without_cross_check(verified, optima, reason)
+    unique = verified.report.multipliers_unique
+    direct = replace(verified.solution, multipliers_unique=unique)
+    shooting = replace(shooting, multipliers_unique=unique)
+    comparison = compare(direct, shooting, tol=tol)
+    return Run(direct, verified.report, shooting, comparison, optima, tuple(verified.notes))
+
+
+def _keep_better_extremal(
+    problem: Problem, verified: VerifiedSolution, shooting: Solution, tol: float
+) -> VerifiedSolution:
+    """Return the direct solution to go on with, after shooting has found another extremal.
+
+    If shooting's is better, the direct method restarts from it, and that result is taken if it is
+    better too. Either way, a note gives both costs.
+    """
     log.note(logger, "shooting found another extremal than the direct method")
     notes = [
-        *now.notes,
-        f"From a cold start, shooting found another extremal, of cost {shot.cost:.12g} against the "
-        f"direct method's {now.solution.cost:.12g}. The better one is cross-checked.",
+        *verified.notes,
+        f"From a cold start, shooting found another extremal, of cost {shooting.cost:.12g} against "
+        f"the direct method's {verified.solution.cost:.12g}. The better one is cross-checked.",
     ]
-    if is_better(problem, shot, now.solution):
-        again = attempt(transcribe.solve, problem, shot)
-        if again and is_better(problem, again, now.solution):
-            better = settled(problem, again, tol)
+    if is_better(problem, shooting, verified.solution):
+        restarted = solve_or_none(transcribe.solve, problem, shooting)
+        if restarted and is_better(problem, restarted, verified.solution):
+            better = verify_and_improve(problem, restarted, tol)
             return better._replace(notes=notes + better.notes)
-    return now._replace(notes=notes)
+    return verified._replace(notes=notes)
 
 
-def _unchecked(now: Settled, costs: tuple[float, ...], why: str) -> Run:
-    direct = replace(now.solution, multipliers_unique=now.report.multipliers_unique)
-    return Run(direct, now.report, None, None, costs, (*now.notes, why))
+def _without_cross_check(verified: VerifiedSolution, optima: tuple[float, ...], reason: str) -> Run:
+    """Return the run that has no shooting solution, with `reason` as its last note."""
+    direct = replace(verified.solution, multipliers_unique=verified.report.multipliers_unique)
+    return Run(direct, verified.report, None, None, optima, (*verified.notes, reason))
+
+
+def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
+    """Return the (label, text) lines that head a printed result.
+
+    They give the problem and its grid, any free sampling times, and the costs `optima` that several
+    starts found.
+    """
+    problem = solution.problem
+    period = f" of {problem.period:.6g}" if problem and problem.period else ""
+    title = f"{problem.name}, " if problem and problem.name else ""
+    grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
+    facts = [("problem", title + grid)]
+    if problem and equations(problem).grid.free_sampling:
+        facts.append(("sampling times", _format_times(solution.times[:-1])))
+    if optima:
+        facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
+    return facts
+
+
+def beside_even(cost: float | None) -> list[tuple[str, str]]:
+    """Return the (label, text) line that gives the cost on even sampling, or no line for None."""
+    return [] if cost is None else [("even sampling", f"cost {cost:.12g}")]
+
+
+def _format_times(times: Array) -> str:
+    """Return the first of the times as text, and how many more there are."""
+    hidden = len(times) - MAX_TIMES_IN_HEADING
+    more = f", and {hidden} more" if hidden > 0 else ""
+    return ", ".join(f"{time:.7g}" for time in times[:MAX_TIMES_IN_HEADING]) + more

@@ -1,4 +1,7 @@
-"""`feedback`: what to do with each measurement, about a solution that has passed."""
+"""`feedback`: the gains that correct an optimal plan for a measured state, with notes on their use.
+
+The gains themselves are computed in `riccati`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,21 +22,28 @@ from ..report import EXTREMAL, SADDLE, Report
 from ..verification import verify
 from .riccati import NeighbouringGains, neighbouring_gains
 
-# At the verdict's tolerance, an instant that only comes near a bound counts as touching it. That
-# changes the gains along a boundary arc, and their notes, so these tolerances are tried first.
-SHARP = (1e-11, 1e-9)
-# A note lists at most this many runs of intervals.
-LISTED_RUNS = 6
+# At the verdict's tolerance, a constraint point that only comes near its bound counts as active.
+# That changes the gains along a boundary arc, and their notes, so these tolerances are tried first.
+TIGHT_FIT_TOLERANCES = (1e-11, 1e-9)
+# A note lists at most this many ranges of intervals, so that it stays readable.
+MAX_LISTED_RANGES = 6
 
 
 class Gains(NamedTuple):
-    """The `values` (K, m, n) about a `plan`, and what its user should know of them."""
+    """The feedback gains about a plan.
+
+    Attributes:
+        plan: the report on the trajectory that the gains correct.
+        values: (K, m, n), as `feedback` returns them. NaN on an interval that has no gain.
+        notes: what their user should know: where there are none, and what they leave out.
+    """
 
     plan: Report
     values: Array
     notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the plan, the gains and the notes for JSON, with None in place of NaN."""
         plan = self.plan
         return {
             "state_names": list(plan.problem.states),
@@ -46,20 +56,20 @@ class Gains(NamedTuple):
         }
 
     def table(self) -> list[list[Any]]:
-        """A header, and a row for each interval: its time, the plan, and the gain row by row."""
+        """Return a header, and a row for each interval: t_k, u_k, q_k, and the gain row by row."""
         plan, problem = self.plan, self.plan.problem
-        entries = [f"gain({u}:{q})" for u in problem.controls for q in problem.states]
-        flat = self.values.reshape(len(self.values), -1)
-        rows = np.column_stack([plan.times[:-1], plan.controls, plan.states[:-1], flat])
-        return [["t", *problem.controls, *problem.states, *entries], *rows.tolist()]
+        gain_names = [f"gain({u}:{q})" for u in problem.controls for q in problem.states]
+        flat_gains = self.values.reshape(len(self.values), -1)
+        rows = np.column_stack([plan.times[:-1], plan.controls, plan.states[:-1], flat_gains])
+        return [["t", *problem.controls, *problem.states, *gain_names], *rows.tolist()]
 
 
 def feedback(solution: Solution, *, tol: float = TOLERANCE) -> Array:
-    """The gains (K, m, n) of the law u = u_k - gains[k] @ (q - q_k) about an optimal plan.
+    """Return the gains (K, m, n) of the law u = u_k - gains[k] @ (q - q_k) about an optimal plan.
 
-    Each is minus the derivative of u_k in q(t_k), for the problem that remains at t_k, with its
-    active constraints and any remembered controls held. It is NaN where there is no such
-    derivative, as when too few controls remain before a pinned end.
+    Each is minus the derivative of u_k in q(t_k), for the problem that remains at t_k. Its strongly
+    active constraints stay active, and any remembered controls stay as planned. A gain is NaN where
+    there is no such derivative, as when too few controls remain before a pinned end.
 
     Raises:
         InputError: the solution does not pass `verify` at the tolerance `tol`.
@@ -85,51 +95,68 @@ def feedback(solution: Solution, *, tol: float = TOLERANCE) -> Array:
 
 
 def gains_about(report: Report) -> Gains:
-    """The gains about the trajectory that a report has judged, which must have passed."""
+    """Return the gains, with notes, about the trajectory of a report that has passed."""
     tolerance = report.conditions["dynamics"].tolerance
     with np.errstate(all="ignore"):
-        multipliers, sharpest = _sharpest_fit(report, tolerance)
+        multipliers, fit_tolerance = _fit_tightly(report, tolerance)
         variation = SecondVariation(multipliers, tolerance)
         found = neighbouring_gains(variation)
-        notes = _gaps(found) + _one_sided(variation, sharpest) + _meaning(variation)
+        notes = [
+            *_notes_on_missing_gains(found),
+            *_notes_on_one_sided_gains(variation, fit_tolerance),
+            *_notes_on_assumptions(variation),
+        ]
     return Gains(report, found.gains, notes)
 
 
-def _sharpest_fit(report: Report, tolerance: float) -> tuple[PmpMultipliers, float]:
-    """The multipliers at the least tolerance at which they fit, and that tolerance."""
+def _fit_tightly(report: Report, tolerance: float) -> tuple[PmpMultipliers, float]:
+    """Return the plan's multipliers at the tightest tolerance that it passes, and that tolerance.
+
+    Those tried are the `TIGHT_FIT_TOLERANCES` under the report's `tolerance`, and then that itself.
+    """
     model = staged_model(equations(report.problem))
     candidate = as_candidate(report.problem, report.controls, report.states, report.times)
-    for tried in [*(sharp for sharp in SHARP if sharp < tolerance), tolerance]:
-        certificate = assess(model, candidate, tried, None).certificate
+    tighter = [tight for tight in TIGHT_FIT_TOLERANCES if tight < tolerance]
+    for fit_tolerance in [*tighter, tolerance]:
+        certificate = assess(model, candidate, fit_tolerance, None).certificate
         if certificate.verdict == EXTREMAL:
             break
     assert certificate.multipliers
-    return certificate.multipliers, tried
+    return certificate.multipliers, fit_tolerance
 
 
-def _gaps(found: NeighbouringGains) -> list[str]:
+def _notes_on_missing_gains(found: NeighbouringGains) -> list[str]:
+    """Return notes that say on which intervals the gains are NaN, and why."""
     notes = []
     if found.confined.any():
         notes.append(
-            f"No gain exists on {_listed(found.confined)}: too few free controls remain to hold "
-            "the active constraints and end conditions from another state."
+            f"No gain exists on {_format_intervals(found.confined)}: too few free controls remain "
+            "to meet the active constraints and end conditions from another state."
         )
-    if (undecided := np.isnan(found.gains).any(axis=(1, 2)) & ~found.confined).any():
+    undetermined = np.isnan(found.gains).any(axis=(1, 2)) & ~found.confined
+    if undetermined.any():
         notes.append(
-            f"No gain exists on {_listed(undecided)}: from another state, the cost does not "
-            "single out one control."
+            f"No gain exists on {_format_intervals(undetermined)}: from another state, the cost "
+            "does not single out one control."
         )
     return notes
 
 
-def _one_sided(variation: SecondVariation, tolerance: float) -> list[str]:
-    trajectory, notes = variation.multipliers.trajectory, []
-    touched = trajectory.face_distances <= tolerance
-    idle = touched & ~variation.strongly_active[: touched.size].reshape(touched.shape)
-    if idle.any():
+def _notes_on_one_sided_gains(variation: SecondVariation, tolerance: float) -> list[str]:
+    """Return notes on where the gains may be right for deviations to one side only.
+
+    That is at a face that is within `tolerance` but not strongly active, and at a grazing contact.
+    """
+    trajectory = variation.multipliers.trajectory
+    active = trajectory.face_distances <= tolerance
+    strongly_active = variation.strongly_active[: active.size].reshape(active.shape)
+    weakly_active = active & ~strongly_active
+    notes = []
+    if weakly_active.any():
+        where = _format_intervals(weakly_active.any(axis=1))
         notes.append(
-            f"A bound is touched with no force on {_listed(idle.any(axis=1))}. The gains do not "
-            "hold it, so until then they are exact only for deviations that do not cross it."
+            f"A bound is active with a zero multiplier on {where}. The gains do not enforce it, so "
+            "until then they are exact only for deviations that do not cross it."
         )
     if has_grazing_contact(trajectory, tolerance):
         notes.append(
@@ -139,10 +166,14 @@ def _one_sided(variation: SecondVariation, tolerance: float) -> list[str]:
     return notes
 
 
-def _meaning(variation: SecondVariation) -> list[str]:
-    """What the gains leave out, for the kinds of problem in which the state is not all."""
-    trajectory, notes = variation.multipliers.trajectory, []
+def _notes_on_assumptions(variation: SecondVariation) -> list[str]:
+    """Return notes on what the gains assume, where the best control depends on more than q(t_k).
+
+    That is so with remembered controls, free times, or an end condition that couples both ends.
+    """
+    trajectory = variation.multipliers.trajectory
     model, grid = trajectory.model, trajectory.model.equations.grid
+    notes = []
     if len(model.memory):
         notes.append("Each gain is for earlier controls that were as planned.")
     if grid.free_sampling:
@@ -156,16 +187,16 @@ def _meaning(variation: SecondVariation) -> list[str]:
         )
     elif grid.free:
         notes.append("Each gain is for a final time that is chosen anew, which it does not give.")
-    first, last = np.split(trajectory.staged.ends.jacobian_sparsity, 2, axis=1)
-    if (first.any(axis=1) & last.any(axis=1)).any():
+    on_initial, on_final = np.split(trajectory.staged.ends.jacobian_sparsity, 2, axis=1)
+    if (on_initial.any(axis=1) & on_final.any(axis=1)).any():
         notes.append("The end condition reads the initial state, which the gains keep as planned.")
     return notes
 
 
-def _listed(marked: Array) -> str:
-    """As in 'intervals 2, 5 to 7'."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-    runs = [f"{first}" if end == first + 1 else f"{first} to {end - 1}" for first, end in edges]
-    more = ", ..." if len(runs) > LISTED_RUNS else ""
-    noun = "interval" if marked.sum() == 1 else "intervals"
-    return f"{noun} {', '.join(runs[:LISTED_RUNS])}{more}"
+def _format_intervals(mask: Array) -> str:
+    """Return the intervals in a mask (K,) as text, such as 'intervals 2, 5 to 7'."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    ranges = [f"{first}" if end == first + 1 else f"{first} to {end - 1}" for first, end in edges]
+    more = ", ..." if len(ranges) > MAX_LISTED_RANGES else ""
+    noun = "interval" if mask.sum() == 1 else "intervals"
+    return f"{noun} {', '.join(ranges[:MAX_LISTED_RANGES])}{more}"
