@@ -40,7 +40,7 @@ MAX_SADDLE_RESTARTS = 5
 # How far from a saddle a restart begins, in nominal values. The long step is tried first.
 SADDLE_STEP_LENGTHS = (0.3, 0.02)
 # Costs that differ by less than this fraction of themselves are equal.
-COST_TIE_RTOL = 1e-10
+EQUAL_OBJECTIVE_RTOL = 1e-10
 # Another start must also gain this fraction of the nominal cost, since near zero a relative
 # difference says nothing.
 MIN_RESTART_IMPROVEMENT = 1e-8
@@ -88,7 +88,7 @@ def solve_or_none(solver: Callable[..., Solution], *arguments: Any) -> Solution 
 def is_better(problem: Problem, a: Solution, b: Solution, margin: float = 0.0) -> bool:
     """Return whether the objective of `a` beats that of `b` by more than `margin` and rounding."""
     improvement = equations(problem).sign * (b.cost - a.cost)
-    return improvement > margin + COST_TIE_RTOL * max(abs(a.cost), abs(b.cost))
+    return improvement > margin + EQUAL_OBJECTIVE_RTOL * max(abs(a.cost), abs(b.cost))
 
 
 def _refine_if_failed(problem: Problem, current: VerifiedSolution, tol: float) -> VerifiedSolution:
