@@ -1,4 +1,7 @@
-"""Public names that are imported on first use."""
+"""Public names that are imported on first use.
+
+The command starts sooner for it, and importing the checker does not import the direct method.
+"""
 
 import importlib
 from collections.abc import Callable
@@ -6,17 +9,21 @@ from typing import Any
 
 
 def exports(
-    package: str, homes: dict[str, str]
+    package: str, names_by_module: dict[str, str]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`, from the names (space-separated) in each module.
+    """Return the module-level `__getattr__` and `__dir__` of a package with lazy public names.
 
-    The command starts sooner for it, and importing the checker does not import the direct method.
+    `names_by_module` maps a module, relative to `package`, to its public names, separated by
+    spaces: {".solver.solve": "Solver solve"}.
     """
-    modules = {name: module for module, names in homes.items() for name in names.split()}
+    module_of = {
+        name: module for module, names in names_by_module.items() for name in names.split()
+    }
 
-    def lookup(name: str) -> Any:
-        if name not in modules:
+    def import_name(name: str) -> Any:
+        """Import the module that defines a public name, and return what the name stands for."""
+        if name not in module_of:
             raise AttributeError(f"module '{package}' has no attribute '{name}'")
-        return getattr(importlib.import_module(modules[name], package), name)
+        return getattr(importlib.import_module(module_of[name], package), name)
 
-    return lookup, lambda: sorted(modules)
+    return import_name, lambda: sorted(module_of)

@@ -1,8 +1,8 @@
-"""Run independent solves here, on several processes, or on the user's executor.
+"""Run independent tasks in this process, on a pool of processes, or on the user's executor.
 
-A pool of processes in which one that dies loses only its own task.
-
-In a `ProcessPoolExecutor`, one death fails every task that is running or waiting.
+`run_each` gives every task its own result or its own error. The pool is `ProcessPool` rather than
+the standard `ProcessPoolExecutor`, in which the death of one process fails every task that is
+running or waiting.
 """
 
 import contextlib
@@ -23,14 +23,16 @@ from .errors import WorkerError
 from .model.values import count
 
 Result = TypeVar("Result")
+# Called with the number of tasks that are done, and the number in all.
 Progress = Callable[[int, int], None]
 
-MOST_JOBS = 1024
+# A request for more processes than this is taken for a mistake.
+MAX_JOBS = 1024
 
 # Forking a process that has threads, as BLAS does, can deadlock.
 _SPAWN = multiprocessing.get_context("spawn")
-# Tasks share CasADi's expressions, which two threads must not copy or count at once.
-_pickling = threading.Lock()
+# Tasks share CasADi's expressions, which two threads must not copy or reference-count at once.
+_pickle_lock = threading.Lock()
 
 
 def each(
@@ -39,39 +41,42 @@ def each(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> list[Result | Exception]:
-    """`task(item)` for each item, in order. One that fails gives its error, and loses no other.
+    """Return `task(item)` for each item, in order, or the exception where that call failed.
 
-    The caller's deadline holds in every task: one that it cuts short, or that would start after
-    it, gives a `TimeLimitError`. One whose worker is lost gives a `WorkerError`.
+    Without an `executor` the tasks run here, one after another. The caller's deadline holds in
+    every task: one that it cuts short, or that would start after it, gives a `TimeLimitError`. One
+    whose worker dies gives a `WorkerError`.
     """
     results: dict[int, Result | Exception] = {}
     deadline = clock.deadline()
-    report = progress or (lambda done, total: None)
-    report(0, len(items))
+    report_progress = progress or (lambda done, total: None)
+    report_progress(0, len(items))
     if executor is None:
         for i, item in enumerate(items):
-            results[i] = _attempt(task, item, deadline)
-            report(len(results), len(items))
+            results[i] = _run_task(task, item, deadline)
+            report_progress(len(results), len(items))
         return list(results.values())
-    futures: dict[Future[Any], int] = {}
+    index_of: dict[Future[Any], int] = {}
     try:
         for i, item in enumerate(items):
             try:
-                futures[executor.submit(_attempt_transcribed, task, item, deadline)] = i
+                future = executor.submit(_run_task_with_transcript, task, item, deadline)
+                index_of[future] = i
             except BrokenExecutor as error:
                 results[i] = WorkerError(f"the workers have stopped: {error}")
-        for future in as_completed(futures):
-            results[futures[future]] = _outcome(future)
-            report(len(results), len(items))
+        for future in as_completed(index_of):
+            results[index_of[future]] = _collect_result(future)
+            report_progress(len(results), len(items))
     finally:
-        for future in futures:
+        for future in index_of:
             future.cancel()
     return [results[i] for i in range(len(items))]
 
 
-def _attempt(
+def _run_task(
     task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
 ) -> Result | Exception:
+    """Return `task(item)`, run under the deadline, or the exception that it raises."""
     try:
         with clock.limited(deadline):
             clock.check()
@@ -80,41 +85,51 @@ def _attempt(
         return error
 
 
-def _attempt_transcribed(
+def _run_task_with_transcript(
     task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
 ) -> tuple[Result | Exception, log.Transcript]:
-    """Run a task away from the caller, whose log cannot be reached from there."""
+    """Return the result or exception of `task(item)`, and a transcript of what it logged.
+
+    This runs in another thread or process, from which the caller's log cannot be reached.
+    """
     with log.transcribed() as transcript:
-        return _attempt(task, item, deadline), transcript
+        return _run_task(task, item, deadline), transcript
 
 
-def _outcome(future: Future[Any]) -> Any:
-    """A task returns its own errors, so any that the future holds is the executor's."""
-    lost = future.exception()
-    if lost is None:
+def _collect_result(future: Future[Any]) -> Any:
+    """Return the result or exception of a finished task, and copy its transcript to the log.
+
+    A task returns its own exceptions, so any that the future holds is a failure of the executor.
+    That is returned as a `WorkerError`.
+    """
+    failure = future.exception()
+    if failure is None:
         result, transcript = future.result()
         log.replay(transcript)
         return result
-    if isinstance(lost, WorkerError):
-        return lost
-    return WorkerError(f"a worker failed: {str(lost) or type(lost).__name__}")
+    if isinstance(failure, WorkerError):
+        return failure
+    return WorkerError(f"a worker failed: {str(failure) or type(failure).__name__}")
 
 
 @contextlib.contextmanager
 def processes(jobs: int) -> Iterator[Executor | None]:
-    """An executor with that many processes, or None for one job. They end with the block."""
-    if count(jobs, "jobs", MOST_JOBS) == 1:
+    """Yield an executor with `jobs` processes, or None for one job. They end with the block."""
+    if count(jobs, "jobs", MAX_JOBS) == 1:
         yield None
         return
-    workers = Workers(jobs)
+    pool = ProcessPool(jobs)
     try:
-        yield workers
+        yield pool
     finally:
-        workers.shutdown(wait=False)
+        pool.shutdown(wait=False)
 
 
-class Workers(Executor):
-    """Each of `jobs` threads hands a task to a process, and waits for the answer."""
+class ProcessPool(Executor):
+    """A pool of `jobs` processes, in which one that dies fails only its own task.
+
+    Each of `jobs` threads takes an idle process, sends it a task, and waits for the reply.
+    """
 
     def __init__(self, jobs: int) -> None:
         self._threads = ThreadPoolExecutor(jobs)
@@ -125,7 +140,8 @@ class Workers(Executor):
             self._idle.put(worker)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self._threads.submit(self._run, partial(fn, *args, **kwargs))
+        """Schedule `fn(*args, **kwargs)` on a process. The call and its result must pickle."""
+        return self._threads.submit(self._run_on_idle_worker, partial(fn, *args, **kwargs))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """End the processes: after their tasks if `wait`, and otherwise at once."""
@@ -133,7 +149,8 @@ class Workers(Executor):
         for worker in self._workers:
             worker.stop()
 
-    def _run(self, task: Callable[[], Any]) -> Any:
+    def _run_on_idle_worker(self, task: Callable[[], Any]) -> Any:
+        """Return `task()` as computed by an idle process. This runs in a thread of the pool."""
         worker = self._idle.get()
         try:
             return worker.run(task)
@@ -142,81 +159,98 @@ class Workers(Executor):
 
 
 class _Worker:
-    """One process, started when it is first needed, and again after it has died."""
+    """The parent's handle on one process, started when first needed and again after it dies."""
 
     def __init__(self) -> None:
         self._process: Any = None
         self._pipe: Any = None
 
     def run(self, task: Callable[[], Any]) -> Any:
-        with _pickling:
+        """Return `task()` as computed by the process, or raise what it raised there.
+
+        Raises `WorkerError` if the process dies before it replies.
+        """
+        with _pickle_lock:
             request = pickle.dumps(task)
         if self._process is None or not self._process.is_alive():
             self._start()
         try:
             self._pipe.send_bytes(request)
-            answer = self._pipe.recv_bytes()
+            reply = self._pipe.recv_bytes()
         except (EOFError, OSError):
             self._process.join()
-            raise WorkerError(_cause_of_death(self._process.exitcode)) from None
-        with _pickling:
-            result, error = pickle.loads(answer)
+            raise WorkerError(_describe_death(self._process.exitcode)) from None
+        with _pickle_lock:
+            result, error = pickle.loads(reply)
         if error is not None:
             raise error
         return result
 
     def stop(self) -> None:
+        """Kill the process, if one was started, and wait until it has ended."""
         if self._process is not None:
             self._process.kill()
             self._process.join()
 
     def _start(self) -> None:
-        self._pipe, far_end = _SPAWN.Pipe()
-        process = _SPAWN.Process(target=_serve, args=(far_end,), daemon=True)
-        _shield_from_ctrl_c()
-        with far_end:  # Once only the worker holds it, its death ends the pipe.
+        """Start a new process, with a new pipe to it."""
+        self._pipe, child_end = _SPAWN.Pipe()
+        process = _SPAWN.Process(target=_serve, args=(child_end,), daemon=True)
+        _block_ctrl_c()
+        # Close the parent's copy of that end, so that the death of the process closes the pipe.
+        with child_end:
             process.start()
         self._process = process
 
 
-def _shield_from_ctrl_c() -> None:
-    """Block it in this thread. A worker inherits that, and so prints no traceback as it starts."""
+def _block_ctrl_c() -> None:
+    """Block SIGINT in this thread, on POSIX.
+
+    A process started from this thread inherits the block, so Ctrl-C cannot make it print a
+    traceback while it is still starting.
+    """
     if os.name == "posix":
-        resource_tracker.ensure_running()  # Its own start would lift the block.
+        resource_tracker.ensure_running()  # If it started later, it would lift the block.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
-def _cause_of_death(exit_code: int | None) -> str:
+def _describe_death(exit_code: int | None) -> str:
+    """Return the message for a process that died. A negative `exit_code` is minus a signal."""
     if exit_code is None:
         return "a worker died"
     if exit_code >= 0:
         return f"a worker died, with exit code {exit_code}"
-    cause = f"a worker died of signal {-exit_code}"
+    message = f"a worker died of signal {-exit_code}"
     if -exit_code == signal.SIGKILL:
-        cause += ", as when the system runs out of memory"
-    return cause
+        message += ", as when the system runs out of memory"
+    return message
 
 
 def _serve(pipe: Any) -> None:
-    """The life of a worker: answer each task with its result and its error."""
+    """Run each task that arrives on the pipe, and reply. This is a worker process's main loop."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
         while True:
-            pipe.send_bytes(_answer(pipe.recv_bytes()))
+            pipe.send_bytes(_run_request(pipe.recv_bytes()))
     except (EOFError, OSError):  # The parent has gone.
         return
 
 
-def _answer(request: bytes) -> bytes:
+def _run_request(request: bytes) -> bytes:
+    """Run a pickled task, and return (result, None) or (None, exception), pickled."""
     try:
-        return pickle.dumps((pickle.loads(request)(), None))
+        task = pickle.loads(request)
+        return pickle.dumps((task(), None))
     except Exception as error:
         return pickle.dumps((None, error))
 
 
 def _exit_with_parent() -> None:
-    """A parent that is killed outright has no chance to stop its workers."""
+    """Wait for the parent process to end, and then end this one.
+
+    A parent that is killed outright has no chance to stop its workers.
+    """
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

@@ -1,4 +1,9 @@
-"""Questions about the graph of a CasADi expression."""
+"""Inspect the graph of a CasADi expression: what it depends on, and where it is not smooth.
+
+A switch is an operation with a kink or a jump, such as abs, min or a comparison. A call is a node
+that evaluates another CasADi function. It is either a `Table`, whose knots are known, or opaque:
+nothing may be assumed of it, neither that it is smooth nor that it is convex.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -10,15 +15,17 @@ import numpy as np
 from ..numerics import Array
 from . import table
 
-# The longest formula that a message quotes, in operations.
-QUOTED_NODES = 40
-# Beyond this many rows, of this many operations each, a Jacobian is quicker row by row.
-MANY_ROWS = 60
-# A constant under this beneath a root only disguises a kink.
-SMOOTHED = 1e-3
+# A formula with more nodes than this is too long to help in a message.
+MAX_QUOTED_NODES = 40
+# Beyond this many rows, of this many nodes each on average, a Jacobian is quicker row by row.
+ROWWISE_JACOBIAN_THRESHOLD = 60
+# A constant no larger than this under a root, as in sqrt(u^2 + 1e-6), only disguises a kink.
+MIN_ROOT_SMOOTHING = 1e-3
 
-_AT_ZERO = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign", ca.OP_NOT: "not"}
-_AT_EQUALITY = {
+# Operations that switch where their operand is zero, with the words for them in messages.
+_SWITCHES_AT_ZERO = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign", ca.OP_NOT: "not"}
+# Operations that switch where their two operands are equal.
+_SWITCHES_AT_EQUALITY = {
     ca.OP_FMIN: "min",
     ca.OP_FMAX: "max",
     ca.OP_LT: "a comparison",
@@ -26,20 +33,24 @@ _AT_EQUALITY = {
     ca.OP_EQ: "a comparison",
     ca.OP_NE: "a comparison",
 }
-_STEPS = {ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
-_SWITCHES = {*_AT_ZERO, *_AT_EQUALITY, *_STEPS}
+_OTHER_SWITCHES = {ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
+_SWITCHES = {*_SWITCHES_AT_ZERO, *_SWITCHES_AT_EQUALITY, *_OTHER_SWITCHES}
+# Operations that are not smooth where their result is zero.
 _ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
 
 
 class Switch(NamedTuple):
-    """An operation that is not smooth where `argument` is zero."""
+    """An operation that is smooth except where `argument` is zero. Messages call it `name`."""
 
     name: str
     argument: ca.SX
 
 
 class TableCall(NamedTuple):
-    """One argument of a call of a `Table`, which may have a kink or a jump at each knot."""
+    """One argument of a call of a `Table`, which may have a kink or a jump at each knot.
+
+    `name` and `between` are the table's own, and `knots` are its points for this argument.
+    """
 
     name: str
     argument: ca.SX
@@ -47,13 +58,8 @@ class TableCall(NamedTuple):
     between: str
 
 
-def symbols_in(expression: ca.SX) -> set[int]:
-    """The hashes of the symbols that appear in `expression`."""
-    return {symbol.element_hash() for symbol in ca.symvar(expression)}
-
-
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:
-    """Every operation in `expression`, once each. A call is represented by its outputs."""
+    """Yield each operation in `expression` once. A call is represented by its outputs."""
     seen = set()
     pending = list(expression.nonzeros())
     while pending:
@@ -65,13 +71,20 @@ def nodes(expression: ca.SX) -> Iterator[ca.SX]:
             pending.extend(node.dep(i) for i in range(node.n_dep()))
 
 
-def operations(expression: ca.SX) -> frozenset[int]:
-    """The kinds of operation in `expression`. This is far quicker than a walk over its nodes."""
-    return _operations(_Same(expression))
+def operations_in(expression: ca.SX) -> frozenset[int]:
+    """Return the codes (`ca.OP_*`) of the operations in `expression`.
+
+    This is far quicker than a walk over its nodes, and is cached.
+    """
+    return _cached_operations(_ExpressionKey(expression))
 
 
-class _Same:
-    """An expression as a key. Holding it keeps other nodes from taking over its hashes."""
+class _ExpressionKey:
+    """An expression as the key of a cache: two keys are equal if they hold the very same nodes.
+
+    A node's hash is its address. The key keeps the expression alive, so that no other node can be
+    given one of those addresses.
+    """
 
     def __init__(self, expression: ca.SX) -> None:
         self.expression = expression
@@ -81,160 +94,194 @@ class _Same:
         return hash(self._hashes)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self._hashes == other._hashes
+        return isinstance(other, _ExpressionKey) and self._hashes == other._hashes
 
 
 @lru_cache(maxsize=32)
-def _operations(same: _Same) -> frozenset[int]:
-    function = ca.Function("operations", ca.symvar(same.expression), [same.expression])
+def _cached_operations(key: _ExpressionKey) -> frozenset[int]:
+    """Return the codes of the operations in the key's expression, from its list of instructions."""
+    function = ca.Function("operations", ca.symvar(key.expression), [key.expression])
     return frozenset(map(function.instruction_id, range(function.n_instructions())))
 
 
-def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
-    """Row by row where the rows are many and long but share little, as those of A q do. CasADi
-    would go over all of them once for each."""
-    rows = ca.vertsplit(expressions) if expressions.numel() > MANY_ROWS else []
-    nodes_apart = sum(map(ca.n_nodes, rows))
-    are_long = nodes_apart > MANY_ROWS * len(rows)
-    if are_long and nodes_apart < 2 * ca.n_nodes(expressions):
-        return ca.vertcat(*(ca.gradient(row, symbols).T for row in rows))
-    return ca.jacobian(expressions, symbols)
-
-
-def depending(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
-    """Those of the scalar `expressions` in which any of the `symbols` appears."""
-    return [e for e, reads in zip(expressions, _reading(expressions, symbols)) if reads]
-
-
-def only_depending(expressions: list[ca.SX], symbols: ca.SX, others: ca.SX) -> list[ca.SX]:
-    """The same, but for those in which any of the `others` appears too."""
-    expressions = depending(expressions, symbols)
-    return [e for e, reads in zip(expressions, _reading(expressions, others)) if not reads]
-
-
-def _reading(expressions: list[ca.SX], symbols: ca.SX) -> list[bool]:
-    return ca.which_depends(ca.vertcat(*expressions), symbols, 1, True) if expressions else []
+def symbols_in(expression: ca.SX) -> set[int]:
+    """Return the hashes of the symbols that appear in `expression`."""
+    return {symbol.element_hash() for symbol in ca.symvar(expression)}
 
 
 def incidence(expressions: ca.SX, symbols: ca.SX) -> Array:
-    """(expressions, symbols): whether each symbol appears in each expression."""
-    found = [symbols_in(expression) for expression in ca.densify(expressions).nonzeros()]
+    """Return whether each symbol appears in each expression, as booleans (expressions, symbols)."""
+    hashes_by_row = [symbols_in(expression) for expression in ca.densify(expressions).nonzeros()]
     hashes = [symbol.element_hash() for symbol in symbols.nonzeros()]
-    appears = [[symbol in own for symbol in hashes] for own in found]
-    return np.array(appears, dtype=bool).reshape(len(found), len(hashes))
+    appears = [[symbol in row for symbol in hashes] for row in hashes_by_row]
+    return np.array(appears, dtype=bool).reshape(len(hashes_by_row), len(hashes))
 
 
-def calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
-    """Each call of a function in `expression`, with its scalar arguments."""
-    if ca.OP_CALL not in operations(expression):
+def depending(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
+    """Return those of the scalar `expressions` that depend on any of the `symbols`."""
+    flags = _which_depend(expressions, symbols)
+    return [expression for expression, depends in zip(expressions, flags) if depends]
+
+
+def only_depending(expressions: list[ca.SX], symbols: ca.SX, others: ca.SX) -> list[ca.SX]:
+    """Return the scalar `expressions` that depend on some of `symbols` and on none of `others`."""
+    expressions = depending(expressions, symbols)
+    flags = _which_depend(expressions, others)
+    return [expression for expression, depends in zip(expressions, flags) if not depends]
+
+
+def _which_depend(expressions: list[ca.SX], symbols: ca.SX) -> list[bool]:
+    """Return, for each of the scalar `expressions`, whether it depends on any of the `symbols`."""
+    return ca.which_depends(ca.vertcat(*expressions), symbols, 1, True) if expressions else []
+
+
+def find_calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
+    """Return (function, scalar arguments) for each call, once for each output that is used."""
+    if ca.OP_CALL not in operations_in(expression):
         return []
-    found = [node.dep(0) for node in nodes(expression) if node.is_output()]
-    return [(call.which_function(), [call.dep(i) for i in range(call.n_dep())]) for call in found]
+    calls = [node.dep(0) for node in nodes(expression) if node.is_output()]
+    return [(call.which_function(), [call.dep(i) for i in range(call.n_dep())]) for call in calls]
 
 
 def calls_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
-    """The names of the functions that are called on any of the `symbols`, and cannot be seen into.
-
-    Nothing may be assumed of them: neither that they are smooth, nor that they are convex.
-    Tables are not among them.
-    """
+    """Return the names of the functions, other than tables, called on any of the `symbols`."""
     return [
         function.name()
-        for function, arguments in calls(expression)
+        for function, arguments in find_calls(expression)
         if not table.is_table(function) and depending(arguments, symbols)
     ]
 
 
 def has_table(expression: ca.SX) -> bool:
-    return any(table.is_table(function) for function, _ in calls(expression))
+    """Return whether `expression` calls a `Table`."""
+    return any(table.is_table(function) for function, _ in find_calls(expression))
 
 
 def table_calls(expression: ca.SX) -> list[TableCall]:
-    """One entry for each argument of each call of a table."""
-    axes: dict[int, list[table.Axis]] = {}
+    """Return one entry for each argument of each call of a `Table` in `expression`."""
+    axes_by_table: dict[int, list[table.Axis]] = {}
     found = []
-    for function, arguments in calls(expression):
+    for function, arguments in find_calls(expression):
         if not table.is_table(function):
             continue
-        if hash(function) not in axes:
-            axes[hash(function)] = table.axes(function)
-        for argument, axis in zip(arguments, axes[hash(function)]):
+        key = hash(function)
+        if key not in axes_by_table:
+            axes_by_table[key] = table.recover_axes(function)
+        for argument, axis in zip(arguments, axes_by_table[key]):
             found.append(TableCall(axis.name, argument, axis.knots, axis.between))
     return found
 
 
-def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
-    """Whether it has no switch, no table and no other call; with `roots`, no root either."""
-    return not operations(expression) & {*_SWITCHES, ca.OP_CALL, *(_ROOTS if roots else ())}
-
-
-def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
-    """Whether no switch, table or other call in it depends on the `symbols`."""
-    if is_plain(expression):
-        return True
-    arguments = [switch.argument for switch in switches(expression)]
-    for _, called_on in calls(expression):
-        arguments += called_on
-    return not depending(arguments, symbols)
-
-
-def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
-    if is_plain(expression):
-        return bool(ca.is_linear(expression, symbols))
-    if not is_smooth(expression, symbols):
-        return False
-    # `is_linear` works forwards, where a call of other symbols, as in price(t) * u, seems to vary.
-    weights = ca.SX.sym("weights", expression.numel())
-    return not ca.depends_on(ca.gradient(ca.dot(weights, ca.vec(expression)), symbols), symbols)
-
-
 def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
-    """The kinks and jumps in `expression`; with `roots`, also its square roots and norms."""
-    found: list[Switch] = []
-    if not operations(expression) & (_SWITCHES | _ROOTS if roots else _SWITCHES):
-        return found
+    """Return the switches in `expression`; with `roots`, also roots and norms that may be zero.
+
+    Tables are not among them. An operation that jumps periodically, such as floor, gets as its
+    argument a sine that is zero at every jump.
+    """
+    wanted = _SWITCHES | _ROOTS if roots else _SWITCHES
+    if not operations_in(expression) & wanted:
+        return []
+    found = []
     for node in nodes(expression):
         op = node.op()
-        if op in _AT_ZERO:
-            found.append(Switch(_AT_ZERO[op], node.dep(0)))
-        elif op in _AT_EQUALITY:
-            found.append(Switch(_AT_EQUALITY[op], node.dep(0) - node.dep(1)))
+        if op in _SWITCHES_AT_ZERO:
+            found.append(Switch(_SWITCHES_AT_ZERO[op], node.dep(0)))
+        elif op in _SWITCHES_AT_EQUALITY:
+            found.append(Switch(_SWITCHES_AT_EQUALITY[op], node.dep(0) - node.dep(1)))
         elif op == ca.OP_COPYSIGN:
             found.append(Switch("copysign", node.dep(0) * node.dep(1)))
         elif op in (ca.OP_FLOOR, ca.OP_CEIL):
             found.append(Switch("rounding", ca.sin(ca.pi * node.dep(0))))
         elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
+            # fmod jumps at whole multiples of the divisor, and remainder half way between them.
             found.append(Switch("a remainder", ca.sin(2 * ca.pi * node.dep(0) / node.dep(1))))
-        elif roots and op in _ROOTS and not _is_positive(node.dep(0)):
+        elif roots and op in _ROOTS and not _is_plainly_positive(node.dep(0)):
             found.append(Switch("a root or norm", node))
     return found
 
 
-def _is_positive(value: ca.SX) -> bool:
-    """Whether it is plainly a positive constant plus squares, as in sqrt(1 + u^2)."""
-    terms, positive = [value], False
+def _is_plainly_positive(expression: ca.SX) -> bool:
+    """Return whether `expression` is a sum of squares and of at least one constant, as 1 + u^2 is.
+
+    Every constant in the sum must exceed `MIN_ROOT_SMOOTHING`.
+    """
+    terms = [expression]
+    has_constant = False
     while terms:
         term = terms.pop()
         if term.is_op(ca.OP_ADD):
             terms += [term.dep(0), term.dep(1)]
-        elif term.is_constant() and float(term) > SMOOTHED:
-            positive = True
+        elif term.is_constant() and float(term) > MIN_ROOT_SMOOTHING:
+            has_constant = True
         elif not term.is_op(ca.OP_SQ):
             return False
-    return positive
+    return has_constant
 
 
 def kinks_on(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
-    """The switches that depend on any of the `symbols`, and one for each such table."""
-    found = switches(expression, roots=roots)
-    reading = _reading([switch.argument for switch in found], symbols)
-    found = [switch for switch, reads in zip(found, reading) if reads]
-    for name, argument, knots, _ in table_calls(expression):
-        if depending([argument], symbols):
-            found.append(Switch(f"the table '{name}'", table.zero_at(knots, argument)))
-    return found
+    """Return the switches, and the arguments of tables, that depend on any of the `symbols`.
+
+    A table is given as a switch whose argument changes sign at every knot. With `roots`, square
+    roots and norms that may be zero count as switches.
+    """
+    candidates = switches(expression, roots=roots)
+    flags = _which_depend([switch.argument for switch in candidates], symbols)
+    kinks = [switch for switch, depends in zip(candidates, flags) if depends]
+    for call in table_calls(expression):
+        if depending([call.argument], symbols):
+            indicator = table.build_knot_indicator(call.knots, call.argument)
+            kinks.append(Switch(f"the table '{call.name}'", indicator))
+    return kinks
+
+
+def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
+    """Return whether `expression` has no switch and no call; with `roots`, no root or norm either.
+
+    This is a quick test of smoothness in every symbol. `is_smooth` asks about particular ones.
+    """
+    suspect = {*_SWITCHES, ca.OP_CALL, *(_ROOTS if roots else ())}
+    return not operations_in(expression) & suspect
+
+
+def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Return whether no switch, table or opaque call in `expression` depends on the `symbols`."""
+    if is_plain(expression):
+        return True
+    arguments = [switch.argument for switch in switches(expression)]
+    for _, call_arguments in find_calls(expression):
+        arguments += call_arguments
+    return not depending(arguments, symbols)
+
+
+def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Return whether the graph shows that every entry of `expression` is affine in `symbols`."""
+    if is_plain(expression):
+        return bool(ca.is_linear(expression, symbols))
+    if not is_smooth(expression, symbols):
+        return False
+    # `is_linear` differentiates in forward mode, where a call on other symbols, as in price(t) * u,
+    # seems to depend on these. So take the gradient of a weighted sum, in reverse mode.
+    weights = ca.SX.sym("weights", expression.numel())
+    gradient = ca.gradient(ca.dot(weights, ca.vec(expression)), symbols)
+    return not ca.depends_on(gradient, symbols)
+
+
+def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    """Return the Jacobian (expressions, symbols) of a column, as `ca.jacobian` does.
+
+    Where the rows are many and long but share few nodes, as those of A q do, each is differentiated
+    by itself. CasADi would sweep the graph of all of them once for each row.
+    """
+    if expressions.numel() > ROWWISE_JACOBIAN_THRESHOLD:
+        rows = ca.vertsplit(expressions)
+        # A node is counted once for each row that has it.
+        nodes_over_rows = sum(map(ca.n_nodes, rows))
+        rows_are_long = nodes_over_rows > ROWWISE_JACOBIAN_THRESHOLD * len(rows)
+        if rows_are_long and nodes_over_rows < 2 * ca.n_nodes(expressions):
+            return ca.vertcat(*(ca.gradient(row, symbols).T for row in rows))
+    return ca.jacobian(expressions, symbols)
 
 
 def quoted(expression: ca.SX) -> str:
-    """The formula in brackets for a message, or nothing where it is too long to help."""
-    return f" `{expression}`" if ca.n_nodes(expression) <= QUOTED_NODES else ""
+    """Return a space and the formula in backticks, for a message; "" if it is too long to help."""
+    return f" `{expression}`" if ca.n_nodes(expression) <= MAX_QUOTED_NODES else ""

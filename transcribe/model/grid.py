@@ -1,4 +1,8 @@
-"""When the control may change."""
+"""The sampling times 0 = t_0 < ... < t_K = t_f, at which the control may change.
+
+A `Grid` is what the user said about them, and may leave the number of intervals K open. A
+`Schedule` has a definite K, and gives each time as an affine function of the final time t_f.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,15 +16,19 @@ from ..errors import InputError
 from ..numerics import Array, spread_indices
 from .values import count, frozen, number, numbers, positive
 
-# A remainder under this fraction of a period is rounding, as in 2.1 / 0.3, and gets no interval.
+# Times that differ by less than this fraction, of a period or of the time itself, differ only by
+# rounding. So 2.1 / 0.3 makes 7 intervals, and not a tiny eighth.
 SLIVER = 1e-9
-# The value of `times` that makes the sampling times part of the answer.
-FREE = "free"
+# The value of the argument `times` that makes the sampling times part of the answer.
+FREE_SAMPLING = "free"
 
 
 @dataclass(frozen=True)
 class FreeTime:
-    """A final time that is part of the answer, between `min` and `max`."""
+    """A final time that is part of the answer, between `min` and `max`.
+
+    `guess`, if given, is where the search for it starts, and must lie between the two.
+    """
 
     min: Any = 0.0
     max: Any = math.inf
@@ -29,7 +37,12 @@ class FreeTime:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """K intervals whose ends, (K+1,), are `fixed + moving * t_f`, for t_f in [earliest, latest]."""
+    """K sampling intervals whose ends are `fixed + moving * t_f`, for t_f in [earliest, latest].
+
+    `fixed` and `moving` are (K+1,). With a fixed final time, `moving` is zero. With a free one, it
+    is each time's fraction of t_f if the intervals stretch, and (0, ..., 0, 1) if they have a
+    fixed period. `latest` may be infinite.
+    """
 
     fixed: Array
     moving: Array
@@ -38,41 +51,61 @@ class Schedule:
 
     @classmethod
     def of_times(cls, times: Array) -> "Schedule":
+        """Return the schedule with exactly these times, (K+1,), and so a fixed final time."""
         return cls(times, np.zeros_like(times), times[-1], times[-1])
 
     @property
     def intervals(self) -> int:
+        """K, the number of intervals."""
         return len(self.fixed) - 1
 
     @property
     def free(self) -> bool:
+        """Whether the final time is a variable."""
         return bool(self.moving[-1])
 
     def times(self, final_time: float) -> Array:
+        """Return the times (K+1,) for this final time, which is ignored unless it is free."""
         return self.fixed + self.moving * final_time
 
+    def times_near(self, final_time: float) -> Array:
+        """Return the times (K+1,) for the allowed final time that is nearest to this one."""
+        return self.times(float(np.clip(final_time, self.earliest, self.latest)))
+
+    def well_inside(self, final_time: float) -> float:
+        """Return the nearest allowed final time that is not in the first tenth of the range.
+
+        This is for starting a solve: with a fixed period, the last interval may have no length at
+        `earliest`, and then its control has no gradient. The result is inf if `latest` is.
+        """
+        lowest = 0.9 * self.earliest + 0.1 * self.latest
+        return float(np.clip(final_time, lowest, self.latest))
+
     def coarsened(self, intervals: int) -> "Schedule":
-        """That many intervals, each a run of these, if these are over twice as many."""
+        """Return a schedule with that many intervals, each the union of consecutive ones of these.
+
+        If that would not more than halve their number, return this schedule unchanged.
+        """
         if self.intervals <= 2 * intervals:
             return self
         kept = spread_indices(self.intervals + 1, intervals + 1)
         return replace(self, fixed=self.fixed[kept], moving=self.moving[kept])
 
-    def times_near(self, final_time: float) -> Array:
-        """The times for the nearest final time that is allowed."""
-        return self.times(float(np.clip(final_time, self.earliest, self.latest)))
-
-    def well_inside(self, final_time: float) -> float:
-        """A final time near this one. From the very edge of its range the last interval would start
-        with no length, and no gradient."""
-        return float(np.clip(final_time, 0.9 * self.earliest + 0.1 * self.latest, self.latest))
-
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A final time, and either a period or the sampling times as fractions of the final time.
+    """A final time, and the rule that places the sampling times before it.
 
-    With `free_sampling` the times are part of the answer, and the even fractions are its start.
+    Exactly one of `period` and `fractions` is None.
+
+    Attributes:
+        final_time: a number, or a `FreeTime` whose bounds have been checked.
+        period: T, if the sampling times are 0, T, 2T, ... The last interval may be shorter.
+        fractions: (K+1,), the times divided by the final time, if the user gave `intervals` or
+            `times`.
+        stated_times: (K+1,), the user's own `times`, ending with the final time; else None.
+        free_sampling: whether the sampling times are part of the answer. If so, `fractions` are
+            even, and are only where a solver starts.
     """
 
     final_time: float | FreeTime
@@ -83,59 +116,63 @@ class Grid:
 
     @property
     def free(self) -> bool:
+        """Whether the final time is part of the answer."""
         return isinstance(self.final_time, FreeTime)
 
     @property
     def stretches(self) -> bool:
+        """Whether the final time is free, and all the intervals stretch in proportion to it."""
         return self.free and self.period is None
 
     @property
     def counts_intervals(self) -> bool:
-        """Whether the number of intervals is part of the answer."""
+        """Whether K is part of the answer, as it is with a free final time and a fixed period."""
         return self.free and self.period is not None
 
     @property
     def even_period(self) -> float | None:
-        """T, whether stated or made by a number of intervals. None where there is no one T."""
+        """The period T, as stated or as t_f / K.
+
+        None if the user listed the times, or if they stretch or are free.
+        """
         if self.fractions is None:
             return self.period
         if self.free or self.free_sampling or self.stated_times is not None:
             return None
-        return self.span[1] / (len(self.fractions) - 1)
+        _, final_time = self.span
+        return final_time / (len(self.fractions) - 1)
 
     @property
     def span(self) -> tuple[float, float]:
-        """The earliest and latest final time."""
-        end = self.final_time
-        return (end.min, end.max) if isinstance(end, FreeTime) else (end, end)
+        """The earliest and the latest final time, which are equal if it is fixed."""
+        if isinstance(self.final_time, FreeTime):
+            return self.final_time.min, self.final_time.max
+        return self.final_time, self.final_time
 
     @property
     def likely_final_time(self) -> float:
-        """Where a search for the final time starts."""
+        """Where a search for the final time starts: the user's guess, or the middle of the bounds.
+
+        With no upper bound it is the larger of twice the lower bound and ten periods, or 1 if
+        there is neither.
+        """
         if isinstance(self.final_time, FreeTime) and self.final_time.guess is not None:
             return self.final_time.guess
-        low, high = self.span
-        if high < math.inf:
-            return (low + high) / 2
-        return max(2 * low, 10 * (self.period or 0)) or 1.0
+        earliest, latest = self.span
+        if latest < math.inf:
+            return (earliest + latest) / 2
+        return max(2 * earliest, 10 * (self.period or 0)) or 1.0
 
     @cached_property
     def times(self) -> Array | None:
-        """(K+1,), where the final time is fixed."""
-        return None if self.free else frozen(self.times_until(self.span[1]))
-
-    def lasting_until(self, time: float) -> "Grid":
-        """The same grid, with no final time before `time`, which is not after the latest."""
-        end = self.final_time
-        if not isinstance(end, FreeTime) or time <= end.min:
-            return self
-        if time < end.max:
-            guess = None if end.guess is None else max(end.guess, time)
-            return replace(self, final_time=FreeTime(time, end.max, guess))
-        times = None if self.stated_times is None else self.times_until(time)
-        return replace(self, final_time=time, stated_times=times)
+        """The sampling times and the final time, (K+1,). None if the final time is free."""
+        if self.free:
+            return None
+        _, final_time = self.span
+        return frozen(self.times_until(final_time))
 
     def intervals_until(self, final_time: float) -> int:
+        """Return K for this final time. Raises `InputError` if a period makes too many."""
         if self.fractions is not None:
             return len(self.fractions) - 1
         assert self.period is not None
@@ -148,70 +185,100 @@ class Grid:
         return max(1, math.ceil(periods - SLIVER))
 
     def times_until(self, final_time: float) -> Array:
+        """Return the sampling times and the final time, (K+1,), for this final time.
+
+        Times that the user listed are returned as they are, unless the final time is free.
+        """
         if self.stated_times is not None and not self.free:
             return self.stated_times
         if self.fractions is not None:
             return self.fractions * final_time
         assert self.period is not None
-        return np.append(np.arange(self.intervals_until(final_time)) * self.period, final_time)
+        sampling_times = np.arange(self.intervals_until(final_time)) * self.period
+        return np.append(sampling_times, final_time)
+
+    def interval_counts(self) -> range:
+        """Return the values of K that the bounds on the final time and the limit on K allow."""
+        earliest, latest = self.span
+        if self.period is not None:
+            latest = min(latest, limits.INTERVALS * self.period)
+        return range(self.intervals_until(earliest), self.intervals_until(latest) + 1)
+
+    def with_earliest_final_time(self, time: float) -> "Grid":
+        """Return this grid with a final time that cannot be before `time`.
+
+        `time` must not be after the latest final time. If it is the latest, the final time becomes
+        fixed.
+        """
+        free_time = self.final_time
+        if not isinstance(free_time, FreeTime) or time <= free_time.min:
+            return self
+        if time < free_time.max:
+            guess = None if free_time.guess is None else max(free_time.guess, time)
+            return replace(self, final_time=FreeTime(time, free_time.max, guess))
+        stated_times = None if self.stated_times is None else self.times_until(time)
+        return replace(self, final_time=time, stated_times=stated_times)
 
     def schedule(self, intervals: int | None = None) -> Schedule:
-        """The intervals. A free final time with a fixed period must be told how many there are."""
+        """Return the schedule of this grid.
+
+        `intervals` is K. It is needed, and read, only with a free final time and a fixed period T.
+        Only the last interval then varies, so t_f is confined to [(K-1) T, K T] as well as to the
+        user's bounds.
+        """
         if self.times is not None:
             return Schedule.of_times(self.times)
-        low, high = self.span
+        earliest, latest = self.span
         if self.fractions is not None:
-            return Schedule(np.zeros_like(self.fractions), self.fractions, low, high)
+            return Schedule(np.zeros_like(self.fractions), self.fractions, earliest, latest)
         assert self.period is not None and intervals is not None
         return Schedule(
-            np.append(np.arange(intervals) * self.period, 0.0),
-            np.append(np.zeros(intervals), 1.0),
-            min(max(low, (intervals - 1) * self.period), high),
-            max(min(high, intervals * self.period), low),
+            fixed=np.append(np.arange(intervals) * self.period, 0.0),
+            moving=np.append(np.zeros(intervals), 1.0),
+            earliest=min(max(earliest, (intervals - 1) * self.period), latest),
+            latest=max(min(latest, intervals * self.period), earliest),
         )
 
     def unconfined(self, intervals: int) -> Schedule:
-        """That many intervals, with no bounds on the final time but the user's own."""
+        """Return `schedule(intervals)` with only the user's own bounds on the final time.
+
+        With a fixed period, the last interval can then be longer than a period, or negative.
+        """
         earliest, latest = self.span
         return replace(self.schedule(intervals), earliest=earliest, latest=latest)
 
     def stretched(self, intervals: int) -> Schedule:
-        """Equal intervals that stretch with the final time, whatever the period."""
+        """Return that many equal intervals which stretch with the final time, ignoring `period`."""
         fractions = np.linspace(0, 1, intervals + 1)
         return Schedule(np.zeros_like(fractions), fractions, *self.span)
 
-    def interval_counts(self) -> range:
-        """The numbers of intervals that the bounds on the final time allow."""
-        low, high = self.span
-        if self.period is not None:
-            high = min(high, limits.INTERVALS * self.period)
-        return range(self.intervals_until(low), self.intervals_until(high) + 1)
 
-
-def grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
-    """Check what the user said about time."""
+def build_grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
+    """Check these four arguments of `Problem`, each None if not given, and return their grid."""
     if isinstance(times, str):
-        return _free_sampling(final_time, period, intervals, times)
+        return _build_free_sampling_grid(final_time, period, intervals, times)
     if sum(value is not None for value in (period, intervals, times)) != 1:
         raise InputError("time: give exactly one of period, intervals and times")
     if times is not None:
-        return _uneven(final_time, numbers(times, "times"))
-    end = _final_time(final_time)
+        return _build_grid_from_times(final_time, numbers(times, "times"))
+    final_time = _check_final_time(final_time)
     if intervals is not None:
-        steps = count(intervals, "intervals", limits.INTERVALS)
-        return Grid(end, None, np.arange(steps + 1) / steps)
-    result = Grid(end, positive(period, "period"), None)
-    guess = end.guess if isinstance(end, FreeTime) else None
-    result.intervals_until(guess or result.span[0])  # Refuses too many intervals.
-    return result
+        intervals = count(intervals, "intervals", limits.INTERVALS)
+        return Grid(final_time, period=None, fractions=np.arange(intervals + 1) / intervals)
+    grid = Grid(final_time, period=positive(period, "period"), fractions=None)
+    guess = final_time.guess if isinstance(final_time, FreeTime) else None
+    earliest, _ = grid.span
+    grid.intervals_until(guess or earliest)  # Refuses too many intervals.
+    return grid
 
 
 def is_free(times: Any) -> bool:
-    """Whether the argument `times` leaves the sampling times to be chosen."""
-    return isinstance(times, str) and times == FREE
+    """Return whether the user's argument `times` makes the sampling times part of the answer."""
+    return isinstance(times, str) and times == FREE_SAMPLING
 
 
-def _free_sampling(final_time: Any, period: Any, intervals: Any, times: str) -> Grid:
+def _build_free_sampling_grid(final_time: Any, period: Any, intervals: Any, times: str) -> Grid:
+    """Return the grid for a string `times`, which must be "free" and come with `intervals`."""
     if not is_free(times):
         raise InputError(f'times: expected a list of numbers, or "free", got {times!r:.60}')
     if period is not None:
@@ -220,36 +287,44 @@ def _free_sampling(final_time: Any, period: Any, intervals: Any, times: str) -> 
         )
     if intervals is None:
         raise InputError('times = "free": give the number of intervals too')
-    return replace(grid(final_time, None, intervals, None), free_sampling=True)
+    even_grid = build_grid(final_time, period=None, intervals=intervals, times=None)
+    return replace(even_grid, free_sampling=True)
 
 
-def _final_time(value: Any) -> float | FreeTime:
-    if value is None:
+def _build_grid_from_times(final_time: Any, times: Array) -> Grid:
+    """Return the grid for sampling times that the user listed.
+
+    If `final_time` is None, the last of the times is the final time. A fixed final time is
+    appended unless the list ends with it. With a free one, the times give only the proportions.
+    """
+    if times.ndim != 1 or len(times) == 0 or times[0] != 0:
+        raise InputError("times: expected a list that starts at 0")
+    not_increasing = np.flatnonzero(np.diff(times) <= 0)
+    if not_increasing.size:
+        k = not_increasing[0]
+        raise InputError(f"times: must increase, but {times[k + 1]:g} follows {times[k]:g}")
+    final_time = _check_final_time(times[-1] if final_time is None else final_time)
+    if not isinstance(final_time, FreeTime):
+        if times[-1] > final_time * (1 + SLIVER):
+            raise InputError(f"times: {times[-1]:g} is after the final time, {final_time:g}")
+        times = np.append(times[times < final_time * (1 - SLIVER)], final_time)
+    count(len(times) - 1, "times, the number of intervals", limits.INTERVALS)
+    return Grid(final_time, period=None, fractions=times / times[-1], stated_times=times)
+
+
+def _check_final_time(stated: Any) -> float | FreeTime:
+    """Return the user's final time as a float or a `FreeTime` of floats. Equal bounds fix it."""
+    if stated is None:
         raise InputError("final time: missing. Give a number, or a free time with its bounds")
-    if not isinstance(value, FreeTime):
-        return positive(value, "final time")
-    low = number(value.min, "final time, min")
-    high = number(value.max, "final time, max", infinite=True)
+    if not isinstance(stated, FreeTime):
+        return positive(stated, "final time")
+    low = number(stated.min, "final time, min")
+    high = number(stated.max, "final time, max", infinite=True)
     if low < 0 or high <= 0 or low > high:
         raise InputError(
             f"final time: the bounds must have 0 <= min <= max and max > 0, got [{low:g}, {high:g}]"
         )
-    guess = None if value.guess is None else positive(value.guess, "final time, guess")
+    guess = None if stated.guess is None else positive(stated.guess, "final time, guess")
     if guess is not None and not low <= guess <= high:
         raise InputError(f"final time: the guess {guess:g} is outside [{low:g}, {high:g}]")
     return low if low == high else FreeTime(low, high, guess)
-
-
-def _uneven(final_time: Any, times: Array) -> Grid:
-    if times.ndim != 1 or len(times) == 0 or times[0] != 0:
-        raise InputError("times: expected a list that starts at 0")
-    if (back := np.flatnonzero(np.diff(times) <= 0)).size:
-        earlier, later = times[back[0] : back[0] + 2]
-        raise InputError(f"times: must increase, but {later:g} follows {earlier:g}")
-    end = _final_time(times[-1] if final_time is None else final_time)
-    if not isinstance(end, FreeTime):
-        if times[-1] > end * (1 + SLIVER):
-            raise InputError(f"times: {times[-1]:g} is after the final time, {end:g}")
-        times = np.append(times[times < end * (1 - SLIVER)], end)
-    count(len(times) - 1, "times, the number of intervals", limits.INTERVALS)
-    return Grid(end, None, times / times[-1], times)

@@ -1,6 +1,9 @@
-"""Earlier values of the controls: `previous(u)` and `u(t - d)`.
+"""What a digital controller remembers: earlier values of its controls.
 
-What a digital controller remembers: earlier controls, and those that it holds for longer.
+A problem's functions may read a control's lags: `previous(u)`, its value on the interval before,
+and `u(t - d)`, its held value a delay d earlier. A slower control, which is held for several
+sampling intervals, must be remembered too. Each remembered value becomes a state of the staged
+problem.
 """
 
 import math
@@ -17,28 +20,28 @@ from ..numerics import Array
 from . import graph, values
 from .grid import SLIVER, Grid
 
-CONSTANT_DELAY = "a delay must be a constant: a number, or an expression in the parameters"
-
 
 class Lag(NamedTuple):
-    """A control as it was `delay` earlier, or on the interval before where that is None."""
+    """Control number `control` as it was `delay` earlier, or for None on the interval before."""
 
     control: int
     delay: float | None
 
 
 @dataclass(frozen=True)
-class Reading:
+class StatedLag:
     """A `Lag` as it is stated, before the parameters have values.
 
-    A delay that depends on them is `formula`, and `delay` is then a text that identifies it.
+    If the delay depends on the parameters, `formula` is that function of them. `delay` is then the
+    serialised formula, so that lags with equal formulas compare equal.
     """
 
     control: int
     delay: float | str | None
     formula: ca.Function | None = field(default=None, compare=False)
 
-    def at(self, parameters: Any) -> Lag:
+    def evaluate(self, parameters: Any) -> Lag:
+        """Return the lag for these values of the parameters."""
         if isinstance(self.delay, str):
             assert self.formula is not None
             return Lag(self.control, float(self.formula(parameters)))
@@ -46,124 +49,166 @@ class Reading:
 
 
 class History:
-    """Hands out one symbol for each earlier value of a control that a statement asks for."""
+    """Hands out one symbol for each lag that a problem's functions ask for as they are read.
+
+    `controls` (m,) and `parameters` are the symbols in which those functions are written.
+    `symbols` holds the lags that have been asked for so far.
+    """
 
     def __init__(self, controls: ca.SX, parameters: ca.SX) -> None:
-        self.controls, self.parameters = controls, parameters
-        self.symbols: dict[Reading, ca.SX] = {}
+        self.controls = controls
+        self.parameters = parameters
+        self.symbols: dict[StatedLag, ca.SX] = {}
 
     def previous(self, control: int) -> ca.SX:
-        return self._symbol(Reading(control, None))
+        """Return the symbol for the value of control number `control` on the interval before."""
+        return self._symbol_for(StatedLag(control, None))
 
     def delayed(self, control: int, delay: Any) -> ca.SX:
+        """Return the symbol for the value of control number `control` at the time t - delay.
+
+        `delay` is a number or an expression in the parameters. The number 0 gives the control.
+        """
         if isinstance(delay, ca.SX) and not delay.is_constant():
-            formula = self._formula(delay)
-            return self._symbol(Reading(control, formula.serialize(), formula))
+            formula = self._build_delay_formula(delay)
+            return self._symbol_for(StatedLag(control, formula.serialize(), formula))
         if isinstance(delay, ca.SX):
             delay = ca.DM(delay)
-        length = checked_delay(delay, "the delay")
-        if length == 0:
+        delay = _check_delay(delay, "the delay")
+        if delay == 0:
             return self.controls[control]
-        return self._symbol(Reading(control, length))
+        return self._symbol_for(StatedLag(control, delay))
 
-    def read_by(self, expression: ca.SX) -> dict[Reading, ca.SX]:
-        """The symbols that appear in `expression`."""
+    def lags_in(self, expression: ca.SX) -> dict[StatedLag, ca.SX]:
+        """Return the lags that appear in `expression`, each with its symbol."""
         if not self.symbols:
             return {}
-        present = graph.symbols_in(expression)
+        hashes = graph.symbols_in(expression)
         return {
-            reading: symbol
-            for reading, symbol in self.symbols.items()
-            if symbol.element_hash() in present
+            lag: symbol for lag, symbol in self.symbols.items() if symbol.element_hash() in hashes
         }
 
-    def _symbol(self, reading: Reading) -> ca.SX:
-        if reading not in self.symbols:
-            self.symbols[reading] = ca.SX.sym(f"lagged_{len(self.symbols)}")
-        return self.symbols[reading]
+    def _symbol_for(self, lag: StatedLag) -> ca.SX:
+        """Return the symbol of `lag`, which is created the first time that it is asked for."""
+        if lag not in self.symbols:
+            self.symbols[lag] = ca.SX.sym(f"lagged_{len(self.symbols)}")
+        return self.symbols[lag]
 
-    def _formula(self, delay: ca.SX) -> ca.Function:
-        """In symbols of a fixed name, so that equal formulas serialise alike."""
+    def _build_delay_formula(self, delay: ca.SX) -> ca.Function:
+        """Return the expression `delay` as a function of the parameters, which is all it may read.
+
+        The function's symbols have a fixed name, so that equal formulas serialise alike.
+        """
         if not delay.is_scalar():
             raise InputError("a delay is one number; write u.delayed(d)[i] for each control")
         if not graph.symbols_in(delay) <= graph.symbols_in(self.parameters):
-            raise InputError(CONSTANT_DELAY)
-        p = ca.SX.sym("p", self.parameters.numel())
-        return ca.Function("delay", [p], [ca.substitute(delay, self.parameters, p)])
+            raise InputError(
+                "a delay must be a constant: a number, or an expression in the parameters"
+            )
+        symbols = ca.SX.sym("p", self.parameters.numel())
+        return ca.Function("delay", [symbols], [ca.substitute(delay, self.parameters, symbols)])
 
 
-def checked_delay(delay: Any, place: str) -> float:
-    length = values.number(delay, place)
-    if length < 0:
-        raise InputError(f"{place} is {length:g}, which reads the future; it must be 0 or more")
-    return length
-
-
-def written(lag: Lag, controls: tuple[str, ...]) -> str:
-    """The lag as a problem file spells it."""
+def format_lag(lag: Lag, controls: tuple[str, ...]) -> str:
+    """Return the lag as a problem file spells it: "previous(u)" or "u(t - 0.5)"."""
     name = controls[lag.control]
     return f"previous({name})" if lag.delay is None else f"{name}(t - {lag.delay:g})"
 
 
-def lags(
-    readings: Sequence[Reading], parameters: Array, controls: tuple[str, ...], grid: Grid
+def evaluate_lags(
+    stated_lags: Sequence[StatedLag], parameters: Array, controls: tuple[str, ...], grid: Grid
 ) -> tuple[Lag, ...]:
-    """The readings at these parameters, once the grid is seen to allow them."""
-    found = tuple(reading.at(parameters) for reading in readings)
-    for lag in found:
+    """Return the lags for these values of the parameters.
+
+    Raises `InputError` for a negative delay, and for any delay if the sampling times can move.
+    """
+    lags = tuple(stated.evaluate(parameters) for stated in stated_lags)
+    for lag in lags:
         if lag.delay is None:
             continue
-        checked_delay(lag.delay, f"the delay of {controls[lag.control]}")
+        _check_delay(lag.delay, f"the delay of {controls[lag.control]}")
         if grid.free_sampling:
             raise InputError(
-                f'{written(lag, controls)}: a delay is not supported with times = "free". '
+                f'{format_lag(lag, controls)}: a delay is not supported with times = "free". '
                 "Fix the sampling times, or use the previous control"
             )
         if grid.stretches:
             raise InputError(
-                f"{written(lag, controls)}: a delay is not supported on a grid that stretches "
+                f"{format_lag(lag, controls)}: a delay is not supported on a grid that stretches "
                 "with a free final time. Give a period, or fix the final time"
             )
-    return found
+    return lags
 
 
-def before(stated: Any, controls: tuple[str, ...], lagged: Sequence[Lag]) -> Array:
-    """(m,): each control before t = 0, or NaN where it is not given."""
-    result = np.full(len(controls), np.nan)
-    for control, value in _by_control(stated, controls, "before").items():
-        result[control] = values.number(value, f"before, {controls[control]}")
-    for lag in lagged:
-        if lag.delay != 0 and math.isnan(result[lag.control]):
+def _check_delay(stated: Any, place: str) -> float:
+    """Return the user's delay as a float, which must be finite and not negative."""
+    delay = values.number(stated, place)
+    if delay < 0:
+        raise InputError(f"{place} is {delay:g}, which reads the future; it must be 0 or more")
+    return delay
+
+
+def check_controls_before(stated: Any, controls: tuple[str, ...], lags: Sequence[Lag]) -> Array:
+    """Return the controls before t = 0, (m,), from the user's `before`; NaN where not given.
+
+    A control must be given if any of the `lags` reads its past.
+    """
+    before = np.full(len(controls), np.nan)
+    for control, value in _entries_by_control(stated, controls, "before").items():
+        before[control] = values.number(value, f"before, {controls[control]}")
+    for lag in lags:
+        if lag.delay != 0 and math.isnan(before[lag.control]):
             name = controls[lag.control]
             raise InputError(
-                f"before: {written(lag, controls)} reads {name} before t = 0, so give its value "
+                f"before: {format_lag(lag, controls)} reads {name} before t = 0, so give its value "
                 f"there: {name} = {{ min = ..., max = ..., before = 0 }} in [controls], "
                 f'or before={{"{name}": 0}} in Python'
             )
-    return values.frozen(result)
+    return values.frozen(before)
 
 
-def holds(periods: Any, controls: tuple[str, ...], grid: Grid) -> Array:
-    """(m,): the number of sampling intervals for which each control is held."""
-    result = np.ones(len(controls), dtype=int)
-    for control, period in _by_control(periods, controls, "periods").items():
+def count_hold_intervals(periods: Any, controls: tuple[str, ...], grid: Grid) -> Array:
+    """Return the number of sampling intervals for which each control is held, (m,).
+
+    `periods` is the user's argument of that name. A control with no period of its own has 1.
+    """
+    hold_intervals = np.ones(len(controls), dtype=int)
+    for control, stated in _entries_by_control(periods, controls, "periods").items():
         place = f"the period of {controls[control]}"
-        result[control] = _hold(values.positive(period, place), grid, place)
-    result.flags.writeable = False
-    return result
+        period = values.positive(stated, place)
+        hold_intervals[control] = _count_intervals_in_period(period, grid, place)
+    hold_intervals.flags.writeable = False
+    return hold_intervals
 
 
-def depths(lagged: Sequence[Lag], held: Array, grid: Grid) -> dict[int, int]:
-    """How many earlier values of each control must be kept. Each costs as much as a state."""
-    found = dict.fromkeys(np.flatnonzero(held > 1).tolist(), 1)
-    for control, delay in lagged:
-        depth = 1 if delay is None else _intervals_within(delay, grid)
-        found[control] = max(depth, found.get(control, 0))
-    return found
+def _count_intervals_in_period(period: float, grid: Grid, place: str) -> int:
+    """Return a control's own `period` divided by the grid's, which must give a whole number."""
+    if grid.free_sampling:
+        raise InputError(f'{place}: a slower control is not supported with times = "free"')
+    grid_period = grid.even_period
+    if grid_period is None:
+        kind = "stretches with a free final time" if grid.stretches else "is given by its times"
+        raise InputError(
+            f"{place}: a slower control is not supported on a grid that {kind}. "
+            "Give the clock a period"
+        )
+    ratio = period / grid_period
+    if ratio > limits.INTERVALS:
+        raise InputError(f"{place}: {period:g} is over the limit of {limits.INTERVALS:,} intervals")
+    intervals = round(ratio)
+    if intervals < 1 or abs(ratio - intervals) > SLIVER * intervals:
+        raise InputError(
+            f"{place}: {period:.12g} is not a whole multiple of the clock's period, "
+            f"{grid_period:.12g}"
+        )
+    return intervals
 
 
-def _by_control(stated: Any, controls: tuple[str, ...], place: str) -> dict[int, Any]:
-    """The entries that are given, from a mapping by name or from one for each control."""
+def _entries_by_control(stated: Any, controls: tuple[str, ...], place: str) -> dict[int, Any]:
+    """Return {index of a control: the user's entry for it}, leaving out entries that are None.
+
+    `stated` is None, a mapping by name, or one entry for each control.
+    """
     if stated is None:
         return {}
     if isinstance(stated, Mapping):
@@ -181,32 +226,29 @@ def _by_control(stated: Any, controls: tuple[str, ...], place: str) -> dict[int,
     return {control: entry for control, entry in enumerate(entries) if entry is not None}
 
 
-def _hold(period: float, grid: Grid, place: str) -> int:
-    if grid.free_sampling:
-        raise InputError(f'{place}: a slower control is not supported with times = "free"')
-    clock = grid.even_period
-    if clock is None:
-        kind = "stretches with a free final time" if grid.stretches else "is given by its times"
-        raise InputError(
-            f"{place}: a slower control is not supported on a grid that {kind}. "
-            "Give the clock a period"
-        )
-    multiple = period / clock
-    if multiple > limits.INTERVALS:
-        raise InputError(f"{place}: {period:g} is over the limit of {limits.INTERVALS:,} intervals")
-    whole = round(multiple)
-    if whole < 1 or abs(multiple - whole) > SLIVER * whole:
-        raise InputError(
-            f"{place}: {period:.12g} is not a whole multiple of the clock's period, {clock:.12g}"
-        )
-    return whole
+def depths(lags: Sequence[Lag], hold_intervals: Array, grid: Grid) -> dict[int, int]:
+    """Return {index of a control: how many of its earlier values must be remembered}.
+
+    A control that is held for several intervals (`hold_intervals`, (m,)) needs one, and so does
+    `previous`. A delay needs one for each interval that it reaches back into. Each costs as much as
+    a state.
+    """
+    slower_controls = np.flatnonzero(hold_intervals > 1).tolist()
+    depth_of = dict.fromkeys(slower_controls, 1)
+    for control, delay in lags:
+        depth = 1 if delay is None else _count_intervals_in_delay(delay, grid)
+        depth_of[control] = max(depth, depth_of.get(control, 0))
+    return depth_of
 
 
-def _intervals_within(delay: float, grid: Grid) -> int:
-    """The most earlier intervals that a delay reaches into."""
-    if (period := grid.even_period) is not None:
+def _count_intervals_in_delay(delay: float, grid: Grid) -> int:
+    """Return the greatest number of intervals by which t - delay lies behind t, over all t."""
+    period = grid.even_period
+    if period is not None:
         return math.ceil(min(delay / period, limits.INTERVALS) - SLIVER)
     assert grid.times is not None
+    # In each interval, t - delay reaches furthest back at the start. Times before 0 are in -1.
     starts = grid.times[:-1]
-    reached = np.searchsorted(starts, starts - delay * (1 - SLIVER), side="right") - 1
-    return int((np.arange(len(starts)) - reached).max())
+    delayed_starts = starts - delay * (1 - SLIVER)
+    interval_reached = np.searchsorted(starts, delayed_starts, side="right") - 1
+    return int((np.arange(len(starts)) - interval_reached).max())

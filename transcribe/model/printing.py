@@ -1,14 +1,16 @@
-"""A short CasADi expression as a problem file would spell it."""
+"""Spell a short CasADi expression as a problem file would, to label a constraint in reports."""
 
 from collections.abc import Mapping
 
 import casadi as ca
 
-# The longest formula, in characters, that fits on a line of a report beside its figures.
-LONGEST = 40
+# The longest formula that fits on a line of a report beside its figures.
+MAX_FORMULA_CHARACTERS = 40
 
+# Levels of precedence, from the loosest to the tightest.
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
-# For each operator: its pattern, how tightly it binds, and the least that each operand must.
+# For each operator: its pattern, its precedence, and the least precedence that each operand can
+# have without brackets.
 _OPERATORS = {
     ca.OP_ADD: ("{} + {}", _SUM, (_SUM, _SUM)),
     ca.OP_SUB: ("{} - {}", _SUM, (_SUM, _PRODUCT)),
@@ -30,32 +32,44 @@ _OPERATORS = {
 }
 
 
-class _Unreadable(Exception):
-    """The formula is too long, or has an operation with no short spelling."""
+class _Unprintable(Exception):
+    """The formula is too long, or has a symbol with no name or an operation with no spelling."""
 
 
-def formula(expression: ca.SX, names: Mapping[int, str]) -> str | None:
-    """The text of a scalar, or None where it would not help. `names` is by each symbol's hash."""
+def format_expression(expression: ca.SX, names: Mapping[int, str]) -> str | None:
+    """Return the text of a scalar expression, or None if it is too long or cannot be spelt.
+
+    `names` gives the user's name for each symbol, by the symbol's hash.
+    """
     try:
-        return _text(expression, names, _SUM, depth=0)
-    except _Unreadable:
+        return _format_node(expression, names, _SUM, depth=0)
+    except _Unprintable:
         return None
 
 
-def _text(node: ca.SX, names: Mapping[int, str], least: int, depth: int) -> str:
-    if depth > LONGEST:
-        raise _Unreadable
+def _format_node(node: ca.SX, names: Mapping[int, str], min_precedence: int, depth: int) -> str:
+    """Return the text of `node`, in brackets if its precedence is below `min_precedence`.
+
+    `depth` counts the operations above it. Each adds at least a character, so the limit on length
+    also ends the recursion. Raises `_Unprintable` where there is no short text.
+    """
+    if depth > MAX_FORMULA_CHARACTERS:
+        raise _Unprintable
     if node.is_constant():
         text = f"{float(node):g}"
-        binding = _SIGN if text.startswith("-") else _ATOM
+        precedence = _SIGN if text.startswith("-") else _ATOM
     elif node.is_symbolic() and node.element_hash() in names:
-        text, binding = names[node.element_hash()], _ATOM
+        text = names[node.element_hash()]
+        precedence = _ATOM
     elif node.op() in _OPERATORS:
-        pattern, binding, needs = _OPERATORS[node.op()]
-        operands = [_text(node.dep(i), names, need, depth + 1) for i, need in enumerate(needs)]
+        pattern, precedence, operand_precedences = _OPERATORS[node.op()]
+        operands = [
+            _format_node(node.dep(i), names, operand_precedence, depth + 1)
+            for i, operand_precedence in enumerate(operand_precedences)
+        ]
         text = pattern.format(*operands)
     else:
-        raise _Unreadable
-    if len(text) > LONGEST:
-        raise _Unreadable
-    return text if binding >= least else f"({text})"
+        raise _Unprintable
+    if len(text) > MAX_FORMULA_CHARACTERS:
+        raise _Unprintable
+    return text if precedence >= min_precedence else f"({text})"

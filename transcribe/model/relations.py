@@ -1,4 +1,4 @@
-"""Constraints along the path and at the sampling times, as components h <= 0 or h == 0."""
+"""Turn the comparisons in `path` and `samples` into constraints h <= 0 or h == 0."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from .. import limits
 from ..errors import InputError
 from ..numerics import Array
 from . import graph
-from .printing import formula
+from .printing import format_expression
 
 _NO_VARIABLE = "it reads no state or control, or holds whatever they are; remove it"
 _PATH_EQUALITY = (
@@ -23,9 +23,14 @@ _PATH_EQUALITY = (
 
 
 class Relations(NamedTuple):
-    """The components of `function(t, q, u, p)` are <= 0, or == 0 where `equalities` says so.
+    """The constraints of one kind, `path` or `samples`: each entry of h is <= 0 or == 0.
 
-    `statements` numbers what the user wrote: the two sides of 0 <= x <= 1 share a number.
+    Attributes:
+        function: h, of (t, q, u, parameters), where u is the controls followed by the lags.
+        labels: what reports call each constraint.
+        equalities: (size,), True where the constraint is h == 0.
+        statements: for each constraint, the number of the statement that the user wrote. The two
+            sides of 0 <= x <= 1 share a number.
     """
 
     function: ca.Function
@@ -35,57 +40,73 @@ class Relations(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of constraints."""
         return len(self.labels)
 
 
 class Comparison(NamedTuple):
-    """`small <= large`, or `==`. Reports call it `label`, and errors `place`.
+    """One comparison that the user wrote: `lesser <= greater`, or `==` if `is_equality`.
 
-    The links of one chain of comparisons have the same `statement` number.
+    Reports call it `label`, and error messages `place`. The links of one chain, such as
+    0 <= x <= 1, have the same `statement` number.
     """
 
-    small: ca.SX
-    large: ca.SX
-    equal: bool
+    lesser: ca.SX
+    greater: ca.SX
+    is_equality: bool
     label: str
     place: str
     statement: int
 
 
-def components(
+def stack_comparisons(
     comparisons: Iterable[Comparison], variables: ca.SX, *, along_path: bool
 ) -> tuple[ca.SX, tuple[str, ...], Array, tuple[int, ...]]:
-    """h, with the other fields of its `Relations`. An infinite bound is left out."""
-    known = graph.symbols_in(variables)
-    values: list[ca.SX] = []
+    """Return the column h = lesser - greater, and the other three fields of its `Relations`.
+
+    Each comparison must read one of the `variables`: the symbols of the states, controls and lags.
+    With `along_path`, none may be an equality. One that always holds because its bound is
+    infinite, as x <= inf does, is left out.
+    """
+    variable_hashes = graph.symbols_in(variables)
+    rows: list[ca.SX] = []
     labels, equalities, statements = [], [], []
-    for small, large, equal, label, place, statement in comparisons:
-        if len(values) == limits.CONSTRAINTS:
-            raise InputError(f"{place}: more than {limits.CONSTRAINTS:,} comparisons, the limit")
-        if equal and along_path:
+    for lesser, greater, is_equality, label, place, statement in comparisons:
+        if len(rows) == limits.MAX_CONSTRAINTS:
+            raise InputError(
+                f"{place}: more than {limits.MAX_CONSTRAINTS:,} comparisons, the limit"
+            )
+        if is_equality and along_path:
             raise InputError(f"{place}: {_PATH_EQUALITY}")
-        h = small - large
-        if not graph.symbols_in(h) & known:
+        h = lesser - greater
+        if not graph.symbols_in(h) & variable_hashes:
             raise InputError(f"{place}: {_NO_VARIABLE}")
-        if not equal and (_is(small, -math.inf) or _is(large, math.inf)):
+        if not is_equality and (_equals(lesser, -math.inf) or _equals(greater, math.inf)):
             continue
-        if any(_is(side, bound) for side in (small, large) for bound in (-math.inf, math.inf)):
+        if any(_equals(side, -math.inf) or _equals(side, math.inf) for side in (lesser, greater)):
             raise InputError(f"{place}: no finite value meets this bound")
-        values.append(h)
+        rows.append(h)
         labels.append(label)
-        equalities.append(equal)
+        equalities.append(is_equality)
         statements.append(statement)
-    flags = np.array(equalities, dtype=bool)
-    flags.flags.writeable = False
-    return ca.vertcat(ca.SX(0, 1), *values), tuple(labels), flags, tuple(statements)
+    equality_mask = np.array(equalities, dtype=bool)
+    equality_mask.flags.writeable = False
+    return ca.vertcat(ca.SX(0, 1), *rows), tuple(labels), equality_mask, tuple(statements)
 
 
-def comparisons_in(results: ca.SX, names: Mapping[int, str], key: str) -> Iterator[Comparison]:
-    """The comparisons that a Python function returned. `names` is by the hash of each symbol."""
-    numbers = itertools.count()
+def extract_comparisons(results: ca.SX, names: Mapping[int, str], key: str) -> Iterator[Comparison]:
+    """Yield the comparisons in `results`, the truth values that a Python function returned.
+
+    `key` is "path" or "samples", and `names` gives the user's name for each symbol by its hash.
+    A comparison is labelled by its formula, and is a statement of its own. If the formula cannot be
+    printed, the label is its position, as "path[2]", and such comparisons at one position share a
+    statement number.
+    """
+    statement_numbers = itertools.count()
     for i, result in enumerate(results.nonzeros()):
-        position, whole = f"{key}[{i}]", next(numbers)
-        for node in _conjuncts(result):
+        position = f"{key}[{i}]"
+        shared_statement = next(statement_numbers)
+        for node in _split_conjunction(result):
             if node.is_constant():
                 raise InputError(f"{position}: {_NO_VARIABLE}")
             if node.op() == ca.OP_LT:
@@ -96,28 +117,35 @@ def comparisons_in(results: ca.SX, names: Mapping[int, str], key: str) -> Iterat
                 raise InputError(
                     f"{position}: expected a comparison with <=, >= or ==, such as q[0] <= 2"
                 )
-            small, large, equal = node.dep(0), node.dep(1), node.op() == ca.OP_EQ
-            if text := _written(small, large, equal, names):
-                yield Comparison(small, large, equal, text, f"{position}, {text!r}", next(numbers))
+            lesser, greater = node.dep(0), node.dep(1)
+            is_equality = node.op() == ca.OP_EQ
+            if text := _format_comparison(lesser, greater, is_equality, names):
+                place = f"{position}, {text!r}"
+                yield Comparison(lesser, greater, is_equality, text, place, next(statement_numbers))
             else:
-                yield Comparison(small, large, equal, position, position, whole)
+                yield Comparison(lesser, greater, is_equality, position, position, shared_statement)
 
 
-def _conjuncts(node: ca.SX) -> list[ca.SX]:
-    """The two sides of `np.logical_and`, and else the node itself."""
+def _split_conjunction(node: ca.SX) -> list[ca.SX]:
+    """Return the terms that `np.logical_and` joins in `node`, or [node] if it joins none."""
     if node.op() == ca.OP_AND:
-        return _conjuncts(node.dep(0)) + _conjuncts(node.dep(1))
+        return _split_conjunction(node.dep(0)) + _split_conjunction(node.dep(1))
     return [node]
 
 
-def _written(small: ca.SX, large: ca.SX, equal: bool, names: Mapping[int, str]) -> str | None:
-    left, right = formula(small, names), formula(large, names)
-    if left is None or right is None:
+def _format_comparison(
+    lesser: ca.SX, greater: ca.SX, is_equality: bool, names: Mapping[int, str]
+) -> str | None:
+    """Return a comparison as text, with a constant on the right; None if it cannot be printed."""
+    lesser_text = format_expression(lesser, names)
+    greater_text = format_expression(greater, names)
+    if lesser_text is None or greater_text is None:
         return None
-    if small.is_constant():
-        return f"{right} {'==' if equal else '>='} {left}"
-    return f"{left} {'==' if equal else '<='} {right}"
+    if lesser.is_constant():
+        return f"{greater_text} {'==' if is_equality else '>='} {lesser_text}"
+    return f"{lesser_text} {'==' if is_equality else '<='} {greater_text}"
 
 
-def _is(side: ca.SX, value: float) -> bool:
-    return side.is_constant() and float(side) == value
+def _equals(expression: ca.SX, value: float) -> bool:
+    """Return whether the scalar `expression` is a constant with this value."""
+    return expression.is_constant() and float(expression) == value

@@ -1,6 +1,7 @@
-"""The closed convex sets that a user states: for the controls (Ω) and for the ends (S).
+"""Closed convex sets, for the controls (Ω) and for the boundary condition (S).
 
-Any `ConvexSet` in the one numeric form that solvers and checker work with.
+A user states a `Box`, a `Ball`, a `Polytope` or an intersection of them. `build_region` checks it
+and turns it into a `Region`, the one numeric form that the solvers and the checker work with.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,10 +16,11 @@ from ..linalg.projection import projection_multipliers
 from ..numerics import Array
 from .values import numbers, positive
 
-# Rows whose directions differ by less than this are one row, stated twice or from both sides.
-PARALLEL = 1e-14
+# Relative rounding in a row. Two rows that agree to this are one row, stated twice or from both
+# sides, and a projection that violates no row by more than this is in the set.
+REGION_ROW_RTOL = 1e-14
 # Tangent planes close in on a ball quadratically; this many reach rounding in any dimension in use.
-CUTS = 60
+MAX_CUTTING_PLANE_ROUNDS = 60
 
 
 class ConvexSet:
@@ -30,7 +32,10 @@ class ConvexSet:
 
 @dataclass(frozen=True, eq=False)
 class Box(ConvexSet):
-    """lower <= x <= upper. Each side is one number, or one for each component, and may be inf."""
+    """The set lower <= x <= upper.
+
+    Each side is one number, or one for each component of x, and may be infinite.
+    """
 
     lower: Any = -np.inf
     upper: Any = np.inf
@@ -38,7 +43,10 @@ class Box(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class Ball(ConvexSet):
-    """|x - center| <= radius, or with a matrix |matrix x - center| <= radius."""
+    """The set |x - center| <= radius, or with a matrix |matrix @ x - center| <= radius.
+
+    The norm is Euclidean. `center` is one number, or one for each component.
+    """
 
     center: Any = 0.0
     radius: Any = 1.0
@@ -47,7 +55,10 @@ class Ball(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class Polytope(ConvexSet):
-    """matrix x <= bound, row by row. It may be unbounded; two opposite rows make an equality."""
+    """The set matrix @ x <= bound, row by row.
+
+    It may be unbounded. Two opposite rows make an equality.
+    """
 
     matrix: Any
     bound: Any
@@ -55,15 +66,24 @@ class Polytope(ConvexSet):
 
 @dataclass(frozen=True, eq=False)
 class Intersection(ConvexSet):
+    """The points that are in all of `parts`. `a & b` makes one."""
+
     parts: tuple[ConvexSet, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """{x : lower <= x <= upper, and row_lower <= c(x) <= row_upper}.
+    """The convex set {x : lower <= x <= upper, and row_lower <= c(x) <= row_upper}.
 
-    The rows c are first `matrix @ x`, then (|M x - center|² - radius²) / (2 radius) for each ball:
-    smooth everywhere, and near the sphere the distance from it.
+    The rows c are first `matrix @ x`, and then (|M x - center|² - radius²) / (2 radius) <= 0 for
+    each ball. That form is smooth everywhere, and near the sphere it is the signed distance of M x
+    from it. A face is one finite side of a bound or of a row, as a one-sided inequality.
+
+    Attributes:
+        lower, upper: (size,), infinite where there is no bound.
+        matrix: (linear rows, size).
+        row_lower, row_upper: (rows,), infinite where there is no bound.
+        balls: (M, center, radius) for each ball.
     """
 
     lower: Array
@@ -75,41 +95,45 @@ class Region:
 
     @property
     def size(self) -> int:
+        """The number of entries of x."""
         return len(self.lower)
 
     @property
     def rows(self) -> int:
+        """The number of rows c: the linear ones, and one for each ball."""
         return len(self.row_lower)
 
     def values(self, x: Array) -> Array:
-        """c(x): (..., size) -> (..., rows)."""
+        """Return the rows c(x), (..., rows), at the points x (..., size)."""
         if not self.balls:
             return x @ self.matrix.T
-        curved = [
-            (np.sum((x @ matrix.T - center) ** 2, axis=-1, keepdims=True) - radius**2)
-            / (2 * radius)
-            for matrix, center, radius in self.balls
-        ]
-        return np.concatenate([x @ self.matrix.T, *curved], axis=-1)
+        values = [x @ self.matrix.T]
+        for matrix, center, radius in self.balls:
+            squared_distance = np.sum((x @ matrix.T - center) ** 2, axis=-1, keepdims=True)
+            values.append((squared_distance - radius**2) / (2 * radius))
+        return np.concatenate(values, axis=-1)
 
     def gradients(self, x: Array) -> Array:
-        """c'(x): (..., size) -> (..., rows, size)."""
-        result = np.empty((*x.shape[:-1], self.rows, self.size))
-        result[..., : len(self.matrix), :] = self.matrix
-        for i, (matrix, center, radius) in enumerate(self.balls, len(self.matrix)):
-            result[..., i, :] = (x @ matrix.T - center) @ matrix / radius
-        return result
+        """Return the Jacobian of the rows c, (..., rows, size), at the points x (..., size)."""
+        jacobian = np.empty((*x.shape[:-1], self.rows, self.size))
+        jacobian[..., : len(self.matrix), :] = self.matrix
+        for row, (matrix, center, radius) in enumerate(self.balls, start=len(self.matrix)):
+            jacobian[..., row, :] = (x @ matrix.T - center) @ matrix / radius
+        return jacobian
 
-    def curvature(self, weights: Array) -> Array:
-        """Σ weight_i c_i'': (..., rows) -> (..., size, size)."""
-        total = np.zeros((*weights.shape[:-1], self.size, self.size))
-        for i, (matrix, _, radius) in enumerate(self.balls, len(self.matrix)):
-            total += weights[..., i, None, None] * (matrix.T @ matrix / radius)
-        return total
+    def curvature(self, multipliers: Array) -> Array:
+        """Return the Hessian (..., size, size) of Σ λ_i c_i, for the multipliers λ (..., rows).
+
+        It does not depend on x. Only the balls contribute, each λ_i MᵀM / radius.
+        """
+        hessian = np.zeros((*multipliers.shape[:-1], self.size, self.size))
+        for row, (matrix, _, radius) in enumerate(self.balls, start=len(self.matrix)):
+            hessian += multipliers[..., row, None, None] * (matrix.T @ matrix / radius)
+        return hessian
 
     @cached_property
     def as_rows(self) -> "Region":
-        """The same set with its finite bounds as its first rows."""
+        """This set with no bounds on x: each entry that had one becomes a row, before the rest."""
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         return replace(
             self,
@@ -121,149 +145,213 @@ class Region:
         )
 
     @cached_property
+    def reads(self) -> Array:
+        """Whether each row of `as_rows` depends on each entry of x, as booleans (rows, size)."""
+        region = self.as_rows
+        ball_rows = [np.abs(matrix).sum(axis=0) for matrix, _, _ in region.balls]
+        return np.vstack([region.matrix, *ball_rows]) != 0
+
+    @cached_property
     def hull(self) -> tuple[Array, Array]:
-        """Bounds (size,) that hold on the whole set, though not always the tightest."""
+        """Lower and upper bounds (size,) on the whole set, though not always the tightest.
+
+        They combine the set's own bounds with a box around each ball. Linear rows are ignored.
+        """
         lower, upper = self.lower.copy(), self.upper.copy()
         for matrix, center, radius in self.balls:
             inverse = np.linalg.pinv(matrix)
-            seen = np.isclose(np.diag(inverse @ matrix), 1)
-            reach = np.where(seen, radius * np.linalg.norm(inverse, axis=1), np.inf)
-            lower = np.maximum(lower, inverse @ center - reach)
-            upper = np.minimum(upper, inverse @ center + reach)
+            # A ball bounds an entry of x only if M x determines that entry.
+            is_determined = np.isclose(np.diag(inverse @ matrix), 1)
+            half_width = np.where(is_determined, radius * np.linalg.norm(inverse, axis=1), np.inf)
+            lower = np.maximum(lower, inverse @ center - half_width)
+            upper = np.minimum(upper, inverse @ center + half_width)
         return lower, upper
 
     @cached_property
     def faces(self) -> Array:
-        """(s, rows of `as_rows`): each half-space of `half_spaces` as plus or minus one row."""
-        rows = self.as_rows
-        pick = np.eye(rows.rows)
-        return np.vstack([pick[np.isfinite(rows.row_upper)], -pick[np.isfinite(rows.row_lower)]])
+        """The matrix (faces, rows of `as_rows`) that says which side of which row each face is.
+
+        A face has +1 at its row if it is the upper side, and -1 if the lower. The upper sides come
+        first. So `multipliers @ faces` turns the multipliers of faces into signed ones of rows.
+        """
+        region = self.as_rows
+        identity = np.eye(region.rows)
+        upper_sides = identity[np.isfinite(region.row_upper)]
+        lower_sides = -identity[np.isfinite(region.row_lower)]
+        return np.vstack([upper_sides, lower_sides])
 
     @cached_property
     def opposite(self) -> Array:
-        """(s, s): which half-spaces are the two sides of one row."""
+        """Whether two faces are the two sides of one row, as booleans (faces, faces)."""
         return self.faces @ self.faces.T < 0
 
-    def pinched(self, touched: Array) -> Array:
-        """Of the `touched` half-spaces (..., s), those whose other side is too: the equalities."""
-        return touched & (touched @ self.opposite)
+    def pinched(self, active: Array) -> Array:
+        """Return which faces are `active` together with their opposite, and so form an equality.
 
-    @cached_property
-    def reads(self) -> Array:
-        """(rows of `as_rows`, size): the components on which each row depends."""
-        rows = self.as_rows
-        return np.vstack([rows.matrix, *(np.abs(ball[0]).sum(axis=0) for ball in rows.balls)]) != 0
+        The argument and the result are booleans (..., faces).
+        """
+        return active & (active @ self.opposite)
 
     def half_spaces(self, x: Array) -> tuple[Array, Array]:
-        """The set linearised at x, as `normals @ (y - x) <= slack`: (..., s, size) and (..., s)."""
-        rows = self.as_rows
-        values, gradients = rows.values(x), rows.gradients(x)
-        above, below = np.isfinite(rows.row_upper), np.isfinite(rows.row_lower)
-        normals = np.concatenate([gradients[..., above, :], -gradients[..., below, :]], axis=-2)
-        slack = [(rows.row_upper - values)[..., above], (values - rows.row_lower)[..., below]]
-        return normals, np.concatenate(slack, axis=-1)
+        """Return the faces linearised at the points x (..., size): `gradients @ (y - x) <= slack`.
 
-    def nearest(self, x: Array, unit: Array) -> Array | None:
-        """The point of the set nearest to x (size,), in `unit`s. None where the set is empty."""
+        `gradients` is (..., faces, size), points outwards and is not normalised. `slack` is
+        (..., faces), and negative where x violates the face. The order is that of `faces`.
+        """
+        region = self.as_rows
+        values, jacobian = region.values(x), region.gradients(x)
+        has_upper, has_lower = np.isfinite(region.row_upper), np.isfinite(region.row_lower)
+        gradients = [jacobian[..., has_upper, :], -jacobian[..., has_lower, :]]
+        upper_slack = (region.row_upper - values)[..., has_upper]
+        lower_slack = (values - region.row_lower)[..., has_lower]
+        slack = np.concatenate([upper_slack, lower_slack], axis=-1)
+        return np.concatenate(gradients, axis=-2), slack
+
+    def nearest(self, x: Array, nominal: Array) -> Array | None:
+        """Return the y in the set that minimises |(y - x) / nominal|; None if the set is empty.
+
+        All three are (size,). This is a cutting-plane method: each round linearises the faces at
+        the latest y, and projects x onto the polyhedron of all the planes so far. That is exact at
+        once unless there is a ball. If the rounds run out, the last y is returned.
+        """
         y = np.clip(x, self.lower, self.upper)
-        normals, slack = np.empty((0, self.size)), np.empty(0)
-        for _ in range(CUTS):
-            cut, room = self.half_spaces(y)
-            if (room >= -PARALLEL * (np.abs(cut) @ np.abs(y))).all():
+        # The polyhedron is `planes @ d <= bounds`, in the scaled step d = (y - x) / nominal.
+        planes = np.empty((0, self.size))
+        bounds = np.empty(0)
+        for _ in range(MAX_CUTTING_PLANE_ROUNDS):
+            gradients, slack = self.half_spaces(y)
+            if (slack >= -REGION_ROW_RTOL * (np.abs(gradients) @ np.abs(y))).all():
                 break
-            normals = np.vstack([normals, cut * unit])
-            slack = np.append(slack, room + cut @ (y - x))
-            force = projection_multipliers(normals, slack, np.zeros(self.size))
-            if force is None:
+            planes = np.vstack([planes, gradients * nominal])
+            bounds = np.append(bounds, slack + gradients @ (y - x))
+            multipliers = projection_multipliers(planes, bounds, np.zeros(self.size))
+            if multipliers is None:
                 return None
-            y = x - force @ normals * unit
+            y = x - (multipliers @ planes) * nominal
         return np.clip(y, self.lower, self.upper)
 
     def after(self, lower: Array, upper: Array) -> "Region":
-        """The product of the box [lower, upper] and this set."""
-        return self._widened(0, lower, upper)
+        """Return the product of the box [lower, upper], whose entries come first, and this set."""
+        return self._insert_box(0, lower, upper)
 
     def before(self, lower: Array, upper: Array) -> "Region":
-        """The product of this set and that box."""
-        return self._widened(self.size, lower, upper)
+        """Return the product of this set and the box [lower, upper], whose entries come last."""
+        return self._insert_box(self.size, lower, upper)
 
-    def _widened(self, place: int, lower: Array, upper: Array) -> "Region":
-        places = [place] * len(lower)
+    def _insert_box(self, index: int, lower: Array, upper: Array) -> "Region":
+        """Return this set with new entries of x before `index`, which have only these bounds."""
+        indices = [index] * len(lower)
         return replace(
             self,
-            lower=np.insert(self.lower, places, lower),
-            upper=np.insert(self.upper, places, upper),
-            matrix=np.insert(self.matrix, places, 0, axis=1),
-            balls=tuple((np.insert(m, places, 0, axis=1), c, r) for m, c, r in self.balls),
+            lower=np.insert(self.lower, indices, lower),
+            upper=np.insert(self.upper, indices, upper),
+            matrix=np.insert(self.matrix, indices, 0, axis=1),
+            balls=tuple(
+                (np.insert(matrix, indices, 0, axis=1), center, radius)
+                for matrix, center, radius in self.balls
+            ),
         )
 
 
-def region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Region:
-    """Check `stated`, a set with one component for each label. None is the whole space."""
+@dataclass
+class _LinearRow:
+    """The row `lower <= coefficients @ x <= upper`, whose first nonzero coefficient is 1."""
+
+    coefficients: Array
+    lower: float
+    upper: float
+
+
+def build_region(stated: ConvexSet | None, labels: Sequence[str], place: str) -> Region:
+    """Check a set that the user stated, and return it as a `Region`. None is the whole space.
+
+    `labels` names the entries of x. A set that is malformed or empty is an `InputError`.
+    """
     size = len(labels)
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    rows: list[list[Any]] = []
+    rows: list[_LinearRow] = []
     balls = []
-    for part in _parts(stated, place):
+    for part in _flatten_intersection(stated, place):
         if isinstance(part, Box):
-            lower = np.maximum(lower, _vector(part.lower, size, f"{place}, lower bound"))
-            upper = np.minimum(upper, _vector(part.upper, size, f"{place}, upper bound"))
+            lower = np.maximum(lower, _check_vector(part.lower, size, f"{place}, lower bound"))
+            upper = np.minimum(upper, _check_vector(part.upper, size, f"{place}, upper bound"))
         elif isinstance(part, Ball):
-            matrix = np.eye(size) if part.matrix is None else _matrix(part.matrix, size, place)
-            center = _vector(part.center, len(matrix), f"{place}, center", infinite=False)
-            balls.append((matrix, center, positive(part.radius, f"{place}, radius")))
+            balls.append(_check_ball(part, size, place))
         else:
-            matrix = _matrix(part.matrix, size, place)
-            bounds = _vector(part.bound, len(matrix), f"{place}, bound")
-            for row, bound in zip(matrix, bounds):
-                _add_row(row, bound, lower, upper, rows, place)
+            matrix = _check_matrix(part.matrix, size, place)
+            bounds = _check_vector(part.bound, len(matrix), f"{place}, bound")
+            for coefficients, bound in zip(matrix, bounds):
+                _add_inequality(coefficients, bound, lower, upper, rows, place)
     for label, low, high in zip(labels, lower, upper):
         if low > high or low == np.inf or high == -np.inf:
             raise InputError(
                 f"{place}: the bounds of {label} are crossed, [{low:g}, {high:g}]. "
                 "Give the lower bound first"
             )
-    if any(low > high for _, low, high in rows):
+    if any(row.lower > row.upper for row in rows):
         raise InputError(f"{place}: two opposite inequalities contradict each other")
-    result = Region(
+    region = Region(
         lower,
         upper,
-        np.array([row[0] for row in rows]).reshape(len(rows), size),
-        np.array([row[1] for row in rows] + [-np.inf] * len(balls)),
-        np.array([row[2] for row in rows] + [0.0] * len(balls)),
-        tuple(balls),
+        matrix=np.array([row.coefficients for row in rows]).reshape(len(rows), size),
+        row_lower=np.array([row.lower for row in rows] + [-np.inf] * len(balls)),
+        row_upper=np.array([row.upper for row in rows] + [0.0] * len(balls)),
+        balls=tuple(balls),
     )
-    weight = np.abs(np.vstack([result.matrix, *(ball[0] for ball in balls)])).max(axis=0, initial=0)
-    if result.rows and result.nearest(np.zeros(size), 1 / np.where(weight, weight, 1)) is None:
+    if region.rows and _is_empty(region):
         raise InputError(f"{place}: the set is empty, since its constraints contradict each other")
-    return result
+    return region
 
 
-def _add_row(
-    row: Array, bound: float, lower: Array, upper: Array, rows: list[list[Any]], place: str
+def _is_empty(region: Region) -> bool:
+    """Return whether the set is empty, by trying to project the origin onto it.
+
+    Each entry of x is scaled so that its largest coefficient is 1.
+    """
+    coefficients = np.vstack([region.matrix, *(matrix for matrix, _, _ in region.balls)])
+    largest = np.abs(coefficients).max(axis=0, initial=0)
+    nominal = 1 / np.where(largest, largest, 1)
+    return region.nearest(np.zeros(region.size), nominal) is None
+
+
+def _add_inequality(
+    coefficients: Array,
+    bound: float,
+    lower: Array,
+    upper: Array,
+    rows: list[_LinearRow],
+    place: str,
 ) -> None:
-    """File `row @ x <= bound` as a bound, as a side of a known row, or as a new row."""
-    used = np.flatnonzero(row)
-    if bound == -np.inf or (len(used) == 0 and bound < 0):
+    """Add `coefficients @ x <= bound` to `lower` and `upper` (size,) or to `rows`, in place.
+
+    With one nonzero coefficient it tightens a bound. If it is parallel to one of the `rows` it
+    tightens a side of that, and otherwise it becomes a new row. One that always holds is dropped.
+    """
+    nonzero = np.flatnonzero(coefficients)
+    if bound == -np.inf or (len(nonzero) == 0 and bound < 0):
         raise InputError(f"{place}: an inequality can never hold, so the set is empty")
-    if len(used) == 0 or bound == np.inf:
+    if len(nonzero) == 0 or bound == np.inf:
         return
-    lead = row[used[0]]
-    low, high = (-np.inf, bound / lead) if lead > 0 else (bound / lead, np.inf)
-    if len(used) == 1:
-        lower[used], upper[used] = np.maximum(lower[used], low), np.minimum(upper[used], high)
+    leading = coefficients[nonzero[0]]
+    low, high = (-np.inf, bound / leading) if leading > 0 else (bound / leading, np.inf)
+    if len(nonzero) == 1:
+        lower[nonzero] = np.maximum(lower[nonzero], low)
+        upper[nonzero] = np.minimum(upper[nonzero], high)
         return
-    for known in rows:
-        if np.allclose(known[0], row / lead, rtol=PARALLEL, atol=0):
-            known[1:] = max(known[1], low), min(known[2], high)
+    normalised = coefficients / leading
+    for row in rows:
+        if np.allclose(row.coefficients, normalised, rtol=REGION_ROW_RTOL, atol=0):
+            row.lower = max(row.lower, low)
+            row.upper = min(row.upper, high)
             return
-    rows.append([row / lead, low, high])
+    rows.append(_LinearRow(normalised, low, high))
 
 
-def _parts(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
+def _flatten_intersection(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
+    """Yield the boxes, balls and polytopes whose intersection is `stated`; nothing for None."""
     if isinstance(stated, Intersection):
         for part in stated.parts:
-            yield from _parts(part, place)
+            yield from _flatten_intersection(part, place)
     elif isinstance(stated, Box | Ball | Polytope):
         yield stated
     elif stated is not None:
@@ -273,14 +361,23 @@ def _parts(stated: Any, place: str) -> Iterator[Box | Ball | Polytope]:
         )
 
 
-def _vector(value: Any, size: int, place: str, *, infinite: bool = True) -> Array:
+def _check_ball(ball: Ball, size: int, place: str) -> tuple[Array, Array, float]:
+    """Return (M, center, radius) of the user's ball, for x with `size` entries."""
+    matrix = np.eye(size) if ball.matrix is None else _check_matrix(ball.matrix, size, place)
+    center = _check_vector(ball.center, len(matrix), f"{place}, center", infinite=False)
+    return matrix, center, positive(ball.radius, f"{place}, radius")
+
+
+def _check_vector(value: Any, size: int, place: str, *, infinite: bool = True) -> Array:
+    """Return `value` as a read-only array (size,). A single number stands for every entry."""
     array = numbers(value, place, infinite=infinite)
     if array.ndim and array.size != size:
         raise InputError(f"{place}: expected one number or {size}, got {array.size}")
     return np.broadcast_to(array.ravel(), size)
 
 
-def _matrix(value: Any, size: int, place: str) -> Array:
+def _check_matrix(value: Any, size: int, place: str) -> Array:
+    """Return `value` as a finite matrix with `size` columns. A flat list is one row."""
     matrix = np.atleast_2d(numbers(value, f"{place}, matrix"))
     if matrix.ndim != 2 or matrix.shape[1] != size:
         raise InputError(f"{place}, matrix: expected {size} columns, got the shape {matrix.shape}")

@@ -13,32 +13,39 @@ from .values import numbers
 def linear_quadratic(
     *system: Any, Q: Any = None, R: Any = None, N: Any = None, Qf: Any = None, **arguments: Any
 ) -> Problem:
-    """Minimise ∫ (xᵀQx + uᵀRu + 2xᵀNu) dt + x(t_f)ᵀ Qf x(t_f), with x' = Ax + Bu.
+    """Return the problem of minimising a quadratic cost, with the linear dynamics x' = Ax + Bu.
+
+    The cost is ∫ (xᵀQx + uᵀRu + 2xᵀNu) dt + x(t_f)ᵀ Qf x(t_f). N and Qf default to zero.
 
     Call it as `linear_quadratic(A, B, Q, R, ...)` or `linear_quadratic(system, Q, R, ...)`, where
     `system` is a continuous-time state-space system of python-control or SciPy. A weight may be a
     number or a diagonal. The other `arguments` are those of `Problem`, such as `initial`,
     `final_time` and `period`. Names default to the system's own, or to x1, x2, ... and u1, u2, ...
     """
-    a, b, q, r, cross = matrices_of(system, Q, R, N)
-    n, m = b.shape
-    end = _weight(0 if Qf is None else Qf, (n, n), "Qf")
-    for key, labels in (("states", "state_labels"), ("controls", "input_labels")):
-        arguments.setdefault(key, getattr(system[0], labels, None))
-    arguments["states"] = arguments.get("states") or [f"x{i + 1}" for i in range(n)]
-    arguments["controls"] = arguments.get("controls") or [f"u{j + 1}" for j in range(m)]
+    A, B, Q, R, N = matrices_of(system, Q, R, N)
+    n, m = B.shape
+    Qf = _check_weight(0 if Qf is None else Qf, (n, n), "Qf")
+    arguments.setdefault("states", getattr(system[0], "state_labels", None))
+    arguments.setdefault("controls", getattr(system[0], "input_labels", None))
+    arguments["states"] = arguments["states"] or [f"x{i + 1}" for i in range(n)]
+    arguments["controls"] = arguments["controls"] or [f"u{j + 1}" for j in range(m)]
     if (len(arguments["states"]), len(arguments["controls"])) != (n, m):
         raise InputError(f"the matrices need {n} names of states and {m} of controls")
     return Problem(
-        dynamics=lambda t, x, u: a @ x + b @ u,
-        running_cost=lambda t, x, u: x @ q @ x + u @ r @ u + 2 * (x @ cross @ u),
-        terminal_cost=lambda t, x: x @ end @ x,
+        dynamics=lambda t, x, u: A @ x + B @ u,
+        running_cost=lambda t, x, u: x @ Q @ x + u @ R @ u + 2 * (x @ N @ u),
+        terminal_cost=lambda t, x: x @ Qf @ x,
         **arguments,
     )
 
 
 def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array, ...]:
-    """A, B, Q, R and N in their full shapes, from the arguments of `linear_quadratic`."""
+    """Return A (n, n), B (n, m), Q (n, n), R (m, m) and N (n, m) from the user's arguments.
+
+    `system` is the positional arguments of `linear_quadratic` or `sampled_lqr`: A and B, or one
+    state-space system, and then whichever of Q and R did not come by keyword. Q, R and N are the
+    keyword arguments, and None where not given.
+    """
     matrices = list(system)
     if matrices and hasattr(matrices[0], "A") and hasattr(matrices[0], "B"):
         plant = matrices[0]
@@ -54,18 +61,26 @@ def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array,
             "expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a "
             "transfer function first"
         )
-    a, b = np.atleast_2d(numbers(matrices[0], "A")), numbers(matrices[1], "B")
-    if b.ndim < 2:
-        b = b.reshape(-1, 1)
-    n = len(a)
-    if a.shape != (n, n) or b.ndim != 2 or len(b) != n:
-        raise InputError(f"A must be n by n and B n by m, got {a.shape} and {b.shape}")
-    m = b.shape[1]
-    q, r = _weight(matrices[2], (n, n), "Q"), _weight(matrices[3], (m, m), "R")
-    return a, b, q, r, _weight(0 if N is None else N, (n, m), "N")
+    A = np.atleast_2d(numbers(matrices[0], "A"))
+    B = numbers(matrices[1], "B")
+    if B.ndim < 2:
+        B = B.reshape(-1, 1)
+    n = len(A)
+    if A.shape != (n, n) or B.ndim != 2 or len(B) != n:
+        raise InputError(f"A must be n by n and B n by m, got {A.shape} and {B.shape}")
+    m = B.shape[1]
+    Q = _check_weight(matrices[2], (n, n), "Q")
+    R = _check_weight(matrices[3], (m, m), "R")
+    N = _check_weight(0 if N is None else N, (n, m), "N")
+    return A, B, Q, R, N
 
 
-def _weight(value: Any, shape: tuple[int, int], place: str) -> Array:
+def _check_weight(value: Any, shape: tuple[int, int], place: str) -> Array:
+    """Return the user's weight as a matrix of this shape.
+
+    A square matrix may be given as a number or as its diagonal, a single column as a flat list,
+    and zero in any shape.
+    """
     weight = numbers(value, place)
     if weight.ndim < 2 and shape[0] == shape[1] and weight.size in (1, shape[0]):
         return np.eye(shape[0]) * weight

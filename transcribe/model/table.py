@@ -1,4 +1,10 @@
-"""Measured data as a function, and the single CasADi call that stands for it in an expression."""
+"""Measured data as a function, and the single CasADi call that stands for it in an expression.
+
+A table is a piecewise polynomial, a tensor product if it has two arguments. Its points are the
+knots, and each knot stores the Taylor coefficients of the polynomial that starts there. In an
+expression the table is one call that is never inlined. So its cost hardly grows with the number of
+knots, and the knots can be recovered from the graph for integration to stop at.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,9 +20,10 @@ from ..errors import InputError
 from ..numerics import Array
 from .values import frozen
 
-BETWEEN = ("hold", "linear", "spline")
-# The name of the output by which a table's CasADi function is known from any other.
-_MARK = "sampled_pmp_table"
+# The values that the argument `between` may have.
+INTERPOLATIONS = ("hold", "linear", "spline")
+# The name of the output by which a table's CasADi function is told from any other.
+_TABLE_OUTPUT_NAME = "sampled_pmp_table"
 
 
 class Table:
@@ -34,78 +41,87 @@ class Table:
     """
 
     def __init__(self, at: Any, values: Any, between: str = "linear", *, name: str = "") -> None:
-        if not isinstance(between, str) or between not in BETWEEN:
+        if not isinstance(between, str) or between not in INTERPOLATIONS:
             raise InputError(f'between: expected "hold", "linear" or "spline", got {between!r:.40}')
         self._between = between
         self._name = str(name) or "table"
-        self._knots = _knots(at)
-        self._pieces = _pieces(self._knots, _values(values, self._knots), between)
+        self._knots = _check_knots(at)
+        self._coefficients = _fit_polynomials(
+            self._knots, _check_values(values, self._knots), between
+        )
 
     def __call__(self, *arguments: Any) -> Any:
+        """Return the table's value, entry by entry: numbers for numbers, symbols for symbols."""
         if len(arguments) != len(self._knots):
             raise InputError(
                 f"{self._name} takes {len(self._knots)} argument(s), got {len(arguments)}"
             )
         if any(isinstance(x, ca.SX | ca.MX) for x in arguments):
-            return self._on_symbols(arguments)
+            return self._evaluate_symbols(arguments)
         arrays = [x.full() if isinstance(x, ca.DM) else np.asanyarray(x) for x in arguments]
-        if any(array.dtype == object for array in arrays):
-            each = np.frompyfunc(lambda *entries: self._on_symbols(entries), len(arrays), 1)
-            return each(*arrays)
-        return self._on_numbers(np.broadcast_arrays(*arrays))
+        if any(array.dtype == object for array in arrays):  # NumPy arrays of symbols.
+            ufunc = np.frompyfunc(lambda *entries: self._evaluate_symbols(entries), len(arrays), 1)
+            return ufunc(*arrays)
+        return self._evaluate_numbers(np.broadcast_arrays(*arrays))
 
     def __repr__(self) -> str:
         points = " × ".join(str(len(knots)) for knots in self._knots)
         return f"Table({points} points, between={self._between!r})"
 
-    def _on_numbers(self, arguments: Any) -> Any:
+    def _evaluate_numbers(self, arguments: Any) -> Any:
+        """Return the values at numbers or arrays of one shape; NaN where an argument is NaN."""
         indices, offsets = [], []
         for knots, argument in zip(self._knots, arguments):
-            inside = np.clip(argument, knots[0], knots[-1])
-            index = np.searchsorted(knots, inside, side="right") - 1
+            clipped = np.clip(argument, knots[0], knots[-1])
+            index = np.searchsorted(knots, clipped, side="right") - 1
             indices.append(index)
-            offsets.append(inside - knots[index])
-        coefficients = np.moveaxis(self._pieces[tuple(indices)], -1, 0)
-        value = _polynomial(list(coefficients), offsets)
+            offsets.append(clipped - knots[index])
+        coefficients = np.moveaxis(self._coefficients[tuple(indices)], -1, 0)
+        value = _evaluate_polynomial(list(coefficients), offsets)
+        # A held table never reads its offsets, so NaN would not come through by itself.
         return np.where(np.isnan(sum(offsets)), np.nan, value)[()]
 
-    def _on_symbols(self, arguments: Any) -> Any:
+    def _evaluate_symbols(self, arguments: Any) -> Any:
+        """Return the column of values at CasADi vectors. A scalar argument is broadcast."""
         if any(isinstance(x, ca.MX) for x in arguments):
             return self._function(*arguments)
-        entries = [ca.densify(ca.SX(x)).nonzeros() for x in arguments]
-        size = max(map(len, entries))
-        columns = [own * size if len(own) == 1 else own for own in entries]
-        return ca.vertcat(*(self._at_symbols(point) for point in zip(*columns, strict=True)))
+        columns = [ca.densify(ca.SX(x)).nonzeros() for x in arguments]
+        size = max(map(len, columns))
+        columns = [column * size if len(column) == 1 else column for column in columns]
+        return ca.vertcat(*(self._evaluate_point(point) for point in zip(*columns, strict=True)))
 
-    def _at_symbols(self, point: tuple[ca.SX, ...]) -> ca.SX:
+    def _evaluate_point(self, point: tuple[ca.SX, ...]) -> ca.SX:
+        """Return the value at scalar expressions: a constant if they all are, and else a call."""
         if all(x.is_constant() for x in point):
-            return ca.SX(float(self._on_numbers([float(x) for x in point])))
+            return ca.SX(float(self._evaluate_numbers([float(x) for x in point])))
         return self._function(*point)
 
     @cached_property
     def _function(self) -> ca.Function:
-        """Finds the piece by bisection, and evaluates its polynomial.
+        """The CasADi function that finds the knot by bisection, and evaluates its polynomial.
 
         Only the function travels with a pickled expression, so the names of its symbols carry
-        what `axes` needs to know.
+        what `recover_axes` needs to know.
         """
         symbols, offsets = [], []
-        piece = 0
+        flat_index = 0
         for axis, knots in enumerate(self._knots):
             symbol = ca.SX.sym(f"{self._between} {len(knots)} {self._name}")
-            index, offset = _located(symbol, knots, axis)
-            piece = piece * len(knots) + index
+            index, offset = _locate(symbol, knots, axis)
+            flat_index = flat_index * len(knots) + index
             symbols.append(symbol)
             offsets.append(offset)
-        look_up = _look_up("pieces", self._pieces.reshape(-1, self._pieces.shape[-1]))
-        value = _polynomial(look_up(piece).nonzeros(), offsets)
+        coefficient_rows = self._coefficients.reshape(-1, self._coefficients.shape[-1])
+        coefficients_at = _build_look_up("pieces", coefficient_rows)
+        value = _evaluate_polynomial(coefficients_at(flat_index).nonzeros(), offsets)
         name = self._name if ca.Function.check_name(self._name) else "table"
-        inputs = [f"argument{axis}" for axis in range(len(symbols))]
-        return ca.Function(name, symbols, [value], inputs, [_MARK], {"never_inline": True})
+        input_names = [f"argument{axis}" for axis in range(len(symbols))]
+        options = {"never_inline": True}
+        return ca.Function(name, symbols, [value], input_names, [_TABLE_OUTPUT_NAME], options)
 
 
 class Axis(NamedTuple):
-    """One argument of a table."""
+    """The knots of one argument of a table, with the table's own `name` and `between`."""
 
     name: str
     knots: Array
@@ -113,66 +129,80 @@ class Axis(NamedTuple):
 
 
 def is_table(function: ca.Function) -> bool:
-    return function.name_out() == [_MARK]
+    """Return whether a CasADi function is that of a `Table`."""
+    return function.name_out() == [_TABLE_OUTPUT_NAME]
 
 
-def axes(function: ca.Function) -> list[Axis]:
-    """The arguments of the table that `function` evaluates."""
-    found = []
+def recover_axes(function: ca.Function) -> list[Axis]:
+    """Return an `Axis` for each argument of a table, given only the table's CasADi function.
+
+    The names of its input symbols describe the table, and its inner functions hold the knots.
+    """
+    axes = []
     index = ca.SX.sym("index")
     for axis, symbol in enumerate(function.sx_in()):
         between, count, name = symbol.name().split(" ", 2)
         knot = function.find_function(f"knots{axis}")(index)
         (knots,) = Batched([index], [knot])(np.arange(int(count)).reshape(-1, 1))
-        found.append(Axis(name, frozen(knots.ravel()), between))
-    return found
+        axes.append(Axis(name, frozen(knots.ravel()), between))
+    return axes
 
 
-def zero_at(knots: Array, argument: ca.SX) -> ca.SX:
-    """An expression that changes sign just where `argument` passes a knot."""
-    span = knots[-1] - knots[0]
-    points = np.concatenate([[knots[0] - span], knots, [knots[-1] + span]])
-    position = np.concatenate([[-0.5], np.arange(len(knots)), [len(knots) - 0.5]])
-    return ca.sin(ca.pi * Table(points, position)(argument))
+def build_knot_indicator(knots: Array, argument: ca.SX) -> ca.SX:
+    """Return an expression that changes sign just where `argument` passes one of the knots.
+
+    It is sin(π s), where s is piecewise linear in the argument and equals i at knot i. Beyond the
+    end knots s moves by at most 1/2, so there are no other zeros.
+    """
+    width = knots[-1] - knots[0]
+    points = np.concatenate([[knots[0] - width], knots, [knots[-1] + width]])
+    positions = np.concatenate([[-0.5], np.arange(len(knots)), [len(knots) - 0.5]])
+    return ca.sin(ca.pi * Table(points, positions)(argument))
 
 
-def check_increasing(points: Array, place: Callable[[int], str]) -> None:
-    """Refuse points that are out of order or repeated. `place` names a row by its index."""
-    back = np.flatnonzero(np.diff(points) <= 0)
-    if back.size == 0:
+def check_increasing(points: Array, place_of_row: Callable[[int], str]) -> None:
+    """Raise an `InputError` at the first point that is repeated or out of order.
+
+    `place_of_row` gives the start of the message from the index of that point.
+    """
+    not_increasing = np.flatnonzero(np.diff(points) <= 0)
+    if not_increasing.size == 0:
         return
-    row = int(back[0]) + 1
+    row = int(not_increasing[0]) + 1
     earlier, later = points[row - 1], points[row]
     if earlier == later:
         raise InputError(
-            f"{place(row)}: {later:.12g} is repeated. Give each point once; "
+            f"{place_of_row(row)}: {later:.12g} is repeated. Give each point once; "
             'for steps, use between = "hold"'
         )
-    raise InputError(f"{place(row)}: {later:.12g} follows {earlier:.12g}. Sort the points")
+    raise InputError(f"{place_of_row(row)}: {later:.12g} follows {earlier:.12g}. Sort the points")
 
 
-def _knots(at: Any) -> tuple[Array, ...]:
+def _check_knots(at: Any) -> tuple[Array, ...]:
+    """Return the knots of each argument, from the user's list of points or pair of such lists."""
     if isinstance(at, list | tuple):
         nested = len(at) > 0 and np.iterable(at[0]) and not isinstance(at[0], str)
     else:
         nested = isinstance(at, np.ndarray) and at.ndim == 2
     if not nested:
-        return (_points(at, "at"),)
+        return (_check_points(at, "at"),)
     if len(at) > 2:
         raise InputError(f"at: a table has one or two arguments, got {len(at)} lists of points")
-    return tuple(_points(points, f"at[{axis}]") for axis, points in enumerate(at))
+    return tuple(_check_points(points, f"at[{axis}]") for axis, points in enumerate(at))
 
 
-def _points(stated: Any, place: str) -> Array:
-    points = _finite(stated, place)
+def _check_points(stated: Any, place: str) -> Array:
+    """Return the knots of one argument, which must be at least two finite, increasing numbers."""
+    points = _check_finite(stated, place)
     if points.ndim != 1 or len(points) < 2:
         raise InputError(f"{place}: expected a list of at least two points")
     check_increasing(points, lambda row: f"{place}, row {row + 1}")
     return points
 
 
-def _values(stated: Any, knots: tuple[Array, ...]) -> Array:
-    values = _finite(stated, "values")
+def _check_values(stated: Any, knots: tuple[Array, ...]) -> Array:
+    """Return the user's values as a finite array, with an axis for each argument's `knots`."""
+    values = _check_finite(stated, "values")
     shape = tuple(map(len, knots))
     if values.shape != shape:
         wanted, got = (" × ".join(map(str, sizes)) or "1" for sizes in (shape, values.shape))
@@ -180,7 +210,11 @@ def _values(stated: Any, knots: tuple[Array, ...]) -> Array:
     return values
 
 
-def _finite(stated: Any, place: str) -> Array:
+def _check_finite(stated: Any, place: str) -> Array:
+    """Return the user's data as finite floats, within the limit on a table's size.
+
+    Booleans count as numbers. The message for a missing entry names its row.
+    """
     try:
         array = np.asarray(stated)
         if array.dtype.kind not in "biufO":
@@ -200,23 +234,32 @@ def _finite(stated: Any, place: str) -> Array:
     return array
 
 
-def _pieces(knots: tuple[Array, ...], values: Array, between: str) -> Array:
-    """For each point, the coefficients of the polynomial that starts there, on the last axis."""
-    pieces = values
+def _fit_polynomials(knots: tuple[Array, ...], values: Array, between: str) -> Array:
+    """Return the coefficients of the polynomial that starts at each knot, (*values.shape, terms).
+
+    The polynomial is in the offsets of the arguments from the knot, with 1, 2 or 4 powers of each.
+    It is fitted one argument at a time, and the power of the last varies fastest along `terms`.
+    """
+    coefficients = values
     with np.errstate(all="ignore"):
         for axis, points in enumerate(knots):
-            taylor = _taylor(points, np.moveaxis(pieces, axis, 0), between)
-            pieces = np.moveaxis(np.stack(taylor, axis=-1), 0, axis)
-    if not np.isfinite(pieces).all():
+            by_power = _taylor_coefficients(points, np.moveaxis(coefficients, axis, 0), between)
+            coefficients = np.moveaxis(np.stack(by_power, axis=-1), 0, axis)
+    if not np.isfinite(coefficients).all():
         raise InputError("values: the slopes between them overflow; use other units")
-    return pieces.reshape(*values.shape, -1)
+    return coefficients.reshape(*values.shape, -1)
 
 
-def _taylor(points: Array, values: Array, between: str) -> list[Array]:
-    """Taylor coefficients along the first axis: from the right, but at the last point."""
+def _taylor_coefficients(points: Array, values: Array, between: str) -> list[Array]:
+    """Return the Taylor coefficients, at each point, of the interpolant along the first axis.
+
+    There is an array like `values` for each power, from 0 up. The derivatives are those from the
+    right, except at the last point.
+    """
     if between == "hold":
         return [values]
     slopes = (np.diff(values, axis=0).T / np.diff(points)).T
+    # Slopes that overflow are not given to SciPy, so that the caller can report them.
     if between == "linear" or not np.isfinite(slopes).all():
         return [values, np.concatenate([slopes, slopes[-1:]])]
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
@@ -225,35 +268,47 @@ def _taylor(points: Array, values: Array, between: str) -> list[Array]:
     return [values, *(spline(points, order) / math.factorial(order) for order in (1, 2, 3))]
 
 
-def _polynomial(coefficients: list[Any], offsets: list[Any]) -> Any:
-    """Horner's rule in each offset. The power of the last offset varies fastest."""
-    terms = round(len(coefficients) ** (1 / len(offsets)))
+def _evaluate_polynomial(coefficients: list[Any], offsets: list[Any]) -> Any:
+    """Return Σ c_i a^i for one offset a, or Σ c_ij a^i b^j for two, by Horner's rule in each.
+
+    `coefficients` is flat, and the power of the last offset varies fastest. Both lists may hold
+    numbers, arrays or symbols.
+    """
+    powers = round(len(coefficients) ** (1 / len(offsets)))
     for offset in reversed(offsets):
+        # Sum out this offset, which leaves the coefficients of a polynomial in those before it.
         sums = []
-        for first in range(0, len(coefficients), terms):
-            total = coefficients[first + terms - 1]
-            for coefficient in reversed(coefficients[first : first + terms - 1]):
+        for first in range(0, len(coefficients), powers):
+            *lower_coefficients, total = coefficients[first : first + powers]
+            for coefficient in reversed(lower_coefficients):
                 total = total * offset + coefficient
             sums.append(total)
         coefficients = sums
     return coefficients[0]
 
 
-def _located(x: ca.SX, knots: Array, axis: int) -> tuple[ca.SX, ca.SX]:
-    """The index of the last knot that is not after x, and how far x is past it, within range."""
-    inside = ca.if_else(x < knots[0], knots[0], ca.if_else(x > knots[-1], knots[-1], x))
-    counts = np.arange(len(knots), dtype=float)
-    position = ca.interpolant(
-        f"position{axis}", "linear", [knots], counts, {"lookup_mode": ["binary"]}
+def _locate(x: ca.SX, knots: Array, axis: int) -> tuple[ca.SX, ca.SX]:
+    """Return expressions for the index of the last knot not after x, and for x less that knot.
+
+    x is first clipped to the range of the knots. `axis` numbers the argument, and names the inner
+    function that `recover_axes` looks for.
+    """
+    clipped = ca.if_else(x < knots[0], knots[0], ca.if_else(x > knots[-1], knots[-1], x))
+    indices = np.arange(len(knots), dtype=float)
+    fractional_index = ca.interpolant(
+        f"position{axis}", "linear", [knots], indices, {"lookup_mode": ["binary"]}
     )
-    knot = _look_up(f"knots{axis}", knots)
-    # The nearest knot and a comparison with it are exact, where a floor of the position is not.
-    nearest = ca.floor(position(inside) + 0.5)
-    index = nearest - (inside < knot(nearest))
-    return index, inside - knot(index)
+    knot_at = _build_look_up(f"knots{axis}", knots)
+    # The nearest knot and a comparison with it are exact. The floor of the fractional index is not.
+    nearest = ca.floor(fractional_index(clipped) + 0.5)
+    index = nearest - (clipped < knot_at(nearest))
+    return index, clipped - knot_at(index)
 
 
-def _look_up(name: str, rows: Array) -> ca.Function:
-    """The function from an index to that row. Indexing a CasADi constant would copy all of it."""
+def _build_look_up(name: str, rows: Array) -> ca.Function:
+    """Return a CasADi function from a whole number i to `rows[i]`.
+
+    It is an interpolant, since indexing a CasADi constant would copy all of it.
+    """
     indices = np.arange(len(rows), dtype=float)
     return ca.interpolant(name, "linear", [indices], rows.ravel(), {"lookup_mode": ["exact"]})

@@ -1,4 +1,8 @@
-"""A problem's functions as CasADi functions, and the lagged controls that they share."""
+"""A problem's functions as CasADi functions, whether they come from Python or from a file.
+
+A function of (t, q, u, parameters) may read lags, which are earlier values of the controls. Its
+input u is then the m controls followed by one entry for each lag.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,41 +11,45 @@ from functools import cached_property
 import casadi as ca
 
 from ..numerics import Array
-from .memory import History, Reading
-from .relations import Comparison, components
+from .memory import History, StatedLag
+from .relations import Comparison, stack_comparisons
 
-# The place of u among the inputs (t, q, u, p).
-CONTROLS = 2
+# The index of u among the inputs (t, q, u, parameters).
+U_INPUT = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A function whose last argument is the vector of parameters.
+    """One of a problem's functions, with the lags that it takes.
 
-    In one of (t, q, u, p), the controls in u are followed by `lags`. It reads only `reads`.
+    Attributes:
+        function: a CasADi function whose last input is the vector of parameters.
+        lags: the lags that follow the controls in its input u, if it has that input.
+        lags_read: those of `lags` that appear in its output. It takes the others only so that all
+            of a problem's functions have the same inputs.
     """
 
     function: ca.Function
-    lags: tuple[Reading, ...] = ()
-    reads: tuple[Reading, ...] = ()
+    lags: tuple[StatedLag, ...] = ()
+    lags_read: tuple[StatedLag, ...] = ()
 
     @property
-    def says_nothing(self) -> bool:
-        """Whether it is zero or has no components, as a function that was left out is."""
+    def is_zero(self) -> bool:
+        """Whether the output is identically zero or empty, as for a function that was left out."""
         return bool(self.function(*self.function.sx_in()).is_zero())
 
     @cached_property
-    def sizes(self) -> list[int]:
-        """The size of each argument, without the lags."""
+    def input_sizes(self) -> list[int]:
+        """The size of each input, not counting the lags in u."""
         sizes = [self.function.numel_in(i) for i in range(self.function.n_in())]
         if self.lags:
-            sizes[CONTROLS] -= len(self.lags)
+            sizes[U_INPUT] -= len(self.lags)
         return sizes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Constraints(Traced):
-    """A function whose components are those of a `Relations`."""
+class TracedConstraints(Traced):
+    """The function h of `path` or `samples`, with the fields of `Relations` that describe it."""
 
     labels: tuple[str, ...]
     equalities: Array
@@ -49,45 +57,66 @@ class Constraints(Traced):
 
 
 def of_motion(t: ca.SX, q: ca.SX, history: History, output: ca.SX) -> Traced:
-    """`output` as a function of (t, q, u, p)."""
-    read = history.read_by(output)
-    u = ca.vertcat(history.controls, *read.values())
+    """Return the expression `output` as a function of (t, q, u, parameters).
+
+    `history` holds the symbols of the controls, the parameters and the lags. The function takes
+    only the lags that `output` reads.
+    """
+    lag_symbols = history.lags_in(output)
+    u = ca.vertcat(history.controls, *lag_symbols.values())
     function = ca.Function("traced", [t, q, u, history.parameters], [ca.densify(output)])
-    return Traced(function, tuple(read), tuple(read))
+    return Traced(function, lags=tuple(lag_symbols), lags_read=tuple(lag_symbols))
 
 
 def of_comparisons(
     t: ca.SX, q: ca.SX, history: History, comparisons: Iterable[Comparison], *, along_path: bool
-) -> Constraints:
-    comparisons = list(comparisons)  # Reading them may add to the history.
+) -> TracedConstraints:
+    """Return the comparisons as constraints h(t, q, u, parameters) <= 0 or == 0.
+
+    `history` holds the symbols of the controls, the parameters and the lags. With `along_path`
+    they are path constraints, among which an equality is refused.
+    """
+    comparisons = list(comparisons)  # A generator may add lags to the history as it runs.
     variables = ca.vertcat(q, history.controls, *history.symbols.values())
-    h, labels, equalities, statements = components(comparisons, variables, along_path=along_path)
-    plain = of_motion(t, q, history, h)
-    return Constraints(
-        plain.function,
-        plain.lags,
-        plain.reads,
+    h, labels, equalities, statements = stack_comparisons(
+        comparisons, variables, along_path=along_path
+    )
+    traced = of_motion(t, q, history, h)
+    return TracedConstraints(
+        traced.function,
+        traced.lags,
+        traced.lags_read,
         labels=labels,
         equalities=equalities,
         statements=statements,
     )
 
 
-def sharing_lags(functions: Mapping[str, Traced]) -> dict[str, Traced]:
-    """The functions, each taking every lag that any of them reads. One that does is kept."""
-    read = dict.fromkeys(reading for traced in functions.values() for reading in traced.reads)
-    lags = tuple(sorted(read, key=lambda reading: (reading.control, reading.delay is not None)))
+def share_lags(functions: Mapping[str, Traced]) -> dict[str, Traced]:
+    """Return these functions of (t, q, u, parameters), each taking every lag that any one reads.
+
+    The lags are ordered by control, with `previous` before the delays. A function that already
+    takes exactly those is returned itself.
+    """
+    lags_read = dict.fromkeys(lag for traced in functions.values() for lag in traced.lags_read)
+    lags = tuple(sorted(lags_read, key=lambda lag: (lag.control, lag.delay is not None)))
     return {
-        key: traced if traced.lags == lags else _taking(traced, lags)
+        key: traced if traced.lags == lags else _with_lags(traced, lags)
         for key, traced in functions.items()
     }
 
 
-def _taking(traced: Traced, lags: Sequence[Reading]) -> Traced:
-    t, q, old, p = traced.function.sx_in()
-    controls = ca.SX.sym("u", old.numel() - len(traced.lags))
-    lagged = {reading: ca.SX.sym("lagged") for reading in lags}
-    passed = ca.vertcat(controls, *(lagged.get(reading, 0) for reading in traced.lags))
-    inputs = [t, q, ca.vertcat(controls, *lagged.values()), p]
-    function = ca.Function("traced", inputs, [traced.function(t, q, passed, p)])
+def _with_lags(traced: Traced, lags: Sequence[StatedLag]) -> Traced:
+    """Return `traced` rewritten so that its input u is the controls followed by `lags`.
+
+    `lags` must include every lag that it reads. One that it takes but does not read may be missing,
+    and is then set to 0.
+    """
+    t, q, old_u, parameters = traced.function.sx_in()
+    controls = ca.SX.sym("u", old_u.numel() - len(traced.lags))
+    lag_symbols = {lag: ca.SX.sym("lagged") for lag in lags}
+    inner_u = ca.vertcat(controls, *(lag_symbols.get(lag, 0) for lag in traced.lags))
+    new_u = ca.vertcat(controls, *lag_symbols.values())
+    output = traced.function(t, q, inner_u, parameters)
+    function = ca.Function("traced", [t, q, new_u, parameters], [output])
     return replace(traced, function=function, lags=tuple(lags))

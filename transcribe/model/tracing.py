@@ -1,4 +1,12 @@
-"""Turn a user's Python functions into CasADi functions, which differentiate and pickle."""
+"""Turn a user's Python functions into CasADi functions, which differentiate and pickle.
+
+To trace a function is to call it on symbols, and keep the expression that it returns. That can go
+wrong without an error: `math.sin` takes a symbol for NaN, and `max(0, nan)` then hides it. So each
+trace is compared with the function itself at a few trial points.
+
+Values that are functions of the parameters alone, such as `lambda p: Box(-p.M, p.M)`, are traced
+too, into a `ParametricValue`.
+"""
 
 import contextlib
 import dataclasses
@@ -18,28 +26,36 @@ import numpy as np
 from ..batched import Batched
 from ..errors import InputError, suggest
 from . import advice
-from .arguments import ControlVector, Time, entries, symbolic_controls, trial_controls, trial_past
-from .memory import History, written
-from .printing import formula
-from .relations import comparisons_in
-from .traced import CONTROLS, Constraints, Traced, of_comparisons, of_motion
+from .arguments import (
+    ControlVector,
+    TimeSymbol,
+    make_symbolic_controls,
+    make_trial_controls,
+    make_trial_past,
+    to_symbol_array,
+)
+from .memory import History, format_lag
+from .printing import format_expression
+from .relations import extract_comparisons
+from .traced import U_INPUT, Traced, TracedConstraints, of_comparisons, of_motion
 
-# The signatures of the functions in a problem. A size of None is a scalar.
-Arguments = Mapping[str, int | None]
+# The arguments of a user's function other than the parameters, in order, each with its size, as in
+# {"t": None, "q": 2, "u": 1}. A size of None is a scalar.
+Signature = Mapping[str, int | None]
 
-# A traced function repeats the user's own arithmetic, so they differ by little more than rounding.
-AGREEMENT = 1e-7
-# Magnitudes at which the two are compared, each with both signs.
-TRIAL_SIZES = (0.3, 1.0, 4.0, 100.0)
+# A trace repeats the user's own arithmetic, so the two differ by little more than rounding.
+TRACE_RTOL = 1e-7
+# The magnitudes of the points at which the two are compared, each with both signs.
+TRIAL_MAGNITUDES = (0.3, 1.0, 4.0, 100.0)
 
-# CasADi's NumPy mode in which np.sin of a symbol is a symbol, which NumPy's arrays can hold.
-PLAIN_SYMBOLS = -1
+# CasADi's NumPy mode in which np.sin of a symbol is a plain symbol, which NumPy's arrays can hold.
+PLAIN_SYMBOL_NUMPY_MODE = -1
 # That mode and the filters of warnings, which tracing changes for a moment, belong to the process.
 _settings_lock = threading.RLock()
 
 
 class Parameters(dict[str, Any]):
-    """What a user's function gets as its last argument: `p["M"]` or `p.M`."""
+    """The parameters as a user's function gets them, in its last argument: `p["M"]` or `p.M`."""
 
     def __missing__(self, name: str) -> Any:
         raise InputError(f"unknown parameter '{name}'. {suggest(name, self)}")
@@ -52,41 +68,58 @@ class Parameters(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A value of any shape, such as a list or a `Box`, with numbers that depend on parameters."""
+    """A nested value, such as a list or a `Box`, in which some numbers depend on the parameters.
 
-    skeleton: Any
+    `template` is the value with a `_Placeholder` for each such number. `function` takes the vector
+    of parameters, and has one output for each placeholder.
+    """
+
+    template: Any
     function: ca.Function
 
     @classmethod
     def of(cls, value: Any, parameters: ca.SX) -> "Formula":
-        """`value` with symbols of `parameters` in it."""
-        leaves: list[ca.SX] = []
+        """Build one from a nested value that holds expressions in the symbols `parameters`."""
+        expressions: list[ca.SX] = []
 
-        def extract(leaf: Any) -> Any:
+        def replace_expression(leaf: Any) -> Any:
+            """Return a placeholder for an expression, which is set aside; else the leaf itself."""
             if not isinstance(leaf, ca.SX):
                 return leaf
-            leaves.append(leaf)
-            return _Slot(len(leaves) - 1)
+            expressions.append(leaf)
+            return _Placeholder(len(expressions) - 1)
 
-        skeleton = _map_leaves(value, extract)
-        return cls(skeleton, ca.Function("formula", [parameters], leaves))
+        template = _map_leaves(value, replace_expression)
+        return cls(template, ca.Function("formula", [parameters], expressions))
 
-    def at(self, parameters: Sequence[float]) -> Any:
-        leaves = [np.squeeze(leaf.full())[()] for leaf in self.function.call([list(parameters)])]
-        return _map_leaves(self.skeleton, lambda x: leaves[x.index] if isinstance(x, _Slot) else x)
+    def evaluate(self, parameters: Sequence[float]) -> Any:
+        """Return the nested value, with its numbers for these values of the parameters."""
+        outputs = self.function.call([list(parameters)])
+        numbers = [np.squeeze(output.full())[()] for output in outputs]
+        return _map_leaves(
+            self.template,
+            lambda leaf: numbers[leaf.index] if isinstance(leaf, _Placeholder) else leaf,
+        )
 
 
 @dataclass(frozen=True)
-class _Slot:
+class _Placeholder:
+    """Stands, in the template of a `ParametricValue`, for output `index` of its function."""
+
     index: int
 
 
 def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Return a copy of a nested value, with `change` applied to each leaf.
+
+    It descends into mappings, dataclasses, lists, tuples and arrays of objects; the last three
+    all become tuples. An array of numbers is one leaf, and is copied and made read-only.
+    """
     if isinstance(value, Mapping):
         return {key: _map_leaves(item, change) for key, item in value.items()}
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         return tuple(_map_leaves(item, change) for item in value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, _Slot | type):
+    if dataclasses.is_dataclass(value) and not isinstance(value, _Placeholder | type):
         return dataclasses.replace(value, **_map_leaves(vars(value), change))
     if isinstance(value, np.ndarray):
         value = value.copy()
@@ -95,22 +128,32 @@ def _map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def trace_value(value: Any, parameters: Mapping[str, float], place: str) -> Any:
-    """A private copy of a value, or a `Formula` where it is a function of the parameters."""
+    """Return a function of the parameters as a `ParametricValue`, and any other value as a copy.
+
+    The copy is deep, so that the user cannot change a problem afterwards.
+    """
     if value is None or isinstance(value, Formula):
         return value
     if not callable(value):
         return _map_leaves(value, lambda leaf: leaf)
     symbols = ca.SX.sym("p", len(parameters))
-    with _explained(place):
-        return Formula.of(value(Parameters(zip(parameters, ca.vertsplit(symbols)))), symbols)
+    with _running_user_code(place):
+        symbolic_value = value(Parameters(zip(parameters, ca.vertsplit(symbols))))
+        return Formula.of(symbolic_value, symbols)
 
 
-def trace(stated: Any, arguments: Arguments, parameters: Mapping[str, float], place: str) -> Traced:
-    """Trace `stated`, which takes `arguments` and optionally the parameters, or is a constant."""
+def trace_function(
+    stated: Any, signature: Signature, parameters: Mapping[str, float], place: str
+) -> Traced:
+    """Return the user's function as a CasADi function of its `signature` and the parameters.
+
+    `stated` is a callable, which may take the parameters as one more argument, or a constant. One
+    that is already traced, from a problem file or `Problem.replace`, only has its sizes checked.
+    """
     if isinstance(stated, Traced):
-        _check_sizes(stated, arguments, parameters, place)
+        _check_input_sizes(stated, signature, parameters, place)
         return stated
-    return _trace(stated, arguments, parameters, place, constraints=False)
+    return _trace_and_check(stated, signature, parameters, place, is_constraint=False)
 
 
 def trace_constraints(
@@ -119,28 +162,35 @@ def trace_constraints(
     controls: tuple[str, ...],
     parameters: Mapping[str, float],
     place: str,
-) -> Constraints:
-    """Trace `path` or `samples`, a function of (t, q, u) that returns comparisons."""
-    arguments = {"t": None, "q": len(states), "u": len(controls)}
-    if isinstance(stated, Constraints):
-        _check_sizes(stated, arguments, parameters, place)
+) -> TracedConstraints:
+    """Return the user's `path` or `samples` (as `place` says) as constraints h <= 0 or h == 0.
+
+    `stated` is a function of (t, q, u) that returns comparisons, or None, or already traced. The
+    function is traced to its truth values, and each comparison is read from their graph.
+    """
+    signature = {"t": None, "q": len(states), "u": len(controls)}
+    if isinstance(stated, TracedConstraints):
+        _check_input_sizes(stated, signature, parameters, place)
         return stated
-    if stated is not None and not callable(stated):
+    if stated is None:
+        stated = []
+    elif not callable(stated):
         raise InputError(
             f"{place}: expected a function that returns comparisons, such as "
             f"lambda t, q, u: [q[0] <= 2], got {stated!r:.60}"
         )
-    truth = _trace([] if stated is None else stated, arguments, parameters, place, constraints=True)
-    t, q, u, p = truth.function.sx_in()
-    variables = u.nonzeros()
-    history = History(ca.vertcat(*variables[: len(controls)]), p)
-    history.symbols.update(zip(truth.lags, variables[len(controls) :]))
-    names = _names(t, q, history, states, controls, parameters)
-    comparisons = comparisons_in(truth.function(t, q, u, p), names, place)
+    truth_values = _trace_and_check(stated, signature, parameters, place, is_constraint=True)
+    t, q, u, parameter_symbols = truth_values.function.sx_in()
+    controls_and_lags = u.nonzeros()
+    history = History(ca.vertcat(*controls_and_lags[: len(controls)]), parameter_symbols)
+    history.symbols.update(zip(truth_values.lags, controls_and_lags[len(controls) :]))
+    names = _name_symbols(t, q, history, states, controls, parameters)
+    results = truth_values.function(t, q, u, parameter_symbols)
+    comparisons = extract_comparisons(results, names, place)
     return of_comparisons(t, q, history, comparisons, along_path=place == "path")
 
 
-def _names(
+def _name_symbols(
     t: ca.SX,
     q: ca.SX,
     history: History,
@@ -148,137 +198,163 @@ def _names(
     controls: tuple[str, ...],
     parameters: Mapping[str, float],
 ) -> dict[int, str]:
-    """The user's name for each symbol, by its hash."""
+    """Return {hash of a symbol: the user's name for it}, for t, q, u, the parameters and the lags.
+
+    A lag whose delay is a formula that cannot be printed gets no name.
+    """
     symbols = ca.vertcat(t, q, history.controls, history.parameters).nonzeros()
-    own = ["t", *states, *controls, *parameters]
-    names = {symbol.element_hash(): name for symbol, name in zip(symbols, own)}
-    for reading, symbol in history.symbols.items():
-        if reading.formula is None:
-            names[symbol.element_hash()] = written(reading.at([]), controls)
-        elif instant := formula(t - reading.formula(history.parameters), names):
-            names[symbol.element_hash()] = f"{controls[reading.control]}({instant})"
+    user_names = ["t", *states, *controls, *parameters]
+    names = {symbol.element_hash(): name for symbol, name in zip(symbols, user_names)}
+    for lag, symbol in history.symbols.items():
+        if lag.formula is None:
+            names[symbol.element_hash()] = format_lag(lag.evaluate([]), controls)
+        elif delayed_time := format_expression(t - lag.formula(history.parameters), names):
+            names[symbol.element_hash()] = f"{controls[lag.control]}({delayed_time})"
     return names
 
 
-def _sizes(arguments: Arguments) -> list[int]:
-    return [1 if size is None else size for size in arguments.values()]
+def _argument_sizes(signature: Signature) -> list[int]:
+    """Return the number of entries in each argument, which is 1 for a scalar."""
+    return [1 if size is None else size for size in signature.values()]
 
 
-def _check_sizes(
-    traced: Traced, arguments: Arguments, parameters: Mapping[str, float], place: str
+def _check_input_sizes(
+    traced: Traced, signature: Signature, parameters: Mapping[str, float], place: str
 ) -> None:
-    if traced.sizes != [*_sizes(arguments), len(parameters)]:
+    """Raise an `InputError` if `traced` was made for other numbers of variables or parameters."""
+    if traced.input_sizes != [*_argument_sizes(signature), len(parameters)]:
         raise InputError(f"{place}: the number of states or controls changed; give it again")
 
 
-def _trace(
+def _trace_and_check(
     stated: Any,
-    arguments: Arguments,
+    signature: Signature,
     parameters: Mapping[str, float],
     place: str,
     *,
-    constraints: bool,
+    is_constraint: bool,
 ) -> Traced:
-    call = _caller(stated, arguments, parameters, place)
-    sizes = [*_sizes(arguments), len(parameters)]
-    symbols = [ca.SX.sym(name, size) for name, size in zip([*arguments, "p"], sizes)]
-    history = History(symbols[CONTROLS], symbols[-1]) if "u" in arguments else None
-    with _explained(place, constraints=constraints):
-        on_symbols = partial(_on_symbols, call, symbols, history)
-        result = on_symbols()
+    """Trace a user's callable or constant, and return it as a CasADi function.
+
+    Raises an `InputError` with advice if the call fails, if the trace disagrees with the callable
+    on numbers, or if it holds NaN. `is_constraint` only selects the advice.
+    """
+    call = _adapt_callable(stated, signature, parameters, place)
+    sizes = [*_argument_sizes(signature), len(parameters)]
+    symbols = [ca.SX.sym(name, size) for name, size in zip([*signature, "p"], sizes)]
+    history = History(symbols[U_INPUT], symbols[-1]) if "u" in signature else None
+    with _running_user_code(place, is_constraint=is_constraint):
+        call_on_symbols = partial(_call_on_symbols, call, symbols, history)
+        result = call_on_symbols()
         if history is None:
             traced = Traced(ca.Function("traced", symbols, [result]))
         else:
-            traced = of_motion(symbols[0], symbols[1], history, result)
-        if callable(stated) and not _agrees_on_numbers(call, traced, arguments, parameters):
-            cause = advice.for_lost_symbol(on_symbols)
+            t, q = symbols[:U_INPUT]
+            traced = of_motion(t, q, history, result)
+        if callable(stated) and not _agrees_on_numbers(call, traced, signature, parameters):
+            cause = advice.for_symbol_as_number(call_on_symbols)
             raise InputError(f"it gives one value on numbers and another on symbols: {cause}")
-        if _holds_nan(result):
-            cause = advice.for_lost_symbol(on_symbols)
+        if _contains_nan(result):
+            cause = advice.for_symbol_as_number(call_on_symbols)
             raise InputError(f"it holds NaN. Either a constant is NaN, or {cause}")
     return traced
 
 
-def _on_symbols(call: Callable[..., Any], symbols: list[ca.SX], history: History | None) -> ca.SX:
-    """The result on arrays of symbols. Code written for CasADi may need its own vectors instead."""
-    arrays, vectors = [entries(symbol) for symbol in symbols], list(symbols)
-    if history is not None:
-        arrays[CONTROLS], vectors[CONTROLS] = symbolic_controls(history), ControlVector(history)
-    try:
-        result = _column(call(*arrays))
-    except Exception as first:
-        try:
-            return _column(call(*vectors))
-        except Exception:
-            raise first from None
-    if _holds_nan(result):  # An array of symbols may have been taken for numbers.
-        with contextlib.suppress(Exception):
-            return _column(call(*vectors))
-    return result
-
-
-def _holds_nan(result: ca.SX) -> bool:
-    function = ca.Function("traced", ca.symvar(result), [result])
-    return any(
-        function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k))
-        for k in range(function.n_instructions())
-    )
-
-
-def _caller(
-    stated: Any, arguments: Arguments, parameters: Mapping[str, float], place: str
+def _adapt_callable(
+    stated: Any, signature: Signature, parameters: Mapping[str, float], place: str
 ) -> Callable[..., Any]:
-    """`stated` as a function of one vector for each argument and one of parameters."""
+    """Return the user's callable or constant as a function that takes only vectors.
+
+    It takes one for each argument in `signature`, and then one of the parameters. They may hold
+    numbers or symbols. The user's callable gets the parameters only if it cannot do without them.
+    """
     if not callable(stated):
         if isinstance(stated, str | Mapping) or stated is None:
-            raise InputError(f"{place}: expected a function of ({', '.join(arguments)})")
+            raise InputError(f"{place}: expected a function of ({', '.join(signature)})")
         return lambda *_: stated
     if isinstance(stated, ca.Function):
-        _check_inputs(stated, arguments, place)
-    takes_parameters = not _accepts(stated, len(arguments))
-    if takes_parameters and not _accepts(stated, len(arguments) + 1):
-        usual = ", ".join(arguments)
-        raise InputError(f"{place}: the function must take ({usual}) or ({usual}, parameters)")
+        _check_casadi_inputs(stated, signature, place)
+    takes_parameters = not _accepts_arguments(stated, len(signature))
+    if takes_parameters and not _accepts_arguments(stated, len(signature) + 1):
+        names = ", ".join(signature)
+        raise InputError(f"{place}: the function must take ({names}) or ({names}, parameters)")
 
     def call(*vectors: Any) -> Any:
-        given = [v[0] if size is None else v for v, size in zip(vectors, arguments.values())]
-        if "t" in arguments and isinstance(given[0], ca.SX):
-            given[0] = Time(given[0])
+        """Call the user's function, with scalars unwrapped and the parameters by name."""
+        arguments = [
+            vector[0] if size is None else vector
+            for vector, size in zip(vectors, signature.values())
+        ]
+        if "t" in signature and isinstance(arguments[0], ca.SX):
+            arguments[0] = TimeSymbol(arguments[0])
         if takes_parameters:
-            given.append(Parameters((name, vectors[-1][i]) for i, name in enumerate(parameters)))
-        return stated(*given)
+            values = vectors[-1]
+            arguments.append(Parameters((name, values[i]) for i, name in enumerate(parameters)))
+        return stated(*arguments)
 
     return call
 
 
-def _check_inputs(function: ca.Function, arguments: Arguments, place: str) -> None:
-    """Which input is which is never guessed, since a wrong guess would state another problem."""
-    wanted = _sizes(arguments)
+def _check_casadi_inputs(function: ca.Function, signature: Signature, place: str) -> None:
+    """Raise an `InputError` unless a user's CasADi function has just the inputs of `signature`.
+
+    Which input is which is never guessed, since a wrong guess would state another problem.
+    """
+    wanted = _argument_sizes(signature)
     sizes = [function.numel_in(i) for i in range(function.n_in())]
     if sizes != wanted:
-        usual = ", ".join(arguments)
-        passed = ", ".join(name for name in arguments if name != "t") or "t"
+        names = ", ".join(signature)
+        names_but_t = ", ".join(name for name in signature if name != "t") or "t"
         raise InputError(
-            f"{place}: the CasADi function has inputs of sizes {sizes}, but ({usual}) have sizes "
-            f"{wanted}. Say which is which, as in lambda {usual}: f({passed})"
+            f"{place}: the CasADi function has inputs of sizes {sizes}, but ({names}) have sizes "
+            f"{wanted}. Say which is which, as in lambda {names}: f({names_but_t})"
         )
 
 
-def _accepts(function: Callable[..., Any], arguments: int) -> bool:
+def _accepts_arguments(function: Callable[..., Any], count: int) -> bool:
+    """Return whether `function` can be called with `count` positional arguments."""
     try:
-        inspect.signature(function).bind(*range(arguments))
+        inspect.signature(function).bind(*range(count))
     except TypeError:
         return False
-    except ValueError:  # A built-in that shows no signature.
+    except ValueError:  # A built-in that shows no signature is assumed to.
         pass
     return True
 
 
-def _column(result: Any) -> ca.SX:
+def _call_on_symbols(
+    call: Callable[..., Any], symbols: list[ca.SX], history: History | None
+) -> ca.SX:
+    """Return the result of `call` on the `symbols`, one vector for each argument, as a column.
+
+    They are passed as NumPy arrays. If that fails or gives NaN, they are passed as CasADi's own
+    vectors, which code written for CasADi may need. If that fails too, the first outcome stands.
+    `history` records the lags that the call reads, and is None if it has no argument u.
+    """
+    arrays = [to_symbol_array(symbol) for symbol in symbols]
+    vectors = list(symbols)
+    if history is not None:
+        arrays[U_INPUT] = make_symbolic_controls(history)
+        vectors[U_INPUT] = ControlVector(history)
+    try:
+        result = _to_column(call(*arrays))
+    except Exception as first_error:
+        try:
+            return _to_column(call(*vectors))
+        except Exception:
+            raise first_error from None
+    if _contains_nan(result):  # An array of symbols may have been taken for numbers.
+        with contextlib.suppress(Exception):
+            return _to_column(call(*vectors))
+    return result
+
+
+def _to_column(result: Any) -> ca.SX:
+    """Flatten what a user's function returned on symbols, however nested, into a dense column."""
     if isinstance(result, np.ndarray):
         result = result.ravel().tolist()
     if isinstance(result, list | tuple):
-        return ca.vertcat(ca.SX(0, 1), *(_column(item) for item in result))
+        return ca.vertcat(ca.SX(0, 1), *(_to_column(item) for item in result))
     if result is None or isinstance(result, str | Mapping):
         raise InputError(advice.for_result(result))
     try:
@@ -288,79 +364,113 @@ def _column(result: Any) -> ca.SX:
     return ca.densify(ca.vec(matrix))
 
 
-def _numeric(result: Any) -> list[Any]:
-    if isinstance(result, list | tuple):
-        return [value for item in result for value in _numeric(item)]
-    return (result.full() if isinstance(result, ca.DM) else np.asarray(result)).ravel().tolist()
+def _contains_nan(expression: ca.SX) -> bool:
+    """Return whether a constant in `expression` is NaN, as CasADi makes `float(symbol)`."""
+    function = ca.Function("traced", ca.symvar(expression), [expression])
+    return any(
+        function.instruction_id(k) == ca.OP_CONST and np.isnan(function.instruction_constant(k))
+        for k in range(function.n_instructions())
+    )
 
 
 def _agrees_on_numbers(
-    call: Callable[..., Any], traced: Traced, arguments: Arguments, parameters: Mapping[str, float]
+    call: Callable[..., Any], traced: Traced, signature: Signature, parameters: Mapping[str, float]
 ) -> bool:
-    """Whether the trace is the user's function. That of `max(0, math.sin(x))` is not."""
+    """Return whether the trace has the values of the user's function at a few trial points.
+
+    That of `max(0, math.sin(x))` does not. The points are pseudo-random, and the same every time.
+    Where the user's function raises or is not finite, nothing is compared.
+    """
     random = np.random.default_rng(0)
-    scales = np.outer(TRIAL_SIZES, [1, -1]).reshape(-1, 1)
-    sizes = _sizes(arguments)
-    points = [scales * random.uniform(0.2, 1, (len(scales), size)) for size in sizes]
-    values = np.array(list(parameters.values()))
+    magnitudes = np.outer(TRIAL_MAGNITUDES, [1, -1]).reshape(-1, 1)
+    # For each argument, an array (trials, size).
+    points = [
+        magnitudes * random.uniform(0.2, 1, (len(magnitudes), size))
+        for size in _argument_sizes(signature)
+    ]
+    parameter_values = np.array(list(parameters.values()))
+
     inputs = list(points)
-    for control, delay in (reading.at(values) for reading in traced.lags):
-        past = trial_past(points[CONTROLS][:, control], delay)
-        inputs[CONTROLS] = np.column_stack([inputs[CONTROLS], past])
+    for lag in traced.lags:
+        control, delay = lag.evaluate(parameter_values)
+        past = make_trial_past(points[U_INPUT][:, control], delay)
+        inputs[U_INPUT] = np.column_stack([inputs[U_INPUT], past])
     symbols = traced.function.sx_in()
-    (outputs,) = Batched(symbols, traced.function.call(symbols))(*inputs, values)
-    for k, ours in enumerate(outputs):
-        given = [point[k].copy() for point in points]
-        if "u" in arguments:
-            given[CONTROLS] = trial_controls(points[CONTROLS][k])
+    (traced_outputs,) = Batched(symbols, traced.function.call(symbols))(*inputs, parameter_values)
+
+    for trial, actual in enumerate(traced_outputs):
+        arguments = [point[trial].copy() for point in points]
+        if "u" in signature:
+            arguments[U_INPUT] = make_trial_controls(points[U_INPUT][trial])
         try:
-            result = call(*given, values)
-            theirs = np.array(_numeric(result), dtype=float)
+            result = call(*arguments, parameter_values)
+            expected = np.array(_flatten_numbers(result), dtype=float)
         except Exception:  # The point lies outside the function's domain.
             continue
-        known = np.isfinite(theirs)
-        slack = AGREEMENT * np.abs(theirs[known]).max(initial=0)
-        if theirs.shape != ours.shape or not (np.abs(ours - theirs)[known] <= slack).all():
+        if expected.shape != actual.shape:
+            return False
+        finite = np.isfinite(expected)
+        tolerance = TRACE_RTOL * np.abs(expected[finite]).max(initial=0)
+        if not (np.abs(actual - expected)[finite] <= tolerance).all():
             return False
     return True
 
 
+def _flatten_numbers(result: Any) -> list[Any]:
+    """Flatten what a user's function returned on numbers, however nested, into a list."""
+    if isinstance(result, list | tuple):
+        return [value for item in result for value in _flatten_numbers(item)]
+    array = result.full() if isinstance(result, ca.DM) else np.asarray(result)
+    return array.ravel().tolist()
+
+
 @contextlib.contextmanager
-def _explained(place: str, *, constraints: bool = False) -> Iterator[None]:
-    """Run a user's code without its warnings, and explain what it raises."""
-    with _settings_lock, _plain_symbols(), warnings.catch_warnings(), np.errstate(all="ignore"):
+def _running_user_code(place: str, *, is_constraint: bool = False) -> Iterator[None]:
+    """Set NumPy and CasADi up for a block that calls a user's code, and silence its warnings.
+
+    Whatever the block raises becomes an `InputError` that starts with `place`, and gives advice.
+    `is_constraint` says that the code is `path` or `samples`.
+    """
+    with _settings_lock, _plain_symbol_mode(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
             yield
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         except Exception as error:
-            raise InputError(_explanation(place, error, constraints)) from error
+            raise InputError(_explain_error(place, error, is_constraint)) from error
 
 
 @contextlib.contextmanager
-def _plain_symbols() -> Iterator[None]:
-    """CasADi means to remove this switch. Without it, whatever NumPy then returns is traced."""
+def _plain_symbol_mode() -> Iterator[None]:
+    """Make NumPy's functions of a CasADi symbol return plain symbols, within the block.
+
+    CasADi means to remove this option. Where it is missing, whatever NumPy returns is traced.
+    """
     options = ca.GlobalOptions
     if not (hasattr(options, "getNumpyMode") and hasattr(options, "setNumpyMode")):
         yield
         return
-    mode = options.getNumpyMode()
-    options.setNumpyMode(PLAIN_SYMBOLS)
+    old_mode = options.getNumpyMode()
+    options.setNumpyMode(PLAIN_SYMBOL_NUMPY_MODE)
     try:
         yield
     finally:
-        options.setNumpyMode(mode)
+        options.setNumpyMode(old_mode)
 
 
-def _explanation(place: str, error: Exception, constraints: bool) -> str:
-    """The place, the user's own line if the error came from there, and what to write."""
-    modules, lines = [], []
+def _explain_error(place: str, error: Exception, is_constraint: bool) -> str:
+    """Return the message for an error in a user's code: the place, their line, and the advice.
+
+    Their line is the outermost in the traceback that is not in this package, CasADi or contextlib.
+    It is left out if there is none.
+    """
+    modules, user_lines = [], []
     for frame, line in traceback.walk_tb(error.__traceback__):
         module = frame.f_globals.get("__name__") or ""
         modules.append(module)
-        ours = module.startswith(f"{__package__}.")
-        if not ours and module.partition(".")[0] not in ("casadi", "contextlib"):
-            lines.append(f" ({Path(frame.f_code.co_filename).name}, line {line})")
-    where = lines[0] if lines else ""
-    return f"{place}{where}: {advice.for_error(error, modules, constraints=constraints)}"
+        is_ours = module.startswith(f"{__package__}.")
+        if not is_ours and module.partition(".")[0] not in ("casadi", "contextlib"):
+            user_lines.append(f" ({Path(frame.f_code.co_filename).name}, line {line})")
+    user_line = user_lines[0] if user_lines else ""
+    return f"{place}{user_line}: {advice.for_error(error, modules, is_constraint=is_constraint)}"

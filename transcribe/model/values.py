@@ -1,4 +1,7 @@
-"""Turn what a user wrote into numbers and names, or say what is wrong with it."""
+"""Convert what a user wrote to numbers and names, or raise an `InputError` that says what is wrong.
+
+`place` says where in the input the value stands, as in "final time, min", and starts the message.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -14,9 +17,10 @@ Value = TypeVar("Value")
 
 
 def numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
-    """`value` as a new array of floats, none NaN, and all finite unless `infinite`."""
+    """Return `value` as a new array of floats. NaN is refused, and so is inf unless `infinite`."""
     try:
         array = np.asarray(value)
+        # Integers, floats, or objects such as fractions; not booleans, strings or complex numbers.
         if array.dtype.kind not in "iufO" or value is None:
             raise TypeError
         array = array.astype(float)
@@ -30,6 +34,7 @@ def numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
 
 
 def number(value: Any, place: str, *, infinite: bool = False) -> float:
+    """Return `value` as one float. NaN is refused, and so is inf unless `infinite`."""
     array = numbers(value, place, infinite=infinite)
     if array.size != 1:
         raise InputError(f"{place}: expected one number, got {value!r:.80}")
@@ -37,22 +42,25 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
 
 
 def positive(value: Any, place: str) -> float:
+    """Return `value` as one float, which must be finite and greater than zero."""
     result = number(value, place)
     if result <= 0:
         raise InputError(f"{place}: must be greater than zero, got {result:g}")
     return result
 
 
-def count(value: Any, place: str, most: int) -> int:
+def count(value: Any, place: str, limit: int) -> int:
+    """Return `value` as an int, which must be a whole number from 1 to `limit`."""
     result = positive(value, place)
     if result != int(result):
         raise InputError(f"{place}: must be a whole number, got {result:g}")
-    if result > most:
-        raise InputError(f"{place}: {result:,.10g} is over the limit of {most:,}")
+    if result > limit:
+        raise InputError(f"{place}: {result:,.10g} is over the limit of {limit:,}")
     return int(result)
 
 
 def names(value: Any, place: str) -> tuple[str, ...]:
+    """Return `value` as a tuple of one or more names, each a string that is not empty."""
     if isinstance(value, str) or not np.iterable(value):
         raise InputError(f"{place}: expected a list of names, such as ['x', 'v'], got {value!r}")
     result = tuple(value)
@@ -61,19 +69,32 @@ def names(value: Any, place: str) -> tuple[str, ...]:
     return result
 
 
-def keyed(value: Any, known: tuple[str, ...], place: str, what: str) -> Mapping[str, Any]:
-    """`value`, once it is seen to be a mapping whose keys are all `known`."""
+def keyed(value: Any, known: tuple[str, ...], place: str, kind: str) -> Mapping[str, Any]:
+    """Return `value`, which must be a mapping whose keys are all among the `known` names.
+
+    `kind` is what the message calls a key, as in "unknown state 'y'".
+    """
     allowed = set(known)
     if not isinstance(value, Mapping):
         raise InputError(f"{place}: expected a mapping from names to values, got {value!r:.80}")
     for name in value:
         if name not in allowed:
-            raise InputError(f"{place}: unknown {what} '{name}'. {suggest(name, known)}")
+            raise InputError(f"{place}: unknown {kind} '{name}'. {suggest(name, known)}")
     return value
 
 
+def deadline(time_limit: Any) -> clock.Deadline | None:
+    """Return the deadline `time_limit` seconds from now, or None if the limit is None."""
+    if time_limit is None:
+        return None
+    seconds = number(time_limit, "time limit", infinite=True)
+    if seconds <= 0:
+        raise InputError(f"time limit: must be greater than zero seconds, got {seconds:g}")
+    return clock.Deadline(seconds, time.time() + seconds)
+
+
 def frozen(value: Any) -> Array:
-    """A read-only copy, as floats."""
+    """Return a read-only copy of `value`, as an array of floats."""
     array = np.array(value, dtype=float)
     array.flags.writeable = False
     return array
@@ -96,13 +117,3 @@ class FrozenMapping(Mapping[str, Value]):
 
     def __repr__(self) -> str:
         return repr(self._items)
-
-
-def deadline(time_limit: Any) -> clock.Deadline | None:
-    """The deadline that a user's `time_limit`, in seconds from now, sets."""
-    if time_limit is None:
-        return None
-    seconds = number(time_limit, "time limit", infinite=True)
-    if seconds <= 0:
-        raise InputError(f"time limit: must be greater than zero seconds, got {seconds:g}")
-    return clock.Deadline(seconds, time.time() + seconds)
