@@ -1,4 +1,17 @@
-"""The expressions of a problem file. They are parsed into CasADi symbols, and never executed."""
+"""Parse the expressions of a problem file into CasADi symbols. No text is ever executed.
+
+The parser is a recursive descent over this grammar, in which {x} is any number of x, and [x] at
+most one:
+
+    sum        = product {("+" | "-") product}
+    product    = signed {("*" | "/") signed}
+    signed     = ("+" | "-") signed | power
+    power      = atom [("^" | "**") signed]
+    atom       = number | name | name "(" sum {"," sum} ")" | "(" comparison ")"
+    comparison = sum {("<" | "<=" | ">" | ">=") sum}
+
+So -x^2 is -(x^2), and a^b^c is a^(b^c).
+"""
 
 import math
 import operator
@@ -18,273 +31,362 @@ from . import hints
 
 # Added under the root of a norm, so that drag such as norm(vx, vy) * vx has its true derivative,
 # zero, at rest. Far too small to change any other value, yet its power -3/2 is still finite.
-NORM_FLOOR = 1e-200
+SQUARED_NORM_OFFSET = 1e-200
 
-_UNARY = (
+_UNARY_FUNCTIONS = (
     "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
     "exp expm1 log log1p sqrt erf sign log10"
 )
+# Each function's number of arguments, or None for any number, and what computes it.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
-    **{name: (1, getattr(ca, name)) for name in _UNARY.split()},
+    **{name: (1, getattr(ca, name)) for name in _UNARY_FUNCTIONS.split()},
     "abs": (1, ca.fabs),
     "atan2": (2, ca.atan2),
     "min": (2, ca.fmin),
     "max": (2, ca.fmax),
-    "norm": (None, lambda *parts: ca.sqrt(ca.sumsqr(ca.vertcat(*parts)) + NORM_FLOOR)),
+    "norm": (None, lambda *entries: ca.sqrt(ca.sumsqr(ca.vertcat(*entries)) + SQUARED_NORM_OFFSET)),
 }
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
-RELATIONS = ("==", "<=", ">=")
-# Those that are 1 or 0 inside parentheses.
+# What may join the two sides of a constraint.
+_RELATIONS = ("==", "<=", ">=")
+# What may stand inside parentheses, to give 1 or 0.
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
-NAME = r"[^\W\d]\w*"
+# Letters of any alphabet, digits and _, with no digit first.
+NAME_PATTERN = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<sign>\*\*|[=<>]=|\S))"
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME_PATTERN})"
+    r"|(?P<punctuation>\*\*|[=<>]=|\S))"
 )
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+# Signs that come with a formula pasted from a typeset page.
+_TYPESET_SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 
 
 class Term(NamedTuple):
-    """A parsed expression, with its size once definitions are written out."""
+    """A parsed expression.
+
+    Attributes:
+        value: the scalar CasADi expression.
+        node_count: its operations and operands, once every definition in it is written out.
+        norm_arguments: (a, b, ...) if the whole expression is norm(a, b, ...), and otherwise
+            empty. A constraint is recognised as a ball by this.
+    """
 
     value: ca.SX
-    size: int = 1
-    norm_of: tuple[ca.SX, ...] = ()  # The arguments, where the whole expression is a norm.
+    node_count: int = 1
+    norm_arguments: tuple[ca.SX, ...] = ()
 
 
-class Past(NamedTuple):
-    """What `previous(u)` and `u(t - d)` need. Where they are not allowed, `refusal` says why."""
+class PastControls(NamedTuple):
+    """What the parser needs for `previous(u)` and `u(t - d)`.
+
+    Attributes:
+        t: the symbol of the time.
+        names: the controls' names, in order.
+        history: hands out a symbol for each earlier value of a control.
+        refusal: why earlier values are not allowed here, or None if they are.
+    """
 
     t: ca.SX
-    controls: tuple[str, ...]
+    names: tuple[str, ...]
     history: History
     refusal: str | None = None
 
 
 class Scope(NamedTuple):
-    """The names that an expression may use, and for some others the reason that it may not.
+    """What an expression may refer to, besides FUNCTIONS and CONSTANTS.
 
-    `initial(x)` and `final(x)` are names here, written just so.
+    Attributes:
+        names: the value of each name. `initial(x)` and `final(x)` are names here, written just so.
+        refused: for a name that is not in `names`, the reason to give if it is used.
+        tables: the data tables, which are called like functions.
+        past: None where `previous(u)` and `u(t - d)` are simply unknown functions.
     """
 
     names: Mapping[str, Term]
     refused: Mapping[str, str]
     tables: Mapping[str, Table] = MappingProxyType({})
-    past: Past | None = None
+    past: PastControls | None = None
 
 
 def expression(text: str, scope: Scope, place: str) -> Term:
+    """Parse the whole of `text` as one expression. An error starts with `place` and the column."""
     parser = _Parser(text, scope, place)
-    result = parser.sum()
+    result = parser.parse_sum()
     parser.expect("")
     return result
 
 
-def relations(text: str, scope: Scope, place: str) -> list[tuple[Term, str, Term]]:
-    """The comparisons in `a <= b`, or in a chain such as `a <= b <= c`."""
+def parse_relations(text: str, scope: Scope, place: str) -> list[tuple[Term, str, Term]]:
+    """Parse a constraint `a <= b`, or a chain such as `a <= b <= c`.
+
+    Returns (left side, relation, right side) for each relation, which is "==", "<=" or ">=".
+    """
     parser = _Parser(text, scope, place)
-    found, left = [], parser.sum()
-    while parser.token in RELATIONS:
-        relation, right = parser.take(), parser.sum()
-        found.append((left, relation, right))
+    links = []
+    left = parser.parse_sum()
+    while parser.token in _RELATIONS:
+        relation = parser.take()
+        right = parser.parse_sum()
+        links.append((left, relation, right))
         left = right
-    if not found or parser.token in ("<", ">", "="):
+    if not links or parser.token in ("<", ">", "="):
         parser.fail("expected ==, <= or >= (the set must be closed)")
     parser.expect("")
-    return found
+    return links
 
 
 class _Parser:
-    """Recursive descent, with one method for each level of precedence."""
+    """A recursive-descent parser of one text, with a method for each rule of the grammar.
+
+    Each `parse_` method consumes the tokens of its rule. An argument `name_start` is the index in
+    the text of a name that was already consumed, at which errors about that name point.
+
+    Attributes:
+        token: the next token, not yet consumed, or "" at the end of the text.
+        kind: "number", "name" or "punctuation" for that token, or None at the end.
+        start, end: the indices in `text` between which that token lies.
+        depth: how many brackets, signs and powers are open.
+    """
 
     def __init__(self, text: str, scope: Scope, place: str) -> None:
-        self.text, self.scope, self.place = text.translate(_TYPOGRAPHY).rstrip(), scope, place
-        self.end = self.depth = 0
+        """Move to the first token, and refuse a text that is too long."""
+        self.text = text.translate(_TYPESET_SIGNS).rstrip()
+        self.scope = scope
+        self.place = place
+        self.depth = 0
+        self.end = 0
         self.token = ""
         self.take()
         if len(text) > limits.EXPRESSION_CHARACTERS:
             self.fail(f"it is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters")
 
     def take(self) -> str:
-        taken, match = self.token, _TOKEN.match(self.text, self.end)
+        """Consume the next token and return it."""
+        taken = self.token
+        match = _TOKEN.match(self.text, self.end)
         self.kind = match.lastgroup if match else None
         self.token = match.group().strip() if match else ""
         self.end = match.end() if match else len(self.text)
         self.start = self.end - len(self.token)
         return taken
 
-    def fail(self, why: str, at: int | None = None) -> NoReturn:
-        at = self.start if at is None else at
-        excerpt = self.text[max(at - 40, 0) : at + 40]
-        raise InputError(f"{self.place}, column {at + 1} of {excerpt!r}: {why}")
-
     def expect(self, token: str) -> None:
-        if self.token != token:
-            hint = ". Write * for a product" if self.kind != "sign" or self.token == "(" else ""
-            if self.token in _COMPARISONS:
-                hint = ". A comparison is 1 or 0 inside parentheses of its own, as in (t > 1)"
-            if not self.token:
-                self.fail(f"expected '{token}', but the expression ends")
-            self.fail(f"unexpected {self.token!r}{hint}")
-        self.take()
+        """Consume `token`, or fail if something else comes next. "" is the end of the text."""
+        if self.token == token:
+            self.take()
+            return
+        if not self.token:
+            self.fail(f"expected '{token}', but the expression ends")
+        hint = ""
+        if self.token in _COMPARISONS:
+            hint = ". A comparison is 1 or 0 inside parentheses of its own, as in (t > 1)"
+        elif self.kind != "punctuation" or self.token == "(":
+            hint = ". Write * for a product"
+        self.fail(f"unexpected {self.token!r}{hint}")
 
-    def combined(self, value: ca.SX, *parts: Term) -> Term:
-        size = 1 + sum(part.size for part in parts)
-        if size > limits.EXPRESSION_SIZE:
+    def fail(self, reason: str, index: int | None = None) -> NoReturn:
+        """Raise an InputError that points at `index` in the text, by default at the next token."""
+        index = self.start if index is None else index
+        excerpt = self.text[max(index - 40, 0) : index + 40]
+        raise InputError(f"{self.place}, column {index + 1} of {excerpt!r}: {reason}")
+
+    def make_term(self, value: ca.SX, *operands: Term) -> Term:
+        """Return the term for `value`, the result of one operation on `operands`.
+
+        Fails if it is too large, or if it or an operand is a constant that is not finite.
+        """
+        node_count = 1 + sum(operand.node_count for operand in operands)
+        if node_count > limits.EXPRESSION_SIZE:
             self.fail(
                 f"with its definitions written out it has over {limits.EXPRESSION_SIZE:,} "
                 "operations, the limit"
             )
-        involved = [value, *(part.value for part in parts)]
+        involved = [value, *(operand.value for operand in operands)]
         if any(x.is_constant() and not math.isfinite(float(x)) for x in involved):
             self.fail(
                 "this is NaN or infinite; look for a division by 0, or a root or log of a negative"
             )
-        return Term(value, size)
+        return Term(value, node_count)
 
-    def sum(self) -> Term:
-        left = self.product()
+    def parse_sum(self) -> Term:
+        """Parse products joined by + and -, from left to right."""
+        left = self.parse_product()
         while self.token in ("+", "-"):
-            sign, right = self.take(), self.product()
+            sign = self.take()
+            right = self.parse_product()
             value = left.value + right.value if sign == "+" else left.value - right.value
-            left = self.combined(value, left, right)
+            left = self.make_term(value, left, right)
         return left
 
-    def product(self) -> Term:
-        left = self.signed()
+    def parse_product(self) -> Term:
+        """Parse factors joined by * and /, from left to right."""
+        left = self.parse_signed()
         while self.token in ("*", "/"):
-            sign, right = self.take(), self.signed()
+            sign = self.take()
+            right = self.parse_signed()
             value = left.value * right.value if sign == "*" else left.value / right.value
-            left = self.combined(value, left, right)
+            left = self.make_term(value, left, right)
         return left
 
-    def signed(self) -> Term:
+    def parse_signed(self) -> Term:
+        """Parse a power with any number of signs before it.
+
+        Every recursion of the parser passes through here, so this is where depth is limited.
+        """
         self.depth += 1
         if self.depth > limits.EXPRESSION_DEPTH:
             self.fail(f"it is nested over {limits.EXPRESSION_DEPTH} deep, the limit")
         if self.token in ("+", "-"):
-            sign, inner = self.take(), self.signed()
-            result = inner if sign == "+" else Term(-inner.value, inner.size + 1)
+            sign = self.take()
+            inner = self.parse_signed()
+            # Not `make_term`, which would refuse the bound -inf.
+            result = inner if sign == "+" else Term(-inner.value, inner.node_count + 1)
         else:
-            result = self.power()
+            result = self.parse_power()
         self.depth -= 1
         return result
 
-    def power(self) -> Term:
-        base = self.atom()
+    def parse_power(self) -> Term:
+        """Parse an atom, and its exponent if ^ or ** follows."""
+        base = self.parse_atom()
         if self.token not in ("^", "**"):
             return base
         self.take()
-        exponent = self.signed()
-        return self.combined(base.value**exponent.value, base, exponent)
+        exponent = self.parse_signed()
+        return self.make_term(base.value**exponent.value, base, exponent)
 
-    def atom(self) -> Term:
+    def parse_atom(self) -> Term:
+        """Parse a number, a name, a call, or whatever stands in a pair of parentheses."""
         if self.kind == "number":
             return Term(ca.SX(float(self.take())))
         if self.kind == "name":
-            at, name = self.start, self.take()
-            return self.call(name, at) if self.token == "(" else self.lookup(name, at)
+            name_start = self.start
+            name = self.take()
+            if self.token == "(":
+                return self.parse_call(name, name_start)
+            return self.look_up(name, name_start)
         if self.token != "(":
             self.fail(f"expected a number, a name or '(', got {self.token or 'the end'!r}")
         self.take()
-        inner = self.comparison()
+        inner = self.parse_comparison()
         self.expect(")")
         return inner
 
-    def comparison(self) -> Term:
-        """A sum, or 1 where a comparison or a chain of them holds and 0 elsewhere."""
-        left = self.sum()
-        holds = None
+    def parse_comparison(self) -> Term:
+        """Parse a sum, or a chain of comparisons, which is 1 where all hold and 0 elsewhere."""
+        left = self.parse_sum()
+        indicator = None
         while self.token in _COMPARISONS:
-            compare, right = _COMPARISONS[self.take()], self.sum()
-            link = self.combined(compare(left.value, right.value), left, right)
-            holds = link if holds is None else self.combined(holds.value * link.value, holds, link)
+            compare = _COMPARISONS[self.take()]
+            right = self.parse_sum()
+            link = self.make_term(compare(left.value, right.value), left, right)
+            if indicator is None:
+                indicator = link
+            else:
+                indicator = self.make_term(indicator.value * link.value, indicator, link)
             left = right
         if self.token in ("==", "="):
             self.fail("a comparison in parentheses takes <, <=, > or >=")
-        return left if holds is None else holds
+        return left if indicator is None else indicator
 
-    def lookup(self, name: str, at: int) -> Term:
+    def look_up(self, name: str, name_start: int) -> Term:
+        """Return the value of a name in the scope or of a constant, or fail with advice."""
         if name in self.scope.names:
             return self.scope.names[name]
         if name in self.scope.tables:
-            self.fail(f"'{name}' is a table; give it its argument, as in {name}(t)", at)
+            self.fail(f"'{name}' is a table; give it its argument, as in {name}(t)", name_start)
         if name in self.scope.refused:
-            self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", at)
+            self.fail(f"'{name}' cannot be used here: {self.scope.refused[name]}", name_start)
         if name not in CONSTANTS:
             known = [*self.scope.names, "pi"]
-            hint = hints.for_name(name, [*known, *self.scope.refused]) or suggest(name, known)
-            self.fail(f"unknown name '{name}'. {hint}", at)
+            hint = hints.find_name_hint(name, [*known, *self.scope.refused]) or suggest(name, known)
+            self.fail(f"unknown name '{name}'. {hint}", name_start)
         return Term(ca.SX(CONSTANTS[name]))
 
-    def call(self, name: str, at: int) -> Term:
+    def parse_call(self, name: str, name_start: int) -> Term:
+        """Parse the parentheses after `name`, and return the value of the call.
+
+        It is `initial(x)` or `final(x)`, a function, a data table, `u(t - d)` or `previous(u)`.
+        """
         self.take()
         if name in ("initial", "final"):
             state = self.take()
             self.expect(")")
-            return self.lookup(f"{name}({state})", at)
+            return self.look_up(f"{name}({state})", name_start)
         if name in FUNCTIONS:
-            return self.function(name, at)
+            return self.parse_function_call(name, name_start)
         if name in self.scope.tables:
-            return self.table(name, at)
+            return self.parse_table_call(name, name_start)
         past = self.scope.past
-        if past is not None and name in past.controls:
-            return self.delayed(name, past, at)
+        if past is not None and name in past.names:
+            return self.parse_delayed_control(name, past, name_start)
         if past is None or name != "previous":
-            self.fail(f"unknown function '{name}'. {self.function_hint(name)}", at)
-        return self.previous(past, at)
+            self.fail(f"unknown function '{name}'. {self.advise_on_function(name)}", name_start)
+        return self.parse_previous_control(past, name_start)
 
-    def function_hint(self, name: str) -> str:
+    def advise_on_function(self, name: str) -> str:
+        """Return advice for a user who called `name`, which is not a function."""
         if name in self.scope.names:
             return "Write * for a product. Only a control can be delayed, as in u(t - 1)."
-        return hints.for_function(name) or suggest(name, [*FUNCTIONS, *self.scope.tables])
+        return hints.find_function_hint(name) or suggest(name, [*FUNCTIONS, *self.scope.tables])
 
-    def arguments(self) -> list[Term]:
-        arguments = [self.sum()]
+    def parse_arguments(self) -> list[Term]:
+        """Parse one or more sums between commas, and the closing parenthesis."""
+        arguments = [self.parse_sum()]
         while self.token == ",":
             self.take()
-            arguments.append(self.sum())
+            arguments.append(self.parse_sum())
         self.expect(")")
         return arguments
 
-    def function(self, name: str, at: int) -> Term:
-        arguments = self.arguments()
+    def parse_function_call(self, name: str, name_start: int) -> Term:
+        """Parse what follows "name(", for one of FUNCTIONS, and apply the function."""
+        arguments = self.parse_arguments()
         arity, function = FUNCTIONS[name]
         if arity not in (None, len(arguments)):
-            self.fail(f"{name} takes {arity} argument(s), got {len(arguments)}", at)
+            self.fail(f"{name} takes {arity} argument(s), got {len(arguments)}", name_start)
         values = tuple(argument.value for argument in arguments)
-        result = self.combined(function(*values), *arguments)
-        return result._replace(norm_of=values) if name == "norm" else result
+        result = self.make_term(function(*values), *arguments)
+        return result._replace(norm_arguments=values) if name == "norm" else result
 
-    def table(self, name: str, at: int) -> Term:
-        arguments = self.arguments()
+    def parse_table_call(self, name: str, name_start: int) -> Term:
+        """Parse what follows "name(", for a data table, and return the table's value there."""
+        arguments = self.parse_arguments()
         try:
             value = self.scope.tables[name](*(argument.value for argument in arguments))
         except InputError as error:
-            self.fail(str(error), at)
-        return self.combined(value, *arguments)
+            self.fail(str(error), name_start)
+        return self.make_term(value, *arguments)
 
-    def previous(self, past: Past, at: int) -> Term:
+    def parse_previous_control(self, past: PastControls, name_start: int) -> Term:
+        """Parse what follows "previous(", and return that control on the interval before."""
         if past.refusal:
-            self.fail(f"previous(...) cannot be used here: {past.refusal}", at)
+            self.fail(f"previous(...) cannot be used here: {past.refusal}", name_start)
         name = self.take()
-        if name not in past.controls or self.token != ")":
-            self.fail(f"previous takes the name of one control: {', '.join(past.controls):.80}", at)
+        if name not in past.names or self.token != ")":
+            controls = ", ".join(past.names)
+            self.fail(f"previous takes the name of one control: {controls:.80}", name_start)
         self.take()
-        return Term(past.history.previous(past.controls.index(name)))
+        return Term(past.history.previous(past.names.index(name)))
 
-    def delayed(self, name: str, past: Past, at: int) -> Term:
+    def parse_delayed_control(self, name: str, past: PastControls, name_start: int) -> Term:
+        """Parse what follows "name(", for a control, and return the control delayed by d.
+
+        The argument must equal t - d, for a d that depends on nothing but the parameters.
+        """
         if past.refusal:
-            self.fail(f"{name}(...) cannot be used here: {past.refusal}", at)
-        instant = self.sum().value
+            self.fail(f"{name}(...) cannot be used here: {past.refusal}", name_start)
+        argument = self.parse_sum().value
         self.expect(")")
-        if not graph.is_affine(instant, past.t) or not ca.gradient(instant, past.t).is_one():
+        if not graph.is_affine(argument, past.t) or not ca.gradient(argument, past.t).is_one():
             self.fail(
-                f"a delayed control is {name}(t - d), for a constant d. Write * for a product", at
+                f"a delayed control is {name}(t - d), for a constant d. Write * for a product",
+                name_start,
             )
-        delay = -ca.substitute(instant, past.t, ca.SX(0))
+        delay = -ca.substitute(argument, past.t, ca.SX(0))
         try:
-            return Term(past.history.delayed(past.controls.index(name), delay))
+            return Term(past.history.delayed(past.names.index(name), delay))
         except InputError as error:
-            self.fail(str(error), at)
+            self.fail(str(error), name_start)

@@ -1,4 +1,4 @@
-"""How to write, in a problem file, what people try to write as they would in other tools."""
+"""Advice for errors in a problem file: how to write what people try to write as in other tools."""
 
 import re
 from collections.abc import Collection
@@ -11,7 +11,7 @@ _PERIOD = (
     "The sampling period has no name of its own. Add T = ... to [parameters], and write "
     'period = "T" in [time].'
 )
-_START = (
+_INITIAL_TIME = (
     "Time starts at 0. For a later start, add it to t in the expressions. The states at the start "
     "go in the table [initial]."
 )
@@ -25,23 +25,26 @@ _END_VALUE = (
     "The ends of a state x are initial(x) and final(x), in [constraints] boundary. In a terminal "
     "cost, x is its final value. Anywhere else, make the value a parameter."
 )
-ALONG_THE_PATH = (
+PATH_CONSTRAINTS = (
     'Constraints along the path go in [constraints] as path = ["x <= 1"], and those at the '
     "sampling times as samples"
 )
-_EARLIER = "Write previous(u) for the control of the interval before, and u(t - d) for a delay."
-_TABLE = (
+_EARLIER_CONTROL = (
+    "Write previous(u) for the control of the interval before, and u(t - d) for a delay."
+)
+_DATA_TABLE = (
     'Put data in [tables], as f = { at = [0, 1], values = [2, 3], between = "linear" }, '
     "and write f(t)."
 )
 _MINIMISE = "The cost is minimised, unless maximize = true. Leave this key out."
 
 
-def _by_word(hints: dict[str, str]) -> dict[str, str]:
+def _index_by_word(hints: dict[str, str]) -> dict[str, str]:
+    """Return a hint for each word, given `hints` whose keys are several words between spaces."""
     return {word: hint for words, hint in hints.items() for word in words.split()}
 
 
-_NAMES = _by_word(
+_NAME_HINTS = _index_by_word(
     {
         "tf t_f tF Tf T_f tfinal t_final tend t_end final_time": _FINAL_TIME,
         "dt Ts T_s period": _PERIOD,
@@ -51,7 +54,7 @@ _NAMES = _by_word(
         "e": "For Euler's number, write exp(1), and exp(x) for its powers.",
     }
 )
-_FUNCTIONS = _by_word(
+_FUNCTION_HINTS = _index_by_word(
     {
         "der deriv derivative diff d D ddt dot": _DERIVATIVE,
         "int integral integrate": _INTEGRAL,
@@ -72,49 +75,58 @@ _FUNCTIONS = _by_word(
         "clip clamp sat": "Write min(max(x, lower), upper).",
         "step heaviside": "Write (x > 0), which is 1 or 0, or use tanh for a smooth step.",
         "if if_else ifelse where": "Write (x > 0) * a + (x <= 0) * b; a comparison is 1 or 0.",
-        "prev pre last delay delayed lag": _EARLIER,
-        "interp interp1 interpolate lookup table": _TABLE,
+        "prev pre last delay delayed lag": _EARLIER_CONTROL,
+        "interp interp1 interpolate lookup table": _DATA_TABLE,
     }
 )
-_KEYS = {
-    "time": _by_word(
+# By TOML table, then by key.
+_KEY_HINTS = {
+    "time": _index_by_word(
         {
-            "initial start begin t0 x0 initial_time": _START,
+            "initial start begin t0 x0 initial_time": _INITIAL_TIME,
             "tf T end horizon duration final_time": "The final time is the key 'final'.",
             "xf": "The states at the end go in the table [final].",
         }
     ),
-    "cost": _by_word(
+    "cost": _index_by_word(
         {
             "minimize minimise min": _MINIMISE,
             "final mayer": "A cost at the final time is the key 'terminal'.",
             "integral lagrange stage": "A cost under the integral is the key 'running'.",
         }
     ),
-    "constraints": _by_word({"path_constraints state_constraints state states": ALONG_THE_PATH}),
+    "constraints": _index_by_word(
+        {"path_constraints state_constraints state states": PATH_CONSTRAINTS}
+    ),
 }
-# Ways to make a new name from a known one, which is the pattern's group.
-_DECORATED = {
-    r"(\w+?)_?(?:prev|previous|last|old)": _EARLIER,
+# Names such as u_prev, xdot, dx and x0, made from a known name, which is the pattern's group.
+_AFFIX_HINTS = {
+    r"(\w+?)_?(?:prev|previous|last|old)": _EARLIER_CONTROL,
     r"(\w+?)_?d?dot": _DERIVATIVE,
     r"d_?(\w+?)(?:_?dt)?": _DERIVATIVE,
     r"(\w+?)_?(?:0|f|init|initial|final|end)": _END_VALUE,
 }
 
 
-def for_name(name: str, known: Collection[str]) -> str | None:
-    if name in _NAMES:
-        return _NAMES[name]
-    for pattern, hint in _DECORATED.items():
+def find_name_hint(name: str, known: Collection[str]) -> str | None:
+    """Return advice on an unknown `name` in an expression, or None if there is none.
+
+    `known` has the problem's own names, so that xdot is recognised only if there is an x.
+    """
+    if name in _NAME_HINTS:
+        return _NAME_HINTS[name]
+    for pattern, hint in _AFFIX_HINTS.items():
         match = re.fullmatch(pattern, name)
         if match and match[1] in known:
             return hint
     return None
 
 
-def for_function(name: str) -> str | None:
-    return _FUNCTIONS.get(name)
+def find_function_hint(name: str) -> str | None:
+    """Return what to write in place of the unknown function `name`, or None if nothing is known."""
+    return _FUNCTION_HINTS.get(name)
 
 
-def for_key(table: str, key: str) -> str | None:
-    return _KEYS.get(table, {}).get(key)
+def find_key_hint(table: str, key: str) -> str | None:
+    """Return advice if `key` is a common mistake in the TOML table `table`, and otherwise None."""
+    return _KEY_HINTS.get(table, {}).get(key)

@@ -1,6 +1,8 @@
-"""Read a problem from TOML.
+"""Read a problem from a TOML file, in the format of docs/problems.md.
 
-The TOML of a problem file: its tables and their keys, before any expression is read.
+`_parse_tables` parses the TOML and checks its tables and keys. `_ProblemBuilder` then parses the
+expressions in them, and makes the `Problem`. Parameters stay symbols throughout, so that their
+values can be changed without the file.
 """
 
 import math
@@ -18,20 +20,19 @@ from ..errors import InputError, suggest
 from ..model.grid import FreeTime, is_free
 from ..model.memory import History
 from ..model.problem import Problem, with_source_files
-from ..model.sets import Box, Intersection
+from ..model.sets import Box, ConvexSet, Intersection
 from ..model.traced import Traced, of_comparisons, of_motion
 from ..model.tracing import Formula
 from ..model.values import keyed, number
 from . import constraints, hints
-from .expressions import CONSTANTS, FUNCTIONS, NAME, Past, Scope, Term, expression
-from .files import NOT_UTF8, UNDECODED, read_text, recording_reads
-from .tables import table as data_table
+from .expressions import CONSTANTS, FUNCTIONS, NAME_PATTERN, PastControls, Scope, Term, expression
+from .files import NOT_UTF8, UNDECODED, read_text, record_reads
+from .tables import read_data_table
 
-_CONTROL_KEYS = ("min", "max", "before", "period")
-
-FORMAT = 1
-# Each table with its keys, or None where the keys are the user's own names.
-TABLES: dict[str, tuple[str, ...] | None] = {
+# The version of the format, which a file may state as `format = 1`.
+PROBLEM_FORMAT = 1
+# Each TOML table with its keys, or None where the keys are the user's own names.
+TABLE_KEYS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
     "time": ("final", "period", "intervals", "times"),
     "controls": None,
@@ -46,82 +47,194 @@ TABLES: dict[str, tuple[str, ...] | None] = {
 }
 # The one heading that may be repeated, as [[waypoints]].
 WAYPOINTS = "waypoints"
-# What people would call a table of constraints along the path.
-_PATH_TABLES = ("path", "path_constraints", "state_constraints")
+# The keys of one entry of [controls].
+_CONTROL_KEYS = ("min", "max", "before", "period")
+# What people would call a table of path constraints. There is none.
+_MISTAKEN_PATH_TABLES = ("path", "path_constraints", "state_constraints")
 
 
 def load_problem(source: str | os.PathLike[str]) -> Problem:
     """Read a problem file, or, where no such file exists, the shipped example of that name."""
     path = Path(source)
     if not os.path.isfile(path) and path.name == str(source):  # noqa: PTH113 (no error on long names)
-        if (name := path.name.removesuffix(".toml")) in examples.names():
+        name = path.name.removesuffix(".toml")
+        if name in examples.names():
             path = examples.path(name)
         elif not path.suffix:
             raise InputError(
                 f"{source}: no such file or example. {suggest(name, examples.names())}"
             )
-    with recording_reads() as files:
+    with record_reads() as files:
         problem = _read_problem(path, source)
     return with_source_files(problem, files)
 
 
 def _read_problem(path: Path, source: str | os.PathLike[str]) -> Problem:
-    """The problem in the file at `path`, which errors call `source`."""
+    """Return the problem in the file at `path`. Errors in its content call the file `source`."""
     text = read_text(path, limits.PROBLEM_FILE_BYTES)
     try:
-        return _Reader(tables_in(text), path.parent).problem(path.stem)
+        return _ProblemBuilder(_parse_tables(text), path.parent).build(path.stem)
     except InputError as error:
         cause = f". The cause: {NOT_UTF8}" if UNDECODED in str(error) else ""
         raise InputError(f"{source}: {error}{cause}") from None
 
 
-class _Reader:
-    """Holds the symbols that the tables of one file share."""
+def _parse_tables(text: str) -> dict[str, Any]:
+    """Return the TOML tables of a problem file by name, having checked their names and keys.
+
+    Every table of TABLE_KEYS is there, empty if the file lacks it, and so is the list of waypoints.
+    No expression is parsed yet.
+    """
+    document = _parse_toml(text)
+    version = document.pop("format", PROBLEM_FORMAT)
+    if version != PROBLEM_FORMAT:
+        raise InputError(
+            f"format = {version!r} is unknown; this release reads format {PROBLEM_FORMAT}"
+        )
+    waypoints = document.pop(WAYPOINTS, [])
+    if not isinstance(waypoints, list) or not all(isinstance(point, dict) for point in waypoints):
+        raise InputError("each waypoint goes under its own heading [[waypoints]], in two brackets")
+    for name, table in document.items():
+        _check_table(name, table)
+    for name in ("time", "controls", "dynamics"):
+        if not document.get(name):
+            raise InputError(f"the table [{name}] is missing or empty")
+    return {name: document.get(name, {}) for name in TABLE_KEYS} | {WAYPOINTS: waypoints}
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML, allowing no-break spaces and bare keys in any alphabet."""
+    # TOML wants quotes around a key that is not ASCII, but a Greek letter is an ordinary name here.
+    text = re.sub(
+        rf"(?m)^(?P<indent>[ \t]*)(?P<key>{NAME_PATTERN})(?=[ \t]*=)",
+        lambda match: match[0] if match["key"].isascii() else f'{match["indent"]}"{match["key"]}"',
+        text.replace("\N{NO-BREAK SPACE}", " "),
+    )
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        shown = ""
+        # Before Python 3.14, tomllib gives the line number only in its message.
+        if match := re.search(r"at line (\d+)", str(error)):
+            line = text.split("\n")[int(match[1]) - 1]
+            shown = f": {line.strip()!r:.100}"
+        raise InputError(
+            f'not valid TOML. {error}{shown}. An expression goes in straight quotes: x = "2 * v"'
+        ) from None
+
+
+def _check_table(name: str, table: Any) -> None:
+    """Refuse an entry at the top of the file, unless it is a known table with known keys."""
+    if name in _MISTAKEN_PATH_TABLES:
+        raise InputError(f"unknown table [{name}]. {hints.PATH_CONSTRAINTS}")
+    if name not in TABLE_KEYS:
+        raise InputError(f"unknown table [{name}]. {suggest(name, [*TABLE_KEYS, WAYPOINTS])}")
+    if not isinstance(table, dict):
+        raise InputError(f"'{name}' must be a table, under the heading [{name}]")
+    for key in table:
+        if hint := hints.find_key_hint(name, key):
+            raise InputError(f"[{name}]: unknown key '{key}'. {hint}")
+    keyed(table, TABLE_KEYS[name] or tuple(table), f"[{name}]", "key")
+
+
+class _ProblemBuilder:
+    """Makes a `Problem` from the TOML tables of one file, and keeps the symbols that they share.
+
+    Attributes:
+        tables: the TOML tables by name.
+        t, q, u, parameters: the symbols of the time, states, controls and parameters.
+        history: hands out the symbols of earlier controls, `previous(u)` and `u(t - d)`.
+        names: the value of each name in the file, with the definitions.
+        refused: what to say of a name that appears in the file but has no value, or none yet.
+        full_scope: allows every name, as the dynamics do.
+        parameter_scope: allows only what depends on nothing but the parameters, as a bound does.
+    """
 
     def __init__(self, tables: dict[str, Any], folder: Path) -> None:
+        """Make the symbols, read the data tables, whose files are in `folder`, and define names."""
         self.tables = tables
         self._check_names()
         self.t = ca.SX.sym("t")
-        self.q, self.u, self.p = (
-            ca.SX.sym(table, len(tables[table])) for table in ("dynamics", "controls", "parameters")
-        )
         self.names = {"t": Term(self.t)}
-        for table, symbols in (("dynamics", self.q), ("controls", self.u), ("parameters", self.p)):
-            self.names |= dict(zip(tables[table], map(Term, symbols.nonzeros())))
+        self.q = self._declare_symbols("dynamics")
+        self.u = self._declare_symbols("controls")
+        self.parameters = self._declare_symbols("parameters")
+        self.history = History(self.u, self.parameters)
+
+        self.refused = dict.fromkeys(tables["definitions"], "it is defined further down")
         # Without a derivative, a name in [initial] or [final] is a state that [dynamics] forgot.
-        self.refused = dict.fromkeys(tables["definitions"], "it is defined further down") | {
-            name: f'it has no derivative; add {name} = "..." to [dynamics]'
-            for name in [*tables["initial"], *tables["final"]]
-        }
-        self.history = History(self.u, self.p)
-        plain = Scope({}, dict.fromkeys([*self.names, *self.refused], "a table holds only numbers"))
-        data = {
-            name: data_table(name, stated, folder, plain)
+        for name in [*tables["initial"], *tables["final"]]:
+            self.refused[name] = f'it has no derivative; add {name} = "..." to [dynamics]'
+
+        all_refused = dict.fromkeys([*self.names, *self.refused], "a table holds only numbers")
+        data_tables = {
+            name: read_data_table(name, stated, folder, Scope({}, all_refused))
             for name, stated in tables["tables"].items()
         }
-        past = Past(self.t, tuple(tables["controls"]), self.history)
-        self.everything = Scope(self.names, self.refused, data, past)
-        for name, value in tables["definitions"].items():
-            self.names[name] = _term(value, self.everything, f"[definitions] {name}")
-        self.constants = self._scope("this value may use only parameters")
+        past = PastControls(self.t, tuple(tables["controls"]), self.history)
+        self.full_scope = Scope(self.names, self.refused, data_tables, past)
+        # The scope shares `self.names`, so each definition may use those above it.
+        for name, stated in tables["definitions"].items():
+            self.names[name] = _parse_term(stated, self.full_scope, f"[definitions] {name}")
+        self.parameter_scope = self._restrict_scope("this value may use only parameters")
+
+    def build(self, name: str) -> Problem:
+        """Parse all the remaining tables, and return the problem, which is called `name`."""
+        t, q, cost = self.t, self.q, self.tables["cost"]
+        terminal_scope = self._restrict_scope(
+            "a terminal cost may use only t, states and parameters", t, q
+        )
+        guess_scope = self._restrict_scope("a guess may use only t and parameters", t)
+        rates = [
+            _parse_term(stated, self.full_scope, f"[dynamics] {state}").value
+            for state, stated in self.tables["dynamics"].items()
+        ]
+        running_cost = _parse_term(cost.get("running", 0), self.full_scope, "[cost] running")
+        sample_cost = _parse_term(cost.get("samples", 0), self.full_scope, "[cost] samples")
+        terminal_cost = _parse_term(cost.get("terminal", 0), terminal_scope, "[cost] terminal")
+        # The arguments of `Problem` that are numbers or sets, and may depend on the parameters.
+        numeric = (
+            self._parse_time()
+            | self._parse_end_states()
+            | self._parse_controls()
+            | self._parse_waypoints()
+        )
+        return Problem(
+            name=name,
+            states=list(self.tables["dynamics"]),
+            controls=list(self.tables["controls"]),
+            parameters=self._parse_parameters(),
+            dynamics=of_motion(t, q, self.history, ca.vertcat(*rates)),
+            running_cost=of_motion(t, q, self.history, running_cost.value),
+            sample_cost=of_motion(t, q, self.history, sample_cost.value),
+            path=self._parse_constraints("path"),
+            samples=self._parse_constraints("samples"),
+            terminal_cost=self._make_function([t, q], terminal_cost.value),
+            maximize=cost.get("maximize", False),
+            guess=self._parse_guess(guess_scope),
+            **{key: Formula.of(value, self.parameters) for key, value in numeric.items()},  # type: ignore[arg-type]
+            **self._parse_boundary(),
+        )
 
     def _check_names(self) -> None:
-        owner = dict.fromkeys(["t", *CONSTANTS], "the language")
+        """Refuse too many names, and any name that is malformed, reserved or declared twice."""
         if len(self.tables["controls"]) + len(self.tables["dynamics"]) > limits.VARIABLES:
             raise InputError(
                 f"there are more than {limits.VARIABLES} states and controls, the limit"
             )
-        named = ("parameters", "definitions", "tables")
-        if sum(len(self.tables[table]) for table in named) > limits.NAMES:
+        other_tables = ("parameters", "definitions", "tables")
+        if sum(len(self.tables[table]) for table in other_tables) > limits.NAMES:
             raise InputError(
                 f"there are more than {limits.NAMES:,} parameters, definitions and tables, "
                 "the limit"
             )
-        for name in self.tables["tables"].keys() & {*FUNCTIONS, "initial", "final"}:
-            raise InputError(f"[tables] {name}: the name is taken by a function; rename it")
+        for name in self.tables["tables"]:
+            if name in FUNCTIONS or name in ("initial", "final"):
+                raise InputError(f"[tables] {name}: the name is taken by a function; rename it")
+        owner = dict.fromkeys(["t", *CONSTANTS], "the language")
         for table in ("parameters", "controls", "dynamics", "definitions", "tables"):
             for name in self.tables[table]:
-                if not re.fullmatch(NAME, name):
+                if not re.fullmatch(NAME_PATTERN, name):
                     raise InputError(
                         f"[{table}] {name!r:.60}: a name has letters, digits and _, "
                         "and no digit first"
@@ -132,226 +245,193 @@ class _Reader:
                     )
                 owner[name] = f"[{table}]"
 
-    def _scope(self, reason: str, *allowed: ca.SX) -> Scope:
-        """The names that depend on nothing but the parameters and the `allowed` symbols."""
-        others = [x for x in (self.t, self.q, self.u) if not any(x is y for y in allowed)]
-        others += self.history.symbols.values()
-        every = ca.vertcat(*(term.value for term in self.names.values()))
-        barred = ca.which_depends(every, ca.vertcat(*others), 1, True)
-        refused = {name: reason for name, bar in zip(self.names, barred) if bar}
+    def _declare_symbols(self, table: str) -> ca.SX:
+        """Return a vector with a new symbol for each key of a TOML table; add them to `names`."""
+        symbols = ca.SX.sym(table, len(self.tables[table]))
+        self.names |= dict(zip(self.tables[table], map(Term, symbols.nonzeros())))
+        return symbols
+
+    def _restrict_scope(self, reason: str, *allowed: ca.SX) -> Scope:
+        """Return a scope of the names that depend only on the parameters and on `allowed`.
+
+        `allowed` has any of `self.t`, `self.q` and `self.u`. Every other name, and every earlier
+        control, is refused with `reason`.
+        """
+        forbidden = [x for x in (self.t, self.q, self.u) if not any(x is y for y in allowed)]
+        forbidden += self.history.symbols.values()
+        values = ca.vertcat(*(term.value for term in self.names.values()))
+        uses_forbidden = ca.which_depends(values, ca.vertcat(*forbidden), 1, True)
+        refused = {name: reason for name, uses in zip(self.names, uses_forbidden) if uses}
         names = {name: term for name, term in self.names.items() if name not in refused}
-        past = Past(self.t, tuple(self.tables["controls"]), self.history, refusal=reason)
-        return Scope(names, self.refused | refused, self.everything.tables, past)
+        past = PastControls(self.t, tuple(self.tables["controls"]), self.history, refusal=reason)
+        return Scope(names, self.refused | refused, self.full_scope.tables, past)
 
-    def problem(self, name: str) -> Problem:
-        tables, t, q = self.tables, self.t, self.q
-        cost, everything = tables["cost"], self.everything
-        at_end = self._scope("a terminal cost may use only t, states and parameters", t, q)
-        in_time = self._scope("a guess may use only t and parameters", t)
-        slopes = [
-            _term(v, everything, f"[dynamics] {k}").value for k, v in tables["dynamics"].items()
-        ]
-        running = _term(cost.get("running", 0), everything, "[cost] running").value
-        at_samples = _term(cost.get("samples", 0), everything, "[cost] samples").value
-        terminal = _term(cost.get("terminal", 0), at_end, "[cost] terminal").value
-        values = self._time() | self._ends() | self._controls() | self._waypoints()
-        return Problem(
-            name=name,
-            states=list(tables["dynamics"]),
-            controls=list(tables["controls"]),
-            parameters=self._parameters(),
-            dynamics=of_motion(t, q, self.history, ca.vertcat(*slopes)),
-            running_cost=of_motion(t, q, self.history, running),
-            sample_cost=of_motion(t, q, self.history, at_samples),
-            path=self._constraints("path"),
-            samples=self._constraints("samples"),
-            terminal_cost=self._traced([t, q], terminal),
-            maximize=cost.get("maximize", False),
-            guess={
-                key: self._traced([t], _term(value, in_time, f"[guess] {key}").value)
-                for key, value in tables["guess"].items()
-            },
-            **{key: Formula.of(value, self.p) for key, value in values.items()},  # type: ignore[arg-type]
-            **self._boundary(),
-        )
+    def _make_function(self, inputs: list[ca.SX], output: ca.SX) -> Traced:
+        """Return `output` as a function of `inputs` followed by the parameters."""
+        return Traced(ca.Function("stated", [*inputs, self.parameters], [ca.densify(output)]))
 
-    def _traced(self, inputs: list[ca.SX], output: ca.SX) -> Traced:
-        return Traced(ca.Function("stated", [*inputs, self.p], [ca.densify(output)]))
+    def _parse_scalar(self, stated: Any, place: str) -> Any:
+        """Parse a value that may use only parameters: to a float if it uses none, else to an SX."""
+        value = _parse_term(stated, self.parameter_scope, place).value
+        return float(value) if value.is_constant() else value
 
-    def _constraints(self, key: str) -> Traced:
-        texts = self.tables["constraints"].get(key, [])
-        found = constraints.comparisons(texts, self.everything, key)
-        return of_comparisons(self.t, self.q, self.history, found, along_path=key == "path")
+    def _parse_scalar_or_list(self, stated: Any, place: str) -> Any:
+        """Parse a number, an expression in the parameters, or a list of them."""
+        if isinstance(stated, list):
+            return [self._parse_scalar(item, place) for item in stated]
+        return self._parse_scalar(stated, place)
 
-    def _parameters(self) -> dict[str, float]:
-        refused = dict.fromkeys(
-            self.names, "a parameter is a number; put a formula in [definitions]"
-        )
+    def _parse_parameters(self) -> dict[str, float]:
+        """Return the value of each entry of `[parameters]`, which may use no name of the file."""
+        reason = "a parameter is a number; put a formula in [definitions]"
+        scope = Scope({}, dict.fromkeys(self.names, reason))
         return {
-            name: float(_term(value, Scope({}, refused), f"[parameters] {name}").value)
-            for name, value in self.tables["parameters"].items()
+            name: float(_parse_term(stated, scope, f"[parameters] {name}").value)
+            for name, stated in self.tables["parameters"].items()
         }
 
-    def _value(self, value: Any, place: str) -> Any:
-        """A number, an expression in the parameters, or a list of them."""
-        if isinstance(value, list):
-            return [self._scalar(item, place) for item in value]
-        return self._scalar(value, place)
-
-    def _scalar(self, value: Any, place: str) -> Any:
-        term = _term(value, self.constants, place).value
-        return float(term) if term.is_constant() else term
-
-    def _time(self) -> dict[str, Any]:
+    def _parse_time(self) -> dict[str, Any]:
+        """Return those of `final_time`, `period`, `intervals` and `times` that `[time]` gives."""
         time = dict(self.tables["time"])
         final = time.pop("final", None)
-        values = {}
-        if is_free(time.get("times")):
-            values["times"] = time.pop("times")
-        values |= {key: self._value(value, f"[time] {key}") for key, value in time.items()}
+        arguments = {}
+        if is_free(time.get("times")):  # The word "free" is not an expression.
+            arguments["times"] = time.pop("times")
+        for key, stated in time.items():
+            arguments[key] = self._parse_scalar_or_list(stated, f"[time] {key}")
         if isinstance(final, dict):
             keyed(final, ("min", "max", "guess"), "[time] final", "key")
-            bounds = {
-                key: self._scalar(value, f"[time] final.{key}") for key, value in final.items()
-            }
-            values["final_time"] = FreeTime(**bounds)
+            fields = {key: self._parse_scalar(final[key], f"[time] final.{key}") for key in final}
+            arguments["final_time"] = FreeTime(**fields)
         elif final is not None:
-            values["final_time"] = self._scalar(final, "[time] final")
-        return values
+            arguments["final_time"] = self._parse_scalar(final, "[time] final")
+        return arguments
 
-    def _ends(self) -> dict[str, Any]:
+    def _parse_end_states(self) -> dict[str, Any]:
+        """Return the arguments `initial` and `final` of `Problem`: values or bounds by state."""
         states = list(self.tables["dynamics"])
         for end in ("initial", "final"):
-            for name in self.tables[end].keys() - states:
-                raise InputError(
-                    f"[{end}] {name}: no state has this name. {suggest(name, states)} "
-                    "A state needs its derivative in [dynamics]"
-                )
-        return {
-            end: {
-                key: self._value(value, f"[{end}] {key}") for key, value in self.tables[end].items()
+            for name in self.tables[end]:
+                if name not in states:
+                    raise InputError(
+                        f"[{end}] {name}: no state has this name. {suggest(name, states)} "
+                        "A state needs its derivative in [dynamics]"
+                    )
+        arguments = {}
+        for end in ("initial", "final"):
+            arguments[end] = {
+                name: self._parse_scalar_or_list(stated, f"[{end}] {name}")
+                for name, stated in self.tables[end].items()
             }
-            for end in ("initial", "final")
-        }
+        return arguments
 
-    def _waypoints(self) -> dict[str, Any]:
-        pairs = []
-        for i, point in enumerate(self.tables[WAYPOINTS]):
-            place = f"[[waypoints]] number {i + 1}"
-            keyed(point, ("t", *self.tables["dynamics"]), place, "state")
-            if "t" not in point:
-                raise InputError(f"{place}: its time is missing; add t = ...")
-            states = {
-                key: self._value(value, f"{place}, {key}")
-                for key, value in point.items()
-                if key != "t"
-            }
-            pairs.append((self._scalar(point["t"], f"{place}, t"), states))
-        return {"waypoints": pairs} if pairs else {}
-
-    def _controls(self) -> dict[str, Any]:
-        """The control set, and `before` and `periods` where any control has them."""
+    def _parse_controls(self) -> dict[str, Any]:
+        """Return the argument `control_set`, and `before` and `periods` if any control has them."""
         controls = {
-            name: self._control(stated, f"[controls] {name}")
+            name: self._parse_control(stated, f"[controls] {name}")
             for name, stated in self.tables["controls"].items()
         }
         box = Box(
             tuple(control.get("min", -math.inf) for control in controls.values()),
             tuple(control.get("max", math.inf) for control in controls.values()),
         )
-        values = {"control_set": self._control_set(box)}
+        arguments: dict[str, Any] = {"control_set": self._parse_control_set(box)}
         for key, argument in (("before", "before"), ("period", "periods")):
             given = {name: control[key] for name, control in controls.items() if key in control}
             if given:
-                values[argument] = given
-        return values
+                arguments[argument] = given
+        return arguments
 
-    def _control(self, stated: Any, place: str) -> dict[str, Any]:
+    def _parse_control(self, stated: Any, place: str) -> dict[str, Any]:
+        """Return the min, max, before and period that an entry of `[controls]` gives, by key.
+
+        The entry is an inline table with some of those keys, or the list [min, max].
+        """
         if isinstance(stated, dict):
             keyed(stated, _CONTROL_KEYS, place, "key")
-            return {key: self._scalar(value, f"{place}.{key}") for key, value in stated.items()}
+            return {key: self._parse_scalar(stated[key], f"{place}.{key}") for key in stated}
         if not isinstance(stated, list) or len(stated) != 2:
             raise InputError(
                 f"{place}: expected [lower, upper], such as [-1, 1] or [-inf, inf], or "
                 f"{{ min, max, before, period }}, got {stated!r:.60}. Theorem 1 needs a convex "
                 "set, which a list of values is not"
             )
-        return dict(zip(("min", "max"), self._value(stated, place)))
+        return dict(zip(("min", "max"), self._parse_scalar_or_list(stated, place)))
 
-    def _control_set(self, box: Box) -> Any:
-        scope = self._scope(
+    def _parse_control_set(self, box: Box) -> ConvexSet:
+        """Return Ω: the `box` of the controls' bounds, intersected with `[constraints] control`."""
+        scope = self._restrict_scope(
             "a control set cannot depend on time, the state or an earlier control. "
-            f"{hints.ALONG_THE_PATH}",
+            f"{hints.PATH_CONSTRAINTS}",
             self.u,
         )
         texts = self.tables["constraints"].get("control", [])
-        more = constraints.control_sets(texts, scope, self.u)
-        return Intersection((box, *more)) if more else box
+        sets = constraints.parse_control_sets(texts, scope, self.u)
+        return Intersection((box, *sets)) if sets else box
 
-    def _boundary(self) -> dict[str, Any]:
-        if not (texts := self.tables["constraints"].get("boundary")):
+    def _parse_waypoints(self) -> dict[str, Any]:
+        """Return the argument `waypoints`, as pairs (time, states by name), or {} if none."""
+        waypoints = []
+        for i, point in enumerate(self.tables[WAYPOINTS]):
+            place = f"[[waypoints]] number {i + 1}"
+            keyed(point, ("t", *self.tables["dynamics"]), place, "state")
+            if "t" not in point:
+                raise InputError(f"{place}: its time is missing; add t = ...")
+            states = {
+                name: self._parse_scalar_or_list(stated, f"{place}, {name}")
+                for name, stated in point.items()
+                if name != "t"
+            }
+            waypoints.append((self._parse_scalar(point["t"], f"{place}, t"), states))
+        return {"waypoints": waypoints} if waypoints else {}
+
+    def _parse_constraints(self, key: str) -> Traced:
+        """Return the function h of `[constraints] path` or `samples`, whichever `key` is."""
+        texts = self.tables["constraints"].get(key, [])
+        comparisons = constraints.parse_comparisons(texts, self.full_scope, key)
+        return of_comparisons(self.t, self.q, self.history, comparisons, along_path=key == "path")
+
+    def _parse_guess(self, scope: Scope) -> dict[str, Traced]:
+        """Return a function of t for each entry of `[guess]`, which is parsed in `scope`."""
+        guess = {}
+        for name, stated in self.tables["guess"].items():
+            value = _parse_term(stated, scope, f"[guess] {name}").value
+            guess[name] = self._make_function([self.t], value)
+        return guess
+
+    def _parse_boundary(self) -> dict[str, Any]:
+        """Return the arguments of `Problem` for g(q(0), q(t_f)) ∈ S, or {} if none is stated.
+
+        They come from `[constraints] boundary`, where a state x is `initial(x)` or `final(x)`.
+        """
+        texts = self.tables["constraints"].get("boundary")
+        if not texts:
             return {}
-        q0, qf = (ca.SX.sym(end, self.q.numel()) for end in ("q0", "qf"))
-        scope = self._scope(f"write initial(x) or final(x) for a state x. {hints.ALONG_THE_PATH}")
-        ends = {
+        q0 = ca.SX.sym("q0", self.q.numel())
+        qf = ca.SX.sym("qf", self.q.numel())
+        scope = self._restrict_scope(
+            f"write initial(x) or final(x) for a state x. {hints.PATH_CONSTRAINTS}"
+        )
+        end_names = {
             f"{end}({state})": Term(symbol)
             for end, symbols in (("initial", q0), ("final", qf))
             for state, symbol in zip(self.tables["dynamics"], symbols.nonzeros())
         }
-        g, target, names = constraints.boundary_condition(
-            texts, scope._replace(names={**scope.names, **ends}), ca.vertcat(q0, qf)
-        )
+        scope = scope._replace(names={**scope.names, **end_names})
+        g, boundary_set, labels = constraints.parse_boundary(texts, scope, ca.vertcat(q0, qf))
         return {
-            "boundary": self._traced([q0, qf], g),
-            "boundary_set": Formula.of(target, self.p),
-            "boundary_names": names,
+            "boundary": self._make_function([q0, qf], g),
+            "boundary_set": Formula.of(boundary_set, self.parameters),
+            "boundary_names": labels,
         }
 
 
-def _term(value: Any, scope: Scope, place: str) -> Term:
-    if isinstance(value, str):
-        return expression(value, scope, place)
-    if isinstance(value, list | Mapping):
+def _parse_term(stated: Any, scope: Scope, place: str) -> Term:
+    """Parse a TOML value that is a number, perhaps infinite, or an expression in quotes."""
+    if isinstance(stated, str):
+        return expression(stated, scope, place)
+    if isinstance(stated, list | Mapping):
         raise InputError(
-            f"{place}: expected a number or an expression in quotes, got {value!r:.60}"
+            f"{place}: expected a number or an expression in quotes, got {stated!r:.60}"
         )
-    return Term(ca.SX(number(value, place, infinite=True)))
-
-
-def tables_in(text: str) -> dict[str, Any]:
-    """Each of `TABLES`, empty where it is absent, and the list of waypoints."""
-    # TOML wants quotes around a key that is not ASCII, but a Greek letter is an ordinary name here.
-    text = re.sub(
-        rf"(?m)^([ \t]*)({NAME})(?=[ \t]*=)",
-        lambda key: key[0] if key[2].isascii() else f'{key[1]}"{key[2]}"',
-        text.replace("\N{NO-BREAK SPACE}", " "),
-    )
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        line = re.search(r"at line (\d+)", str(error))
-        lines = text.split("\n")
-        shown = f": {lines[int(line[1]) - 1].strip()!r:.100}" if line else ""
-        raise InputError(
-            f'not valid TOML. {error}{shown}. An expression goes in straight quotes: x = "2 * v"'
-        ) from None
-    if (version := document.pop("format", FORMAT)) != FORMAT:
-        raise InputError(f"format = {version!r} is unknown; this release reads format {FORMAT}")
-    waypoints = document.pop(WAYPOINTS, [])
-    if not isinstance(waypoints, list) or not all(isinstance(point, dict) for point in waypoints):
-        raise InputError("each waypoint goes under its own heading [[waypoints]], in two brackets")
-    for name, table in document.items():
-        if name in _PATH_TABLES:
-            raise InputError(f"unknown table [{name}]. {hints.ALONG_THE_PATH}")
-        if name not in TABLES:
-            raise InputError(f"unknown table [{name}]. {suggest(name, [*TABLES, WAYPOINTS])}")
-        if not isinstance(table, dict):
-            raise InputError(f"'{name}' must be a table, under the heading [{name}]")
-        for key in table:
-            if hint := hints.for_key(name, key):
-                raise InputError(f"[{name}]: unknown key '{key}'. {hint}")
-        keyed(table, TABLES[name] or tuple(table), f"[{name}]", "key")
-    for name in ("time", "controls", "dynamics"):
-        if not document.get(name):
-            raise InputError(f"the table [{name}] is missing or empty")
-    return {name: document.get(name, {}) for name in TABLES} | {WAYPOINTS: waypoints}
+    return Term(ca.SX(number(stated, place, infinite=True)))

@@ -1,4 +1,4 @@
-"""The `[tables]` of a problem file, and the text files that they name."""
+"""Read the `[tables]` of a problem file: measured data, written in place or in a text file."""
 
 import stat
 from pathlib import Path
@@ -13,97 +13,114 @@ from ..model.values import keyed
 from ..numerics import Array
 from .candidates import delimited
 from .expressions import Scope, expression
-from .files import naming, read_text
+from .files import prefix_errors, read_text
 
-_KEYS = ("at", "values", "file", "between")
+_ENTRY_KEYS = ("at", "values", "file", "between")
 _EXAMPLES = '{ at = [0, 1], values = [2, 3], between = "hold" } or { file = "data.csv", ... }'
 
 
-def table(name: str, stated: Any, folder: Path, scope: Scope) -> Table:
-    """One entry of `[tables]`. A file is looked for in `folder`."""
+def read_data_table(name: str, stated: Any, folder: Path, scope: Scope) -> Table:
+    """Return the `Table` for the entry `name = stated` of `[tables]`.
+
+    A file that it names is looked for in `folder`. Numbers in quotes are parsed in `scope`.
+    """
     place = f"[tables] {name}"
     if not isinstance(stated, dict):
         raise InputError(f"{place}: expected {_EXAMPLES}, got {stated!r:.60}")
-    keyed(stated, _KEYS, place, "key")
-    with naming(place):
-        at, values = _data(stated, folder, scope)
-        return Table(at, values, stated.get("between", "linear"), name=name)
+    keyed(stated, _ENTRY_KEYS, place, "key")
+    with prefix_errors(place):
+        points, values = _read_points_and_values(stated, folder, scope)
+        return Table(points, values, stated.get("between", "linear"), name=name)
 
 
-def _data(stated: dict[str, Any], folder: Path, scope: Scope) -> tuple[Any, Any]:
+def _read_points_and_values(stated: dict[str, Any], folder: Path, scope: Scope) -> tuple[Any, Any]:
+    """Return an entry's data: from its keys `at` and `values`, or from its `file` in `folder`."""
     given = stated.keys() - {"between"}
     if given == {"at", "values"}:
-        return _numbers(stated["at"], scope, "at"), _numbers(stated["values"], scope, "values")
+        points = _evaluate_entries(stated["at"], scope, "at")
+        values = _evaluate_entries(stated["values"], scope, "values")
+        return points, values
     if given != {"file"}:
         raise InputError(f"give either at and values, or file: {_EXAMPLES}")
     if not isinstance(stated["file"], str):
         raise InputError(f"file: expected a name in quotes, got {stated['file']!r:.60}")
-    return _read_columns(folder / stated["file"])
+    return _read_data_file(folder / stated["file"])
 
 
-def _numbers(stated: Any, scope: Scope, place: str) -> Any:
-    """The same nested lists, with each expression such as "1 / 3" worked out."""
+def _evaluate_entries(stated: Any, scope: Scope, place: str) -> Any:
+    """Return a copy of nested lists, with each expression such as "1 / 3" replaced by its value."""
     if isinstance(stated, list):
-        return [_numbers(item, scope, f"{place}, row {i + 1}") for i, item in enumerate(stated)]
+        return [
+            _evaluate_entries(item, scope, f"{place}, row {row}")
+            for row, item in enumerate(stated, 1)
+        ]
     if isinstance(stated, str):
         return float(expression(stated, scope, place).value)
     return stated
 
 
-def _read_columns(path: Path) -> tuple[Array, Array]:
-    """The points and the values, from the two columns of a text file."""
-    _check_regular(path)
+def _read_data_file(path: Path) -> tuple[Array, Array]:
+    """Return the points and the values, each (rows,), from the two columns of a text file."""
+    _check_regular_file(path)
     text = read_text(path, limits.TABLE_FILE_BYTES)
-    with naming(path):
-        return _columns(text)
+    with prefix_errors(path):
+        return _parse_two_columns(text)
 
 
-def _check_regular(path: Path) -> None:
-    """Reading a pipe or a device might never end."""
+def _check_regular_file(path: Path) -> None:
+    """Refuse a folder, and a pipe or a device, which might be read for ever."""
     try:
         mode = path.stat().st_mode
-    except (OSError, ValueError):  # Reading it will say why.
+    except (OSError, ValueError):  # The attempt to read it will say why.
         return
     if not stat.S_ISREG(mode):
         raise InputError(f"{path}: it is a folder, a pipe or a device, not a regular file")
 
 
-def _columns(text: str) -> tuple[Array, Array]:
+def _parse_two_columns(text: str) -> tuple[Array, Array]:
+    """Return the points and the values, each (rows,), of a text table with two filled columns.
+
+    Every entry must be finite, and the points must increase.
+    """
     # Python's csv module writes a blank line after every row on Windows.
     if text.count("\n") > 3 * limits.TABLE_VALUES:
         raise InputError(f"it has more rows than the limit of {limits.TABLE_VALUES:,}")
-    grid, separator = _rows(text)
-    filled = [column for column in map(grid.column, range(grid.width)) if "".join(column).strip()]
+    table, separator = _split_data_rows(text)
+    columns = map(table.column, range(table.width))
+    filled = [column for column in columns if "".join(column).strip()]
     if len(filled) != 2:
         raise InputError(
-            f"{grid.place(0)}: expected two columns, the point and its value, got {len(filled)}"
+            f"{table.describe_row(0)}: expected two columns, the point and its value, "
+            f"got {len(filled)}"
         )
-    numbers = delimited.block(filled, 0, grid.place, separator).values
-    if (missing := np.flatnonzero(~np.isfinite(numbers).all(axis=1))).size:
+    numbers = delimited.parse_columns(filled, 0, table.describe_row, separator).values
+    bad_rows = np.flatnonzero(~np.isfinite(numbers).all(axis=1))
+    if bad_rows.size:
         raise InputError(
-            f"{grid.place(missing[0])}: an entry is missing or infinite; give a number, "
+            f"{table.describe_row(bad_rows[0])}: an entry is missing or infinite; give a number, "
             "or remove the row"
         )
-    check_increasing(numbers[:, 0], grid.place)
+    check_increasing(numbers[:, 0], table.describe_row)
     return numbers[:, 0], numbers[:, 1]
 
 
-def _rows(text: str) -> tuple[delimited.Rows, str]:
-    """The rows under any titles and headings, and what separates their cells."""
-    body, lines = delimited.content(text.split("\n"), 0)
-    start = next((i for i, line in enumerate(body) if delimited.all_numbers(line)), None)
+def _split_data_rows(text: str) -> tuple[delimited.CellTable, str]:
+    """Return the cells of the rows under any titles and headings, and their separator."""
+    body, line_numbers = delimited.drop_blanks_and_comments(text.split("\n"), 0)
+    start = next((i for i, line in enumerate(body) if delimited.is_numeric_line(line)), None)
     if start is None:
         raise InputError(
             "there are no rows of numbers alone. Each row is a point and its value, "
             "with no units and no other column"
         )
-    separator = delimited.separator_of(body[start:], False)
+    separator = delimited.detect_separator(body[start:], may_be_one_column=False)
     # A row with a mistyped number must not pass for a heading.
-    while start > 0 and _looks_like_data(delimited.split(body[start - 1], separator)):
+    while start > 0 and _looks_like_data(delimited.split_line(body[start - 1], separator)):
         start -= 1
-    return delimited.rows(body[start:], lines[start:], separator), separator
+    return delimited.split_rows(body[start:], line_numbers[start:], separator), separator
 
 
-def _looks_like_data(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell.strip()]
+def _looks_like_data(cells: list[str]) -> bool:
+    """Whether a row has exactly two filled cells, of which at least one is a number."""
+    filled = [cell for cell in cells if cell.strip()]
     return len(filled) == 2 and any(map(delimited.is_number, filled))

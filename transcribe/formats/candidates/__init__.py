@@ -1,6 +1,26 @@
-"""Controls from files and arrays, as people save them. What is ambiguous is refused.
+"""Read a candidate, which is controls for the checker to judge, from a file or from arrays.
 
-Every source is first sorted into `Parts`, which `intervals.fitted` then lays on the problem's grid.
+Files are taken as people and other programs save them. One that could mean two things is refused.
+docs/candidate-files.md has the rules. A file goes through three steps.
+
+1. It is unpacked, by its type, which `_extract_parts` tells from its first bytes and its suffix.
+   - A text table is split into cells, and these are parsed as numbers, by `delimited`.
+   - `workbook` turns one sheet of an `.xlsx` file into a text table.
+   - `binary` gives the named arrays of a `.npy` or `.npz` file, and `matlab` those of a MAT-file.
+2. Its controls, states and times are picked out, as the `CandidateParts` of the module `parts`.
+   `table` does this for a text table, and `arrays` for named arrays, for a saved solution and for
+   arrays in memory. Both ask `names` what a heading or an array's name means, and ask `unnamed`
+   what the columns are if they have no names.
+3. `intervals.align_to_grid` assigns the rows to the problem's K intervals, and returns the
+   `Candidate`. On the way, `times` shifts controls that are held before their times, `logs` reduces
+   a log that is finer than the sampling to a row for each interval, and `times` checks the times.
+
+Words used throughout:
+- A header is the line that names the columns, and a heading is one cell of it.
+- A split is one way to divide a line into cells, by one separator.
+- A layout says which way time runs in a table without names, and what its columns are.
+- Rounding is how far a column's numbers may be from those meant, because few digits were kept.
+- Provenance is the note that tells the user what was taken from where.
 """
 
 import os
@@ -12,10 +32,10 @@ from ... import limits
 from ...errors import InputError
 from ...model.problem import Problem, equations
 from ...solution import Candidate
-from ..files import decoded, naming, read_bytes
+from ..files import decode_text, prefix_errors, read_bytes
 from . import arrays, binary, matlab, table, workbook
-from .intervals import fitted
-from .parts import Parts
+from .intervals import align_to_grid
+from .parts import CandidateParts
 
 __all__ = ["as_candidate", "read_candidate"]
 
@@ -28,33 +48,42 @@ def read_candidate(
     `held` says whether each row's control acts "after" its time or "before" it.
     """
     path = Path(path)
-    equations(problem)
+    equations(problem)  # Refuses anything but a Problem.
     data = read_bytes(path, limits.DATA_FILE_BYTES)
-    with naming(path):
-        return fitted(_parts(data, path.suffix.lower(), problem), problem, held)
+    with prefix_errors(path):
+        parts = _extract_parts(data, path.suffix.lower(), problem)
+        return align_to_grid(parts, problem, held)
 
 
 def as_candidate(
     problem: Problem, controls: Any, states: Any = None, times: Any = None, held: str = "after"
 ) -> Candidate:
-    """Check arrays, lists or CasADi matrices. Where one is square, time is its first axis."""
-    equations(problem)
-    candidate = fitted(arrays.separate(problem, controls, states, times), problem, held)
-    return replace(candidate, reading="")
+    """Make a candidate from arrays, lists or CasADi matrices, checked as those of a file are.
+
+    Each may have time along either axis; where one is square, time is its first axis. `held` says
+    whether each row's control acts "after" its time or "before" it.
+    """
+    equations(problem)  # Refuses anything but a Problem.
+    parts = arrays.make_parts(problem, controls, states, times)
+    return replace(align_to_grid(parts, problem, held), reading="")
 
 
-def _parts(data: bytes, suffix: str, problem: Problem) -> Parts:
-    if data.startswith(binary.NPY):
-        return arrays.named(binary.npy_fields(data), problem)
+def _extract_parts(data: bytes, suffix: str, problem: Problem) -> CandidateParts:
+    """Return the controls, states and times in the bytes of a file of any supported type.
+
+    The first bytes decide the type where they can, and otherwise the lower-case `suffix`.
+    """
+    if data.startswith(binary.NPY_SIGNATURE):
+        return arrays.extract_from_arrays(binary.load_npy(data), problem)
     if workbook.is_spreadsheet(data):
-        return workbook.parts(data, problem)
-    if data.startswith(binary.ZIP):
-        return arrays.named(binary.npz_arrays(data), problem)
-    if suffix == ".mat" or matlab.has_header(data):
-        return arrays.workspace(matlab.scopes(data), problem)
+        return workbook.extract_from_workbook(data, problem)
+    if data.startswith(binary.ZIP_SIGNATURES):
+        return arrays.extract_from_arrays(binary.load_npz(data), problem)
+    if suffix == ".mat" or matlab.has_mat_signature(data):
+        return arrays.extract_from_workspace(matlab.load_workspace(data), problem)
     if suffix in (".npy", ".npz"):
         raise InputError(f"not a {suffix} file. Write it with numpy.save or numpy.savez")
-    text = decoded(data, problem.controls + problem.states)
+    text = decode_text(data, problem.controls + problem.states)
     if suffix == ".json" or text.lstrip().startswith("{"):
-        return arrays.saved_solution(text, problem)
-    return table.parts(text, problem)
+        return arrays.extract_from_json(text, problem)
+    return table.extract_from_text(text, problem)

@@ -1,13 +1,15 @@
-"""Turn columns of text into numbers, and tell how many digits their writer kept.
+"""Split the lines of a text table into cells, and parse the cells as numbers.
 
-Split the lines of a text table into cells.
+The steps, in order, are `drop_blanks_and_comments`, `detect_separator`, `split_rows` and
+`parse_columns`. The last also estimates each column's rounding from the digits that were written.
+Nothing here knows the problem, so the data files of `[tables]` are parsed here too.
 """
 
 import csv
 import heapq
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -17,204 +19,166 @@ from ... import limits
 from ...errors import InputError
 from ...numerics import Array
 from ..files import NOT_UTF8, UNDECODED
-from .parts import Block
-
-# Cells judged from a long column: this many spread evenly, and this many of the longest.
-SAMPLE = 200
-# With this many significant digits, text gives back the very double that was written.
-EXACT_DIGITS = 17
-EMPTY = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "missing", "-"})
-# Typeset signs, a decimal comma, and Fortran's exponent.
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", ",": ".", "D": "e", "d": "e"})
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|(?ai:inf|infinity|nan))")
-_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
-
-Place = Callable[[int], str]
+from .parts import Block, RowDescriber
 
 # In order of precedence, since a comma or a space may also stand inside a cell.
 SEPARATORS = ("\t", ";", "|", ",", " ")
-# One column of numbers with decimal commas: no line has a separator.
+# The separator of one column of numbers with decimal commas: a character that no line has.
 NO_SEPARATOR = "\v"
+# Joins cells once their quotes are gone. Decoded text never holds it.
+_INTERNAL_SEPARATOR = "\0"
+# A line with nothing but these is blank: a spreadsheet writes an empty row as separators alone.
+_BLANK_CHARACTERS = " \t,;|\xa0\f"
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments. Excel's "sep=;" line and a
 # Markdown fence are.
-COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|%|//|sep=|```)[#%]*')
+COMMENT_START = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|%|//|sep=|```)[#%]*')
 _TRAILING_COMMENT = re.compile(r"\s(?:#(?!N/A|[A-Z/0]+[!?])|%\s*\w|//).*")
-_BLANK = " \t,;|\xa0\f"
-_DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
-# Joins cells once their quotes are gone. Decoded text never holds it.
-_JOINT = "\0"
+
+# What programs write for a cell that has no value, in lower case.
+EMPTY_CELLS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "missing", "-"})
+# Typeset signs, a decimal comma, and Fortran's exponent.
+_TO_PYTHON_FLOAT = str.maketrans({"−": "-", "–": "-", ",": ".", "D": "e", "d": "e"})
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|(?ai:inf|infinity|nan))")
+# A whole number, or one with a decimal comma.
+_DECIMAL_COMMA_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+# A number such as 1,500, whose comma may be a decimal mark or group thousands.
+_AMBIGUOUS_COMMA_NUMBER = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
+
+# To save time, the separator and the digits of a long table are judged from this many rows spread
+# evenly. For the digits, this many of a column's longest cells are added.
+INSPECTED_ROWS = 200
+# With this many significant digits, text gives back the very double that was written.
+EXACT_DIGITS = 17
 
 
-class _Digits(NamedTuple):
-    significant: int  # The most in any cell.
-    last_place: int  # The power of ten of the finest digit.
-    padded: bool  # Whether every cell ends at that place, as with %.3f.
+class CellTable(NamedTuple):
+    """The rows of a text table, split into cells that are still text.
 
-
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip().translate(_SPELLINGS)))
-
-
-def is_empty(cell: str) -> bool:
-    return cell.strip().lower() in EMPTY
-
-
-def block(columns: Sequence[list[str]], time: int | None, place: Place, separator: str) -> Block:
-    """The numbers in `columns`. The one at `time` may have been rounded apart from the rest."""
-    texts = ["\n".join(column) for column in columns]
-    _check_decimal_mark(columns, texts, place, separator)
-    values = [_numbers(column, text, place) for column, text in zip(columns, texts)]
-    digits = [_digits(column) for column in columns]
-    most = max(own.significant for own in digits)
-    rounding = [
-        _rounding(numbers, own, own.significant if own.padded or j == time else most)
-        for j, (numbers, own) in enumerate(zip(values, digits))
-    ]
-    return Block(np.column_stack(values), np.array(rounding))
-
-
-def _check_decimal_mark(
-    columns: Sequence[list[str]], texts: list[str], place: Place, separator: str
-) -> None:
-    """Refuse commas that may be grouping thousands."""
-    if not (with_commas := [column for column, text in zip(columns, texts) if "," in text]):
-        return
-    row, cell = next((row, cell) for row, cell in enumerate(with_commas[0]) if "," in cell)
-    if any("." in text for text in texts):
-        why = "has a comma, but other cells have a decimal point"
-    elif separator != ";" and all(
-        _GROUPED.fullmatch(cell) for column in with_commas for cell in column if "," in cell
-    ):
-        why = "may have a decimal comma or a thousands separator"
-    else:
-        return
-    raise InputError(
-        f"{place(row)}: {cell.strip()!r:.40} {why}. Write decimal points and no thousands separator"
-    )
-
-
-def _numbers(column: list[str], text: str, place: Place) -> Array:
-    try:
-        if "_" in text:  # Python alone reads 1_0 as ten.
-            raise ValueError
-        plain = column
-        if not text.isascii() or "," in text:
-            plain = text.translate(_SPELLINGS).split("\n")
-        # The last cell is often empty, and must not send a long column down the slow path.
-        numbers = list(map(float, plain[:-1]))
-    except ValueError:
-        numbers = [_number(cell, row, place) for row, cell in enumerate(column[:-1])]
-    return np.array([*numbers, _number(column[-1], len(column) - 1, place)])
-
-
-def _number(cell: str, row: int, place: Place) -> float:
-    if is_number(cell):
-        return float(cell.strip().translate(_SPELLINGS))
-    if is_empty(cell):
-        return math.nan
-    fix = NOT_UTF8 if UNDECODED in cell else "write a plain number, or start a comment line with #"
-    raise InputError(f"{place(row)}: {cell.strip()!r:.40} is not a number; {fix}")
-
-
-def _digits(column: list[str]) -> _Digits:
-    sample = column[:: len(column) // SAMPLE + 1] + heapq.nlargest(SAMPLE, column, key=len)
-    plain = (cell.strip().translate(_SPELLINGS) for cell in set(sample) if is_number(cell))
-    written = [Decimal(cell).as_tuple() for cell in plain if 0 < abs(float(cell)) < math.inf]
-    places = {int(number.exponent) for number in written}
-    significant = max((len(number.digits) for number in written), default=0)
-    return _Digits(significant, min(places, default=0), len(places) == 1 < len(written))
-
-
-def _rounding(numbers: Array, own: _Digits, significant: int) -> float:
-    """Half a unit in the last of `significant` digits of the column's largest number.
-
-    Whole numbers alone, such as bang-bang controls, are taken to be exact.
+    Attributes:
+        cells: all the cells, row after row.
+        width: the number of cells in each row.
+        line_numbers: the line of the file on which each row stands, counted from 1.
+        missing_at_end: how many empty cells were added to fill a short last row.
     """
-    finite = numbers[np.isfinite(numbers)]
-    if significant >= EXACT_DIGITS or (finite == finite.round()).all():
-        return 0.0
-    # A largest number that is a power of ten is mostly a bound, and says nothing of the digits.
-    place = math.ceil(math.log10(abs(finite).max())) - significant
-    return 0.5 * 10.0 ** (max(place, own.last_place) if significant == own.significant else place)
-
-
-class Rows(NamedTuple):
-    """The cells, row after row, and the line of the file on which each row stands."""
 
     cells: list[str]
     width: int
-    lines: list[int]
-    missing_at_end: int  # Empty cells that were added to a short last row.
+    line_numbers: list[int]
+    missing_at_end: int
+
+    @property
+    def row_count(self) -> int:
+        return len(self.line_numbers)
 
     def column(self, j: int) -> list[str]:
+        """Return the cells of column `j`, counted from 0."""
         return self.cells[j :: self.width]
 
     def row(self, i: int) -> list[str]:
+        """Return the cells of row `i`, counted from 0."""
         return self.cells[i * self.width : (i + 1) * self.width]
 
-    def place(self, i: int) -> str:
-        return f"line {self.lines[i]}"
+    def describe_row(self, i: int) -> str:
+        """Say on which line of the file row `i` stands."""
+        return f"line {self.line_numbers[i]}"
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, inf or nan. A decimal comma and an exponent 1D3 are allowed."""
+    return bool(_NUMBER.fullmatch(cell.strip().translate(_TO_PYTHON_FLOAT)))
+
+
+def is_empty(cell: str) -> bool:
+    """Whether a cell is blank, or has a mark for no value, such as NaN or N/A."""
+    return cell.strip().lower() in EMPTY_CELLS
 
 
 def is_blank(line: str) -> bool:
-    return not line.strip(_BLANK)
+    """Whether a line has nothing but spaces and separators."""
+    return not line.strip(_BLANK_CHARACTERS)
 
 
-def content(lines: list[str], start: int) -> tuple[list[str], list[int]]:
-    """The lines from `start` that are neither blank nor comments, and their numbers."""
-    numbers = [i for i, line in enumerate(lines[start:], start + 1) if line.strip(_BLANK)]
-    kept = [lines[i - 1] for i in numbers]
-    _check_longest(max(kept, key=len, default=""))
-    text = "\n".join(kept)
-    if any(mark in text for mark in ("#", "%", "//", "```")):
-        numbers = [i for i in numbers if not COMMENT.match(lines[i - 1])]
-        kept = [_uncommented(lines[i - 1]) for i in numbers]
-    return kept, numbers
+def is_numeric_line(line: str) -> bool:
+    """Whether a line has a number, and nothing but numbers and empty cells."""
+    words = split_words(line)
+    return any(map(is_number, words)) and all(is_number(word) or is_empty(word) for word in words)
 
 
-def _check_longest(line: str) -> None:
-    most = limits.INTERVALS + 2
-    if len(line.split(maxsplit=most)) > most or any(line.count(mark) > most for mark in ",;|\t"):
-        raise InputError(f"a line has more cells than the limit of {limits.INTERVALS:,} intervals")
+def split_words(line: str) -> list[str]:
+    """Return what stands between separators or quotes of any kind, before any trailing comment.
+
+    This serves to judge a line while the table's separator is still unknown.
+    """
+    return re.findall(r'[^\s,;|"]+', _strip_trailing_comment(line))
 
 
-def _uncommented(line: str) -> str:
+def _strip_trailing_comment(line: str) -> str:
+    """Return a line without its trailing comment. A line with quotes is left as it is."""
     return line if '"' in line else _TRAILING_COMMENT.sub("", line)
 
 
-def words_of(line: str) -> list[str]:
-    """What stands between separators of any kind."""
-    return re.findall(r'[^\s,;|"]+', _uncommented(line))
+def drop_blanks_and_comments(lines: list[str], start: int) -> tuple[list[str], list[int]]:
+    """Return the lines from index `start` that have content, and their numbers, counted from 1.
+
+    Trailing comments are removed too.
+    """
+    numbered = enumerate(lines[start:], start + 1)
+    line_numbers = [number for number, line in numbered if line.strip(_BLANK_CHARACTERS)]
+    body = [lines[number - 1] for number in line_numbers]
+    _check_cell_count(max(body, key=len, default=""))
+    # Most tables have no comments, and are spared two regular expressions on every line.
+    text = "\n".join(body)
+    if any(mark in text for mark in ("#", "%", "//", "```")):
+        line_numbers = [i for i in line_numbers if not COMMENT_START.match(lines[i - 1])]
+        body = [_strip_trailing_comment(lines[i - 1]) for i in line_numbers]
+    return body, line_numbers
 
 
-def all_numbers(line: str) -> bool:
-    words = words_of(line)
-    return any(map(is_number, words)) and all(is_number(w) or is_empty(w) for w in words)
+def _check_cell_count(line: str) -> None:
+    """Refuse a line that has more cells than any problem has times, whatever the separator is."""
+    max_cells = limits.INTERVALS + 2
+    has_too_many_words = len(line.split(maxsplit=max_cells)) > max_cells
+    if has_too_many_words or any(line.count(separator) > max_cells for separator in ",;|\t"):
+        raise InputError(f"a line has more cells than the limit of {limits.INTERVALS:,} intervals")
 
 
-def separator_of(body: list[str], one_column: bool) -> str:
-    """What separates the cells. `one_column` says whether a single column would make sense."""
-    sample = [re.sub(r'"[^"]*"', "cell", line).strip() for line in body[:: len(body) // SAMPLE + 1]]
-    words = [line.split() for line in sample]
-    found = next((mark for mark in SEPARATORS if any(mark in line for line in sample)), "\t")
-    if found == "," and all(_DECIMAL_COMMA.fullmatch(word) for row in words for word in row):
-        if any(len(row) > 1 for row in words):
+def detect_separator(body: list[str], may_be_one_column: bool) -> str:
+    """Return what separates the cells in the lines `body`: as a rule, the first of SEPARATORS seen.
+
+    If every comma could be a decimal mark, the result is " " for lines such as "0,5 1,5". For lines
+    such as "0,5" it is NO_SEPARATOR, provided that the caller can use a single column and that the
+    numbers before the commas do not look like times.
+    """
+    stride = len(body) // INSPECTED_ROWS + 1
+    lines = [re.sub(r'"[^"]*"', "cell", line).strip() for line in body[::stride]]
+    separator = next((mark for mark in SEPARATORS if any(mark in line for line in lines)), "\t")
+    rows = [line.split() for line in lines]
+    words = (word for row in rows for word in row)
+    if separator == "," and all(map(_DECIMAL_COMMA_NUMBER.fullmatch, words)):
+        if any(len(row) > 1 for row in rows):
             return " "
-        if one_column and not _first_cells_rise_from_zero(sample):
+        if may_be_one_column and not _starts_with_whole_times(lines):
             return NO_SEPARATOR
-    return found
+    return separator
 
 
-def _first_cells_rise_from_zero(sample: list[str]) -> bool:
-    firsts = [line.partition(",")[0] for line in sample]
-    if len(firsts) < 2 or firsts[0] != "0" or not all(map(str.isdecimal, firsts)):
+def _starts_with_whole_times(lines: list[str]) -> bool:
+    """Whether the lines start with whole numbers that increase from 0, each before a comma.
+
+    The last line needs no comma, since it may have only the final time.
+    """
+    first_cells = [line.partition(",")[0] for line in lines]
+    if len(first_cells) < 2 or first_cells[0] != "0" or not all(map(str.isdecimal, first_cells)):
         return False
-    times = list(map(float, firsts))
-    return times == sorted(set(times)) and all("," in line for line in sample[:-1])
+    times = list(map(float, first_cells))
+    return times == sorted(set(times)) and all("," in line for line in lines[:-1])
 
 
-def split(line: str, separator: str) -> list[str]:
-    """The cells of one line, without their quotes."""
+def split_line(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, without their quotes. The separator " " is any run of spaces.
+
+    A line that the csv module cannot parse is one cell.
+    """
     if '"' not in line:
         return line.split() if separator == " " else line.split(separator)
     try:
@@ -224,21 +188,153 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def rows(body: list[str], lines: list[int], separator: str) -> Rows:
-    """Rows of one width. Only the last may be short, as when it holds just the final time."""
+def split_rows(body: list[str], line_numbers: list[int], separator: str) -> CellTable:
+    """Split the lines `body` into rows of one width, or refuse them.
+
+    Only the last may be short, as when it has just the final time; it is filled with empty cells.
+    If the widths differ, separators at the ends of the lines are ignored.
+    """
     if separator == " " or any('"' in line for line in body):
-        body, separator = [_JOINT.join(split(line, separator)) for line in body], _JOINT
+        body = [_INTERNAL_SEPARATOR.join(split_line(line, separator)) for line in body]
+        separator = _INTERNAL_SEPARATOR
     widths = [line.count(separator) + 1 for line in body]
-    if len(set(widths[:-1])) > 1 or widths[-1] > widths[0]:
+    if _is_ragged(widths):
         body = [line.rstrip(separator + " ") for line in body]
         widths = [line.count(separator) + 1 for line in body]
     width = widths[0]
-    if len(set(widths[:-1])) > 1 or widths[-1] > width:
-        i = next(i for i, own in enumerate(widths) if own != width)
+    if _is_ragged(widths):
+        row = next(i for i, own in enumerate(widths) if own != width)
         raise InputError(
-            f"line {lines[i]} has {widths[i]} cell(s), but line {lines[0]} has {width}. Give every "
-            "row the same cells, use no comma both as decimal mark and as separator, and start "
-            "a comment with #"
+            f"line {line_numbers[row]} has {widths[row]} cell(s), but line {line_numbers[0]} has "
+            f"{width}. Give every row the same cells, use no comma both as decimal mark and as "
+            "separator, and start a comment with #"
         )
     missing = width - widths[-1]
-    return Rows(separator.join(body).split(separator) + [""] * missing, width, lines, missing)
+    cells = separator.join(body).split(separator) + [""] * missing
+    return CellTable(cells, width, line_numbers, missing)
+
+
+def _is_ragged(widths: list[int]) -> bool:
+    """Whether the widths of rows differ in any way but that the last is shorter."""
+    return len(set(widths[:-1])) > 1 or widths[-1] > widths[0]
+
+
+def parse_columns(
+    columns: Sequence[list[str]], time_index: int | None, describe_row: RowDescriber, separator: str
+) -> Block:
+    """Return the numbers in `columns` of cells, with NaN for an empty cell, and their rounding.
+
+    A format such as %g drops trailing zeros, so a column is taken to have been written with as many
+    significant digits as the longest number in any column. Two kinds are judged by their own digits
+    alone: one with a fixed number of decimals, and the times at `time_index`, if there are any,
+    which may have been rounded apart from the rest. `separator` is the one that the cells had.
+    """
+    texts = ["\n".join(column) for column in columns]
+    _check_decimal_mark(columns, texts, describe_row, separator)
+    values = [_parse_column(column, text, describe_row) for column, text in zip(columns, texts)]
+    digits = [_count_digits(column) for column in columns]
+    most_significant = max(own.significant for own in digits)
+    rounding = []
+    for j, (numbers, own) in enumerate(zip(values, digits)):
+        significant = own.significant if own.is_fixed_point or j == time_index else most_significant
+        rounding.append(_estimate_rounding(numbers, own, significant))
+    return Block(np.column_stack(values), np.array(rounding))
+
+
+def _check_decimal_mark(
+    columns: Sequence[list[str]], texts: list[str], describe_row: RowDescriber, separator: str
+) -> None:
+    """Refuse commas inside cells if they may be grouping thousands.
+
+    They may if any cell has a decimal point. They also may if all look like that of 1,500, unless
+    the separator is a semicolon, which goes with decimal commas. `texts` has each column joined.
+    """
+    with_commas = [column for column, text in zip(columns, texts) if "," in text]
+    if not with_commas:
+        return
+    cells_with_commas = (cell for column in with_commas for cell in column if "," in cell)
+    if any("." in text for text in texts):
+        fault = "has a comma, but other cells have a decimal point"
+    elif separator != ";" and all(map(_AMBIGUOUS_COMMA_NUMBER.fullmatch, cells_with_commas)):
+        fault = "may have a decimal comma or a thousands separator"
+    else:
+        return
+    row, cell = next((row, cell) for row, cell in enumerate(with_commas[0]) if "," in cell)
+    raise InputError(
+        f"{describe_row(row)}: {cell.strip()!r:.40} {fault}. "
+        "Write decimal points and no thousands separator"
+    )
+
+
+def _parse_column(column: list[str], text: str, describe_row: RowDescriber) -> Array:
+    """Return the numbers, (rows,), in a column of cells. `text` is the cells joined by line ends.
+
+    Python's `float` is tried on the whole column first, which is far quicker than `_parse_cell`.
+    """
+    try:
+        if "_" in text:  # Python alone takes 1_0 for ten.
+            raise ValueError
+        cells = column
+        if not text.isascii() or "," in text:
+            cells = text.translate(_TO_PYTHON_FLOAT).split("\n")
+        # The last cell is often empty, and must not make a long column be parsed the slow way.
+        numbers = list(map(float, cells[:-1]))
+    except ValueError:
+        numbers = [_parse_cell(cell, row, describe_row) for row, cell in enumerate(column[:-1])]
+    last = _parse_cell(column[-1], len(column) - 1, describe_row)
+    return np.array([*numbers, last])
+
+
+def _parse_cell(cell: str, row: int, describe_row: RowDescriber) -> float:
+    """Return the number in a cell, or NaN if it is empty. Refuse anything else, naming `row`."""
+    if is_number(cell):
+        return float(cell.strip().translate(_TO_PYTHON_FLOAT))
+    if is_empty(cell):
+        return math.nan
+    fix = NOT_UTF8 if UNDECODED in cell else "write a plain number, or start a comment line with #"
+    raise InputError(f"{describe_row(row)}: {cell.strip()!r:.40} is not a number; {fix}")
+
+
+class _Digits(NamedTuple):
+    """How the numbers of one column are written.
+
+    Attributes:
+        significant: the most significant digits in any cell.
+        last_exponent: the power of ten of the finest digit in any cell: -3 for 0.125.
+        is_fixed_point: whether there are several numbers, all ending at that digit, as with %.3f.
+    """
+
+    significant: int
+    last_exponent: int
+    is_fixed_point: bool
+
+
+def _count_digits(column: list[str]) -> _Digits:
+    """Measure the digits of a column's finite, non-zero numbers; of only some, if it is long."""
+    stride = len(column) // INSPECTED_ROWS + 1
+    inspected = set(column[::stride] + heapq.nlargest(INSPECTED_ROWS, column, key=len))
+    cells = (cell.strip().translate(_TO_PYTHON_FLOAT) for cell in inspected if is_number(cell))
+    decimals = [Decimal(cell).as_tuple() for cell in cells if 0 < abs(float(cell)) < math.inf]
+    exponents = {int(decimal.exponent) for decimal in decimals}
+    return _Digits(
+        significant=max((len(decimal.digits) for decimal in decimals), default=0),
+        last_exponent=min(exponents, default=0),
+        is_fixed_point=len(exponents) == 1 and len(decimals) > 1,
+    )
+
+
+def _estimate_rounding(numbers: Array, digits: _Digits, significant: int) -> float:
+    """Return half a unit in the last of `significant` digits of a column's largest number.
+
+    `digits` are those seen in the column. If `significant` is its own count, the unit is no finer
+    than its finest digit. Whole numbers alone, such as bang-bang controls, are taken to be exact.
+    """
+    finite = numbers[np.isfinite(numbers)]
+    if significant >= EXACT_DIGITS or (finite == finite.round()).all():
+        return 0.0
+    # With ceil, a largest number of 1 counts as 0.99...: a power of ten is mostly a bound, and says
+    # nothing of the digits.
+    exponent = math.ceil(math.log10(abs(finite).max())) - significant
+    if significant == digits.significant:
+        exponent = max(exponent, digits.last_exponent)
+    return 0.5 * 10.0**exponent

@@ -3,139 +3,190 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ...errors import InputError, intended_name, suggest
 from ...model.problem import Problem
 from ..files import NOT_UTF8, UNDECODED
 from ..solution_file import TEXT_MARK, TIME_NAMES
 
-# What all the controls, or all the states, are called by a source that lacks the problem's names.
+# The name by which the time is known here. No control or state can have it.
+TIME_KEY = ""
+# Generic words: what a source that lacks the problem's names calls all the controls or states.
 CONTROL_WORDS = ("u", "control", "controls", "input", "inputs", "u_opt", "uopt", "us", "simu")
 STATE_WORDS = ("x", "q", "state", "states", "x_opt", "xopt", "xs", "simx")
-_UNIT = re.compile(r"(?:\[[^\[\]]*\]|\([^()]*\)|/.*| in .*)$")
-_NUMBERED = re.compile(r"([a-z]+)[ _]?[\[(]?([0-9]{0,4})[\])]?")
+# The unit in "v [m/s]", "v (m/s)", "t/s" or "t in s".
+_TRAILING_UNIT = re.compile(r"(?:\[[^\[\]]*\]|\([^()]*\)|/.*| in .*)$")
+# A word and perhaps a number: u, u2, u_2, u[2] or u(2).
+_NUMBERED_WORD = re.compile(r"([a-z]+)[ _]?[\[(]?([0-9]{0,4})[\])]?")
+
+VariableKind = Literal["control", "state"]
 
 
-class Roles(NamedTuple):
-    """Positions among the headings, in the problem's order. `states` is empty if none is given."""
+class ColumnRoles(NamedTuple):
+    """The indices of the columns that have the controls, the states and the time.
+
+    Each list is in the problem's order. Where there are none, `states` is empty and `time` is None.
+    """
 
     controls: list[int]
     states: list[int]
     time: int | None
 
 
-class Names:
-    """Finds which control or state a heading means. The time has the name ""."""
+class NameMatcher:
+    """Finds whether a heading means the time, or one of a problem's controls or states."""
 
     def __init__(self, problem: Problem) -> None:
-        self.controls, self.states = problem.controls, problem.states
-        own = self.controls + self.states
-        self._exact = dict.fromkeys(TIME_NAMES, "") | {name.strip(): name for name in own}
-        self._folded: dict[str, set[str]] = {}
-        for spelling, name in self._exact.items():
-            self._folded.setdefault(_folded(spelling), set()).add(name)
+        """Index the names by spelling. A problem's name overrides the same word for the time."""
+        self.controls = problem.controls
+        self.states = problem.states
+        own = {name.strip(): name for name in self.controls + self.states}
+        self._by_spelling = dict.fromkeys(TIME_NAMES, TIME_KEY) | own
+        self._by_folded_spelling: dict[str, set[str]] = {}
+        for spelling, name in self._by_spelling.items():
+            self._by_folded_spelling.setdefault(_fold_case(spelling), set()).add(name)
 
-    def meanings(self, heading: str) -> set[str]:
-        """The names that it may mean: as written, or else in another case or without a unit."""
+    def match(self, heading: str) -> set[str]:
+        """Return the names that a heading may mean, with TIME_KEY for the time.
+
+        It is tried as written, and then in any letter case or without a unit. The set is empty for
+        an unknown heading, and has several names only if they differ in nothing but case.
+        """
         heading = heading.strip()
         unmarked = heading.removeprefix(TEXT_MARK).strip()
-        for spelling in (unmarked, heading, _without_unit(heading)):
-            if spelling in self._exact:
-                return {self._exact[spelling]}
-            if _folded(spelling) in self._folded:
-                return self._folded[_folded(spelling)]
+        for spelling in (unmarked, heading, _strip_unit(heading)):
+            if spelling in self._by_spelling:
+                return {self._by_spelling[spelling]}
+            if _fold_case(spelling) in self._by_folded_spelling:
+                return self._by_folded_spelling[_fold_case(spelling)]
         return set()
 
     def knows(self, heading: str) -> bool:
-        return bool(self.meanings(heading)) or _number(heading, CONTROL_WORDS) is not None
+        """Whether a heading means the time or a problem's name, or is a generic one such as u2."""
+        return bool(self.match(heading)) or _parse_index(heading, CONTROL_WORDS) is not None
+
+    def count_known(self, headings: Sequence[str]) -> int:
+        """Count the headings for which `knows` is true."""
+        return sum(map(self.knows, headings))
 
     def is_control(self, heading: str) -> bool:
-        if meanings := self.meanings(heading):
-            return not meanings.isdisjoint(self.controls)
-        return heading.lower() in CONTROL_WORDS or _number(heading, CONTROL_WORDS) is not None
+        """Whether a heading may mean a control, by the problem's name or else by a generic word."""
+        if names := self.match(heading):
+            return not names.isdisjoint(self.controls)
+        return heading.lower() in CONTROL_WORDS or _parse_index(heading, CONTROL_WORDS) is not None
 
-    def positions(self, headings: Sequence[str]) -> dict[str, int]:
-        """Where each name is, of those that are there."""
-        found: dict[str, int] = {}
+    def find_positions(self, headings: Sequence[str]) -> dict[str, int]:
+        """Return the index in `headings` of each name that is there, with TIME_KEY for the time.
+
+        A heading that may mean two names is refused, and so are two headings that mean one.
+        """
+        positions: dict[str, int] = {}
         for position, heading in enumerate(headings):
-            meanings = sorted(self.meanings(heading))
-            if len(meanings) > 1:
-                either = " or ".join(name or "the time" for name in meanings)
+            names = sorted(self.match(heading))
+            if len(names) > 1:
+                either = " or ".join(name or "the time" for name in names)
                 raise InputError(f"{heading!r} may mean {either}; match the letter case")
-            for name in meanings:
-                if found.setdefault(name, position) != position:
+            for name in names:
+                if name in positions:
                     raise InputError(
-                        f"{headings[found[name]]!r} and {heading!r} both mean "
+                        f"{headings[positions[name]]!r} and {heading!r} both mean "
                         f"{name or 'the time'}; rename or remove one"
                     )
-        return found
+                positions[name] = position
+        return positions
 
-    def roles(self, headings: Sequence[str]) -> Roles:
-        """The columns of a table. Numbered headings, such as u1 and u2, stand in for the names."""
-        controls = self._numbered(headings, self.controls, CONTROL_WORDS)
-        states = self._numbered(headings, self.states, STATE_WORDS)
-        found = self.positions(
-            ["" if i in controls + states else h for i, h in enumerate(headings)]
-        )
-        return Roles(
-            controls or every(self.controls, "control", found, headings),
-            states or every(self.states, "state", found, headings),
-            found.get(""),
+    def assign_roles(self, headings: Sequence[str]) -> ColumnRoles:
+        """Return which columns of a table are the controls, the states and the time.
+
+        Numbered headings, such as u1 and u2, may stand in for the problem's names.
+        """
+        controls = self._find_numbered_columns(headings, self.controls, CONTROL_WORDS)
+        states = self._find_numbered_columns(headings, self.states, STATE_WORDS)
+        numbered = controls + states
+        remaining = ["" if i in numbered else heading for i, heading in enumerate(headings)]
+        positions = self.find_positions(remaining)
+        return ColumnRoles(
+            controls or require_all(self.controls, "control", positions, headings),
+            states or require_all(self.states, "state", positions, headings),
+            positions.get(TIME_KEY),
         )
 
-    def _numbered(
+    def _find_numbered_columns(
         self, headings: Sequence[str], names: tuple[str, ...], words: tuple[str, ...]
     ) -> list[int]:
-        """The columns that number all of `names` from 0 or 1, where none has one of the names."""
-        numbers = {i: _number(heading, words) for i, heading in enumerate(headings)}
-        order = sorted((number, i) for i, number in numbers.items() if number is not None)
-        counted, columns = [number for number, _ in order], [i for _, i in order]
-        if counted not in (list(range(len(names))), list(range(1, len(names) + 1))):
+        """Return the columns that stand for `names` as u1, u2, ... do, or [] if there are none.
+
+        Their headings are generic `words`, numbered from 0 or from 1, one for each name. The
+        problem's own names come first: numbers are not used where those could be meant.
+        """
+        indices = {i: _parse_index(heading, words) for i, heading in enumerate(headings)}
+        in_order = sorted((index, i) for i, index in indices.items() if index is not None)
+        numbering = [index for index, _ in in_order]
+        columns = [i for _, i in in_order]
+        if numbering not in (list(range(len(names))), list(range(1, len(names) + 1))):
             return []
         # x[0] and x[1] are two states, though each alone would be the state x with a unit.
-        named = [h for i, h in enumerate(headings) if i not in columns or not _is_indexed(h)]
-        if any(self.meanings(heading) & set(names) for heading in named):
+        possible_names = [
+            heading
+            for i, heading in enumerate(headings)
+            if i not in columns or not _has_bracketed_index(heading)
+        ]
+        if any(self.match(heading) & set(names) for heading in possible_names):
             return []
-        if any(self.meanings(headings[i]) - set(names) for i in columns):
+        # A numbered heading may be the name of something else, as if a control is called x1.
+        if any(self.match(headings[i]) - set(names) for i in columns):
             return []
-        return [] if any(_folded(headings[i]) in self._folded for i in columns) else columns
+        # Or it may be a name with its brackets, as if a state is called x[0].
+        if any(_fold_case(headings[i]) in self._by_folded_spelling for i in columns):
+            return []
+        return columns
 
 
-def every(
-    names: tuple[str, ...], what: str, found: dict[str, int], headings: Sequence[str]
+def require_all(
+    names: tuple[str, ...], kind: VariableKind, positions: dict[str, int], headings: Sequence[str]
 ) -> list[int]:
-    """The positions of all of `names`. The states may be missing, but only all together."""
-    missing = [name for name in names if name not in found]
-    if not missing or (what == "state" and len(missing) == len(names)):
-        return [found[name] for name in names if name in found]
-    spare = [heading for i, heading in enumerate(headings) if i not in found.values()]
-    if any(UNDECODED in heading for heading in spare) and not missing[0].isascii():
+    """Return the position of each of `names`, or refuse if one is missing.
+
+    States may be missing if all of them are, and the result is then []. `positions` are indices in
+    `headings`, among which the error looks for a misspelling.
+    """
+    missing = [name for name in names if name not in positions]
+    if not missing:
+        return [positions[name] for name in names]
+    if kind == "state" and len(missing) == len(names):
+        return []
+    unused = [heading for i, heading in enumerate(headings) if i not in positions.values()]
+    if any(UNDECODED in heading for heading in unused) and not missing[0].isascii():
         raise InputError(f"nothing is named '{missing[0]}': {NOT_UTF8}")
-    near = next((h for h in spare if intended_name(h, missing)), None)
-    hint = "" if near is None else f" {near!r:.40} is unknown. {suggest(near, missing)}"
-    fix = "Give every state, or none" if what == "state" else "Use the problem's names"
+    misspelt = next((heading for heading in unused if intended_name(heading, missing)), None)
+    hint = "" if misspelt is None else f" {misspelt!r:.40} is unknown. {suggest(misspelt, missing)}"
+    fix = "Give every state, or none" if kind == "state" else "Use the problem's names"
     raise InputError(
-        f"the {what} '{missing[0]}' is not among {list(headings)!r:.200}.{hint} {fix}: "
+        f"the {kind} '{missing[0]}' is not among {list(headings)!r:.200}.{hint} {fix}: "
         f"{', '.join(names):.200}"
     )
 
 
-def _folded(name: str) -> str:
+def _fold_case(name: str) -> str:
+    """Return a name without letter case, outer spaces, or Unicode variants such as subscripts."""
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
-def _without_unit(heading: str) -> str:
-    return _UNIT.sub("", heading).strip("'$* ")
+def _strip_unit(heading: str) -> str:
+    """Return a heading without a trailing unit, and without marks around it as in $u$ or u*."""
+    return _TRAILING_UNIT.sub("", heading).strip("'$* ")
 
 
-def _is_indexed(heading: str) -> bool:
+def _has_bracketed_index(heading: str) -> bool:
+    """Whether a heading has a whole number in brackets, as x[0] and x(1) do."""
     return bool(re.search(r"[\[(][0-9]+[\])]", heading))
 
 
-def _number(heading: str, words: tuple[str, ...]) -> int | None:
-    """2 for u2, u_2 or u[2], and 0 for a bare u, where u is one of `words`."""
-    for spelling in (heading, _without_unit(heading)):
-        if (match := _NUMBERED.fullmatch(_folded(spelling))) and match[1] in words:
+def _parse_index(heading: str, words: tuple[str, ...]) -> int | None:
+    """Return 2 for u2, u_2 or u[2], and 0 for a bare u, if u is one of `words`; otherwise None."""
+    for spelling in (heading, _strip_unit(heading)):
+        match = _NUMBERED_WORD.fullmatch(_fold_case(spelling))
+        if match and match[1] in words:
             return int(match[2] or 0)
     return None

@@ -1,6 +1,6 @@
-"""Check a candidate's times against the problem's grid, to within the digits written.
+"""Check a candidate's times against the problem's grid, and shift controls held before their times.
 
-Turn rows whose controls act before their times into rows whose controls act after them.
+Times need match only to within the digits that were written: see `time_tolerance`.
 """
 
 import numpy as np
@@ -9,70 +9,100 @@ from ...errors import InputError
 from ...model.grid import Grid
 from ...model.problem import Problem
 from ...numerics import Array
-from .parts import Block, Parts
+from .parts import Block, CandidateParts
 
 # Times may be off by this fraction of the horizon whatever their digits say. It covers a sum of
 # a million steps, a solver's tolerance, and times that were once single precision.
-TIME_NOISE = 2e-7
-# Few digits excuse no more than this fraction of an interval: 0, 1, 2 is not 0, 1.2, 2.4 ...
-TIME_BLUR_PER_INTERVAL = 0.1
-# ... or, on a fine grid, this fraction of the horizon, which five significant digits resolve.
-TIME_BLUR_PER_HORIZON = 5e-5
+GIVEN_TIME_RTOL = 2e-7
+# Few digits excuse no more than this fraction of an interval: 0, 1, 2 is not 0, 1.2, 2.4.
+MAX_ROUNDING_PER_INTERVAL = 0.1
+# On a fine grid they excuse this fraction of the horizon, which five significant digits resolve.
+MAX_ROUNDING_PER_HORIZON = 5e-5
 
 
-def checked_times(parts: Parts, grid: Grid, intervals: int) -> Array:
-    """The problem's own times if they are fixed, and otherwise those given."""
+def time_tolerance(times: Block) -> float:
+    """Return how far given times may be from the true ones: their rounding, and a little more."""
+    return time_rounding(times) + GIVEN_TIME_RTOL * abs(times.values).max()
+
+
+def time_rounding(times: Block) -> float:
+    """Return the rounding of the times, capped so that few digits cannot excuse another grid."""
+    horizon = abs(times.values).max()
+    mean_step = horizon / max(len(times.values) - 1, 1)
+    cap = max(MAX_ROUNDING_PER_INTERVAL * mean_step, MAX_ROUNDING_PER_HORIZON * horizon)
+    return float(min(times.rounding[0], cap))
+
+
+def match_times(parts: CandidateParts, grid: Grid, intervals: int) -> Array:
+    """Refuse times that do not fit the grid, and return those that the candidate is to have.
+
+    These are the problem's own, (K+1,), if it fixes them all. Otherwise they are the given ones:
+    (K+1,), or (K,) without the final time. K is `intervals`, and `parts` must have times.
+    """
     assert parts.times is not None
-    given, tolerance = parts.times.values[:, 0], time_tolerance(parts.times)
+    given = parts.times.values[:, 0]
+    tolerance = time_tolerance(parts.times)
     if len(given) > 1 and given[-1] <= 0:
-        raise InputError(f"{parts.place(len(given) - 1)}: the times must start at 0 and increase")
+        place = parts.describe_row(len(given) - 1)
+        raise InputError(f"{place}: the times must start at 0 and increase")
     if grid.free_sampling:
-        return _free_times(parts, grid, intervals)
-    expected = _nearest_grid(given, grid, intervals)
-    # A stretched grid is scaled by the last time, which is rounded too.
-    wrong = abs(given - expected) > (2 * tolerance if grid.stretches else tolerance)
-    if wrong.any():
-        row = int(wrong.argmax())
+        return _match_free_sampling_times(parts, grid, intervals)
+    expected = _make_expected_times(given, grid, intervals)
+    if grid.stretches:  # The grid is scaled by the last time, which is rounded too.
+        tolerance = 2 * tolerance
+    is_wrong = abs(given - expected) > tolerance
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
         raise InputError(
-            f"{parts.place(row)}: the time is {given[row]:.12g}, but the problem's grid has "
+            f"{parts.describe_row(row)}: the time is {given[row]:.12g}, but the problem's grid has "
             f"{expected[row]:.12g} there. Give the problem the period and final time that the "
             "controls were made for, or correct the times"
         )
     return given if grid.times is None else grid.times
 
 
-def _free_times(parts: Parts, grid: Grid, intervals: int) -> Array:
-    """Any times will do that start at 0 and increase. A fixed final time stays as it is."""
+def _match_free_sampling_times(parts: CandidateParts, grid: Grid, intervals: int) -> Array:
+    """Return the given times, where the problem allows any that start at 0 and increase.
+
+    A first time within tolerance of 0 is made exact, and so is a last one at a fixed final time.
+    """
     assert parts.times is not None
     times = parts.times.values[:, 0].copy()
-    tolerance, end = time_tolerance(parts.times), grid.span[1]
+    tolerance = time_tolerance(parts.times)
+    final_time = grid.span[1]  # Used only if it is fixed.
     if abs(times[0]) <= tolerance:
         times[0] = 0
     if not grid.free and len(times) > intervals:
-        if abs(times[-1] - end) > tolerance:
-            place = parts.place(len(times) - 1)
+        if abs(times[-1] - final_time) > tolerance:
+            place = parts.describe_row(len(times) - 1)
             raise InputError(
-                f"{place}: the time is {times[-1]:.12g}, but the final time is {end:.12g}"
+                f"{place}: the time is {times[-1]:.12g}, but the final time is {final_time:.12g}"
             )
-        times[-1] = end
-    wrong = np.append(times[0] != 0, np.diff(times) <= 0)
+        times[-1] = final_time
+    is_wrong = np.append(times[0] != 0, np.diff(times) <= 0)
     if not grid.free:
-        wrong[:intervals] |= times[:intervals] >= end
-    if wrong.any():
+        is_wrong[:intervals] |= times[:intervals] >= final_time
+    if is_wrong.any():
+        place = parts.describe_row(int(is_wrong.argmax()))
         raise InputError(
-            f"{parts.place(int(wrong.argmax()))}: the times must start at 0 and increase until the "
-            "final time. Give an empty interval a part of another one, with that one's control"
+            f"{place}: the times must start at 0 and increase until the final time. "
+            "Give an empty interval a part of another one, with that one's control"
         )
     return times
 
 
-def _nearest_grid(given: Array, grid: Grid, intervals: int) -> Array:
-    """The times of the grid's form that end where `given` does, as many as are given."""
+def _make_expected_times(given: Array, grid: Grid, intervals: int) -> Array:
+    """Return the grid's first sampling times, as many as are `given`.
+
+    A free final time is taken from the last given time. A grid without a period is stretched to
+    it. With a period, only the last of the `intervals` may be shortened to end there.
+    """
     if grid.times is not None:
         return grid.times[: len(given)]
     if grid.fractions is not None:
         fractions = grid.fractions[: len(given)]
-        return fractions * (given[-1] / fractions[-1] if len(given) > 1 else 0.0)
+        final_time = given[-1] / fractions[-1] if len(given) > 1 else 0.0
+        return fractions * final_time
     assert grid.period is not None
     times = np.arange(len(given)) * grid.period
     if len(given) > intervals:
@@ -80,51 +110,49 @@ def _nearest_grid(given: Array, grid: Grid, intervals: int) -> Array:
     return times
 
 
-def time_rounding(times: Block) -> float:
-    horizon = abs(times.values).max()
-    step = horizon / max(len(times.values) - 1, 1)
-    blur = max(TIME_BLUR_PER_INTERVAL * step, TIME_BLUR_PER_HORIZON * horizon)
-    return float(min(times.rounding[0], blur))
+def shift_to_held_after(parts: CandidateParts, problem: Problem) -> CandidateParts:
+    """Convert parts whose controls are held before their times to the usual form, held after.
 
-
-def time_tolerance(times: Block) -> float:
-    return time_rounding(times) + TIME_NOISE * abs(times.values).max()
-
-
-def moved_up(parts: Parts, problem: Problem) -> Parts:
-    """The same parts, with each control in the row where its interval starts."""
+    Each control is given in the row where its interval ends, and is returned in the row where it
+    starts. If the first row is at t = 0, its controls act on no interval and are dropped. Otherwise
+    t = 0 and the initial state are put before the times and states, where these lack them.
+    """
     controls, states, times = parts.controls, parts.states, parts.times
     rows = len(controls.values)
     if times is None:
         controls = controls.with_empty_row()  # Nothing else marks the final time.
     elif len(times.values) not in (rows, rows + 1):
         raise InputError(f"there are {rows} rows of controls, but {len(times.values)} times")
-    at_start = _first_row_is_the_start(parts, problem)
-    ends = rows - 1 if at_start else rows
-    if ends < (problem.intervals or 1):
+    starts_at_zero = _is_first_row_at_zero(parts, problem)
+    intervals = rows - 1 if starts_at_zero else rows
+    if intervals < (problem.intervals or 1):
         raise InputError(
-            f"{parts.place(rows - 1)}: the rows end after {ends} interval(s). Controls that are "
-            "held before their times need a row for the end of each, up to the final time"
+            f"{parts.describe_row(rows - 1)}: the rows end after {intervals} interval(s). Controls "
+            "that are held before their times need a row for the end of each, up to the final time"
         )
-    if at_start:
-        moved = controls._replace(values=controls.values[1:])
-        return parts._replace(controls=moved, control_offset=1)
-    if times is not None and len(times.values) != rows:
-        return parts
+    if starts_at_zero:
+        shifted = controls._replace(values=controls.values[1:])
+        return parts._replace(controls=shifted, control_offset=1)
+    if times is not None and len(times.values) == rows + 1:
+        return parts  # K controls between K+1 times mean the same either way.
     if states is not None and len(states.values) == rows:
-        states = _from_the_start(states, problem)
+        states = _prepend_initial_state(states, problem)
     if times is None:
         return parts._replace(controls=controls, states=states)
     return parts._replace(
         states=states,
         times=times._replace(values=np.vstack([0.0, times.values])),
-        place=lambda row: parts.place(max(row - 1, 0)),
+        describe_row=lambda row: parts.describe_row(max(row - 1, 0)),
         control_offset=1,
     )
 
 
-def _first_row_is_the_start(parts: Parts, problem: Problem) -> bool:
-    """Whether the first row of controls is at t = 0, where no interval ends."""
+def _is_first_row_at_zero(parts: CandidateParts, problem: Problem) -> bool:
+    """Whether the first row of controls held before their times is at t = 0, so ends no interval.
+
+    The times tell, if there are any, or else the problem's number of intervals. If that is free, it
+    takes an empty first row (yes) or one more row of states (no); anything else is refused.
+    """
     rows = len(parts.controls.values)
     if parts.times is not None:
         times = parts.times.values
@@ -136,14 +164,14 @@ def _first_row_is_the_start(parts: Parts, problem: Problem) -> bool:
     if parts.states is not None and len(parts.states.values) == rows + 1:
         return False
     raise InputError(
-        f"{parts.place(0)} may be at t = 0 or at the end of the first interval, since the final "
-        "time is free. Give the times"
+        f"{parts.describe_row(0)} may be at t = 0 or at the end of the first interval, since the "
+        "final time is free. Give the times"
     )
 
 
-def _from_the_start(states: Block, problem: Problem) -> Block:
-    """States at the ends of the intervals, under the initial state that the problem fixes."""
-    if not all(isinstance(start, float) for start in problem.initial):
+def _prepend_initial_state(states: Block, problem: Problem) -> Block:
+    """Return `states` under a new first row with q(0), all of which the problem must fix."""
+    if not all(isinstance(initial, float) for initial in problem.initial):
         raise InputError(
             "the states start at the end of the first interval, and the problem does not fix "
             "the initial state. Add a row for t = 0"

@@ -1,28 +1,39 @@
-"""Tell what the columns of a table are when it has no header."""
+"""Infer the layout of a table without a header: which way time runs, and what the columns are.
+
+With m controls and n states, a table has m, 1 + m, n + m or 1 + n + m columns. The one extra is the
+time, and comes first. The states stand before or after the controls, and are known by starting at
+the problem's initial state.
+"""
 
 import numpy as np
 
 from ...errors import InputError
 from ...model.problem import Problem
-from .parts import Block, Parts, listed, looks_like_times
+from .parts import Block, CandidateParts, format_names, looks_like_times
 
-# How closely a first row must match the initial state to show which columns are the states:
-# loose enough for any solver's tolerance, and far tighter than chance.
-INITIAL_MATCH = 1e-6
+# How closely numbers must match the initial state, or the sampling times, to show which columns
+# they are: loose enough for any solver's tolerance, and far tighter than chance.
+COLUMN_MATCH_RTOL = 1e-6
 # A control may equal the time by chance on this many rows: 0, 1 is both.
-CHANCE_ROWS = 2
+MAX_CHANCE_MATCH_ROWS = 2
 
 
-def time_runs_across(shape: tuple[int, ...], problem: Problem) -> bool:
-    """Whether a table must be transposed. Controls alone are the first reading tried."""
-    m, n, intervals = len(problem.controls), len(problem.states), problem.intervals
+def is_transposed(shape: tuple[int, ...], problem: Problem) -> bool:
+    """Whether time runs across a table of this shape, not down it. Refuse it if neither way fits.
+
+    Layouts are tried in this order: controls alone; controls with times or states; a log that is
+    finer than the sampling. For each, time down the rows is tried first.
+    """
+    m, n = len(problem.controls), len(problem.states)
+    intervals = problem.intervals  # None if the number is free.
+    orientations = ((False, shape), (True, shape[::-1]))
     for widths in ((m,), (1 + m, n + m, 1 + n + m)):
-        for across, (rows, columns) in ((False, shape), (True, shape[::-1])):
+        for transposed, (rows, columns) in orientations:
             if columns in widths and intervals in (None, rows, rows - 1):
-                return across
-    for across, (rows, columns) in ((False, shape), (True, shape[::-1])):
+                return transposed
+    for transposed, (rows, columns) in orientations:
         if columns in (1 + m, 1 + n + m) and intervals is not None and rows > intervals + 1:
-            return across  # A log that is finer than the sampling.
+            return transposed
     length = f"{intervals} or {intervals + 1} rows" if intervals else "a row for each interval"
     raise InputError(
         f"the table has {shape[0]} row(s) and {shape[1]} column(s). Expected {length}, with "
@@ -31,69 +42,90 @@ def time_runs_across(shape: tuple[int, ...], problem: Problem) -> bool:
     )
 
 
-def parts(table: Block, problem: Problem, across: bool = False) -> Parts:
-    """`across` says that the columns of `table` were rows in the file."""
-    found = _sorted(table, problem)
-    order = found.source if found.times is None else f"the time, {found.source}"
-    return found._replace(source=f"unnamed {'rows' if across else 'columns'} taken as {order}")
+def extract_by_layout(table: Block, problem: Problem, was_transposed: bool) -> CandidateParts:
+    """Return the controls, states and times of a table without names, with time down its rows.
+
+    `was_transposed` says that its columns were rows in the file, which the provenance then tells.
+    """
+    parts = _assign_columns(table, problem)
+    order = parts.provenance if parts.times is None else f"the time, {parts.provenance}"
+    in_file = "rows" if was_transposed else "columns"
+    return parts._replace(provenance=f"unnamed {in_file} taken as {order}")
 
 
-def _sorted(table: Block, problem: Problem) -> Parts:
-    """Sort the columns: perhaps the time, then the controls with the states before or after."""
+def _assign_columns(table: Block, problem: Problem) -> CandidateParts:
+    """Divide the columns into perhaps the time, then the controls with any states before or after.
+
+    The provenance of the result is only the names of the controls and states, in the table's order.
+    """
     m, n = len(problem.controls), len(problem.states)
-    first, width = table.values[:, 0], table.values.shape[1]
+    first_column = table.values[:, 0]
+    width = table.values.shape[1]
     if width == m:
-        if _is_the_grid(table, problem):
-            raise _unclear(problem, "the first column holds the times, so a control is missing")
-        return Parts(table, source=listed(problem.controls))
-    timed = looks_like_times(first) or first.tolist() == [0]
-    if not timed and width != n + m:
-        gap = "" if np.isfinite(first).all() else " (it has an empty, NaN or infinite cell)"
-        raise _unclear(problem, f"the first is not a time that starts at 0 and increases{gap}")
-    if not timed or width not in (1 + m, 1 + n + m):
-        if _is_the_grid(table, problem):
-            raise _unclear(problem, "the first column holds the times, but the rest do not fit")
-        return _with_states(table, problem)
-    times, rest = table.columns([0]), table.columns(slice(1, None))
+        if _has_sampling_times_first(table, problem):
+            raise _make_error(problem, "the first column holds the times, so a control is missing")
+        return CandidateParts(table, provenance=format_names(problem.controls))
+    may_have_times = looks_like_times(first_column) or first_column.tolist() == [0]
+    if not may_have_times and width != n + m:
+        gap = "" if np.isfinite(first_column).all() else " (it has an empty, NaN or infinite cell)"
+        raise _make_error(problem, f"the first is not a time that starts at 0 and increases{gap}")
+    if not may_have_times or width not in (1 + m, 1 + n + m):
+        if _has_sampling_times_first(table, problem):
+            raise _make_error(problem, "the first column holds the times, but the rest do not fit")
+        return _separate_states(table, problem)
+    times = table.select([0])
+    rest = table.select(slice(1, None))
     if width == 1 + m:
-        return Parts(rest, times=times, source=listed(problem.controls))
-    return _with_states(rest, problem)._replace(times=times)
+        return CandidateParts(rest, times=times, provenance=format_names(problem.controls))
+    return _separate_states(rest, problem)._replace(times=times)
 
 
-def _with_states(table: Block, problem: Problem) -> Parts:
-    """The states are the columns that start at the initial state, if only one choice does."""
+def _separate_states(table: Block, problem: Problem) -> CandidateParts:
+    """Divide n + m columns into controls and states, which are the first n or the last n.
+
+    Exactly one of these two choices must start at the problem's initial state.
+    """
     m, n = len(problem.controls), len(problem.states)
-    orders = [(slice(n, None), slice(n)), (slice(m), slice(m, None))]
-    fitting = [order for order in orders if _starts_right(table.columns(order[1]), problem)]
-    if len(fitting) != 1:
-        raise _unclear(problem, "the initial state does not show which columns are the states")
-    controls, states = fitting[0]
-    if controls == slice(m):
-        names = problem.controls + problem.states
-    else:
-        names = problem.states + problem.controls
-    return Parts(table.columns(controls), table.columns(states), source=listed(names))
+    leading = table.select(slice(n))
+    trailing = table.select(slice(m, None))
+    states_lead = _starts_at_initial_state(leading, problem)
+    states_trail = _starts_at_initial_state(trailing, problem)
+    if states_lead == states_trail:
+        raise _make_error(problem, "the initial state does not show which columns are the states")
+    if states_lead:
+        order = format_names(problem.states + problem.controls)
+        return CandidateParts(table.select(slice(n, None)), leading, provenance=order)
+    order = format_names(problem.controls + problem.states)
+    return CandidateParts(table.select(slice(m)), trailing, provenance=order)
 
 
-def _starts_right(states: Block, problem: Problem) -> bool:
+def _starts_at_initial_state(states: Block, problem: Problem) -> bool:
+    """Whether the first row of `states` matches each initial value that the problem fixes."""
     return all(
-        abs(got - start) <= rounding + INITIAL_MATCH * max(1, abs(start))
-        for got, rounding, start in zip(states.values[0], states.rounding, problem.initial)
-        if isinstance(start, float)
+        abs(given - initial) <= rounding + COLUMN_MATCH_RTOL * max(1, abs(initial))
+        for given, rounding, initial in zip(states.values[0], states.rounding, problem.initial)
+        if isinstance(initial, float)
     )
 
 
-def _is_the_grid(table: Block, problem: Problem) -> bool:
-    first, grid = table.values[:, 0], problem.times
-    if len(first) <= CHANCE_ROWS or not looks_like_times(first):
+def _has_sampling_times_first(table: Block, problem: Problem) -> bool:
+    """Whether the first column matches the problem's sampling times, on more rows than by chance.
+
+    With a free final time, those are taken to be the multiples of the period, or else even steps.
+    """
+    column = table.values[:, 0]
+    if len(column) <= MAX_CHANCE_MATCH_ROWS or not looks_like_times(column):
         return False
-    if grid is None:
-        grid = np.arange(len(first)) * (problem.period or first[-1] / (len(first) - 1))
+    expected = problem.times
+    if expected is None:
+        step = problem.period or column[-1] / (len(column) - 1)
+        expected = np.arange(len(column)) * step
     # The last time may end a short interval.
-    misses = abs(first[:-1] - grid[: len(first) - 1])
-    return bool(misses.max() <= table.rounding[0] + INITIAL_MATCH * first[-1])
+    errors = abs(column[:-1] - expected[: len(column) - 1])
+    return bool(errors.max() <= table.rounding[0] + COLUMN_MATCH_RTOL * column[-1])
 
 
-def _unclear(problem: Problem, why: str) -> InputError:
+def _make_error(problem: Problem, reason: str) -> InputError:
+    """Return the error that asks for a header, because `reason` leaves the layout unknown."""
     names = ", ".join(("t", *problem.controls, *problem.states))
-    return InputError(f"the columns have no names, and {why}. Name them, from: {names:.200}")
+    return InputError(f"the columns have no names, and {reason}. Name them, from: {names:.200}")
