@@ -51,6 +51,8 @@ WAYPOINTS = "waypoints"
 _CONTROL_KEYS = ("min", "max", "before", "period")
 # What people would call a table of path constraints. There is none.
 _MISTAKEN_PATH_TABLES = ("path", "path_constraints", "state_constraints")
+# A byte of an unknown code page is harmless in a comment, and an error anywhere else.
+_UNDECODED_OUTSIDE_COMMENT = re.compile(rf"(?m)^[^#\n]*{UNDECODED}")
 
 
 def load_problem(source: str | os.PathLike[str]) -> Problem:
@@ -75,8 +77,9 @@ def _read_problem(path: Path, source: str | os.PathLike[str]) -> Problem:
     try:
         return _ProblemBuilder(_parse_tables(text), path.parent).build(path.stem)
     except InputError as error:
-        cause = f". The cause: {NOT_UTF8}" if UNDECODED in str(error) else ""
-        raise InputError(f"{source}: {error}{cause}") from None
+        is_badly_encoded = bool(_UNDECODED_OUTSIDE_COMMENT.search(text))
+        note = f". Note that {NOT_UTF8}" if is_badly_encoded else ""
+        raise InputError(f"{source}: {error}{note}") from None
 
 
 def _parse_tables(text: str) -> dict[str, Any]:
