@@ -1,4 +1,4 @@
-"""A candidate beside the true plant and the exact extremal."""
+"""The evidence for a diagnosis: a candidate, its true trajectory, and the nearest extremal."""
 
 import copy
 from collections.abc import Iterator
@@ -20,13 +20,24 @@ from ..certify.trajectory import CandidateTrajectory
 from ..propose.nearest import Extremal, nearest_extremal
 from ..report import Distance
 
-# A cause explains a miss if it leaves no more than this share of it.
-EXPLAINED = 0.2
+# A cause explains an error if allowing for it leaves less than this fraction of the error.
+MAX_UNEXPLAINED_FRACTION = 0.2
 
 
 class JudgedCandidate(NamedTuple):
-    """What the check has found. `path` is the candidate with all that it left out, and has NaN
-    from where it is lost. `residual` is the largest, and `cost` the true one in the user's sign."""
+    """A candidate, with what the check found. It holds nothing compiled, so it pickles.
+
+    Attributes:
+        held: "after" or "before": how the rows of controls were read, as in `verify`.
+        tolerance: that of the check.
+        passed: whether it is an extremal and no saddle.
+        worst_residual: the largest residual of any condition.
+        schedule: the sampling times on which it was judged.
+        trajectory: the candidate with the states and times that it left out filled in. The states
+            are NaN from where the integration fails.
+        cost: what the controls cost on the true plant, in the user's sign; None if unknown.
+        cost_gap: the optimum is within this of `cost`; None if there is no such bound.
+    """
 
     problem: Problem
     candidate: Candidate
@@ -41,75 +52,105 @@ class JudgedCandidate(NamedTuple):
 
 
 class Case:
-    """`extremal` is None until one is known, and `solution` is the same for a user."""
+    """A judged candidate, with the quantities that the summary and the causes are read from.
+
+    Attributes:
+        controls, times: the candidate's, (K, m) and (K+1,).
+        extremal: the exact extremal nearest to the candidate.
+        solution: that extremal as a `Solution`, for the user.
+        distance: how far the candidate is from it. These three are None until `with_extremal`.
+        is_saddle: whether the extremal is a saddle.
+    """
 
     def __init__(self, judged: JudgedCandidate) -> None:
-        self.judged, self.candidate, self.tolerance = judged, judged.candidate, judged.tolerance
-        self.plant = staged_model(equations(judged.problem))
-        self.controls, self.times = judged.candidate.controls, judged.path.times
+        self.judged = judged
+        self.candidate = judged.candidate
+        self.tolerance = judged.tolerance
+        self.model = staged_model(equations(judged.problem))
+        self.controls = judged.candidate.controls
+        self.times = judged.path.times
         self.extremal: Extremal | None = None
         self.solution: Solution | None = None
         self.distance: Distance | None = None
         self.is_saddle = False
 
     @cached_property
-    def given(self) -> CandidateTrajectory | None:
-        """The trajectory that was judged, unless it is lost."""
+    def given_trajectory(self) -> CandidateTrajectory | None:
+        """The trajectory that was judged, or None if its states are not all finite."""
         trajectory = self.judged.path
         if not np.isfinite(trajectory.x).all():
             return None
-        return CandidateTrajectory(self.plant, self.judged.schedule, trajectory.x, trajectory.u)
+        return CandidateTrajectory(self.model, self.judged.schedule, trajectory.x, trajectory.u)
 
     @cached_property
-    def true(self) -> CandidateTrajectory | None:
-        """What the controls do on the true plant, where that can be told."""
-        if self.judged.cost is None or not self.given:
+    def true_trajectory(self) -> CandidateTrajectory | None:
+        """What the controls do on the true plant, whatever states came with them.
+
+        None where the integration fails, or an unstable plant amplifies its error too much.
+        """
+        if self.judged.cost is None or not self.given_trajectory:
             return None
-        return true_trajectory(self.given, self.tolerance)
+        return true_trajectory(self.given_trajectory, self.tolerance)
 
     @cached_property
-    def drift(self) -> float:
-        """The residual of the dynamics, where the candidate has states that fail them. Else 0."""
-        if self.candidate.states is None or not self.given:
+    def dynamics_residual(self) -> float:
+        """The residual of the dynamics if the candidate came with states that fail them, else 0."""
+        if self.candidate.states is None or not self.given_trajectory:
             return 0.0
-        condition = dynamics(self.given, self.tolerance)
+        condition = dynamics(self.given_trajectory, self.tolerance)
         return 0.0 if condition.holds else condition.residual
 
     @property
-    def error(self) -> float:
-        """The largest difference from the extremal's controls, as a share of their range."""
+    def control_error(self) -> float:
+        """The largest |u - the extremal's u|, as a fraction of that control's range.
+
+        It is inf where there is no extremal.
+        """
         return max_norm(self.extremal.errors(self.controls)) if self.extremal else np.inf
 
     @property
-    def isolated_error(self) -> float:
-        """The same, but zero where there is no one extremal to compare with."""
-        return self.error if self.distance and self.distance.control is not None else 0.0
+    def isolated_control_error(self) -> float:
+        """`control_error` if the extremal is isolated, and 0 if it is not or there is none.
 
-    def shoot(self) -> Extremal | None:
-        return nearest_extremal(self.plant, self._seeds())
+        The distance to one member of a family of extremals is no evidence of an error.
+        """
+        is_isolated = self.distance is not None and self.distance.control is not None
+        return self.control_error if is_isolated else 0.0
 
-    def _seeds(self) -> Iterator[Trajectory]:
-        """The controls with their own states, with the true ones, and with the problem's guess,
-        which serves where an unstable plant has run away."""
+    @property
+    def control_differences(self) -> Array:
+        """|u - the extremal's u| in the user's units, (intervals that both have, m)."""
+        assert self.extremal
+        return self.extremal.errors(self.controls) * self.extremal.ranges
+
+    def with_extremal(self, extremal: Extremal, solution: Solution, is_saddle: bool) -> "Case":
+        """Return a copy of the case that has this extremal, and the distance to it."""
+        case = copy.copy(self)
+        case.extremal = extremal
+        case.solution = solution
+        case.is_saddle = is_saddle
+        cost = self.judged.cost
+        minimised_cost = None if cost is None else self.model.equations.sign * cost
+        case.distance = extremal.distance(self.controls, minimised_cost)
+        return case
+
+    def find_extremal(self) -> Extremal | None:
+        """Shoot from the candidate, and return the nearest extremal that is found, or None."""
+        return nearest_extremal(self.model, self._generate_seeds())
+
+    def _generate_seeds(self) -> Iterator[Trajectory]:
+        """Yield starts for shooting, each with the candidate's controls.
+
+        Their states are, in turn: those that were judged; the true ones, if they differ; and the
+        problem's default guess, which serves where an unstable plant has run away.
+        """
         trajectory = self.judged.path
         if np.isfinite(trajectory.x).all():
             yield trajectory
-        if self.drift and self.true:
-            yield Trajectory(trajectory.times, self.true.x, trajectory.u)
-        # From so far away, the search for contacts is slow and seldom ends well.
-        if self.judged.cost is None or not self.plant.constraints.path_size:
-            states = default_guess(self.plant.equations, trajectory.times)[0]
-            yield self.plant.make_trajectory(trajectory.times, states, self.controls)
-
-    def beside(self, extremal: Extremal, solution: Solution, is_saddle: bool) -> "Case":
-        case = copy.copy(self)
-        case.extremal, case.solution, case.is_saddle = extremal, solution, is_saddle
-        cost = None if self.judged.cost is None else self.plant.equations.sign * self.judged.cost
-        case.distance = extremal.distance(self.controls, cost)
-        return case
-
-    @property
-    def differences(self) -> Array:
-        """`Extremal.errors` in the user's units."""
-        assert self.extremal
-        return self.extremal.errors(self.controls) * self.extremal.ranges
+        if self.dynamics_residual and self.true_trajectory:
+            yield Trajectory(trajectory.times, self.true_trajectory.x, trajectory.u)
+        # From as far away as the guess, the search for the contacts of path constraints is slow and
+        # seldom converges. With those, the guess is tried only if the true trajectory is unknown.
+        if self.judged.cost is None or not self.model.constraints.path_size:
+            states = default_guess(self.model.equations, trajectory.times)[0]
+            yield self.model.make_trajectory(trajectory.times, states, self.controls)

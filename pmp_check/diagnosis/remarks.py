@@ -13,25 +13,27 @@ from ..propose.degeneracy import is_submersive
 from ..report import EXTREMAL
 from ..verdict import Certificate
 
-# A state that moves this many times its estimated unit has run away.
-RUNAWAY = 1e6
+# A state that moves this many times its estimated nominal value has run away.
+RUNAWAY_FACTOR = 1e6
 
 
 def remarks_on(problem: Problem, assessment: Assessment) -> list[str]:
-    stated, certificate, notes = equations(problem), assessment.certificate, []
+    """Return notes on what the verdict implies, its limits, and oddities of the trajectory."""
+    statement = equations(problem)
+    certificate = assessment.certificate
+    times, states = assessment.samples.times, assessment.samples.x
     tolerance = certificate.conditions["dynamics"].tolerance
-    if certificate.verdict == EXTREMAL and is_hamiltonian_concave(stated):
+    notes = []
+    if certificate.verdict == EXTREMAL and is_hamiltonian_concave(statement):
         notes.append(
             "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
         )
-    if free := stated.boundary.unconstrained_start:
-        values = ", ".join(
-            f"{stated.states[i]} = {assessment.samples.x[0, i]:.6g}" for i in free[:8]
-        )
+    if free_states := statement.boundary.unconstrained_start:
+        values = ", ".join(f"{statement.states[i]} = {states[0, i]:.6g}" for i in free_states[:8])
         notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
-    notes += _final_time_on_bound(stated, assessment.samples.times[-1], tolerance)
-    notes += _empty_intervals(stated, assessment.samples.times, tolerance)
-    notes += _runaway(stated, assessment.samples.x)
+    notes += _note_final_time_on_bound(statement, times[-1], tolerance)
+    notes += _note_empty_intervals(statement, times, tolerance)
+    notes += _note_runaway(statement, states)
     if certificate.verdict == EXTREMAL and tolerance > TOLERANCE:
         notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
     if certificate.multipliers_unique is False:
@@ -42,45 +44,58 @@ def remarks_on(problem: Problem, assessment: Assessment) -> list[str]:
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )
-    return notes + _nonsmooth(stated, certificate) + stated.advice()
+    notes += _note_nonsmoothness(statement, certificate)
+    return notes + statement.advice()
 
 
-def _nonsmooth(stated: Equations, certificate: Certificate) -> list[str]:
-    """A kink that the state can cross draws no warning, once it has been seen to do no more."""
-    model = staged_model(stated)
-    if not (parts := stated.nonsmooth_parts()):
+def _note_final_time_on_bound(
+    statement: Equations, final_time: float, tolerance: float
+) -> list[str]:
+    """Return a note for each bound that a free final time is on, to the relative tolerance."""
+    if not statement.grid.free:
         return []
-    if certificate.verdict == EXTREMAL and (
-        model.ode.functions.switches or model.constraints.kink_count
-    ):
+    return [
+        f"The free final time is on its bound, {name} = {bound:.10g}."
+        for name, bound in zip(("min", "max"), statement.grid.span)
+        if abs(final_time - bound) <= tolerance * final_time
+    ]
+
+
+def _note_empty_intervals(statement: Equations, times: Array, tolerance: float) -> list[str]:
+    """Return a note if free sampling times (K+1,) coincide, to within `tolerance` × t_f."""
+    empty = np.flatnonzero(np.diff(times) <= tolerance * times[-1])
+    if not statement.grid.free_sampling or not empty.size:
+        return []
+    listed = ", ".join(f"{k} (t = {times[k]:.6g})" for k in empty[:8])
+    return [f"These intervals are empty, so samples coincide: {listed}."]
+
+
+def _note_runaway(statement: Equations, states: Array) -> list[str]:
+    """Return a note if any of the states (K+1, nx) moves far beyond its nominal value."""
+    q = states[:, : statement.n]
+    excursions = finite_or_zero(np.abs(q - q[0])).max(axis=0)
+    nominal = staged_model(statement).user_nominals.state
+    runaways = np.flatnonzero(excursions > RUNAWAY_FACTOR * nominal)
+    if not runaways.size:
+        return []
+    listed = ", ".join(f"{statement.states[i]} by {excursions[i]:.3g}" for i in runaways[:8])
+    return [f"The trajectory runs away, far beyond the sizes in the problem: it moves {listed}."]
+
+
+def _note_nonsmoothness(statement: Equations, certificate: Certificate) -> list[str]:
+    """Return a warning if the problem has nonsmooth parts, which Theorem 1 does not cover.
+
+    An extremal gets none if the problem has kinks that the state can cross: the check has already
+    seen that the trajectory does no more than cross them.
+    """
+    model = staged_model(statement)
+    parts = statement.nonsmooth_parts()
+    if not parts:
+        return []
+    is_extremal = certificate.verdict == EXTREMAL
+    if is_extremal and (model.ode.functions.switches or model.constraints.kink_count):
         return []
     return [
         f"The problem is nonsmooth, which is outside Theorem 1: {', '.join(parts[:5])}. A verdict "
         "holds only as long as the trajectory rests on no kink."
     ]
-
-
-def _final_time_on_bound(stated: Equations, final_time: float, tolerance: float) -> list[str]:
-    bounds = zip(("min", "max"), stated.grid.span) if stated.grid.free else []
-    return [
-        f"The free final time is on its bound, {name} = {bound:.10g}."
-        for name, bound in bounds
-        if abs(final_time - bound) <= tolerance * final_time
-    ]
-
-
-def _empty_intervals(stated: Equations, times: Array, tolerance: float) -> list[str]:
-    empty = np.flatnonzero(np.diff(times) <= tolerance * times[-1])
-    if not stated.grid.free_sampling or not empty.size:
-        return []
-    places = ", ".join(f"{k} (t = {times[k]:.6g})" for k in empty[:8])
-    return [f"These intervals are empty, so samples coincide: {places}."]
-
-
-def _runaway(stated: Equations, states: Array) -> list[str]:
-    moved = finite_or_zero(np.abs(states[:, : stated.n] - states[0, : stated.n])).max(axis=0)
-    far = np.flatnonzero(moved > RUNAWAY * staged_model(stated).user_nominals.state)
-    if not far.size:
-        return []
-    names = ", ".join(f"{stated.states[i]} by {moved[i]:.3g}" for i in far[:8])
-    return [f"The trajectory runs away, far beyond the sizes in the problem: it moves {names}."]
