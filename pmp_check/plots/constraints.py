@@ -1,4 +1,4 @@
-"""Constraints in a figure: bounds on their signals, panels for the rest, contacts and waypoints."""
+"""Show constraints in a figure: their bounds or slacks, contacts, violations and waypoints."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,150 +12,208 @@ from transcribe.solution import Contact
 
 from ..report import Report
 from . import marks
-from .curves import POINTS
-from .formulas import PATH, SAMPLES, Constraint, Constraints
+from .curves import CURVE_POINTS
+from .formulas import PATH_KIND, SAMPLES_KIND, ConstraintEvaluator, WrittenConstraint
 from .page import GREY, INK
-from .panels import DETAILED, Stack
+from .panels import MAX_DETAILED_INTERVALS, Stack
 
-HEADINGS = {PATH: "Room in the path constraints", SAMPLES: "Room in the constraints at samples"}
-# With more instants of contact than this they form arcs, and each gets a small mark and no rule.
-FEW_CONTACTS = 12
+# More times of contact than this form arcs, so each gets a small mark and no vertical line.
+MAX_ISOLATED_CONTACTS = 12
 
-BOUNDS: dict[str, tuple[str, marks.Style]] = {
-    PATH: ("bound", marks.BOUND),
-    SAMPLES: ("bound at the samples", marks.BOUND | {"linestyle": (0, (1, 2)), "linewidth": 1.2}),
+# For each kind of constraint, the heading of its stack of slacks.
+SLACK_HEADINGS = {
+    PATH_KIND: "Room in the path constraints",
+    SAMPLES_KIND: "Room in the constraints at samples",
+}
+# For each kind of constraint, the label and the style of a simple bound.
+BOUND_LINES: dict[str, tuple[str, marks.Style]] = {
+    PATH_KIND: ("bound", marks.BOUND),
+    SAMPLES_KIND: (
+        "bound at the samples",
+        marks.BOUND | {"linestyle": (0, (1, 2)), "linewidth": 1.2},
+    ),
 }
 CONTACT: marks.Style = {"linestyle": "", "marker": "x", "color": INK, "markeredgewidth": 1.3}
 SMALL_MARK: marks.Style = {"markersize": 3, "markeredgewidth": 0.6}
-JUMP: marks.Style = {"color": GREY, "linewidth": 0.7, "linestyle": ":", "zorder": 0.6}
+COSTATE_JUMP: marks.Style = {"color": GREY, "linewidth": 0.7, "linestyle": ":", "zorder": 0.6}
 WAYPOINT: marks.Style = {"marker": "D", "markersize": 7, "fillstyle": "none", "zorder": 4}
 
 
-class _Shown(NamedTuple):
-    """A constraint, the signal of a stack on which it shows, and by what share of its size the
-    first layer `misses` it on each interval (K,)."""
+class _PlacedConstraint(NamedTuple):
+    """A constraint, with where it shows in the figure.
 
-    among: Constraints
-    constraint: Constraint
+    Attributes:
+        evaluator: that of the constraint's kind.
+        stack, signal: the state or control that it bounds, or else the signal that is its slack.
+        violations: (K,), the first layer's largest violation on each interval, relative to the
+            constraint's scale. Negative where the constraint holds with slack.
+    """
+
+    evaluator: ConstraintEvaluator
+    constraint: WrittenConstraint
     stack: Stack
     signal: int
-    misses: Array
+    violations: Array
 
 
-class Limits:
-    """The constraints of a problem, for the layers of these stacks.
+class ConstraintDisplay:
+    """Shows a problem's path and sample constraints along the layers of `controls` and `states`.
 
-    A plain bound shows on the signal that it bounds. Each other constraint is a signal of one of
-    the new `stacks`, which are to be drawn before any mark.
+    A simple bound shows as a line on the signal that it bounds. Any other constraint shows as its
+    slack, which is a signal in one of `slack_stacks`. The caller must draw those stacks too, before
+    it asks for any mark.
     """
 
     def __init__(self, problem: Problem, controls: Stack, states: Stack) -> None:
-        self.stacks: list[Stack] = []
-        self._shown: list[_Shown] = []
-        stated, t = equations(problem), controls.layers[0].curves.t
+        self.slack_stacks: list[Stack] = []
+        self._placed: list[_PlacedConstraint] = []
+        t = controls.layers[0].curves.t
         self._times = np.append(t[:, 0], t[-1, -1])
-        for kind in HEADINGS:
-            if getattr(stated, kind).size:
-                self._add(Constraints(stated, kind), controls, states)
+        statement = equations(problem)
+        for kind in SLACK_HEADINGS:
+            if getattr(statement, kind).size:
+                self._place(ConstraintEvaluator(statement, kind), controls, states)
 
-    def _add(self, among: Constraints, controls: Stack, states: Stack) -> None:
-        pairs = zip(controls.layers, states.layers)
-        rooms, sizes = zip(*(among.room(held.curves, moving.curves) for held, moving in pairs))
-        others = [i for i, constraint in enumerate(among.each) if constraint.signal is None]
-        layers = [own._replace(curves=r.picked(others)) for own, r in zip(states.layers, rooms)]
-        names = [among.each[i].label for i in others]
-        own = Stack(HEADINGS[among.kind], names, layers, apart=True, captions=True)
-        if others:
-            self.stacks.append(own)
-        for i, constraint in enumerate(among.each):
-            if constraint.signal is None:
-                stack, signal = own, others.index(i)
-            elif constraint.signal < len(states.names):
-                stack, signal = states, constraint.signal
+    def _place(self, evaluator: ConstraintEvaluator, controls: Stack, states: Stack) -> None:
+        """Assign each constraint of one kind to a signal, adding a stack of slacks if need be."""
+        constraints = evaluator.constraints
+        general = [i for i, each in enumerate(constraints) if each.bounded_variable is None]
+        evaluated = [
+            evaluator.evaluate_slacks(control_layer.curves, state_layer.curves)
+            for control_layer, state_layer in zip(controls.layers, states.layers)
+        ]
+        layers = [
+            layer._replace(curves=slacks.select(general))
+            for layer, (slacks, _) in zip(states.layers, evaluated)
+        ]
+        heading = SLACK_HEADINGS[evaluator.kind]
+        names = [constraints[i].label for i in general]
+        slack_stack = Stack(heading, names, layers, separate_panels=True, use_captions=True)
+        if general:
+            self.slack_stacks.append(slack_stack)
+
+        n = len(states.names)
+        first_slacks, scales = evaluated[0]
+        for i, constraint in enumerate(constraints):
+            if constraint.bounded_variable is None:
+                stack, signal = slack_stack, general.index(i)
+            elif constraint.bounded_variable < n:
+                stack, signal = states, constraint.bounded_variable
             else:
-                stack, signal = controls, constraint.signal - len(states.names)
-            misses = -np.fmin.reduce(rooms[0].values[..., i], axis=1) / sizes[0][i]
-            self._shown.append(_Shown(among, constraint, stack, signal, misses))
+                stack, signal = controls, constraint.bounded_variable - n
+            violations = -np.fmin.reduce(first_slacks.values[..., i], axis=1) / scales[i]
+            self._placed.append(_PlacedConstraint(evaluator, constraint, stack, signal, violations))
 
-    def mark(self, contacts: Sequence[Contact], costates: Stack | None) -> marks.Key:
-        """The bounds, the contacts on them, and where those are few, a rule among the costates."""
-        key, instants = marks.Key(), np.unique([contact.time for contact in contacts])
-        style = CONTACT if len(instants) <= FEW_CONTACTS else CONTACT | SMALL_MARK
-        for shown in self._shown:
-            key |= _bounds(shown, self._times[-1])
-            numbers = shown.among.first_number + shown.constraint.components
+    def mark_bounds_and_contacts(
+        self, contacts: Sequence[Contact], costates: Stack | None
+    ) -> marks.Key:
+        """Draw each constraint's bounds, with a cross at each contact, and return the key entries.
+
+        If contacts are few, each also gets a vertical line among the costates, to show any jump.
+        """
+        contact_times = np.unique([contact.time for contact in contacts])
+        are_isolated = len(contact_times) <= MAX_ISOLATED_CONTACTS
+        style = CONTACT if are_isolated else CONTACT | SMALL_MARK
+        key = marks.Key()
+        for placed in self._placed:
+            key |= _draw_bounds(placed, self._times[-1])
+            numbers = placed.evaluator.first_number + placed.constraint.entries
             t = np.array([contact.time for contact in contacts if contact.number in numbers])
             if len(t):
-                axes = shown.stack.axes_of(shown.signal)
-                axes.plot(t, _touched(shown, t), label="contact", **style)
+                axes = placed.stack.axes_of(placed.signal)
+                axes.plot(t, _contact_heights(placed, t), label="contact", **style)
                 key["contact"] = Line2D([], [], **style)
-        if costates and 0 < len(instants) <= FEW_CONTACTS:
+        if costates and len(contact_times) and are_isolated:
             for axes, _ in costates.panels:
-                marks.rules(axes, instants, "time of a contact", JUMP)
-            key["time of a contact"] = Line2D([], [], **JUMP)
+                marks.draw_vertical_lines(axes, contact_times, "time of a contact", COSTATE_JUMP)
+            key["time of a contact"] = Line2D([], [], **COSTATE_JUMP)
         return key
 
-    def mark_broken(self, report: Report) -> marks.Key:
-        """Shade the intervals on which the first layer breaks a constraint, and point to the worst
-        one, which is the report's: its peak may lie between the points of a curve."""
-        key, times = marks.Key(), self._times
+    def mark_violations(self, report: Report) -> marks.Key:
+        """Shade where the first layer violates a constraint, and return the entries for the key.
+
+        Only a kind of constraint that the report fails is marked. The report's worst interval gets
+        an arrowhead, and is always shaded: the violation may lie between the points of a curve.
+        """
+        times = self._times
+        key = marks.Key()
         if not np.array_equal(times, report.times):  # The report is of another solution.
             return key
-        for kind in HEADINGS:
-            if (k := marks.worst(report, kind)) is None:
+        for kind in SLACK_HEADINGS:
+            k = marks.worst_interval(report, kind)
+            if k is None:
                 continue
-            suspects = [shown for shown in self._shown if shown.among.kind == kind]
-            misses = np.nan_to_num(np.column_stack([s.misses for s in suspects]), nan=np.inf)
-            broken, worst = misses > report.conditions[kind].tolerance, int(np.argmax(misses[k]))
-            broken[k, worst] = True
-            for i in np.flatnonzero(broken.any(axis=0)):
-                stack, signal = suspects[i].stack, suspects[i].signal
-                marked = np.outer(broken[:, i], np.arange(len(stack.names)) == signal)
-                key |= marks.shade(stack, times, marked, "failing", marks.FAILING)
-            stack, signal = suspects[worst].stack, suspects[worst].signal
-            key |= marks.point_at(stack, times, k, f"{kind}: interval {k}", signal)
+            of_kind = [placed for placed in self._placed if placed.evaluator.kind == kind]
+            violations = np.column_stack([placed.violations for placed in of_kind])
+            violations = np.nan_to_num(violations, nan=np.inf)
+            is_violated = violations > report.conditions[kind].tolerance
+            worst = int(np.argmax(violations[k]))
+            is_violated[k, worst] = True
+            for i in np.flatnonzero(is_violated.any(axis=0)):
+                stack = of_kind[i].stack
+                marked = np.zeros((len(is_violated), len(stack.names)), dtype=bool)
+                marked[:, of_kind[i].signal] = is_violated[:, i]
+                key |= marks.shade_intervals(stack, times, marked, "failing", marks.FAILING)
+            stack, signal = of_kind[worst].stack, of_kind[worst].signal
+            key |= marks.point_at_interval(stack, times, k, f"{kind}: interval {k}", signal)
         return key
 
 
-def waypoints(stack: Stack, problem: Problem) -> marks.Key:
-    """A diamond at each value that a state must pass, and at the ends of each range."""
-    points, key = equations(problem).waypoints, marks.Key()
-    style = WAYPOINT if len(points) <= DETAILED else WAYPOINT | SMALL_MARK
-    for axes, group in stack.panels:
+def draw_waypoints(states: Stack, problem: Problem) -> marks.Key:
+    """Draw a diamond at each value that a state must pass, and two joined ones for a range.
+
+    Returns the entries for the key.
+    """
+    waypoints = equations(problem).waypoints
+    style = WAYPOINT if len(waypoints) <= MAX_DETAILED_INTERVALS else WAYPOINT | SMALL_MARK
+    key = marks.Key()
+    for axes, group in states.panels:
         for i in group:
-            # A gap follows each waypoint, so that a line joins only the two ends of a range.
-            y = np.ravel([(point.lower[i], point.upper[i], np.nan) for point in points])
+            # A NaN follows each waypoint, so that a line joins only the two ends of a range.
+            y = np.ravel([(point.lower[i], point.upper[i], np.nan) for point in waypoints])
             if np.isfinite(y).any():
-                t = np.repeat([point.time for point in points], 3)
+                t = np.repeat([point.time for point in waypoints], 3)
                 y = np.where(np.isinf(y), np.nan, y)
-                axes.plot(t, y, color=stack.colour(i), linewidth=1, label="waypoint", **style)
+                axes.plot(t, y, color=states.colour(i), linewidth=1, label="waypoint", **style)
                 key["waypoint"] = Line2D([], [], color=GREY, linestyle="", **style)
     return key
 
 
-def _bounds(shown: _Shown, final_time: float) -> marks.Key:
-    """The zero of a constraint's room, or the parts of a plain bound that are near its signal."""
-    among, constraint, stack, signal, _ = shown
-    axes, group = next(panel for panel in stack.panels if signal in panel[1])
-    if constraint.signal is None:
+def _draw_bounds(placed: _PlacedConstraint, final_time: float) -> marks.Key:
+    """Draw the zero line of a slack, or those parts of a simple bound that are near its signal.
+
+    Returns the entries for the key.
+    """
+    evaluator, constraint, stack, signal, _ = placed
+    axes, group = next((axes, group) for axes, group in stack.panels if signal in group)
+    if constraint.bounded_variable is None:
         line = axes.axhline(0, label="bound", **marks.BOUND)
         axes.autoscale(axis="y")
         return {"bound": line}
-    (label, style), key = BOUNDS[among.kind], marks.Key()
-    t = np.linspace(0, final_time, 2 * POINTS)
-    own: marks.Style = {"color": stack.colour(signal) if len(group) > 1 else GREY}
-    for bound in among.bounds(constraint, t).T:
-        near = marks.is_near(stack, group, bound, by_motion=constraint.signal < among.stated.n)
-        if near.any():
-            axes.plot(t, np.where(near, bound, np.nan), label=label, **style | own)
+    label, style = BOUND_LINES[evaluator.kind]
+    # In a shared panel, the colour tells which signal the bound belongs to.
+    colour = stack.colour(signal) if len(group) > 1 else GREY
+    coloured: marks.Style = style | {"color": colour}
+    is_state = constraint.bounded_variable < evaluator.statement.n
+    t = np.linspace(0, final_time, 2 * CURVE_POINTS)
+    key = marks.Key()
+    for bound in evaluator.evaluate_bounds(constraint, t).T:
+        is_near = marks.is_near_signals(stack, group, bound, by_range_alone=is_state)
+        if is_near.any():
+            axes.plot(t, np.where(is_near, bound, np.nan), label=label, **coloured)
             key[label] = Line2D([], [], **style)
     return key
 
 
-def _touched(shown: _Shown, t: Array) -> Array:
-    """The height of the contacts at the times `t`: on the side of the bound that is nearest."""
-    if shown.constraint.signal is None:
+def _contact_heights(placed: _PlacedConstraint, t: Array) -> Array:
+    """Return the y at which to mark a constraint's contacts at the times `t`.
+
+    It is zero on a slack. On a simple bound, it is whichever side is nearest to the first layer.
+    """
+    if placed.constraint.bounded_variable is None:
         return np.zeros(len(t))
-    curves, bounds = shown.stack.layers[0].curves, shown.among.bounds(shown.constraint, t)
-    values = np.interp(t, curves.t.ravel(), curves.values[..., shown.signal].ravel())
-    return bounds[np.arange(len(t)), np.abs(bounds - values[:, None]).argmin(axis=1)]
+    bounds = placed.evaluator.evaluate_bounds(placed.constraint, t)
+    curves = placed.stack.layers[0].curves
+    values = np.interp(t, curves.t.ravel(), curves.values[..., placed.signal].ravel())
+    nearest_side = np.abs(bounds - values[:, None]).argmin(axis=1)
+    return bounds[np.arange(len(t)), nearest_side]

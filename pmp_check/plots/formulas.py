@@ -1,4 +1,4 @@
-"""A problem's own formulas along the curves: its constraints, and the gradient of H."""
+"""Evaluate a problem's own formulas along the curves: its constraints, and the gradient of H."""
 
 from typing import NamedTuple
 
@@ -13,122 +13,180 @@ from transcribe.model.problem import equations
 from transcribe.numerics import Array, finite_or_zero
 
 from ..report import Report
-from .curves import Curves, just_inside
+from .curves import Curves, nudge_inside
 
-PATH, SAMPLES = "path", "samples"
+# The kinds of constraint: those that hold at all times, and only at the sampling times. Each is the
+# name of an attribute of `Equations`, and of a condition in a report.
+PATH_KIND = "path"
+SAMPLES_KIND = "samples"
 
 
-class Constraint(NamedTuple):
-    """A constraint as the user wrote it, which is one or more `components` h <= 0.
+class WrittenConstraint(NamedTuple):
+    """A constraint as the user wrote it, such as 0 <= x <= 1: one or more entries of h <= 0.
 
-    If it is a plain bound, `signal` says on which of the states and then the controls. `slopes` are
-    then those of h in that signal.
+    It is a simple bound if it reads just one state or control, and is affine in it with a constant
+    coefficient. The bound itself may depend on time.
+
+    Attributes:
+        label: its text.
+        entries: its indices in the vector h of its kind.
+        bounded_variable: for a simple bound, the index of that variable in (q, u); else None.
+        coefficients: for a simple bound, the derivative of each entry in that variable.
     """
 
     label: str
-    components: Array
-    signal: int | None
-    slopes: Array
+    entries: Array
+    bounded_variable: int | None
+    coefficients: Array
 
 
-class Constraints:
-    """The constraints of one `kind`: `PATH` or `SAMPLES`."""
+class ConstraintEvaluator:
+    """Evaluates a problem's constraints of one kind, for drawing.
 
-    def __init__(self, stated: Equations, kind: str) -> None:
-        symbols, relations = stated.symbols(), getattr(stated, kind)
-        self.stated, self.kind, self._equalities = stated, kind, relations.equalities
-        h, variables = ca.densify(getattr(symbols, kind)), symbols.variables
-        terms = ca.mtimes(ca.fabs(ca.jacobian(h, variables)), ca.fabs(variables)) + ca.fabs(h)
-        self._values = Batched([symbols.t, variables], [h, ca.densify(terms)])
-        reads, statements = graph.incidence(h, variables), np.array(relations.statements)
-        # A contact numbers the rows of the path first, and those of the samples after them.
-        self.first_number = stated.path.size if kind == SAMPLES else 0
-        self._reads_controls = reads[:, stated.n :].any(axis=1)
-        self.each = []
-        for statement in dict.fromkeys(relations.statements):
-            components = np.flatnonzero(statements == statement)
-            label = relations.labels[components[0]]
-            read = np.flatnonzero(reads[components].any(axis=0))
-            signal, slopes = None, np.empty(0)
-            if len(read) == 1 and read[0] < stated.n + stated.m:
-                own, variable = h[components.tolist()], variables[int(read[0])]
-                slope = ca.jacobian(own, variable)
-                if graph.is_affine(own, variable) and slope.is_constant():
-                    slopes = ca.evalf(slope).full().ravel()
-                    signal = int(read[0]) if slopes.all() else None
-            self.each.append(Constraint(label, components, signal, slopes))
+    Attributes:
+        kind: `PATH_KIND` or `SAMPLES_KIND`.
+        constraints: each of that kind, as the user wrote it.
+        first_number: the `number` that a contact has if it is with entry 0 of this kind's h.
+    """
 
-    def room(self, controls: Curves, states: Curves) -> tuple[Curves, Array]:
-        """How far each constraint is from being broken, and the size (constraints,) of its terms.
+    def __init__(self, statement: Equations, kind: str) -> None:
+        self.statement = statement
+        self.kind = kind
+        # A contact numbers the path constraints first, and those at the samples after them.
+        self.first_number = statement.path.size if kind == SAMPLES_KIND else 0
 
-        For `SAMPLES`, each row has a value at its start alone, but for one at the final time.
+        symbols = statement.symbols()
+        variables = symbols.variables
+        h = ca.densify(getattr(symbols, kind))
+        magnitude = ca.mtimes(ca.fabs(ca.jacobian(h, variables)), ca.fabs(variables)) + ca.fabs(h)
+        self._h_and_magnitude = Batched([symbols.t, variables], [h, ca.densify(magnitude)])
+        incidence = graph.incidence(h, variables)
+        self._reads_controls = incidence[:, statement.n :].any(axis=1)
+
+        relations = getattr(statement, kind)
+        self._is_equality = relations.equalities
+        self.constraints = []
+        for written in dict.fromkeys(relations.statements):
+            entries = np.flatnonzero(np.array(relations.statements) == written)
+            variables_read = np.flatnonzero(incidence[entries].any(axis=0))
+            bounded_variable = None
+            coefficients = np.empty(0)
+            if len(variables_read) == 1 and variables_read[0] < statement.n + statement.m:
+                index = int(variables_read[0])
+                expressions = h[entries.tolist()]
+                derivative = ca.jacobian(expressions, variables[index])
+                if graph.is_affine(expressions, variables[index]) and derivative.is_constant():
+                    coefficients = ca.evalf(derivative).full().ravel()
+                    bounded_variable = index if coefficients.all() else None
+            label = relations.labels[entries[0]]
+            self.constraints.append(
+                WrittenConstraint(label, entries, bounded_variable, coefficients)
+            )
+
+    def evaluate_slacks(self, controls: Curves, states: Curves) -> tuple[Curves, Array]:
+        """Return each constraint's slack along the curves, and a scale (constraints,) for it.
+
+        The slack is the least -h over the constraint's entries, with -|h| for an equality, so it is
+        negative where the constraint is violated. The scale is the largest |∂h/∂v| |v| + |h|, with
+        v the variables, or 1 if that is zero.
+
+        A constraint at the samples has a slack only at the start of each interval, and at the final
+        time unless it reads a control. The other values are NaN.
         """
-        if self.kind == SAMPLES:
+        if self.kind == SAMPLES_KIND:
             states = states.at_samples()
-        t = states.t if self.kind == SAMPLES else just_inside(states.t)
-        variables = _variables(self.stated, controls.values[:, 0], states)
-        h, terms = self._values(t.reshape(-1, 1), variables)
-        h = np.where(self._equalities, np.abs(h), h).reshape(*t.shape, -1)
-        if self.kind == SAMPLES:
-            h[:-1, -1] = h[-1, -1, self._reads_controls] = np.nan
-        rooms = [-h[..., each.components].max(axis=-1) for each in self.each]
-        sizes = [finite_or_zero(terms[:, each.components]).max() or 1.0 for each in self.each]
-        return states._replace(values=np.stack(rooms, axis=-1)), np.array(sizes)
+            t = states.t
+        else:
+            t = nudge_inside(states.t)
+        variables = _variables_along(self.statement, controls.values[:, 0], states)
+        h, magnitude = self._h_and_magnitude(t.reshape(-1, 1), variables)
+        h = np.where(self._is_equality, np.abs(h), h).reshape(*t.shape, -1)
+        if self.kind == SAMPLES_KIND:
+            h[:-1, -1] = np.nan
+            h[-1, -1, self._reads_controls] = np.nan
+        slacks, scales = [], []
+        for constraint in self.constraints:
+            slacks.append(-h[..., constraint.entries].max(axis=-1))
+            scales.append(finite_or_zero(magnitude[:, constraint.entries]).max() or 1.0)
+        return states._replace(values=np.stack(slacks, axis=-1)), np.array(scales)
 
-    def bounds(self, plain: Constraint, t: Array) -> Array:
-        """(len(t), components): the values at which its signal meets a plain bound."""
-        zeros = np.zeros((len(t), self.stated.n + self.stated.m + len(self.stated.lags)))
-        return -self._values(t[:, None], zeros)[0][:, plain.components] / plain.slopes
+    def evaluate_bounds(self, simple_bound: WrittenConstraint, t: Array) -> Array:
+        """Return the values (len(t), entries) of its variable at which a simple bound is active.
+
+        Each entry is h(t, v) = h(t, 0) + c v, which is zero at v = -h(t, 0) / c.
+        """
+        statement = self.statement
+        zeros = np.zeros((len(t), statement.n + statement.m + len(statement.lags)))
+        h_at_zero, _ = self._h_and_magnitude(t[:, None], zeros)
+        return -h_at_zero[:, simple_bound.entries] / simple_bound.coefficients
 
 
 def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curves:
-    """∂H/∂u(t, q(t), p(t), p0, u(kT)), where H = <p, f> + p0 f0.
+    """Return ∂H/∂u(t, q(t), p(t), p0, u(kT)) for each control, where H = <p, f> + p0 f0.
 
-    What a control does later, as a previous or a delayed one, is moved back onto its own interval.
+    A control may also act later, as a previous or a delayed one. That part of the gradient is moved
+    back onto the control's own interval, and added.
     """
     if states.t.shape != costates.t.shape:  # One of them could not be integrated.
         states, costates = states.at_samples(), costates.at_samples()
-    stated, t = equations(report.problem), just_inside(states.t)
-    symbols, p = stated.symbols(), ca.SX.sym("p", stated.n)
+    statement = equations(report.problem)
+    symbols = statement.symbols()
+    p = ca.SX.sym("p", statement.n)
     hamiltonian = ca.dot(p, symbols.f) + report.p0 * symbols.f0
     gradient = ca.densify(ca.gradient(hamiltonian, ca.vertcat(symbols.u, symbols.lagged)))
-    along = _variables(stated, report.controls, states), costates.values.reshape(t.size, -1)
-    slopes = Batched([symbols.t, symbols.variables, p], [gradient])(t.reshape(-1, 1), *along)[0]
-    slopes = slopes.reshape(*t.shape, -1)
-    total = slopes[..., : stated.m].copy()
-    for i, lag in enumerate(stated.lags, stated.m):
-        total[..., lag.control] += _moved_back(lag, report.times, t, slopes[..., i])
+    evaluate = Batched([symbols.t, symbols.variables, p], [gradient])
+
+    t = nudge_inside(states.t)
+    variables = _variables_along(statement, report.controls, states)
+    gradients = evaluate(t.reshape(-1, 1), variables, costates.values.reshape(t.size, -1))[0]
+    gradients = gradients.reshape(*t.shape, -1)  # (K, points, m + lags).
+    total = gradients[..., : statement.m].copy()
+    for i, lag in enumerate(statement.lags, start=statement.m):
+        total[..., lag.control] += _undo_lag(lag, report.times, t, gradients[..., i])
     return states._replace(values=total)
 
 
 def has_point_terms(report: Report) -> bool:
-    """Whether the averaged gradient has terms at single instants, which no curve shows: those of a
-    cost at the samples, or of a contact, that reads a control."""
-    stated = equations(report.problem)
-    symbols, touched = stated.symbols(), {contact.number for contact in report.contacts}
+    """Return whether the averaged gradient has terms at single instants, which no curve shows.
+
+    They come from a cost at the samples, or a constraint with a contact, that reads a control.
+    """
+    symbols = equations(report.problem).symbols()
     h = ca.vertcat(symbols.path, symbols.samples)
-    terms = [h[i] for i in range(h.numel()) if i in touched]
+    contact_numbers = {contact.number for contact in report.contacts}
+    active = [h[i] for i in range(h.numel()) if i in contact_numbers]
     controls = ca.vertcat(symbols.u, symbols.lagged)
-    return bool(ca.depends_on(ca.vertcat(symbols.sample_cost, *terms), controls))
+    return bool(ca.depends_on(ca.vertcat(symbols.sample_cost, *active), controls))
 
 
-def _variables(stated: Equations, controls: Array, states: Curves) -> Array:
-    """(K × points, variables): the states, the controls (K, m), and the value of each lag."""
-    t, starts = just_inside(states.t), states.t[:, 0]
+def _variables_along(statement: Equations, controls: Array, states: Curves) -> Array:
+    """Return (q, u, lagged controls) at each point of the curves, as (K × points, variables).
+
+    `controls` is (K, m). A lag that reaches back beyond t = 0 reads the problem's `before`.
+    """
+    t = nudge_inside(states.t)
+    sampling_times = states.t[:, 0]
     interval = np.broadcast_to(np.arange(len(t))[:, None], t.shape)
-    parts = [states.values, controls[interval]]
-    for control, delay in stated.lags:
-        read = interval - 1 if delay is None else np.searchsorted(starts, t - delay) - 1
-        earlier = np.where(read >= 0, controls[read, control], stated.before[control])
-        parts.append(earlier[..., None])
-    return np.concatenate(parts, axis=-1).reshape(t.size, -1)
+    columns = [states.values, controls[interval]]
+    for control, delay in statement.lags:
+        # The interval whose control the lag reads, which is -1 before the first.
+        source = interval - 1 if delay is None else np.searchsorted(sampling_times, t - delay) - 1
+        lagged = np.where(source >= 0, controls[source, control], statement.before[control])
+        columns.append(lagged[..., None])
+    return np.concatenate(columns, axis=-1).reshape(t.size, -1)
 
 
-def _moved_back(lag: Lag, times: Array, t: Array, values: Array) -> Array:
-    """The `values` (K, points) at the times when the control held at `t` is read by the lag."""
+def _undo_lag(lag: Lag, times: Array, t: Array, values: Array) -> Array:
+    """Move `values` (K, points), given at the times `t`, back to the control that the lag reads.
+
+    For a delay d, the result at t is the value at t + d. For a previous control, the next interval
+    is mapped linearly onto this one, and weighted by the ratio of their lengths so that its
+    integral is kept. Beyond the last of `times` (K+1,), values count as zero.
+    """
     if lag.delay is not None:
         return np.interp(t + lag.delay, t.ravel(), values.ravel(), right=0)
-    stretch = (np.diff(times)[1:] / np.diff(times)[:-1])[:, None]
-    later = times[1:-1, None] + stretch * (t[:-1] - times[:-2, None])
-    moved = stretch * np.interp(later, t.ravel(), values.ravel())
-    return np.vstack([moved, np.zeros(t.shape[1])])
+    lengths = np.diff(times)
+    stretch = (lengths[1:] / lengths[:-1])[:, None]
+    t_in_next = times[1:-1, None] + stretch * (t[:-1] - times[:-2, None])
+    shifted = stretch * np.interp(t_in_next, t.ravel(), values.ravel())
+    return np.vstack([shifted, np.zeros(t.shape[1])])

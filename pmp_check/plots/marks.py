@@ -1,6 +1,7 @@
-"""Marks on top of the curves. A function returns what the figure's key should say of them.
+"""Marks on top of the curves: bounds, sampling times, shaded intervals and pointers.
 
-Which controls are saturated, and which fail, on each interval of a report.
+The stacks must have been drawn first. A function that returns a `Key` returns the entries that the
+figure's key needs for its marks, which are none if it drew nothing.
 """
 
 from collections.abc import Sequence
@@ -19,98 +20,134 @@ from transcribe.numerics import Array
 
 from ..report import Report
 from .page import GREY, PALETTE, RED
-from .panels import DETAILED, ROUNDING, Stack, spans
+from .panels import MAX_DETAILED_INTERVALS, SIGNAL_NOISE_RTOL, Stack, spans
 
+# Entries of a figure's key: each label with a sample of its mark.
 Key = dict[str, Artist]
+# Keyword arguments for a Matplotlib artist.
 Style = dict[str, Any]
 
-# A bound is near when showing it stretches the axis by no more than this many times its span.
-NEAR = 1.0
+# A bound is shown only if that stretches its panel's axis by less than this many times its range.
+MAX_AXIS_STRETCH = 1.0
+# Points: the diameters of the smallest and the largest ring, so that rings at one value all show.
+RING_SIZES = (8, 13)
 
 BOUND: Style = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3)), "zorder": 1}
 SAMPLING_TIME: Style = {"color": "#c4c4c4", "linewidth": 0.7, "zorder": 0.5}
 UPDATE: Style = {"linestyle": "", "marker": "s", "markersize": 4, "markeredgewidth": 0}
 RING: Style = {"linestyle": "", "marker": "o", "fillstyle": "none", "clip_on": False}
-RING_SIZES = (8, 13)
-# The outlines keep a span visible when it is narrower than a pixel.
+# The outlines keep a shaded interval visible when it is narrower than a pixel.
 SATURATED = {"facecolor": "#e9e9e9", "edgecolor": "#e0e0e0", "linewidth": 0.8, "zorder": 0.2}
 FAILING = {"facecolor": "#fbdcdc", "edgecolor": to_rgba(RED, 0.7), "linewidth": 0.8, "zorder": 0.4}
 
 
-def sample(stroke: Style) -> Line2D:
-    """A layer's stroke, for the key."""
-    return Line2D([], [], color=PALETTE[0], **stroke)
-
-
-def bounds(stack: Stack, problem: Problem) -> Key:
-    """The bounds of the controls, where they are near."""
-    omega, key = equations(problem).control_set, Key()
-    for axes, group in stack.panels:
-        for bound in np.unique([omega.lower[group], omega.upper[group]]):
-            if is_near(stack, group, bound):
+def draw_control_bounds(controls: Stack, problem: Problem) -> Key:
+    """Draw a level line at each bound of Ω that is near the controls of its panel."""
+    control_set = equations(problem).control_set
+    key = Key()
+    for axes, group in controls.panels:
+        for bound in np.unique([control_set.lower[group], control_set.upper[group]]):
+            if is_near_signals(controls, group, bound):
                 key["bound"] = axes.axhline(bound, label="bound", **BOUND)
                 axes.autoscale(axis="y")
     return key
 
 
-def is_near(stack: Stack, group: list[int], values: Array, by_motion: bool = False) -> Array:
-    """Which of the values the panel of a `group` of signals has room for.
+def is_near_signals(
+    stack: Stack, group: list[int], values: Array, by_range_alone: bool = False
+) -> Array:
+    """Return which of the values a panel can show without flattening its `group` of signals.
 
-    A state may move little beside its value, so its room goes `by_motion` alone.
+    Distance from the signals is measured against the larger of their range and their magnitude.
+    With `by_range_alone` it is measured against their range, unless they are constant: that suits
+    a state, which may move little beside its value. Any finite value is near signals that are zero.
     """
-    least, most = stack.ranges[0][group].min(), stack.ranges[1][group].max()
-    size = max(abs(most), abs(least))
-    moves = by_motion and most - least > ROUNDING * size
-    span = most - least if moves else max(most - least, size)
-    room = NEAR * span if span else np.inf
-    return (least - room < values) & (values < most + room)
+    low, high = stack.range_of(group)
+    magnitude = max(abs(high), abs(low))
+    if by_range_alone and high - low > SIGNAL_NOISE_RTOL * magnitude:
+        scale = high - low
+    else:
+        scale = max(high - low, magnitude)
+    margin = MAX_AXIS_STRETCH * scale if scale else np.inf
+    return (low - margin < values) & (values < high + margin)
 
 
-def free_times(stacks: Sequence[Stack], times: Array) -> Key:
-    """Upright rules at sampling times that are part of the answer, where they are few."""
-    if len(times) - 1 > DETAILED:
+def draw_sampling_times(stacks: Sequence[Stack], times: Array) -> Key:
+    """Draw a vertical line on every panel at each inner one of `times` (K+1,), if they are few."""
+    if len(times) - 1 > MAX_DETAILED_INTERVALS:
         return {}
     for stack in stacks:
         for axes, _ in stack.panels:
-            rules(axes, times[1:-1], "sampling time", SAMPLING_TIME)
+            draw_vertical_lines(axes, times[1:-1], "sampling time", SAMPLING_TIME)
     return {"sampling time": Line2D([], [], **SAMPLING_TIME)}
 
 
-def rules(axes: Axes, times: Array, label: str, style: Style) -> None:
-    lines = [[(t, 0), (t, 1)] for t in times]
-    upright = LineCollection(lines, transform=axes.get_xaxis_transform(), label=label, **style)
-    axes.add_collection(upright, autolim=False)
+def draw_slow_updates(controls: Stack, problem: Problem) -> Key:
+    """Draw a square wherever a slow control of the first layer may change, if that is not often.
 
-
-def slow_updates(stack: Stack, problem: Problem) -> Key:
-    """Dots where a slow control of the first layer may change."""
-    holds, (t, values, _) = equations(problem).holds, stack.layers[0].curves
-    label, key = "update of a slow control", Key()
-    for j in np.flatnonzero((holds > 1) & (len(t) <= DETAILED * holds)).tolist():
-        chosen = t[:: holds[j], 0], values[:: holds[j], 0, j]
-        stack.axes_of(j).plot(*chosen, color=stack.colour(j), label=label, **UPDATE)
+    A slow control is one that is held for several intervals.
+    """
+    holds = equations(problem).holds  # (m,), in intervals.
+    t, values, _ = controls.layers[0].curves
+    label = "update of a slow control"
+    key = Key()
+    is_marked = (holds > 1) & (len(t) <= MAX_DETAILED_INTERVALS * holds)
+    for j in np.flatnonzero(is_marked).tolist():
+        updates = slice(None, None, holds[j])
+        controls.axes_of(j).plot(
+            t[updates, 0], values[updates, 0, j], color=controls.colour(j), label=label, **UPDATE
+        )
         key[label] = Line2D([], [], color=GREY, **UPDATE)
     return key
 
 
-def zero(stack: Stack) -> None:
+def draw_required_ends(states: Stack, problem: Problem, times: Array) -> Key:
+    """Draw a ring at each value, or each end of a range, that a state must start or end at."""
+    label = "required end value"
+    key = Key()
+    for axes, group in states.panels:
+        # The rings differ in size, since several states often share one value.
+        for i, size in zip(group, np.linspace(*RING_SIZES, len(group))):
+            ends = [(times[0], problem.initial[i]), (times[-1], problem.final[i])]
+            points = [(t, y) for t, end in ends if end is not None for y in np.ravel(end)]
+            if points:
+                t, y = zip(*points)
+                axes.plot(t, y, color=states.colour(i), markersize=size, label=label, **RING)
+                key[label] = Line2D([], [], color=GREY, **RING)
+    return key
+
+
+def draw_zero_lines(stack: Stack) -> None:
+    """Draw the line y = 0 on each panel, and bring it into view."""
     for axes, _ in stack.panels:
         axes.axhline(0, color=GREY, linewidth=0.6, zorder=1)
         axes.autoscale(axis="y")
 
 
-def tint_between(stack: Stack) -> None:
-    """Tint the areas between a curve and its mean, the stack's two layers, which cancel."""
-    (t, curve, known), mean = stack.layers[0].curves, stack.layers[1].curves.values[:, :1]
-    if known and stack.has_room_for(stack.layers[0]):
-        level = np.broadcast_to(mean, curve.shape)
-        for axes, group in stack.panels:
-            for i in group:
-                sides = curve[..., i].ravel(), level[..., i].ravel()
-                axes.fill_between(t.ravel(), *sides, color=stack.colour(i), alpha=0.15, linewidth=0)
+def draw_vertical_lines(axes: Axes, times: Array, label: str, style: Style) -> None:
+    """Draw a line of the panel's full height at each time, without changing the axis limits."""
+    segments = [[(t, 0), (t, 1)] for t in times]
+    lines = LineCollection(segments, transform=axes.get_xaxis_transform(), label=label, **style)
+    axes.add_collection(lines, autolim=False)
 
 
-def shade(stack: Stack, times: Array, marked: Array, label: str, style: Style) -> Key:
+def tint_about_mean(stack: Stack) -> None:
+    """Tint the areas between a stack's first layer and its second, the mean on each interval.
+
+    The areas above and below the mean cancel. Nothing is drawn where it would be too fine to see.
+    """
+    pointwise, averaged = stack.layers
+    t, values, is_line = pointwise.curves
+    if not is_line or not stack.can_show_details(pointwise):
+        return
+    means = np.broadcast_to(averaged.curves.values[:, :1], values.shape)
+    for axes, group in stack.panels:
+        for i in group:
+            edges = values[..., i].ravel(), means[..., i].ravel()
+            axes.fill_between(t.ravel(), *edges, color=stack.colour(i), alpha=0.15, linewidth=0)
+
+
+def shade_intervals(stack: Stack, times: Array, marked: Array, label: str, style: Style) -> Key:
     """Shade each panel on the intervals where one of its signals is `marked` (K, signals)."""
     for axes, group in stack.panels:
         runs = spans(times, marked[:, group].max(axis=1))
@@ -121,50 +158,27 @@ def shade(stack: Stack, times: Array, marked: Array, label: str, style: Style) -
     return {label: Patch(**style)} if marked.any() else {}
 
 
-def point_at(stack: Stack, times: Array, interval: int, label: str, signal: int = 0) -> Key:
-    """An arrowhead on the top edge of a signal's panel."""
-    axes, middle = stack.axes_of(signal), times[interval : interval + 2].mean()
+def point_at_interval(
+    stack: Stack, times: Array, interval: int, label: str, signal: int = 0
+) -> Key:
+    """Draw a red arrowhead over the middle of an interval, on the top edge of a signal's panel."""
+    axes = stack.axes_of(signal)
+    middle = times[interval : interval + 2].mean()
     arrow = Line2D([middle], [1], marker="v", color=RED, linestyle="", label=label, clip_on=False)
     arrow.set(transform=axes.get_xaxis_transform(), zorder=5, in_layout=False)
     axes.add_artist(arrow)
     return {label: Line2D([], [], marker="v", color=RED, linestyle="")}
 
 
-def required_ends(stack: Stack, problem: Problem, times: Array) -> Key:
-    """Rings at the values, or the ends of the ranges, that the states must start and end at."""
-    label, key = "required end value", Key()
-    for axes, group in stack.panels:
-        # Rings of different sizes, since several states often share one value.
-        for i, size in zip(group, np.linspace(*RING_SIZES, len(group))):
-            ends = zip(times[[0, -1]], (problem.initial[i], problem.final[i]))
-            if points := [(t, y) for t, end in ends if end is not None for y in np.ravel(end)]:
-                axes.plot(
-                    *zip(*points), color=stack.colour(i), markersize=size, label=label, **RING
-                )
-                key[label] = Line2D([], [], color=GREY, **RING)
-    return key
+def make_stroke_handle(stroke: Style) -> Line2D:
+    """Return a line that stands for a layer's stroke in the key."""
+    return Line2D([], [], color=PALETTE[0], **stroke)
 
 
-def saturated(report: Report) -> Array:
-    """(K, m): the controls that a face of Ω holds, to the report's tolerance."""
-    omega, u = equations(report.problem).control_set, report.controls
-    rows, width = omega.as_rows, omega.hull[1] - omega.hull[0]
-    # A bounded control that stays near zero has no size of its own, and is measured against 1.
-    size = np.minimum(width, np.maximum(np.abs(u).max(axis=0), np.isfinite(width)))
-    sizes = np.append(np.abs(rows.matrix) @ size, [radius for _, _, radius in rows.balls])
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = rows.values(u)
-        distance = np.minimum(np.abs(values - rows.row_lower), np.abs(values - rows.row_upper))
-    return (distance <= report.conditions["dynamics"].tolerance * sizes) @ omega.reads
+def worst_interval(report: Report, name: str) -> int | None:
+    """Return the interval on which the report's condition of that name fails most.
 
-
-def failing(report: Report) -> Array:
-    """(K, m): the controls that break the averaged-gradient inequality. Needs multipliers."""
-    assert report.residuals is not None
-    return ~(report.residuals <= report.conditions["averaged_gradient"].tolerance)
-
-
-def worst(report: Report, condition: str) -> int | None:
-    """The interval on which a condition fails most; None unless it fails on one."""
-    found = report.conditions.get(condition)
-    return None if found is None or found.holds else found.interval
+    None if the condition does not apply, holds, or names no interval.
+    """
+    condition = report.conditions.get(name)
+    return None if condition is None or condition.holds else condition.interval

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -13,118 +13,140 @@ from transcribe.solution import Contact, Solution, numbered_contacts
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
 from ..studies.comparison import Names, columns_for
 from . import marks, theorem
-from .constraints import Limits, waypoints
-from .curves import costate_curves, judged, staircase, state_curves
-from .page import INK, RED, SMALL, columns, key, page
+from .constraints import ConstraintDisplay, draw_waypoints
+from .curves import candidate_as_solution, costate_curves, staircase_curves, state_curves
+from .page import INK, RED, SMALL_FONT_SIZE, add_columns, add_key, make_figure
 from .panels import Layer, Stack
 
-# Inches for the headings of the stacks, the time axis and the key.
-MARGINS = 1.0
-# Inches: the panels of a page with a single row are no lower than this.
-LOWEST = 2.6
-# The share of the horizon left free at each end, so that the axis hides no first or last interval.
-END_ROOM = 0.015
+# Inches beyond the panels, for the headings of the stacks, the time axis and the key.
+MARGIN_HEIGHT = 1.0
+# Inches, so that a figure with a single row of panels is not a thin strip.
+MIN_COLUMN_HEIGHT = 2.6
+# The fraction of the horizon left free at each end, so that no axis hides a first or last interval.
+TIME_AXIS_MARGIN = 0.015
+
+
+class _Title(NamedTuple):
+    """The words above a figure: a first line, a remark under it, and the colour of both."""
+
+    text: str
+    remark: str = ""
+    colour: str = INK
 
 
 def plot_solution(*solutions: Solution | None, report: Report | None = None) -> Figure:
-    """The controls, states and costates of one solution, or of several overlaid.
+    """Plot the controls, states and costates of one solution, or of several overlaid.
 
     Their signals are matched by name, as in `compare`.
 
     A None among them, such as a run's `shooting` where it did not converge, is left out. With a
     `report`, the figure also has its verdict and its picture of Theorem 1.
     """
-    given = _checked(solutions, report)
-    names = Names.of(given[0])
+    shown = [solution for solution in solutions if solution is not None]
+    _check_arguments(shown, report)
+    names = Names.of(shown[0])
     if report is not None:  # Its marks go by the order of its own problem.
         names = Names(report.problem.states, report.problem.controls)
-    controls, states, costates = _stacks(given, names)
+    controls, states, costates = _make_stacks(shown, names)
     gradient = None
     if report is not None and report.averaged_gradient is not None:
-        candidate = judged(report)
+        candidate = candidate_as_solution(report)
         curves = state_curves(candidate), costate_curves(candidate)
-        gradient = theorem.gradient_stack(report, *curves)
-    return _figure(given, report, controls, states, costates, gradient)
+        gradient = theorem.make_gradient_stack(report, *curves)
+    return _compose_figure(shown, report, controls, states, costates, gradient)
 
 
 def plot_report(report: Report) -> Figure:
-    """The candidate that was judged, with the verdict, what fails, and the picture of Theorem 1.
+    """Plot the candidate that was judged, with the verdict, what fails, and Theorem 1's picture.
 
     A report with no multipliers has only the controls and the states to show. Where the report
     fails and has the exact extremal nearest to the candidate, that is drawn over it.
     """
-    _expect(report, Report, "plot_report takes a Report, as verify returns")
-    shown = [judged(report)]
+    _check_type(report, Report, "plot_report takes a Report, as verify returns")
+    shown = [candidate_as_solution(report)]
     if report.nearest is not None and not report.passed:
         shown.append(replace(report.nearest, method="corrected"))
-    controls, states, costates = _stacks(shown, Names.of(shown[0]), report.costates is not None)
+    with_costates = report.costates is not None
+    controls, states, costates = _make_stacks(shown, Names.of(shown[0]), with_costates)
     gradient = None
     if costates:
         curves = states.layers[0].curves, costates.layers[0].curves
-        gradient = theorem.gradient_stack(report, *curves)
-    return _figure(shown, report, controls, states, costates, gradient)
+        gradient = theorem.make_gradient_stack(report, *curves)
+    return _compose_figure(shown, report, controls, states, costates, gradient)
 
 
-def _checked(solutions: Sequence[Solution | None], report: Report | None) -> list[Solution]:
-    given = [solution for solution in solutions if solution is not None]
-    if not given:
+def _check_arguments(solutions: Sequence[Solution], report: Report | None) -> None:
+    """Raise `InputError` unless there is a solution, and all have the right types and sizes."""
+    if not solutions:
         raise InputError("plot_solution takes at least one solution; a report has plot_report")
-    for solution in given:
-        _expect(solution, Solution, "plot_solution takes solutions, each as its own argument")
-    shown: list[Solution | Report] = [*given]
+    for solution in solutions:
+        _check_type(solution, Solution, "plot_solution takes solutions, each as its own argument")
+    results: list[Solution | Report] = [*solutions]
     if report is not None:
-        _expect(report, Report, "report: expected a Report, as verify returns")
-        shown.append(report)
-    if len({(each.states.shape[1], each.controls.shape[1]) for each in shown}) > 1:
+        _check_type(report, Report, "report: expected a Report, as verify returns")
+        results.append(report)
+    if len({(result.states.shape[1], result.controls.shape[1]) for result in results}) > 1:
         raise InputError("these differ in their numbers of states or controls; plot them apart")
-    return given
 
 
-def _expect(value: Any, kind: type, message: str) -> None:
-    if not isinstance(value, kind):
+def _check_type(value: Any, expected: type, message: str) -> None:
+    """Raise `InputError` with the message and the value's type, unless that is the expected one."""
+    if not isinstance(value, expected):
         raise InputError(f"{message}; got a {type(value).__name__}")
 
 
-def _stacks(
+def _make_stacks(
     solutions: Sequence[Solution], names: Names, with_costates: bool = True
 ) -> tuple[Stack, Stack, Stack | None]:
-    """The controls, the states and, if they are wanted, the costates, in the order of `names`."""
+    """Return the stacks of controls, states and costates, with a layer for each solution.
+
+    Signals are in the order of `names`. The last stack is None unless `with_costates`.
+    """
     controls, states, costates = [], [], []
-    for i, (solution, label) in enumerate(zip(solutions, _labels(solutions))):
-        order, stroke = columns_for(names, Names.of(solution)), _stroke(i, len(solutions))
-        held = staircase(solution.times, solution.controls)
-        controls.append(Layer(label, held.picked(order.controls), stroke))
-        states.append(Layer(label, state_curves(solution).picked(order.states), stroke))
+    for i, (solution, label) in enumerate(zip(solutions, _label_solutions(solutions))):
+        order = columns_for(names, Names.of(solution))
+        stroke = _choose_stroke(i, len(solutions))
+        staircase = staircase_curves(solution.times, solution.controls)
+        controls.append(Layer(label, staircase.select(order.controls), stroke))
+        states.append(Layer(label, state_curves(solution).select(order.states), stroke))
         if with_costates:
-            costates.append(Layer(label, costate_curves(solution).picked(order.states), stroke))
-    return (
-        Stack("Controls", names.controls, controls, apart=True),
-        Stack("States", names.states, states, dots=True),
-        Stack("Costates", names.states, costates, dots=True, prefix="p_") if costates else None,
-    )
+            costates.append(Layer(label, costate_curves(solution).select(order.states), stroke))
+    control_stack = Stack("Controls", names.controls, controls, separate_panels=True)
+    state_stack = Stack("States", names.states, states, sample_dots=True)
+    if not with_costates:
+        return control_stack, state_stack, None
+    costate_stack = Stack("Costates", names.states, costates, sample_dots=True, legend_prefix="p_")
+    return control_stack, state_stack, costate_stack
 
 
-def _stroke(index: int, count: int) -> dict[str, Any]:
-    """The first of several is wide and pale, so that it shows from under one that coincides."""
+def _label_solutions(solutions: Sequence[Solution]) -> list[str]:
+    """Return the shortest labels that tell the solutions apart.
+
+    They give the method; or that and the number of intervals; or a number, the method and the cost.
+    """
+    methods = [solution.method for solution in solutions]
+    with_intervals = [f"{solution.method}, K = {len(solution.controls)}" for solution in solutions]
+    for labels in (methods, with_intervals):
+        if len(set(labels)) == len(labels):
+            return labels
+    return [f"{i}: {each.method}, cost {each.cost:.6g}" for i, each in enumerate(solutions, 1)]
+
+
+def _choose_stroke(index: int, count: int) -> dict[str, Any]:
+    """Return the line properties of solution number `index`, from 0, among `count` overlaid ones.
+
+    The first of several is wide and pale, so that it shows from under one that coincides with it.
+    The others are solid, dashed, dotted, and then a dash with ever more dots.
+    """
     if count == 1:
         return {"linewidth": 1.6}
     if index == 0:
         return {"linewidth": 5.0, "alpha": 0.28, "solid_capstyle": "butt"}
-    dashes = {1: "-", 2: "--", 3: ":"}.get(index, (0, (6, 2, *[1, 2] * (index - 3))))
-    return {"linewidth": 1.3, "linestyle": dashes}
+    dash_and_dots = (0, (6, 2, *[1, 2] * (index - 3)))
+    return {"linewidth": 1.3, "linestyle": {1: "-", 2: "--", 3: ":"}.get(index, dash_and_dots)}
 
 
-def _labels(solutions: Sequence[Solution]) -> list[str]:
-    """The shortest names that tell the solutions apart."""
-    methods = [solution.method for solution in solutions]
-    sized = [f"{solution.method}, K = {len(solution.controls)}" for solution in solutions]
-    for labels in (methods, sized):
-        if len(set(labels)) == len(labels):
-            return labels
-    return [f"{i}: {s.method}, cost {s.cost:.6g}" for i, s in enumerate(solutions, 1)]
-
-
-def _figure(
+def _compose_figure(
     solutions: Sequence[Solution],
     report: Report | None,
     controls: Stack,
@@ -132,61 +154,85 @@ def _figure(
     costates: Stack | None,
     gradient: Stack | None,
 ) -> Figure:
+    """Return the finished figure: the stacks in columns, the marks on them, and the key.
+
+    The controls go on the left, over the gradient and the slacks of constraints, and the states on
+    the right, over the costates. If the controls would be alone, each stack gets a column instead.
+    The contacts and sampling times that are marked are those of the first solution.
+    """
     problem = solutions[0].problem if report is None else report.problem
-    limits = Limits(problem, controls, states) if problem else None
-    left = [stack for stack in (controls, gradient, *(limits.stacks if limits else ())) if stack]
-    right = [stack for stack in (states, costates) if stack]
-    layout = [left, right] if len(left) > 1 else [[stack] for stack in left + right]
-    end = max(solution.final_time for solution in solutions)
-    figure = _drawn(layout, end, *_heading(solutions, report, problem.name if problem else ""))
-    entries = marks.Key()
+    constraints = ConstraintDisplay(problem, controls, states) if problem else None
+    left = [controls, gradient] if gradient else [controls]
+    if constraints:
+        left += constraints.slack_stacks
+    right = [states, costates] if costates else [states]
+    columns = [left, right] if len(left) > 1 else [[stack] for stack in left + right]
+    final_time = max(solution.final_time for solution in solutions)
+    title = _make_title(solutions, report, problem.name if problem else "")
+    figure = _draw_stacks(columns, final_time, title)
+
+    key = marks.Key()
     if len(solutions) > 1:
-        entries = {each.label: marks.sample(each.stroke) for each in controls.layers}
-    if problem and limits:
-        entries |= marks.bounds(controls, problem) | marks.slow_updates(controls, problem)
+        key = {layer.label: marks.make_stroke_handle(layer.stroke) for layer in controls.layers}
+    if problem and constraints:
+        key |= marks.draw_control_bounds(controls, problem)
+        key |= marks.draw_slow_updates(controls, problem)
         if equations(problem).grid.free_sampling:
-            entries |= marks.free_times(left + right, solutions[0].times)
-        entries |= limits.mark(_contacts(solutions[0], problem), costates)
-        entries |= waypoints(states, problem)
+            key |= marks.draw_sampling_times(left + right, solutions[0].times)
+        contacts = _try_numbering_contacts(solutions[0], problem)
+        key |= constraints.mark_bounds_and_contacts(contacts, costates)
+        key |= draw_waypoints(states, problem)
     if report is not None:
         if gradient:
-            entries |= theorem.mark_gradient(report, controls, gradient)
-        entries |= theorem.mark_conditions(report, controls, states, costates)
-        if limits:
-            entries |= limits.mark_broken(report)
-    key(figure, entries)
+            key |= theorem.mark_gradient(report, controls, gradient)
+        key |= theorem.mark_conditions(report, controls, states, costates)
+        if constraints:
+            key |= constraints.mark_violations(report)
+    add_key(figure, key)
     return figure
 
 
-def _heading(solutions: Sequence[Solution], report: Report | None, name: str) -> tuple[str, ...]:
-    """The title, and for a candidate that has not passed, the cause and a colour."""
-    name = f"{name}: " if name else ""
+def _make_title(solutions: Sequence[Solution], report: Report | None, problem_name: str) -> _Title:
+    """Return a title with the solutions' costs, or else with the report's verdict and cost.
+
+    A report that has not passed adds its cause, and is red unless it is undecided.
+    """
+    prefix = f"{problem_name}: " if problem_name else ""
     if report is None:
-        costs = dict.fromkeys(f"{solution.cost:.8g}" for solution in solutions)
-        return (f"{name}cost {', '.join(costs)}",)
-    kinds = {UNKNOWN: "", SADDLE: ", saddle"}
-    kind = kinds.get(report.optimality, f", {report.optimality} optimum")
-    cost = "" if report.cost is None else f", cost {report.cost:.8g}"
-    title = f"{name}{report.verdict}{kind}{cost}"
+        distinct_costs = dict.fromkeys(f"{solution.cost:.8g}" for solution in solutions)
+        return _Title(f"{prefix}cost {', '.join(distinct_costs)}")
+    text = f"{prefix}{report.verdict}"
+    if report.optimality == SADDLE:
+        text += ", saddle"
+    elif report.optimality != UNKNOWN:
+        text += f", {report.optimality} optimum"
+    if report.cost is not None:
+        text += f", cost {report.cost:.8g}"
     if report.passed:
-        return (title,)
-    return title, report.cause, INK if report.verdict in (ABNORMAL, INCONCLUSIVE) else RED
+        return _Title(text)
+    is_undecided = report.verdict in (ABNORMAL, INCONCLUSIVE)
+    return _Title(text, report.cause, INK if is_undecided else RED)
 
 
-def _drawn(layout: Sequence[Sequence[Stack]], end: float, *heading: str) -> Figure:
-    heights = [[height for stack in column for height in stack.heights] for column in layout]
-    figure = page(max(LOWEST, *map(sum, heights)) + MARGINS, *heading)
-    for column, panels in zip(layout, columns(figure, heights)):
-        panels[-1].set_xlim(-END_ROOM * end, (1 + END_ROOM) * end)
-        panels[-1].set_xlabel("t", fontsize=SMALL, labelpad=1)
-        remaining = iter(panels)
+def _draw_stacks(columns: Sequence[Sequence[Stack]], final_time: float, title: _Title) -> Figure:
+    """Return a new figure with these columns of stacks, each over the times 0 to `final_time`."""
+    heights = [[height for stack in column for height in stack.heights] for column in columns]
+    column_height = max(MIN_COLUMN_HEIGHT, *map(sum, heights))
+    figure = make_figure(column_height + MARGIN_HEIGHT, title.text, title.remark, title.colour)
+    for column, panels in zip(columns, add_columns(figure, heights)):
+        panels[-1].set_xlim(-TIME_AXIS_MARGIN * final_time, (1 + TIME_AXIS_MARGIN) * final_time)
+        panels[-1].set_xlabel("t", fontsize=SMALL_FONT_SIZE, labelpad=1)
+        unused_panels = iter(panels)
         for stack in column:
-            stack.draw([next(remaining) for _ in stack.groups])
+            stack.draw([next(unused_panels) for _ in stack.groups])
     return figure
 
 
-def _contacts(solution: Solution, problem: Problem) -> tuple[Contact, ...]:
-    """The solution's contacts, numbered if they can be. Those that are not get no mark."""
+def _try_numbering_contacts(solution: Solution, problem: Problem) -> tuple[Contact, ...]:
+    """Return the solution's contacts, each with its constraint's number if those can be found.
+
+    Contacts that were read from a file lack their numbers. One without a number gets no cross.
+    """
     try:
         return numbered_contacts(solution, problem)
     except (InputError, SolveError):
