@@ -8,6 +8,7 @@ from .interrupt import exit_on_signals
 
 
 def main() -> None:
+    """Set up the process, run the command in `sys.argv`, and exit with its code."""
     exit_on_signals()
     # Figures go only to files. A notebook passes on a backend that may not be installed here, and
     # Matplotlib would then refuse to be imported.

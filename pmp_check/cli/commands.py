@@ -1,4 +1,8 @@
-"""One function for each command. Each returns its exit code."""
+"""The commands of `sampled-pmp`, and `dispatch`, which runs one.
+
+Each command is a function that returns its exit code, and whose docstring is its --help. None reads
+its `verbose` argument: that option acts through its callback.
+"""
 
 import enum
 import importlib.metadata
@@ -24,20 +28,20 @@ from ..decision import TOLERANCE, relative_tolerance
 from ..studies.free_times import worth_of_times
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
 from ..text_layout import TextLayout
-from . import options as o
+from . import options
 from .output import (
-    BAD_INPUT,
-    FAILED,
-    NO_SOLUTION,
-    PASSED,
+    EXIT_BAD_INPUT,
+    EXIT_FAILED,
+    EXIT_NO_SOLUTION,
+    EXIT_PASSED,
     Output,
     UnwritableError,
-    complain,
     error_document,
     exit_code,
-    fail,
-    say,
-    summary,
+    lay_out_solution,
+    print_error,
+    print_output,
+    report_error,
 )
 from .progress import progress
 
@@ -56,6 +60,8 @@ app = typer.Typer(
 
 
 class Method(enum.StrEnum):
+    """The values of `solve --method`."""
+
     direct = "direct"
     shooting = "shooting"
 
@@ -65,39 +71,41 @@ def overview(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
+    """Handle what comes before any command: print the version, or the help if there is none."""
     if version:
-        say(f"sampled-pmp {importlib.metadata.version('sampled-pmp')}")
-        raise typer.Exit(PASSED)
+        print_output(f"sampled-pmp {importlib.metadata.version('sampled-pmp')}")
+        raise typer.Exit(EXIT_PASSED)
     if not context.invoked_subcommand:
-        say(context.get_help())
-        raise typer.Exit(BAD_INPUT)
+        print_output(context.get_help())
+        raise typer.Exit(EXIT_BAD_INPUT)
 
 
 @app.command()
 def run(
-    problem: o.Source,
-    period: o.Period = None,
-    intervals: o.Intervals = None,
-    final_time: o.FinalTime = None,
-    settings: o.Settings = None,
-    tol: o.Tolerance = TOLERANCE,
-    starts: o.Starts = 1,
-    seed: o.Seed = 0,
-    jobs: o.Jobs = 1,
-    time_limit: o.TimeLimit = None,
-    out: o.Out = None,
-    gains: o.Gains = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-    verbose: o.Verbose = False,
+    problem: options.Source,
+    period: options.Period = None,
+    intervals: options.Intervals = None,
+    final_time: options.FinalTime = None,
+    settings: options.Settings = None,
+    tol: options.Tolerance = TOLERANCE,
+    starts: options.Starts = 1,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = 1,
+    time_limit: options.TimeLimit = None,
+    out: options.Out = None,
+    gains: options.Gains = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> int:
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
-    output, tolerance = Output(as_json, out, plot, gains=gains), relative_tolerance(tol)
-    stated = o.stated_problem(problem, period, intervals, final_time, settings)
-    output.protect(source_files(stated))
+    output = Output(as_json, out, plot, gains=gains)
+    tolerance = relative_tolerance(tol)
+    loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
+    output.protect_inputs(source_files(loaded))
     with processes(jobs) as executor, progress("solving") as advance:
         result = pmp_check.run(
-            stated,
+            loaded,
             tol=tolerance,
             starts=starts,
             seed=seed,
@@ -106,69 +114,69 @@ def run(
             time_limit=time_limit,
         )
     output.save_solution(result.direct)
-    result = replace(result, notes=(*result.notes, *output.save_gains(result.report)))
-    output.draw("plot_solution", result.direct, result.shooting, report=result.report)
+    gain_notes = output.save_gains(result.report)
+    result = replace(result, notes=(*result.notes, *gain_notes))
+    output.save_plot("plot_solution", result.direct, result.shooting, report=result.report)
     output.show(result.to_dict, result)
     code = exit_code(result.report.verdict, result.report.optimality)
-    if code == PASSED and not result.passed:  # The two methods disagree.
-        return FAILED
+    if code == EXIT_PASSED and not result.passed:  # The two methods disagree.
+        return EXIT_FAILED
     return code
 
 
 @app.command()
 def solve(
-    problem: o.Source,
+    problem: options.Source,
     method: Annotated[Method, typer.Option(help="How to solve it.")] = Method.direct,
-    period: o.Period = None,
-    intervals: o.Intervals = None,
-    final_time: o.FinalTime = None,
-    settings: o.Settings = None,
-    starts: o.Starts = 1,
-    seed: o.Seed = 0,
-    jobs: o.Jobs = 1,
-    time_limit: o.TimeLimit = None,
-    out: o.Out = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-    verbose: o.Verbose = False,
+    period: options.Period = None,
+    intervals: options.Intervals = None,
+    final_time: options.FinalTime = None,
+    settings: options.Settings = None,
+    starts: options.Starts = 1,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = 1,
+    time_limit: options.TimeLimit = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> int:
     """Give one solution, without a verdict."""
-    output, limit = Output(as_json, out, plot), deadline(time_limit)
-    stated = o.stated_problem(problem, period, intervals, final_time, settings)
-    output.protect(source_files(stated))
+    output = Output(as_json, out, plot)
+    limit = deadline(time_limit)
+    loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
+    output.protect_inputs(source_files(loaded))
     if method == Method.shooting and starts != 1:
         raise InputError("--starts goes with the direct method")
     optima = []
     with processes(jobs) as executor, progress("solving") as advance, clock.limited(limit):
         if method == Method.shooting:
-            solution = pmp_check.shoot(stated)
+            solution = pmp_check.shoot(loaded)
         elif starts == 1:
-            solution = transcribe.solve(stated)
+            solution = transcribe.solve(loaded)
         else:
             optima = transcribe.local_optima(
-                stated, starts=starts, seed=seed, executor=executor, progress=advance
+                loaded, starts=starts, seed=seed, executor=executor, progress=advance
             )
             clock.check()  # A start that ran out of time might have been the best.
             solution = optima[0]
         # `compare` has only the files, and must know whether the costates may differ.
         if out or as_json:
-            unique = pmp_check.verify(stated, solution).multipliers_unique
+            unique = pmp_check.verify(loaded, solution).multipliers_unique
             solution = replace(solution, multipliers_unique=unique)
         even_cost, notes = worth_of_times(solution, starts, seed, executor)
     output.save_solution(solution)
-    output.draw("plot_solution", solution)
+    output.save_plot("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
-    more = {"optima": costs, "even_cost": even_cost, "notes": notes}
-    output.show(
-        lambda: solution_document(solution) | more,
-        summary(solution, costs, even_cost, notes).text(),
-    )
-    return PASSED
+    extra_fields = {"optima": costs, "even_cost": even_cost, "notes": notes}
+    text = lay_out_solution(solution, costs, even_cost, notes).text()
+    output.show(lambda: solution_document(solution) | extra_fields, text)
+    return EXIT_PASSED
 
 
 @app.command()
 def verify(
-    problem: o.Source,
+    problem: options.Source,
     candidate: Annotated[
         Path,
         typer.Argument(
@@ -176,30 +184,30 @@ def verify(
             help="Controls: CSV, TSV or text, .xlsx, .json, .npy, .npz or .mat.",
         ),
     ],
-    period: o.Period = None,
-    intervals: o.Intervals = None,
-    final_time: o.FinalTime = None,
-    settings: o.Settings = None,
-    tol: o.Tolerance = TOLERANCE,
-    held: o.Held = "after",
-    out: o.Out = None,
-    corrected: o.Corrected = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-    verbose: o.Verbose = False,
+    period: options.Period = None,
+    intervals: options.Intervals = None,
+    final_time: options.FinalTime = None,
+    settings: options.Settings = None,
+    tol: options.Tolerance = TOLERANCE,
+    held: options.Held = "after",
+    out: options.Out = None,
+    corrected: options.Corrected = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> int:
     """Judge controls from anywhere."""
     output = Output(as_json, out, plot, corrected=corrected)
-    stated = o.stated_problem(problem, period, intervals, final_time, settings)
-    output.protect([*source_files(stated), candidate])
+    loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
+    output.protect_inputs([*source_files(loaded), candidate])
     with progress("checking"):
-        report = pmp_check.verify(stated, candidate, tol=tol, held=held)
+        report = pmp_check.verify(loaded, candidate, tol=tol, held=held)
         if notes := output.save_corrected(report):
             report = replace(report, notes=(*report.notes, *notes))
         document = report.to_dict()  # This works out the distance and the causes of a failure.
     rows = [{"condition": name} | row for name, row in document["conditions"].items()]
-    output.save(document, rows)
-    output.draw("plot_report", report)
+    output.save_result(document, rows)
+    output.save_plot("plot_report", report)
     output.show(lambda: document, report)
     return exit_code(report.verdict, report.optimality)
 
@@ -208,48 +216,48 @@ def verify(
 def compare(
     a: Annotated[Path, typer.Argument(metavar="A.json")],
     b: Annotated[Path, typer.Argument(metavar="B.json")],
-    tol: o.Tolerance = TOLERANCE,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-    verbose: o.Verbose = False,
+    tol: options.Tolerance = TOLERANCE,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> int:
     """Compare two saved solutions."""
     output = Output(as_json, plot=plot)
-    output.protect([a, b])
+    output.protect_inputs([a, b])
     solutions = [transcribe.load_solution(path) for path in (a, b)]
     comparison = pmp_check.compare(*solutions, tol=tol)
-    output.draw("plot_solution", *solutions)
+    output.save_plot("plot_solution", *solutions)
     output.show(comparison.to_dict, comparison)
-    return PASSED if comparison.agree else FAILED
+    return EXIT_PASSED if comparison.agree else EXIT_FAILED
 
 
 @app.command()
 def sweep(
-    problem: o.Source,
+    problem: options.Source,
     periods: Annotated[str, typer.Option(metavar="T1,T2,...", help="The sampling periods.")],
-    final_time: o.FinalTime = None,
-    settings: o.Settings = None,
-    tol: o.Tolerance = TOLERANCE,
-    starts: o.Starts = 1,
-    seed: o.Seed = 0,
-    jobs: o.Jobs = 1,
-    time_limit: o.TimeLimit = None,
-    out: o.Out = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-    verbose: o.Verbose = False,
+    final_time: options.FinalTime = None,
+    settings: options.Settings = None,
+    tol: options.Tolerance = TOLERANCE,
+    starts: options.Starts = 1,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = 1,
+    time_limit: options.TimeLimit = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    verbose: options.Verbose = False,
 ) -> int:
     """Show what each sampling period costs."""
     output = Output(as_json, out, plot)
-    values = [o.constant(text, "--periods") for text in periods.split(",")]
-    stated = o.stated_problem(problem, None, None, final_time, settings)
-    output.protect(source_files(stated))
+    period_values = [options.parse_number(text, "--periods") for text in periods.split(",")]
+    loaded = options.load_with_overrides(problem, None, None, final_time, settings)
+    output.protect_inputs(source_files(loaded))
     failure: SolveError | None
     try:
         with processes(jobs) as executor, progress("sweeping") as advance:
             result = pmp_check.sweep(
-                stated,
-                values,
+                loaded,
+                period_values,
                 tol=tol,
                 starts=starts,
                 seed=seed,
@@ -257,21 +265,22 @@ def sweep(
                 progress=advance,
                 time_limit=time_limit,
             )
-        failure = _crash_in(result)
+        failure = _find_crashes(result)
     except UnfinishedSweepError as error:
         result, failure = error.sweep, error
     document = result.to_dict()
     if failure:
         document |= error_document(failure.kind, str(failure))
-    output.save(document, document["rows"])
-    output.draw("plot_sweep", result)
+    output.save_result(document, document["rows"])
+    output.save_plot("plot_sweep", result)
     output.show(lambda: document, result)
     if failure:
         if not as_json:
-            complain(str(failure))
-        return NO_SOLUTION
+            print_error(str(failure))
+        return EXIT_NO_SOLUTION
     codes = {exit_code(row.verdict, row.optimality) for row in result.rows if row.cost is not None}
-    return FAILED if FAILED in codes else max(codes, default=PASSED)
+    # A failure outranks an undecided verdict, though its code is lower.
+    return EXIT_FAILED if EXIT_FAILED in codes else max(codes, default=EXIT_PASSED)
 
 
 @app.command()
@@ -279,62 +288,72 @@ def examples(
     name: Annotated[
         str | None, typer.Argument(metavar="[NAME]", help="The example to print.")
     ] = None,
-    as_json: o.Json = False,
+    as_json: options.Json = False,
 ) -> int:
     """List the examples, or print one to start from."""
     if name is not None:
         text = shipped.text(name)
         Output(as_json).show(lambda: {"name": name, "text": text}, text.rstrip())
-        return PASSED
-    listed = {example: shipped.summary(example) for example in shipped.names()}
-    rows = [{"name": example, "summary": line} for example, line in listed.items()]
-    Output(as_json).show(
-        lambda: {"examples": rows}, TextLayout(list(listed.items()), (), (), ()).text()
-    )
-    return PASSED
+        return EXIT_PASSED
+    summaries = {example: shipped.summary(example) for example in shipped.names()}
+    rows = [{"name": example, "summary": summary} for example, summary in summaries.items()]
+    layout = TextLayout(facts=list(summaries.items()), header=(), rows=(), sentences=())
+    Output(as_json).show(lambda: {"examples": rows}, layout.text())
+    return EXIT_PASSED
 
 
 def dispatch(arguments: list[str]) -> int:
-    """Run a command, and turn what it raises into a message and an exit code."""
+    """Run a command line, without the program's name, and return its exit code.
+
+    Whatever the command raises becomes a message and an exit code.
+    """
     try:
-        return _exit_code_of(arguments)
+        return _invoke_reporting_errors(arguments)
     except UnwritableError as error:
-        complain(f"the standard output cannot be written: {error}")
-        return BAD_INPUT
+        print_error(f"the standard output cannot be written: {error}")
+        return EXIT_BAD_INPUT
 
 
-def _exit_code_of(arguments: list[str]) -> int:
+def _invoke_reporting_errors(arguments: list[str]) -> int:
+    """Run a command line and return its exit code, printing any error that it raises.
+
+    `UnwritableError` is left to the caller, since printing an error here can raise it too.
+    """
     as_json = "--json" in arguments
     try:
         return _invoke(arguments)
     except UnwritableError:
         raise
     except InputError as error:
-        fail(error.kind, str(error), as_json)
-        return BAD_INPUT
+        report_error(error.kind, str(error), as_json)
+        return EXIT_BAD_INPUT
     except SolveError as error:
-        fail(error.kind, str(error), as_json)
+        report_error(error.kind, str(error), as_json)
     except MemoryError:
-        fail(SolveError.kind, "out of memory; use fewer intervals", as_json)
+        report_error(SolveError.kind, "out of memory; use fewer intervals", as_json)
     except typer.TyperException as error:
-        fail(InputError.kind, f"{error.format_message()} See sampled-pmp --help.", as_json)
-        return BAD_INPUT
+        message = f"{error.format_message()} See sampled-pmp --help."
+        report_error(InputError.kind, message, as_json)
+        return EXIT_BAD_INPUT
     except Exception as error:  # Python's own exit code would be 1, which means a failed check.
-        fail("internal", f"a bug in sampled-pmp, {type(error).__name__}: {error}", as_json)
-    return NO_SOLUTION
+        message = f"a bug in sampled-pmp, {type(error).__name__}: {error}"
+        report_error("internal", message, as_json)
+    return EXIT_NO_SOLUTION
 
 
 def _invoke(arguments: list[str]) -> int:
+    """Have Typer parse and run a command line, and return its exit code. Errors pass through."""
     if not set(HELP_OPTIONS) & set(arguments):
-        return app(arguments, "sampled-pmp", standalone_mode=False) or PASSED
-    # Typer prints its help itself. It goes through `say` here, to fail as any other output does.
+        return app(arguments, "sampled-pmp", standalone_mode=False) or EXIT_PASSED
+    # Typer prints its help itself. It is captured here, to fail as any other output does.
     with redirect_stdout(io.StringIO()) as text:
-        code = app(arguments, "sampled-pmp", standalone_mode=False) or PASSED
-    say(text.getvalue().removesuffix("\n"))
+        code = app(arguments, "sampled-pmp", standalone_mode=False) or EXIT_PASSED
+    print_output(text.getvalue().removesuffix("\n"))
     return code
 
 
-def _crash_in(result: Sweep) -> WorkerError | None:
+def _find_crashes(result: Sweep) -> WorkerError | None:
+    """Return an error that names the periods at which the solve crashed, or None if none did."""
     periods = [f"{row.period:g}" for row in result.rows if row.verdict == CRASHED]
     if not periods:
         return None

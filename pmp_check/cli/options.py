@@ -1,4 +1,4 @@
-"""The options that commands share, and the problem that they describe."""
+"""The arguments and options that commands share, as Typer types, and the problem they describe."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,7 @@ from .progress import logging_to_stderr
 
 
 def _start_log(context: Context, verbose: bool) -> bool:
-    """Act on --verbose: the log is printed until the command ends."""
+    """Print the log until the command ends, if --verbose is given. This is its Typer callback."""
     if verbose:
         context.with_resource(logging_to_stderr())
     return verbose
@@ -58,13 +58,17 @@ Verbose = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 
 
-def stated_problem(
+def load_with_overrides(
     source: str,
     period: float | None,
     intervals: int | None,
     final_time: float | None,
     settings: list[str] | None,
 ) -> Problem:
+    """Load the problem in a file or example, and apply the options that change it.
+
+    An option that is None changes nothing. `settings` has the NAME=VALUE text of each --set.
+    """
     if period is not None and intervals is not None:
         raise InputError("give --period or --intervals, not both")
     parameters = {}
@@ -72,7 +76,7 @@ def stated_problem(
         name, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--set {setting}: expected NAME=VALUE, such as --set M=3")
-        parameters[name.strip()] = constant(value, f"--set {name}")
+        parameters[name.strip()] = parse_number(value, f"--set {name}")
     changes = {
         "period": period,
         "intervals": intervals,
@@ -84,6 +88,6 @@ def stated_problem(
     return problem.replace(**changes) if changes else problem
 
 
-def constant(text: str, place: str) -> float:
-    """A number, or an expression such as pi/4."""
-    return float(expression(text, Scope({}, {}), place).value)
+def parse_number(text: str, option: str) -> float:
+    """Return the value of a number, or of an expression such as pi/4. An error names `option`."""
+    return float(expression(text, Scope({}, {}), option).value)

@@ -12,35 +12,37 @@ from typing import TextIO
 from transcribe import log
 from transcribe.parallel import Progress
 
-# Seconds. A job that ends sooner needs no sign of life.
+# Seconds before the status line appears. A job that ends sooner needs no sign of life.
 QUIET = 2.0
-# Seconds between updates, so that the count of seconds ticks evenly.
-REFRESH = 0.2
-# Columns, for a terminal that does not know its width.
-USUAL_WIDTH = 80
-LOGGERS = ("transcribe", "pmp_check")
+# Seconds between updates of the line: well under one, so that its count of seconds ticks evenly.
+REFRESH_SECONDS = 0.2
+# Characters, for a terminal that does not know its width.
+DEFAULT_TERMINAL_WIDTH = 80
+LOGGER_NAMES = ("transcribe", "pmp_check")
 
 
 @contextlib.contextmanager
 def progress(job: str) -> Iterator[Progress | None]:
-    """Show the block's phase and the time spent, and erase them at the end.
+    """While the block runs, show `job`, the time spent and the current phase, and then erase them.
 
-    Nothing is shown in a pipe, nor where the log is being printed.
+    Yields a function of (done, total) that adds a count to the line. In a pipe, or where the log is
+    being printed, nothing is shown and None is yielded.
     """
     is_terminal = all(stream and stream.isatty() for stream in (sys.stdout, sys.stderr))
-    if not is_terminal or logging.getLogger(LOGGERS[0]).isEnabledFor(logging.INFO):
+    is_verbose = logging.getLogger(LOGGER_NAMES[0]).isEnabledFor(logging.INFO)
+    if not is_terminal or is_verbose:
         yield None
         return
     line = _StatusLine(job, sys.stderr)
     # In a thread, because the job may be inside one call into IPOPT all the while.
-    painter = threading.Thread(target=line.keep_showing, daemon=True)
-    painter.start()
+    thread = threading.Thread(target=line.show_until_finished, daemon=True)
+    thread.start()
     try:
-        with log.listening(line.enter):
-            yield line.advance
+        with log.listening(line.set_phase):
+            yield line.set_count
     finally:
         line.finished.set()
-        painter.join()
+        thread.join()
 
 
 @contextlib.contextmanager
@@ -48,58 +50,73 @@ def logging_to_stderr() -> Iterator[None]:
     """Print the log of both packages, each line after the seconds since the block began."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_ElapsedFormatter())
-    levels = {logger: logger.level for logger in map(logging.getLogger, LOGGERS)}
-    for logger in levels:
+    old_levels = {logger: logger.level for logger in map(logging.getLogger, LOGGER_NAMES)}
+    for logger in old_levels:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
     try:
         yield
     finally:
-        for logger, level in levels.items():
+        for logger, level in old_levels.items():
             logger.removeHandler(handler)
             logger.setLevel(level)
 
 
 class _ElapsedFormatter(logging.Formatter):
+    """Formats the log with times that count from the creation of the formatter."""
+
     def __init__(self) -> None:
         super().__init__()
         self._start = time.time()
 
     def format(self, record: logging.LogRecord) -> str:
+        """Return the record's message, after the seconds that had passed when it was made."""
         return f"{record.created - self._start:7.2f}  {record.getMessage()}"
 
 
 class _StatusLine:
+    """One line of a terminal that is written over, as in "solving, 4 s, 1 of 3 done, polishing".
+
+    The job's thread sets the phase, the count and at last the event `finished`. Another thread runs
+    `show_until_finished`, and does all the writing.
+    """
+
     def __init__(self, job: str, terminal: TextIO) -> None:
         self.finished = threading.Event()
-        self._job, self._terminal = job, terminal
-        self._phase = self._count = ""
+        self._job = job
+        self._terminal = terminal
+        self._phase = ""
+        self._count = ""
         self._start = time.monotonic()
-        self._length = 0
+        self._shown_length = 0
 
-    def enter(self, phase: str) -> None:
+    def set_phase(self, phase: str) -> None:
+        """Name what the job is doing, from the next update on."""
         self._phase = phase
 
-    def advance(self, done: int, total: int) -> None:
+    def set_count(self, done: int, total: int) -> None:
+        """Say how many parts of the job are done, or nothing once they all are."""
         self._count = f"{done} of {total} done" if done < total else ""
 
-    def keep_showing(self) -> None:
+    def show_until_finished(self) -> None:
+        """After a delay, keep the line up to date until `finished` is set, and then erase it."""
         if self.finished.wait(QUIET):
             return
         with contextlib.suppress(OSError):  # The terminal has been closed.
-            self._show(self._text())
-            while not self.finished.wait(REFRESH):
-                self._show(self._text())
-            self._show("")
+            self._overwrite(self._text())
+            while not self.finished.wait(REFRESH_SECONDS):
+                self._overwrite(self._text())
+            self._overwrite("")
 
     def _text(self) -> str:
+        """Return the job, the whole seconds spent, and the count and phase if there are any."""
         spent = f"{int(time.monotonic() - self._start)} s"
         return ", ".join(part for part in (self._job, spent, self._count, self._phase) if part)
 
-    def _show(self, text: str) -> None:
-        """Write over the last text. A line that wrapped could not be written over."""
-        width = os.get_terminal_size(self._terminal.fileno()).columns or USUAL_WIDTH
+    def _overwrite(self, text: str) -> None:
+        """Replace the line by `text`, cut to fit: a line that wrapped could not be written over."""
+        width = os.get_terminal_size(self._terminal.fileno()).columns or DEFAULT_TERMINAL_WIDTH
         text = text[: width - 1]
-        self._terminal.write(f"\r{text.ljust(self._length)}\r")
+        self._terminal.write(f"\r{text.ljust(self._shown_length)}\r")
         self._terminal.flush()
-        self._length = len(text)
+        self._shown_length = len(text)
