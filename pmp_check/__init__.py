@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from .studies.sweeps import Sweep, sweep
     from .verification import verify
 else:
-    from transcribe.lazy import exports
+    from transcribe.lazy import make_lazy_exports
 
-    __getattr__, __dir__ = exports(
+    __getattr__, __dir__ = make_lazy_exports(
         __name__,
         {
             ".studies.assertions": "assert_agree assert_extremal",

@@ -16,7 +16,7 @@ import numpy as np
 from transcribe.errors import InputError
 from transcribe.linalg.banded import solve_recurrence
 from transcribe.model.grid import Schedule
-from transcribe.model.values import positive
+from transcribe.model.values import check_positive
 from transcribe.numerics import Array, finite_or_zero
 from transcribe.solution import Candidate
 from transcribe.staged.model import StagedModel, Trajectory
@@ -26,14 +26,14 @@ from .certify.convexity import is_convex
 from .certify.feasibility import describe_integration_failure
 from .certify.simulation import simulation_error
 from .certify.trajectory import CandidateTrajectory
-from .propose.completion import Completed, completions
+from .propose.completion import Completion, complete_candidate
 from .propose.duality import DualBound, dual_bound
 from .propose.supplied import SuppliedMultipliers
 from .report import ABNORMAL, EXTREMAL, INCONCLUSIVE, INFEASIBLE, Condition
 from .verdict import Certificate, certify, tolerance_for_cost_error, withdraw_for_cost_error
 
 # The scaled residual up to which a condition holds, unless the user asks for another.
-TOLERANCE = 1e-6
+DEFAULT_TOLERANCE = 1e-6
 # The values that `Report.passes_at` may take, 1e-15 to 1e-2. A tighter tolerance is rounding, and a
 # looser one says little.
 REPORTED_TOLERANCES = tuple(float(f"1e{exponent}") for exponent in range(-15, -1))
@@ -138,7 +138,7 @@ def _assess_best_completion(
     If none does, the cheapest is returned, of those that are not INFEASIBLE if there are any.
     """
     assessments = []
-    for completed in completions(model, candidate):
+    for completed in complete_candidate(model, candidate):
         assessment = _assess_completion(model, candidate, completed, tolerance, supplied)
         if assessment.certificate.passed:
             return assessment
@@ -153,7 +153,7 @@ def _assess_best_completion(
 def _assess_completion(
     model: StagedModel,
     candidate: Candidate,
-    completed: Completed,
+    completed: Completion,
     tolerance: float,
     supplied: SuppliedMultipliers | None,
 ) -> Assessment:
@@ -192,7 +192,7 @@ def _assess_completion(
     return Assessment(certificate, schedule, Trajectory(times, states, controls), trajectory)
 
 
-def _truncate(model: StagedModel, completed: Completed, k: int) -> CandidateTrajectory | None:
+def _truncate(model: StagedModel, completed: Completion, k: int) -> CandidateTrajectory | None:
     """Return the trajectory over the first k intervals, or None if k is 0 or any time is free."""
     if not k or model.has_time_state:
         return None
@@ -216,7 +216,7 @@ def _remove_noise(
     """
     model, u = trajectory.model, candidate.controls
     control_set, nominals = model.equations.control_set, model.user_nominals
-    lower, upper = control_set.hull
+    lower, upper = control_set.bounding_box
     control_noise = tolerance * np.minimum(np.minimum(upper - lower, nominals.control), 1)
     clipped = np.clip(u, control_set.lower, control_set.upper)
     controls = np.where(clip & (np.abs(clipped - u) <= control_noise), clipped, u)
@@ -262,9 +262,9 @@ def _harmless_state_changes(
 # Tolerances.
 
 
-def relative_tolerance(tol: Any) -> float:
+def validate_tolerance(tol: Any) -> float:
     """Return the user's `tol` as a float. Raises `InputError` unless 0 < tol < 1."""
-    tolerance = positive(tol, "tolerance")
+    tolerance = check_positive(tol, "tolerance")
     if tolerance >= 1:
         raise InputError(
             f"tolerance: it is relative, so {tolerance:g} would pass anything; use less than 1"
@@ -277,7 +277,7 @@ def round_up_tolerance(tolerance: float) -> float | None:
     return next((power for power in REPORTED_TOLERANCES if power >= tolerance), None)
 
 
-def passing_tolerance(
+def find_passing_tolerance(
     model: StagedModel,
     candidate: Candidate,
     supplied: SuppliedMultipliers | None,

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from transcribe.model.problem import Problem
-from transcribe.model.values import FrozenMapping, frozen
+from transcribe.model.values import FrozenMapping, read_only_copy
 from transcribe.numerics import Array
 from transcribe.solution import Contact, Solution
 
@@ -188,7 +188,7 @@ class Report:
         object.__setattr__(self, "conditions", FrozenMapping(self.conditions))
         for name in _ARRAY_FIELDS:
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, frozen(getattr(self, name)))
+                object.__setattr__(self, name, read_only_copy(getattr(self, name)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle through the constructor, since pickle would hand back writable arrays.

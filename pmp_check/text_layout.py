@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 # In characters, so that the text fits an ordinary terminal window.
-WIDTH = 88
+TEXT_WIDTH = 88
 # Spaces between the columns of a table.
 COLUMN_GAP = 2
 
@@ -66,7 +66,7 @@ class TextLayout(NamedTuple):
         buffer = io.StringIO()
         console = Console(
             file=buffer,
-            width=WIDTH,
+            width=TEXT_WIDTH,
             color_system=None,
             markup=False,
             emoji=False,
@@ -111,7 +111,7 @@ class TextLayout(NamedTuple):
         groups = [[0]]
         for i in range(1, len(widths)):
             used = sum(widths[j] + COLUMN_GAP for j in groups[-1])
-            if len(groups[-1]) > 1 and used + widths[i] > WIDTH:
+            if len(groups[-1]) > 1 and used + widths[i] > TEXT_WIDTH:
                 groups.append([0])
             groups[-1].append(i)
         return groups

@@ -188,8 +188,8 @@ def _find_nonsmoothness(trajectory: CandidateTrajectory, tolerance: float) -> st
     The reasons are a call of an opaque function, a kink or a jump, and a derivative that is not
     finite.
     """
-    if opaque := trajectory.model.equations.hidden_parts():
-        return f"{opaque[0]} cannot be seen into, so it may hide a kink. Write it as a formula"
+    if opaque := trajectory.model.equations.describe_opaque_calls():
+        return f"{opaque[0]} is opaque to the checker, so it may hide a kink. Write it as a formula"
     if kink := find_kink(trajectory, tolerance):
         return kink
     jacobians = np.concatenate([trajectory.jacobian, trajectory.evaluation.row_jacobian], axis=1)
@@ -222,7 +222,7 @@ def _check_multipliers(
     }
     if multipliers.trajectory.model.free_sampling:
         conditions["sampling_times"] = theorem.sampling_times(multipliers, tolerance)
-    if multipliers.trajectory.schedule.free:
+    if multipliers.trajectory.schedule.has_free_final_time:
         conditions["final_time"] = theorem.final_time(multipliers, tolerance)
     if not _all_hold(conditions):
         worst = max(conditions.values(), key=lambda condition: condition.residual)
@@ -252,7 +252,7 @@ def _recover_multipliers(fit: MultiplierFit, tolerance: float) -> Certificate:
     first = _check_multipliers(multipliers, tolerance)
     if first.verdict == EXTREMAL:
         return first
-    reweighted_fit = MultiplierFit(trajectory, tolerance, like=multipliers)
+    reweighted_fit = MultiplierFit(trajectory, tolerance, reference=multipliers)
     reweighted = _check_multipliers(reweighted_fit.fit_normal(), tolerance)
     if reweighted.verdict == EXTREMAL:
         return reweighted
@@ -270,7 +270,9 @@ def _recover_multipliers(fit: MultiplierFit, tolerance: float) -> Certificate:
     if degeneracy.loses_rank_here(trajectory, tolerance):
         return replace(best, verdict=INCONCLUSIVE, cause=_NOT_SUBMERSIVE)
     if fit.may_hide_multipliers:
-        weak_fit = MultiplierFit(trajectory, tolerance, redundant=WEAK_FIT_REGULARISATION)
+        weak_fit = MultiplierFit(
+            trajectory, tolerance, redundancy_threshold=WEAK_FIT_REGULARISATION
+        )
         unregularised = _check_multipliers(weak_fit.fit_normal(), tolerance)
         if unregularised.verdict == EXTREMAL and unregularised.multipliers:
             # Huge multipliers are sound if their terms are not huge, as when a state has decayed.
@@ -438,8 +440,12 @@ def _may_add_interval(trajectory: CandidateTrajectory, tolerance: float) -> bool
     """
     grid = trajectory.model.equations.grid
     later = trajectory.times[-1] * (1 + tolerance)
-    _, latest = grid.span
-    return bool(grid.free and later < latest and grid.intervals_until(later) > len(trajectory.u))
+    _, latest = grid.final_time_bounds
+    return bool(
+        grid.has_free_final_time
+        and later < latest
+        and grid.intervals_until(later) > len(trajectory.u)
+    )
 
 
 # How far the exact extremal is.

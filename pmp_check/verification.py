@@ -15,7 +15,7 @@ from transcribe import clock, log
 from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate, read_candidate
 from transcribe.model.equations import Equations
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.contacts import list_contacts
 from transcribe.staged.model import staged_model
@@ -24,16 +24,16 @@ from .certify.conditions import averaged_gradient, projected_gradient
 from .certify.simulation import MAX_SIMULATION_ERROR, simulation_error, true_cost
 from .certify.trajectory import CandidateTrajectory
 from .decision import (
-    TOLERANCE,
+    DEFAULT_TOLERANCE,
     Assessment,
     Decision,
     decide,
-    relative_tolerance,
     round_up_tolerance,
+    validate_tolerance,
 )
 from .diagnosis.case import JudgedCandidate
 from .diagnosis.diagnosis import Diagnosis
-from .diagnosis.remarks import remarks_on
+from .diagnosis.remarks import collect_remarks
 from .propose.nearest import make_seed
 from .propose.supplied import SuppliedMultipliers, read_supplied
 from .report import EXTREMAL, NOT_EXTREMAL, Later, Report
@@ -48,7 +48,7 @@ def verify(
     states: Any = None,
     *,
     times: Any = None,
-    tol: float = TOLERANCE,
+    tol: float = DEFAULT_TOLERANCE,
     costates: Any = None,
     p0: float = -1.0,
     psi: Any = None,
@@ -71,8 +71,8 @@ def verify(
     Raises:
         InputError: if an argument cannot be read, or does not fit the problem.
     """
-    statement = equations(problem)
-    tolerance = relative_tolerance(tol)
+    statement = equations_of(problem)
+    tolerance = validate_tolerance(tol)
     given = _to_candidate(problem, candidate, states, times, held)
     supplied = None
     if costates is not None:
@@ -118,7 +118,7 @@ def _make_report(
     The other arguments are what was decided on. The diagnosis keeps them for the fields that are
     computed when they are first read.
     """
-    statement = equations(problem)
+    statement = equations_of(problem)
     certificate, schedule, samples, trajectory = decision.assessment
     minimised_cost = _find_true_cost(candidate, decision.assessment, tolerance)
     cost = cost_gap = None
@@ -139,9 +139,9 @@ def _make_report(
         cost,
         cost_gap,
     )
-    remarks = [*certificate.notes, *remarks_on(problem, decision.assessment)]
-    if candidate.reading:
-        remarks.append(candidate.reading)
+    remarks = [*certificate.notes, *collect_remarks(problem, decision.assessment)]
+    if candidate.provenance:
+        remarks.append(candidate.provenance)
     diagnosis = Diagnosis(judged, supplied, tuple(remarks))
     if certificate.verdict == NOT_EXTREMAL and not supplied:
         certificate = _name_furthest_control(certificate, diagnosis)
@@ -188,7 +188,7 @@ def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Ce
     if condition.holds or not multipliers:
         return certificate
     try:
-        extremal = diagnosis.shot
+        extremal = diagnosis.unchecked_extremal
     except clock.OutOfTime:  # The verdict has been reached, and is kept.
         return certificate
     controls = multipliers.trajectory.u
@@ -237,10 +237,15 @@ def _diagnosis_fields(
         "notes": diagnosis.remarks,
     }
     if not certificate.passed:
-        return fields | {"notes": Later(diagnosis.notes), "_summary": Later(diagnosis.opening)}
+        return fields | {"notes": Later(diagnosis.notes), "_summary": Later(diagnosis.summary)}
     cost = diagnosis.judged.cost
     step = certificate.step
-    if step and trajectory and cost is not None and certificate.least_tolerance <= TOLERANCE:
+    if (
+        step
+        and trajectory
+        and cost is not None
+        and certificate.least_tolerance <= DEFAULT_TOLERANCE
+    ):
         # The step starts from the cost along the given states, which their defects make inexact.
         correction = cost - trajectory.model.equations.sign * trajectory.cost
         fields["distance"] = step._replace(cost=correction + (step.cost or 0.0))

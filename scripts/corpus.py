@@ -27,7 +27,7 @@ from variations import VARIATIONS, write_variant
 import pmp_check
 import transcribe
 from transcribe import examples, log
-from transcribe.formats.files import written_whole
+from transcribe.formats.files import write_atomically
 
 CORPUS = Path(__file__).parents[1] / "corpus"
 COLUMNS = "{:<32}  {:<12}  {:<10}  {:>18}  {:>9}  {:<8}  {:>7}  {:<6}  {}"
@@ -263,7 +263,7 @@ def read_results(path: Path) -> dict[str, Outcome]:
 def save_results(outcomes: Sequence[Outcome], path: Path) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([Outcome._fields, *outcomes])
-    with written_whole(path) as file:
+    with write_atomically(path) as file:
         file.write(text.getvalue().encode())
 
 

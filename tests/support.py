@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import pmp_check
 import transcribe
 from transcribe import Ball, Box, FreeTime, Polytope, Problem
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
@@ -172,7 +172,7 @@ def scipy_trajectory(rhs, span, start, method="DOP853"):
 
 def path_constraint_maxima(solution, points=200):
     """The largest value of each h in h <= 0, on SciPy's trajectory from each sample."""
-    statement, values = equations(solution.problem), []
+    statement, values = equations_of(solution.problem), []
     spans = zip(solution.times, solution.times[1:], solution.states, solution.controls)
     for start, end, state, u in spans:
 
@@ -200,7 +200,7 @@ def mat_bytes(compressed=True, **variables):
 
 def statement_numbers(problem):
     """Everything that a solver reads, with each function taken at a few points."""
-    statement = equations(problem)
+    statement = equations_of(problem)
     random = np.random.default_rng(0)
     t = [[0.5, 1.3, 17.2]]
     q = random.uniform(0.2, 1, (statement.n, 3))
@@ -210,11 +210,11 @@ def statement_numbers(problem):
     parts = [function(np.array(t), q, u, statement.parameters).full() for function in functions]
     parts += [
         statement.before,
-        statement.holds,
+        statement.hold_intervals,
         statement.path.equalities,
         statement.samples.equalities,
     ]
-    parts += [statement.boundary.lower, statement.boundary.upper, statement.grid.span]
+    parts += [statement.boundary.lower, statement.boundary.upper, statement.grid.final_time_bounds]
     parts += [statement.control_set.lower, statement.control_set.upper]
     parts += [part for point in statement.waypoints for part in point]
     return np.concatenate([np.ravel(part) for part in parts])
@@ -233,11 +233,11 @@ def as_set(region, factor):
 
 def in_units(problem, state=1.0, control=1.0, time=1.0, cost=1.0):
     """The same problem, with each quantity multiplied by its factor."""
-    old = equations(problem)
+    old = equations_of(problem)
     p, ends, grid = old.parameters, old.boundary, old.grid
     a, b = np.ones(old.n) * state, np.ones(old.m) * control
     end = grid.final_time
-    end = FreeTime(end.min * time, end.max * time) if grid.free else end * time
+    end = FreeTime(end.min * time, end.max * time) if grid.has_free_final_time else end * time
     general = {"boundary": lambda q0, qf: ends.function(q0 / a, qf / a, p)}
     return Problem(
         states=old.states,

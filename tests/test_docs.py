@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from support import ROOT, from_text, statement_numbers
+from support import CORPUS, ROOT, from_text, statement_numbers
 
 import pmp_check
 import transcribe
@@ -71,10 +71,24 @@ def test_the_file_and_the_python_state_the_same(tmp_path, name, variable):
     assert statement_numbers(from_file) == pytest.approx(expected, nan_ok=True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, CORPUS / "README.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
+
+
+def test_the_pseudo_code_uses_the_names_of_the_source():
+    files = [*(ROOT / "transcribe").rglob("*.py"), *(ROOT / "pmp_check").rglob("*.py")]
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
+    defined = set(re.findall(r"(?:def|class) (\w+)", source))
+    called = set(re.findall(r"(\w\w+)\(", "".join(blocks(ROOT / "docs/architecture.md", "text"))))
+    assert len(called) > 30 and called - defined == set()
 
 
 def test_the_stated_limits():

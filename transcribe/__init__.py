@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from .solver.multistart import local_optima
     from .solver.solve import Solver, solve
 else:
-    from .lazy import exports
+    from .lazy import make_lazy_exports
 
-    __getattr__, __dir__ = exports(
+    __getattr__, __dir__ = make_lazy_exports(
         __name__,
         {
             ".solver.multistart": "local_optima",

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-def exports(
+def make_lazy_exports(
     package: str, names_by_module: dict[str, str]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """Return the module-level `__getattr__` and `__dir__` of a package with lazy public names.

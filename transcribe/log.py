@@ -6,7 +6,7 @@ within it are indented. They go to the standard `logging` module, at the level I
 
 The nesting and the counts belong to the calling context, as the time limit does, so that no loop
 has to pass them down. A task in another process or thread writes a `Transcript` instead, which its
-caller replays.
+caller passes on.
 """
 
 import contextlib
@@ -144,7 +144,7 @@ def statistics() -> Iterator[Statistics]:
 
 @contextlib.contextmanager
 def transcribed() -> Iterator[Transcript]:
-    """Hold back the lines and the counts of the block, for a later `replay`."""
+    """Hold back the lines and the counts of the block, for `forward` to pass on."""
     transcript = Transcript([], Statistics())
     with (
         _set(_transcript, transcript),
@@ -154,7 +154,7 @@ def transcribed() -> Iterator[Transcript]:
         yield transcript
 
 
-def replay(transcript: Transcript) -> None:
+def forward(transcript: Transcript) -> None:
     """Log and count a task's work as if it had been done here."""
     for line in transcript.lines:
         note(logging.getLogger(line.logger), line.text, line.strategy)

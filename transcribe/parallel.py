@@ -20,9 +20,9 @@ from typing import Any, TypeVar
 
 from . import clock, log
 from .errors import WorkerError
-from .model.values import count
+from .model.values import check_count
 
-Result = TypeVar("Result")
+TaskResult = TypeVar("TaskResult")
 # Called with the number of tasks that are done, and the number in all.
 Progress = Callable[[int, int], None]
 
@@ -35,19 +35,19 @@ _SPAWN = multiprocessing.get_context("spawn")
 _pickle_lock = threading.Lock()
 
 
-def each(
-    task: Callable[[Any], Result],
+def run_each(
+    task: Callable[[Any], TaskResult],
     items: Sequence[Any],
     executor: Executor | None = None,
     progress: Progress | None = None,
-) -> list[Result | Exception]:
+) -> list[TaskResult | Exception]:
     """Return `task(item)` for each item, in order, or the exception where that call failed.
 
     Without an `executor` the tasks run here, one after another. The caller's deadline holds in
     every task: one that it cuts short, or that would start after it, gives a `TimeLimitError`. One
     whose worker dies gives a `WorkerError`.
     """
-    results: dict[int, Result | Exception] = {}
+    results: dict[int, TaskResult | Exception] = {}
     deadline = clock.deadline()
     report_progress = progress or (lambda done, total: None)
     report_progress(0, len(items))
@@ -74,8 +74,8 @@ def each(
 
 
 def _run_task(
-    task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
-) -> Result | Exception:
+    task: Callable[[Any], TaskResult], item: Any, deadline: clock.Deadline | None
+) -> TaskResult | Exception:
     """Return `task(item)`, run under the deadline, or the exception that it raises."""
     try:
         with clock.limited(deadline):
@@ -86,8 +86,8 @@ def _run_task(
 
 
 def _run_task_with_transcript(
-    task: Callable[[Any], Result], item: Any, deadline: clock.Deadline | None
-) -> tuple[Result | Exception, log.Transcript]:
+    task: Callable[[Any], TaskResult], item: Any, deadline: clock.Deadline | None
+) -> tuple[TaskResult | Exception, log.Transcript]:
     """Return the result or exception of `task(item)`, and a transcript of what it logged.
 
     This runs in another thread or process, from which the caller's log cannot be reached.
@@ -105,7 +105,7 @@ def _collect_result(future: Future[Any]) -> Any:
     failure = future.exception()
     if failure is None:
         result, transcript = future.result()
-        log.replay(transcript)
+        log.forward(transcript)
         return result
     if isinstance(failure, WorkerError):
         return failure
@@ -113,9 +113,9 @@ def _collect_result(future: Future[Any]) -> Any:
 
 
 @contextlib.contextmanager
-def processes(jobs: int) -> Iterator[Executor | None]:
+def open_process_pool(jobs: int) -> Iterator[Executor | None]:
     """Yield an executor with `jobs` processes, or None for one job. They end with the block."""
-    if count(jobs, "jobs", MAX_JOBS) == 1:
+    if check_count(jobs, "jobs", MAX_JOBS) == 1:
         yield None
         return
     pool = ProcessPool(jobs)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .model.grid import SLIVER
-from .model.problem import Problem, equations
-from .model.values import FrozenMapping, frozen, numbers
+from .model.grid import GRID_RTOL
+from .model.problem import Problem, equations_of
+from .model.values import FrozenMapping, check_numbers, read_only_copy
 from .numerics import Array
 from .staged.contacts import Contact, contact_multipliers, list_contacts
 from .staged.dense_output import dense_output, identify_contacts
@@ -58,7 +58,7 @@ class Solution:
         """Make the arrays and `stats` read-only, and the cost a plain float."""
         object.__setattr__(self, "stats", FrozenMapping(self.stats))
         for name in ("times", "controls", "states", "costates"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
+            object.__setattr__(self, name, read_only_copy(getattr(self, name)))
         object.__setattr__(self, "cost", float(self.cost))
 
     @classmethod
@@ -78,7 +78,7 @@ class Solution:
 
         If it is `abnormal`, p0 is 0 and the multipliers are scaled so that max |p| is 1.
         """
-        statement = equations(problem)
+        statement = equations_of(problem)
         control_set, boundary = statement.control_set, statement.boundary
         multipliers = trajectory.multipliers
         assert multipliers
@@ -90,9 +90,11 @@ class Solution:
         states[[0, -1]] = ends.reshape(2, -1)
         times = trajectory.times.copy()
         times[0] = 0
-        times[-1] = np.clip(times[-1], *statement.grid.span)
+        times[-1] = np.clip(times[-1], *statement.grid.final_time_bounds)
         # A slow control repeats exactly the value from the interval in which it was chosen.
-        chosen_in = np.arange(len(controls))[:, None] // statement.holds * statement.holds
+        chosen_in = (
+            np.arange(len(controls))[:, None] // statement.hold_intervals * statement.hold_intervals
+        )
         controls = np.take_along_axis(controls, chosen_in, axis=0)
 
         costates = (multipliers.costates + multipliers.jumps)[:, : statement.n]
@@ -114,7 +116,7 @@ class Solution:
         """
         if (self.states.shape[1], self.controls.shape[1]) != (model.n, model.m):
             raise InputError("guess: that solution has other numbers of states and controls")
-        on_control_set = np.zeros((len(self.controls), model.control_set.as_rows.rows))
+        on_control_set = np.zeros((len(self.controls), model.control_set.as_rows.row_count))
         costates = np.pad(self.costates, ((0, 0), (0, model.nx - model.n)))
         trajectory = model.make_trajectory(self.times, self.states, self.controls)
         multipliers = Multipliers(costates, on_control_set, np.empty(0))
@@ -153,9 +155,9 @@ class Solution:
         A sampling time belongs to the interval that it starts, and the final time to the last one.
         Raises `InputError` for a time outside the horizon.
         """
-        t = numbers(t, "t")
+        t = check_numbers(t, "t")
         # So that 0.3 falls in the interval that starts at 3 * 0.1, which is a little later.
-        slack = SLIVER * np.diff(self.times).min() + np.spacing(self.final_time)
+        slack = GRID_RTOL * np.diff(self.times).min() + np.spacing(self.final_time)
         if ((t < -slack) | (t > self.final_time + slack)).any():
             raise InputError(f"t: must lie in [0, {self.final_time:.12g}], the solution's horizon")
         return np.searchsorted(self.times[1:-1], t + slack, side="right")
@@ -168,7 +170,7 @@ class Solution:
                 "problem)"
             )
         k = self._find_intervals(t)
-        model = staged_model(equations(self.problem))
+        model = staged_model(equations_of(self.problem))
         trajectory = self.to_trajectory(model)
         multipliers = None
         if costates and trajectory.multipliers:
@@ -181,7 +183,7 @@ class Solution:
 
 def numbered_contacts(solution: Solution, problem: Problem) -> tuple[Contact, ...]:
     """The solution's contacts, each with the number of its constraint in `problem`."""
-    model = staged_model(equations(problem))
+    model = staged_model(equations_of(problem))
     return identify_contacts(model, solution.to_trajectory(model), solution.contacts)
 
 
@@ -205,4 +207,4 @@ class Candidate:
     control_rounding: Array | None = None
     state_rounding: Array | None = None
     time_rounding: float = 0.0
-    reading: str = ""
+    provenance: str = ""

@@ -110,7 +110,7 @@ def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     derivative += multipliers.p0 * trajectory.ends.phi_gradient[model.nx + model.n]
     scale += abs(multipliers.p0) * scales.terminal_gradient[model.n]
     scale = multipliers.cap_scale(scale, scales.cost / t_f + cost_scale)
-    earliest, latest = grid.span
+    earliest, latest = grid.final_time_bounds
     slack = latest - t_f if derivative > 0 else t_f - earliest
     residual = min(float(relative_error(derivative, scale)), max(slack, 0) / t_f)
     term = "the mean of H + t ∂H/∂t" if grid.stretches and not grid.free_sampling else "H(t_f)"
@@ -257,7 +257,7 @@ def _describe_counterexample(multipliers: PmpMultipliers, k: int, j: int) -> str
     u, gradient, scale = trajectory.u[k], multipliers.gradient[k], multipliers.gradient_scale[k]
     metric = np.sqrt(trajectory.control_nominal / np.where(scale > 0, scale, np.inf))
     metric = np.where(metric > 0, metric, metric.max() or 1.0)
-    nearest = model.control_set.nearest(u + gradient * metric**2, metric)
+    nearest = model.control_set.project(u + gradient * metric**2, metric)
     y = u if nearest is None else np.append(nearest[:m], u[m:])
     shown = ", ".join(f"{value:.8g}" for value in y[:m])
     return (

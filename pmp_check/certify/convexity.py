@@ -30,7 +30,7 @@ def is_convex(equations: Equations) -> bool:
     """
     symbols, grid = equations.symbols(), equations.grid
     t, z = symbols.t, symbols.variables
-    if grid.free or grid.free_sampling or not graph.is_affine(symbols.f, z):
+    if grid.has_free_final_time or grid.free_sampling or not graph.is_affine(symbols.f, z):
         return False
     samples = ca.densify(symbols.samples).nonzeros()
     # An equality h = 0 is both h <= 0 and -h <= 0.
@@ -52,7 +52,7 @@ def is_hamiltonian_concave(equations: Equations) -> bool:
     """
     symbols = equations.symbols()
     other_terms = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
-    if equations.lags or (equations.holds > 1).any() or not other_terms.is_zero():
+    if equations.lags or (equations.hold_intervals > 1).any() or not other_terms.is_zero():
         return False
     return graph.is_affine(symbols.f, symbols.u) and _is_convex_in(symbols.f0, symbols.u, symbols.t)
 
@@ -64,7 +64,7 @@ def _is_boundary_convex(equations: Equations, t: ca.SX) -> bool:
     be convex if it has an upper bound, and concave if it has a lower one. `t` is the time's symbol.
     """
     ends = ca.SX.sym("ends", 2 * equations.n)
-    g = equations.boundary.general(ends, equations.parameters)
+    g = equations.boundary.apply_function(ends, equations.parameters)
     target = equations.boundary.target.as_rows
     if not all(graph.is_affine(ca.DM(matrix) @ g, ends) for matrix, _, _ in target.balls):
         return False

@@ -27,7 +27,7 @@ def check_feasibility(trajectory: CandidateTrajectory, tolerance: float) -> dict
         "dynamics": dynamics(trajectory, tolerance),
         "control_set": control_set(trajectory, tolerance),
         "boundary": boundary(trajectory, tolerance),
-        **constraints(trajectory, tolerance),
+        **check_constraints(trajectory, tolerance),
     }
 
 
@@ -89,7 +89,7 @@ def boundary(trajectory: CandidateTrajectory, tolerance: float) -> Condition:
     return Condition(-trajectory.end_distances.min(initial=0), tolerance, None, cause)
 
 
-def constraints(trajectory: CandidateTrajectory, tolerance: float) -> dict[str, Condition]:
+def check_constraints(trajectory: CandidateTrajectory, tolerance: float) -> dict[str, Condition]:
     """Check the path constraints, those at the samples, and the waypoints.
 
     Returns one condition, by its name in a report, for each of those kinds that the problem has.
@@ -195,11 +195,11 @@ def _describe_hold_violation(trajectory: CandidateTrajectory, point: int) -> str
     model, points = trajectory.model, trajectory.staged.points
     # There is one HOLD constraint for each slow control, in the order of the controls.
     first_hold = int(np.argmax(model.constraints.kind == HOLD))
-    slow_controls = np.flatnonzero(model.equations.holds > 1)
+    slow_controls = np.flatnonzero(model.equations.hold_intervals > 1)
     j = slow_controls[points.constraint[point] - first_hold]
     k = int(points.stage[point])
     return (
-        f"{model.equations.controls[j]} may change only every {model.equations.holds[j]} "
+        f"{model.equations.controls[j]} may change only every {model.equations.hold_intervals[j]} "
         f"intervals, but it goes from {trajectory.u[k - 1, j]:.8g} to {trajectory.u[k, j]:.8g} "
         f"{describe_interval(trajectory, k)}."
     )

@@ -33,7 +33,7 @@ MAX_SCALE_INFLATION = 100.0
 # scaled controls, is under this fraction of the largest.
 MIN_COUPLED_SCALE_RATIO = 1e-2
 # An interval shorter than this fraction of the mean length counts as empty.
-EMPTY_INTERVAL_FRACTION = 1e-8
+VANISHED_INTERVAL_FRACTION = 1e-8
 # A scaled multiplier up to this is rounding, and is not reported as a contact.
 MIN_CONTACT_MULTIPLIER = 1e-9
 
@@ -93,7 +93,7 @@ class PmpMultipliers:
     def _on_point_rows(self) -> Array:
         """(K, rows): `on_rows` with zero for Ω, which Theorem 1 states as an inequality instead."""
         on_rows = self.on_rows.copy()
-        on_rows[:, : self.trajectory.staged.control_rows.rows] = 0
+        on_rows[:, : self.trajectory.staged.control_rows.row_count] = 0
         return on_rows
 
     # The terms of Theorem 1.
@@ -127,7 +127,7 @@ class PmpMultipliers:
         A slow control is one variable over all the intervals of its hold, so each of them gets the
         mean Σ T_k G_k / Σ T_k over that hold.
         """
-        lengths, holds = self.trajectory.lengths, self.trajectory.model.equations.holds
+        lengths, holds = self.trajectory.lengths, self.trajectory.model.equations.hold_intervals
         gradient = self.gradient[:, : len(holds)]
         for j in np.flatnonzero(holds > 1):
             hold = np.arange(len(lengths)) // holds[j]
@@ -160,7 +160,7 @@ class PmpMultipliers:
         control_rows = evaluation.staged.control_rows
         blocks = self.hessian + evaluation.tracking_hessian(self.on_rows)
         if control_rows.balls:
-            blocks[:, nx:, nx:] -= control_rows.curvature(self.on_rows)
+            blocks[:, nx:, nx:] -= control_rows.row_hessian(self.on_rows)
         return blocks
 
     def _sum_per_control(self, terms: Array) -> Array:
@@ -239,7 +239,7 @@ class PmpMultipliers:
         scale = self.cap_scale(scale, self._attainable_gradient())
         if trajectory.model.free_sampling:
             # The control of an empty interval matters only through the terms at its sample.
-            is_empty = lengths < EMPTY_INTERVAL_FRACTION * lengths.mean()
+            is_empty = lengths < VANISHED_INTERVAL_FRACTION * lengths.mean()
             at_sample = trajectory.scales.cost / (len(lengths) * lengths) / nominal
             scale = np.where(is_empty, np.maximum(scale, at_sample), scale)
         largest_coupled = (scale * nominal * coupled).max(axis=1, keepdims=True)

@@ -88,7 +88,7 @@ def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
     """
     model, times = staged.model, staged.times(x)
     n, nx, horizon = model.n, model.nx, times[-1]
-    lower, upper = model.control_set.hull
+    lower, upper = model.control_set.bounding_box
     width = np.where(upper > lower, upper - lower, np.inf)
     control_scale = np.minimum(np.abs(u).max(axis=0), width)
     largest, ranges = np.abs(x).max(axis=0), np.ptp(x, axis=0)
@@ -220,7 +220,7 @@ def _terminal_gradient_scale(ends: EndConditions, x: Array, state_scale: Array) 
     as log x has, does not inflate it. An entry that is nowhere finite is 0.
     """
     nx = len(state_scale)
-    no_multipliers = np.zeros(ends.rows.rows)
+    no_multipliers = np.zeros(ends.rows.row_count)
     estimates = []
     for shift in (0.0, 0.3, -0.3):
         end_states = x[[0, -1]] + shift * state_scale

@@ -295,7 +295,7 @@ class SecondVariation:
         row_changes[layout.defects] = -defects
         # Constraint points keep their values. Along an arc, a fit may put multipliers on points
         # that no trajectory could make active all at once.
-        point_rows = layout.rows[:, self.multipliers.trajectory.staged.control_rows.rows :]
+        point_rows = layout.rows[:, self.multipliers.trajectory.staged.control_rows.row_count :]
         to_reach = (working_set | (self._slack < 0)) & ~np.isin(rows, point_rows)
         row_changes[rows[to_reach]] = finite_or_zero(self._slack / self._outward)[to_reach]
         slack = np.maximum(self._slack, FACE_ATOL)

@@ -57,7 +57,7 @@ class SwitchingFunction(NamedTuple):
 
         The argument is a function of the inputs, and is zero on the switch.
         """
-        for name, argument in graph.kinks_on(self.value, self.inputs[1:], roots=True):
+        for name, argument in graph.find_kinks(self.value, self.inputs[1:], roots=True):
             yield name, Batched([self.inputs], [argument])
 
     def is_on_switch(self, argument: Batched, points: Array) -> Array:
@@ -119,13 +119,16 @@ def find_free_time_kink(trajectory: CandidateTrajectory, tolerance: float) -> st
     """
     model, times = trajectory.model, trajectory.times
     ode, grid, t_f = model.ode, model.equations.grid, times[-1]
-    if grid.counts_intervals and abs(trajectory.lengths[-1] - grid.period) <= tolerance * t_f:
+    if (
+        grid.has_free_interval_count
+        and abs(trajectory.lengths[-1] - grid.period) <= tolerance * t_f
+    ):
         remembered = ode.functions.z[model.memory_slice]
         if model.functions.sample_cost or ca.depends_on(ode.functions.rhs_expression, remembered):
             return f"the final time {t_f:.8g} is a sampling time, at which a new sample would act"
     is_free = np.zeros(len(times), dtype=bool)
     is_free[1:-1] = grid.free_sampling
-    is_free[-1] = grid.free
+    is_free[-1] = grid.has_free_final_time
     # At each time: the state there, and the rest of z from the interval that ends there.
     z = np.vstack([trajectory.z[:1], trajectory.z])
     z[:, : model.n] = trajectory.x[:, : model.n]
@@ -215,13 +218,16 @@ def _switching_functions(
 
     def select_switching(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
         """Return the (label, expression) pairs with a switch in z, with the parameters put in."""
-        if graph.is_plain(ca.vertcat(*(value for _, value in parts)), roots=True):
+        if graph.is_plainly_smooth(ca.vertcat(*(value for _, value in parts)), roots=True):
             return []
         parameters = ca.SX(ca.DM(equations.parameters))
-        parts = [(label, ca.substitute(value, functions.p, parameters)) for label, value in parts]
-        return [part for part in parts if graph.kinks_on(part[1], functions.z, roots=True)]
+        parts = [
+            (label, ca.substitute(value, functions.parameters, parameters))
+            for label, value in parts
+        ]
+        return [part for part in parts if graph.find_kinks(part[1], functions.z, roots=True)]
 
-    for label, value in select_switching(equations.labelled(symbols)):
+    for label, value in select_switching(equations.labelled_integrands(symbols)):
         flow = trajectory.dense_flow
         points = np.column_stack(flow.points_at(*sample_locations(flow, MIN_SWITCH_SAMPLES)))
         yield SwitchingFunction(label, value, inputs, points, step, is_integrated=True)
@@ -234,7 +240,9 @@ def _switching_functions(
     is_active = trajectory.point_distances.min(axis=1) <= tolerance
     # The value at a point that tracks a kink is a smooth function of z, so it is left out.
     matters = is_active & (at_points.kink_multipliers == 0)
-    labelled = equations.constraints(symbols)  # Holds and waypoints come later, and are smooth.
+    labelled = equations.labelled_constraints(
+        symbols
+    )  # Holds and waypoints come later, and are smooth.
     constraint = trajectory.staged.points.constraint
     for j in np.unique(constraint[matters & (constraint < len(labelled))]):
         for label, value in select_switching([labelled[j]]):
@@ -252,13 +260,13 @@ def _switching_end_functions(trajectory: CandidateTrajectory) -> Iterator[Switch
     inputs = ca.vertcat(t, start, end)
     step = _difference_step(np.tile(trajectory.state_nominal[:n], 2))
     point = np.concatenate([trajectory.times[-1:], trajectory.x[0, :n], trajectory.x[-1, :n]])
-    g = equations.boundary.general(inputs[1:], equations.parameters)
+    g = equations.boundary.apply_function(inputs[1:], equations.parameters)
     functions = {
         "the terminal cost": equations.terminal_cost(t, end, equations.parameters),
         "the boundary condition": ca.sum1(g),
     }
     for label, value in functions.items():
-        if not graph.is_plain(value, roots=True):
+        if not graph.is_plainly_smooth(value, roots=True):
             yield SwitchingFunction(label, value, inputs, point[None], step, is_integrated=False)
 
 

@@ -78,7 +78,7 @@ class CandidateTrajectory:
     def __init__(self, model: StagedModel, schedule: Schedule, x: Array, u: Array) -> None:
         """Integrate the intervals, measure the scales, and find the constraint points."""
         # Only the problem's own bounds on t_f count, not those that keep the number of intervals.
-        earliest, latest = model.equations.grid.span
+        earliest, latest = model.equations.grid.final_time_bounds
         staged = StagedProblem(model, replace(schedule, earliest=earliest, latest=latest))
         self.model, self.schedule = model, schedule
         self.x, self.u = x, u
@@ -177,7 +177,7 @@ class CandidateTrajectory:
     def coupled_controls(self) -> Array:
         """(K, nu): whether a nearby face of Ω involves this control together with another."""
         control_set = self.model.control_set
-        involves = np.abs(control_set.faces) @ control_set.reads > 0  # (faces, nu)
+        involves = np.abs(control_set.faces) @ control_set.incidence > 0  # (faces, nu)
         couples = involves & (involves.sum(axis=1) > 1)[:, None]
         return (self.control_faces.distances < NEAR_FACE_DISTANCE) @ couples
 
@@ -211,7 +211,7 @@ class CandidateTrajectory:
         Only the rows of constraint points count: those of Ω are False.
         """
         has_bound = np.isfinite([self.staged.upper, self.staged.lower]).sum(axis=1) > 0
-        has_bound[:, : self.staged.control_rows.rows] = False
+        has_bound[:, : self.staged.control_rows.row_count] = False
         return has_bound
 
     @cached_property

@@ -19,13 +19,13 @@ import transcribe
 from transcribe import clock
 from transcribe import examples as shipped
 from transcribe.errors import InputError, SolveError, WorkerError
-from transcribe.formats.solution_file import solution_document
-from transcribe.model.problem import source_files
-from transcribe.model.values import deadline
-from transcribe.parallel import processes
+from transcribe.formats.solution_file import to_document
+from transcribe.model.problem import source_files_of
+from transcribe.model.values import deadline_after
+from transcribe.parallel import open_process_pool
 
-from ..decision import TOLERANCE, relative_tolerance
-from ..studies.free_times import worth_of_times
+from ..decision import DEFAULT_TOLERANCE, validate_tolerance
+from ..studies.free_times import compare_with_even_sampling
 from ..studies.sweeps import CRASHED, Sweep, UnfinishedSweepError
 from ..text_layout import TextLayout
 from . import options
@@ -87,23 +87,23 @@ def run(
     intervals: options.Intervals = None,
     final_time: options.FinalTime = None,
     settings: options.Settings = None,
-    tol: options.Tolerance = TOLERANCE,
-    starts: options.Starts = 1,
+    tol: options.Tolerance = DEFAULT_TOLERANCE,
+    starts: options.StartCount = 1,
     seed: options.Seed = 0,
     jobs: options.Jobs = 1,
     time_limit: options.TimeLimit = None,
     out: options.Out = None,
-    gains: options.Gains = None,
+    gains: options.GainsFile = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
     verbose: options.Verbose = False,
 ) -> int:
     """Solve the NLP, verify Theorem 1, shoot, and compare."""
     output = Output(as_json, out, plot, gains=gains)
-    tolerance = relative_tolerance(tol)
+    tolerance = validate_tolerance(tol)
     loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
-    output.protect_inputs(source_files(loaded))
-    with processes(jobs) as executor, progress("solving") as advance:
+    output.protect_inputs(source_files_of(loaded))
+    with open_process_pool(jobs) as executor, progress("solving") as advance:
         result = pmp_check.run(
             loaded,
             tol=tolerance,
@@ -132,7 +132,7 @@ def solve(
     intervals: options.Intervals = None,
     final_time: options.FinalTime = None,
     settings: options.Settings = None,
-    starts: options.Starts = 1,
+    starts: options.StartCount = 1,
     seed: options.Seed = 0,
     jobs: options.Jobs = 1,
     time_limit: options.TimeLimit = None,
@@ -143,13 +143,13 @@ def solve(
 ) -> int:
     """Give one solution, without a verdict."""
     output = Output(as_json, out, plot)
-    limit = deadline(time_limit)
+    limit = deadline_after(time_limit)
     loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
-    output.protect_inputs(source_files(loaded))
+    output.protect_inputs(source_files_of(loaded))
     if method == Method.shooting and starts != 1:
         raise InputError("--starts goes with the direct method")
     optima = []
-    with processes(jobs) as executor, progress("solving") as advance, clock.limited(limit):
+    with open_process_pool(jobs) as executor, progress("solving") as advance, clock.limited(limit):
         if method == Method.shooting:
             solution = pmp_check.shoot(loaded)
         elif starts == 1:
@@ -164,13 +164,13 @@ def solve(
         if out or as_json:
             unique = pmp_check.verify(loaded, solution).multipliers_unique
             solution = replace(solution, multipliers_unique=unique)
-        even_cost, notes = worth_of_times(solution, starts, seed, executor)
+        even_cost, notes = compare_with_even_sampling(solution, starts, seed, executor)
     output.save_solution(solution)
     output.save_plot("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
     extra_fields = {"optima": costs, "even_cost": even_cost, "notes": notes}
     text = lay_out_solution(solution, costs, even_cost, notes).text()
-    output.show(lambda: solution_document(solution) | extra_fields, text)
+    output.show(lambda: to_document(solution) | extra_fields, text)
     return EXIT_PASSED
 
 
@@ -188,7 +188,7 @@ def verify(
     intervals: options.Intervals = None,
     final_time: options.FinalTime = None,
     settings: options.Settings = None,
-    tol: options.Tolerance = TOLERANCE,
+    tol: options.Tolerance = DEFAULT_TOLERANCE,
     held: options.Held = "after",
     out: options.Out = None,
     corrected: options.Corrected = None,
@@ -199,7 +199,7 @@ def verify(
     """Judge controls from anywhere."""
     output = Output(as_json, out, plot, corrected=corrected)
     loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
-    output.protect_inputs([*source_files(loaded), candidate])
+    output.protect_inputs([*source_files_of(loaded), candidate])
     with progress("checking"):
         report = pmp_check.verify(loaded, candidate, tol=tol, held=held)
         if notes := output.save_corrected(report):
@@ -216,7 +216,7 @@ def verify(
 def compare(
     a: Annotated[Path, typer.Argument(metavar="A.json")],
     b: Annotated[Path, typer.Argument(metavar="B.json")],
-    tol: options.Tolerance = TOLERANCE,
+    tol: options.Tolerance = DEFAULT_TOLERANCE,
     plot: options.Plot = None,
     as_json: options.Json = False,
     verbose: options.Verbose = False,
@@ -237,8 +237,8 @@ def sweep(
     periods: Annotated[str, typer.Option(metavar="T1,T2,...", help="The sampling periods.")],
     final_time: options.FinalTime = None,
     settings: options.Settings = None,
-    tol: options.Tolerance = TOLERANCE,
-    starts: options.Starts = 1,
+    tol: options.Tolerance = DEFAULT_TOLERANCE,
+    starts: options.StartCount = 1,
     seed: options.Seed = 0,
     jobs: options.Jobs = 1,
     time_limit: options.TimeLimit = None,
@@ -251,10 +251,10 @@ def sweep(
     output = Output(as_json, out, plot)
     period_values = [options.parse_number(text, "--periods") for text in periods.split(",")]
     loaded = options.load_with_overrides(problem, None, None, final_time, settings)
-    output.protect_inputs(source_files(loaded))
+    output.protect_inputs(source_files_of(loaded))
     failure: SolveError | None
     try:
-        with processes(jobs) as executor, progress("sweeping") as advance:
+        with open_process_pool(jobs) as executor, progress("sweeping") as advance:
             result = pmp_check.sweep(
                 loaded,
                 period_values,

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from transcribe.errors import InputError
-from transcribe.formats.expressions import Scope, expression
+from transcribe.formats.expressions import Scope, parse_expression
 from transcribe.formats.problem_file import load_problem
 from transcribe.model.problem import Problem
 
@@ -32,7 +32,9 @@ Tolerance = Annotated[float, Option(metavar="X", help="The relative tolerance.")
 Held = Annotated[
     str, Option(metavar="after|before", help="Each row's control acts after its time, or before.")
 ]
-Starts = Annotated[int, Option(metavar="N", help="Solve from this many starts, and keep the best.")]
+StartCount = Annotated[
+    int, Option(metavar="N", help="Solve from this many starts, and keep the best.")
+]
 Seed = Annotated[int, Option(metavar="N", help="The seed of those starts.")]
 Jobs = Annotated[int, Option(metavar="N", help="Work on this many processes.")]
 TimeLimit = Annotated[
@@ -40,7 +42,7 @@ TimeLimit = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Save the result, as .json or .csv.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
-Gains = Annotated[
+GainsFile = Annotated[
     Path | None, Option(metavar="FILE", help="Save the feedback gains, as .json or .csv.")
 ]
 Corrected = Annotated[
@@ -90,4 +92,4 @@ def load_with_overrides(
 
 def parse_number(text: str, option: str) -> float:
     """Return the value of a number, or of an expression such as pi/4. An error names `option`."""
-    return float(expression(text, Scope({}, {}), option).value)
+    return float(parse_expression(text, Scope({}, {}), option).value)

@@ -14,13 +14,18 @@ from typing import Any, TextIO
 import numpy as np
 
 from transcribe.errors import InputError
-from transcribe.formats.files import check_not_an_input, check_writable, is_same_file, written_whole
-from transcribe.formats.solution_file import SUFFIXES, save_solution
+from transcribe.formats.files import (
+    check_not_an_input,
+    check_writable,
+    is_same_file,
+    write_atomically,
+)
+from transcribe.formats.solution_file import SOLUTION_SUFFIXES, save_solution
 from transcribe.numerics import spread_indices
 from transcribe.solution import Contact, Solution
 
 from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE, Report
-from ..studies.cross_check import beside_even, describe
+from ..studies.cross_check import even_sampling_facts, heading_facts
 from ..studies.gains import gains_about
 from ..text_layout import TextLayout
 
@@ -75,7 +80,7 @@ class Output:
         options = {"--out": out, "--gains": gains, "--corrected": corrected, "--plot": plot}
         self._paths = {option: path for option, path in options.items() if path is not None}
         for option, path in self._paths.items():
-            check_writable(path, _plot_suffixes() if option == "--plot" else SUFFIXES)
+            check_writable(path, _plot_suffixes() if option == "--plot" else SOLUTION_SUFFIXES)
         for earlier, later in itertools.combinations(self._paths, 2):
             if is_same_file(self._paths[earlier], self._paths[later]):
                 raise InputError(
@@ -155,7 +160,7 @@ def _write_json_or_csv(path: Path, document: dict[str, Any], table: list[list[An
         text.write(_to_json(document) + "\n")
     else:
         csv.writer(text).writerows(table)
-    with written_whole(path) as file:
+    with write_atomically(path) as file:
         file.write(text.getvalue().encode())
 
 
@@ -175,8 +180,12 @@ def lay_out_solution(
     method = solution.method
     if solution.seeded:
         method += ", seeded from the direct solution"
-    facts = [*describe(solution, optima), ("method", method), ("cost", f"{solution.cost:.12g}")]
-    facts += beside_even(even_cost)
+    facts = [
+        *heading_facts(solution, optima),
+        ("method", method),
+        ("cost", f"{solution.cost:.12g}"),
+    ]
+    facts += even_sampling_facts(even_cost)
     if solution.contacts:
         facts.append(("contacts", _describe_contacts(solution.contacts)))
     header = ("t", *solution.control_names, *solution.state_names)

@@ -13,12 +13,11 @@ from transcribe import log
 from transcribe.parallel import Progress
 
 # Seconds before the status line appears. A job that ends sooner needs no sign of life.
-QUIET = 2.0
+STATUS_DELAY_SECONDS = 2.0
 # Seconds between updates of the line: well under one, so that its count of seconds ticks evenly.
 REFRESH_SECONDS = 0.2
 # Characters, for a terminal that does not know its width.
 DEFAULT_TERMINAL_WIDTH = 80
-LOGGER_NAMES = ("transcribe", "pmp_check")
 
 
 @contextlib.contextmanager
@@ -29,7 +28,7 @@ def progress(job: str) -> Iterator[Progress | None]:
     being printed, nothing is shown and None is yielded.
     """
     is_terminal = all(stream and stream.isatty() for stream in (sys.stdout, sys.stderr))
-    is_verbose = logging.getLogger(LOGGER_NAMES[0]).isEnabledFor(logging.INFO)
+    is_verbose = logging.getLogger(log.LOGGERS[0]).isEnabledFor(logging.INFO)
     if not is_terminal or is_verbose:
         yield None
         return
@@ -45,21 +44,11 @@ def progress(job: str) -> Iterator[Progress | None]:
         thread.join()
 
 
-@contextlib.contextmanager
-def logging_to_stderr() -> Iterator[None]:
+def logging_to_stderr() -> contextlib.AbstractContextManager[None]:
     """Print the log of both packages, each line after the seconds since the block began."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_ElapsedFormatter())
-    old_levels = {logger: logger.level for logger in map(logging.getLogger, LOGGER_NAMES)}
-    for logger in old_levels:
-        logger.setLevel(logging.INFO)
-        logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        for logger, level in old_levels.items():
-            logger.removeHandler(handler)
-            logger.setLevel(level)
+    return log.handled_by(handler)
 
 
 class _ElapsedFormatter(logging.Formatter):
@@ -100,7 +89,7 @@ class _StatusLine:
 
     def show_until_finished(self) -> None:
         """After a delay, keep the line up to date until `finished` is set, and then erase it."""
-        if self.finished.wait(QUIET):
+        if self.finished.wait(STATUS_DELAY_SECONDS):
             return
         with contextlib.suppress(OSError):  # The terminal has been closed.
             self._overwrite(self._text())

@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.model.equations import default_guess
 from transcribe.model.grid import Schedule
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array, max_norm
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.model import Trajectory, staged_model
@@ -44,9 +44,9 @@ class JudgedCandidate(NamedTuple):
     held: str
     tolerance: float
     passed: bool
-    residual: float
+    worst_residual: float
     schedule: Schedule
-    path: Trajectory
+    trajectory: Trajectory
     cost: float | None
     cost_gap: float | None
 
@@ -66,9 +66,9 @@ class Case:
         self.judged = judged
         self.candidate = judged.candidate
         self.tolerance = judged.tolerance
-        self.model = staged_model(equations(judged.problem))
+        self.model = staged_model(equations_of(judged.problem))
         self.controls = judged.candidate.controls
-        self.times = judged.path.times
+        self.times = judged.trajectory.times
         self.extremal: Extremal | None = None
         self.solution: Solution | None = None
         self.distance: Distance | None = None
@@ -77,7 +77,7 @@ class Case:
     @cached_property
     def given_trajectory(self) -> CandidateTrajectory | None:
         """The trajectory that was judged, or None if its states are not all finite."""
-        trajectory = self.judged.path
+        trajectory = self.judged.trajectory
         if not np.isfinite(trajectory.x).all():
             return None
         return CandidateTrajectory(self.model, self.judged.schedule, trajectory.x, trajectory.u)
@@ -144,7 +144,7 @@ class Case:
         Their states are, in turn: those that were judged; the true ones, if they differ; and the
         problem's default guess, which serves where an unstable plant has run away.
         """
-        trajectory = self.judged.path
+        trajectory = self.judged.trajectory
         if np.isfinite(trajectory.x).all():
             yield trajectory
         if self.dynamics_residual and self.true_trajectory:

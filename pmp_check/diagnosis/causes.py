@@ -18,10 +18,10 @@ from transcribe.staged.points import ConstraintPoints, static_points
 from transcribe.staged.problem import StagedProblem
 
 from ..certify.convexity import is_convex
-from ..certify.feasibility import constraints
+from ..certify.feasibility import check_constraints
 from ..certify.scales import control_ranges
 from ..certify.trajectory import INTEGRATION_TOLERANCE, CandidateTrajectory
-from ..propose.nearest import CLOSE, Extremal, nearest_extremal
+from ..propose.nearest import CLOSE_CONTROL_RTOL, Extremal, nearest_extremal
 from ..shooting.newton import (
     COARSE_TOLERANCE,
     INITIAL_SMOOTHING,
@@ -29,7 +29,7 @@ from ..shooting.newton import (
     SemismoothNewton,
     solve_on_fixed_mesh,
 )
-from ..shooting.solver import COARSE_INTERVALS, COLD_EVALUATIONS, cold_systems
+from ..shooting.solver import COLD_INTERVALS, MAX_COLD_EVALUATIONS, cold_systems
 from ..shooting.system import ShootingIterate, ShootingSystem
 from .case import MAX_UNEXPLAINED_FRACTION, Case
 from .fixed_step import blame_interpolated_inputs, blame_too_few_steps, match_scheme_to_states
@@ -171,7 +171,11 @@ def blame_constraints_at_samples(case: Case) -> str | None:
     """
     given = case.given_trajectory
     functions = case.model.constraints
-    if not given or not functions.path_size or constraints(given, case.tolerance)["path"].holds:
+    if (
+        not given
+        or not functions.path_size
+        or check_constraints(given, case.tolerance)["path"].holds
+    ):
         return None
     points = static_points(case.model, given.times)
     point_sets = [points]
@@ -181,7 +185,7 @@ def blame_constraints_at_samples(case: Case) -> str | None:
     often_omitted = at_interval_end & functions.reads_controls[points.constraint]
     if often_omitted.any():
         point_sets.append(points[~often_omitted])
-    control_error = case.control_error if case.extremal else CLOSE
+    control_error = case.control_error if case.extremal else CLOSE_CONTROL_RTOL
     if not any(_is_optimum_with_points(given, imposed, control_error) for imposed in point_sets):
         return None
     return (
@@ -263,7 +267,7 @@ def _fit_smoothing(extremal: Extremal, controls: Array) -> float | None:
     last_trial: tuple[float, float] | None = None
     for _ in range(MAX_BARRIER_TRIALS):
         start = system.with_ball_multipliers(iterate, smoothing)
-        solved = SemismoothNewton(system, budget).converged(start, smoothing)
+        solved = SemismoothNewton(system, budget).solve(start, smoothing)
         if not solved:
             return None
         smoothed_controls = _user_controls(system, solved)
@@ -321,8 +325,8 @@ def _find_coarse_extremals(model: StagedModel, reference: Trajectory) -> Iterato
 
     Each start is simulated from the initial state of `reference`, until its final time.
     """
-    schedule = model.equations.grid.unconfined(len(reference.u))
-    staged = StagedProblem(model, model.coarsen(schedule, COARSE_INTERVALS))
+    schedule = model.equations.grid.relaxed_schedule(len(reference.u))
+    staged = StagedProblem(model, model.coarsen(schedule, COLD_INTERVALS))
     guess = staged.default_guess(reference.times[-1])
     for control in _constant_controls(model):
         controls = np.tile(control, (len(guess.u), 1))
@@ -332,7 +336,7 @@ def _find_coarse_extremals(model: StagedModel, reference: Trajectory) -> Iterato
             continue
         system, start = next(cold_systems(staged, seed._replace(x=x)))
         start = system.with_fitted_multipliers(start)
-        solved = solve_on_fixed_mesh(system, start, INITIAL_SMOOTHING, Budget(COLD_EVALUATIONS))
+        solved = solve_on_fixed_mesh(system, start, INITIAL_SMOOTHING, Budget(MAX_COLD_EVALUATIONS))
         if solved:
             yield system.unscale(solved)
 
@@ -340,7 +344,7 @@ def _find_coarse_extremals(model: StagedModel, reference: Trajectory) -> Iterato
 def _constant_controls(model: StagedModel) -> list[Array]:
     """Return distinct controls, each (m,), at and on both sides of rest, within Ω's bounds."""
     rest = resting_control(model.equations)
-    lower, upper = model.equations.control_set.hull
+    lower, upper = model.equations.control_set.bounding_box
     controls = [
         np.clip(rest + offset * model.user_nominals.control, lower, upper)
         for offset in CONSTANT_CONTROL_OFFSETS

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from transcribe import log
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.model import staged_model
 
-from ..decision import TOLERANCE, decide, passing_tolerance
+from ..decision import DEFAULT_TOLERANCE, decide, find_passing_tolerance
 from ..propose.nearest import Extremal
 from ..propose.supplied import SuppliedMultipliers
 from ..report import EXTREMAL, SADDLE, Distance, format_as_note
@@ -37,7 +37,7 @@ class Diagnosis:
     """
 
     judged: JudgedCandidate
-    given: SuppliedMultipliers | None
+    supplied: SuppliedMultipliers | None
     remarks: tuple[str, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,14 +61,14 @@ class Diagnosis:
         causes = [format_as_note(label, text) for label, text in self._cause_rows]
         return (*causes, *self.remarks)
 
-    def opening(self) -> tuple[tuple[str, str], ...]:
+    def summary(self) -> tuple[tuple[str, str], ...]:
         """Return the (label, text) rows that head a failing report: how far off it is, and why."""
         with np.errstate(all="ignore"):
             distance_rows = summarise(self._case, self._passes_at)
         return (*distance_rows, *self._cause_rows)
 
     @cached_property
-    def shot(self) -> Extremal | None:
+    def unchecked_extremal(self) -> Extremal | None:
         """The extremal that shooting finds from the candidate, or None. It is not yet checked."""
         with log.phase(logger, "seeking the nearest extremal") as phase, np.errstate(all="ignore"):
             extremal = self._case_without_extremal.find_extremal()
@@ -84,28 +84,28 @@ class Diagnosis:
     def _case(self) -> Case:
         """The candidate's case, with the extremal from shooting if the checker confirms that."""
         case = self._case_without_extremal
-        if not self.shot:
+        if not self.unchecked_extremal:
             return case
         problem = self.judged.problem
-        solution = Solution.from_trajectory(problem, self.shot.trajectory, "shooting")
+        solution = Solution.from_trajectory(problem, self.unchecked_extremal.trajectory, "shooting")
         exact = Candidate(solution.controls, solution.states, solution.times)
         with np.errstate(all="ignore"):
-            model = staged_model(equations(problem))
-            certificate = decide(model, exact, TOLERANCE).assessment.certificate
+            model = staged_model(equations_of(problem))
+            certificate = decide(model, exact, DEFAULT_TOLERANCE).assessment.certificate
             if certificate.verdict != EXTREMAL:
                 return case
             solution = replace(solution, multipliers_unique=certificate.multipliers_unique)
             is_saddle = certificate.optimality == SADDLE
-            return case.with_extremal(self.shot, solution, is_saddle)
+            return case.with_extremal(self.unchecked_extremal, solution, is_saddle)
 
     @cached_property
     def _passes_at(self) -> float | None:
         """The least power of ten that passes as a tolerance, found by checking again at each."""
         judged = self.judged
-        model = staged_model(equations(judged.problem))
+        model = staged_model(equations_of(judged.problem))
         with log.phase(logger, "finding the tolerance that passes"), np.errstate(all="ignore"):
-            return passing_tolerance(
-                model, judged.candidate, self.given, judged.tolerance, judged.passed
+            return find_passing_tolerance(
+                model, judged.candidate, self.supplied, judged.tolerance, judged.passed
             )
 
     @cached_property

@@ -270,7 +270,7 @@ def blame_too_few_steps(case: Case) -> str | None:
         return None
     if not match:
         return None
-    error = max(case.judged.residual, control_error)
+    error = max(case.judged.worst_residual, control_error)
     needed = _estimate_steps_needed(match, error, case.tolerance)
     remedy = f"Use about {_format_steps(needed)}"
     if needed > MAX_SCHEME_STEPS and match.scheme.order < RK4.order:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from transcribe.model.equations import Equations
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array, finite_or_zero
 from transcribe.staged.model import staged_model
 
 from ..certify.convexity import is_hamiltonian_concave
-from ..decision import TOLERANCE, Assessment
+from ..decision import DEFAULT_TOLERANCE, Assessment
 from ..propose.degeneracy import is_submersive
 from ..report import EXTREMAL
 from ..verdict import Certificate
@@ -17,9 +17,9 @@ from ..verdict import Certificate
 RUNAWAY_FACTOR = 1e6
 
 
-def remarks_on(problem: Problem, assessment: Assessment) -> list[str]:
+def collect_remarks(problem: Problem, assessment: Assessment) -> list[str]:
     """Return notes on what the verdict implies, its limits, and oddities of the trajectory."""
-    statement = equations(problem)
+    statement = equations_of(problem)
     certificate = assessment.certificate
     times, states = assessment.samples.times, assessment.samples.x
     tolerance = certificate.conditions["dynamics"].tolerance
@@ -28,13 +28,13 @@ def remarks_on(problem: Problem, assessment: Assessment) -> list[str]:
         notes.append(
             "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."
         )
-    if free_states := statement.boundary.unconstrained_start:
+    if free_states := statement.boundary.free_initial_states:
         values = ", ".join(f"{statement.states[i]} = {states[0, i]:.6g}" for i in free_states[:8])
         notes.append(f"The problem leaves the start free, and this trajectory has {values}.")
     notes += _note_final_time_on_bound(statement, times[-1], tolerance)
     notes += _note_empty_intervals(statement, times, tolerance)
     notes += _note_runaway(statement, states)
-    if certificate.verdict == EXTREMAL and tolerance > TOLERANCE:
+    if certificate.verdict == EXTREMAL and tolerance > DEFAULT_TOLERANCE:
         notes.append(f"All this holds only to the tolerance {tolerance:g}, and so does the cost.")
     if certificate.multipliers_unique is False:
         notes.append(
@@ -45,18 +45,18 @@ def remarks_on(problem: Problem, assessment: Assessment) -> list[str]:
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )
     notes += _note_nonsmoothness(statement, certificate)
-    return notes + statement.advice()
+    return notes + statement.advise_tables()
 
 
 def _note_final_time_on_bound(
     statement: Equations, final_time: float, tolerance: float
 ) -> list[str]:
     """Return a note for each bound that a free final time is on, to the relative tolerance."""
-    if not statement.grid.free:
+    if not statement.grid.has_free_final_time:
         return []
     return [
         f"The free final time is on its bound, {name} = {bound:.10g}."
-        for name, bound in zip(("min", "max"), statement.grid.span)
+        for name, bound in zip(("min", "max"), statement.grid.final_time_bounds)
         if abs(final_time - bound) <= tolerance * final_time
     ]
 
@@ -89,7 +89,7 @@ def _note_nonsmoothness(statement: Equations, certificate: Certificate) -> list[
     seen that the trajectory does no more than cross them.
     """
     model = staged_model(statement)
-    parts = statement.nonsmooth_parts()
+    parts = statement.describe_nonsmooth_parts()
     if not parts:
         return []
     is_extremal = certificate.verdict == EXTREMAL

@@ -7,7 +7,7 @@ from transcribe.staged.constraints import HOLD, constraint_label
 
 from ..certify.feasibility import describe_end_violations, describe_interval, worst_entry
 from ..certify.trajectory import CandidateTrajectory
-from ..propose.nearest import CLOSE
+from ..propose.nearest import CLOSE_CONTROL_RTOL
 from .case import Case
 
 # Controls within this fraction of their range are as near as a good solver comes at its defaults.
@@ -44,7 +44,7 @@ def _grade_candidate(case: Case) -> str:
     error = max(case.control_error, _time_error(case))
     if error <= case.tolerance:
         return "the controls are right to the tolerance; the fault is elsewhere"
-    if error > CLOSE:
+    if error > CLOSE_CONTROL_RTOL:
         return f"FAR OFF: wrong by {error:,.0%} of the range"
     grade = "VERY CLOSE" if error <= VERY_CLOSE_RTOL else "CLOSE"
     return f"{grade}: right to about {round(-np.log10(error))} digits"
@@ -107,7 +107,7 @@ def _describe_cost(case: Case) -> str:
     exact = case.solution
     maximised = " (maximised)" if case.judged.problem.maximize else ""
     if cost is None:
-        text = "unknown: the trajectory is lost, or instability hides it"
+        text = "unknown: the simulation fails, or instability hides it"
         return f"{text}. The exact extremal's is {exact.cost:.12g}{maximised}" if exact else text
     text = f"{cost:.12g}{maximised}"
     if exact and cost == exact.cost:

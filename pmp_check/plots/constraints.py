@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.lines import Line2D
 
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array
 from transcribe.solution import Contact
 
@@ -22,8 +22,8 @@ MAX_ISOLATED_CONTACTS = 12
 
 # For each kind of constraint, the heading of its stack of slacks.
 SLACK_HEADINGS = {
-    PATH_KIND: "Room in the path constraints",
-    SAMPLES_KIND: "Room in the constraints at samples",
+    PATH_KIND: "Slack in the path constraints",
+    SAMPLES_KIND: "Slack in the constraints at samples",
 }
 # For each kind of constraint, the label and the style of a simple bound.
 BOUND_LINES: dict[str, tuple[str, marks.Style]] = {
@@ -69,7 +69,7 @@ class ConstraintDisplay:
         self._placed: list[_PlacedConstraint] = []
         t = controls.layers[0].curves.t
         self._times = np.append(t[:, 0], t[-1, -1])
-        statement = equations(problem)
+        statement = equations_of(problem)
         for kind in SLACK_HEADINGS:
             if getattr(statement, kind).size:
                 self._place(ConstraintEvaluator(statement, kind), controls, states)
@@ -164,7 +164,7 @@ def draw_waypoints(states: Stack, problem: Problem) -> marks.Key:
 
     Returns the entries for the key.
     """
-    waypoints = equations(problem).waypoints
+    waypoints = equations_of(problem).waypoints
     style = WAYPOINT if len(waypoints) <= MAX_DETAILED_INTERVALS else WAYPOINT | SMALL_MARK
     key = marks.Key()
     for axes, group in states.panels:

@@ -9,7 +9,7 @@ from transcribe.batched import Batched
 from transcribe.model import graph
 from transcribe.model.equations import Equations
 from transcribe.model.memory import Lag
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.numerics import Array, finite_or_zero
 
 from ..report import Report
@@ -129,7 +129,7 @@ def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curv
     """
     if states.t.shape != costates.t.shape:  # One of them could not be integrated.
         states, costates = states.at_samples(), costates.at_samples()
-    statement = equations(report.problem)
+    statement = equations_of(report.problem)
     symbols = statement.symbols()
     p = ca.SX.sym("p", statement.n)
     hamiltonian = ca.dot(p, symbols.f) + report.p0 * symbols.f0
@@ -151,7 +151,7 @@ def has_point_terms(report: Report) -> bool:
 
     They come from a cost at the samples, or a constraint with a contact, that reads a control.
     """
-    symbols = equations(report.problem).symbols()
+    symbols = equations_of(report.problem).symbols()
     h = ca.vertcat(symbols.path, symbols.samples)
     contact_numbers = {contact.number for contact in report.contacts}
     active = [h[i] for i in range(h.numel()) if i in contact_numbers]

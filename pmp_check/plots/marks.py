@@ -15,12 +15,12 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array
 
 from ..report import Report
 from .page import GREY, PALETTE, RED
-from .panels import MAX_DETAILED_INTERVALS, SIGNAL_NOISE_RTOL, Stack, spans
+from .panels import MAX_DETAILED_INTERVALS, SIGNAL_NOISE_RTOL, Stack, find_runs
 
 # Entries of a figure's key: each label with a sample of its mark.
 Key = dict[str, Artist]
@@ -43,7 +43,7 @@ FAILING = {"facecolor": "#fbdcdc", "edgecolor": to_rgba(RED, 0.7), "linewidth": 
 
 def draw_control_bounds(controls: Stack, problem: Problem) -> Key:
     """Draw a level line at each bound of Ω that is near the controls of its panel."""
-    control_set = equations(problem).control_set
+    control_set = equations_of(problem).control_set
     key = Key()
     for axes, group in controls.panels:
         for bound in np.unique([control_set.lower[group], control_set.upper[group]]):
@@ -87,7 +87,7 @@ def draw_slow_updates(controls: Stack, problem: Problem) -> Key:
 
     A slow control is one that is held for several intervals.
     """
-    holds = equations(problem).holds  # (m,), in intervals.
+    holds = equations_of(problem).hold_intervals  # (m,), in intervals.
     t, values, _ = controls.layers[0].curves
     label = "update of a slow control"
     key = Key()
@@ -150,7 +150,7 @@ def tint_about_mean(stack: Stack) -> None:
 def shade_intervals(stack: Stack, times: Array, marked: Array, label: str, style: Style) -> Key:
     """Shade each panel on the intervals where one of its signals is `marked` (K, signals)."""
     for axes, group in stack.panels:
-        runs = spans(times, marked[:, group].max(axis=1))
+        runs = find_runs(times, marked[:, group].max(axis=1))
         # The top and bottom lie outside the panel, so that only the sides have an outline.
         boxes = [[(start, -1), (start, 2), (end, 2), (end, -1)] for start, end in runs]
         shading = PolyCollection(boxes, transform=axes.get_xaxis_transform(), label=label, **style)

@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from transcribe.formats.files import check_writable, written_whole
+from transcribe.formats.files import check_writable, write_atomically
 
 SUFFIXES = (".png", ".svg", ".pdf")
 # Inches. At this width the type stays readable when a README or a notebook scales the figure.
@@ -108,5 +108,5 @@ def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write PNG, SVG or PDF, as the suffix says, whole or not at all."""
     target = Path(path)
     check_writable(target, SUFFIXES)
-    with written_whole(target) as file:
+    with write_atomically(target) as file:
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=SAVED_DPI)

@@ -55,7 +55,7 @@ MAX_NAME_LENGTH = 24
 NAME_PART_LENGTH = MAX_NAME_LENGTH // 3
 
 # The horizon is divided into this many slots, each no wider than a pixel of a saved panel.
-SLOTS = 800
+TIME_SLOTS = 800
 
 
 class Layer(NamedTuple):
@@ -102,7 +102,7 @@ class Stack:
         """The signals of each panel, from the top."""
         if self.separate_panels and len(self.names) <= MAX_PANELS:
             return [[i] for i in range(len(self.names))]
-        return by_magnitude(*self.ranges, MAX_PANELS)
+        return group_by_magnitude(*self.ranges, MAX_PANELS)
 
     @property
     def heights(self) -> list[float]:
@@ -162,7 +162,7 @@ class Stack:
         if self.is_crowded:
             style["linewidth"] *= 0.7
         if is_line:
-            axes.plot(*thinned(t.ravel(), y.ravel()), label=label, **style)
+            axes.plot(*thin_line(t.ravel(), y.ravel()), label=label, **style)
         if not is_line or (self.sample_dots and self.can_show_details(layer)):
             dot_size = 4 if is_line else style["linewidth"] + 3
             style |= {"linestyle": "", "marker": "o", "markersize": dot_size}
@@ -192,7 +192,7 @@ class Stack:
         """Name a panel's signals on its right, or an even selection of them if they are many."""
         count = min(len(group), MAX_LEGEND_ENTRIES)
         picked = np.linspace(0, len(group) - 1, count).round().astype(int)
-        labels = short_names(self.names)
+        labels = shorten_names(self.names)
         entries = [
             (self.legend_prefix + labels[i], Line2D([], [], color=self.colour(i), linewidth=2))
             for i in np.array(group)[picked]
@@ -233,7 +233,7 @@ def _widen_if_constant(axes: Axes, low: float, high: float) -> None:
         axes.update_datalim([(0, low - margin), (0, high + margin)], updatex=False)
 
 
-def by_magnitude(low: Array, high: Array, most: int) -> list[list[int]]:
+def group_by_magnitude(low: Array, high: Array, max_groups: int) -> list[list[int]]:
     """Share signals out among panels, so that a large one does not flatten a small one.
 
     `low` and `high` (signals,) are each signal's least and greatest value. A panel's range may be
@@ -246,7 +246,7 @@ def by_magnitude(low: Array, high: Array, most: int) -> list[list[int]]:
     largest_first = np.argsort(-magnitude)
     is_family = len(magnitude) > MAX_INDIVIDUAL_SIGNALS
     ratio = MAX_FAMILY_RANGE_RATIO if is_family else MAX_RANGE_RATIO
-    while len(groups := _group_first_fit(low, high, ratio * extent, largest_first)) > most:
+    while len(groups := _group_first_fit(low, high, ratio * extent, largest_first)) > max_groups:
         ratio *= 1.5
     return sorted(sorted(group) for group in groups)
 
@@ -269,7 +269,7 @@ def _group_first_fit(low: Array, high: Array, max_range: Array, order: Array) ->
     return groups
 
 
-def short_names(names: Sequence[str]) -> list[str]:
+def shorten_names(names: Sequence[str]) -> list[str]:
     """Return a label for each name that is short enough for a legend, and unlike all the others.
 
     A long name loses its middle. If two are then alike, each shows the part where they differ, and
@@ -305,15 +305,15 @@ def _common_prefix_length(a: str, b: str) -> int:
     return next((i for i, (x, y) in enumerate(zip(a, b)) if x != y), min(len(a), len(b)))
 
 
-def thinned(t: Array, y: Array) -> tuple[Array, Array]:
+def thin_line(t: Array, y: Array) -> tuple[Array, Array]:
     """Return the points (t, y) of a long line without those that no screen could show.
 
     The first, last, lowest and highest point of each pixel-wide slot of time are kept, so no spike
     is lost. `t` must not decrease.
     """
-    if len(t) <= 4 * SLOTS:
+    if len(t) <= 4 * TIME_SLOTS:
         return t, y
-    slot_times = np.linspace(t[0], t[-1], SLOTS, endpoint=False)
+    slot_times = np.linspace(t[0], t[-1], TIME_SLOTS, endpoint=False)
     firsts = np.unique(np.searchsorted(t, slot_times))
     counts = np.diff(firsts, append=len(t))
     kept = [firsts, firsts + counts - 1]
@@ -325,14 +325,14 @@ def thinned(t: Array, y: Array) -> tuple[Array, Array]:
     return t[chosen], y[chosen]
 
 
-def spans(times: Array, marked: Array) -> Array:
+def find_runs(times: Array, marked: Array) -> Array:
     """Return the start and end time (runs, 2) of each run of `marked` (K,) intervals of `times`.
 
     Runs that are less than a pixel-wide slot apart are joined.
     """
     edges = times[np.flatnonzero(np.diff(marked, prepend=False, append=False))]
     gaps = edges[2::2] - edges[1:-1:2]  # From the end of each run to the start of the next.
-    slot_length = (times[-1] - times[0]) / SLOTS
+    slot_length = (times[-1] - times[0]) / TIME_SLOTS
     is_kept = np.ones(len(edges), dtype=bool)
     is_kept[1:-1] = np.repeat(gaps >= slot_length, 2)
     return edges[is_kept].reshape(-1, 2)

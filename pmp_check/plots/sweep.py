@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from transcribe.errors import InputError
 
 from ..report import EXTREMAL, SADDLE
-from ..studies.sweeps import CRASHED, FLAT, NO_SOLUTION, OUT_OF_TIME, Row, Sweep
+from ..studies.sweeps import CRASHED, NO_SOLUTION, OUT_OF_TIME, SWEEP_COST_RTOL, Row, Sweep
 from .page import (
     GREY,
     PALETTE,
@@ -85,7 +85,9 @@ def _draw_costs(axes: Axes, rows: Sequence[Row], limit: float | None) -> None:
         all_tried = all(row.verdict == NO_SOLUTION for row in rows)
         title = "No period has a solution" if all_tried else "No period was solved"
         axes.set_title(title, fontsize=10, color=RED)
-    elif np.ptp(costs) <= FLAT * abs(costs[0]):  # The axis would zoom in on the solver's error.
+    elif np.ptp(costs) <= SWEEP_COST_RTOL * abs(
+        costs[0]
+    ):  # The axis would zoom in on the solver's error.
         margin = 0.1 * abs(costs[0]) or 1.0
         axes.set_ylim(costs[0] - margin, costs[0] + margin)
     if rows[-1].period > MAX_LINEAR_PERIOD_RATIO * rows[0].period:

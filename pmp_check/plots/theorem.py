@@ -6,7 +6,7 @@ the mean be zero, or point out of Ω where the control is on its boundary.
 
 import numpy as np
 
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.numerics import Array
 
 from ..report import Report
@@ -42,7 +42,7 @@ def mark_gradient(report: Report, controls: Stack, gradient: Stack) -> marks.Key
     """
     marks.draw_zero_lines(gradient)
     mean_label = "its mean on each interval"
-    if (equations(report.problem).holds > 1).any():
+    if (equations_of(report.problem).hold_intervals > 1).any():
         mean_label = "its mean on each hold"
     if has_point_terms(report):  # The areas about the mean would not cancel.
         mean_label += ", with the terms at instants"
@@ -91,10 +91,10 @@ def mark_conditions(
 
 def _find_saturated_controls(report: Report) -> Array:
     """Return which controls (K, m) are in a row of Ω that is active, to the report's tolerance."""
-    control_set = equations(report.problem).control_set
+    control_set = equations_of(report.problem).control_set
     rows = control_set.as_rows
     u = report.controls
-    lower, upper = control_set.hull
+    lower, upper = control_set.bounding_box
     width = upper - lower
     # A bounded control that stays near zero has no scale of its own, and is measured against 1.
     least_scale = np.where(np.isfinite(width), 1.0, 0.0)
@@ -102,10 +102,10 @@ def _find_saturated_controls(report: Report) -> Array:
     radii = [radius for _, _, radius in rows.balls]
     row_scales = np.append(np.abs(rows.matrix) @ control_scales, radii)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = rows.values(u)
+        values = rows.row_values(u)
         distances = np.minimum(np.abs(values - rows.row_lower), np.abs(values - rows.row_upper))
     is_active = distances <= report.conditions["dynamics"].tolerance * row_scales
-    return is_active @ control_set.reads
+    return is_active @ control_set.incidence
 
 
 def _find_failing_controls(report: Report) -> Array:

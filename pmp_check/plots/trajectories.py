@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from transcribe.errors import InputError, SolveError
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Contact, Solution, numbered_contacts
 
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
-from ..studies.comparison import Names, columns_for
+from ..studies.comparison import Names, match_columns
 from . import marks, theorem
 from .constraints import ConstraintDisplay, draw_waypoints
 from .curves import candidate_as_solution, costate_curves, staircase_curves, state_curves
@@ -104,7 +104,7 @@ def _make_stacks(
     """
     controls, states, costates = [], [], []
     for i, (solution, label) in enumerate(zip(solutions, _label_solutions(solutions))):
-        order = columns_for(names, Names.of(solution))
+        order = match_columns(names, Names.of(solution))
         stroke = _choose_stroke(i, len(solutions))
         staircase = staircase_curves(solution.times, solution.controls)
         controls.append(Layer(label, staircase.select(order.controls), stroke))
@@ -177,7 +177,7 @@ def _compose_figure(
     if problem and constraints:
         key |= marks.draw_control_bounds(controls, problem)
         key |= marks.draw_slow_updates(controls, problem)
-        if equations(problem).grid.free_sampling:
+        if equations_of(problem).grid.free_sampling:
             key |= marks.draw_sampling_times(left + right, solutions[0].times)
         contacts = _try_numbering_contacts(solutions[0], problem)
         key |= constraints.mark_bounds_and_contacts(contacts, costates)

@@ -42,7 +42,7 @@ SENSITIVITY_TOLERANCE = 1e-10
 FAILURE_PENALTY = 1e30
 
 
-class Completed(NamedTuple):
+class Completion(NamedTuple):
     """A candidate with nothing left out.
 
     Attributes:
@@ -58,7 +58,7 @@ class Completed(NamedTuple):
     chosen: dict[str, float]
 
 
-def completions(model: StagedModel, candidate: Candidate) -> Iterator[Completed]:
+def complete_candidate(model: StagedModel, candidate: Candidate) -> Iterator[Completion]:
     """Yield the trajectories that the candidate may mean, each computed only when asked for.
 
     There is just one, unless the values that the problem leaves free and the candidate does not
@@ -68,7 +68,7 @@ def completions(model: StagedModel, candidate: Candidate) -> Iterator[Completed]
     schedule = grid.schedule(len(candidate.controls))
     staged = StagedProblem(model, schedule)
     time_guess = model.user_nominals.time
-    if grid.counts_intervals:
+    if grid.has_free_interval_count:
         time_guess = (schedule.earliest + schedule.latest) / 2
     if grid.free_sampling:
         times = _given_sampling_times(grid, candidate)
@@ -83,7 +83,7 @@ def completions(model: StagedModel, candidate: Candidate) -> Iterator[Completed]
     start[:n] = np.clip(start[:n], lower[:n], upper[:n])
     if candidate.states is not None:
         start[:n] = lower[:n] = upper[:n] = candidate.states[0]
-    if schedule.free and not grid.free_sampling:
+    if schedule.has_free_final_time and not grid.free_sampling:
         final_time = _given_final_time(schedule, candidate.times)
         if final_time is None:
             # At the earliest final time itself, an interval may have no length.
@@ -100,7 +100,7 @@ def completions(model: StagedModel, candidate: Candidate) -> Iterator[Completed]
         else:
             states = _insert_given_states(staged, x + (initial - x[0]), controls, candidate.states)
         chosen = {names[i]: float(initial[i]) for i in np.flatnonzero(free)}
-        yield Completed(schedule, states, controls, chosen)
+        yield Completion(schedule, states, controls, chosen)
 
 
 def _given_sampling_times(grid: Grid, candidate: Candidate) -> Array:
@@ -112,8 +112,8 @@ def _given_sampling_times(grid: Grid, candidate: Candidate) -> Array:
         InputError: the candidate has no times, or lacks a final time that is free.
     """
     times = candidate.times
-    if times is not None and len(times) == len(candidate.controls) and not grid.free:
-        times = np.append(times, grid.span[1])
+    if times is not None and len(times) == len(candidate.controls) and not grid.has_free_final_time:
+        times = np.append(times, grid.final_time_bounds[1])
     if times is None or len(times) == len(candidate.controls):
         raise InputError(
             'with times = "free", a candidate needs its sampling times and its final time'
@@ -237,7 +237,7 @@ class FreeValueSearch:
         _, _, slack, jacobian = self._evaluate(v)
         active = slack < 100 * tolerance
         end_set = self.staged.ends.set
-        equalities = np.flatnonzero(end_set.pinched(active[: len(end_set.faces)]))
+        equalities = np.flatnonzero(end_set.find_equality_faces(active[: len(end_set.faces)]))
         if equalities.size:
             rank = np.linalg.matrix_rank(jacobian[equalities], 10 * tolerance)
             if rank == len(v):

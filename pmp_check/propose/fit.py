@@ -96,10 +96,10 @@ class MultiplierFit:
         self,
         trajectory: CandidateTrajectory,
         tolerance: float,
-        like: PmpMultipliers | None = None,
+        reference: PmpMultipliers | None = None,
         weights: Mapping[str, float] | None = None,
         active_end_faces: Array | None = None,
-        redundant: float = REDUNDANCY_THRESHOLD,
+        redundancy_threshold: float = REDUNDANCY_THRESHOLD,
     ) -> None:
         """Set up the fit, with the faces that are within `tolerance` of the trajectory as active.
 
@@ -112,11 +112,11 @@ class MultiplierFit:
                 the end multipliers.
         """
         self.trajectory = trajectory
-        self._redundancy_threshold = redundant
-        self._complementarity_weight = 0.0 if like else COMPLEMENTARITY_WEIGHT
+        self._redundancy_threshold = redundancy_threshold
+        self._complementarity_weight = 0.0 if reference else COMPLEMENTARITY_WEIGHT
         self._scaled = trajectory.scaled
         self._layout = trajectory.staged.layout
-        self._weights = self._condition_weights(like, weights or {})
+        self._weights = self._condition_weights(reference, weights or {})
 
         # Normalise the rows, so that one regularisation and one threshold suit them all.
         jacobian = self._scaled.jacobian
@@ -176,7 +176,7 @@ class MultiplierFit:
         """
         end_set, nx = self.trajectory.staged.ends.set, self._layout.nx
         self.active_end_faces = active
-        opposite = end_set.opposite & active
+        opposite = end_set.opposite_faces & active
         # For each end multiplier: its face; the opposite face if that is active, as a mask
         # (E, faces); and its face as plus or minus one row (E, end rows).
         self._end_faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))

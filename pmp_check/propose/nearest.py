@@ -39,7 +39,7 @@ from ..shooting.system import (
 )
 
 # Controls within this fraction of their range of an extremal are close to it, and to no other.
-CLOSE = 1e-2
+CLOSE_CONTROL_RTOL = 1e-2
 # An extremal that takes over this many times as long as its seed is not near it.
 MAX_HORIZON_RATIO = 10.0
 # Near an extremal, SQP converges in fewer iterations than this.
@@ -132,7 +132,7 @@ def make_seed(multipliers: PmpMultipliers) -> Trajectory:
     seed = Trajectory(candidate.times, candidate.x, candidate.u)
     if not multipliers.p0:
         return seed
-    on_omega = multipliers.on_rows[:, : candidate.staged.control_rows.rows]
+    on_omega = multipliers.on_rows[:, : candidate.staged.control_rows.row_count]
     normal = Multipliers(multipliers.p, on_omega, multipliers.on_end_rows, multipliers.on_points)
     return seed._replace(multipliers=normal)
 
@@ -146,15 +146,15 @@ def nearest_extremal(model: StagedModel, seeds: Iterable[Trajectory]) -> Extrema
     best, least_error = None, np.inf
     for seed in seeds:
         for method in (extremal_near, sqp_to_extremal):
-            found = _reached(model, seed, method)
+            found = _solve_from_seed(model, seed, method)
             if found and (error := max_norm(found.errors(seed.u))) < least_error:
                 best, least_error = found, error
-            if least_error <= CLOSE or (best and is_convex(model.equations)):
+            if least_error <= CLOSE_CONTROL_RTOL or (best and is_convex(model.equations)):
                 return best
     return best
 
 
-def _reached(
+def _solve_from_seed(
     model: StagedModel,
     seed: Trajectory,
     method: Callable[[StagedProblem, Trajectory], Trajectory | None],
@@ -167,8 +167,8 @@ def _reached(
     """
     grid = model.equations.grid
     intervals = len(seed.u)
-    for _ in range(2 if grid.counts_intervals else 1):
-        staged = StagedProblem(model, grid.unconfined(intervals))
+    for _ in range(2 if grid.has_free_interval_count else 1):
+        staged = StagedProblem(model, grid.relaxed_schedule(intervals))
         trajectory = method(staged, seed)
         if trajectory is None:
             return None
@@ -180,7 +180,7 @@ def _reached(
                 return None
             return _refine_extremal(Extremal(staged, trajectory))
         intervals = grid.intervals_until(final_time)
-        final_time = grid.schedule(intervals).well_inside(final_time)
+        final_time = grid.schedule(intervals).clip_starting_final_time(final_time)
         seed = seed._replace(times=seed.times * (final_time / seed.times[-1]))
     return None
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from transcribe.errors import InputError
 from transcribe.linalg.projection import project_points, projection_multipliers
-from transcribe.model.values import number, numbers
+from transcribe.model.values import check_number, check_numbers
 from transcribe.numerics import Array
 from transcribe.staged.contacts import costate_jumps, sample_sides
 
@@ -85,7 +85,7 @@ class SuppliedMultipliers(NamedTuple):
         gradient = incomplete.gradient * trajectory.lengths[:, None] * trajectory.control_nominal
         _, on_omega = project_points(normals, slack, gradient)
         omega = model.control_set
-        on_rows[:, : omega.as_rows.rows] = on_omega / norms @ omega.faces
+        on_rows[:, : omega.as_rows.row_count] = on_omega / norms @ omega.faces
 
         psi = self.psi
         if psi is not None:
@@ -103,8 +103,8 @@ def read_supplied(
     Raises:
         InputError: a shape is wrong, or the costates and p0 are all zero.
     """
-    p = numbers(costates, "costates")
-    p0 = number(p0, "p0")
+    p = check_numbers(costates, "costates")
+    p0 = check_number(p0, "p0")
     if p.ndim == 1:
         p = p[:, None]
     if p.shape != shape and p.T.shape == shape:
@@ -119,7 +119,7 @@ def read_supplied(
             "costates: (p, p0) must not be zero, since that satisfies Theorem 1 for any control"
         )
     if psi is not None:
-        psi = numbers(psi, "psi").ravel()
+        psi = check_numbers(psi, "psi").ravel()
         if psi.size != psi_size:
             raise InputError(
                 f"psi: expected {psi_size} values, one for each component of g, got {psi.size}"

@@ -94,11 +94,11 @@ class SemismoothNewton:
         target = smoothing
         while self.budget.evaluations > 0 and factor < self.budget.max_smoothing_factor:
             tolerance = max(0.1 * target**2, SHOOTING_RESIDUAL_TOLERANCE)
-            if iterate := self.converged(start, target, tolerance=tolerance):
+            if iterate := self.solve(start, target, tolerance=tolerance):
                 solutions.append((iterate, target))
                 start, smoothing = iterate, target
                 if 0 < target < SMALL_SMOOTHING:
-                    unsmoothed = self.converged(iterate, 0.0, MAX_SEMISMOOTH_ITERATIONS // 3)
+                    unsmoothed = self.solve(iterate, 0.0, MAX_SEMISMOOTH_ITERATIONS // 3)
                     if unsmoothed:
                         return [*solutions, (unsmoothed, 0.0)]
             else:
@@ -108,7 +108,7 @@ class SemismoothNewton:
             target = factor * smoothing
         return solutions
 
-    def converged(
+    def solve(
         self,
         start: ShootingIterate,
         smoothing: float,
@@ -188,7 +188,7 @@ def solve_smoothed(
     """Return a solution at `INITIAL_SMOOTHING`, which is only good enough as a start, or None."""
     start = system.with_ball_multipliers(start, INITIAL_SMOOTHING)
     tolerance = 0.1 * INITIAL_SMOOTHING**2
-    return SemismoothNewton(system, budget).converged(start, INITIAL_SMOOTHING, tolerance=tolerance)
+    return SemismoothNewton(system, budget).solve(start, INITIAL_SMOOTHING, tolerance=tolerance)
 
 
 def solve_on_fixed_mesh(
@@ -200,7 +200,7 @@ def solve_on_fixed_mesh(
     """
     newton = SemismoothNewton(system, budget)
     if not smoothing:
-        return newton.converged(start, 0.0)
+        return newton.solve(start, 0.0)
     solutions = newton.follow_smoothing(system.with_ball_multipliers(start, smoothing), smoothing)
     return next((iterate for iterate, its_smoothing in solutions if its_smoothing == 0), None)
 
@@ -215,7 +215,7 @@ def solve_accurately(
     """
     iterate = system.refine_mesh(start, FINE_TOLERANCE)
     for _ in range(MAX_SHOOTING_MESH_ROUNDS):
-        found = SemismoothNewton(system, budget).converged(iterate, 0.0)
+        found = SemismoothNewton(system, budget).solve(iterate, 0.0)
         if not found:
             return None
         change = max_norm(found.point.variables - iterate.point.variables)
@@ -249,7 +249,7 @@ def dual_value(
         if its_smoothing >= SMALL_SMOOTHING:
             break
         refined = system.refine_mesh(iterate, FINE_TOLERANCE)
-        if found := SemismoothNewton(system, Budget()).converged(refined, its_smoothing):
+        if found := SemismoothNewton(system, Budget()).solve(refined, its_smoothing):
             largest_unknown = max(1.0, *map(max_norm, found.point))
             residual_effect = 10 * system.norm(found, its_smoothing) * largest_unknown
             uncertainty = face_count * its_smoothing**2 + residual_effect

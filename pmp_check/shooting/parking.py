@@ -16,7 +16,7 @@ import numpy as np
 
 from transcribe import log
 from transcribe.errors import SolveError
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array
 from transcribe.solution import Solution
 from transcribe.staged.model import StagedModel
@@ -48,7 +48,7 @@ def recognise(model: StagedModel) -> Car | None:
         return None
     if len(model.constraints) or model.depends_on_sampling:
         return None
-    if omega.rows or boundary.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
+    if omega.row_count or boundary.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
         return None
     # The problem is linear-quadratic, so its derivatives at the origin determine it.
     t, z = np.zeros(1), np.zeros((1, 3))
@@ -59,7 +59,7 @@ def recognise(model: StagedModel) -> Car | None:
     if (cost_hessian != np.diag([0, 0, 2])).any():
         return None
     for order in ([0, 1], [1, 0]):
-        (distance, speed), target = boundary.pinned[:, order]
+        (distance, speed), target = boundary.fixed_ends[:, order]
         reordered = jacobian[np.ix_([*order, 2], [*order, 2])]
         is_double_integrator = (reordered == np.eye(3, k=1)).all()
         if is_double_integrator and distance > 0 and speed == 0 and (target == 0).all():
@@ -102,7 +102,7 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     Raises:
         SolveError: it did not converge, as when the target is out of reach.
     """
-    times = equations(problem).grid.times
+    times = equations_of(problem).grid.times
     assert times is not None
     final_time, lengths = times[-1], np.diff(times)
     midpoints = (times[:-1] + times[1:]) / 2

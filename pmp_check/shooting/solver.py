@@ -21,7 +21,7 @@ import numpy as np
 from transcribe import log
 from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Solution
 from transcribe.staged.exchange import (
     exchange_points,
@@ -40,11 +40,11 @@ from .system import ShootingIterate, ShootingSystem
 logger = logging.getLogger(__name__)
 
 # The grid of a cold start has this many intervals, so that its many iterations are cheap.
-COARSE_INTERVALS = 20
+COLD_INTERVALS = 20
 # It has this many for a plant that moves much within one of those.
 FAST_PLANT_COLD_INTERVALS = 300
 # A cold start is given up early, since a seed can take over: after this many evaluations,
-COLD_EVALUATIONS = 140
+MAX_COLD_EVALUATIONS = 140
 # or where the smoothing can only be lowered by a factor as close to 1 as this,
 MAX_COLD_SMOOTHING_FACTOR = 0.5
 # or where the line search needs a step length under this.
@@ -73,11 +73,11 @@ def shoot_cold(problem: Problem, lazy_constraints: bool = False) -> Solution:
         SolveError: it did not converge.
     """
     with _log_attempt("shooting from a cold start", "cold shooting") as finish:
-        model = staged_model(equations(problem))
+        model = staged_model(equations_of(problem))
         if car := parking.recognise(model):
             return finish(parking.shoot_parking(problem, car))
-        trajectory = _solve_cold(model, model.initial_schedule(COARSE_INTERVALS), lazy_constraints)
-        if trajectory and model.equations.grid.counts_intervals:
+        trajectory = _solve_cold(model, model.initial_schedule(COLD_INTERVALS), lazy_constraints)
+        if trajectory and model.equations.grid.has_free_interval_count:
             trajectory = _search_interval_counts(model, trajectory)
         return finish(_make_solution(problem, trajectory))
 
@@ -89,11 +89,13 @@ def shoot_from(problem: Problem, seed: Solution) -> Solution:
         SolveError: it did not converge.
     """
     with _log_attempt("shooting from a given solution", "seeded shooting") as finish:
-        model = staged_model(equations(problem))
+        model = staged_model(equations_of(problem))
         grid = model.equations.grid
         start = seed.to_trajectory(model)
-        if grid.counts_intervals:
-            intervals = grid.intervals_until(float(np.clip(seed.final_time, *grid.span)))
+        if grid.has_free_interval_count:
+            intervals = grid.intervals_until(
+                float(np.clip(seed.final_time, *grid.final_time_bounds))
+            )
             trajectory = _solve_with_interval_count(model, intervals, start)
         else:
             trajectory = extremal_near(StagedProblem(model, grid.schedule()), start)
@@ -227,8 +229,8 @@ def _solve_cold(
     A coarse solve, by continuation in the smoothing, gives the seed for the schedule itself. With
     `lazy_constraints`, the coarse solve leaves the constraints out.
     """
-    budget = newton.Budget(COLD_EVALUATIONS, MAX_COLD_SMOOTHING_FACTOR, MIN_COLD_STEP_LENGTH)
-    for intervals in (COARSE_INTERVALS, FAST_PLANT_COLD_INTERVALS):
+    budget = newton.Budget(MAX_COLD_EVALUATIONS, MAX_COLD_SMOOTHING_FACTOR, MIN_COLD_STEP_LENGTH)
+    for intervals in (COLD_INTERVALS, FAST_PLANT_COLD_INTERVALS):
         coarse = model.coarsen(schedule, intervals)
         guess = StagedProblem(model, coarse).default_guess(model.user_nominals.time)
         # With zero costates nothing yet says what time is worth, so t_f is fixed at first.
@@ -238,7 +240,7 @@ def _solve_cold(
             break
     if not start.scaled.evaluation.error < MAX_COLD_INTEGRATION_ERROR:
         return None
-    if schedule.free:
+    if schedule.has_free_final_time:
         # A smoothed solve gives costates, from which t_f can be set free.
         smoothed = newton.solve_smoothed(system, start, budget)
         if not smoothed:
@@ -261,8 +263,8 @@ def _search_interval_counts(model: StagedModel, seed: Trajectory) -> Trajectory 
     """
     grid = model.equations.grid
     likely = grid.intervals_until(seed.times[-1])
-    if likely > 2 * COARSE_INTERVALS and not model.needs_fixed_period:
-        seed = extremal_near(StagedProblem(model, grid.stretched(likely)), seed) or seed
+    if likely > 2 * COLD_INTERVALS and not model.needs_fixed_period:
+        seed = extremal_near(StagedProblem(model, grid.stretching_schedule(likely)), seed) or seed
         likely = grid.intervals_until(seed.times[-1])
     nearby = range(likely - INTERVAL_COUNT_RADIUS, likely + INTERVAL_COUNT_RADIUS + 1)
     allowed = [intervals for intervals in nearby if intervals in grid.interval_counts()]
@@ -283,8 +285,10 @@ def _solve_with_interval_count(
     schedule = grid.schedule(intervals)
     seed_time = seed.times[-1]
     if len(seed.u) != intervals or grid.intervals_until(seed_time) != intervals:
-        seed = seed._replace(times=seed.times * schedule.well_inside(seed_time) / seed_time)
-    trajectory = extremal_near(StagedProblem(model, grid.unconfined(intervals)), seed)
+        seed = seed._replace(
+            times=seed.times * schedule.clip_starting_final_time(seed_time) / seed_time
+        )
+    trajectory = extremal_near(StagedProblem(model, grid.relaxed_schedule(intervals)), seed)
     if trajectory is None:
         return None
     final_time = trajectory.times[-1]

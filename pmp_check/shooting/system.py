@@ -112,7 +112,7 @@ class ShootingSystem:
         # Constraint points along a boundary arc are nearly dependent. With the full regularisation
         # the step would violate them.
         regularisation = np.full(len(derivative), DUAL_REGULARISATION)
-        point_rows = self.layout.rows[:, self.staged.control_rows.rows :]
+        point_rows = self.layout.rows[:, self.staged.control_rows.row_count :]
         regularisation[point_rows] *= ROW_REGULARISATION_FACTOR
         factorisation = KktFactorisation(
             hessian, iterate.scaled.jacobian, derivative, regularisation, PRIMAL_REGULARISATION
@@ -197,7 +197,7 @@ class ShootingSystem:
         control.
         """
         omega = self.staged.control_rows
-        ball_rows = self.layout.rows[:, len(omega.matrix) : omega.rows]
+        ball_rows = self.layout.rows[:, len(omega.matrix) : omega.row_count]
         multipliers = iterate.point.multipliers.copy()
         multipliers[ball_rows] = np.maximum(multipliers[ball_rows], smoothing)
         return self._with_multipliers(iterate, multipliers)

@@ -5,7 +5,7 @@ from typing import Any
 from transcribe.model.problem import Problem
 from transcribe.solution import Solution
 
-from ..decision import TOLERANCE
+from ..decision import DEFAULT_TOLERANCE
 from ..report import Report
 from ..verification import verify
 from .comparison import Comparison, compare
@@ -23,7 +23,7 @@ def assert_extremal(problem: Problem, candidate: Any, states: Any = None, **opti
     return report
 
 
-def assert_agree(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
+def assert_agree(a: Solution, b: Solution, *, tol: float = DEFAULT_TOLERANCE) -> Comparison:
     """Assert that two solutions agree, as `compare` judges it, and return the comparison."""
     __tracebackhide__ = True
     comparison = compare(a, b, tol=tol)

@@ -16,7 +16,7 @@ from transcribe.errors import InputError
 from transcribe.numerics import Array, interpolate_columns
 from transcribe.solution import Solution
 
-from ..decision import TOLERANCE, relative_tolerance
+from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..text_layout import TextLayout
 from ..verification import verify
 from .free_times import find_unused_times, has_movable_times
@@ -100,7 +100,7 @@ class _SignalPair(NamedTuple):
         return float(np.abs(self.a - self.b).max())
 
 
-def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
+def compare(a: Solution, b: Solution, *, tol: float = DEFAULT_TOLERANCE) -> Comparison:
     """Return whether and how two solutions differ, at the relative tolerance `tol`.
 
     Costates may differ where the multipliers are not unique. States and controls are matched by
@@ -109,7 +109,7 @@ def compare(a: Solution, b: Solution, *, tol: float = TOLERANCE) -> Comparison:
     Raises:
         InputError: the states and controls of the two cannot be matched.
     """
-    tolerance = relative_tolerance(tol)
+    tolerance = validate_tolerance(tol)
     if not (isinstance(a, Solution) and isinstance(b, Solution)):
         raise InputError("compare takes two solutions; read a file with transcribe.load_solution")
     with log.step(logger, "comparing two solutions") as step:
@@ -124,7 +124,7 @@ def _compare(a: Solution, b: Solution, tolerance: float) -> Comparison:
     Solutions on different grids disagree, unless they differ only in free sampling times at which
     no control changes.
     """
-    naming_note = columns_for(Names.of(a), Names.of(b)).note
+    naming_note = match_columns(Names.of(a), Names.of(b)).note
     originals = a, b
     if not _have_same_grid(a, b, tolerance) and has_movable_times(a.problem or b.problem):
         a, b = _drop_unused_times(a), _drop_unused_times(b)
@@ -250,7 +250,7 @@ def _costates_may_differ(a: Solution, b: Solution, costates: _SignalPair, tolera
     problem = template.problem
     if problem is None:
         return False in (a.multipliers_unique, b.multipliers_unique)
-    tol = max(tolerance, TOLERANCE)
+    tol = max(tolerance, DEFAULT_TOLERANCE)
     reports = [
         verify(problem, solution, costates=solution.costates, p0=solution.p0, tol=tol)
         for solution in (_arrange_like(template, a), _arrange_like(template, b))
@@ -291,7 +291,7 @@ class Columns(NamedTuple):
     note: str
 
 
-def columns_for(wanted: Names, given: Names) -> Columns:
+def match_columns(wanted: Names, given: Names) -> Columns:
     """Return where each `wanted` name is among the `given` ones.
 
     The states are matched by name if both have the same names, and otherwise by position. So are
@@ -331,7 +331,7 @@ def _match_names(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
 
 def _arrange_like(template: Solution, solution: Solution) -> Solution:
     """Return `solution` with the order of columns, the names and the problem of `template`."""
-    columns = columns_for(Names.of(template), Names.of(solution))
+    columns = match_columns(Names.of(template), Names.of(solution))
     return replace(
         solution,
         controls=solution.controls[:, columns.controls],

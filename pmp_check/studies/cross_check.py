@@ -7,19 +7,19 @@ from typing import Any
 
 import transcribe
 from transcribe import clock, log
-from transcribe.formats.solution_file import solution_document
-from transcribe.model.problem import Problem, equations
-from transcribe.model.values import deadline
+from transcribe.formats.solution_file import to_document
+from transcribe.model.problem import Problem, equations_of
+from transcribe.model.values import deadline_after
 from transcribe.numerics import Array
 from transcribe.parallel import Progress
 from transcribe.solution import Solution
 
-from ..decision import TOLERANCE, relative_tolerance
+from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..report import ABNORMAL, Report
 from ..shooting.solver import shoot_cold, shoot_from
 from ..text_layout import TextLayout
 from .comparison import Comparison, compare
-from .free_times import worth_of_times
+from .free_times import compare_with_even_sampling
 from .restarts import VerifiedSolution, is_better, solve_or_none, verify_and_improve
 
 logger = logging.getLogger(__name__)
@@ -63,9 +63,9 @@ class Run:
     def to_dict(self) -> dict[str, Any]:
         """Return all the attributes as plain values, for JSON."""
         return {
-            "direct": solution_document(self.direct),
+            "direct": to_document(self.direct),
             "report": self.report.to_dict(),
-            "shooting": None if self.shooting is None else solution_document(self.shooting),
+            "shooting": None if self.shooting is None else to_document(self.shooting),
             "comparison": None if self.comparison is None else self.comparison.to_dict(),
             "optima": list(self.optima),
             "even_cost": self.even_cost,
@@ -84,9 +84,9 @@ class Run:
             shooting_facts += comparison.facts
             notes += comparison.sentences
         report = self.report._layout()
-        heading = describe(self.direct, self.optima)
+        heading = heading_facts(self.direct, self.optima)
         return [
-            report._replace(facts=[*heading, *report.facts, *beside_even(self.even_cost)]),
+            report._replace(facts=[*heading, *report.facts, *even_sampling_facts(self.even_cost)]),
             TextLayout(shooting_facts, (), (), notes),
         ]
 
@@ -101,7 +101,7 @@ class Run:
 def run(
     problem: Problem,
     *,
-    tol: float = TOLERANCE,
+    tol: float = DEFAULT_TOLERANCE,
     starts: int = 1,
     seed: int = 0,
     executor: Executor | None = None,
@@ -119,9 +119,9 @@ def run(
     Raises:
         SolveError: the direct method found no solution, or time ran out before the first verdict.
     """
-    tol = relative_tolerance(tol)
+    tol = validate_tolerance(tol)
     optima = []
-    with clock.limited(deadline(time_limit)):
+    with clock.limited(deadline_after(time_limit)):
         if starts != 1:
             optima = transcribe.local_optima(
                 problem, starts=starts, seed=seed, executor=executor, progress=progress
@@ -134,7 +134,7 @@ def run(
         except clock.OutOfTime:
             reason = "The time limit has passed: no cross-check."
             result = _without_cross_check(verified, costs, reason)
-        even_cost, notes = worth_of_times(result.direct, starts, seed, executor)
+        even_cost, notes = compare_with_even_sampling(result.direct, starts, seed, executor)
     return replace(result, even_cost=even_cost, notes=(*result.notes, *notes))
 
 
@@ -150,7 +150,7 @@ def shoot(
     Raises:
         SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
     """
-    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
+    with clock.limited(deadline_after(time_limit)), log.statistics() as statistics:
         if guess is not None:
             found = shoot_from(problem, guess)
         else:
@@ -172,7 +172,9 @@ def _cross_check(
         reason = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
         return _without_cross_check(verified, optima, reason)
     # A slow control is kept constant by constraints, which cannot be left out.
-    lazy_constraints = not verified.solution.contacts and (equations(problem).holds == 1).all()
+    lazy_constraints = (
+        not verified.solution.contacts and (equations_of(problem).hold_intervals == 1).all()
+    )
     shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
     if shooting and not compare(verified.solution, shooting, tol=tol):
         verified = _keep_better_extremal(problem, verified, shooting, tol)
@@ -217,7 +219,7 @@ def _without_cross_check(verified: VerifiedSolution, optima: tuple[float, ...], 
     return Run(direct, verified.report, None, None, optima, (*verified.notes, reason))
 
 
-def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
+def heading_facts(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, str]]:
     """Return the (label, text) lines that head a printed result.
 
     They give the problem and its grid, any free sampling times, and the costs `optima` that several
@@ -228,14 +230,14 @@ def describe(solution: Solution, optima: tuple[float, ...]) -> list[tuple[str, s
     title = f"{problem.name}, " if problem and problem.name else ""
     grid = f"{len(solution.controls)} intervals{period} until t = {solution.final_time:.11g}"
     facts = [("problem", title + grid)]
-    if problem and equations(problem).grid.free_sampling:
+    if problem and equations_of(problem).grid.free_sampling:
         facts.append(("sampling times", _format_times(solution.times[:-1])))
     if optima:
         facts.append(("local optima", ", ".join(f"{cost:.10g}" for cost in optima)))
     return facts
 
 
-def beside_even(cost: float | None) -> list[tuple[str, str]]:
+def even_sampling_facts(cost: float | None) -> list[tuple[str, str]]:
     """Return the (label, text) line that gives the cost on even sampling, or no line for None."""
     return [] if cost is None else [("even sampling", f"cost {cost:.12g}")]
 

@@ -8,7 +8,7 @@ import numpy as np
 import transcribe
 from transcribe import clock, log
 from transcribe.errors import SolveError
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array
 from transcribe.solution import Solution
 
@@ -22,7 +22,7 @@ UNCHANGED_CONTROL_RTOL = 1e-8
 MAX_TIMES_IN_NOTE = 8
 
 
-def worth_of_times(
+def compare_with_even_sampling(
     solution: Solution, starts: int, seed: int, executor: Executor | None
 ) -> tuple[float | None, list[str]]:
     """Solve again on as many even intervals, and return that cost with notes on the free times.
@@ -32,7 +32,7 @@ def worth_of_times(
     go to `transcribe.solve`.
     """
     problem = solution.problem
-    if problem is None or not equations(problem).grid.free_sampling:
+    if problem is None or not equations_of(problem).grid.free_sampling:
         return None, []
     notes = _notes_on_unused_times(solution)
     even_problem = problem.replace(intervals=problem.intervals, times=None)
@@ -68,7 +68,7 @@ def has_movable_times(problem: Problem | None) -> bool:
     """
     if problem is None:
         return False
-    statement = equations(problem)
+    statement = equations_of(problem)
     if not statement.grid.free_sampling or statement.lags or statement.samples.size:
         return False
     return bool(statement.symbols().sample_cost.is_zero())

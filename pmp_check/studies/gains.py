@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.numerics import Array
 from transcribe.solution import Solution
 from transcribe.staged.model import staged_model
@@ -17,7 +17,7 @@ from transcribe.staged.model import staged_model
 from ..certify.multipliers import PmpMultipliers
 from ..certify.second_order import SecondVariation
 from ..certify.smoothness import has_grazing_contact
-from ..decision import TOLERANCE, assess
+from ..decision import DEFAULT_TOLERANCE, assess
 from ..report import EXTREMAL, SADDLE, Report
 from ..verification import verify
 from .riccati import NeighbouringGains, neighbouring_gains
@@ -64,7 +64,7 @@ class Gains(NamedTuple):
         return [["t", *problem.controls, *problem.states, *gain_names], *rows.tolist()]
 
 
-def feedback(solution: Solution, *, tol: float = TOLERANCE) -> Array:
+def feedback(solution: Solution, *, tol: float = DEFAULT_TOLERANCE) -> Array:
     """Return the gains (K, m, n) of the law u = u_k - gains[k] @ (q - q_k) about an optimal plan.
 
     Each is minus the derivative of u_k in q(t_k), for the problem that remains at t_k. Its strongly
@@ -114,7 +114,7 @@ def _fit_tightly(report: Report, tolerance: float) -> tuple[PmpMultipliers, floa
 
     Those tried are the `TIGHT_FIT_TOLERANCES` under the report's `tolerance`, and then that itself.
     """
-    model = staged_model(equations(report.problem))
+    model = staged_model(equations_of(report.problem))
     candidate = as_candidate(report.problem, report.controls, report.states, report.times)
     tighter = [tight for tight in TIGHT_FIT_TOLERANCES if tight < tolerance]
     for fit_tolerance in [*tighter, tolerance]:
@@ -185,7 +185,7 @@ def _notes_on_assumptions(variation: SecondVariation) -> list[str]:
             "The first gain is for a final time that is chosen anew, which it does not give. That "
             "settles the length of the intervals, so the later gains keep the planned final time."
         )
-    elif grid.free:
+    elif grid.has_free_final_time:
         notes.append("Each gain is for a final time that is chosen anew, which it does not give.")
     on_initial, on_final = np.split(trajectory.staged.ends.jacobian_sparsity, 2, axis=1)
     if (on_initial.any(axis=1) & on_final.any(axis=1)).any():

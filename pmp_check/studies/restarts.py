@@ -17,7 +17,7 @@ import transcribe
 from transcribe import clock, log
 from transcribe.errors import SolveError
 from transcribe.model.equations import default_guess
-from transcribe.model.problem import Problem, equations
+from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Solution
 from transcribe.staged.model import staged_model
 
@@ -87,7 +87,7 @@ def solve_or_none(solver: Callable[..., Solution], *arguments: Any) -> Solution 
 
 def is_better(problem: Problem, a: Solution, b: Solution, margin: float = 0.0) -> bool:
     """Return whether the objective of `a` beats that of `b` by more than `margin` and rounding."""
-    improvement = equations(problem).sign * (b.cost - a.cost)
+    improvement = equations_of(problem).sign * (b.cost - a.cost)
     return improvement > margin + EQUAL_OBJECTIVE_RTOL * max(abs(a.cost), abs(b.cost))
 
 
@@ -168,7 +168,7 @@ def _reason_to_explore(problem: Problem, current: VerifiedSolution) -> str | Non
     solution, report = current.solution, current.report
     if report.optimality == GLOBAL:
         return None
-    _, default_controls = default_guess(equations(problem), solution.times)
+    _, default_controls = default_guess(equations_of(problem), solution.times)
     if np.allclose(solution.controls, default_controls, rtol=UNMOVED_CONTROL_RTOL, atol=0):
         return "The direct method ended where it started"
     if report.verdict == EXTREMAL and report.optimality == UNKNOWN:
@@ -187,7 +187,7 @@ def _try_other_starts(
     log.note(logger, f"{reason}, so other starts are tried")
     tried = f"{reason}, at a cost of {current.solution.cost:.12g}, so other starts were tried."
     found = solve_or_none(lambda: transcribe.solve(problem, starts=EXPLORATION_STARTS))
-    margin = MIN_RESTART_IMPROVEMENT * staged_model(equations(problem)).user_nominals.cost
+    margin = MIN_RESTART_IMPROVEMENT * staged_model(equations_of(problem)).user_nominals.cost
     outcome = "None does better."
     if found and is_better(problem, found, current.solution, margin):
         report = verify(problem, found, tol=tol)

@@ -97,7 +97,9 @@ def neighbouring_gains(variation: SecondVariation) -> NeighbouringGains:
     state_only = _state_rows_at_start(trajectory, jacobian.rows)
     end_rows = jacobian.end_rows / intervals
     # A free final time is entry n of x, and an active bound on it is a row on x(0).
-    final_time_can_move = grid.free and not grid.free_sampling and not end_rows[:, n].any()
+    final_time_can_move = (
+        grid.has_free_final_time and not grid.free_sampling and not end_rows[:, n].any()
+    )
 
     gains = np.full((intervals, m, n), np.nan)
     confined = np.zeros(intervals, dtype=bool)
@@ -109,7 +111,7 @@ def neighbouring_gains(variation: SecondVariation) -> NeighbouringGains:
         stage = cost_to_go.prepend_stage(
             jacobian.transitions[k], hessian.blocks[k], rows[~state_only[k]]
         )
-        minimum = choose(stage, is_control)
+        minimum = minimise_over(stage, is_control)
         if minimum is None:
             break
         rows_ahead = np.vstack([minimum.cost_to_go.rows, rows[state_only[k], :nx]])
@@ -146,14 +148,14 @@ def _minimise_over_final_time(minimum: PartialMinimum, time_index: int) -> Parti
     no minimum in the final time.
     """
     is_time = np.arange(len(minimum.cost_to_go.hessian)) == time_index
-    over_time = choose(minimum.cost_to_go, is_time)
+    over_time = minimise_over(minimum.cost_to_go, is_time)
     if over_time is None:
         return None
     response = minimum.response[:, ~is_time] + minimum.response[:, is_time] @ over_time.response
     return PartialMinimum(response, over_time.cost_to_go, minimum.is_unique and over_time.is_unique)
 
 
-def choose(cost_to_go: CostToGo, chosen: Array) -> PartialMinimum | None:
+def minimise_over(cost_to_go: CostToGo, chosen: Array) -> PartialMinimum | None:
     """Minimise a cost-to-go over the variables in the mask `chosen`, by the null-space method.
 
     The chosen variables meet as many of its rows as they can, and the freedom that is left

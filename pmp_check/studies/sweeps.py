@@ -17,12 +17,12 @@ import transcribe
 from transcribe import clock, log
 from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.model.equations import Equations
-from transcribe.model.problem import Problem, equations
-from transcribe.model.values import deadline, numbers, positive
+from transcribe.model.problem import Problem, equations_of
+from transcribe.model.values import check_numbers, check_positive, deadline_after
 from transcribe.numerics import Array
-from transcribe.parallel import Progress, each
+from transcribe.parallel import Progress, run_each
 
-from ..decision import TOLERANCE, relative_tolerance
+from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..report import EXTREMAL, SADDLE, UNKNOWN
 from ..text_layout import TextLayout
 from .restarts import verify_and_improve
@@ -30,7 +30,7 @@ from .restarts import verify_and_improve
 logger = logging.getLogger(__name__)
 
 # Costs that differ by less than this fraction of themselves differ by the solver's error alone.
-FLAT = 1e-10
+SWEEP_COST_RTOL = 1e-10
 # Three points fit any order. It is believed when this near to a whole number, as theory gives for
 # smooth problems, or to the order that the next three points fit.
 MAX_ORDER_DEVIATION = 0.25
@@ -114,7 +114,7 @@ def sweep(
     problem: Problem,
     periods: Sequence[float],
     *,
-    tol: float = TOLERANCE,
+    tol: float = DEFAULT_TOLERANCE,
     starts: int = 1,
     seed: int = 0,
     executor: Executor | None = None,
@@ -130,15 +130,15 @@ def sweep(
     Raises:
         SolveError: `time_limit` seconds have passed. Its attribute `sweep` has the finished rows.
     """
-    end_time = deadline(time_limit)
-    equations(problem)  # Refuses what is not a Problem.
-    period_list = np.ravel(numbers(periods, "periods")).tolist()
+    end_time = deadline_after(time_limit)
+    equations_of(problem)  # Refuses what is not a Problem.
+    period_list = np.ravel(check_numbers(periods, "periods")).tolist()
     if not period_list:
         raise InputError("periods: give at least one")
     problems = [_with_period(problem, period) for period in period_list]
-    task = partial(_solved_row, relative_tolerance(tol), starts, seed)
+    task = partial(_solve_row, validate_tolerance(tol), starts, seed)
     with clock.limited(end_time):
-        outcomes = each(task, problems, executor, progress)
+        outcomes = run_each(task, problems, executor, progress)
     rows = [
         outcome if isinstance(outcome, Row) else _row_for_error(period, outcome)
         for period, outcome in zip(period_list, outcomes)
@@ -156,14 +156,14 @@ def sweep(
 
 def _with_period(problem: Problem, period: float) -> Problem:
     """Return the problem with that sampling period, or raise an `InputError` that names it."""
-    positive(period, "period")
+    check_positive(period, "period")
     try:
         return problem.replace(period=period)
     except InputError as error:
         raise InputError(f"periods: the period cannot be changed to {period:g}: {error}") from None
 
 
-def _solved_row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
+def _solve_row(tol: float, starts: int, seed: int, problem: Problem) -> Row:
     """Solve and verify a problem at its own period, and return its row, as yet without a loss.
 
     This is the task that an executor runs, perhaps in another process.
@@ -203,10 +203,10 @@ def _make_sweep(problem: Problem, rows: list[Row]) -> Sweep:
 
     Only extremals that are no saddles enter the extrapolation.
     """
-    statement = equations(problem)
+    statement = equations_of(problem)
     sign, maximize = statement.sign, bool(problem.maximize)
     # Any period beyond the final time is the same single interval.
-    _, latest_final_time = statement.grid.span
+    _, latest_final_time = statement.grid.final_time_bounds
     minimised_costs = {
         min(row.period, latest_final_time): sign * row.cost
         for row in rows
@@ -214,7 +214,7 @@ def _make_sweep(problem: Problem, rows: list[Row]) -> Sweep:
     }
     periods = sorted(minimised_costs)
     costs = [minimised_costs[period] for period in periods]
-    limit, order, note = convergence(np.array(periods), np.array(costs))
+    limit, order, note = estimate_convergence(np.array(periods), np.array(costs))
     if maximize:
         note += " The objective is maximised, so a loss is how far it falls short of the limit."
     note = " ".join([note, *_notes_on_period(statement)])
@@ -229,7 +229,9 @@ def _notes_on_period(statement: Equations) -> list[str]:
     notes = []
     if statement.grid.free_sampling:
         notes.append("Each row has even sampling, in place of the free sampling times.")
-    slow_controls = [name for name, hold in zip(statement.controls, statement.holds) if hold > 1]
+    slow_controls = [
+        name for name, hold in zip(statement.controls, statement.hold_intervals) if hold > 1
+    ]
     if slow_controls:
         notes.append(f"The period of {', '.join(slow_controls)} stays as it is, also in the limit.")
     uses_previous_control = any(lag.delay is None for lag in statement.lags)
@@ -252,7 +254,7 @@ class Convergence(NamedTuple):
     note: str
 
 
-def convergence(periods: Array, costs: Array) -> Convergence:
+def estimate_convergence(periods: Array, costs: Array) -> Convergence:
     """Return the limit of the costs as the period T falls to 0, and their order of convergence.
 
     The `periods` are distinct and increasing, and the `costs` are to be minimised. The three
@@ -262,7 +264,7 @@ def convergence(periods: Array, costs: Array) -> Convergence:
     if len(periods) < 3:
         return _no_limit("that takes three periods with an extremal.")
     differences = np.diff(costs[:3])
-    noise = FLAT * np.abs(costs).max()
+    noise = SWEEP_COST_RTOL * np.abs(costs).max()
     if (np.abs(differences) <= noise).all():
         note = "The cost does not depend on the period, so there is no order."
         return Convergence(float(costs[0]), None, note)

@@ -15,7 +15,7 @@ from peers import QUIET, rk4_step
 from transcribe import FreeTime, Problem
 from transcribe.model.equations import Equations, default_guess
 from transcribe.model.grid import Grid
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 OPTIONS = {"print_time": False, "show_eval_warnings": False, "detect_simple_bounds": True}
 STEPS = 4
@@ -35,9 +35,9 @@ class Answer(NamedTuple):
 
 
 def solve(problem: Problem) -> Answer:
-    stated = equations(problem)
+    stated = equations_of(problem)
     grid, ends, omega = stated.grid, stated.boundary, stated.control_set
-    if omega.rows or ends.target.size or grid.counts_intervals:
+    if omega.row_count or ends.target.size or grid.has_free_interval_count:
         raise ValueError("the plain script takes only bounds, and a known number of intervals")
     guessed_times = grid.times_until(_first_final_time(grid))
     count, interval = len(guessed_times) - 1, _interval(stated)
@@ -45,10 +45,10 @@ def solve(problem: Problem) -> Answer:
     opti = ca.Opti()
     states, controls = opti.variable(stated.n, count + 1), opti.variable(stated.m, count)
     final_time = guessed_times[-1]
-    if grid.free:
+    if grid.has_free_final_time:
         final_time = opti.variable()
         opti.set_initial(final_time, guessed_times[-1])
-        _bound(opti, final_time, *np.reshape(grid.span, (2, 1)))
+        _bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
     times = final_time * ca.DM(guessed_times / guessed_times[-1]).T
     reached, costs, path = interval.map(count)(states[:, :-1], controls, times[:-1], times[1:])
     terminal = stated.terminal_cost(final_time, states[:, -1], stated.parameters)
@@ -106,4 +106,4 @@ def _bound(opti: ca.Opti, rows: ca.MX, lower: np.ndarray, upper: np.ndarray) -> 
 
 def _first_final_time(grid: Grid) -> float:
     guess = grid.final_time.guess if isinstance(grid.final_time, FreeTime) else None
-    return float(np.clip(guess or 1.0, *grid.span))
+    return float(np.clip(guess or 1.0, *grid.final_time_bounds))

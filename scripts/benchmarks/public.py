@@ -6,7 +6,7 @@ import numpy as np
 
 import pmp_check
 import transcribe
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 from . import plain_script
 from .measuring import CORPUS, Bench, Timing, geometric_mean, on_fresh, print_failures
@@ -79,7 +79,9 @@ def _loss(solution: transcribe.Solution | None, baseline: plain_script.Answer) -
     """The share by which our objective is worse than the baseline's. Negative if it is better."""
     if not (solution and solution.problem):
         return np.nan
-    return equations(solution.problem).sign * (solution.cost - baseline.cost) / abs(baseline.cost)
+    return (
+        equations_of(solution.problem).sign * (solution.cost - baseline.cost) / abs(baseline.cost)
+    )
 
 
 def _checked(timings: dict[str, Timing]) -> bool:

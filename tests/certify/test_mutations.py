@@ -12,7 +12,7 @@ from support import COSTS, SHORT_TIME_LIMIT, in_units, solved
 import pmp_check
 import transcribe
 from transcribe.integration import collocation, exponential
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 REFUSED = ("not_extremal", "infeasible")
 QUICK = sorted(COSTS.keys() - {"catalyst"})
@@ -47,7 +47,7 @@ def test_one_control_moved(name, seed):
     problem, solution = solved(name)
     random, controls = np.random.default_rng(seed), solution.controls.copy()
     k, j = random.integers(controls.shape)
-    lower, upper = equations(problem).control_set.hull
+    lower, upper = equations_of(problem).control_set.bounding_box
     span = upper[j] - lower[j] if np.isfinite(upper[j]) else np.ptp(controls[:, j])
     controls[k, j] -= 1e-3 * span * (np.sign(controls[k, j] - controls[:, j].mean()) or 1)
     assert_refused(problem, controls, solution.states, solution.times)
@@ -65,7 +65,7 @@ def test_controls_shifted(name):
 )
 def test_optimum_of_an_euler_discretisation(name):
     problem, solution = solved(name)
-    statement, opti = equations(problem), ca.Opti()
+    statement, opti = equations_of(problem), ca.Opti()
     q, u = opti.variable(*solution.states.T.shape), opti.variable(*solution.controls.T.shape)
     point, h = (solution.times[None, :-1], q[:, :-1], u, statement.parameters), problem.period
     end_cost = statement.terminal_cost(problem.final_time, q[:, -1], statement.parameters)
@@ -88,7 +88,7 @@ def test_optimum_of_an_euler_discretisation(name):
 @pytest.mark.parametrize("name", sorted(set(QUICK) - {"parking_min_time"}))  # A vertex stays put.
 def test_optimum_for_another_cost(name):
     problem, solution = solved(name)
-    statement = equations(problem)
+    statement = equations_of(problem)
     tilt = 0.01 * solution.cost / solution.final_time**3 / np.abs(solution.controls).max()
 
     def cost(t, q, u):

@@ -14,7 +14,7 @@ from support import COMMAND, CORPUS, DATA
 import pmp_check.studies.cross_check
 import transcribe
 from pmp_check.cli.commands import dispatch
-from pmp_check.text_layout import WIDTH
+from pmp_check.text_layout import TEXT_WIDTH
 from transcribe import SolveError, load_problem
 
 SOLUTION = {
@@ -268,4 +268,4 @@ def test_long_headings_are_printed_whole(capsys):
     assert dispatch(["solve", str(path)]) == 0
     text, problem = capsys.readouterr().out, transcribe.load_problem(path)
     assert set(text.split()) >= {*problem.states, *problem.controls}
-    assert max(map(len, text.splitlines())) <= WIDTH
+    assert max(map(len, text.splitlines())) <= TEXT_WIDTH

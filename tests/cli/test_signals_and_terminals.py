@@ -21,7 +21,7 @@ PATIENCE = 120
 BUSY = """
 import os, pathlib, threading
 from pmp_check.cli import commands, main
-from transcribe.formats.files import written_whole
+from transcribe.formats.files import write_atomically
 from transcribe.parallel import each, processes
 
 def forever(_):
@@ -29,7 +29,7 @@ def forever(_):
     threading.Event().wait()
 
 def busy(_):
-    with written_whole(pathlib.Path("result.json")), processes(2) as pool:
+    with write_atomically(pathlib.Path("result.json")), open_process_pool(2) as pool:
         each(forever, range(2), pool)
 
 if __name__ == "__main__":
@@ -104,7 +104,7 @@ def read_until(screen, end):
 def test_only_a_long_job_shows_its_phase(terminal, quiet):
     screen, program = terminal
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(progress, "QUIET", quiet)
+        patch.setattr(progress, "STATUS_DELAY_SECONDS", quiet)
         patch.setattr(sys, "stdout", program)
         patch.setattr(sys, "stderr", program)
         with progress.progress("solving") as advance:
@@ -118,7 +118,7 @@ def test_only_a_long_job_shows_its_phase(terminal, quiet):
 
 
 def test_a_pipe_shows_no_progress(monkeypatch, capfd):
-    monkeypatch.setattr(progress, "QUIET", 0)
+    monkeypatch.setattr(progress, "STATUS_DELAY_SECONDS", 0)
     with progress.progress("solving") as advance:
         enter_phase("polishing")
     assert advance is None and capfd.readouterr() == ("", "")

@@ -10,7 +10,7 @@ from support import DATA, PARKING_OPTIMUM, from_text, parking, reference, scalar
 import pmp_check
 import transcribe
 from transcribe import examples
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 QUIET = {"print_level": 0, "sb": "yes"}
 
@@ -24,7 +24,7 @@ def causes(problem, *candidate, **options):
 def with_rk4(name, steps, **options):
     """Controls and states from multiple shooting, as a usual script has it."""
     problem, solution = solved(name)
-    statement, opti, count = equations(problem), ca.Opti(), len(solution.controls)
+    statement, opti, count = equations_of(problem), ca.Opti(), len(solution.controls)
     z, u = ca.SX.sym("z", statement.n + 1), ca.SX.sym("u")
     point = 0, z[:-1], u, statement.parameters
     rhs = ca.vertcat(statement.dynamics(*point), statement.running_cost(*point))

@@ -265,7 +265,7 @@ HUGE = written(
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
 def test_doubtful_arrays_are_refused_with_the_cause(read, monkeypatch, suffix, content, message):
-    monkeypatch.setattr(limits, "DATA_FILE_BYTES", 100_000)
+    monkeypatch.setattr(limits, "MAX_DATA_FILE_BYTES", 100_000)
     with pytest.raises(InputError, match=message):
         read(content, suffix=suffix)
 

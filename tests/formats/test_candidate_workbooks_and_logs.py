@@ -104,10 +104,10 @@ def test_solvers_tables_give_their_numbers(name):
 
 
 def test_only_a_file_has_a_reading(read):
-    assert as_candidate(PARKING, U).reading == ""
+    assert as_candidate(PARKING, U).provenance == ""
     assert not any(note.startswith("Read") for note in pmp_check.verify(PARKING, U).notes)
     bare = csv(t=T, x=X[:, 0], v=X[:, 1], u=[*U, 1]).partition("\n")[2]
-    assert read(bare).reading.endswith("unnamed columns taken as the time, 'x', 'v', 'u'.")
+    assert read(bare).provenance.endswith("unnamed columns taken as the time, 'x', 'v', 'u'.")
 
 
 @pytest.mark.parametrize("last", ["0.9999999999999999", "0.9999999"])
@@ -173,7 +173,7 @@ ENTITY = b'<!DOCTYPE worksheet [<!ENTITY a "aaaa">]><worksheet '
     ids=short_id,
 )
 def test_doubtful_workbooks_are_refused(read, monkeypatch, content, message):
-    monkeypatch.setattr(limits, "DATA_FILE_BYTES", 10**6)
+    monkeypatch.setattr(limits, "MAX_DATA_FILE_BYTES", 10**6)
     with pytest.raises(InputError, match=message):
         read(content)
 
@@ -207,7 +207,7 @@ def test_matlab_workspaces(read, variables, compressed):
 
 
 def test_a_struct_that_is_passed_over_is_named(read):
-    assert read(mat_bytes(result=U, sol={"u": np.zeros(6)})).reading.endswith("not read: 'sol'.")
+    assert read(mat_bytes(result=U, sol={"u": np.zeros(6)})).provenance.endswith("not read: 'sol'.")
 
 
 def test_version_4(tmp_path):
@@ -234,7 +234,7 @@ def test_the_size_that_a_skipped_field_claims_is_never_allocated(read):
     ],
 )
 def test_doubtful_workspaces_are_refused(read, monkeypatch, variables, message):
-    monkeypatch.setattr(limits, "DATA_FILE_BYTES", 100_000)
+    monkeypatch.setattr(limits, "MAX_DATA_FILE_BYTES", 100_000)
     with pytest.raises(InputError, match=message):
         read(mat_bytes(**variables))
 
@@ -266,15 +266,15 @@ def test_logged_states_are_taken_at_the_sampling_times_or_not_at_all(read):
     even = read(csv(t=FINE, u=logged(FINE), x=2 - FINE, v=FINE))
     assert even.states.tolist() == np.c_[2 - T, T].tolist()
     uneven = read(csv(t=UNEVEN, u=logged(UNEVEN), x=2 - UNEVEN, v=UNEVEN))
-    assert uneven.states is None and "states are not used" in uneven.reading
-    assert f"it ends at {UNEVEN[-1]:.12g}" in uneven.reading
+    assert uneven.states is None and "states are not used" in uneven.provenance
+    assert f"it ends at {UNEVEN[-1]:.12g}" in uneven.provenance
 
 
 def test_a_switch_that_rounding_made_late_is_excused_only_in_a_fine_log(read):
     problem = PARKING.replace(final_time=0.6, period=0.1)
     times = np.arange(60) / 100
     candidate = read(csv(t=times, u=[U[int(t / 0.1)] for t in times]), problem)
-    assert controls(candidate) == U and "1 switch(es) a row late" in candidate.reading
+    assert controls(candidate) == U and "1 switch(es) a row late" in candidate.provenance
     with pytest.raises(InputError, match="must be constant"):
         read(csv(t=np.arange(12) / 20, u=[-1] * 7 + [1] * 5), problem)
 

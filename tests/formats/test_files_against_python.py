@@ -9,7 +9,7 @@ from support import CORPUS, DOUBLE_INTEGRATOR, from_text, parking, statement_num
 
 import transcribe
 from transcribe import Box, FreeTime, InputError, Problem, Table
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 SHIPPED = ["bryson_denham", "goddard", "rayleigh", "regulator_free_samples", "waypoint"]
 FILES = [*CORPUS.glob("path/*.toml"), *CORPUS.glob("digital/*.toml")]
@@ -161,20 +161,20 @@ def test_a_file_equals_its_twin_in_python(name):
     assert statement_numbers(twin) == pytest.approx(
         statement_numbers(problem), nan_ok=True, rel=1e-12
     )
-    assert equations(twin).lags == equations(problem).lags
+    assert equations_of(twin).lags == equations_of(problem).lags
     assert (twin.period, twin.intervals) == (problem.period, problem.intervals)
-    assert equations(pickle.loads(pickle.dumps(problem))).nonsmooth_parts() == []
+    assert equations_of(pickle.loads(pickle.dumps(problem))).describe_nonsmooth_parts() == []
 
 
 def test_what_the_files_say():
-    rate = equations(loaded("rate_limit"))
+    rate = equations_of(loaded("rate_limit"))
     assert rate.lags == ((0, None),) and rate.before.tolist() == [0]
     assert rate.samples.labels == ("-0.5 <= u - previous(u) <= 0.5",) * 2
     assert rate.samples.function(0, 0, [3, 1], []).full().ravel().tolist() == [-2.5, 1.5]
     assert rate.path.size == 0 and rate.symbols().path.shape == (0, 1)
-    assert equations(loaded("delay")).lags == ((0, 0.6),)
-    assert equations(loaded("two_rates")).holds.tolist() == [1, 4]
-    (point,) = equations(loaded("waypoint")).waypoints
+    assert equations_of(loaded("delay")).lags == ((0, 0.6),)
+    assert equations_of(loaded("two_rates")).hold_intervals.tolist() == [1, 4]
+    (point,) = equations_of(loaded("waypoint")).waypoints
     assert (point.time, *point.lower, *point.upper) == (0.9, 1, -np.inf, 1, np.inf)
 
 
@@ -203,28 +203,32 @@ x = 0
 
 def test_numbers_follow_the_parameters_and_the_functions_stay(tmp_path):
     problem = from_text(tmp_path, DIGITAL)
-    old = equations(problem)
-    new = equations(problem.replace(parameters={"d": 0}, initial=[1]))
+    old = equations_of(problem)
+    new = equations_of(problem.replace(parameters={"d": 0}, initial=[1]))
     assert old.lags == ((0, None), (0, 0.5), (0, 0.5))
     assert new.lags == ((0, None), (0, 0), (0, 0.5))
     assert [float(old.dynamics(t, 0, [1, 10, 100, 1000], [0.5, 2])) for t in (1, 2)] == [1311, 311]
     assert [point.time for point in old.waypoints + new.waypoints] == [1, 1.5, 0, 1]
-    assert (*old.before, *new.before, *equations(problem.replace(before=[7])).before) == (0.5, 0, 7)
+    assert (*old.before, *new.before, *equations_of(problem.replace(before=[7])).before) == (
+        0.5,
+        0,
+        7,
+    )
     assert new.dynamics is old.dynamics and new.sample_cost is old.sample_cost
     assert new.path.function is old.path.function
     twin = problem.replace(
         running_cost=lambda t, q, u, p: u.delayed(p.d)[0],
         waypoints=lambda p: {p.d: {"x": p.previous}},
     )
-    assert equations(twin).lags == old.lags and equations(twin).waypoints[0].time == 0.5
+    assert equations_of(twin).lags == old.lags and equations_of(twin).waypoints[0].time == 0.5
 
 
 def test_free_sampling_times():
     problem = loaded("parking_free_samples")
     assert (problem.times, problem.period, problem.intervals) == (None, None, 4)
-    finer = equations(problem.replace(intervals=2)).grid
+    finer = equations_of(problem.replace(intervals=2)).grid
     assert finer.free_sampling and finer.fractions.tolist() == [0, 0.5, 1]
-    assert not equations(problem.replace(period=1)).grid.free_sampling
+    assert not equations_of(problem.replace(period=1)).grid.free_sampling
     assert problem.replace(times=None).period == 0.75
     assert parking().replace(times="free").intervals == 6
 

@@ -9,8 +9,8 @@ from support import from_text
 import transcribe
 from transcribe import InputError, examples, limits, load_problem
 from transcribe.errors import suggest
-from transcribe.formats.expressions import Scope, expression
-from transcribe.model.problem import equations
+from transcribe.formats.expressions import Scope, parse_expression
+from transcribe.model.problem import equations_of
 
 PARKING_TEXT = examples.text("parking")
 
@@ -30,7 +30,7 @@ PARKING_TEXT = examples.text("parking")
     ],
 )
 def test_expressions(text, value):
-    assert float(expression(text, Scope({}, {}), "here").value) == pytest.approx(value)
+    assert float(parse_expression(text, Scope({}, {}), "here").value) == pytest.approx(value)
 
 
 def test_reserved_and_greek_names(tmp_path):
@@ -162,7 +162,7 @@ def test_the_form_of_a_file_does_not_change_the_problem(load, form):
     assert (problem.states, problem.controls) == (("x", "v"), ("u",))
     assert (problem.initial, problem.final) == ((2, 0), (0, 0))
     assert (problem.final_time, problem.period) == (3, 0.5)
-    assert equations(problem).dynamics(0, [1, 2], 3, 2).elements() == [2, 3]
+    assert equations_of(problem).dynamics(0, [1, 2], 3, 2).elements() == [2, 3]
 
 
 def test_greek_names_survive_utf_16(load):
@@ -177,7 +177,7 @@ def test_greek_names_survive_utf_16(load):
         (PARKING_TEXT.encode("utf-16")[:-1], "UTF-16 text but is cut short"),
         (bytes(range(256)), "binary data"),
         (b"", r"\[time\] is missing"),
-        (b"#" * (limits.PROBLEM_FILE_BYTES + 1), "over the limit of 1 MB"),
+        (b"#" * (limits.MAX_PROBLEM_FILE_BYTES + 1), "over the limit of 1 MB"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

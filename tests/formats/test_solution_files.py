@@ -12,8 +12,8 @@ import pmp_check
 import transcribe
 from transcribe import InputError, Problem, Solution, load_problem
 from transcribe.formats.candidates import read_candidate
-from transcribe.formats.files import check_writable, discard_unfinished, written_whole
-from transcribe.formats.solution_file import load_solution, save_solution, solution_document
+from transcribe.formats.files import check_writable, discard_unfinished, write_atomically
+from transcribe.formats.solution_file import load_solution, save_solution, to_document
 
 
 def made_up(problem, times=None, **more):
@@ -35,11 +35,11 @@ def test_json_gives_back_every_bit(tmp_path):
         assert getattr(loaded, key).tolist() == getattr(saved, key).tolist()
     assert (loaded.cost, loaded.method, loaded.p0) == (1 / 3, "shooting", 0)
     assert (loaded.seeded, loaded.multipliers_unique, loaded.problem) == (True, False, problem)
-    assert json.loads((tmp_path / "a.json").read_text()) == solution_document(saved)
+    assert json.loads((tmp_path / "a.json").read_text()) == to_document(saved)
 
 
 def test_optional_keys_may_be_missing_and_unknown_ones_present(tmp_path):
-    document = solution_document(made_up(PARKING)) | {"note": [{}]}
+    document = to_document(made_up(PARKING)) | {"note": [{}]}
     for key in ("p0", "seeded", "multipliers_unique"):
         del document[key]
     (tmp_path / "a.json").write_text(json.dumps(document))
@@ -112,7 +112,7 @@ def test_any_name_stays_text_in_csv_and_reads_back(tmp_path, controls, states):
     ],
 )
 def test_a_wrong_value_is_named(tmp_path, change, message):
-    (tmp_path / "a.json").write_text(json.dumps(solution_document(made_up(PARKING)) | change))
+    (tmp_path / "a.json").write_text(json.dumps(to_document(made_up(PARKING)) | change))
     with pytest.raises(InputError, match=f"a.json: .*{message}"):
         load_solution(tmp_path / "a.json", PARKING)
 
@@ -144,14 +144,14 @@ def test_a_solution_for_another_period_is_refused(tmp_path):
 )
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, failure, seen):
     (path := tmp_path / "a.json").write_text("old")
-    with pytest.raises(seen), written_whole(path) as file:
+    with pytest.raises(seen), write_atomically(path) as file:
         file.write(b"new")
         raise failure
     assert {item.name: item.read_text() for item in tmp_path.iterdir()} == {"a.json": "old"}
 
 
 def test_another_thread_can_discard_a_write(tmp_path):
-    with pytest.raises(InputError), written_whole(tmp_path / "a.json"):
+    with pytest.raises(InputError), write_atomically(tmp_path / "a.json"):
         assert len(list(tmp_path.iterdir())) == 1
         thread = threading.Thread(target=discard_unfinished)
         thread.start()
@@ -162,12 +162,12 @@ def test_another_thread_can_discard_a_write(tmp_path):
 def test_permissions_and_links_are_those_of_an_ordinary_write(tmp_path):
     plain, new, link = (tmp_path / name for name in ("plain", "new", "link"))
     plain.touch()
-    with written_whole(new):
+    with write_atomically(new):
         pass
     assert new.stat().st_mode == plain.stat().st_mode
     new.chmod(0o600)
     link.symlink_to(new)
-    with written_whole(link) as file:
+    with write_atomically(link) as file:
         file.write(b"again")
     assert (new.read_text(), new.stat().st_mode & 0o777) == ("again", 0o600)
 

@@ -12,7 +12,7 @@ import transcribe
 from pmp_check.certify.trajectory import CandidateTrajectory
 from transcribe import Table
 from transcribe.model.grid import Schedule
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.staged.model import staged_model
 
 SWITCHES = {
@@ -149,7 +149,7 @@ def test_the_hessian_across_a_kink_against_finite_differences():
         dynamics=lambda t, q, u: [q[1], u[0] - np.fabs(q[1])],
         running_cost=lambda t, q, u: np.maximum(q[0], 0),
     )
-    model, schedule = staged_model(equations(problem)), Schedule.of_times(np.array([0.0, 1]))
+    model, schedule = staged_model(equations_of(problem)), Schedule.from_times(np.array([0.0, 1]))
     weights, z = np.array([[0.7, -1.3, -1]]), np.array([0.05, -1, 3])
 
     def evaluate(z):

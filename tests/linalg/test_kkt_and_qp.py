@@ -72,7 +72,7 @@ def test_products_and_the_kkt_solve(intervals, periodic):
         ]
     )
     found = KktFactorisation(
-        staged_hessian, staged_jacobian, weights, stiffness=regularisation
+        staged_hessian, staged_jacobian, weights, primal_regularisation=regularisation
     ).solve(a, b)
     expected = np.linalg.solve(matrix, np.append(a, b))
     assert_allclose(np.concatenate(found), expected, atol=1e-10 * np.abs(expected).max())
@@ -89,7 +89,9 @@ def test_a_zero_row_is_singular_without_dual_regularisation():
     hessian, jacobian = dense(staged_hessian, staged_jacobian)
     basis = null_space(jacobian[weights == 0])
     expected = basis @ np.linalg.solve(basis.T @ hessian @ basis, basis.T @ a)
-    step = KktFactorisation(staged_hessian, staged_jacobian, weights, damping=1e-13).solve(a, b)[0]
+    step = KktFactorisation(
+        staged_hessian, staged_jacobian, weights, dual_regularisation=1e-13
+    ).solve(a, b)[0]
     assert_allclose(step, expected, atol=1e-10)
 
 

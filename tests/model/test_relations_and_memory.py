@@ -6,7 +6,7 @@ import pytest
 from support import DOUBLE_INTEGRATOR, parking, scalar
 
 from transcribe import FreeTime, InputError, Problem
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 
 def test_labels_and_signs_in_python():
@@ -21,7 +21,7 @@ def test_labels_and_signs_in_python():
         ],
         samples=lambda t, q, u: [u[0] - u.previous[0] <= 0.2, q[0] * (q[1] + 1) == 2],
     )
-    statement = equations(problem)
+    statement = equations_of(problem)
     assert statement.path.labels == ("x <= 2", "v >= -1", "path[3]")
     assert statement.samples.labels == ("u - previous(u) <= 0.2", "x * (v + 1) == 2")
     assert statement.samples.equalities.tolist() == [False, True]
@@ -41,7 +41,7 @@ def test_labels_and_signs_in_python():
     ],
 )
 def test_ways_to_write_a_bound(path):
-    statement = equations(
+    statement = equations_of(
         Problem(**DOUBLE_INTEGRATOR, final_time=1, period=1, parameters={"top": 2}, path=path)
     )
     assert statement.path.function(0, [5, 7], 0, 2).full().ravel().tolist() == [3, 5]
@@ -54,28 +54,28 @@ def test_only_lags_that_are_read_count():
         running_cost=lambda t, q, u: u.delayed(0.3)[1] * u.previous[0],
         before={"a": 1, "b": 2},
     )
-    assert equations(problem).lags == ((0, None), (1, 0.3))
-    assert float(equations(problem).dynamics(0, 0, [1, 2, 4, 8], [])) == 9
-    fewer = equations(problem.replace(running_cost=0, before={"b": 2}))
+    assert equations_of(problem).lags == ((0, None), (1, 0.3))
+    assert float(equations_of(problem).dynamics(0, 0, [1, 2, 4, 8], [])) == 9
+    fewer = equations_of(problem.replace(running_cost=0, before={"b": 2}))
     assert fewer.lags == ((1, 0.3),) and float(fewer.dynamics(0, 0, [1, 2, 8], [])) == 9
 
 
 def test_code_that_needs_casadis_vectors_has_the_past_too():
     problem = scalar(lambda t, q, u: u.previous.nz[0] + u.delayed(1).nz[0] * u.numel(), before=0)
-    assert float(equations(problem).dynamics(0, 0, [1, 2, 4], [])) == 6
+    assert float(equations_of(problem).dynamics(0, 0, [1, 2, 4], [])) == 6
 
 
 def test_a_waypoint_raises_the_earliest_final_time():
     problem = scalar(final_time=FreeTime(1, 4, 2), waypoints={3: [1]})
-    assert equations(problem).grid.final_time == FreeTime(3, 4, 3)
+    assert equations_of(problem).grid.final_time == FreeTime(3, 4, 3)
     assert problem.final_time == FreeTime(1, 4, 2)
     last = problem.replace(waypoints={4: [1]}, times=[0, 1, 2])
-    assert equations(last).grid.times.tolist() == [0, 2, 4]
+    assert equations_of(last).grid.times.tolist() == [0, 2, 4]
 
 
 def test_only_functions_that_were_stated_are_needed_again_for_more_states():
     wider = {"states": ["x", "y"], "dynamics": lambda t, q, u: q + u, "initial": [0, 0]}
-    assert equations(scalar().replace(**wider)).symbols().path.shape == (0, 1)
+    assert equations_of(scalar().replace(**wider)).symbols().path.shape == (0, 1)
     with pytest.raises(InputError, match="path: the number of states or controls changed"):
         scalar(path=lambda t, q, u: q <= 1).replace(**wider)
 

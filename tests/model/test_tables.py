@@ -13,7 +13,7 @@ from support import from_text, scalar
 
 from transcribe import InputError, Table, limits
 from transcribe.model import graph
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 AT, VALUES = np.array([0, 0.3, 1, 2.5, 4]), np.array([1, -2, 0.5, 3, 2])
 X, Y = ca.SX.sym("x"), ca.SX.sym("y")
@@ -64,7 +64,7 @@ def test_two_arguments(between, degree):
     function = ca.Function("f", [X, Y], [table(X, Y)])
     for x, y in [(0.1, -0.5), (3, 2.5), (4, 3), (9, 1), (1, -7)]:
         assert [table(x, y), float(function(x, y))] == pytest.approx([float(surface.ev(x, y))] * 2)
-    calls = graph.table_calls(table(X, 2 * Y))
+    calls = graph.find_table_calls(table(X, 2 * Y))
     assert [call.knots.tolist() for call in calls] == [AT.tolist(), other.tolist()]
 
 
@@ -73,10 +73,10 @@ def test_the_graph_knows_a_table_after_pickling_and_substitution():
     opaque = ca.interpolant("opaque", "linear", [AT], VALUES)
     function = pickle.loads(pickle.dumps(ca.Function("f", [X], [table(2 * X) + opaque(X)])))
     expression = ca.substitute(function(X), X, Y + 1)
-    (call,) = graph.table_calls(expression)
+    (call,) = graph.find_table_calls(expression)
     assert (call.name, call.between, call.knots.tolist()) == ("prix €", "hold", AT.tolist())
     assert float(ca.substitute(call.argument, Y, 2)) == 6
-    assert graph.calls_on(expression, Y) == ["opaque"]
+    assert graph.find_opaque_calls(expression, Y) == ["opaque"]
     assert not graph.is_smooth(table(X), X) and not graph.is_affine(table(X), X)
     assert graph.is_affine(table(X) * Y, Y) and not graph.is_affine(table(X) * Y**2, Y)
 
@@ -87,8 +87,8 @@ def test_a_problem_takes_its_table_to_another_process():
     program = """
 import pickle, sys
 from transcribe.model import graph, problem
-stated = problem.equations(pickle.load(sys.stdin.buffer))
-print(stated.dynamics(0, 1.75, 0, []), len(graph.table_calls(stated.symbols().f)[0].knots))
+stated = problem.equations_of(pickle.load(sys.stdin.buffer))
+print(stated.dynamics(0, 1.75, 0, []), len(graph.find_table_calls(stated.symbols().f)[0].knots))
 """
     command = [sys.executable, "-c", program]
     done = subprocess.run(command, input=pickle.dumps(problem), capture_output=True, check=True)
@@ -97,24 +97,24 @@ print(stated.dynamics(0, 1.75, 0, []), len(graph.table_calls(stated.symbols().f)
 
 def test_only_a_table_of_the_variables_is_nonsmooth():
     table = Table(AT, VALUES, name="loss")
-    of_time = equations(scalar(lambda t, q, u: u[0] + table(t) * (t > 0.5)))
-    of_state = equations(scalar(lambda t, q, u: u[0] + table(q[0])))
-    assert of_time.nonsmooth_parts() == []
-    assert of_state.nonsmooth_parts() == ["the table 'loss' in the dynamics of x"]
+    of_time = equations_of(scalar(lambda t, q, u: u[0] + table(t) * (t > 0.5)))
+    of_state = equations_of(scalar(lambda t, q, u: u[0] + table(q[0])))
+    assert of_time.describe_nonsmooth_parts() == []
+    assert of_state.describe_nonsmooth_parts() == ["the table 'loss' in the dynamics of x"]
 
 
 def test_interp_of_time_is_a_table():
-    statement = equations(scalar(lambda t, q, u: u[0] + np.interp(t, AT, VALUES)))
-    (call,) = graph.table_calls(statement.symbols().f)
-    assert call.knots.tolist() == AT.tolist() and statement.advice() == []
+    statement = equations_of(scalar(lambda t, q, u: u[0] + np.interp(t, AT, VALUES)))
+    (call,) = graph.find_table_calls(statement.symbols().f)
+    assert call.knots.tolist() == AT.tolist() and statement.advise_tables() == []
 
 
 def test_other_ways_to_read_data_work_and_are_pointed_to_a_table():
     times = np.linspace(0, 1, 51)
     interpolant = ca.interpolant("f", "linear", [times], times)
     for data in (interpolant, lambda t: ca.pw_const(t, times[1:], times)):
-        statement = equations(scalar(lambda t, q, u, data=data: u[0] + data(t)))
-        (note,) = statement.advice()
+        statement = equations_of(scalar(lambda t, q, u, data=data: u[0] + data(t)))
+        (note,) = statement.advise_tables()
         assert "the dynamics of x" in note and "transcribe.Table" in note
         assert float(statement.dynamics(0.5, 0, 0, [])) == pytest.approx(0.5)
 
@@ -145,7 +145,7 @@ def test_mistakes(tmp_path, stated, message):
 
 def from_data(folder, data):
     (folder / "data.csv").write_bytes(data)
-    return equations(from_text(folder, FILE.format('{ file = "data.csv" }')))
+    return equations_of(from_text(folder, FILE.format('{ file = "data.csv" }')))
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_mistakes_in_a_file_name_the_line(tmp_path, data, message):
 
 
 def test_a_file_over_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "TABLE_FILE_BYTES", 5)
+    monkeypatch.setattr(limits, "MAX_TABLE_FILE_BYTES", 5)
     with pytest.raises(InputError, match="over the limit"):
         from_data(tmp_path, b"0,1\n1,2\n")
 

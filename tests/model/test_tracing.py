@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline, interp1d
 from support import COSTS, TIME_LIMIT, parking
 
 from transcribe import InputError, Table
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 T, Q, U = 1.5, np.array([0.7, -0.4]), np.array([0.3])
 TIMES = np.arange(5.0)
@@ -24,7 +24,7 @@ def mass_matrix(q):
 
 
 def traced_rhs(dynamics):
-    traced = equations(parking().replace(dynamics=dynamics)).dynamics
+    traced = equations_of(parking().replace(dynamics=dynamics)).dynamics
     return traced(T, Q, U, []).full().ravel()
 
 

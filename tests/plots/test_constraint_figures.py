@@ -24,7 +24,7 @@ from support import (
 from pmp_check import plot_report, plot_solution, verify
 from transcribe import solve
 
-PATH_SLACK, SAMPLES_SLACK = "Room in the path constraints", "Room in the constraints at samples"
+PATH_SLACK, SAMPLES_SLACK = "Slack in the path constraints", "Slack in the constraints at samples"
 
 
 def report_figure(problem):

@@ -24,7 +24,13 @@ import pmp_check
 import transcribe
 from pmp_check import Sweep, plot_report, plot_solution, plot_sweep, shoot, verify
 from pmp_check.plots import SUFFIXES, save_figure
-from pmp_check.plots.panels import SLOTS, by_magnitude, short_names, spans, thinned
+from pmp_check.plots.panels import (
+    TIME_SLOTS,
+    find_runs,
+    group_by_magnitude,
+    shorten_names,
+    thin_line,
+)
 from pmp_check.studies.sweeps import Row
 from transcribe import Ball, InputError, Polytope, Problem, Solution
 
@@ -209,14 +215,14 @@ def test_names_are_shown_as_they_are_and_twenty_of_them_fit():
     ],
 )
 def test_signals_of_different_sizes_get_different_panels(ranges, groups):
-    assert by_magnitude(*np.array(ranges, dtype=float).T, most=3) == groups
+    assert group_by_magnitude(*np.array(ranges, dtype=float).T, max_groups=3) == groups
 
 
 def test_thinning_keeps_spikes_and_gaps():
     t, y = np.linspace(0, 1, 100_000), np.zeros(100_000)
     y[[7, 50_001]], y[90_000:] = (5, -3), np.nan
-    kept, values = thinned(t, y)
-    assert len(kept) <= 4 * SLOTS
+    kept, values = thin_line(t, y)
+    assert len(kept) <= 4 * TIME_SLOTS
     assert (kept[np.nanargmax(values)], kept[np.nanargmin(values)]) == (t[7], t[50_001])
     assert np.isnan(values[kept > 0.9]).all()
 
@@ -224,7 +230,7 @@ def test_thinning_keeps_spikes_and_gaps():
 def test_marks_closer_than_a_pixel_are_joined():
     marked = np.zeros(30_000, dtype=bool)
     marked[100:200:2] = marked[-1] = True
-    assert spans(np.arange(30_001), marked).tolist() == [[100, 199], [29_999, 30_000]]
+    assert find_runs(np.arange(30_001), marked).tolist() == [[100, 199], [29_999, 30_000]]
 
 
 def labelled(axes):
@@ -306,7 +312,7 @@ assert all(matplotlib.rcParams[key] == before[key] for key in before if key != "
 )
 def test_long_names_in_a_legend_stay_distinct(middles):
     names = [f"temperature_of_the_{middle}_battery_module_casing" for middle in middles]
-    labels = short_names(names)
+    labels = shorten_names(names)
     assert len(set(labels)) == len(names)
     assert all(len(label) < len(name) for label, name in zip(labels, names))
 

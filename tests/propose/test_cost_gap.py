@@ -9,7 +9,7 @@ import pmp_check
 import transcribe
 from pmp_check.certify.convexity import is_convex
 from transcribe import Ball, Box, FreeTime, Polytope
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_convexity_is_proved_only_where_it_holds(tmp_path, cost, convex):
         '[time]\nfinal = 9\nperiod = 1\n[controls]\nu = [-1, 1]\n[dynamics]\nx = "t * x + '
         f'u"\n[cost]\nrunning = "{cost}"'
     )
-    assert is_convex(equations(from_text(tmp_path, text))) is convex
+    assert is_convex(equations_of(from_text(tmp_path, text))) is convex
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_convexity_is_proved_only_where_it_holds(tmp_path, cost, convex):
     ],
 )
 def test_what_spoils_convexity(change):
-    assert not is_convex(equations(parking().replace(**change)))
+    assert not is_convex(equations_of(parking().replace(**change)))
 
 
 @pytest.mark.parametrize(

@@ -236,7 +236,7 @@ def test_no_pass_on_a_flat_singular_arc():
 
 def test_a_passing_report_does_not_shoot(monkeypatch):
     problem, solution = solved("vanderpol")
-    monkeypatch.setattr(nearest, "_reached", None)
+    monkeypatch.setattr(nearest, "_solve_from_seed", None)
     report = pmp_check.verify(problem, solution)
     assert report.to_dict()["distance"]["control"] < 1e-10 and str(report).startswith("verdict")
 

@@ -10,14 +10,14 @@ import transcribe
 import transcribe.examples
 from pmp_check.shooting import parking as paper
 from pmp_check.shooting.solver import shoot_from
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 from transcribe.staged.model import staged_model
 
 
 def test_parking_is_recognised_by_its_structure(tmp_path):
     text = transcribe.examples.text("parking").replace('x = "v"\nv = "u"', 'v = "u"\nx = "2*v - v"')
     swapped = from_text(tmp_path, text)
-    assert paper.recognise(staged_model(equations(swapped))) == (2, [1, 0])
+    assert paper.recognise(staged_model(equations_of(swapped))) == (2, [1, 0])
     pmp_check.assert_agree(transcribe.solve(swapped), pmp_check.shoot(swapped))
 
 
@@ -36,7 +36,7 @@ def test_parking_is_recognised_by_its_structure(tmp_path):
 )
 def test_a_lookalike_is_not_parking(change):
     problem = transcribe.load_problem("parking").replace(**change)
-    assert paper.recognise(staged_model(equations(problem))) is None
+    assert paper.recognise(staged_model(equations_of(problem))) is None
     pmp_check.assert_agree(transcribe.solve(problem), pmp_check.shoot(problem))
 
 

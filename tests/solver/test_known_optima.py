@@ -7,7 +7,7 @@ from support import from_text, parking, passing_solution, scalar, solved
 import pmp_check
 import transcribe
 from transcribe import Box, Polytope
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 DRAG = """
 [time]
@@ -73,7 +73,7 @@ def test_a_long_singular_arc():
 @pytest.mark.parametrize("name", ["parking", "hypersensitive", "orbit_raising"])
 def test_multipliers_are_sensitivities(name):
     problem, solution = solved(name)
-    report, sign = pmp_check.verify(problem, solution), equations(problem).sign
+    report, sign = pmp_check.verify(problem, solution), equations_of(problem).sign
 
     def derivative(changed):
         costs = [

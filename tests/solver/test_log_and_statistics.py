@@ -16,7 +16,7 @@ import pmp_check
 import transcribe
 from pmp_check.cli.commands import dispatch
 from transcribe import InfeasibleError, SolveError, Solver, clock
-from transcribe.parallel import processes
+from transcribe.parallel import open_process_pool
 from transcribe.solver import ipopt
 from transcribe.solver.status import Result, Status
 
@@ -115,7 +115,7 @@ def test_a_solver_counts_each_call_apart(log):
     assert warm.stats["attempts"] == 1 and 0 < warm.stats["iterations"] < cold.stats["iterations"]
 
 
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, processes])
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, open_process_pool])
 def test_workers_log_and_count_as_one_process_does(log, pool):
     def work(executor):
         log.clear()

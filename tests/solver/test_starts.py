@@ -7,6 +7,9 @@ from support import CORPUS, COSTS, TIME_LIMIT, parking, passing_run, reference, 
 import pmp_check
 import transcribe
 from transcribe import Box, FreeTime
+from transcribe.model.problem import equations_of
+from transcribe.solver.starts import start_from_guess
+from transcribe.staged.model import staged_model
 
 # The two local minima of cstr, from Radau collocation.
 CSTR_BEST, CSTR_OTHER = 0.134155070864, 0.244538097172
@@ -124,3 +127,10 @@ def test_several_starts_find_both_ways_round_an_obstacle():
     optima = transcribe.local_optima(problem, starts=6, time_limit=60)
     assert [s.state_at(0.5)[0] for s in optima] == pytest.approx([-0.15, 0.25], abs=1e-8)
     assert [pmp_check.verify(problem, s).optimality for s in optima] == ["local", "local"]
+
+
+def test_an_array_guess_starts_at_a_finite_time_where_the_final_time_has_no_max():
+    problem = scalar(running_cost=1, control_set=Box(-1, 1), final=[1], final_time=FreeTime(0.1))
+    model = staged_model(equations_of(problem))
+    assert np.isfinite(start_from_guess(problem, model, np.ones((5, 1))).trajectory.times).all()
+    assert transcribe.solve(problem, np.ones((5, 1))).final_time == pytest.approx(1)

@@ -23,7 +23,7 @@ from support import (
 
 import transcribe
 from transcribe import Box, solve
-from transcribe.model.problem import equations
+from transcribe.model.problem import equations_of
 
 
 def test_a_solution_at_any_time():
@@ -41,7 +41,7 @@ def test_a_solution_at_any_time():
 @pytest.mark.parametrize("name", ["vanderpol", "orbit_raising", "steering", "periodic_tracking"])
 def test_trajectory_against_scipy(name):
     problem, solution = solved(name)
-    statement, state = equations(problem), solution.states[0]
+    statement, state = equations_of(problem), solution.states[0]
     for start, end, u in zip(solution.times, solution.times[1:], solution.controls):
 
         def rhs(t, q, u=u):

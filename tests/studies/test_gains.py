@@ -127,13 +127,13 @@ def test_a_long_horizon_tends_to_the_sampled_regulator():
 
 
 def test_the_sweep_takes_one_small_step_for_each_interval(monkeypatch):
-    shapes, choose = [], riccati.choose
+    shapes, choose = [], riccati.minimise_over
 
     def counted(ahead, chosen):
         shapes.append(max(*ahead.hessian.shape, *ahead.rows.shape))
         return choose(ahead, chosen)
 
-    monkeypatch.setattr(riccati, "choose", counted)
+    monkeypatch.setattr(riccati, "minimise_over", counted)
     feedback(solve(reference("bryson_denham").replace(intervals=300)))
     assert len(shapes) == 300 and max(shapes) < 12
 
@@ -211,7 +211,7 @@ def test_a_bound_with_a_zero_multiplier_is_taken_as_inactive():
     plan = solve(regulator.replace(control_set=Box(0, 1)))
     plan = replace(plan, controls=0 * plan.controls, states=0 * plan.states)
     assert_allclose(feedback(plan), feedback(solve(regulator)))
-    assert "touched with no force on intervals 0 to 4" in notes(plan)
+    assert "active with a zero multiplier on intervals 0 to 4" in notes(plan)
 
 
 def test_what_has_not_passed_is_refused():

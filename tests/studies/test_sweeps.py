@@ -7,7 +7,7 @@ from support import DIGITAL_COSTS, PARKING_PERIODS, parking, reference, scalar
 import pmp_check
 import transcribe
 from pmp_check import sweep
-from pmp_check.studies.sweeps import convergence
+from pmp_check.studies.sweeps import estimate_convergence
 from transcribe import InputError
 
 
@@ -40,7 +40,7 @@ def test_the_loss_of_a_maximum_is_positive():
 )
 def test_a_limit_is_given_only_where_the_data_support_it(costs, limit, order):
     periods = np.array([0.1, 0.2, 0.4, 0.8])
-    found = convergence(periods, costs(periods))
+    found = estimate_convergence(periods, costs(periods))
     assert found[:2] == pytest.approx((limit, order), abs=1e-4)
     assert order or "no order" in found.note or "No limit" in found.note
 

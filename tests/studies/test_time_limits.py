@@ -15,7 +15,7 @@ import transcribe
 from pmp_check.cli.commands import dispatch
 from pmp_check.studies import cross_check, free_times
 from transcribe import SolveError, clock, solve
-from transcribe.parallel import each, processes
+from transcribe.parallel import open_process_pool, run_each
 
 
 @pytest.fixture
@@ -34,10 +34,10 @@ def deadline_seen(_):
     return clock.deadline()
 
 
-@pytest.fixture(params=["here", "threads", "processes"])
+@pytest.fixture(params=["here", "threads", "open_process_pool"])
 def executor(request):
     jobs = 1 if request.param == "here" else 2
-    with ThreadPoolExecutor(2) if request.param == "threads" else processes(jobs) as pool:
+    with ThreadPoolExecutor(2) if request.param == "threads" else open_process_pool(jobs) as pool:
         yield pool
 
 
@@ -75,11 +75,11 @@ def test_each_solver_takes_a_time_limit(solver):
 def test_the_deadline_reaches_each_task(executor):
     distant = clock.Deadline(1e6, time.time() + 1e6)
     with clock.limited(distant):
-        assert each(deadline_seen, range(2), executor) == [distant, distant]
+        assert run_each(deadline_seen, range(2), executor) == [distant, distant]
     with clock.limited(clock.Deadline(1, time.time() - 1)):
-        late = each(deadline_seen, range(2), executor)
+        late = run_each(deadline_seen, range(2), executor)
     assert [type(result) for result in late] == [clock.TimeLimitError] * 2
-    assert each(deadline_seen, range(2), executor) == [None, None]
+    assert run_each(deadline_seen, range(2), executor) == [None, None]
 
 
 def test_a_late_sweep_raises_with_its_finished_rows(monkeypatch):
@@ -112,5 +112,5 @@ def test_the_flag_for_a_time_limit(capsys, line):
 def test_the_time_limit_costs_only_the_even_solve():
     plan = solve(reference("regulator_free_samples"))
     with clock.limited(clock.Deadline(1, 0)):
-        cost, notes = free_times.worth_of_times(plan, 1, 0, None)
+        cost, notes = free_times.compare_with_even_sampling(plan, 1, 0, None)
     assert cost is None and notes == ["The time limit passed before even sampling was solved."]

@@ -13,13 +13,13 @@ from pmp_check.cli.commands import dispatch
 from pmp_check.studies import sweeps
 from transcribe import clock
 from transcribe.errors import WorkerError
-from transcribe.parallel import each, processes
+from transcribe.parallel import open_process_pool, run_each
 
 SWEEP = ["sweep", "parking", "--final-time", "4", "--periods", "4,1,0.5,0.25"]
-solved_row = sweeps._solved_row
+solved_row = sweeps._solve_row
 
 
-@pytest.fixture(params=["threads", "processes", "dask"])
+@pytest.fixture(params=["threads", "open_process_pool", "dask"])
 def executor(request):
     if request.param == "dask":
         distributed = pytest.importorskip("distributed")
@@ -29,7 +29,7 @@ def executor(request):
         with cluster, distributed.Client(cluster) as client:
             yield client.get_executor()
     else:
-        with ThreadPoolExecutor(3) if request.param == "threads" else processes(2) as pool:
+        with ThreadPoolExecutor(3) if request.param == "threads" else open_process_pool(2) as pool:
             yield pool
 
 
@@ -51,7 +51,7 @@ def raising_at_one(monkeypatch, error):
             raise error
         return solved_row(tol, starts, seed, problem)
 
-    monkeypatch.setattr(sweeps, "_solved_row", row)
+    monkeypatch.setattr(sweeps, "_solve_row", row)
 
 
 @pytest.mark.filterwarnings(
@@ -71,21 +71,21 @@ def test_results_do_not_depend_on_the_workers(executor):
 def test_one_failure_loses_no_other_result():
     calls = []
     with ThreadPoolExecutor(2) as pool:
-        results = each(lambda x: 1 / x, [1, 0, 4], pool, lambda *counts: calls.append(counts))
+        results = run_each(lambda x: 1 / x, [1, 0, 4], pool, lambda *counts: calls.append(counts))
     assert results[::2] == [1, 0.25] and isinstance(results[1], ZeroDivisionError)
     assert calls == [(0, 3), (1, 3), (2, 3), (3, 3)]
 
 
 def test_a_dead_worker_loses_only_its_own_task():
-    with processes(2) as pool:
-        results = each(doubled_or_dead, range(6), pool)
+    with open_process_pool(2) as pool:
+        results = run_each(doubled_or_dead, range(6), pool)
     assert [results[i] for i in (1, 2, 4, 5)] == [2, 4, 8, 10]
     for failure in results[::3]:
         assert isinstance(failure, WorkerError) and "exit code 7" in str(failure)
 
 
 def test_a_sweep_survives_a_dead_worker(monkeypatch, capsys):
-    monkeypatch.setattr(sweeps, "_solved_row", dying_at_one)
+    monkeypatch.setattr(sweeps, "_solve_row", dying_at_one)
     assert dispatch([*SWEEP, "--jobs", "2", "--json"]) == 3
     document = json.loads(capsys.readouterr().out)
     verdicts = [row["verdict"] for row in document["rows"]]

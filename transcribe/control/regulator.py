@@ -16,8 +16,8 @@ from scipy.linalg import LinAlgWarning, matrix_balance, solve_discrete_are
 
 from ..errors import InputError
 from ..integration.exponential import van_loan
-from ..model.state_space import matrices_of
-from ..model.values import positive
+from ..model.state_space import check_matrices
+from ..model.values import check_positive
 from ..numerics import EPSILON, Array
 
 # The relative rounding of eigenvalues and singular values. A mode that comes this near to being
@@ -47,10 +47,10 @@ def sampled_lqr(
     Raises:
         InputError: the plant cannot be stabilised at this period, or no stable loop is optimal.
     """
-    a, b, q, r, cross = matrices_of(system, Q, R, N)
+    a, b, q, r, cross = check_matrices(system, Q, R, N)
     if period is None:
         raise InputError("period: missing. Give the sampling period, as in period=0.1")
-    length = positive(period, "period")
+    length = check_positive(period, "period")
     n, m = b.shape
     if not b.size:
         raise InputError(f"the plant needs a state and a control, but B has the shape {b.shape}")

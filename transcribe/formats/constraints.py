@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model import graph
-from ..model.relations import Comparison
+from ..model.relations import StatedComparison
 from ..model.sets import Ball, Box, ConvexSet, Intersection, Polytope
 from .expressions import Scope, Term, parse_relations
 
@@ -90,14 +90,16 @@ def parse_boundary(texts: Any, scope: Scope, ends: ca.SX) -> tuple[ca.SX, Convex
     return ca.vertcat(*g), Intersection(tuple(sets)), labels
 
 
-def parse_comparisons(texts: Any, scope: Scope, key: str) -> Iterator[Comparison]:
+def parse_comparisons(texts: Any, scope: Scope, key: str) -> Iterator[StatedComparison]:
     """Yield a comparison for each link in `[constraints] path` or `samples`, whichever `key` is.
 
     Each link of a chain is labelled with the whole chain's text.
     """
     for link in _parse_links(texts, scope, key):
         small, large = link.small.value, link.large.value
-        yield Comparison(small, large, link.is_equality, link.text, link.place, link.text_index)
+        yield StatedComparison(
+            small, large, link.is_equality, link.text, link.place, link.text_index
+        )
 
 
 def _parse_links(texts: Any, scope: Scope, key: str) -> Iterator[_Link]:

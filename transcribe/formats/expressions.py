@@ -25,7 +25,7 @@ import casadi as ca
 from .. import limits
 from ..errors import InputError, suggest
 from ..model import graph
-from ..model.memory import History
+from ..model.memory import ControlHistory
 from ..model.table import Table
 from . import hints
 
@@ -90,7 +90,7 @@ class PastControls(NamedTuple):
 
     t: ca.SX
     names: tuple[str, ...]
-    history: History
+    history: ControlHistory
     refusal: str | None = None
 
 
@@ -110,7 +110,7 @@ class Scope(NamedTuple):
     past: PastControls | None = None
 
 
-def expression(text: str, scope: Scope, place: str) -> Term:
+def parse_expression(text: str, scope: Scope, place: str) -> Term:
     """Parse the whole of `text` as one expression. An error starts with `place` and the column."""
     parser = _Parser(text, scope, place)
     result = parser.parse_sum()
@@ -159,8 +159,8 @@ class _Parser:
         self.end = 0
         self.token = ""
         self.take()
-        if len(text) > limits.EXPRESSION_CHARACTERS:
-            self.fail(f"it is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters")
+        if len(text) > limits.MAX_EXPRESSION_CHARACTERS:
+            self.fail(f"it is over the limit of {limits.MAX_EXPRESSION_CHARACTERS:,} characters")
 
     def take(self) -> str:
         """Consume the next token and return it."""
@@ -198,9 +198,10 @@ class _Parser:
         Fails if it is too large, or if it or an operand is a constant that is not finite.
         """
         node_count = 1 + sum(operand.node_count for operand in operands)
-        if node_count > limits.EXPRESSION_SIZE:
+        if node_count > limits.MAX_EXPRESSION_OPERATIONS:
             self.fail(
-                f"with its definitions written out it has over {limits.EXPRESSION_SIZE:,} "
+                f"with its definitions written out it has over "
+                f"{limits.MAX_EXPRESSION_OPERATIONS:,} "
                 "operations, the limit"
             )
         involved = [value, *(operand.value for operand in operands)]
@@ -236,8 +237,8 @@ class _Parser:
         Every recursion of the parser passes through here, so this is where depth is limited.
         """
         self.depth += 1
-        if self.depth > limits.EXPRESSION_DEPTH:
-            self.fail(f"it is nested over {limits.EXPRESSION_DEPTH} deep, the limit")
+        if self.depth > limits.MAX_EXPRESSION_DEPTH:
+            self.fail(f"it is nested over {limits.MAX_EXPRESSION_DEPTH} deep, the limit")
         if self.token in ("+", "-"):
             sign = self.take()
             inner = self.parse_signed()

@@ -135,7 +135,7 @@ def _choose_code_page(data: bytes, expected_words: Iterable[str]) -> str:
 
 
 @contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
+def write_atomically(path: Path) -> Iterator[BinaryIO]:
     """Yield a temporary file that replaces `path` if the `with` block ends without an exception.
 
     An existing file keeps its permissions. If `path` is a symbolic link, its target is replaced.

@@ -17,15 +17,23 @@ import casadi as ca
 
 from .. import examples, limits
 from ..errors import InputError, suggest
-from ..model.grid import FreeTime, is_free
-from ..model.memory import History
-from ..model.problem import Problem, with_source_files
+from ..model.grid import FreeTime, is_free_sampling
+from ..model.memory import ControlHistory
+from ..model.problem import Problem, record_source_files
 from ..model.sets import Box, ConvexSet, Intersection
-from ..model.traced import Traced, of_comparisons, of_motion
-from ..model.tracing import Formula
-from ..model.values import keyed, number
+from ..model.traced import TracedFunction, constraints_from_comparisons, function_from_expression
+from ..model.tracing import ParametricValue
+from ..model.values import check_keys, check_number
 from . import constraints, hints
-from .expressions import CONSTANTS, FUNCTIONS, NAME_PATTERN, PastControls, Scope, Term, expression
+from .expressions import (
+    CONSTANTS,
+    FUNCTIONS,
+    NAME_PATTERN,
+    PastControls,
+    Scope,
+    Term,
+    parse_expression,
+)
 from .files import NOT_UTF8, UNDECODED, read_text, record_reads
 from .tables import read_data_table
 
@@ -68,12 +76,12 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
             )
     with record_reads() as files:
         problem = _read_problem(path, source)
-    return with_source_files(problem, files)
+    return record_source_files(problem, files)
 
 
 def _read_problem(path: Path, source: str | os.PathLike[str]) -> Problem:
     """Return the problem in the file at `path`. Errors in its content call the file `source`."""
-    text = read_text(path, limits.PROBLEM_FILE_BYTES)
+    text = read_text(path, limits.MAX_PROBLEM_FILE_BYTES)
     try:
         return _ProblemBuilder(_parse_tables(text), path.parent).build(path.stem)
     except InputError as error:
@@ -137,7 +145,7 @@ def _check_table(name: str, table: Any) -> None:
     for key in table:
         if hint := hints.find_key_hint(name, key):
             raise InputError(f"[{name}]: unknown key '{key}'. {hint}")
-    keyed(table, TABLE_KEYS[name] or tuple(table), f"[{name}]", "key")
+    check_keys(table, TABLE_KEYS[name] or tuple(table), f"[{name}]", "key")
 
 
 class _ProblemBuilder:
@@ -162,7 +170,7 @@ class _ProblemBuilder:
         self.q = self._declare_symbols("dynamics")
         self.u = self._declare_symbols("controls")
         self.parameters = self._declare_symbols("parameters")
-        self.history = History(self.u, self.parameters)
+        self.history = ControlHistory(self.u, self.parameters)
 
         self.refused = dict.fromkeys(tables["definitions"], "it is defined further down")
         # Without a derivative, a name in [initial] or [final] is a state that [dynamics] forgot.
@@ -207,28 +215,31 @@ class _ProblemBuilder:
             states=list(self.tables["dynamics"]),
             controls=list(self.tables["controls"]),
             parameters=self._parse_parameters(),
-            dynamics=of_motion(t, q, self.history, ca.vertcat(*rates)),
-            running_cost=of_motion(t, q, self.history, running_cost.value),
-            sample_cost=of_motion(t, q, self.history, sample_cost.value),
+            dynamics=function_from_expression(t, q, self.history, ca.vertcat(*rates)),
+            running_cost=function_from_expression(t, q, self.history, running_cost.value),
+            sample_cost=function_from_expression(t, q, self.history, sample_cost.value),
             path=self._parse_constraints("path"),
             samples=self._parse_constraints("samples"),
             terminal_cost=self._make_function([t, q], terminal_cost.value),
             maximize=cost.get("maximize", False),
             guess=self._parse_guess(guess_scope),
-            **{key: Formula.of(value, self.parameters) for key, value in numeric.items()},  # type: ignore[arg-type]
+            **{
+                key: ParametricValue.from_expressions(value, self.parameters)
+                for key, value in numeric.items()
+            },  # type: ignore[arg-type]
             **self._parse_boundary(),
         )
 
     def _check_names(self) -> None:
         """Refuse too many names, and any name that is malformed, reserved or declared twice."""
-        if len(self.tables["controls"]) + len(self.tables["dynamics"]) > limits.VARIABLES:
+        if len(self.tables["controls"]) + len(self.tables["dynamics"]) > limits.MAX_VARIABLES:
             raise InputError(
-                f"there are more than {limits.VARIABLES} states and controls, the limit"
+                f"there are more than {limits.MAX_VARIABLES} states and controls, the limit"
             )
         other_tables = ("parameters", "definitions", "tables")
-        if sum(len(self.tables[table]) for table in other_tables) > limits.NAMES:
+        if sum(len(self.tables[table]) for table in other_tables) > limits.MAX_NAMES:
             raise InputError(
-                f"there are more than {limits.NAMES:,} parameters, definitions and tables, "
+                f"there are more than {limits.MAX_NAMES:,} parameters, definitions and tables, "
                 "the limit"
             )
         for name in self.tables["tables"]:
@@ -269,9 +280,11 @@ class _ProblemBuilder:
         past = PastControls(self.t, tuple(self.tables["controls"]), self.history, refusal=reason)
         return Scope(names, self.refused | refused, self.full_scope.tables, past)
 
-    def _make_function(self, inputs: list[ca.SX], output: ca.SX) -> Traced:
+    def _make_function(self, inputs: list[ca.SX], output: ca.SX) -> TracedFunction:
         """Return `output` as a function of `inputs` followed by the parameters."""
-        return Traced(ca.Function("stated", [*inputs, self.parameters], [ca.densify(output)]))
+        return TracedFunction(
+            ca.Function("stated", [*inputs, self.parameters], [ca.densify(output)])
+        )
 
     def _parse_scalar(self, stated: Any, place: str) -> Any:
         """Parse a value that may use only parameters: to a float if it uses none, else to an SX."""
@@ -298,12 +311,12 @@ class _ProblemBuilder:
         time = dict(self.tables["time"])
         final = time.pop("final", None)
         arguments = {}
-        if is_free(time.get("times")):  # The word "free" is not an expression.
+        if is_free_sampling(time.get("times")):  # The word "free" is not an expression.
             arguments["times"] = time.pop("times")
         for key, stated in time.items():
             arguments[key] = self._parse_scalar_or_list(stated, f"[time] {key}")
         if isinstance(final, dict):
-            keyed(final, ("min", "max", "guess"), "[time] final", "key")
+            check_keys(final, ("min", "max", "guess"), "[time] final", "key")
             fields = {key: self._parse_scalar(final[key], f"[time] final.{key}") for key in final}
             arguments["final_time"] = FreeTime(**fields)
         elif final is not None:
@@ -351,7 +364,7 @@ class _ProblemBuilder:
         The entry is an inline table with some of those keys, or the list [min, max].
         """
         if isinstance(stated, dict):
-            keyed(stated, _CONTROL_KEYS, place, "key")
+            check_keys(stated, _CONTROL_KEYS, place, "key")
             return {key: self._parse_scalar(stated[key], f"{place}.{key}") for key in stated}
         if not isinstance(stated, list) or len(stated) != 2:
             raise InputError(
@@ -377,7 +390,7 @@ class _ProblemBuilder:
         waypoints = []
         for i, point in enumerate(self.tables[WAYPOINTS]):
             place = f"[[waypoints]] number {i + 1}"
-            keyed(point, ("t", *self.tables["dynamics"]), place, "state")
+            check_keys(point, ("t", *self.tables["dynamics"]), place, "state")
             if "t" not in point:
                 raise InputError(f"{place}: its time is missing; add t = ...")
             states = {
@@ -388,13 +401,15 @@ class _ProblemBuilder:
             waypoints.append((self._parse_scalar(point["t"], f"{place}, t"), states))
         return {"waypoints": waypoints} if waypoints else {}
 
-    def _parse_constraints(self, key: str) -> Traced:
+    def _parse_constraints(self, key: str) -> TracedFunction:
         """Return the function h of `[constraints] path` or `samples`, whichever `key` is."""
         texts = self.tables["constraints"].get(key, [])
         comparisons = constraints.parse_comparisons(texts, self.full_scope, key)
-        return of_comparisons(self.t, self.q, self.history, comparisons, along_path=key == "path")
+        return constraints_from_comparisons(
+            self.t, self.q, self.history, comparisons, along_path=key == "path"
+        )
 
-    def _parse_guess(self, scope: Scope) -> dict[str, Traced]:
+    def _parse_guess(self, scope: Scope) -> dict[str, TracedFunction]:
         """Return a function of t for each entry of `[guess]`, which is parsed in `scope`."""
         guess = {}
         for name, stated in self.tables["guess"].items():
@@ -424,7 +439,7 @@ class _ProblemBuilder:
         g, boundary_set, labels = constraints.parse_boundary(texts, scope, ca.vertcat(q0, qf))
         return {
             "boundary": self._make_function([q0, qf], g),
-            "boundary_set": Formula.of(boundary_set, self.parameters),
+            "boundary_set": ParametricValue.from_expressions(boundary_set, self.parameters),
             "boundary_names": labels,
         }
 
@@ -432,9 +447,9 @@ class _ProblemBuilder:
 def _parse_term(stated: Any, scope: Scope, place: str) -> Term:
     """Parse a TOML value that is a number, perhaps infinite, or an expression in quotes."""
     if isinstance(stated, str):
-        return expression(stated, scope, place)
+        return parse_expression(stated, scope, place)
     if isinstance(stated, list | Mapping):
         raise InputError(
             f"{place}: expected a number or an expression in quotes, got {stated!r:.60}"
         )
-    return Term(ca.SX(number(stated, place, infinite=True)))
+    return Term(ca.SX(check_number(stated, place, infinite=True)))

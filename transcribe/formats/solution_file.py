@@ -14,8 +14,8 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..model import values
-from ..model.grid import SLIVER
-from ..model.problem import Problem, equations, source_files
+from ..model.grid import GRID_RTOL
+from ..model.problem import Problem, equations_of, source_files_of
 from ..numerics import Array
 from ..solution import Solution
 from ..staged.contacts import Contact
@@ -26,12 +26,12 @@ from .files import (
     check_writable,
     prefix_errors,
     read_text,
-    written_whole,
+    write_atomically,
 )
 
 # The version of the JSON format, which is written under the key "format".
 SOLUTION_FORMAT = 1
-SUFFIXES = (".json", ".csv")
+SOLUTION_SUFFIXES = (".json", ".csv")
 # Headings of a time column. The first that the problem leaves free is the one written.
 TIME_NAMES = ("t", "time", "times", "t_k", "tk", "tgrid", "t_grid", "tout", "t_opt")
 # Before a cell, this makes a spreadsheet keep it as text and not run it as a formula.
@@ -49,15 +49,15 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         InputError: the file cannot be written, or the solution's problem was read from it.
     """
     path = Path(path)
-    check_writable(path, SUFFIXES)
+    check_writable(path, SOLUTION_SUFFIXES)
     if solution.problem is not None:
-        check_not_an_input(path, source_files(solution.problem))
+        check_not_an_input(path, source_files_of(solution.problem))
     write = _write_json if path.suffix.lower() == ".json" else _write_csv
-    with written_whole(path) as file:
+    with write_atomically(path) as file:
         write(solution, file)
 
 
-def solution_document(solution: Solution) -> dict[str, Any]:
+def to_document(solution: Solution) -> dict[str, Any]:
     """Return the solution as the JSON object that is saved, in the types of strict JSON.
 
     JSON has no NaN or infinity, so one in the cost or the arrays raises InputError.
@@ -68,18 +68,18 @@ def solution_document(solution: Solution) -> dict[str, Any]:
         "method": solution.method,
         "state_names": list(solution.state_names),
         "control_names": list(solution.control_names),
-        "cost": values.number(solution.cost, "cost"),
+        "cost": values.check_number(solution.cost, "cost"),
         "p0": float(solution.p0),
         "seeded": bool(solution.seeded),
         "multipliers_unique": None if unique is None else bool(unique),
-        **{key: values.numbers(getattr(solution, key), key).tolist() for key in _ARRAY_KEYS},
+        **{key: values.check_numbers(getattr(solution, key), key).tolist() for key in _ARRAY_KEYS},
         "contacts": [contact._asdict() for contact in solution.contacts],
     }
 
 
 def _write_json(solution: Solution, file: BinaryIO) -> None:
     """Write JSON with a line for each key: easier to read, and far quicker, than with `indent`."""
-    for i, (key, value) in enumerate(solution_document(solution).items()):
+    for i, (key, value) in enumerate(to_document(solution).items()):
         file.write(b",\n" if i else b"{\n")
         file.write(f' "{key}": '.encode())
         if key in _ARRAY_KEYS:
@@ -133,7 +133,7 @@ def _escape_heading(name: str) -> str:
 def load_solution(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
     """Read a saved `.json` solution. With its problem, it also gives states between samples."""
     path = Path(path)
-    text = read_text(path, limits.DATA_FILE_BYTES)
+    text = read_text(path, limits.MAX_DATA_FILE_BYTES)
     with prefix_errors(path):
         solution = _build_solution(parse_document(text, _REQUIRED_KEYS), problem)
         if problem is not None:
@@ -187,14 +187,14 @@ def extract_numbers(document: dict[str, Any], key: str) -> Array:
         wrong = next(cell for cell in cells if type(cell) not in (int, float))
         shown = "a list or object" if isinstance(wrong, list | dict) else json.dumps(wrong)
         raise InputError(f"{key}: expected a number, got {shown:.40}")
-    return values.numbers(value, key)
+    return values.check_numbers(value, key)
 
 
 def extract_names(document: dict[str, Any], key: str) -> tuple[str, ...]:
     """Return `document[key]`, which must be a list of one or more distinct names."""
     if not isinstance(document[key], list):
         raise InputError(f'{key}: expected a list of names, such as ["x", "v"]')
-    names = values.names(document[key], key)
+    names = values.check_names(document[key], key)
     if UNDECODED in "".join(names):
         raise InputError(f"{key}: {NOT_UTF8}")
     if len(set(names)) < len(names):
@@ -266,7 +266,7 @@ def _check_matches_problem(solution: Solution, problem: Problem) -> None:
 
     The last two are compared only where the problem fixes them.
     """
-    statement = equations(problem)
+    statement = equations_of(problem)
     for kind, saved, own in (
         ("states", solution.state_names, statement.states),
         ("controls", solution.control_names, statement.controls),
@@ -278,5 +278,5 @@ def _check_matches_problem(solution: Solution, problem: Problem) -> None:
             f"it has {len(solution.controls)} intervals, but the problem has {problem.intervals}"
         )
     times = problem.times
-    if times is not None and abs(solution.times - times).max() > SLIVER * times[-1]:
+    if times is not None and abs(solution.times - times).max() > GRID_RTOL * times[-1]:
         raise InputError("its times are not the problem's sampling times")

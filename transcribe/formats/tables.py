@@ -9,10 +9,10 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..model.table import Table, check_increasing
-from ..model.values import keyed
+from ..model.values import check_keys
 from ..numerics import Array
 from .candidates import delimited
-from .expressions import Scope, expression
+from .expressions import Scope, parse_expression
 from .files import prefix_errors, read_text
 
 _ENTRY_KEYS = ("at", "values", "file", "between")
@@ -27,7 +27,7 @@ def read_data_table(name: str, stated: Any, folder: Path, scope: Scope) -> Table
     place = f"[tables] {name}"
     if not isinstance(stated, dict):
         raise InputError(f"{place}: expected {_EXAMPLES}, got {stated!r:.60}")
-    keyed(stated, _ENTRY_KEYS, place, "key")
+    check_keys(stated, _ENTRY_KEYS, place, "key")
     with prefix_errors(place):
         points, values = _read_points_and_values(stated, folder, scope)
         return Table(points, values, stated.get("between", "linear"), name=name)
@@ -55,14 +55,14 @@ def _evaluate_entries(stated: Any, scope: Scope, place: str) -> Any:
             for row, item in enumerate(stated, 1)
         ]
     if isinstance(stated, str):
-        return float(expression(stated, scope, place).value)
+        return float(parse_expression(stated, scope, place).value)
     return stated
 
 
 def _read_data_file(path: Path) -> tuple[Array, Array]:
     """Return the points and the values, each (rows,), from the two columns of a text file."""
     _check_regular_file(path)
-    text = read_text(path, limits.TABLE_FILE_BYTES)
+    text = read_text(path, limits.MAX_TABLE_FILE_BYTES)
     with prefix_errors(path):
         return _parse_two_columns(text)
 
@@ -83,8 +83,8 @@ def _parse_two_columns(text: str) -> tuple[Array, Array]:
     Every entry must be finite, and the points must increase.
     """
     # Python's csv module writes a blank line after every row on Windows.
-    if text.count("\n") > 3 * limits.TABLE_VALUES:
-        raise InputError(f"it has more rows than the limit of {limits.TABLE_VALUES:,}")
+    if text.count("\n") > 3 * limits.MAX_TABLE_VALUES:
+        raise InputError(f"it has more rows than the limit of {limits.MAX_TABLE_VALUES:,}")
     table, separator = _split_data_rows(text)
     columns = map(table.column, range(table.width))
     filled = [column for column in columns if "".join(column).strip()]

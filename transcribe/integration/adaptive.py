@@ -168,7 +168,7 @@ def _build_piece_function(
     offsets = np.cumsum([0, 1, 1, nz, functions.timing.numel()]).tolist()
     inputs = ca.MX.sym("inputs", offsets[-1])
     restart, margin_fraction, z, timing = ca.vertsplit(inputs, offsets)
-    offsets = np.cumsum([0, nz * (copies - 1), nz + 1, functions.p.numel()]).tolist()
+    offsets = np.cumsum([0, nz * (copies - 1), nz + 1, functions.parameters.numel()]).tolist()
     constants = ca.MX.sym("constants", offsets[-1])
     direction, nominal, parameters = ca.vertsplit(constants, offsets)
     carried = ca.MX.sym("carried", n * copies)
@@ -218,7 +218,7 @@ def _build_scaled_ode(functions: OdeFunctions, copies: int) -> dict[str, ca.SX]:
     return {
         "t": s,
         "x": ca.vec(y),
-        "p": ca.vertcat(ca.vec(initial_z), margin_fraction, timing, nominal, functions.p),
+        "p": ca.vertcat(ca.vec(initial_z), margin_fraction, timing, nominal, functions.parameters),
         "ode": ca.densify(ca.vec(rhs[:n, :] / nominal[:n])),
         "quad": ca.densify(rhs[n, :].T / nominal[-1]),
     }

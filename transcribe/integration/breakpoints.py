@@ -59,11 +59,11 @@ class TimeSignals:
     def __init__(self, expressions: ca.SX, t: ca.SX, z: ca.SX, parameters: ca.SX) -> None:
         subexpressions, switches, tables = [], [], []
         if ca.depends_on(expressions, t):
-            subexpressions = graph.only_depending(list(graph.nodes(expressions)), t, z)
-            arguments = [switch.argument for switch in graph.switches(expressions)]
-            switches = graph.only_depending(arguments, t, z)
-            calls = graph.table_calls(expressions)
-            tables = [call for call in calls if graph.only_depending([call.argument], t, z)]
+            subexpressions = graph.select_dependent_only(list(graph.walk_nodes(expressions)), t, z)
+            arguments = [switch.argument for switch in graph.find_switches(expressions)]
+            switches = graph.select_dependent_only(arguments, t, z)
+            calls = graph.find_table_calls(expressions)
+            tables = [call for call in calls if graph.select_dependent_only([call.argument], t, z)]
         self.depends_on_time = bool(subexpressions)
         self.switch_count = len(switches)
         if tables:

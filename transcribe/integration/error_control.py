@@ -124,7 +124,7 @@ def _initial_mesh(span_count: int, tolerance: float) -> Mesh:
     as a fraction of the horizon, and at most 0.05.
     """
     order = np.log(tolerance) / np.log(min(1 / span_count, 0.05))
-    return Mesh(nodes=int(np.clip(np.ceil((order + 1) / 2), 2, MAX_COLLOCATION_NODES)))
+    return Mesh(node_count=int(np.clip(np.ceil((order + 1) / 2), 2, MAX_COLLOCATION_NODES)))
 
 
 def _estimate_errors(flow: CollocationFlow, nominal: Array) -> Array:
@@ -177,7 +177,7 @@ def _compare_with_higher_order(
 def _integrate_with_extra_node(flow: CollocationFlow, chosen: Array | slice) -> CollocationSolution:
     """Integrate the `chosen` pieces again with one more node, each from where `flow` enters it."""
     integrator = flow.integrator
-    tableau = radau_tableau(integrator.mesh.nodes + 1)
+    tableau = radau_tableau(integrator.mesh.node_count + 1)
     entry = flow.entry_displacements[chosen]
     equations = flow.equations.restrict_to_pieces(chosen, entry, tableau)
     within = flow.displacements[chosen] - entry[:, None]
@@ -226,14 +226,14 @@ def _refine_mesh(
 
     is_inaccurate = needs_refining & ~failed
     max_nodes = _max_useful_nodes(flow.n, tolerance)
-    if mesh.nodes < max_nodes and np.mean(is_inaccurate) > 1 / 4:
+    if mesh.node_count < max_nodes and np.mean(is_inaccurate) > 1 / 4:
         # Each node gains about as many digits as those before it.
         typical_error = min(float(np.quantile(errors[is_inaccurate], 0.8)), 0.1)
-        needed = mesh.nodes * np.log(tolerance / len(pieces)) / np.log(typical_error)
-        return mesh._replace(nodes=int(np.clip(round(needed), mesh.nodes + 1, max_nodes)))
+        needed = mesh.node_count * np.log(tolerance / len(pieces)) / np.log(typical_error)
+        return mesh._replace(node_count=int(np.clip(round(needed), mesh.node_count + 1, max_nodes)))
 
     # Splitting a piece into k parts divides its error by k^order. Aim at half of what is allowed.
-    order = 2 * mesh.nodes - 1
+    order = 2 * mesh.node_count - 1
     parts = np.ceil((2 * errors / allowed) ** (1 / order))
     parts = np.where(needs_refining, np.clip(parts, 2, MAX_PARTS_PER_SPLIT), 1).astype(int)
     worst_first = np.argsort(-errors, kind="stable")
@@ -242,7 +242,7 @@ def _refine_mesh(
     if (parts == 1).all():
         return mesh
     # The new mesh is not marked stiff: on shorter pieces, fixed-point iteration may contract.
-    return Mesh(mesh.points.concatenate(_subdivide_evenly(pieces, parts)), mesh.nodes)
+    return Mesh(mesh.points.concatenate(_subdivide_evenly(pieces, parts)), mesh.node_count)
 
 
 def _max_useful_nodes(n: int, tolerance: float) -> int:

@@ -44,7 +44,7 @@ class Mesh(NamedTuple):
     """
 
     points: Locations = NO_LOCATIONS
-    nodes: int = 2
+    node_count: int = 2
     stiff: bool = False
 
 
@@ -70,7 +70,7 @@ class Integrator:
         """
         events = near.events if near else NO_LOCATIONS
         pieces = near.pieces if near and self._can_reuse_pieces(near) else self._split(z, events)
-        equations = CollocationEquations(self.ode, pieces, radau_tableau(self.mesh.nodes), z)
+        equations = CollocationEquations(self.ode, pieces, radau_tableau(self.mesh.node_count), z)
         guess = near.predict_displacements(equations) if near else np.zeros(equations.shape)
         return self.bracket_events(self.solve(equations, guess, events))
 

@@ -85,7 +85,7 @@ class OdeFunctions:
         time_indices: list[int],
         other_expressions: Sequence[ca.SX] = (),
     ) -> None:
-        self.t, self.z, self.p = t, z, parameters
+        self.t, self.z, self.parameters = t, z, parameters
         self.n = rhs.numel() - 1
         self.nz = z.numel()
         self.rhs_expression = rhs
@@ -100,26 +100,28 @@ class OdeFunctions:
     @cached_property
     def rhs(self) -> Batched:
         """The function from (z, timing, parameters) to the scaled rhs (points, n+1)."""
-        return Batched([self.z, self.timing, self.p], [self.scaled_rhs])
+        return Batched([self.z, self.timing, self.parameters], [self.scaled_rhs])
 
     @cached_property
     def rhs_and_jacobian(self) -> Batched:
         """The function from (z, timing, parameters) to the scaled rhs and its Jacobian in z."""
         jacobian = graph.jacobian(self.scaled_rhs, self.z)
-        return Batched([self.z, self.timing, self.p], [self.scaled_rhs, jacobian], matrices=[1])
+        return Batched(
+            [self.z, self.timing, self.parameters], [self.scaled_rhs, jacobian], matrices=[1]
+        )
 
     @cached_property
     def hessian(self) -> Batched:
         """The function from (z, timing, weights, parameters) to the Hessian of weights·F in z."""
         weights = ca.SX.sym("weights", self.n + 1)
         hessian = ca.hessian(ca.dot(weights, self.scaled_rhs), self.z)[0]
-        return Batched([self.z, self.timing, weights, self.p], [hessian], matrices=[0])
+        return Batched([self.z, self.timing, weights, self.parameters], [hessian], matrices=[0])
 
     @cached_property
     def signals(self) -> TimeSignals:
         """The subexpressions that depend on time alone, from which breakpoints are found."""
         expressions = ca.vertcat(self.rhs_expression, *self._other_expressions)
-        return TimeSignals(expressions, self.t, self.z, self.p)
+        return TimeSignals(expressions, self.t, self.z, self.parameters)
 
     @cached_property
     def switches(self) -> PointFunction | None:
@@ -138,12 +140,12 @@ class OdeFunctions:
 
         A kink in the controls alone is left out, since it cannot be crossed within a span.
         """
-        arguments = [kink.argument for kink in graph.kinks_on(self.rhs_expression, self.z)]
-        return ca.vertcat(*graph.depending(arguments, ca.vertcat(self.t, self.z[: self.n])))
+        arguments = [kink.argument for kink in graph.find_kinks(self.rhs_expression, self.z)]
+        return ca.vertcat(*graph.select_dependent(arguments, ca.vertcat(self.t, self.z[: self.n])))
 
     def point_function(self, expressions: ca.SX) -> PointFunction:
         """Return a `PointFunction` for `expressions` in this ODE's t, z and parameters."""
-        return PointFunction(expressions, self.t, self.z, self.p, self._time_basis)
+        return PointFunction(expressions, self.t, self.z, self.parameters, self._time_basis)
 
     def time_derivative(self, expressions: ca.SX) -> ca.SX:
         """Return the rate ∂e/∂t + ∂e/∂q f of each of the `expressions` e along a trajectory."""

@@ -281,8 +281,8 @@ class KktFactorisation:
         hessian: Hessian,
         jacobian: Jacobian,
         inactivity: Array,
-        damping: Array | float = 0.0,
-        stiffness: Array | float = 0.0,
+        dual_regularisation: Array | float = 0.0,
+        primal_regularisation: Array | float = 0.0,
     ) -> None:
         layout = jacobian.layout
         self._jacobian = jacobian
@@ -291,8 +291,8 @@ class KktFactorisation:
         self._row_weights = np.sqrt(1 - inactivity)
         self._is_shifted = inactivity > 0
         weighted = jacobian.scale_rows(self._row_weights).entries()
-        primal_diagonal = np.broadcast_to(stiffness, layout.variable_count)
-        dual_diagonal = -inactivity - damping * (1 - inactivity)
+        primal_diagonal = np.broadcast_to(primal_regularisation, layout.variable_count)
+        dual_diagonal = -inactivity - dual_regularisation * (1 - inactivity)
         values = [hessian.entries(layout), weighted, weighted, primal_diagonal, dual_diagonal]
         self._solve = layout.kkt_band.lu(np.concatenate(values))
 

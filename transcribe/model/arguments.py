@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import advice
-from .memory import History
+from .memory import ControlHistory
 from .table import Table
 
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
@@ -93,7 +93,7 @@ class ControlArray(SymbolArray):
 class ControlVector(ca.SX):
     """The argument `u` as a CasADi column, for code that cannot work on NumPy arrays."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: ControlHistory) -> None:
         super().__init__(history.controls)
         self._history = history
 
@@ -112,7 +112,7 @@ def to_symbol_array(vector: ca.SX) -> SymbolArray:
     return _to_object_array(vector).view(SymbolArray)
 
 
-def make_symbolic_controls(history: History) -> ControlArray:
+def make_symbolic_controls(history: ControlHistory) -> ControlArray:
     """Return `u` as an array of symbols, whose earlier values are recorded in `history`."""
     u = _to_object_array(history.controls).view(ControlArray)
     u.earlier = lambda delay: to_symbol_array(_earlier_symbols(history, delay))
@@ -135,7 +135,7 @@ def make_trial_past(controls: Any, delay: float | None) -> Any:
     return 0.7 * controls if delay is None else controls / (1 + delay)
 
 
-def _earlier_symbols(history: History, delay: Any) -> ca.SX:
+def _earlier_symbols(history: ControlHistory, delay: Any) -> ca.SX:
     """Return the symbols (m,) of the controls `delay` earlier, or for None an interval earlier."""
     controls = range(history.controls.numel())
     if delay is None:

@@ -14,7 +14,7 @@ from .. import limits
 from ..errors import InputError
 from ..numerics import Array
 from . import values
-from .grid import SLIVER, Grid
+from .grid import GRID_RTOL, Grid
 from .sets import Box, Region, build_region
 
 
@@ -43,7 +43,7 @@ class Boundary:
         return np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
 
     @property
-    def pinned(self) -> Array:
+    def fixed_ends(self) -> Array:
         """q(0) and q(t_f), (2, n), where the bounds fix them to one value; NaN elsewhere."""
         return np.where(self.lower == self.upper, self.lower, np.nan).reshape(2, -1)
 
@@ -54,13 +54,13 @@ class Boundary:
         return bool(self.target.size or (self.bounded >= n).any())
 
     @property
-    def unconstrained_start(self) -> list[int]:
+    def free_initial_states(self) -> list[int]:
         """The indices of the states whose initial value has no bound and is not in `function`."""
         n = len(self.lower) // 2
         in_function = self.function.jac_sparsity(0, 0).get_col()
         return sorted(set(range(n)) - {*self.bounded, *in_function})
 
-    def general(self, ends: ca.SX, parameters: Any) -> ca.SX:
+    def apply_function(self, ends: ca.SX, parameters: Any) -> ca.SX:
         """Return the user's boundary function of the symbols `ends` = (q(0), q(t_f)), (2n,)."""
         initial, final = ca.vertsplit(ends, ends.numel() // 2)
         return self.function(initial, final, parameters)
@@ -68,12 +68,12 @@ class Boundary:
     def g(self, ends: ca.SX, parameters: Any) -> ca.SX:
         """Return the paper's g of the symbols `ends` = (q(0), q(t_f)), (2n,)."""
         bounded_entries = [ends[int(i)] for i in self.bounded]
-        return ca.vertcat(*bounded_entries, self.general(ends, parameters))
+        return ca.vertcat(*bounded_entries, self.apply_function(ends, parameters))
 
     @property
     def set(self) -> Region:
         """The paper's S: the product of the bounds on the bounded entries, and `target`."""
-        return self.target.after(self.lower[self.bounded], self.upper[self.bounded])
+        return self.target.prepend_box(self.lower[self.bounded], self.upper[self.bounded])
 
 
 def build_boundary(
@@ -112,12 +112,12 @@ def _check_state_bounds(stated: Any, states: Sequence[str], place: str) -> Regio
     if stated is None or isinstance(stated, Box):
         return build_region(stated, states, place)
     if isinstance(stated, Mapping):
-        values.keyed(stated, tuple(states), place, "state")
+        values.check_keys(stated, tuple(states), place, "state")
         entries = [stated.get(name) for name in states]
     elif isinstance(stated, list | tuple):
         entries = list(stated)
     else:
-        entries = list(np.atleast_1d(values.numbers(stated, place, infinite=True)))
+        entries = list(np.atleast_1d(values.check_numbers(stated, place, infinite=True)))
     if len(entries) != len(states):
         raise InputError(
             f"{place}: expected {len(states)} entries, one for each of {', '.join(states)}, got "
@@ -132,7 +132,7 @@ def _check_bounds(entry: Any, place: str) -> Array:
     """Return [lower, upper] for one state, from a finite value, a pair, or None when free."""
     if entry is None:
         return np.array([-np.inf, np.inf])
-    bounds = values.numbers(entry, place, infinite=np.size(entry) > 1).ravel()
+    bounds = values.check_numbers(entry, place, infinite=np.size(entry) > 1).ravel()
     if bounds.size not in (1, 2):
         raise InputError(f"{place}: expected a value or [lower, upper], got {bounds.size} numbers")
     return bounds[[0, -1]]
@@ -174,7 +174,7 @@ def build_waypoints(pairs: Any, states: tuple[str, ...], grid: Grid) -> tuple[Wa
         raise InputError(f"waypoints: there are more than {limits.MAX_WAYPOINTS:,}, the limit")
     if pairs and grid.free_sampling:
         raise InputError('waypoints: they are not supported with times = "free"')
-    _, latest = grid.span
+    _, latest = grid.final_time_bounds
     by_time: dict[float, Waypoint] = {}
     for time, bounds in pairs:
         waypoint = _build_waypoint(time, bounds, states, latest)
@@ -196,16 +196,18 @@ def _build_waypoint(
 
     `latest` is the latest final time. A time that is past it only by rounding is moved onto it.
     """
-    time = values.number(stated_time, "waypoints, t")
+    time = values.check_number(stated_time, "waypoints, t")
     place = f"the waypoint at t = {time:g}"
     if time < 0:
         raise InputError(f"{place}: time starts at 0")
-    if time > latest * (1 + SLIVER):
+    if time > latest * (1 + GRID_RTOL):
         raise InputError(f"{place}: it is after the latest final time, {latest:g}")
     box = _check_state_bounds(bounds, states, place)
     if not np.isfinite([box.lower, box.upper]).any():
         raise InputError(f"{place}: it bounds no state; give one a value or a range")
-    return Waypoint(min(time, latest), values.frozen(box.lower), values.frozen(box.upper))
+    return Waypoint(
+        min(time, latest), values.read_only_copy(box.lower), values.read_only_copy(box.upper)
+    )
 
 
 def _merge_waypoints(first: Waypoint, second: Waypoint, states: tuple[str, ...]) -> Waypoint:
@@ -217,4 +219,4 @@ def _merge_waypoints(first: Waypoint, second: Waypoint, states: tuple[str, ...])
         raise InputError(
             f"the waypoints at t = {first.time:g} contradict each other in {states[crossed[0]]}"
         )
-    return Waypoint(first.time, values.frozen(lower), values.frozen(upper))
+    return Waypoint(first.time, values.read_only_copy(lower), values.read_only_copy(upper))

@@ -68,7 +68,7 @@ class Equations:
     guess: dict[str, ca.Function]
     lags: tuple[Lag, ...]
     before: Array
-    holds: Array
+    hold_intervals: Array
     path: Relations
     samples: Relations
     sample_cost: ca.Function
@@ -88,7 +88,7 @@ class Equations:
         """Pickle only the fields. The cached properties hold loose symbols, which do not pickle."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def applied(self, t: ca.SX, q: ca.SX, u: ca.SX, lagged: ca.SX, parameters: ca.SX) -> "Symbols":
+    def apply(self, t: ca.SX, q: ca.SX, u: ca.SX, lagged: ca.SX, parameters: ca.SX) -> "Symbols":
         """Return the problem's functions as expressions in these arguments.
 
         q is (n,), u is (m,), and `lagged` has one entry for each of `lags`.
@@ -116,7 +116,7 @@ class Equations:
         if not (steady and self.lags):
             return symbols
         lagged = ca.vertcat(*(symbols.u[lag.control] for lag in self.lags))
-        return self.applied(symbols.t, symbols.q, symbols.u, lagged, ca.SX(ca.DM(self.parameters)))
+        return self.apply(symbols.t, symbols.q, symbols.u, lagged, ca.SX(ca.DM(self.parameters)))
 
     @cached_property
     def _symbols(self) -> "Symbols":
@@ -125,20 +125,20 @@ class Equations:
         u = ca.vertcat(*map(ca.SX.sym, self.controls))
         lag_names = [format_lag(lag, self.controls) for lag in self.lags]
         lagged = ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, lag_names))
-        return self.applied(ca.SX.sym("t"), q, u, lagged, ca.SX(ca.DM(self.parameters)))
+        return self.apply(ca.SX.sym("t"), q, u, lagged, ca.SX(ca.DM(self.parameters)))
 
-    def labelled(self, symbols: "Symbols") -> list[tuple[str, ca.SX]]:
+    def labelled_integrands(self, symbols: "Symbols") -> list[tuple[str, ca.SX]]:
         """Return (words for a message, expression) for each entry of f, and then for f0."""
         dynamics = [(f"the dynamics of {name}", symbols.f[i]) for i, name in enumerate(self.states)]
         return [*dynamics, ("the running cost", symbols.f0)]
 
-    def constraints(self, symbols: "Symbols") -> list[tuple[str, ca.SX]]:
+    def labelled_constraints(self, symbols: "Symbols") -> list[tuple[str, ca.SX]]:
         """Return (words for a message, h) for each constraint of `path`, and then of `samples`."""
         labels = self.path.labels + self.samples.labels
         h = ca.vertcat(symbols.path, symbols.samples)
         return [(f"the constraint {label}", h[i]) for i, label in enumerate(labels)]
 
-    def nonsmooth_parts(self) -> list[str]:
+    def describe_nonsmooth_parts(self) -> list[str]:
         """Describe each part that may not be smooth in q or u, as in "abs in the running cost".
 
         Those are kinks, jumps, tables and opaque calls. One in time alone is left out, since
@@ -147,11 +147,11 @@ class Equations:
         kinks = [
             f"{kink.name} in {label}"
             for label, expression, variables in self._expressions_to_inspect
-            for kink in graph.kinks_on(expression, variables)
+            for kink in graph.find_kinks(expression, variables)
         ]
-        return [*dict.fromkeys(kinks), *self.hidden_parts()]
+        return [*dict.fromkeys(kinks), *self.describe_opaque_calls()]
 
-    def hidden_parts(self) -> list[str]:
+    def describe_opaque_calls(self) -> list[str]:
         """Describe each opaque call on q or u, as in "the function 'f' in the running cost".
 
         An opaque call is one of a CasADi function, other than a table, whose formula is not seen.
@@ -159,11 +159,11 @@ class Equations:
         calls = [
             f"the function '{name}' in {label}"
             for label, expression, variables in self._expressions_to_inspect
-            for name in graph.calls_on(expression, variables)
+            for name in graph.find_opaque_calls(expression, variables)
         ]
         return list(dict.fromkeys(calls))
 
-    def advice(self) -> list[str]:
+    def advise_tables(self) -> list[str]:
         """Return a note for each function that reads data more slowly or less exactly than a table.
 
         That is one which calls `casadi.interpolant`, or has very many switches in time alone.
@@ -173,8 +173,8 @@ class Equations:
             called_classes = [function.class_name() for function, _ in graph.find_calls(expression)]
             if any(name.endswith("Interpolant") for name in called_classes):
                 notes.append(f"In {label}, {advice.INTERPOLANT}.")
-            arguments = [switch.argument for switch in graph.switches(expression)]
-            time_switches = len(arguments) - len(graph.depending(arguments, variables))
+            arguments = [switch.argument for switch in graph.find_switches(expression)]
+            time_switches = len(arguments) - len(graph.select_dependent(arguments, variables))
             if time_switches > MAX_SWITCHES_WITHOUT_ADVICE:
                 notes.append(
                     f"There are {time_switches:,} switches of time in {label}: "
@@ -191,17 +191,19 @@ class Equations:
         """
         symbols = self.symbols()
         ends = ca.SX.sym("ends", 2 * self.n)
-        terminal_variables = ca.vertcat(symbols.q, symbols.t) if self.grid.free else symbols.q
-        stage_expressions = self.labelled(symbols) + self.constraints(symbols)
+        terminal_variables = (
+            ca.vertcat(symbols.q, symbols.t) if self.grid.has_free_final_time else symbols.q
+        )
+        stage_expressions = self.labelled_integrands(symbols) + self.labelled_constraints(symbols)
         stage_expressions.append(("the cost at the samples", symbols.sample_cost))
         variables = symbols.variables
         parts = [
             *((label, expression, variables) for label, expression in stage_expressions),
             ("the terminal cost", symbols.phi, terminal_variables),
-            ("the boundary condition", self.boundary.general(ends, self.parameters), ends),
+            ("the boundary condition", self.boundary.apply_function(ends, self.parameters), ends),
         ]
         everything = ca.vertcat(*(expression for _, expression, _ in parts))
-        return [] if graph.is_plain(everything) else parts
+        return [] if graph.is_plainly_smooth(everything) else parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +253,7 @@ def default_guess(equations: Equations, times: Array) -> tuple[Array, Array]:
     except for those that the problem's own guess names. The controls are then clipped to their
     bounds, which does not put them in a ball or a polytope.
     """
-    initial, final = likely_ends(equations)
+    initial, final = guess_ends(equations)
     states = initial + np.outer(times / times[-1], final - initial)
     controls = np.tile(resting_control(equations), (len(times) - 1, 1))
     for name, function in equations.guess.items():
@@ -263,7 +265,7 @@ def default_guess(equations: Equations, times: Array) -> tuple[Array, Array]:
     return states, np.clip(controls, equations.control_set.lower, equations.control_set.upper)
 
 
-def likely_ends(equations: Equations) -> tuple[Array, Array]:
+def guess_ends(equations: Equations) -> tuple[Array, Array]:
     """Return guesses (n,) of q(0) and q(t_f).
 
     They are as near to each other as their bounds allow, and then as near to zero.
@@ -281,7 +283,7 @@ def resting_control(equations: Equations) -> Array:
     An entry is zero if that is strictly between its bounds. Otherwise it is their middle, or the
     finite one if only one is finite.
     """
-    lower, upper = equations.control_set.hull
+    lower, upper = equations.control_set.bounding_box
     bounded = np.isfinite(lower) & np.isfinite(upper)
     middle = (np.where(bounded, lower, 0) + np.where(bounded, upper, 0)) / 2
     zero_is_inside = (lower < 0) & (upper > 0)

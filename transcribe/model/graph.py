@@ -58,7 +58,7 @@ class TableCall(NamedTuple):
     between: str
 
 
-def nodes(expression: ca.SX) -> Iterator[ca.SX]:
+def walk_nodes(expression: ca.SX) -> Iterator[ca.SX]:
     """Yield each operation in `expression` once. A call is represented by its outputs."""
     seen = set()
     pending = list(expression.nonzeros())
@@ -117,15 +117,15 @@ def incidence(expressions: ca.SX, symbols: ca.SX) -> Array:
     return np.array(appears, dtype=bool).reshape(len(hashes_by_row), len(hashes))
 
 
-def depending(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
+def select_dependent(expressions: list[ca.SX], symbols: ca.SX) -> list[ca.SX]:
     """Return those of the scalar `expressions` that depend on any of the `symbols`."""
     flags = _which_depend(expressions, symbols)
     return [expression for expression, depends in zip(expressions, flags) if depends]
 
 
-def only_depending(expressions: list[ca.SX], symbols: ca.SX, others: ca.SX) -> list[ca.SX]:
+def select_dependent_only(expressions: list[ca.SX], symbols: ca.SX, others: ca.SX) -> list[ca.SX]:
     """Return the scalar `expressions` that depend on some of `symbols` and on none of `others`."""
-    expressions = depending(expressions, symbols)
+    expressions = select_dependent(expressions, symbols)
     flags = _which_depend(expressions, others)
     return [expression for expression, depends in zip(expressions, flags) if not depends]
 
@@ -139,16 +139,16 @@ def find_calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
     """Return (function, scalar arguments) for each call, once for each output that is used."""
     if ca.OP_CALL not in operations_in(expression):
         return []
-    calls = [node.dep(0) for node in nodes(expression) if node.is_output()]
+    calls = [node.dep(0) for node in walk_nodes(expression) if node.is_output()]
     return [(call.which_function(), [call.dep(i) for i in range(call.n_dep())]) for call in calls]
 
 
-def calls_on(expression: ca.SX, symbols: ca.SX) -> list[str]:
+def find_opaque_calls(expression: ca.SX, symbols: ca.SX) -> list[str]:
     """Return the names of the functions, other than tables, called on any of the `symbols`."""
     return [
         function.name()
         for function, arguments in find_calls(expression)
-        if not table.is_table(function) and depending(arguments, symbols)
+        if not table.is_table(function) and select_dependent(arguments, symbols)
     ]
 
 
@@ -157,7 +157,7 @@ def has_table(expression: ca.SX) -> bool:
     return any(table.is_table(function) for function, _ in find_calls(expression))
 
 
-def table_calls(expression: ca.SX) -> list[TableCall]:
+def find_table_calls(expression: ca.SX) -> list[TableCall]:
     """Return one entry for each argument of each call of a `Table` in `expression`."""
     axes_by_table: dict[int, list[table.Axis]] = {}
     found = []
@@ -172,7 +172,7 @@ def table_calls(expression: ca.SX) -> list[TableCall]:
     return found
 
 
-def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
+def find_switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
     """Return the switches in `expression`; with `roots`, also roots and norms that may be zero.
 
     Tables are not among them. An operation that jumps periodically, such as floor, gets as its
@@ -182,7 +182,7 @@ def switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
     if not operations_in(expression) & wanted:
         return []
     found = []
-    for node in nodes(expression):
+    for node in walk_nodes(expression):
         op = node.op()
         if op in _SWITCHES_AT_ZERO:
             found.append(Switch(_SWITCHES_AT_ZERO[op], node.dep(0)))
@@ -218,23 +218,23 @@ def _is_plainly_positive(expression: ca.SX) -> bool:
     return has_constant
 
 
-def kinks_on(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
+def find_kinks(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
     """Return the switches, and the arguments of tables, that depend on any of the `symbols`.
 
     A table is given as a switch whose argument changes sign at every knot. With `roots`, square
     roots and norms that may be zero count as switches.
     """
-    candidates = switches(expression, roots=roots)
+    candidates = find_switches(expression, roots=roots)
     flags = _which_depend([switch.argument for switch in candidates], symbols)
     kinks = [switch for switch, depends in zip(candidates, flags) if depends]
-    for call in table_calls(expression):
-        if depending([call.argument], symbols):
+    for call in find_table_calls(expression):
+        if select_dependent([call.argument], symbols):
             indicator = table.build_knot_indicator(call.knots, call.argument)
             kinks.append(Switch(f"the table '{call.name}'", indicator))
     return kinks
 
 
-def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
+def is_plainly_smooth(expression: ca.SX, *, roots: bool = False) -> bool:
     """Return whether `expression` has no switch and no call; with `roots`, no root or norm either.
 
     This is a quick test of smoothness in every symbol. `is_smooth` asks about particular ones.
@@ -245,17 +245,17 @@ def is_plain(expression: ca.SX, *, roots: bool = False) -> bool:
 
 def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:
     """Return whether no switch, table or opaque call in `expression` depends on the `symbols`."""
-    if is_plain(expression):
+    if is_plainly_smooth(expression):
         return True
-    arguments = [switch.argument for switch in switches(expression)]
+    arguments = [switch.argument for switch in find_switches(expression)]
     for _, call_arguments in find_calls(expression):
         arguments += call_arguments
-    return not depending(arguments, symbols)
+    return not select_dependent(arguments, symbols)
 
 
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     """Return whether the graph shows that every entry of `expression` is affine in `symbols`."""
-    if is_plain(expression):
+    if is_plainly_smooth(expression):
         return bool(ca.is_linear(expression, symbols))
     if not is_smooth(expression, symbols):
         return False
@@ -282,6 +282,6 @@ def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
     return ca.jacobian(expressions, symbols)
 
 
-def quoted(expression: ca.SX) -> str:
+def quote_formula(expression: ca.SX) -> str:
     """Return a space and the formula in backticks, for a message; "" if it is too long to help."""
     return f" `{expression}`" if ca.n_nodes(expression) <= MAX_QUOTED_NODES else ""

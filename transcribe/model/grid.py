@@ -14,11 +14,11 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..numerics import Array, spread_indices
-from .values import count, frozen, number, numbers, positive
+from .values import check_count, check_number, check_numbers, check_positive, read_only_copy
 
 # Times that differ by less than this fraction, of a period or of the time itself, differ only by
 # rounding. So 2.1 / 0.3 makes 7 intervals, and not a tiny eighth.
-SLIVER = 1e-9
+GRID_RTOL = 1e-9
 # The value of the argument `times` that makes the sampling times part of the answer.
 FREE_SAMPLING = "free"
 
@@ -50,7 +50,7 @@ class Schedule:
     latest: float
 
     @classmethod
-    def of_times(cls, times: Array) -> "Schedule":
+    def from_times(cls, times: Array) -> "Schedule":
         """Return the schedule with exactly these times, (K+1,), and so a fixed final time."""
         return cls(times, np.zeros_like(times), times[-1], times[-1])
 
@@ -60,7 +60,7 @@ class Schedule:
         return len(self.fixed) - 1
 
     @property
-    def free(self) -> bool:
+    def has_free_final_time(self) -> bool:
         """Whether the final time is a variable."""
         return bool(self.moving[-1])
 
@@ -72,16 +72,19 @@ class Schedule:
         """Return the times (K+1,) for the allowed final time that is nearest to this one."""
         return self.times(float(np.clip(final_time, self.earliest, self.latest)))
 
-    def well_inside(self, final_time: float) -> float:
+    def clip_starting_final_time(self, final_time: float) -> float:
         """Return the nearest allowed final time that is not in the first tenth of the range.
 
         This is for starting a solve: with a fixed period, the last interval may have no length at
-        `earliest`, and then its control has no gradient. The result is inf if `latest` is.
+        `earliest`, and then its control has no gradient. A range without an end has no such
+        tenth.
         """
+        if self.latest == math.inf:
+            return max(final_time, self.earliest)
         lowest = 0.9 * self.earliest + 0.1 * self.latest
         return float(np.clip(final_time, lowest, self.latest))
 
-    def coarsened(self, intervals: int) -> "Schedule":
+    def coarsen(self, intervals: int) -> "Schedule":
         """Return a schedule with that many intervals, each the union of consecutive ones of these.
 
         If that would not more than halve their number, return this schedule unchanged.
@@ -115,19 +118,19 @@ class Grid:
     free_sampling: bool = False
 
     @property
-    def free(self) -> bool:
+    def has_free_final_time(self) -> bool:
         """Whether the final time is part of the answer."""
         return isinstance(self.final_time, FreeTime)
 
     @property
     def stretches(self) -> bool:
         """Whether the final time is free, and all the intervals stretch in proportion to it."""
-        return self.free and self.period is None
+        return self.has_free_final_time and self.period is None
 
     @property
-    def counts_intervals(self) -> bool:
+    def has_free_interval_count(self) -> bool:
         """Whether K is part of the answer, as it is with a free final time and a fixed period."""
-        return self.free and self.period is not None
+        return self.has_free_final_time and self.period is not None
 
     @property
     def even_period(self) -> float | None:
@@ -137,13 +140,13 @@ class Grid:
         """
         if self.fractions is None:
             return self.period
-        if self.free or self.free_sampling or self.stated_times is not None:
+        if self.has_free_final_time or self.free_sampling or self.stated_times is not None:
             return None
-        _, final_time = self.span
+        _, final_time = self.final_time_bounds
         return final_time / (len(self.fractions) - 1)
 
     @property
-    def span(self) -> tuple[float, float]:
+    def final_time_bounds(self) -> tuple[float, float]:
         """The earliest and the latest final time, which are equal if it is fixed."""
         if isinstance(self.final_time, FreeTime):
             return self.final_time.min, self.final_time.max
@@ -158,7 +161,7 @@ class Grid:
         """
         if isinstance(self.final_time, FreeTime) and self.final_time.guess is not None:
             return self.final_time.guess
-        earliest, latest = self.span
+        earliest, latest = self.final_time_bounds
         if latest < math.inf:
             return (earliest + latest) / 2
         return max(2 * earliest, 10 * (self.period or 0)) or 1.0
@@ -166,10 +169,10 @@ class Grid:
     @cached_property
     def times(self) -> Array | None:
         """The sampling times and the final time, (K+1,). None if the final time is free."""
-        if self.free:
+        if self.has_free_final_time:
             return None
-        _, final_time = self.span
-        return frozen(self.times_until(final_time))
+        _, final_time = self.final_time_bounds
+        return read_only_copy(self.times_until(final_time))
 
     def intervals_until(self, final_time: float) -> int:
         """Return K for this final time. Raises `InputError` if a period makes too many."""
@@ -177,19 +180,19 @@ class Grid:
             return len(self.fractions) - 1
         assert self.period is not None
         periods = final_time / self.period
-        if periods - SLIVER > limits.INTERVALS:
+        if periods - GRID_RTOL > limits.MAX_INTERVALS:
             raise InputError(
                 f"period: {self.period:g} makes {periods:,.7g} intervals, over the limit of "
-                f"{limits.INTERVALS:,}. Use a longer period"
+                f"{limits.MAX_INTERVALS:,}. Use a longer period"
             )
-        return max(1, math.ceil(periods - SLIVER))
+        return max(1, math.ceil(periods - GRID_RTOL))
 
     def times_until(self, final_time: float) -> Array:
         """Return the sampling times and the final time, (K+1,), for this final time.
 
         Times that the user listed are returned as they are, unless the final time is free.
         """
-        if self.stated_times is not None and not self.free:
+        if self.stated_times is not None and not self.has_free_final_time:
             return self.stated_times
         if self.fractions is not None:
             return self.fractions * final_time
@@ -199,9 +202,9 @@ class Grid:
 
     def interval_counts(self) -> range:
         """Return the values of K that the bounds on the final time and the limit on K allow."""
-        earliest, latest = self.span
+        earliest, latest = self.final_time_bounds
         if self.period is not None:
-            latest = min(latest, limits.INTERVALS * self.period)
+            latest = min(latest, limits.MAX_INTERVALS * self.period)
         return range(self.intervals_until(earliest), self.intervals_until(latest) + 1)
 
     def with_earliest_final_time(self, time: float) -> "Grid":
@@ -227,8 +230,8 @@ class Grid:
         user's bounds.
         """
         if self.times is not None:
-            return Schedule.of_times(self.times)
-        earliest, latest = self.span
+            return Schedule.from_times(self.times)
+        earliest, latest = self.final_time_bounds
         if self.fractions is not None:
             return Schedule(np.zeros_like(self.fractions), self.fractions, earliest, latest)
         assert self.period is not None and intervals is not None
@@ -239,18 +242,18 @@ class Grid:
             latest=max(min(latest, intervals * self.period), earliest),
         )
 
-    def unconfined(self, intervals: int) -> Schedule:
+    def relaxed_schedule(self, intervals: int) -> Schedule:
         """Return `schedule(intervals)` with only the user's own bounds on the final time.
 
         With a fixed period, the last interval can then be longer than a period, or negative.
         """
-        earliest, latest = self.span
+        earliest, latest = self.final_time_bounds
         return replace(self.schedule(intervals), earliest=earliest, latest=latest)
 
-    def stretched(self, intervals: int) -> Schedule:
+    def stretching_schedule(self, intervals: int) -> Schedule:
         """Return that many equal intervals which stretch with the final time, ignoring `period`."""
         fractions = np.linspace(0, 1, intervals + 1)
-        return Schedule(np.zeros_like(fractions), fractions, *self.span)
+        return Schedule(np.zeros_like(fractions), fractions, *self.final_time_bounds)
 
 
 def build_grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid:
@@ -260,26 +263,26 @@ def build_grid(final_time: Any, period: Any, intervals: Any, times: Any) -> Grid
     if sum(value is not None for value in (period, intervals, times)) != 1:
         raise InputError("time: give exactly one of period, intervals and times")
     if times is not None:
-        return _build_grid_from_times(final_time, numbers(times, "times"))
+        return _build_grid_from_times(final_time, check_numbers(times, "times"))
     final_time = _check_final_time(final_time)
     if intervals is not None:
-        intervals = count(intervals, "intervals", limits.INTERVALS)
+        intervals = check_count(intervals, "intervals", limits.MAX_INTERVALS)
         return Grid(final_time, period=None, fractions=np.arange(intervals + 1) / intervals)
-    grid = Grid(final_time, period=positive(period, "period"), fractions=None)
+    grid = Grid(final_time, period=check_positive(period, "period"), fractions=None)
     guess = final_time.guess if isinstance(final_time, FreeTime) else None
-    earliest, _ = grid.span
+    earliest, _ = grid.final_time_bounds
     grid.intervals_until(guess or earliest)  # Refuses too many intervals.
     return grid
 
 
-def is_free(times: Any) -> bool:
+def is_free_sampling(times: Any) -> bool:
     """Return whether the user's argument `times` makes the sampling times part of the answer."""
     return isinstance(times, str) and times == FREE_SAMPLING
 
 
 def _build_free_sampling_grid(final_time: Any, period: Any, intervals: Any, times: str) -> Grid:
     """Return the grid for a string `times`, which must be "free" and come with `intervals`."""
-    if not is_free(times):
+    if not is_free_sampling(times):
         raise InputError(f'times: expected a list of numbers, or "free", got {times!r:.60}')
     if period is not None:
         raise InputError(
@@ -305,10 +308,10 @@ def _build_grid_from_times(final_time: Any, times: Array) -> Grid:
         raise InputError(f"times: must increase, but {times[k + 1]:g} follows {times[k]:g}")
     final_time = _check_final_time(times[-1] if final_time is None else final_time)
     if not isinstance(final_time, FreeTime):
-        if times[-1] > final_time * (1 + SLIVER):
+        if times[-1] > final_time * (1 + GRID_RTOL):
             raise InputError(f"times: {times[-1]:g} is after the final time, {final_time:g}")
-        times = np.append(times[times < final_time * (1 - SLIVER)], final_time)
-    count(len(times) - 1, "times, the number of intervals", limits.INTERVALS)
+        times = np.append(times[times < final_time * (1 - GRID_RTOL)], final_time)
+    check_count(len(times) - 1, "times, the number of intervals", limits.MAX_INTERVALS)
     return Grid(final_time, period=None, fractions=times / times[-1], stated_times=times)
 
 
@@ -317,14 +320,14 @@ def _check_final_time(stated: Any) -> float | FreeTime:
     if stated is None:
         raise InputError("final time: missing. Give a number, or a free time with its bounds")
     if not isinstance(stated, FreeTime):
-        return positive(stated, "final time")
-    low = number(stated.min, "final time, min")
-    high = number(stated.max, "final time, max", infinite=True)
+        return check_positive(stated, "final time")
+    low = check_number(stated.min, "final time, min")
+    high = check_number(stated.max, "final time, max", infinite=True)
     if low < 0 or high <= 0 or low > high:
         raise InputError(
             f"final time: the bounds must have 0 <= min <= max and max > 0, got [{low:g}, {high:g}]"
         )
-    guess = None if stated.guess is None else positive(stated.guess, "final time, guess")
+    guess = None if stated.guess is None else check_positive(stated.guess, "final time, guess")
     if guess is not None and not low <= guess <= high:
         raise InputError(f"final time: the guess {guess:g} is outside [{low:g}, {high:g}]")
     return low if low == high else FreeTime(low, high, guess)

@@ -18,7 +18,7 @@ from .. import limits
 from ..errors import InputError
 from ..numerics import Array
 from . import graph, values
-from .grid import SLIVER, Grid
+from .grid import GRID_RTOL, Grid
 
 
 class Lag(NamedTuple):
@@ -48,7 +48,7 @@ class StatedLag:
         return Lag(self.control, self.delay)
 
 
-class History:
+class ControlHistory:
     """Hands out one symbol for each lag that a problem's functions ask for as they are read.
 
     `controls` (m,) and `parameters` are the symbols in which those functions are written.
@@ -142,7 +142,7 @@ def evaluate_lags(
 
 def _check_delay(stated: Any, place: str) -> float:
     """Return the user's delay as a float, which must be finite and not negative."""
-    delay = values.number(stated, place)
+    delay = values.check_number(stated, place)
     if delay < 0:
         raise InputError(f"{place} is {delay:g}, which reads the future; it must be 0 or more")
     return delay
@@ -155,7 +155,7 @@ def check_controls_before(stated: Any, controls: tuple[str, ...], lags: Sequence
     """
     before = np.full(len(controls), np.nan)
     for control, value in _entries_by_control(stated, controls, "before").items():
-        before[control] = values.number(value, f"before, {controls[control]}")
+        before[control] = values.check_number(value, f"before, {controls[control]}")
     for lag in lags:
         if lag.delay != 0 and math.isnan(before[lag.control]):
             name = controls[lag.control]
@@ -164,7 +164,7 @@ def check_controls_before(stated: Any, controls: tuple[str, ...], lags: Sequence
                 f"there: {name} = {{ min = ..., max = ..., before = 0 }} in [controls], "
                 f'or before={{"{name}": 0}} in Python'
             )
-    return values.frozen(before)
+    return values.read_only_copy(before)
 
 
 def count_hold_intervals(periods: Any, controls: tuple[str, ...], grid: Grid) -> Array:
@@ -175,7 +175,7 @@ def count_hold_intervals(periods: Any, controls: tuple[str, ...], grid: Grid) ->
     hold_intervals = np.ones(len(controls), dtype=int)
     for control, stated in _entries_by_control(periods, controls, "periods").items():
         place = f"the period of {controls[control]}"
-        period = values.positive(stated, place)
+        period = values.check_positive(stated, place)
         hold_intervals[control] = _count_intervals_in_period(period, grid, place)
     hold_intervals.flags.writeable = False
     return hold_intervals
@@ -193,10 +193,12 @@ def _count_intervals_in_period(period: float, grid: Grid, place: str) -> int:
             "Give the clock a period"
         )
     ratio = period / grid_period
-    if ratio > limits.INTERVALS:
-        raise InputError(f"{place}: {period:g} is over the limit of {limits.INTERVALS:,} intervals")
+    if ratio > limits.MAX_INTERVALS:
+        raise InputError(
+            f"{place}: {period:g} is over the limit of {limits.MAX_INTERVALS:,} intervals"
+        )
     intervals = round(ratio)
-    if intervals < 1 or abs(ratio - intervals) > SLIVER * intervals:
+    if intervals < 1 or abs(ratio - intervals) > GRID_RTOL * intervals:
         raise InputError(
             f"{place}: {period:.12g} is not a whole multiple of the clock's period, "
             f"{grid_period:.12g}"
@@ -212,12 +214,12 @@ def _entries_by_control(stated: Any, controls: tuple[str, ...], place: str) -> d
     if stated is None:
         return {}
     if isinstance(stated, Mapping):
-        values.keyed(stated, controls, place, "control")
+        values.check_keys(stated, controls, place, "control")
         entries = [stated.get(name) for name in controls]
     elif isinstance(stated, list | tuple):
         entries = list(stated)
     else:
-        entries = values.numbers(stated, place).ravel().tolist()
+        entries = values.check_numbers(stated, place).ravel().tolist()
     if len(entries) != len(controls):
         raise InputError(
             f"{place}: expected a mapping by name, or {len(controls)} entries, one for each of "
@@ -226,7 +228,9 @@ def _entries_by_control(stated: Any, controls: tuple[str, ...], place: str) -> d
     return {control: entry for control, entry in enumerate(entries) if entry is not None}
 
 
-def depths(lags: Sequence[Lag], hold_intervals: Array, grid: Grid) -> dict[int, int]:
+def count_remembered_values(
+    lags: Sequence[Lag], hold_intervals: Array, grid: Grid
+) -> dict[int, int]:
     """Return {index of a control: how many of its earlier values must be remembered}.
 
     A control that is held for several intervals (`hold_intervals`, (m,)) needs one, and so does
@@ -245,10 +249,10 @@ def _count_intervals_in_delay(delay: float, grid: Grid) -> int:
     """Return the greatest number of intervals by which t - delay lies behind t, over all t."""
     period = grid.even_period
     if period is not None:
-        return math.ceil(min(delay / period, limits.INTERVALS) - SLIVER)
+        return math.ceil(min(delay / period, limits.MAX_INTERVALS) - GRID_RTOL)
     assert grid.times is not None
     # In each interval, t - delay reaches furthest back at the start. Times before 0 are in -1.
     starts = grid.times[:-1]
-    delayed_starts = starts - delay * (1 - SLIVER)
+    delayed_starts = starts - delay * (1 - GRID_RTOL)
     interval_reached = np.searchsorted(starts, delayed_starts, side="right") - 1
     return int((np.arange(len(starts)) - interval_reached).max())

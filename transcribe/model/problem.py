@@ -18,11 +18,11 @@ from ..numerics import Array
 from . import memory, values
 from .boundary import build_boundary, build_waypoints, to_waypoint_pairs
 from .equations import Equations
-from .grid import FreeTime, Grid, build_grid, is_free
+from .grid import FreeTime, Grid, build_grid, is_free_sampling
 from .relations import Relations
 from .sets import ConvexSet, build_region
-from .traced import Traced, TracedConstraints, share_lags
-from .tracing import Formula, Signature, trace_constraints, trace_function, trace_value
+from .traced import TracedConstraints, TracedFunction, share_lags
+from .tracing import ParametricValue, Signature, trace_constraints, trace_function, trace_value
 
 # The arguments that say when the control may change.
 _SAMPLING_ARGUMENTS = ("period", "intervals", "times")
@@ -99,19 +99,19 @@ class Problem:
         *,
         states: Sequence[str] | None = None,
         controls: Sequence[str] | None = None,
-        dynamics: Callable[..., Any] | Traced | None = None,
-        running_cost: Callable[..., Any] | Traced | float | None = None,
-        sample_cost: Callable[..., Any] | Traced | float | None = None,
-        terminal_cost: Callable[..., Any] | Traced | float | None = None,
+        dynamics: Callable[..., Any] | TracedFunction | None = None,
+        running_cost: Callable[..., Any] | TracedFunction | float | None = None,
+        sample_cost: Callable[..., Any] | TracedFunction | float | None = None,
+        terminal_cost: Callable[..., Any] | TracedFunction | float | None = None,
         maximize: bool = False,
         control_set: ConvexSet | Callable[..., Any] | None = None,
         initial: Any = None,
         final: Any = None,
-        boundary: Callable[..., Any] | Traced | None = None,
+        boundary: Callable[..., Any] | TracedFunction | None = None,
         boundary_set: ConvexSet | Callable[..., Any] | None = None,
         boundary_names: Sequence[str] | None = None,
-        path: Callable[..., Any] | Traced | None = None,
-        samples: Callable[..., Any] | Traced | None = None,
+        path: Callable[..., Any] | TracedFunction | None = None,
+        samples: Callable[..., Any] | TracedFunction | None = None,
         waypoints: Any = None,
         before: Any = None,
         periods: Any = None,
@@ -165,10 +165,10 @@ class Problem:
             stated["boundary_names"] = None
         old_parameters = stated["parameters"]
         new_parameters = changes.pop("parameters", None) or {}
-        values.keyed(new_parameters, tuple(old_parameters), "parameters", "parameter")
+        values.check_keys(new_parameters, tuple(old_parameters), "parameters", "parameter")
         stated |= changes
         stated["parameters"] = {**old_parameters, **new_parameters}
-        return with_source_files(Problem(**stated), self._source_files)
+        return record_source_files(Problem(**stated), self._source_files)
 
     def _sampling_arguments_to_keep(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Return the sampling arguments that survive `changes`, which set at least one of them.
@@ -178,7 +178,7 @@ class Problem:
         """
         if changes.get("period") is not None:
             return {}
-        if is_free(changes.get("times")):
+        if is_free_sampling(changes.get("times")):
             stated_intervals = self._stated["intervals"]
             return {"intervals": self.intervals if stated_intervals is None else stated_intervals}
         if changes.get("times") is None and self._equations.grid.free_sampling:
@@ -236,14 +236,14 @@ class Problem:
         grid = self._equations.grid
         if grid.times is None or grid.free_sampling:
             return None
-        return values.frozen(grid.times)
+        return values.read_only_copy(grid.times)
 
     @property
     def intervals(self) -> int | None:
         """K, the number of sampling intervals. None where it is part of the answer."""
         grid = self._equations.grid
-        earliest, _ = grid.span
-        return None if grid.counts_intervals else grid.intervals_until(earliest)
+        earliest, _ = grid.final_time_bounds
+        return None if grid.has_free_interval_count else grid.intervals_until(earliest)
 
     @property
     def period(self) -> float | None:
@@ -269,7 +269,7 @@ class Problem:
         )
 
 
-def equations(problem: Problem) -> Equations:
+def equations_of(problem: Problem) -> Equations:
     """Return the form of `problem` that the solvers and the checker read.
 
     Anything but a `Problem` is an `InputError`, so this also checks a user's argument.
@@ -281,12 +281,12 @@ def equations(problem: Problem) -> Equations:
     return problem._equations
 
 
-def source_files(problem: Problem) -> tuple[Path, ...]:
+def source_files_of(problem: Problem) -> tuple[Path, ...]:
     """Return the problem file and table files that were read for it. No output may replace them."""
     return problem._source_files
 
 
-def with_source_files(problem: Problem, files: Sequence[Path]) -> Problem:
+def record_source_files(problem: Problem, files: Sequence[Path]) -> Problem:
     """Record in a newly made problem the files that it was read from, and return it."""
     vars(problem)["_source_files"] = tuple(files)
     return problem
@@ -304,10 +304,12 @@ def _check_names_and_parameters(stated: dict[str, Any]) -> dict[str, Any]:
 
     `maximize` is checked here too.
     """
-    states = values.names(stated["states"], "states")
-    controls = values.names(stated["controls"], "controls")
-    if len(states + controls) > limits.VARIABLES:
-        raise InputError(f"there are more than {limits.VARIABLES} states and controls, the limit")
+    states = values.check_names(stated["states"], "states")
+    controls = values.check_names(stated["controls"], "controls")
+    if len(states + controls) > limits.MAX_VARIABLES:
+        raise InputError(
+            f"there are more than {limits.MAX_VARIABLES} states and controls, the limit"
+        )
     name, uses = Counter(states + controls).most_common(1)[0]
     if uses > 1:
         raise InputError(f"states and controls: the name '{name}' is used twice; rename one")
@@ -316,7 +318,9 @@ def _check_names_and_parameters(stated: dict[str, Any]) -> dict[str, Any]:
     given = stated["parameters"] or {}
     if not isinstance(given, Mapping):
         raise InputError(f"parameters: expected a mapping from names to numbers, got {given!r:.80}")
-    parameters = {key: values.number(value, f"parameters, {key}") for key, value in given.items()}
+    parameters = {
+        key: values.check_number(value, f"parameters, {key}") for key, value in given.items()
+    }
     return {"states": states, "controls": controls, "parameters": parameters}
 
 
@@ -329,7 +333,9 @@ def _trace_functions(stated: dict[str, Any]) -> dict[str, Any]:
     states, controls, parameters = stated["states"], stated["controls"], stated["parameters"]
     n, m = len(states), len(controls)
 
-    def trace_with_size(value: Any, signature: Signature, size: int | None, place: str) -> Traced:
+    def trace_with_size(
+        value: Any, signature: Signature, size: int | None, place: str
+    ) -> TracedFunction:
         """Trace one function, which must return `size` values, or any number for None."""
         traced = trace_function(value, signature, parameters, place)
         actual_size = traced.function.numel_out(0)
@@ -356,7 +362,7 @@ def _trace_functions(stated: dict[str, Any]) -> dict[str, Any]:
     for key in ("path", "samples"):
         functions[key] = trace_constraints(stated[key], states, controls, parameters, key)
     functions |= share_lags({key: functions[key] for key in _FUNCTIONS_OF_CONTROLS})
-    guess = values.keyed(stated["guess"] or {}, states + controls, "guess", "state or control")
+    guess = values.check_keys(stated["guess"] or {}, states + controls, "guess", "state or control")
     functions["guess"] = {
         name: trace_with_size(guess[name], {"t": None}, 1, f"guess, {name}") for name in guess
     }
@@ -369,7 +375,7 @@ def _evaluate_values(stated: dict[str, Any]) -> dict[str, Any]:
     evaluated = {}
     for key in _VALUE_ARGUMENTS:
         value = stated[key]
-        evaluated[key] = value.evaluate(parameters) if isinstance(value, Formula) else value
+        evaluated[key] = value.evaluate(parameters) if isinstance(value, ParametricValue) else value
     return evaluated
 
 
@@ -417,7 +423,7 @@ def _build_equations(stated: dict[str, Any], grid: Grid) -> Equations:
         guess={name: guess.function for name, guess in stated["guess"].items()},
         lags=lags,
         before=memory.check_controls_before(stated["before"], controls, lags),
-        holds=hold_intervals,
+        hold_intervals=hold_intervals,
         path=_to_relations(stated["path"]),
         samples=_to_relations(stated["samples"]),
         sample_cost=stated["sample_cost"].function,
@@ -438,17 +444,20 @@ def _check_problem_size(equations: Equations) -> None:
     Remembered controls count as variables. A free final time is taken at its earliest.
     """
     grid = equations.grid
-    remembered = sum(memory.depths(equations.lags, equations.holds, grid).values())
+    remembered = sum(
+        memory.count_remembered_values(equations.lags, equations.hold_intervals, grid).values()
+    )
     variables = equations.n + equations.m + remembered
     description = f"{variables:,} states and controls"
     if remembered:
         description += f", {remembered:,} of them earlier controls that must be remembered,"
-    if variables > limits.VARIABLES:
+    if variables > limits.MAX_VARIABLES:
         raise InputError(
-            f"{description} are over the limit of {limits.VARIABLES}. A delay of N periods counts "
+            f"{description} are over the limit of {limits.MAX_VARIABLES}. "
+            "A delay of N periods counts "
             "as N states, so use a longer period"
         )
-    earliest, _ = grid.span
+    earliest, _ = grid.final_time_bounds
     intervals = grid.intervals_until(earliest)
     if intervals * variables**2 > limits.MAX_BLOCK_ENTRIES:
         raise InputError(

@@ -44,7 +44,7 @@ class Relations(NamedTuple):
         return len(self.labels)
 
 
-class Comparison(NamedTuple):
+class StatedComparison(NamedTuple):
     """One comparison that the user wrote: `lesser <= greater`, or `==` if `is_equality`.
 
     Reports call it `label`, and error messages `place`. The links of one chain, such as
@@ -60,7 +60,7 @@ class Comparison(NamedTuple):
 
 
 def stack_comparisons(
-    comparisons: Iterable[Comparison], variables: ca.SX, *, along_path: bool
+    comparisons: Iterable[StatedComparison], variables: ca.SX, *, along_path: bool
 ) -> tuple[ca.SX, tuple[str, ...], Array, tuple[int, ...]]:
     """Return the column h = lesser - greater, and the other three fields of its `Relations`.
 
@@ -94,7 +94,9 @@ def stack_comparisons(
     return ca.vertcat(ca.SX(0, 1), *rows), tuple(labels), equality_mask, tuple(statements)
 
 
-def extract_comparisons(results: ca.SX, names: Mapping[int, str], key: str) -> Iterator[Comparison]:
+def extract_comparisons(
+    results: ca.SX, names: Mapping[int, str], key: str
+) -> Iterator[StatedComparison]:
     """Yield the comparisons in `results`, the truth values that a Python function returned.
 
     `key` is "path" or "samples", and `names` gives the user's name for each symbol by its hash.
@@ -121,9 +123,13 @@ def extract_comparisons(results: ca.SX, names: Mapping[int, str], key: str) -> I
             is_equality = node.op() == ca.OP_EQ
             if text := _format_comparison(lesser, greater, is_equality, names):
                 place = f"{position}, {text!r}"
-                yield Comparison(lesser, greater, is_equality, text, place, next(statement_numbers))
+                yield StatedComparison(
+                    lesser, greater, is_equality, text, place, next(statement_numbers)
+                )
             else:
-                yield Comparison(lesser, greater, is_equality, position, position, shared_statement)
+                yield StatedComparison(
+                    lesser, greater, is_equality, position, position, shared_statement
+                )
 
 
 def _split_conjunction(node: ca.SX) -> list[ca.SX]:

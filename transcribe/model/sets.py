@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.projection import projection_multipliers
 from ..numerics import Array
-from .values import numbers, positive
+from .values import check_numbers, check_positive
 
 # Relative rounding in a row. Two rows that agree to this are one row, stated twice or from both
 # sides, and a projection that violates no row by more than this is in the set.
@@ -99,11 +99,11 @@ class Region:
         return len(self.lower)
 
     @property
-    def rows(self) -> int:
+    def row_count(self) -> int:
         """The number of rows c: the linear ones, and one for each ball."""
         return len(self.row_lower)
 
-    def values(self, x: Array) -> Array:
+    def row_values(self, x: Array) -> Array:
         """Return the rows c(x), (..., rows), at the points x (..., size)."""
         if not self.balls:
             return x @ self.matrix.T
@@ -113,15 +113,15 @@ class Region:
             values.append((squared_distance - radius**2) / (2 * radius))
         return np.concatenate(values, axis=-1)
 
-    def gradients(self, x: Array) -> Array:
+    def row_jacobian(self, x: Array) -> Array:
         """Return the Jacobian of the rows c, (..., rows, size), at the points x (..., size)."""
-        jacobian = np.empty((*x.shape[:-1], self.rows, self.size))
+        jacobian = np.empty((*x.shape[:-1], self.row_count, self.size))
         jacobian[..., : len(self.matrix), :] = self.matrix
         for row, (matrix, center, radius) in enumerate(self.balls, start=len(self.matrix)):
             jacobian[..., row, :] = (x @ matrix.T - center) @ matrix / radius
         return jacobian
 
-    def curvature(self, multipliers: Array) -> Array:
+    def row_hessian(self, multipliers: Array) -> Array:
         """Return the Hessian (..., size, size) of Σ λ_i c_i, for the multipliers λ (..., rows).
 
         It does not depend on x. Only the balls contribute, each λ_i MᵀM / radius.
@@ -145,14 +145,14 @@ class Region:
         )
 
     @cached_property
-    def reads(self) -> Array:
+    def incidence(self) -> Array:
         """Whether each row of `as_rows` depends on each entry of x, as booleans (rows, size)."""
         region = self.as_rows
         ball_rows = [np.abs(matrix).sum(axis=0) for matrix, _, _ in region.balls]
         return np.vstack([region.matrix, *ball_rows]) != 0
 
     @cached_property
-    def hull(self) -> tuple[Array, Array]:
+    def bounding_box(self) -> tuple[Array, Array]:
         """Lower and upper bounds (size,) on the whole set, though not always the tightest.
 
         They combine the set's own bounds with a box around each ball. Linear rows are ignored.
@@ -175,22 +175,22 @@ class Region:
         first. So `multipliers @ faces` turns the multipliers of faces into signed ones of rows.
         """
         region = self.as_rows
-        identity = np.eye(region.rows)
+        identity = np.eye(region.row_count)
         upper_sides = identity[np.isfinite(region.row_upper)]
         lower_sides = -identity[np.isfinite(region.row_lower)]
         return np.vstack([upper_sides, lower_sides])
 
     @cached_property
-    def opposite(self) -> Array:
+    def opposite_faces(self) -> Array:
         """Whether two faces are the two sides of one row, as booleans (faces, faces)."""
         return self.faces @ self.faces.T < 0
 
-    def pinched(self, active: Array) -> Array:
+    def find_equality_faces(self, active: Array) -> Array:
         """Return which faces are `active` together with their opposite, and so form an equality.
 
         The argument and the result are booleans (..., faces).
         """
-        return active & (active @ self.opposite)
+        return active & (active @ self.opposite_faces)
 
     def half_spaces(self, x: Array) -> tuple[Array, Array]:
         """Return the faces linearised at the points x (..., size): `gradients @ (y - x) <= slack`.
@@ -199,7 +199,7 @@ class Region:
         (..., faces), and negative where x violates the face. The order is that of `faces`.
         """
         region = self.as_rows
-        values, jacobian = region.values(x), region.gradients(x)
+        values, jacobian = region.row_values(x), region.row_jacobian(x)
         has_upper, has_lower = np.isfinite(region.row_upper), np.isfinite(region.row_lower)
         gradients = [jacobian[..., has_upper, :], -jacobian[..., has_lower, :]]
         upper_slack = (region.row_upper - values)[..., has_upper]
@@ -207,7 +207,7 @@ class Region:
         slack = np.concatenate([upper_slack, lower_slack], axis=-1)
         return np.concatenate(gradients, axis=-2), slack
 
-    def nearest(self, x: Array, nominal: Array) -> Array | None:
+    def project(self, x: Array, nominal: Array) -> Array | None:
         """Return the y in the set that minimises |(y - x) / nominal|; None if the set is empty.
 
         All three are (size,). This is a cutting-plane method: each round linearises the faces at
@@ -230,11 +230,11 @@ class Region:
             y = x - (multipliers @ planes) * nominal
         return np.clip(y, self.lower, self.upper)
 
-    def after(self, lower: Array, upper: Array) -> "Region":
+    def prepend_box(self, lower: Array, upper: Array) -> "Region":
         """Return the product of the box [lower, upper], whose entries come first, and this set."""
         return self._insert_box(0, lower, upper)
 
-    def before(self, lower: Array, upper: Array) -> "Region":
+    def append_box(self, lower: Array, upper: Array) -> "Region":
         """Return the product of this set and the box [lower, upper], whose entries come last."""
         return self._insert_box(self.size, lower, upper)
 
@@ -298,7 +298,7 @@ def build_region(stated: ConvexSet | None, labels: Sequence[str], place: str) ->
         row_upper=np.array([row.upper for row in rows] + [0.0] * len(balls)),
         balls=tuple(balls),
     )
-    if region.rows and _is_empty(region):
+    if region.row_count and _is_empty(region):
         raise InputError(f"{place}: the set is empty, since its constraints contradict each other")
     return region
 
@@ -311,7 +311,7 @@ def _is_empty(region: Region) -> bool:
     coefficients = np.vstack([region.matrix, *(matrix for matrix, _, _ in region.balls)])
     largest = np.abs(coefficients).max(axis=0, initial=0)
     nominal = 1 / np.where(largest, largest, 1)
-    return region.nearest(np.zeros(region.size), nominal) is None
+    return region.project(np.zeros(region.size), nominal) is None
 
 
 def _add_inequality(
@@ -365,12 +365,12 @@ def _check_ball(ball: Ball, size: int, place: str) -> tuple[Array, Array, float]
     """Return (M, center, radius) of the user's ball, for x with `size` entries."""
     matrix = np.eye(size) if ball.matrix is None else _check_matrix(ball.matrix, size, place)
     center = _check_vector(ball.center, len(matrix), f"{place}, center", infinite=False)
-    return matrix, center, positive(ball.radius, f"{place}, radius")
+    return matrix, center, check_positive(ball.radius, f"{place}, radius")
 
 
 def _check_vector(value: Any, size: int, place: str, *, infinite: bool = True) -> Array:
     """Return `value` as a read-only array (size,). A single number stands for every entry."""
-    array = numbers(value, place, infinite=infinite)
+    array = check_numbers(value, place, infinite=infinite)
     if array.ndim and array.size != size:
         raise InputError(f"{place}: expected one number or {size}, got {array.size}")
     return np.broadcast_to(array.ravel(), size)
@@ -378,7 +378,7 @@ def _check_vector(value: Any, size: int, place: str, *, infinite: bool = True) -
 
 def _check_matrix(value: Any, size: int, place: str) -> Array:
     """Return `value` as a finite matrix with `size` columns. A flat list is one row."""
-    matrix = np.atleast_2d(numbers(value, f"{place}, matrix"))
+    matrix = np.atleast_2d(check_numbers(value, f"{place}, matrix"))
     if matrix.ndim != 2 or matrix.shape[1] != size:
         raise InputError(f"{place}, matrix: expected {size} columns, got the shape {matrix.shape}")
     return matrix

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..numerics import Array
 from .problem import Problem
-from .values import numbers
+from .values import check_numbers
 
 
 def linear_quadratic(
@@ -22,7 +22,7 @@ def linear_quadratic(
     number or a diagonal. The other `arguments` are those of `Problem`, such as `initial`,
     `final_time` and `period`. Names default to the system's own, or to x1, x2, ... and u1, u2, ...
     """
-    A, B, Q, R, N = matrices_of(system, Q, R, N)
+    A, B, Q, R, N = check_matrices(system, Q, R, N)
     n, m = B.shape
     Qf = _check_weight(0 if Qf is None else Qf, (n, n), "Qf")
     arguments.setdefault("states", getattr(system[0], "state_labels", None))
@@ -39,7 +39,7 @@ def linear_quadratic(
     )
 
 
-def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array, ...]:
+def check_matrices(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array, ...]:
     """Return A (n, n), B (n, m), Q (n, n), R (m, m) and N (n, m) from the user's arguments.
 
     `system` is the positional arguments of `linear_quadratic` or `sampled_lqr`: A and B, or one
@@ -61,8 +61,8 @@ def matrices_of(system: tuple[Any, ...], Q: Any, R: Any, N: Any) -> tuple[Array,
             "expected (A, B, Q, R), or (system, Q, R) with a state-space system; convert a "
             "transfer function first"
         )
-    A = np.atleast_2d(numbers(matrices[0], "A"))
-    B = numbers(matrices[1], "B")
+    A = np.atleast_2d(check_numbers(matrices[0], "A"))
+    B = check_numbers(matrices[1], "B")
     if B.ndim < 2:
         B = B.reshape(-1, 1)
     n = len(A)
@@ -81,7 +81,7 @@ def _check_weight(value: Any, shape: tuple[int, int], place: str) -> Array:
     A square matrix may be given as a number or as its diagonal, a single column as a flat list,
     and zero in any shape.
     """
-    weight = numbers(value, place)
+    weight = check_numbers(value, place)
     if weight.ndim < 2 and shape[0] == shape[1] and weight.size in (1, shape[0]):
         return np.eye(shape[0]) * weight
     is_column = weight.ndim == 1 and (weight.size, 1) == shape

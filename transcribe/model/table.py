@@ -18,7 +18,7 @@ from .. import limits
 from ..batched import Batched
 from ..errors import InputError
 from ..numerics import Array
-from .values import frozen
+from .values import read_only_copy
 
 # The values that the argument `between` may have.
 INTERPOLATIONS = ("hold", "linear", "spline")
@@ -144,7 +144,7 @@ def recover_axes(function: ca.Function) -> list[Axis]:
         between, count, name = symbol.name().split(" ", 2)
         knot = function.find_function(f"knots{axis}")(index)
         (knots,) = Batched([index], [knot])(np.arange(int(count)).reshape(-1, 1))
-        axes.append(Axis(name, frozen(knots.ravel()), between))
+        axes.append(Axis(name, read_only_copy(knots.ravel()), between))
     return axes
 
 
@@ -224,8 +224,10 @@ def _check_finite(stated: Any, place: str) -> Array:
         raise InputError(
             f"{place}: expected numbers, in rows of one length, got {stated!r:.80}"
         ) from None
-    if array.size > limits.TABLE_VALUES:
-        raise InputError(f"{place}: {array.size:,} are over the limit of {limits.TABLE_VALUES:,}")
+    if array.size > limits.MAX_TABLE_VALUES:
+        raise InputError(
+            f"{place}: {array.size:,} are over the limit of {limits.MAX_TABLE_VALUES:,}"
+        )
     missing = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     if len(missing):
         raise InputError(

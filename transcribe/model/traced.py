@@ -11,15 +11,15 @@ from functools import cached_property
 import casadi as ca
 
 from ..numerics import Array
-from .memory import History, StatedLag
-from .relations import Comparison, stack_comparisons
+from .memory import ControlHistory, StatedLag
+from .relations import StatedComparison, stack_comparisons
 
 # The index of u among the inputs (t, q, u, parameters).
 U_INPUT = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Traced:
+class TracedFunction:
     """One of a problem's functions, with the lags that it takes.
 
     Attributes:
@@ -48,7 +48,7 @@ class Traced:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TracedConstraints(Traced):
+class TracedConstraints(TracedFunction):
     """The function h of `path` or `samples`, with the fields of `Relations` that describe it."""
 
     labels: tuple[str, ...]
@@ -56,7 +56,9 @@ class TracedConstraints(Traced):
     statements: tuple[int, ...]
 
 
-def of_motion(t: ca.SX, q: ca.SX, history: History, output: ca.SX) -> Traced:
+def function_from_expression(
+    t: ca.SX, q: ca.SX, history: ControlHistory, output: ca.SX
+) -> TracedFunction:
     """Return the expression `output` as a function of (t, q, u, parameters).
 
     `history` holds the symbols of the controls, the parameters and the lags. The function takes
@@ -65,11 +67,16 @@ def of_motion(t: ca.SX, q: ca.SX, history: History, output: ca.SX) -> Traced:
     lag_symbols = history.lags_in(output)
     u = ca.vertcat(history.controls, *lag_symbols.values())
     function = ca.Function("traced", [t, q, u, history.parameters], [ca.densify(output)])
-    return Traced(function, lags=tuple(lag_symbols), lags_read=tuple(lag_symbols))
+    return TracedFunction(function, lags=tuple(lag_symbols), lags_read=tuple(lag_symbols))
 
 
-def of_comparisons(
-    t: ca.SX, q: ca.SX, history: History, comparisons: Iterable[Comparison], *, along_path: bool
+def constraints_from_comparisons(
+    t: ca.SX,
+    q: ca.SX,
+    history: ControlHistory,
+    comparisons: Iterable[StatedComparison],
+    *,
+    along_path: bool,
 ) -> TracedConstraints:
     """Return the comparisons as constraints h(t, q, u, parameters) <= 0 or == 0.
 
@@ -81,7 +88,7 @@ def of_comparisons(
     h, labels, equalities, statements = stack_comparisons(
         comparisons, variables, along_path=along_path
     )
-    traced = of_motion(t, q, history, h)
+    traced = function_from_expression(t, q, history, h)
     return TracedConstraints(
         traced.function,
         traced.lags,
@@ -92,7 +99,7 @@ def of_comparisons(
     )
 
 
-def share_lags(functions: Mapping[str, Traced]) -> dict[str, Traced]:
+def share_lags(functions: Mapping[str, TracedFunction]) -> dict[str, TracedFunction]:
     """Return these functions of (t, q, u, parameters), each taking every lag that any one reads.
 
     The lags are ordered by control, with `previous` before the delays. A function that already
@@ -106,7 +113,7 @@ def share_lags(functions: Mapping[str, Traced]) -> dict[str, Traced]:
     }
 
 
-def _with_lags(traced: Traced, lags: Sequence[StatedLag]) -> Traced:
+def _with_lags(traced: TracedFunction, lags: Sequence[StatedLag]) -> TracedFunction:
     """Return `traced` rewritten so that its input u is the controls followed by `lags`.
 
     `lags` must include every lag that it reads. One that it takes but does not read may be missing,

@@ -34,10 +34,16 @@ from .arguments import (
     make_trial_past,
     to_symbol_array,
 )
-from .memory import History, format_lag
+from .memory import ControlHistory, format_lag
 from .printing import format_expression
 from .relations import extract_comparisons
-from .traced import U_INPUT, Traced, TracedConstraints, of_comparisons, of_motion
+from .traced import (
+    U_INPUT,
+    TracedConstraints,
+    TracedFunction,
+    constraints_from_comparisons,
+    function_from_expression,
+)
 
 # The arguments of a user's function other than the parameters, in order, each with its size, as in
 # {"t": None, "q": 2, "u": 1}. A size of None is a scalar.
@@ -67,7 +73,7 @@ class Parameters(dict[str, Any]):
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class ParametricValue:
     """A nested value, such as a list or a `Box`, in which some numbers depend on the parameters.
 
     `template` is the value with a `_Placeholder` for each such number. `function` takes the vector
@@ -78,7 +84,7 @@ class Formula:
     function: ca.Function
 
     @classmethod
-    def of(cls, value: Any, parameters: ca.SX) -> "Formula":
+    def from_expressions(cls, value: Any, parameters: ca.SX) -> "ParametricValue":
         """Build one from a nested value that holds expressions in the symbols `parameters`."""
         expressions: list[ca.SX] = []
 
@@ -132,25 +138,25 @@ def trace_value(value: Any, parameters: Mapping[str, float], place: str) -> Any:
 
     The copy is deep, so that the user cannot change a problem afterwards.
     """
-    if value is None or isinstance(value, Formula):
+    if value is None or isinstance(value, ParametricValue):
         return value
     if not callable(value):
         return _map_leaves(value, lambda leaf: leaf)
     symbols = ca.SX.sym("p", len(parameters))
     with _running_user_code(place):
         symbolic_value = value(Parameters(zip(parameters, ca.vertsplit(symbols))))
-        return Formula.of(symbolic_value, symbols)
+        return ParametricValue.from_expressions(symbolic_value, symbols)
 
 
 def trace_function(
     stated: Any, signature: Signature, parameters: Mapping[str, float], place: str
-) -> Traced:
+) -> TracedFunction:
     """Return the user's function as a CasADi function of its `signature` and the parameters.
 
     `stated` is a callable, which may take the parameters as one more argument, or a constant. One
     that is already traced, from a problem file or `Problem.replace`, only has its sizes checked.
     """
-    if isinstance(stated, Traced):
+    if isinstance(stated, TracedFunction):
         _check_input_sizes(stated, signature, parameters, place)
         return stated
     return _trace_and_check(stated, signature, parameters, place, is_constraint=False)
@@ -182,18 +188,18 @@ def trace_constraints(
     truth_values = _trace_and_check(stated, signature, parameters, place, is_constraint=True)
     t, q, u, parameter_symbols = truth_values.function.sx_in()
     controls_and_lags = u.nonzeros()
-    history = History(ca.vertcat(*controls_and_lags[: len(controls)]), parameter_symbols)
+    history = ControlHistory(ca.vertcat(*controls_and_lags[: len(controls)]), parameter_symbols)
     history.symbols.update(zip(truth_values.lags, controls_and_lags[len(controls) :]))
     names = _name_symbols(t, q, history, states, controls, parameters)
     results = truth_values.function(t, q, u, parameter_symbols)
     comparisons = extract_comparisons(results, names, place)
-    return of_comparisons(t, q, history, comparisons, along_path=place == "path")
+    return constraints_from_comparisons(t, q, history, comparisons, along_path=place == "path")
 
 
 def _name_symbols(
     t: ca.SX,
     q: ca.SX,
-    history: History,
+    history: ControlHistory,
     states: tuple[str, ...],
     controls: tuple[str, ...],
     parameters: Mapping[str, float],
@@ -219,7 +225,7 @@ def _argument_sizes(signature: Signature) -> list[int]:
 
 
 def _check_input_sizes(
-    traced: Traced, signature: Signature, parameters: Mapping[str, float], place: str
+    traced: TracedFunction, signature: Signature, parameters: Mapping[str, float], place: str
 ) -> None:
     """Raise an `InputError` if `traced` was made for other numbers of variables or parameters."""
     if traced.input_sizes != [*_argument_sizes(signature), len(parameters)]:
@@ -233,7 +239,7 @@ def _trace_and_check(
     place: str,
     *,
     is_constraint: bool,
-) -> Traced:
+) -> TracedFunction:
     """Trace a user's callable or constant, and return it as a CasADi function.
 
     Raises an `InputError` with advice if the call fails, if the trace disagrees with the callable
@@ -242,15 +248,15 @@ def _trace_and_check(
     call = _adapt_callable(stated, signature, parameters, place)
     sizes = [*_argument_sizes(signature), len(parameters)]
     symbols = [ca.SX.sym(name, size) for name, size in zip([*signature, "p"], sizes)]
-    history = History(symbols[U_INPUT], symbols[-1]) if "u" in signature else None
+    history = ControlHistory(symbols[U_INPUT], symbols[-1]) if "u" in signature else None
     with _running_user_code(place, is_constraint=is_constraint):
         call_on_symbols = partial(_call_on_symbols, call, symbols, history)
         result = call_on_symbols()
         if history is None:
-            traced = Traced(ca.Function("traced", symbols, [result]))
+            traced = TracedFunction(ca.Function("traced", symbols, [result]))
         else:
             t, q = symbols[:U_INPUT]
-            traced = of_motion(t, q, history, result)
+            traced = function_from_expression(t, q, history, result)
         if callable(stated) and not _agrees_on_numbers(call, traced, signature, parameters):
             cause = advice.for_symbol_as_number(call_on_symbols)
             raise InputError(f"it gives one value on numbers and another on symbols: {cause}")
@@ -323,7 +329,7 @@ def _accepts_arguments(function: Callable[..., Any], count: int) -> bool:
 
 
 def _call_on_symbols(
-    call: Callable[..., Any], symbols: list[ca.SX], history: History | None
+    call: Callable[..., Any], symbols: list[ca.SX], history: ControlHistory | None
 ) -> ca.SX:
     """Return the result of `call` on the `symbols`, one vector for each argument, as a column.
 
@@ -374,7 +380,10 @@ def _contains_nan(expression: ca.SX) -> bool:
 
 
 def _agrees_on_numbers(
-    call: Callable[..., Any], traced: Traced, signature: Signature, parameters: Mapping[str, float]
+    call: Callable[..., Any],
+    traced: TracedFunction,
+    signature: Signature,
+    parameters: Mapping[str, float],
 ) -> bool:
     """Return whether the trace has the values of the user's function at a few trial points.
 

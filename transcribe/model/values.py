@@ -16,7 +16,7 @@ from ..numerics import Array
 Value = TypeVar("Value")
 
 
-def numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
+def check_numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
     """Return `value` as a new array of floats. NaN is refused, and so is inf unless `infinite`."""
     try:
         array = np.asarray(value)
@@ -33,25 +33,25 @@ def numbers(value: Any, place: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def number(value: Any, place: str, *, infinite: bool = False) -> float:
+def check_number(value: Any, place: str, *, infinite: bool = False) -> float:
     """Return `value` as one float. NaN is refused, and so is inf unless `infinite`."""
-    array = numbers(value, place, infinite=infinite)
+    array = check_numbers(value, place, infinite=infinite)
     if array.size != 1:
         raise InputError(f"{place}: expected one number, got {value!r:.80}")
     return array.item()
 
 
-def positive(value: Any, place: str) -> float:
+def check_positive(value: Any, place: str) -> float:
     """Return `value` as one float, which must be finite and greater than zero."""
-    result = number(value, place)
+    result = check_number(value, place)
     if result <= 0:
         raise InputError(f"{place}: must be greater than zero, got {result:g}")
     return result
 
 
-def count(value: Any, place: str, limit: int) -> int:
+def check_count(value: Any, place: str, limit: int) -> int:
     """Return `value` as an int, which must be a whole number from 1 to `limit`."""
-    result = positive(value, place)
+    result = check_positive(value, place)
     if result != int(result):
         raise InputError(f"{place}: must be a whole number, got {result:g}")
     if result > limit:
@@ -59,7 +59,7 @@ def count(value: Any, place: str, limit: int) -> int:
     return int(result)
 
 
-def names(value: Any, place: str) -> tuple[str, ...]:
+def check_names(value: Any, place: str) -> tuple[str, ...]:
     """Return `value` as a tuple of one or more names, each a string that is not empty."""
     if isinstance(value, str) or not np.iterable(value):
         raise InputError(f"{place}: expected a list of names, such as ['x', 'v'], got {value!r}")
@@ -69,7 +69,7 @@ def names(value: Any, place: str) -> tuple[str, ...]:
     return result
 
 
-def keyed(value: Any, known: tuple[str, ...], place: str, kind: str) -> Mapping[str, Any]:
+def check_keys(value: Any, known: tuple[str, ...], place: str, kind: str) -> Mapping[str, Any]:
     """Return `value`, which must be a mapping whose keys are all among the `known` names.
 
     `kind` is what the message calls a key, as in "unknown state 'y'".
@@ -83,17 +83,17 @@ def keyed(value: Any, known: tuple[str, ...], place: str, kind: str) -> Mapping[
     return value
 
 
-def deadline(time_limit: Any) -> clock.Deadline | None:
+def deadline_after(time_limit: Any) -> clock.Deadline | None:
     """Return the deadline `time_limit` seconds from now, or None if the limit is None."""
     if time_limit is None:
         return None
-    seconds = number(time_limit, "time limit", infinite=True)
+    seconds = check_number(time_limit, "time limit", infinite=True)
     if seconds <= 0:
         raise InputError(f"time limit: must be greater than zero seconds, got {seconds:g}")
     return clock.Deadline(seconds, time.time() + seconds)
 
 
-def frozen(value: Any) -> Array:
+def read_only_copy(value: Any) -> Array:
     """Return a read-only copy of `value`, as an array of floats."""
     array = np.array(value, dtype=float)
     array.flags.writeable = False

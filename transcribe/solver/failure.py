@@ -38,7 +38,7 @@ def check_fixed_ends(model: StagedModel, schedule: Schedule) -> None:
     end = points.fraction.astype(int)  # 0 at the start, and 1 at the final time.
     end_times = guess.times[[0, -1]]
     z = np.hstack([guess.x[[0, -1]], guess.u[[0, -1]]])
-    z[:, : model.n] = np.nan_to_num(model.equations.boundary.pinned)
+    z[:, : model.n] = np.nan_to_num(model.equations.boundary.fixed_ends)
     # A path constraint that jumps at an end is read from inside the horizon.
     side = (1 - 2 * end) * (model.constraints.kind[points.constraint] == PATH)
     ode = model.ode
@@ -69,10 +69,10 @@ def has_convex_feasible_set(equations: Equations) -> bool:
 
     A local minimum of the violation is then a global one, and so proves infeasibility.
     """
-    if equations.grid.free or equations.grid.free_sampling:
+    if equations.grid.has_free_final_time or equations.grid.free_sampling:
         return False
     symbols, ends = equations.symbols(), ca.SX.sym("ends", 2 * equations.n)
-    boundary = equations.boundary.general(ends, equations.parameters)
+    boundary = equations.boundary.apply_function(ends, equations.parameters)
     functions = ca.vertcat(symbols.f, boundary, symbols.path, symbols.samples)
     return graph.is_affine(functions, ca.vertcat(symbols.variables, ends))
 
@@ -117,7 +117,7 @@ def _describe_singularity(model: StagedModel, start: Trajectory) -> str | None:
     controls = np.vstack([start.u, start.u[-1]])
     points = np.hstack([start.x[:, : model.n], controls[:, : model.m]])
     prefixes = ("", "the derivative of ", "the second derivative of ")
-    for name, value in equations.labelled(symbols):
+    for name, value in equations.labelled_integrands(symbols):
         derivatives = [value, ca.jacobian(value, z), ca.hessian(value, z)[0]]
         results = Batched([symbols.t, z], derivatives)(start.times[:, None], points)
         for prefix, result in zip(prefixes, results):
@@ -127,7 +127,7 @@ def _describe_singularity(model: StagedModel, start: Trajectory) -> str | None:
             k = int(np.argmin(is_finite))
             point = ", ".join(f"{key} = {x:.6g}" for key, x in zip(names, points[k]))
             return (
-                f"{prefix}{name}{graph.quoted(value)} is not finite at "
+                f"{prefix}{name}{graph.quote_formula(value)} is not finite at "
                 f"t = {start.times[k]:.6g}, {point}, where the solver starts. Move the guess "
                 "or the end off that point, or smooth the expression, as in sqrt(x^2 + 1e-12)"
             )
@@ -140,7 +140,7 @@ def _advise(equations: Equations, status: Status) -> Iterator[str]:
     if status is Status.DIVERGED:
         side = "lower" if minimised else "upper"
         yield f"The cost seems to have no {side} bound; bound the controls or the ends."
-    elif parts := equations.nonsmooth_parts():
+    elif parts := equations.describe_nonsmooth_parts():
         yield (
             f"The optimum may lie on a kink, which is outside Theorem 1: {', '.join(parts[:5])}. "
             "Smooth it, or split it, as in u = a - b and |u| = a + b with a, b >= 0."
@@ -151,7 +151,7 @@ def _advise(equations: Equations, status: Status) -> Iterator[str]:
             "The trajectory may blow up, or run into a point where a root, power, log or division "
             "is singular: keep bounds and targets a little away from such points."
         )
-    if free := equations.boundary.unconstrained_start:
+    if free := equations.boundary.free_initial_states:
         yield f"Is {', '.join(equations.states[i] for i in free)} meant to be free at the start?"
     yield f"Is the cost meant to be {'minimised' if minimised else 'maximised'}?"
     guess = "another guess" if equations.guess else "a guess"

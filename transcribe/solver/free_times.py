@@ -52,7 +52,7 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
     count = grid.intervals_until(near.trajectory.times[-1])
     if count > COARSE_GRID_INTERVALS and not transcription.model.needs_fixed_period:
         # Equal intervals that stretch give the final time more exactly than the coarse grid did.
-        result = transcription.refine(grid.stretched(count), near)
+        result = transcription.refine(grid.stretching_schedule(count), near)
         if not result.converged:
             return result
         near = result.point
@@ -87,7 +87,7 @@ def _solve_with_count(transcription: Transcription, count: int, near: Iterate) -
     solutions = []
     for schedule in _smooth_ranges(transcription.model, count):
         times = near.trajectory.times
-        stretch = schedule.well_inside(times[-1]) / times[-1]
+        stretch = schedule.clip_starting_final_time(times[-1]) / times[-1]
         start = near._replace(trajectory=near.trajectory._replace(times=times * stretch))
         name = f"{count} intervals, t_f from {schedule.earliest:.6g} to {schedule.latest:.6g}"
         with log.phase(logger, name) as phase:
@@ -130,10 +130,12 @@ def _with_true_costates(transcription: Transcription, best: Iterate) -> Iterate:
     model, trajectory = transcription.model, best.trajectory
     grid = model.equations.grid
     assert trajectory.multipliers
-    is_bound_active = trajectory.multipliers.ends[0] and trajectory.times[-1] not in grid.span
+    is_bound_active = (
+        trajectory.multipliers.ends[0] and trajectory.times[-1] not in grid.final_time_bounds
+    )
     if not is_bound_active or model.has_time_breakpoints:
         return best
-    result = transcription.refine(grid.unconfined(len(trajectory.u)), best)
+    result = transcription.refine(grid.relaxed_schedule(len(trajectory.u)), best)
     found = result.point.trajectory
     if result.converged and np.allclose(found.times, trajectory.times, FINAL_TIME_RTOL, atol=0):
         return best._replace(trajectory=trajectory._replace(multipliers=found.multipliers))

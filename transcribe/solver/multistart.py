@@ -15,8 +15,8 @@ import numpy as np
 from .. import clock, limits, log
 from ..errors import InputError
 from ..model import values
-from ..model.problem import Problem, equations
-from ..parallel import Progress, each
+from ..model.problem import Problem, equations_of
+from ..parallel import Progress, run_each
 from ..solution import Solution
 from ..staged.model import staged_model
 from .failure import check_fixed_ends, status_error
@@ -58,12 +58,12 @@ def local_optima(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed: must be a whole number, zero or more, got {seed!r}")
-    indices = range(values.count(starts, "starts", limits.STARTS))
+    indices = range(values.check_count(starts, "starts", limits.MAX_STARTS))
 
     def run_pass(name: str, task: Task, items: Sequence[Any]) -> list[Iterate]:
         """The optima of all tasks. An error is raised only if it is bad input, or all fail."""
         with log.phase(logger, name) as phase:
-            results = each(partial(_run_task, task, problem), items, executor, progress)
+            results = run_each(partial(_run_task, task, problem), items, executor, progress)
             clock.check()
             errors = [result for result in results if isinstance(result, Exception)]
             for error in errors:
@@ -73,13 +73,13 @@ def local_optima(
         return [found for result in results if isinstance(result, list) for found in result]
 
     with (
-        clock.limited(values.deadline(time_limit)),
+        clock.limited(values.deadline_after(time_limit)),
         log.statistics() as statistics,
         np.errstate(all="ignore"),
     ):
         if isinstance(guess, Mapping):
             problem = problem.replace(guess=guess)
-        model = staged_model(equations(problem))
+        model = staged_model(equations_of(problem))
         first = start_from_guess(problem, model, guess)
         check_fixed_ends(model, initial_schedule(model))
         from_start = partial(_solve_from_start, first, seed)
@@ -96,7 +96,7 @@ def _run_task(task: Task, problem: Problem, item: Any) -> list[Iterate]:
     The results lose their evaluations, which cannot be sent to another process.
     """
     with np.errstate(all="ignore"):
-        results = task(Transcription(staged_model(equations(problem))), item)
+        results = task(Transcription(staged_model(equations_of(problem))), item)
     return [found._replace(known_evaluation=None) for found in results]
 
 

@@ -57,7 +57,7 @@ def lower_nominals(solution: Iterate) -> Nominals:
     """
     model, nominals = solution.evaluation.staged.model, solution.nominals
     largest = np.abs(solution.trajectory.x[:, : model.n]).max(axis=0)
-    has_nonzero_end = np.nan_to_num(model.equations.boundary.pinned).any(axis=0)
+    has_nonzero_end = np.nan_to_num(model.equations.boundary.fixed_ends).any(axis=0)
     is_negligible = (largest > 0) & (largest < COARSE_ZERO_RTOL * nominals.z[: model.n])
     lowered = np.flatnonzero(has_nonzero_end & is_negligible)
     if not lowered.size:
@@ -72,7 +72,7 @@ def are_ends_out_of_scale(model: StagedModel, nominals: Nominals) -> bool:
 
     That happens in a series of solves, as the initial state settles towards zero.
     """
-    ratio = np.nan_to_num(np.abs(model.equations.boundary.pinned) / nominals.z[: model.n]).max()
+    ratio = np.nan_to_num(np.abs(model.equations.boundary.fixed_ends) / nominals.z[: model.n]).max()
     return bool(ratio > MAX_NOMINAL_MISMATCH or 0 < ratio < 1 / MAX_NOMINAL_MISMATCH)
 
 
@@ -115,7 +115,7 @@ def _cost_variation(iterate: Iterate, nominals: Nominals) -> float:
     rhs, jacobian = model.rhs_and_jacobian(times[:-1], evaluation.z)
     hessian = model.rhs_hessian(times[:-1], evaluation.z, np.eye(model.nx + 1)[-1])
     running = np.abs(jacobian[:, -1]) @ d + np.abs(hessian) @ d @ d
-    if model.equations.grid.free:
+    if model.equations.grid.has_free_final_time:
         running += np.abs(rhs[:, -1])  # The final time moves too.
 
     d_ends = np.tile(d[: model.nx], 2)

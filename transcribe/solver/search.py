@@ -115,9 +115,9 @@ class Search:
         barrier = Barrier.WARM if self.has_guess else Barrier.COLD
         yield self._attempt_from("guess", self.first_name, first, barrier)
 
-        if self.schedule.free:
+        if self.schedule.has_free_final_time:
             horizons = self.model.user_nominals.time * np.array(HORIZON_FACTORS)
-            for horizon in np.unique(np.clip(horizons, *self.equations.grid.span)):
+            for horizon in np.unique(np.clip(horizons, *self.equations.grid.final_time_bounds)):
                 solve = partial(self._solve_with_fixed_horizon, horizon)
                 yield Attempt("fixed horizon", f"from a final time fixed at {horizon:.6g}", solve)
         if self.collapsed:
@@ -235,7 +235,7 @@ class Search:
             margin = COARSE_ACCURACY * self.collapsed.nominals.cost
             is_better = trajectory.cost < self.collapsed.trajectory.cost - margin
             return coarse if is_better else Result(Status.NO_IMPROVEMENT, coarse.point)
-        stretches = self.schedule.free and not self.model.needs_fixed_period
+        stretches = self.schedule.has_free_final_time and not self.model.needs_fixed_period
         margin = COLLAPSED_TIME_FRACTION * self.first.trajectory.times[-1]
         has_collapsed = trajectory.times[-1] < self.schedule.earliest + margin
         if stretches and has_collapsed and not self.failures:
@@ -247,7 +247,7 @@ class Search:
         """Remember why an attempt failed, or raise `SolveError` if no other attempt can help."""
         if status in failure.REMEDIES:
             raise failure.status_error(status)
-        if status is Status.REFINEMENT_LIMIT and self.equations.nonsmooth_parts():
+        if status is Status.REFINEMENT_LIMIT and self.equations.describe_nonsmooth_parts():
             # A contact lies on a kink, to which other starts would lead again.
             raise failure.search_error(self.model, [status], self.first.trajectory)
         if status not in (Status.FINAL_TIME_COLLAPSED, Status.NO_IMPROVEMENT):
@@ -289,10 +289,13 @@ def refine_solution(transcription: Transcription, near: Iterate) -> Result[Itera
     """
     grid = transcription.model.equations.grid
     nominal_time = transcription.model.user_nominals.time
-    if grid.span[1] == np.inf and near.trajectory.times[-1] > MAX_FINAL_TIME_FACTOR * nominal_time:
+    if (
+        grid.final_time_bounds[1] == np.inf
+        and near.trajectory.times[-1] > MAX_FINAL_TIME_FACTOR * nominal_time
+    ):
         return Result(Status.FINAL_TIME_UNBOUNDED, near)
     with log.phase(logger, "refining") as phase:
-        if grid.counts_intervals:
+        if grid.has_free_interval_count:
             result = search_interval_counts(transcription, near)
         else:
             result = transcription.refine(grid.schedule(), near)
@@ -300,7 +303,7 @@ def refine_solution(transcription: Transcription, near: Iterate) -> Result[Itera
             result = Result(Status.CONVERGED, reuse_empty_intervals(transcription, result.point))
         phase.outcome = transcription.describe(result)
     is_zero = result.point.trajectory.times[-1] < 10 * MIN_FINAL_TIME_FRACTION * nominal_time
-    if result.converged and grid.free and is_zero:
+    if result.converged and grid.has_free_final_time and is_zero:
         return Result(Status.FINAL_TIME_ZERO, result.point)
     return result
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import clock, log
-from ..model.problem import Problem, equations
-from ..model.values import deadline
+from ..model.problem import Problem, equations_of
+from ..model.values import deadline_after
 from ..solution import Solution
 from ..staged.model import StagedModel, staged_model
 from .failure import check_fixed_ends
@@ -46,7 +46,7 @@ def solve(
         InfeasibleError: the target cannot be reached.
         SolveError: no solution was found, or the time limit has passed.
     """
-    with clock.limited(deadline(time_limit)), log.statistics() as statistics:
+    with clock.limited(deadline_after(time_limit)), log.statistics() as statistics:
         if starts != 1:
             return local_optima(problem, guess, starts=starts, seed=seed, executor=executor)[0]
         solution = Solver(problem).solve(guess=guess)
@@ -58,7 +58,7 @@ class Solver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._model = staged_model(equations(problem))
+        self._model = staged_model(equations_of(problem))
         self._ipopt = Ipopt()
         self._last: Iterate | None = None
 
@@ -76,14 +76,14 @@ class Solver:
         changes["guess"] = guess if isinstance(guess, Mapping) else None
         changes = {key: value for key, value in changes.items() if value is not None}
         with (
-            clock.limited(deadline(time_limit)),
+            clock.limited(deadline_after(time_limit)),
             log.statistics() as statistics,
             log.phase(logger, "solving by the direct method") as phase,
         ):
             problem, model = self.problem, self._model
             if changes:
                 problem = problem.replace(**changes)
-                model = StagedModel(equations(problem), like=model)
+                model = StagedModel(equations_of(problem), like=model)
             transcription = Transcription(model, self._ipopt)
             with np.errstate(all="ignore"):
                 check_fixed_ends(model, initial_schedule(model))

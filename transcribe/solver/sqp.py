@@ -207,7 +207,7 @@ def _subproblem(
     # New constraint points, or another number of intervals, can lead to a saddle that IPOPT has had
     # no chance to avoid. The QP must then give a minimum, and not just a stationary point.
     has_interior_points = bool(nlp.staged.points.is_interior.any())
-    needs_minimum = has_interior_points or nlp.staged.model.equations.grid.counts_intervals
+    needs_minimum = has_interior_points or nlp.staged.model.equations.grid.has_free_interval_count
     return QuadraticProgram(
         hessian,
         scaled.gradient,

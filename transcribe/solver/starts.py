@@ -62,7 +62,9 @@ def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
     """
     nominals = model.default_nominals
     staged = StagedProblem(model, model.equations.grid.schedule(len(controls)))
-    default = staged.default_guess(staged.schedule.well_inside(model.user_nominals.time))
+    default = staged.default_guess(
+        staged.schedule.clip_starting_final_time(model.user_nominals.time)
+    )
     default = model.make_trajectory(default.times, default.x[:, : model.n], controls)
     x = staged.simulate(default.x[0], default.u, nominals, COARSE_ACCURACY / 10)
     x_nominal = nominals.z[: model.nx]
@@ -159,15 +161,15 @@ def sample_controls(model: StagedModel, generator: np.random.Generator, count: i
     """
     control_set, nominal = model.equations.control_set, model.user_nominals.control
     rest = resting_control(model.equations)
-    lower, upper = control_set.hull
+    lower, upper = control_set.bounding_box
     lower = np.where(np.isfinite(lower), lower, rest - nominal)
     upper = np.where(np.isfinite(upper), upper, rest + nominal)
     strata = generator.permuted(np.tile(np.arange(count)[:, None], len(nominal)), axis=0)
     fractions = (strata + generator.uniform(size=strata.shape)) / count
     samples = lower + (upper - lower) * (1.2 * fractions - 0.1)
-    if not control_set.rows:
+    if not control_set.row_count:
         return np.clip(samples, control_set.lower, control_set.upper)
-    return np.array([control_set.nearest(sample, nominal) for sample in samples])
+    return np.array([control_set.project(sample, nominal) for sample in samples])
 
 
 def midpoints(trajectory: Trajectory) -> tuple[Array, Array]:

@@ -81,7 +81,7 @@ def _hamiltonian_gains(model: StagedModel, trajectory: Trajectory, samples: Arra
     rhs, jacobian = model.ode.rhs_and_jacobian(z, model.ode.timing_at(t))
     gains = np.einsum("ki,lki->lk", weights, rhs_with_controls(model, trajectory, samples) - rhs)
 
-    row_gradients = model.control_set.as_rows.gradients(trajectory.u)
+    row_gradients = model.control_set.as_rows.row_jacobian(trajectory.u)
     exact_gradient = np.einsum("kr,krm->km", trajectory.multipliers.control_set, row_gradients)
     gradient_error = exact_gradient - np.einsum("ki,kim->km", weights, jacobian[..., model.nx :])
     gains += np.sum(gradient_error[:, : model.m] * (samples[:, None] - u), axis=2)

@@ -98,7 +98,7 @@ class Transcription:
 
     def staged_problem(self, schedule: Schedule) -> StagedProblem:
         """The problem on this schedule, with a free final time kept away from zero."""
-        if schedule.free:
+        if schedule.has_free_final_time:
             shortest = MIN_FINAL_TIME_FRACTION * self.model.user_nominals.time
             earliest = min(max(schedule.earliest, shortest), schedule.latest)
             schedule = replace(schedule, earliest=earliest)

@@ -76,8 +76,10 @@ class ConstraintFunctions:
         in the constraints that are not affine. A constant 1 leads, so that there is always one.
         """
         nonaffine = self._nonaffine_path
-        switches = [switch.argument for switch in graph.switches(nonaffine)]
-        parts = ca.vertcat(1, *graph.depending([*graph.nodes(nonaffine), *switches], self._q))
+        switches = [switch.argument for switch in graph.find_switches(nonaffine)]
+        parts = ca.vertcat(
+            1, *graph.select_dependent([*graph.walk_nodes(nonaffine), *switches], self._q)
+        )
         return self._ode.point_function(ca.vertcat(parts, self._ode.time_derivative(parts)))
 
     @cached_property
@@ -85,8 +87,8 @@ class ConstraintFunctions:
         """(argument, knots) for each table argument in a path constraint that reads the state."""
         return [
             (self._ode.point_function(call.argument), call.knots)
-            for call in graph.table_calls(self._nonaffine_path)
-            if graph.depending([call.argument], self._q)
+            for call in graph.find_table_calls(self._nonaffine_path)
+            if graph.select_dependent([call.argument], self._q)
         ]
 
     # Structure
@@ -160,7 +162,7 @@ class ConstraintFunctions:
     @cached_property
     def _kinks(self) -> ca.SX:
         """The column of the kinks s of the path constraints. Those in time alone are left out."""
-        arguments = [kink.argument for kink in graph.kinks_on(self._path, self._q)]
+        arguments = [kink.argument for kink in graph.find_kinks(self._path, self._q)]
         return ca.vertcat(ca.SX(0, 1), *arguments)
 
     @cached_property
@@ -194,7 +196,7 @@ def constraint_label(
             return f"{text} as {relation}"
         return text.replace("==", relation)
 
-    hold_count = int(np.sum(equations.holds > 1))
+    hold_count = int(np.sum(equations.hold_intervals > 1))
     state = number - len(user_labels) - hold_count
     if state < 0:
         return None
@@ -215,7 +217,7 @@ def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:
     its multiplier.
     """
     user_count = equations.path.size + equations.samples.size
-    first_waypoint = user_count + int(np.sum(equations.holds > 1))
+    first_waypoint = user_count + int(np.sum(equations.hold_intervals > 1))
     numbers_and_times = [(number, 0.0) for number in range(user_count)]
     for time, lower, upper in equations.waypoints:
         states = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))

@@ -84,7 +84,7 @@ def to_row_multipliers(
     """
     staged, points = evaluation.staged, evaluation.staged.points
     multipliers = np.zeros(staged.lower.shape)
-    multipliers[:, : staged.control_rows.rows] = on_control_set
+    multipliers[:, : staged.control_rows.row_count] = on_control_set
     if not points:
         return multipliers
 

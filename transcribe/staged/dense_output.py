@@ -40,7 +40,7 @@ def dense_output(
         return np.empty((0, model.n))
     # Only the intervals that are asked for are integrated. `span` indexes those, for each time.
     intervals, span = np.unique(k, return_inverse=True)
-    staged = StagedProblem(model, Schedule.of_times(trajectory.times))
+    staged = StagedProblem(model, Schedule.from_times(trajectory.times))
     spans = Spans(staged.spans.begin[intervals], staged.spans.end[intervals])
     z = np.hstack([trajectory.x[:-1], trajectory.u])
     nominals = np.abs(np.append(np.abs(z).max(axis=0), trajectory.cost))

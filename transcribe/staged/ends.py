@@ -35,7 +35,7 @@ class EndFunctions:
         fixed_time = ca.SX.sym("fixed")
         parameters = ca.SX.sym("p", len(equations.parameters))
         q_first, q_last = ends[:n], ends[nx : nx + n]
-        final_time = ends[nx + n] if equations.grid.free else fixed_time
+        final_time = ends[nx + n] if equations.grid.has_free_final_time else fixed_time
         phi = equations.sign * equations.terminal_cost(final_time, q_last, parameters)
         values = ca.vertcat(phi, equations.boundary.function(q_first, q_last, parameters))
         jacobian = ca.jacobian(values, ends)
@@ -92,7 +92,7 @@ class EndConditions:
         final_time_bounds = schedule.earliest, schedule.latest, "the final time"
         if equations.grid.free_sampling:
             internal = [(nx + n, *final_time_bounds), (n, 0.0, 0.0, "t = 0")]
-        elif equations.grid.free:
+        elif equations.grid.has_free_final_time:
             internal = [(n, *final_time_bounds)]
         for index, value in enumerate(initial_memory, nx - len(initial_memory)):
             internal.append((index, value, value, "`before`"))
@@ -104,7 +104,7 @@ class EndConditions:
         self.bounded_ends = np.where(boundary.bounded < n, 0, nx - n) + boundary.bounded
         if internal:
             indices, lower, upper, labels = zip(*internal)
-            self.set = self.set.after(np.array(lower), np.array(upper))
+            self.set = self.set.prepend_box(np.array(lower), np.array(upper))
             self.labels = labels + self.labels
             self.bounded_ends = np.append(indices, self.bounded_ends)
         self.rows = self.set.as_rows
@@ -115,14 +115,14 @@ class EndConditions:
         """A mask (rows,) of the user's rows, other than plain bounds on the initial state."""
         nx = self._bounds_jacobian.shape[1] // 2
         initial_bounds = np.flatnonzero(self.bounded_ends < nx)
-        rows = np.arange(self.rows.rows)
+        rows = np.arange(self.rows.row_count)
         return ~np.isin(rows, initial_bounds) & (rows >= self.internal_count)
 
     @cached_property
     def jacobian_sparsity(self) -> Array:
         """A mask (rows, 2 nx) of the ends on which each row depends."""
         g_sparsity = np.vstack([self._bounds_jacobian != 0, self._functions.jacobian_sparsity[1:]])
-        return self.set.reads @ g_sparsity
+        return self.set.incidence @ g_sparsity
 
     @cached_property
     def hessian_sparsity(self) -> Array:
@@ -143,8 +143,10 @@ class EndConditions:
         )
         g = np.append(ends[self.bounded_ends], values[1:])
         g_jacobian = np.vstack([self._bounds_jacobian, jacobian[1:]])
-        row_jacobian = self.rows.gradients(g) @ g_jacobian
-        return EndValues(values[0], jacobian[0], g, g_jacobian, self.rows.values(g), row_jacobian)
+        row_jacobian = self.rows.row_jacobian(g) @ g_jacobian
+        return EndValues(
+            values[0], jacobian[0], g, g_jacobian, self.rows.row_values(g), row_jacobian
+        )
 
     def hessian(self, x: Array, p0: float, multipliers: Array) -> Array:
         """The Hessian (2 nx, 2 nx) of p0 φ - `multipliers` · rows, at the ends of x (K+1, nx).
@@ -152,11 +154,11 @@ class EndConditions:
         The rows are c(g), so it has a term from the curvature of g, and one from that of c.
         """
         values = self.evaluate(x)
-        on_g = multipliers @ self.rows.gradients(values.g)
+        on_g = multipliers @ self.rows.row_jacobian(values.g)
         weights = np.append(p0, -on_g[len(self.bounded_ends) :])
         ends = x[[0, -1]].ravel()
         (of_functions,) = self._functions.hessian.at_point(ends, *self._fixed_arguments, weights)
-        of_set = values.g_jacobian.T @ self.rows.curvature(multipliers) @ values.g_jacobian
+        of_set = values.g_jacobian.T @ self.rows.row_hessian(multipliers) @ values.g_jacobian
         return of_functions - of_set
 
     def second_order_terms(self, x: Array, change: Array) -> Array:
@@ -175,5 +177,5 @@ class EndConditions:
 
     def label(self, row: int) -> str:
         """The user's text for an end row: the labels of the entries of g that it reads."""
-        entries = np.flatnonzero(self.set.reads[row])
+        entries = np.flatnonzero(self.set.incidence[row])
         return ", ".join(dict.fromkeys(self.labels[i] for i in entries))

@@ -18,7 +18,7 @@ import numpy as np
 from ..integration.ode import OdeFunctions
 from ..model import graph, memory
 from ..model.equations import Equations
-from ..model.grid import SLIVER, Grid
+from ..model.grid import GRID_RTOL, Grid
 from ..model.table import Table
 from ..numerics import EPSILON, Array
 from .constraints import ConstraintFunctions
@@ -50,13 +50,13 @@ class StagedFunctions:
         parameters = ca.SX.sym("p", len(equations.parameters))
         q = ca.SX.sym("q", n)
         u = ca.SX.sym("u", equations.m)
-        time = ca.SX.sym("time", int(grid.free or grid.free_sampling))
+        time = ca.SX.sym("time", int(grid.has_free_final_time or grid.free_sampling))
         slots = ca.SX.sym("memory", len(self.memory))
         length = ca.SX.sym("length", int(grid.free_sampling))
         z = ca.vertcat(q, time, slots, u, length)
         self.nx = n + time.numel() + slots.numel()
         lagged = self.memory.lagged_controls(t, slots, u)
-        self.symbols = symbols = equations.applied(t, q, u, lagged, parameters)
+        self.symbols = symbols = equations.apply(t, q, u, lagged, parameters)
 
         time_indices = [n] if time.numel() else []
         if grid.free_sampling:
@@ -67,7 +67,7 @@ class StagedFunctions:
         self.ends = EndFunctions(equations, self.nx)
         self.is_linear_quadratic = not time_indices and _is_linear_quadratic(rhs, t, z)
 
-        slow_controls = np.flatnonzero(equations.holds > 1).tolist()
+        slow_controls = np.flatnonzero(equations.hold_intervals > 1).tolist()
         changes = [u[j] - self.memory.past_control(slots, u, j, 1) for j in slow_controls]
         waypoints = q if equations.waypoints else ca.SX(0, 1)
         by_kind = [symbols.path, symbols.samples, ca.vertcat(ca.SX(0, 1), *changes), waypoints]
@@ -105,8 +105,12 @@ class StagedFunctions:
             same_times = np.array_equal(np.asarray(own.grid.times), np.asarray(other.grid.times))
             if not same_times or own.grid.period != other.grid.period:
                 return False
-        same_holds = np.array_equal(own.holds, other.holds)
-        return own.lags == other.lags and same_holds and own.grid.free == other.grid.free
+        same_holds = np.array_equal(own.hold_intervals, other.hold_intervals)
+        return (
+            own.lags == other.lags
+            and same_holds
+            and own.grid.has_free_final_time == other.grid.has_free_final_time
+        )
 
 
 def _is_linear_quadratic(rhs: ca.SX, t: ca.SX, z: ca.SX) -> bool:
@@ -134,7 +138,9 @@ class ControlMemory:
         """Give each control a slot for every age, up to the oldest that the problem reads."""
         self._lags = equations.lags
         self._grid = equations.grid
-        depths = memory.depths(equations.lags, equations.holds, equations.grid)
+        depths = memory.count_remembered_values(
+            equations.lags, equations.hold_intervals, equations.grid
+        )
         self.slots = [(j, age) for j in sorted(depths) for age in range(1, depths[j] + 1)]
         self.control, self.age = np.array(self.slots, dtype=int).reshape(-1, 2).T
 
@@ -189,8 +195,8 @@ def _age_indicators(t: ca.SX, delay: float, grid: Grid) -> dict[int, ca.SX]:
     the delay never reaches are left out.
     """
     if (period := grid.even_period) is not None:
-        oldest = math.ceil(delay / period - SLIVER)
-        if oldest - delay / period < SLIVER:  # The delay is a whole number of periods.
+        oldest = math.ceil(delay / period - GRID_RTOL)
+        if oldest - delay / period < GRID_RTOL:  # The delay is a whole number of periods.
             return {oldest: 1.0}
         if grid.times is None:  # The final time is free, so no table can list the changes.
             # The factor keeps rounding from putting a sampling time in the interval before it.
@@ -203,8 +209,8 @@ def _age_indicators(t: ca.SX, delay: float, grid: Grid) -> dict[int, ca.SX]:
     assert grid.times is not None
     starts, final_time = grid.times[:-1], grid.times[-1]
     delayed = starts[starts + delay < final_time] + delay
-    latest_start = starts[np.searchsorted(starts, delayed * (1 + SLIVER)) - 1]
-    is_distinct = np.abs(delayed - latest_start) > SLIVER * delay
+    latest_start = starts[np.searchsorted(starts, delayed * (1 + GRID_RTOL)) - 1]
+    is_distinct = np.abs(delayed - latest_start) > GRID_RTOL * delay
     changes = np.union1d(grid.times, delayed[is_distinct])
     middles = (changes[1:] + changes[:-1]) / 2
     ages = np.searchsorted(starts, middles) - np.searchsorted(starts, middles - delay)

@@ -118,14 +118,14 @@ class StagedModel:
         self.n, self.m = equations.n, equations.m
         self.nx, self.nz = self.functions.nx, self.ode.nz
         self.free_sampling = equations.grid.free_sampling
-        self.has_time_state = equations.grid.free or self.free_sampling
+        self.has_time_state = equations.grid.has_free_final_time or self.free_sampling
         self.memory_slice = slice(self.n + self.has_time_state, self.nx)
 
     @cached_property
     def control_set(self) -> Region:
         """The set in which u lies: Ω, and with free sampling a length that is not negative."""
         omega = self.equations.control_set
-        return omega.before(np.zeros(1), np.full(1, np.inf)) if self.free_sampling else omega
+        return omega.append_box(np.zeros(1), np.full(1, np.inf)) if self.free_sampling else omega
 
     def make_trajectory(self, times: Array, q: Array, controls: Array) -> Trajectory:
         """The staged trajectory for the user's states `q` (K+1, n) and `controls` (K, m).
@@ -201,7 +201,7 @@ class StagedModel:
         A grid that stretches with the final time is the easier stand-in, but not where it would
         change what the samples mean, or drag them across breakpoints.
         """
-        return self.equations.grid.counts_intervals and (
+        return self.equations.grid.has_free_interval_count and (
             self.depends_on_sampling or self.has_time_breakpoints
         )
 
@@ -212,11 +212,11 @@ class StagedModel:
         stretch, or if the period must be kept, as many periods as fill the nominal horizon.
         """
         grid = self.equations.grid
-        if not grid.counts_intervals:
+        if not grid.has_free_interval_count:
             return grid.schedule()
         if self.needs_fixed_period:
             return grid.schedule(grid.intervals_until(self.user_nominals.time))
-        return grid.stretched(intervals)
+        return grid.stretching_schedule(intervals)
 
     def coarsen(self, schedule: Schedule, intervals: int) -> Schedule:
         """`schedule` merged into that many `intervals`, for a coarse solve.
@@ -224,7 +224,7 @@ class StagedModel:
         Returns `schedule` itself if it has at most twice as many, or if the problem depends on its
         sampling times.
         """
-        return schedule if self.depends_on_sampling else schedule.coarsened(intervals)
+        return schedule if self.depends_on_sampling else schedule.coarsen(intervals)
 
     # Values at single times t (points,), each with its z (points, nz)
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..integration.ode import Ode
-from ..model.equations import Equations, default_guess, likely_ends
+from ..model.equations import Equations, default_guess, guess_ends
 from ..model.grid import FreeTime
 from ..numerics import Array, finite_or_zero, spread_indices
 from .functions import StagedFunctions
@@ -127,7 +127,7 @@ class NominalEstimator:
             terms = self._typical_terms(times, v, states[0])
             known = self._known_magnitudes(times, v, states, terms.rhs)
             logs = _fit_logarithms(equations, terms, known, horizon)
-            horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.span))
+            horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.final_time_bounds))
             # A nominal value of 1 is taken for the fallback, and is no ground for a perturbation.
             amplitude = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
 
@@ -271,12 +271,15 @@ def _fit_logarithms(
     matrix, log_terms, weights = _balance_equations(equations, terms, horizon)
 
     # A control's prior is its largest finite bound, or the width of its range if that is less.
-    lower, upper = equations.control_set.hull
+    lower, upper = equations.control_set.bounding_box
     bounds = np.abs([lower, upper])
     control_prior = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
     control_prior = np.where(upper > lower, np.minimum(control_prior, upper - lower), control_prior)
     has_no_guess = isinstance(grid.final_time, FreeTime) and grid.final_time.guess is None
-    is_vague = has_no_guess and grid.span[1] > MAX_COMPARABLE_RATIO * grid.span[0]
+    is_vague = (
+        has_no_guess
+        and grid.final_time_bounds[1] > MAX_COMPARABLE_RATIO * grid.final_time_bounds[0]
+    )
     time_weight = VAGUE_HORIZON_WEIGHT if is_vague else HORIZON_WEIGHT
     priors = np.concatenate([known, control_prior, [grid.likely_final_time, 0]])
     prior_weights = np.array([KNOWN_WEIGHT] * n + [HINT_WEIGHT] * m + [time_weight, 0])
@@ -297,7 +300,7 @@ def _fit_logarithms(
         prior_weights[controls][(control_prior > 0) & is_meant] = KNOWN_WEIGHT
 
     # A state that the boundary condition makes move keeps its prior exactly.
-    first, last = likely_ends(equations)
+    first, last = guess_ends(equations)
     logs[:n] = np.where(first != last, log_priors[:n], logs[:n])
     return logs
 
@@ -333,7 +336,7 @@ def _balance_equations(
         is_running = i == 0
         groups.append((order * v[j] + np.outer(is_running, time) - cost, derivatives[i, j], 1.0))
     # A free final time: T |f0| / C and T |∂φ/∂t_f| / C.
-    if equations.grid.free:
+    if equations.grid.has_free_final_time:
         cost_rates = terms.cost_rates[terms.cost_rates > 0]
         groups.append((np.tile(time - cost, (len(cost_rates), 1)), cost_rates, 1.0))
 

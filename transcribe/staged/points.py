@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.grid import SLIVER
+from ..model.grid import GRID_RTOL
 from ..numerics import Array
 from .constraints import HOLD, PATH, SAMPLE, WAYPOINT
 from .model import StagedModel
@@ -163,7 +163,7 @@ def _sample_points(model: StagedModel, intervals: int) -> ConstraintPoints:
 
 def _hold_points(model: StagedModel, intervals: int) -> ConstraintPoints:
     """The equalities u_k = u_(k-1), for each slow control and each stage where it is not chosen."""
-    holds = model.equations.holds
+    holds = model.equations.hold_intervals
     stage, slow_control = np.nonzero(np.arange(intervals)[:, None] % holds[holds > 1])
     numbers = np.flatnonzero(model.constraints.kind == HOLD)
     return ConstraintPoints.create(stage, numbers[slow_control], 0, lower=0.0)
@@ -178,13 +178,13 @@ def _waypoint_points(model: StagedModel, times: Array) -> ConstraintPoints:
     numbers = np.flatnonzero(model.constraints.kind == WAYPOINT)
     parts = [NO_POINTS]
     for time, lower, upper in model.equations.waypoints:
-        stage = int(np.searchsorted(times[1:-1], time * (1 + SLIVER), side="right"))
+        stage = int(np.searchsorted(times[1:-1], time * (1 + GRID_RTOL), side="right"))
         fraction = (time - times[stage]) / (times[stage + 1] - times[stage])
-        if abs(fraction - round(fraction)) < SLIVER:
+        if abs(fraction - round(fraction)) < GRID_RTOL:
             fraction = round(fraction)
         bounded = np.isfinite(lower) | np.isfinite(upper)
         bounds = {"lower": lower[bounded], "upper": upper[bounded]}
-        fixed_time = time if model.equations.grid.free and time > 0 else np.nan
+        fixed_time = time if model.equations.grid.has_free_final_time and time > 0 else np.nan
         parts.append(
             ConstraintPoints.create(stage, numbers[bounded], fraction, time=fixed_time, **bounds)
         )
@@ -195,8 +195,8 @@ def _is_constant(model: StagedModel, points: ConstraintPoints, intervals: int) -
     """A mask of the `points` at t = 0 or t_f that read only what the problem fixes there."""
     # Whether t and each entry of z are unknowns: at t = 0 in the first row, at t_f in the second.
     is_unknown = np.ones((2, 1 + model.nz), dtype=bool)
-    is_unknown[:, 0] = [False, model.equations.grid.free]
-    is_unknown[:, 1 : 1 + model.n] = np.isnan(model.equations.boundary.pinned)
+    is_unknown[:, 0] = [False, model.equations.grid.has_free_final_time]
+    is_unknown[:, 1 : 1 + model.n] = np.isnan(model.equations.boundary.fixed_ends)
     is_unknown[0, 1:][model.memory_slice] = False
     reads_unknown = (model.constraints.incidence @ is_unknown.T)[points.constraint]
     constant_at_start = (points.stage == 0) & (points.fraction == 0) & ~reads_unknown[:, 0]

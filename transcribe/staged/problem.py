@@ -85,7 +85,7 @@ class StagedProblem:
 
     def _set_points(self, points: ConstraintPoints) -> None:
         """Give each point a row, and set the bounds of all the rows."""
-        first_point_row = self.control_rows.rows
+        first_point_row = self.control_rows.row_count
         self.points = points
         self.point_rows = points.stage, first_point_row + points.index_in_stage
         shape = self.intervals, first_point_row + points.index_in_stage.max(initial=-1) + 1
@@ -97,10 +97,10 @@ class StagedProblem:
 
         # A slow control is bounded where it is chosen. A row of Ω that reads no control chosen in
         # its stage would repeat an earlier row, and make the rows dependent.
-        holds = self.model.equations.holds
+        holds = self.model.equations.hold_intervals
         if (holds > 1).any():
             is_chosen = np.arange(self.intervals)[:, None] % holds == 0
-            is_repeated = ~(is_chosen @ self.model.control_set.reads.T)
+            is_repeated = ~(is_chosen @ self.model.control_set.incidence.T)
             self.lower[:, :first_point_row][is_repeated] = -np.inf
             self.upper[:, :first_point_row][is_repeated] = np.inf
 
@@ -277,7 +277,7 @@ class Evaluation:
             return True
         ours = self.collocation_flow.integrator.mesh
         theirs = other.collocation_flow.integrator.mesh
-        return ours.points is theirs.points and ours.nodes == theirs.nodes
+        return ours.points is theirs.points and ours.node_count == theirs.node_count
 
     @property
     def needs_many_pieces(self) -> bool:
@@ -372,7 +372,7 @@ class Evaluation:
         """The values (K, rows) of the rows. Zero for padding, and for a point that is constant."""
         staged = self.staged
         rows = np.zeros(staged.lower.shape)
-        rows[:, : staged.control_rows.rows] = staged.control_rows.values(self.u)
+        rows[:, : staged.control_rows.row_count] = staged.control_rows.row_values(self.u)
         if staged.points:
             is_constant = staged.points.is_constant
             rows[staged.point_rows] = np.where(is_constant, 0.0, self.at_points.values)
@@ -383,7 +383,9 @@ class Evaluation:
         """The Jacobian (K, rows, nz) of each stage's `rows` in its z."""
         staged, model = self.staged, self.staged.model
         jacobian = np.zeros((*staged.lower.shape, model.nz))
-        jacobian[:, : staged.control_rows.rows, model.nx :] = staged.control_rows.gradients(self.u)
+        jacobian[:, : staged.control_rows.row_count, model.nx :] = staged.control_rows.row_jacobian(
+            self.u
+        )
         if staged.points:
             is_constant = staged.points.is_constant[:, None]
             jacobian[staged.point_rows] = np.where(is_constant, 0.0, self.at_points.gradients)
@@ -469,7 +471,7 @@ class Evaluation:
         if sample_cost := model.functions.sample_cost:
             blocks += sample_cost.hessian(*self.sample_arguments, weights[:, -1:])[0]
         if staged.control_rows.balls:
-            blocks[:, model.nx :, model.nx :] -= staged.control_rows.curvature(multipliers)
+            blocks[:, model.nx :, model.nx :] -= staged.control_rows.row_hessian(multipliers)
         return blocks
 
     def tracking_hessian(self, multipliers: Array) -> Array | float:

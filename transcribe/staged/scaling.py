@@ -83,7 +83,7 @@ class NlpScaling:
         g_nominal = finite_or_zero(np.abs(evaluation.ends.g_jacobian) @ self.end_nominal)
         g_nominal = np.where(g_nominal > 0, g_nominal, finite_or_zero(np.abs(evaluation.ends.g)))
         row_nominal = np.ones(staged.lower.shape)
-        row_nominal[:, : control_rows.rows] = _row_nominals(control_rows, nominals.z[nx:])
+        row_nominal[:, : control_rows.row_count] = _row_nominals(control_rows, nominals.z[nx:])
         if staged.points:
             by_constraint = evaluation.constraint_nominals(nominals.z)
             row_nominal[staged.point_rows] = by_constraint[staged.points.constraint]
@@ -163,7 +163,7 @@ class NlpScaling:
         cost_changes = np.abs(costates).max(axis=0) * self.state_nominal
         costates[:, cost_changes < SCALED_ZERO_TOLERANCE * self.nominals.cost] = 0
 
-        on_control_set = on_rows[:, : self.staged.control_rows.rows]
+        on_control_set = on_rows[:, : self.staged.control_rows.row_count]
         jumps = costate_jumps(evaluation, -1.0, on_rows)
         on_points = to_point_multipliers(evaluation, on_rows, x)
         return Multipliers(costates, on_control_set, on_ends, on_points, jumps)
@@ -237,14 +237,14 @@ class ScaledEvaluation:
         """The gradient of cost + `multipliers` · values in the flat variables."""
         return self.gradient + self.jacobian.multiply_transposed(multipliers)
 
-    def lagrangian_hessian(self, multipliers: Array, cost: float = 1.0) -> Hessian:
+    def lagrangian_hessian(self, multipliers: Array, cost_weight: float = 1.0) -> Hessian:
         """The Hessian of `cost_weight` × cost + `multipliers` · values, in the flat variables.
 
         It is exact, and includes the movement of the tracking points.
         """
         scaling, evaluation = self.scaling, self.evaluation
         costates, on_rows, on_ends = scaling.layout.split(multipliers * scaling.multiplier_nominal)
-        p0 = -cost
+        p0 = -cost_weight
         weights = np.column_stack([costates, np.full(len(costates), p0)])
         blocks = evaluation.hamiltonian_hessian(weights, on_rows)
         blocks = blocks + evaluation.tracking_hessian(on_rows)

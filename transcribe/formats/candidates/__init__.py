@@ -30,7 +30,7 @@ from typing import Any
 
 from ... import limits
 from ...errors import InputError
-from ...model.problem import Problem, equations
+from ...model.problem import Problem, equations_of
 from ...solution import Candidate
 from ..files import decode_text, prefix_errors, read_bytes
 from . import arrays, binary, matlab, table, workbook
@@ -48,8 +48,8 @@ def read_candidate(
     `held` says whether each row's control acts "after" its time or "before" it.
     """
     path = Path(path)
-    equations(problem)  # Refuses anything but a Problem.
-    data = read_bytes(path, limits.DATA_FILE_BYTES)
+    equations_of(problem)  # Refuses anything but a Problem.
+    data = read_bytes(path, limits.MAX_DATA_FILE_BYTES)
     with prefix_errors(path):
         parts = _extract_parts(data, path.suffix.lower(), problem)
         return align_to_grid(parts, problem, held)
@@ -63,9 +63,9 @@ def as_candidate(
     Each may have time along either axis; where one is square, time is its first axis. `held` says
     whether each row's control acts "after" its time or "before" it.
     """
-    equations(problem)  # Refuses anything but a Problem.
+    equations_of(problem)  # Refuses anything but a Problem.
     parts = arrays.make_parts(problem, controls, states, times)
-    return replace(align_to_grid(parts, problem, held), reading="")
+    return replace(align_to_grid(parts, problem, held), provenance="")
 
 
 def _extract_parts(data: bytes, suffix: str, problem: Problem) -> CandidateParts:

@@ -34,7 +34,7 @@ def load_npz(data: bytes) -> dict[str, Array]:
     """Return the arrays of a `.npz` file by name. There is at least one."""
     arrays = {}
     with refuse_damaged(".npz"):
-        for member, content in unzip_members(data, (".npy",), limits.DATA_FILE_BYTES):
+        for member, content in unzip_members(data, (".npy",), limits.MAX_DATA_FILE_BYTES):
             name = member.removesuffix(".npy")
             if name in arrays:
                 raise ValueError(f"two arrays are named {name}")
@@ -83,7 +83,7 @@ def unzip_members(
 
 def check_unpacked_size(size: int, max_bytes: int | None = None) -> None:
     """Refuse content of `size` bytes if that is over `max_bytes`, by default a file's limit."""
-    max_bytes = max_bytes or limits.DATA_FILE_BYTES
+    max_bytes = max_bytes or limits.MAX_DATA_FILE_BYTES
     if size > max_bytes:
         raise InputError(
             f"unpacked, it is over the limit of {max_bytes / 10**6:g} MB. "

@@ -136,10 +136,12 @@ def drop_blanks_and_comments(lines: list[str], start: int) -> tuple[list[str], l
 
 def _check_cell_count(line: str) -> None:
     """Refuse a line that has more cells than any problem has times, whatever the separator is."""
-    max_cells = limits.INTERVALS + 2
+    max_cells = limits.MAX_INTERVALS + 2
     has_too_many_words = len(line.split(maxsplit=max_cells)) > max_cells
     if has_too_many_words or any(line.count(separator) > max_cells for separator in ",;|\t"):
-        raise InputError(f"a line has more cells than the limit of {limits.INTERVALS:,} intervals")
+        raise InputError(
+            f"a line has more cells than the limit of {limits.MAX_INTERVALS:,} intervals"
+        )
 
 
 def detect_separator(body: list[str], may_be_one_column: bool) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.grid import Grid
-from ...model.problem import Problem, equations
+from ...model.problem import Problem, equations_of
 from ...numerics import Array
 from ...solution import Candidate
 from . import logs
@@ -49,10 +49,12 @@ def _build_candidate(given: CandidateParts, problem: Problem, held: str) -> Cand
 
     Each control is `held` "after" or "before" its time. Any times must be finite.
     """
-    grid = equations(problem).grid
+    grid = equations_of(problem).grid
     parts = shift_to_held_after(given, problem) if held == "before" else given
     # This is measured before a log is reduced: its own steps are finer than those of the grid.
-    rounding_of_times = time_rounding(parts.times) if parts.times is not None and grid.free else 0.0
+    rounding_of_times = (
+        time_rounding(parts.times) if parts.times is not None and grid.has_free_final_time else 0.0
+    )
     rows_read = f"{len(given.controls.values)} row(s)"
     remarks = ""
     if logs.is_log(parts, problem):
@@ -71,7 +73,7 @@ def _build_candidate(given: CandidateParts, problem: Problem, held: str) -> Cand
         control_rounding=_rounding_or_none(parts.controls),
         state_rounding=_rounding_or_none(parts.states),
         time_rounding=rounding_of_times,
-        reading=(
+        provenance=(
             f"Read {rows_read} as {intervals} interval(s), each control held {held} its time: "
             f"{given.provenance}{remarks}."
         ),

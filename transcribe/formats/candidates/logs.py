@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.grid import Grid
-from ...model.problem import Problem, equations
+from ...model.problem import Problem, equations_of
 from ...numerics import Array
 from .parts import Block, CandidateParts, check_finite
 from .times import time_tolerance
@@ -25,12 +25,12 @@ def is_log(parts: CandidateParts, problem: Problem) -> bool:
     if parts.times is None:
         return False
     times = parts.times.values[:, 0]
-    grid = equations(problem).grid
+    grid = equations_of(problem).grid
     if len(times) - len(parts.controls.values) not in (0, 1):
         return False
     tolerance = time_tolerance(parts.times)
     if problem.intervals is not None:
-        times_in_horizon = int(np.count_nonzero(times <= grid.span[1] + tolerance))
+        times_in_horizon = int(np.count_nonzero(times <= grid.final_time_bounds[1] + tolerance))
         return times_in_horizon > problem.intervals + 1
     assert grid.period is not None
     # With a row for each sampling time, only the last step could be shorter than the period.
@@ -44,7 +44,7 @@ def reduce_log(parts: CandidateParts, problem: Problem) -> tuple[CandidateParts,
     """
     assert parts.times is not None
     times = parts.times.values[:, 0]
-    grid = equations(problem).grid
+    grid = equations_of(problem).grid
     tolerance = time_tolerance(parts.times)
     if grid.stretches:  # The grid is scaled by the last time, which is rounded too.
         tolerance = 2 * tolerance
@@ -52,7 +52,7 @@ def reduce_log(parts: CandidateParts, problem: Problem) -> tuple[CandidateParts,
     sampling_times = _make_sampling_times(times[-1], grid, tolerance)
     controls, late_switches = _reduce_controls(parts, problem.controls, sampling_times, tolerance)
     remarks = ""
-    if grid.free:
+    if grid.has_free_final_time:
         remarks += f"; its last time, {times[-1]:.12g}, is taken as the final time"
     elif times[-1] < sampling_times[-1] - tolerance:
         remarks += f"; it ends at {times[-1]:.12g}, and its last control is held to the final time"
@@ -78,11 +78,15 @@ def _check_log_times(parts: CandidateParts, times: Array, grid: Grid, tolerance:
         )
     if abs(times[0]) > tolerance or times[-1] <= tolerance:
         raise InputError(f"{parts.describe_row(0)}: the times must start at 0 and increase")
-    if not grid.free and (is_beyond := times > grid.span[1] + tolerance).any():
+    if (
+        not grid.has_free_final_time
+        and (is_beyond := times > grid.final_time_bounds[1] + tolerance).any()
+    ):
         row = int(is_beyond.argmax())
         raise InputError(
             f"{parts.describe_row(row)}: the time is {times[row]:.12g}, after the final time "
-            f"{grid.span[1]:.12g}. Cut the log there, or correct the problem's final time"
+            f"{grid.final_time_bounds[1]:.12g}. Cut the log there, or correct the problem's "
+            "final time"
         )
 
 

@@ -140,7 +140,7 @@ class _MatParser:
 
     def _decompress(self, body: memoryview) -> memoryview:
         """Return the content of a compressed element, unless the file's total passes the limit."""
-        bytes_left = limits.DATA_FILE_BYTES - self._unpacked_bytes
+        bytes_left = limits.MAX_DATA_FILE_BYTES - self._unpacked_bytes
         data = zlib.decompressobj().decompress(body, bytes_left + 1)
         self._unpacked_bytes += len(data)
         check_unpacked_size(self._unpacked_bytes)

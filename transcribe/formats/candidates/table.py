@@ -34,7 +34,7 @@ from .names import ColumnRoles, NameMatcher
 from .parts import CandidateParts, RowDescriber, describe_provenance, is_row_index, looks_like_times
 
 # Allows a blank line after every row, which Python's csv module writes on Windows.
-MAX_LINES = 3 * limits.INTERVALS
+MAX_LINES = 3 * limits.MAX_INTERVALS
 # The start of a file that is searched for a header: enough for a solver's log above the table.
 MAX_PREAMBLE_CHARACTERS = 300_000
 # A longer line is judged by its start: enough for the names of the largest problem, three times.
@@ -60,7 +60,7 @@ class Header(NamedTuple):
 def extract_from_text(text: str, problem: Problem) -> CandidateParts:
     """Return the controls, states and times of the table in `text`, with or without a header."""
     if text.count("\n") > MAX_LINES:
-        raise InputError(f"it has more rows than the limit of {limits.INTERVALS:,} intervals")
+        raise InputError(f"it has more rows than the limit of {limits.MAX_INTERVALS:,} intervals")
     lines = text.split("\n")
     matcher = NameMatcher(problem)
     start = _find_first_row(lines, matcher)

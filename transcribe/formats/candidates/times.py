@@ -69,10 +69,10 @@ def _match_free_sampling_times(parts: CandidateParts, grid: Grid, intervals: int
     assert parts.times is not None
     times = parts.times.values[:, 0].copy()
     tolerance = time_tolerance(parts.times)
-    final_time = grid.span[1]  # Used only if it is fixed.
+    final_time = grid.final_time_bounds[1]  # Used only if it is fixed.
     if abs(times[0]) <= tolerance:
         times[0] = 0
-    if not grid.free and len(times) > intervals:
+    if not grid.has_free_final_time and len(times) > intervals:
         if abs(times[-1] - final_time) > tolerance:
             place = parts.describe_row(len(times) - 1)
             raise InputError(
@@ -80,7 +80,7 @@ def _match_free_sampling_times(parts: CandidateParts, grid: Grid, intervals: int
             )
         times[-1] = final_time
     is_wrong = np.append(times[0] != 0, np.diff(times) <= 0)
-    if not grid.free:
+    if not grid.has_free_final_time:
         is_wrong[:intervals] |= times[:intervals] >= final_time
     if is_wrong.any():
         place = parts.describe_row(int(is_wrong.argmax()))

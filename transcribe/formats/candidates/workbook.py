@@ -65,7 +65,7 @@ def _load_sheets(data: bytes) -> dict[str, Sheet]:
     """Return the visible sheets that are not empty, by title. A formula gives its saved value."""
     import openpyxl  # Here, because it would slow the start of every command.
 
-    max_size = int(MAX_XML_FRACTION * limits.DATA_FILE_BYTES)
+    max_size = int(MAX_XML_FRACTION * limits.MAX_DATA_FILE_BYTES)
     # openpyxl unpacks without a bound, so it is given a copy that needs no unpacking.
     uncompressed = io.BytesIO()
     with zipfile.ZipFile(uncompressed, "w") as archive:
@@ -121,7 +121,7 @@ def _is_header_with_control(row: Sequence[Any], matcher: NameMatcher) -> bool:
 def _format_sheet(rows: Sheet) -> str:
     """Return a sheet as text: a line for each row, all of one width, with tabs between cells."""
     width = max(map(_filled_width, rows))
-    if width * len(rows) > MAX_XML_FRACTION * limits.DATA_FILE_BYTES:
+    if width * len(rows) > MAX_XML_FRACTION * limits.MAX_DATA_FILE_BYTES:
         raise InputError(_TOO_LARGE)
     # A sheet does not tell 1 from 1.0, by which `table` knows the labels that pandas adds.
     # Whole numbers are kept only where those stand: in the first row, and under an empty corner.
