@@ -22,7 +22,7 @@ BUSY = """
 import os, pathlib, threading
 from pmp_check.cli import commands, main
 from transcribe.formats.files import write_atomically
-from transcribe.parallel import each, processes
+from transcribe.parallel import open_process_pool, run_each
 
 def forever(_):
     os.write(1, b"working\\n")
@@ -30,7 +30,7 @@ def forever(_):
 
 def busy(_):
     with write_atomically(pathlib.Path("result.json")), open_process_pool(2) as pool:
-        each(forever, range(2), pool)
+        run_each(forever, range(2), pool)
 
 if __name__ == "__main__":
     commands.dispatch = busy
