@@ -174,7 +174,7 @@ def certify(
         return replace(certificate, verdict=INCONCLUSIVE, cause=cause)
     if certificate.verdict != EXTREMAL:
         return certificate
-    return classify_extremal(certificate, fit, tolerance)
+    return classify_or_withdraw(certificate, fit, tolerance)
 
 
 def _all_hold(conditions: dict[str, Condition]) -> bool:
@@ -343,7 +343,7 @@ def _check_supplied_multipliers(
 # What kind of extremal it is.
 
 
-def classify_extremal(
+def classify_or_withdraw(
     certificate: Certificate, fit: MultiplierFit, tolerance: float
 ) -> Certificate:
     """Complete an EXTREMAL certificate with its optimality, uniqueness and distance.

@@ -21,7 +21,7 @@ from .scales import (
     ROUNDING_FLOOR,
     attainable_costates,
     costate_floor,
-    interior_samples,
+    points_inside_intervals,
     relative_error,
 )
 from .trajectory import CandidateTrajectory
@@ -211,7 +211,7 @@ class PmpMultipliers:
         return terms + np.abs(finite_or_zero(self.hessian)) @ trajectory.scales.z
 
     @cached_property
-    def gradient_rounding(self) -> Array:
+    def gradient_scale_floor(self) -> Array:
         """(K, nu): a floor for the scale of G, for where ∂H/∂u cancels over an interval.
 
         The integral is then small, but its rounding is not. The floor is ROUNDING_FLOOR times
@@ -219,7 +219,7 @@ class PmpMultipliers:
         """
         trajectory = self.trajectory
         intervals = np.arange(len(trajectory.u))
-        t, z = interior_samples(trajectory.times, trajectory.x, trajectory.u, intervals)
+        t, z = points_inside_intervals(trajectory.times, trajectory.x, trajectory.u, intervals)
         _, jacobian = trajectory.model.rhs_and_jacobian(t, z)
         magnitudes = np.abs(finite_or_zero(jacobian))
         terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), magnitudes)
@@ -229,13 +229,13 @@ class PmpMultipliers:
     def gradient_scale(self) -> Array:
         """(K, nu): what each entry of the averaged gradient G is divided by.
 
-        It is `integral_scales` / T_k + `gradient_rounding`, limited by `cap_scale`. It is then
+        It is `integral_scales` / T_k + `gradient_scale_floor`, limited by `cap_scale`. It is then
         raised on an empty interval, and for controls that a nearby face of Ω couples.
         """
         trajectory = self.trajectory
         nominal, coupled = trajectory.control_nominal, trajectory.coupled_controls
         lengths = trajectory.lengths[:, None]
-        scale = self._sum_per_control(self.integral_scales) / lengths + self.gradient_rounding
+        scale = self._sum_per_control(self.integral_scales) / lengths + self.gradient_scale_floor
         scale = self.cap_scale(scale, self._attainable_gradient())
         if trajectory.model.free_sampling:
             # The control of an empty interval matters only through the terms at its sample.
@@ -276,7 +276,7 @@ class PmpMultipliers:
         trajectory = self.trajectory
         terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), np.abs(trajectory.jacobian))
         mean = self._sum_per_control(terms) / trajectory.lengths[:, None]
-        return float(relative_error(mean + self.gradient_rounding, self.gradient_scale).max())
+        return float(relative_error(mean + self.gradient_scale_floor, self.gradient_scale).max())
 
     # Other choices of multipliers.
 

@@ -96,7 +96,7 @@ def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
     ranges[n:] = model.expand_to_z(ranges[:n], horizon, control_scale[: model.m])[n:nx]
 
     intervals = np.resize(spread_indices(len(u), SCALE_SAMPLE_COUNT), SCALE_SAMPLE_COUNT)
-    t, z = interior_samples(times, x, u, intervals)
+    t, z = points_inside_intervals(times, x, u, intervals)
     rhs, jacobian = _typical_rhs_and_jacobian(model, t, z, np.append(ranges, control_scale))
     coupling = jacobian[:nx, :nx] * (1 - np.eye(nx))
     # A state remembers an input over the whole horizon, unless it decays or oscillates sooner.
@@ -173,7 +173,7 @@ def control_ranges(controls: Array, nominal: Array) -> Array:
     return np.where(varies, np.maximum(ranges, ROUNDING_FLOOR * nominal), nominal)
 
 
-def interior_samples(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
+def points_inside_intervals(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
     """Return a time (len(k),) and z (len(k), nz) inside each of the intervals `k`.
 
     The fractions of the intervals follow no period, so a signal that is in step with the sampling

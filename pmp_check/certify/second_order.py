@@ -23,7 +23,7 @@ from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
 
 from .conditions import face_multipliers
 from .multipliers import PmpMultipliers
-from .scales import interior_samples
+from .scales import points_inside_intervals
 from .trajectory import NEAR_FACE_DISTANCE
 
 # The Hessian's own error, relative to its terms. A scaled curvature under this proves nothing, and
@@ -186,7 +186,7 @@ class SecondVariation:
         scaling, nx = self._scaled.scaling, self._layout.nx
         x_shift, u_shift = scaling.unscale_variables(UNCERTAINTY_RADIUS * self._newton.variables)
         intervals = np.arange(len(trajectory.u))
-        t, z = interior_samples(trajectory.times, trajectory.x, trajectory.u, intervals)
+        t, z = points_inside_intervals(trajectory.times, trajectory.x, trajectory.u, intervals)
         shifted_z = z + np.hstack([x_shift[:-1], u_shift])
         here = trajectory.model.rhs_hessian(t, z, multipliers.adjoint_weights)
         there = trajectory.model.rhs_hessian(t, shifted_z, multipliers.adjoint_weights)

@@ -73,7 +73,7 @@ def true_trajectory(given: CandidateTrajectory, tolerance: float) -> CandidateTr
     That is `given` itself if a simulation could not improve on its states. None means that the
     integration fails, or that the plant is too unstable for a simulation to be believed.
     """
-    if _are_states_reliable(given, tolerance):
+    if _should_keep_given_states(given, tolerance):
         return given
     states = simulate_controls(given.staged, given.x[0], given.u)
     if not np.isfinite(states).all():
@@ -87,7 +87,7 @@ def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
 
     Where the given states are nearly right, a first-order correction saves the simulation.
     """
-    if _are_states_reliable(given, tolerance):
+    if _should_keep_given_states(given, tolerance):
         cost = given.cost
     else:
         correction = _state_correction(given)
@@ -101,7 +101,7 @@ def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
     return cost if np.isfinite(cost) else None
 
 
-def _are_states_reliable(given: CandidateTrajectory, tolerance: float) -> bool:
+def _should_keep_given_states(given: CandidateTrajectory, tolerance: float) -> bool:
     """Return whether the given states tell at least as much of the true plant as a simulation.
 
     They do if their defects are negligible. They also do if the defects are within the tolerance

@@ -210,7 +210,7 @@ def _switching_functions(
     They are φ and g, the dynamics and the running cost, the cost at the samples, and each
     constraint at those of its points that are active to the `tolerance`.
     """
-    yield from _switching_end_functions(trajectory)
+    yield from _nonsmooth_end_functions(trajectory)
     model, functions = trajectory.model, trajectory.model.ode.functions
     equations, symbols = model.equations, model.functions.symbols
     inputs = ca.vertcat(functions.t, functions.z)
@@ -250,7 +250,7 @@ def _switching_functions(
             yield SwitchingFunction(label, value, inputs, points, step, is_integrated=False)
 
 
-def _switching_end_functions(trajectory: CandidateTrajectory) -> Iterator[SwitchingFunction]:
+def _nonsmooth_end_functions(trajectory: CandidateTrajectory) -> Iterator[SwitchingFunction]:
     """Yield φ and g, where they may have a switch, as functions of (t_f, q(0), q(t_f)).
 
     The entries of g are summed, which gives one scalar with the switches of them all.

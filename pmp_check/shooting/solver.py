@@ -263,7 +263,7 @@ def _search_interval_counts(model: StagedModel, seed: Trajectory) -> Trajectory 
     """
     grid = model.equations.grid
     likely = grid.intervals_until(seed.times[-1])
-    if likely > 2 * COLD_INTERVALS and not model.needs_fixed_period:
+    if likely > 2 * COLD_INTERVALS and not model.forbids_stretching_grid:
         seed = extremal_near(StagedProblem(model, grid.stretching_schedule(likely)), seed) or seed
         likely = grid.intervals_until(seed.times[-1])
     nearby = range(likely - INTERVAL_COUNT_RADIUS, likely + INTERVAL_COUNT_RADIUS + 1)

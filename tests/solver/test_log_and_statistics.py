@@ -74,7 +74,7 @@ def test_a_failed_attempt_says_why_and_the_next_says_what_it_tries(log, monkeypa
 
 @pytest.mark.parametrize(
     ("status", "remedy"),
-    [(Status.DIVERGED, "trust region"), (Status.INTEGRATION_FAILURES, "relaxed ends")],
+    [(Status.DIVERGED, "boxed controls"), (Status.INTEGRATION_FAILURES, "relaxed ends")],
 )
 def test_the_status_chooses_the_remedy(log, monkeypatch, status, remedy):
     fail_first_runs(monkeypatch, status, 1)

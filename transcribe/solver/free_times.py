@@ -50,7 +50,7 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
     """
     grid = transcription.model.equations.grid
     count = grid.intervals_until(near.trajectory.times[-1])
-    if count > COARSE_GRID_INTERVALS and not transcription.model.needs_fixed_period:
+    if count > COARSE_GRID_INTERVALS and not transcription.model.forbids_stretching_grid:
         # Equal intervals that stretch give the final time more exactly than the coarse grid did.
         result = transcription.refine(grid.stretching_schedule(count), near)
         if not result.converged:

@@ -41,7 +41,7 @@ RANDOM_STARTS = 6
 # The multiples of its nominal value at which a free final time is fixed on trial.
 HORIZON_FACTORS = (1, 3, 10, 30)
 # After divergence, the controls are first kept within this many nominal values of the start.
-CONTROL_TRUST_RADIUS = 3.0
+CONTROL_BOX_RADIUS = 3.0
 # A final time beyond this multiple of its nominal value is unbounded.
 MAX_FINAL_TIME_FACTOR = 1e9
 # A final time that is nearer to its lower bound than this fraction of the start's has collapsed.
@@ -130,7 +130,7 @@ class Search:
             yield Attempt("descent", f"by single shooting from {self.first_name}", solve)
         elif self.failures[0] is Status.DIVERGED:
             description = f"with the controls kept near {self.first_name}"
-            yield Attempt("trust region", description, self._solve_in_trust_region)
+            yield Attempt("boxed controls", description, self._solve_with_boxed_controls)
         else:
             # A redundant end condition contradicts the others by the integration error.
             solve = partial(self._solve_coarse, first, Barrier.COLD, 10 * COARSE_ACCURACY)
@@ -177,7 +177,7 @@ class Search:
         From an infeasible start, a free final time tends to collapse before the target is reached.
         Where the period cannot stretch, the number of intervals is fixed instead.
         """
-        if self.model.needs_fixed_period:
+        if self.model.forbids_stretching_grid:
             grid = self.equations.grid
             schedule = grid.schedule(grid.intervals_until(horizon))
             start = Starts(self.model, schedule).default(horizon)
@@ -186,13 +186,13 @@ class Search:
         result = self.transcription.solve_coarse(fixed, self.starts.default(horizon))
         return self._solve_coarse(result.point, Barrier.WARM) if result.converged else result
 
-    def _solve_in_trust_region(self) -> Result[Iterate]:
+    def _solve_with_boxed_controls(self) -> Result[Iterate]:
         """Solve with the controls boxed in near those of the first start, and then free them.
 
         A cost that only the target bounds can lead IPOPT away before the target is met.
         """
         control_set, u = self.equations.control_set, self.first.trajectory.u
-        radius = CONTROL_TRUST_RADIUS * self.model.user_nominals.control
+        radius = CONTROL_BOX_RADIUS * self.model.user_nominals.control
         lower = np.maximum(control_set.lower, u.min(axis=0) - radius)
         upper = np.minimum(control_set.upper, u.max(axis=0) + radius)
         boxed = replace(self.equations, control_set=replace(control_set, lower=lower, upper=upper))
@@ -235,7 +235,7 @@ class Search:
             margin = COARSE_ACCURACY * self.collapsed.nominals.cost
             is_better = trajectory.cost < self.collapsed.trajectory.cost - margin
             return coarse if is_better else Result(Status.NO_IMPROVEMENT, coarse.point)
-        stretches = self.schedule.has_free_final_time and not self.model.needs_fixed_period
+        stretches = self.schedule.has_free_final_time and not self.model.forbids_stretching_grid
         margin = COLLAPSED_TIME_FRACTION * self.first.trajectory.times[-1]
         has_collapsed = trajectory.times[-1] < self.schedule.earliest + margin
         if stretches and has_collapsed and not self.failures:

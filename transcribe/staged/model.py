@@ -195,7 +195,7 @@ class StagedModel:
         return bool(signals.switch_count or signals.tables)
 
     @property
-    def needs_fixed_period(self) -> bool:
+    def forbids_stretching_grid(self) -> bool:
         """Whether the final time is free, and the fixed period must be kept while it is sought.
 
         A grid that stretches with the final time is the easier stand-in, but not where it would
@@ -214,7 +214,7 @@ class StagedModel:
         grid = self.equations.grid
         if not grid.has_free_interval_count:
             return grid.schedule()
-        if self.needs_fixed_period:
+        if self.forbids_stretching_grid:
             return grid.schedule(grid.intervals_until(self.user_nominals.time))
         return grid.stretching_schedule(intervals)
 
