@@ -6,10 +6,11 @@
                 g(x_0, x_K) ∈ S                      the end rows
 
 Stage k is sampling interval k, and its increment and cost come from integrating over it. x is the
-user's state q, then a time if any is free, then the remembered controls (`functions`). A row is one
-constraint of a stage, with two bounds: a row of the control set Ω, or a constraint point, which is
-one constraint h imposed at one instant (`points`). A path constraint holds at every instant because
-exchange steps put points on its local maxima (`exchange`). A point with a multiplier is a contact.
+user's state q, then a time if any is free, then the remembered controls (`functions`). φ is the
+terminal cost, and g ∈ S the boundary condition (`ends`). A row is one constraint of a stage, with
+two bounds: a row of the control set Ω, or a constraint point, which is one constraint h imposed at
+one instant (`points`). A path constraint holds at every instant because exchange steps put points
+on its local maxima (`exchange`). A point with a multiplier is a contact.
 
 A `StagedModel` is a problem's functions and numbers. On a grid it makes a `StagedProblem`, whose
 values and derivatives at one trajectory are an `Evaluation`. These are in the user's units. Solvers

@@ -1,7 +1,11 @@
-"""All that a problem constrains along the way, Ω aside, as one vector function of t and z.
+"""All constraints but the control set and the boundary condition, as one function h(t, z).
 
-A constraint is known by its number, which is its index in that vector. This module says what the
+A constraint is known by its number, which is its index in the vector h. This module says what the
 constraints are, and what their expressions reveal. `points` says when they are imposed.
+
+z is a stage's variables: the user's state q, a time if any is free, the remembered controls, and u.
+A kink s(t, z) changes sign where a path constraint has a corner or a jump, as the argument of `abs`
+does. A dot, or "rate", is the time derivative along the dynamics q' = f.
 """
 
 from functools import cached_property
@@ -17,16 +21,13 @@ from ..numerics import Array
 # The kinds of constraint, in the order in which they are numbered:
 #   PATH      h <= 0 at every instant;
 #   SAMPLE    h <= 0 or h = 0 at each sampling time;
-#   HOLD      u_k - u_(k-1) of a slow control, which is zero except where that control is chosen;
+#   HOLD      u_k - u_(k-1) = 0, for a slow control: one that is kept for several intervals;
 #   WAYPOINT  a state, which the waypoints bound. If there are any, each state has a number.
 PATH, SAMPLE, HOLD, WAYPOINT = range(4)
 
 
 class ConstraintFunctions:
     """The constraints h(t, z), with their time derivatives and structure, each built on first use.
-
-    A kink is a function s(t, z) that changes sign where the state takes a path constraint across a
-    corner or a jump, as the argument of `abs` does. A rate is a derivative along the dynamics.
 
     Attributes:
         kind: (constraints,), the kind of each.
@@ -72,8 +73,9 @@ class ConstraintFunctions:
     def subexpressions(self) -> PointFunction:
         """The function whose outputs are the parts of the path constraints, and then their rates.
 
-        The parts are the results of operations and the arguments of switches that read the state,
-        in the constraints that are not affine. A constant 1 leads, so that there is always one.
+        `narrow_maxima` looks near their zeros. The parts are the intermediate results, and the
+        arguments of switches such as `abs`, in the constraints that are not affine. Only those that
+        read q are kept. A constant 1 comes first, so that the list is never empty.
         """
         nonaffine = self._nonaffine_path
         switches = [switch.argument for switch in graph.find_switches(nonaffine)]
@@ -84,7 +86,7 @@ class ConstraintFunctions:
 
     @cached_property
     def tables(self) -> list[tuple[PointFunction, Array]]:
-        """(argument, knots) for each table argument in a path constraint that reads the state."""
+        """(argument, knots) for each argument that reads q, of a table in a path constraint."""
         return [
             (self._ode.point_function(call.argument), call.knots)
             for call in graph.find_table_calls(self._nonaffine_path)
@@ -102,7 +104,7 @@ class ConstraintFunctions:
     def has_nonaffine_path(self) -> bool:
         """Whether some path constraint is not affine in t and q.
 
-        Only such a constraint can have a feature that is briefer than those of the trajectory.
+        Only such a constraint can have a narrow maximum while q itself varies slowly.
         """
         return self._nonaffine_path.numel() > 0
 
@@ -142,7 +144,8 @@ class ConstraintFunctions:
     def bounded_variable(self) -> Array:
         """For each constraint that is affine in a single entry of z, that entry's index; else -1.
 
-        Where the times are free, one that reads t does not count, since t then depends on z.
+        A solver can impose such a constraint as a simple bound. Where a time is free, a constraint
+        that reads t does not count, since t then depends on z.
         """
         reads_t, reads_z = self.incidence[:, 0], self.incidence[:, 1:]
         is_bound = reads_z.sum(axis=1) == 1
@@ -161,7 +164,7 @@ class ConstraintFunctions:
 
     @cached_property
     def _kinks(self) -> ca.SX:
-        """The column of the kinks s of the path constraints. Those in time alone are left out."""
+        """The column of the kinks s of the path constraints. Only those that read q count."""
         arguments = [kink.argument for kink in graph.find_kinks(self._path, self._q)]
         return ca.vertcat(ca.SX(0, 1), *arguments)
 
@@ -197,6 +200,7 @@ def constraint_label(
         return text.replace("==", relation)
 
     hold_count = int(np.sum(equations.hold_intervals > 1))
+    # The holds are numbered next, and after them one waypoint constraint for each state.
     state = number - len(user_labels) - hold_count
     if state < 0:
         return None
@@ -224,7 +228,7 @@ def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:
         numbers_and_times += [(first_waypoint + int(state), time) for state in states]
     by_label: dict[str, dict[int, float]] = {}
     for number, time in numbers_and_times:
-        for sign in (-1.0, 1.0):  # An inequality has one text for both, and keeps the last.
+        for sign in (-1.0, 1.0):  # An inequality has one text for both signs, so 1.0 wins.
             text = str(constraint_label(equations, number, time, sign))
             by_label.setdefault(text, {})[number] = sign
     return by_label

@@ -5,6 +5,9 @@ Row multipliers (K, rows) belong to one set of points, and are what a solver wor
 A `Contact` is what the user reads. At a contact with the multiplier η, the costate jumps:
 
     p(τ+) - p(τ-) = η ∂h/∂q
+
+Here τ is its time, h the constraint, and q the user's state, with which the staged state x begins.
+Each of the K stages has the rows of the control set Ω, and then a row for each of its points.
 """
 
 import math
@@ -27,7 +30,7 @@ CONTACT_MULTIPLIER_RTOL = 1e-10
 
 
 class _ContactFields(NamedTuple):
-    """The tuple of a `Contact`, apart because a `NamedTuple` can have no other attributes."""
+    """The fields of a `Contact`. A `NamedTuple` cannot have the further attributes that it adds."""
 
     constraint: str
     time: float
@@ -58,8 +61,8 @@ def to_point_multipliers(
 ) -> PointMultipliers:
     """The nonzero multipliers of the points, listed by time, from `row_multipliers` (K, rows).
 
-    A point at a sampling time gets exactly that time. Free sampling times are read from x
-    (K+1, nx) if it is given, for a solver whose answer is one last step beyond `evaluation`.
+    A point at a sampling time gets exactly that time. If times are free, it is read from x
+    (K+1, nx) where that is given, for a solver whose answer is one last step beyond `evaluation`.
     """
     staged, points = evaluation.staged, evaluation.staged.points
     if not points:
@@ -67,7 +70,7 @@ def to_point_multipliers(
     value = row_multipliers[staged.point_rows]
     side = sample_sides(evaluation)
     sampling_times = staged.times(evaluation.x if x is None else x)
-    sample = points.stage + (side < 0)
+    sample = points.stage + (side < 0)  # The end of interval k is sampling time k + 1.
     time = np.where(side == 0, evaluation.at_points.times, sampling_times[sample])
     return PointMultipliers(points.constraint, time, side, value).select(value != 0)
 
@@ -75,12 +78,13 @@ def to_point_multipliers(
 def to_row_multipliers(
     evaluation: Evaluation, on_control_set: Array, on_points: PointMultipliers, rounding: Array
 ) -> Array:
-    """Multipliers (K, rows) for the rows of `evaluation`, from those found with other points.
+    """Multipliers (K, rows) to warm-start `evaluation`, from a solve that had other points.
 
-    `on_control_set` (K, rows of Ω) is copied. Each entry of `on_points` goes to the point of its
-    constraint that is nearest in time. But if that point or a neighbour is a tracking point whose
-    violation is above `rounding` (K, rows), it goes to the most violated of those, which is about
-    to become active. An entry whose constraint has no point is dropped.
+    `on_control_set` (K, rows of Ω) is copied. Each entry of `on_points` is added to the point of
+    its constraint that is nearest in time. But if that point or a neighbour tracks a maximum or a
+    kink, and is violated by more than `rounding` (K, rows), the entry goes to the most violated
+    such point, which is about to become active. Constant points get nothing, and an entry whose
+    constraint has no other point is dropped.
     """
     staged, points = evaluation.staged, evaluation.staged.points
     multipliers = np.zeros(staged.lower.shape)
@@ -93,6 +97,7 @@ def to_row_multipliers(
     point_times = evaluation.at_points.times + nudge * sample_sides(evaluation)
     multiplier_times = on_points.time + nudge * on_points.side
     values = evaluation.at_points.values
+    # A tracking point imposes h <= 0, so a positive value is its violation.
     violations = np.where(points.tracks & (values > rounding[staged.point_rows]), values, 0.0)
     stage, row = staged.point_rows
     for constraint in np.intersect1d(on_points.constraint, points.constraint[~points.is_constant]):
@@ -119,8 +124,8 @@ def sample_sides(evaluation: Evaluation) -> Array:
 def costate_jumps(evaluation: Evaluation, p0: float, row_multipliers: Array) -> Array:
     """The jump (K+1, nx) of p as each interval starts. The last row is zero.
 
-    It is -p0 ∂ℓ/∂x + Σ η ∂h/∂x, for the sample cost ℓ and the points at that start, whose η are in
-    `row_multipliers` (K, rows).
+    It is -p0 ∂ℓ/∂x + Σ η ∂h/∂x. ℓ is the cost paid at each sampling time, and p0 the multiplier of
+    the cost. The sum is over the points at that start, whose η are in `row_multipliers` (K, rows).
     """
     staged, nx = evaluation.staged, evaluation.staged.model.nx
     jumps = np.zeros_like(evaluation.x)
@@ -135,10 +140,10 @@ def costate_jumps(evaluation: Evaluation, p0: float, row_multipliers: Array) -> 
 def list_contacts(
     equations: Equations, on_points: PointMultipliers, factor: float = 1.0
 ) -> tuple[Contact, ...]:
-    """The contacts in order of time, with the magnitudes of their multipliers times `factor`.
+    """The contacts in order of time, each with `factor` × the magnitude of its multiplier.
 
     Multipliers on one bound of one constraint at one time are added up. Negligible ones are left
-    out, and so are those that keep a slow control constant.
+    out, and so are those of constraints that the user did not write, which have no label.
     """
     magnitudes = np.abs(on_points.value)
     constraint_sums = np.bincount(on_points.constraint, magnitudes)[on_points.constraint]

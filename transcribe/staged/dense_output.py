@@ -1,11 +1,13 @@
 """Dense output: the states and costates of a solution between its sampling times.
 
 Nothing is interpolated. q(t) is integrated forward from the sample before t, and p(t) backward, by
-the adjoint equation p' = -∂H/∂q, from the sample after it. That equation is linear in p, so the
-jump at each contact on the way is carried back to t by itself, and subtracted.
+the adjoint equation p' = -∂H/∂q, from the sample after it. At a contact, where a constraint h is
+active with the multiplier η, p jumps by η ∂h/∂q. The equation is linear in p, so each jump on the
+way is carried back to t separately, and subtracted.
 
 For that, each contact must know its constraint. `identify_contacts` recovers it for a solution
-that was read from a file.
+that was read from a file. A stage has the variables z = (x, u), and x begins with the user's n
+states q. H is the Hamiltonian, and p0 the multiplier of the cost in it.
 """
 
 from collections.abc import Sequence
@@ -102,8 +104,8 @@ def _carry_jumps_back(
     contact_time, constraint = on_points.time[contact], on_points.constraint[contact]
     flow_to_contact = flow.integrate_until(span[time_index], ode.fixed_instants(contact_time))
 
-    # At a sampling time h has a value for each of two controls. The contact is with the one for
-    # which h is nearer to zero.
+    # At a sampling time, h has one value with the old control and one with the new. The contact
+    # is taken to be on the side where h is nearer to zero.
     z_before = flow_to_contact.z.copy()
     z_before[:, : model.n] += flow_to_contact.increments[:, :-1]
     next_stage = np.minimum(stage + 1, len(trajectory.u) - 1)
@@ -115,6 +117,7 @@ def _carry_jumps_back(
     gradient = np.where(is_after[:, None], gradient_after, gradient_before)
     jumps = on_points.value[contact, None] * gradient
 
+    # Each pair is a span of `flow_to_contact`, from the start of its interval to its contact.
     weights = np.pad(jumps[:, : model.n], ((0, 0), (0, 1)))  # The cost has no weight.
     fraction = finite_or_zero((t[time_index] - times[stage]) / (contact_time - times[stage]))
     pairs = np.arange(len(contact))
@@ -128,7 +131,7 @@ def _value_and_gradient(
 ) -> tuple[Array, Array]:
     """h (points,) and its gradient (points, nz) at each (t, z), for that point's `constraint`.
 
-    On a kink s = 0, the gradient is that of h + μ s.
+    On a corner or a jump of h, the gradient includes the `_kink_gradient`.
     """
     ode = model.ode
     values, jacobian = model.constraints.function.values_and_jacobian(
@@ -141,8 +144,9 @@ def _value_and_gradient(
 def _kink_gradient(model: StagedModel, constraint: Array, z: Array, t: Array) -> Array | float:
     """μ ∇s (points, nz) with μ = -ḣ / ṡ, for each (t, z) that lies on a kink s = 0. Else zero.
 
-    A contact does not record its kink. It is taken to lie on the one that is nearest in time, by
-    |s / ṡ|, if that is about as near as `PointEvaluation` keeps its points.
+    A kink is a corner or a jump of h, where s changes sign. The solver's row there is h + μ s, so
+    the costate's jump has this term too. A contact does not record its kink. It is taken to lie on
+    the nearest in time, by |s / ṡ|, if that is within 10 `KINK_OFFSET` × the latest t.
     """
     constraints, ode, path_size = model.constraints, model.ode, model.constraints.path_size
     if not constraints.kink_count:
@@ -156,7 +160,7 @@ def _kink_gradient(model: StagedModel, constraint: Array, z: Array, t: Array) ->
     kink_output = path_size + time_to_kinks.argmin(axis=1)
     on_kink = (time_to_kinks.min(axis=1) < 10 * KINK_OFFSET * t.max()) & (constraint < path_size)
     each = np.arange(len(z))
-    h_rate = rates[each, np.minimum(constraint, path_size - 1)]
+    h_rate = rates[each, np.minimum(constraint, path_size - 1)]  # `on_kink` masks the clipped ones.
     mu = finite_or_zero(-h_rate / rates[each, kink_output]) * on_kink
     return mu[:, None] * finite_or_zero(jacobian[each, kink_output])
 
@@ -187,7 +191,10 @@ def identify_contacts(
 
 
 def _distances_to_bounds(model: StagedModel, trajectory: Trajectory, t: Array) -> Array:
-    """|h| (len(t), constraints + kinks) at the times t. At a sampling time, its lesser side."""
+    """|h| (len(t), constraints + kinks) at the times t: the distance to a bound of zero.
+
+    At a sampling time it is the smaller of the values with the old and the new control.
+    """
     ode, inner_times = model.ode, trajectory.times[1:-1]
     interval_before = np.searchsorted(inner_times, t, "left")
     interval_after = np.searchsorted(inner_times, t, "right")

@@ -1,7 +1,8 @@
 """The terminal cost φ and the boundary condition g ∈ S, as functions of the ends.
 
-The ends are the vector (x_0, x_K), of length 2 nx. The end rows are S written as rows,
-lower <= c(g) <= upper.
+The ends are the first and last staged states (x_0, x_K), of length 2 nx. Each x is the user's state
+q, then a time if any is free, then the memory of earlier controls. The set S is written as
+lower <= c(g) <= upper, where c is linear but for balls. The entries of c(g) are the end rows.
 """
 
 from functools import cached_property
@@ -19,8 +20,8 @@ from ..numerics import Array
 class EndFunctions:
     """The vector of φ and then the user's boundary function, with its derivatives in the ends.
 
-    The arguments are the ends, the final time and the parameters. That time counts only if it is
-    fixed: a free one is read from x_K.
+    The arguments are the ends, the final time and the parameters. The second is ignored if the
+    final time is free, since that is read from x_K. φ is negated if the user maximises.
 
     Attributes:
         values_and_jacobian: gives the vector, and its Jacobian (outputs, 2 nx).
@@ -81,13 +82,14 @@ class EndConditions:
         schedule: Schedule,
         initial_memory: Array,
     ) -> None:
-        """Add the internal bounds to the user's condition. x_0 must end with `initial_memory`."""
+        """Add to the user's condition the bounds on the time, and fix the memory in x_0."""
         self._functions = functions
         self._fixed_arguments = schedule.fixed[-1], equations.parameters
         boundary, n = equations.boundary, equations.n
         nx = len(functions.hessian_sparsity) // 2
 
-        # Each internal bound is (index in the ends, lower, upper, label).
+        # Each internal bound is (index in the ends, lower, upper, label). The time is entry n of
+        # x_0, and entry nx + n is that of x_K.
         internal = []
         final_time_bounds = schedule.earliest, schedule.latest, "the final time"
         if equations.grid.free_sampling:
@@ -112,7 +114,10 @@ class EndConditions:
 
     @cached_property
     def is_target(self) -> Array:
-        """A mask (rows,) of the user's rows, other than plain bounds on the initial state."""
+        """A mask (rows,) of the rows that a solver may relax when it cannot reach the target.
+
+        They are all of the user's rows, except plain bounds on the initial state.
+        """
         nx = self._bounds_jacobian.shape[1] // 2
         initial_bounds = np.flatnonzero(self.bounded_ends < nx)
         rows = np.arange(self.rows.row_count)
@@ -121,6 +126,7 @@ class EndConditions:
     @cached_property
     def jacobian_sparsity(self) -> Array:
         """A mask (rows, 2 nx) of the ends on which each row depends."""
+        # Output 0 of the functions is φ, which is no part of g.
         g_sparsity = np.vstack([self._bounds_jacobian != 0, self._functions.jacobian_sparsity[1:]])
         return self.set.incidence @ g_sparsity
 
@@ -151,10 +157,11 @@ class EndConditions:
     def hessian(self, x: Array, p0: float, multipliers: Array) -> Array:
         """The Hessian (2 nx, 2 nx) of p0 φ - `multipliers` · rows, at the ends of x (K+1, nx).
 
-        The rows are c(g), so it has a term from the curvature of g, and one from that of c.
+        p0 is the cost's multiplier. The rows are c(g), so the curvatures of both g and c enter.
         """
         values = self.evaluate(x)
         on_g = multipliers @ self.rows.row_jacobian(values.g)
+        # The functions' outputs are φ and the entries of g after the bounds, which are linear.
         weights = np.append(p0, -on_g[len(self.bounded_ends) :])
         ends = x[[0, -1]].ravel()
         (of_functions,) = self._functions.hessian.at_point(ends, *self._fixed_arguments, weights)
@@ -162,9 +169,10 @@ class EndConditions:
         return of_functions - of_set
 
     def second_order_terms(self, x: Array, change: Array) -> Array:
-        """dᵀ |∇²g_i| d for each entry g_i, where d moves both ends of x by `change` (nx,).
+        """dᵀ |∇²g_i| d for each entry g_i, where d moves both ends of x by `change` (nx,) >= 0.
 
-        It measures how far each entry of g is from affine over such a move.
+        The absolute value is taken entry by entry. The result measures how far g_i is from affine
+        over such a move, and so gives it a magnitude where its gradient vanishes.
         """
         result = np.zeros(self.set.size)
         # A row of weights for each entry of the boundary function, which follows φ.

@@ -1,16 +1,21 @@
 """The exchange method: choose the constraint points that make h <= 0 hold at every instant.
 
-A path constraint makes the problem semi-infinite. An exchange step replaces the points by those
-that suit the present trajectory, so a solver alternates such steps with its own. They are:
+A path constraint h makes the problem semi-infinite, and a point imposes it at one time only. An
+exchange step replaces the points by those that suit the present trajectory, and a solver alternates
+such steps with its own. The new points are:
 
 - the static points, at sampling times and waypoints;
 - two fixed fractions of each interval, for arcs along which h rests on its bound;
-- a tracking point on each smooth local maximum of h, found from the sign changes of ḣ;
+- on each smooth local maximum of h, where ḣ changes sign, a tracking point that moves with it;
 - a point on each corner or jump at which h is locally highest;
 - whatever `narrow_maxima` finds to be higher than all those.
 
 Screening leaves out a point where h is further than a margin from its bound, so that an inactive
 constraint costs a solve almost nothing. Values of h are judged against its nominal value.
+
+A flow is the integration of the K intervals: by collocation on pieces of them, or for a
+linear-quadratic problem exactly, which gives no states inside them. A kink is a function s of the
+state that changes sign at a corner or a jump of h. A fraction is a place in an interval, 0 to 1.
 """
 
 import math
@@ -69,9 +74,9 @@ POINT_FLOW_TOLERANCE = 1e-11
 
 
 def exchange_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
-    """Take an exchange step: return `evaluation` with points wherever h is near its bound.
+    """Take an exchange step: return `evaluation` with points where h is near or past its bound.
 
-    The points that it had are dropped. A value of h that is NaN counts as near.
+    The points that it had are dropped. A static point where h is NaN is kept.
     """
     constraints = evaluation.staged.model.constraints
     if not len(constraints):
@@ -80,14 +85,15 @@ def exchange_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
     margins = SCREENING_MARGIN * static.constraint_nominals(nominals.z)
     points, values = static.staged.points, static.at_points.values
     slack = np.minimum(points.upper - values, values - points.lower)
-    at_samples = points[~(slack > margins[points.constraint])]
+    at_samples = points[~(slack > margins[points.constraint])]  # Negated, so that NaN is kept.
     inside = _find_points_inside(evaluation, nominals, margins)
     evaluation = with_points(evaluation, ConstraintPoints.concatenate(at_samples, inside), nominals)
     if not constraints.has_nonaffine_path:
         return evaluation
 
     if constraints.kink_count and evaluation.staged.points:
-        # The scan takes a corner for a smooth maximum too, where no tracking point can converge.
+        # The scan also reports a corner as a smooth maximum, on which tracking cannot converge.
+        # So drop the tracking points that have not converged.
         points = evaluation.staged.points
         is_kept = ~points.tracks | evaluation.at_points.at_maximum
         evaluation = with_points(evaluation, points[is_kept], nominals)
@@ -110,7 +116,8 @@ def accumulate_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
         if not source.staged.points:
             continue
         points = replace(source.staged.points.freeze(), fraction=source.at_points.fraction)
-        if source is evaluation:  # The exchange step finds the kinks that are still crossed.
+        # Drop the old points on kinks: the exchange step finds the kinks that are still crossed.
+        if source is evaluation:
             points = points[~points.tracks]
         is_path = points.constraint < model.constraints.path_size
         parts.append(points[points.is_interior & is_path])
@@ -170,9 +177,9 @@ def max_violation(evaluation: Evaluation, nominals: Nominals) -> float:
 
 
 def is_violation_negligible(violation: float, previous: float) -> bool:
-    """Whether the exchange steps may stop, given `max_violation` after this one and the `previous`.
+    """Whether the exchange steps may stop, given `max_violation` now and at the `previous` step.
 
-    They may if it is rounding, or if it is harmless and has fallen by less than a factor of 4.
+    They may if the violation is rounding, or is harmless and has fallen by less than a factor of 4.
     """
     return violation < NEGLIGIBLE_VIOLATION or previous / 4 < violation < HARMLESS_VIOLATION
 
@@ -183,9 +190,9 @@ def is_violation_negligible(violation: float, previous: float) -> bool:
 def is_inactive_at_samples(evaluation: Evaluation, nominals: Nominals) -> bool:
     """Whether every constraint is an inequality with h < -margin as each interval starts.
 
-    The margin is that of screening, and a solver may then treat the constraints as lazy. It is only
-    a hint: it says nothing of the instants between, nor of the final time. A slow control or a
-    waypoint makes it False.
+    The margin is that of screening. A solver may then try leaving the constraints out at first. It
+    is only a hint: it says nothing of the times between the samples, nor of the final time. A
+    waypoint, or a control that is kept for several intervals, makes it False.
     """
     model = evaluation.staged.model
     if not len(model.constraints):
@@ -225,7 +232,7 @@ def is_inactive_between_samples(evaluation: Evaluation, nominals: Nominals, marg
         z[cell + 1, :, :n] = z[cell, :, :n] + increments[:, :-1]
     t = times[:-1] + np.outer(np.arange(cells + 1), widths)
     h, rates = model.path_values_and_rates(t.ravel(), z.reshape(-1, model.nz))
-    # No maximum in a cell is much above the tangents at its ends.
+    # An estimate, not a bound: in a short cell, h rises by at most twice what its tangent does.
     highest = h + 2 * np.abs(rates) * np.tile(widths, cells + 1)[:, None]
     return bool((highest <= -margins).all())
 
@@ -264,10 +271,10 @@ def _find_points_inside(
 def _find_kink_points(
     model: StagedModel, flow: CollocationFlow, margins: Array
 ) -> ConstraintPoints:
-    """A tracking point wherever the state crosses a kink at which h jumps, or turns downwards.
+    """A tracking point wherever the state crosses a kink at which h jumps or has a maximum.
 
-    It lies on the higher side of a jump, and just before a corner. It is made only where h is above
-    -`margins` (path constraints,) on one side.
+    The point lies on the higher side of a jump, or just before a corner. It is made only where h is
+    above -`margins` (path constraints,) on at least one side.
     """
     constraints, ode = model.constraints, model.ode
 
@@ -304,6 +311,7 @@ def _add_narrow_maxima(evaluation: Evaluation, nominals: Nominals, margins: Arra
     points = evaluation.staged.points
     thresholds = np.tile(-margins, (len(evaluation.u), 1))
     if points:
+        # `margins` / `SCREENING_MARGIN` is each constraint's nominal value.
         harmless = HARMLESS_VIOLATION / SCREENING_MARGIN * margins[points.constraint]
         heights = evaluation.at_points.values + harmless
         np.maximum.at(thresholds, (points.stage, points.constraint), heights)
@@ -351,16 +359,16 @@ class _Scan:
         self.h, rates = model.path_values_and_rates(self.t, z.reshape(-1, model.nz))
         self.rate = rates * lengths[self.stage, None]
         self.rounding = CONSTRAINT_ROUNDING_RTOL / SCREENING_MARGIN * margins
-        # No maximum in a cell is much above the tangent at its start.
+        # An estimate, not a bound: in a cell, h rises by at most twice what its tangent does.
         width = np.abs(np.diff(self.fraction, append=1))[:, None]
         highest = self.h + 2 * np.maximum(self.rate, 0) * width
-        self.is_near = ~(highest <= -margins) & model.constraints.may_peak_inside
+        self.is_near = ~(highest <= -margins) & model.constraints.may_peak_inside  # NaN is near.
 
     def find_maxima(self) -> list[ConstraintPoints]:
         """The points for the local maxima near a bound, in four groups.
 
-        They are tracking points on smooth maxima; and points at fixed times just before a corner or
-        a jump down, just after a jump up, and where h becomes NaN.
+        The first has tracking points on smooth maxima. The others have points at fixed times: just
+        before a corner or a jump down; just after a jump up; and where h becomes NaN.
         """
         # All of these are (cells, path constraints).
         rate_before, rate_after = self.rate[:-1], self.rate[1:]
@@ -374,21 +382,22 @@ class _Scan:
 
         # A corner or a jump is no maximum if h climbs away from it, backwards or forwards in time.
         max_climb = CORNER_RTOL / CONSTRAINT_ROUNDING_RTOL * self.rounding
-        tops_past, tops_future = rate_before > -max_climb, rate_after < max_climb
-        is_corner = self.is_between_pieces & rate_drops & tops_past & tops_future
-        highest_before = (is_near & is_corner & ~jumps_up) | (jumps_down & tops_past)
+        rises_to_it = rate_before > -max_climb
+        falls_from_it = rate_after < max_climb
+        is_corner = self.is_between_pieces & rate_drops & rises_to_it & falls_from_it
+        highest_before = (is_near & is_corner & ~jumps_up) | (jumps_down & rises_to_it)
         return [
             self._make_tracking_points(turns & ~is_corner),
             self._make_timed_points(highest_before, end=0),
-            self._make_timed_points(jumps_up & tops_future, end=1),
+            self._make_timed_points(jumps_up & falls_from_it, end=1),
             self._make_timed_points(becomes_nan, end=1),
         ]
 
     def _make_tracking_points(self, turns: Array) -> ConstraintPoints:
-        """A tracking point in each cell of the mask `turns`, at the secant's root of the rate.
+        """A tracking point in each cell of the mask `turns`, where the interpolated rate is zero.
 
-        A maximum is left out where an end of its interval or a Lobatto fraction does as well. By a
-        parabola, it rises |h''| d² / 2 above a point at the distance d.
+        A maximum gets none if it is hardly higher than h at the nearest Lobatto fraction or end of
+        the interval. At a distance d from there, it is higher by about |h''| d² / 2.
         """
         cell, constraint = np.nonzero(turns)
         rate_before, rate_after = self.rate[cell, constraint], self.rate[cell + 1, constraint]

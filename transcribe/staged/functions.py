@@ -5,9 +5,10 @@ function of its own z, and so keeps the KKT matrix banded:
 
     x = (q, time, memory)        u = (the user's controls, length)
 
-With a free final time, `time` is t_f, a state that never changes. With free sampling it is the
-sampling time t_k, and `length` is t_(k+1) - t_k. Otherwise they are absent. `memory` is a shift
-register of earlier controls, which advances at each sampling time.
+q is the user's state. With free sampling, `time` is the sampling time t_k, and `length` is
+t_(k+1) - t_k. If only the final time is free, `time` is t_f, a state that never changes. Otherwise
+they are absent. `memory` is a shift register of earlier controls, which advances at each sampling
+time. A lag is one use of an earlier control in the problem: `previous(u)`, or u(t - delay).
 """
 
 import math
@@ -50,6 +51,7 @@ class StagedFunctions:
         parameters = ca.SX.sym("p", len(equations.parameters))
         q = ca.SX.sym("q", n)
         u = ca.SX.sym("u", equations.m)
+        # `time` and `length` have no entries where the problem does not need them.
         time = ca.SX.sym("time", int(grid.has_free_final_time or grid.free_sampling))
         slots = ca.SX.sym("memory", len(self.memory))
         length = ca.SX.sym("length", int(grid.free_sampling))
@@ -58,6 +60,7 @@ class StagedFunctions:
         lagged = self.memory.lagged_controls(t, slots, u)
         self.symbols = symbols = equations.apply(t, q, u, lagged, parameters)
 
+        # The entries of z on which times depend: `time` and `length`.
         time_indices = [n] if time.numel() else []
         if grid.free_sampling:
             time_indices.append(z.numel() - 1)
@@ -67,6 +70,7 @@ class StagedFunctions:
         self.ends = EndFunctions(equations, self.nx)
         self.is_linear_quadratic = not time_indices and _is_linear_quadratic(rhs, t, z)
 
+        # A control that is kept for several intervals needs a constraint on u_k - u_(k-1).
         slow_controls = np.flatnonzero(equations.hold_intervals > 1).tolist()
         changes = [u[j] - self.memory.past_control(slots, u, j, 1) for j in slow_controls]
         waypoints = q if equations.waypoints else ca.SX(0, 1)
@@ -97,8 +101,8 @@ class StagedFunctions:
     def is_reusable_for(self, other: Equations) -> bool:
         """Whether these functions serve `other`, which is this problem with other numbers.
 
-        Some numbers are built into the expressions: the lags, the holds, whether the final time is
-        free, and with a delay the sampling times.
+        Some numbers are built into the expressions, and must agree: the lags, how long each control
+        is kept, whether the final time is free, and with a delay the sampling times.
         """
         own = self._equations
         if any(lag.delay is not None for lag in own.lags):
@@ -114,7 +118,7 @@ class StagedFunctions:
 
 
 def _is_linear_quadratic(rhs: ca.SX, t: ca.SX, z: ca.SX) -> bool:
-    """Whether, for any parameters, `rhs` = (f, f0) has f affine and f0 quadratic in z, and no t."""
+    """Whether `rhs` has affine dynamics, a quadratic running cost (its last entry), and no t."""
     return bool(
         not ca.depends_on(rhs, t)
         and ca.is_linear(rhs[:-1], z)
@@ -148,14 +152,14 @@ class ControlMemory:
         return len(self.slots)
 
     def initial_values(self, before: Array) -> Array:
-        """The memory (slots,) at t = 0, from the controls `before` (m,) that time.
+        """The memory (slots,) at t = 0, where `before` (m,) is the control for t < 0.
 
         NaN marks a value that the user did not give. Nothing reads it, so it becomes zero.
         """
         return np.nan_to_num(before[self.control])
 
     def values_along(self, before: Array, controls: Array) -> Array:
-        """The memory (K+1, slots) at each sampling time, for `controls` (K, m) after `before`."""
+        """The memory (K+1, slots) at each sampling time, from `controls` (K, m) and `before`."""
         source_interval = np.arange(len(controls) + 1)[:, None] - self.age
         remembered = controls[np.maximum(source_interval, 0), self.control]
         return np.where(source_interval >= 0, remembered, self.initial_values(before))
@@ -163,8 +167,8 @@ class ControlMemory:
     def add_to_controls(self, on_slots: Array, on_controls: Array) -> Array:
         """The total gradient (K, m) in the controls, by the chain rule through the memory.
 
-        `on_controls` (K, m) and `on_slots` (K, slots) are each stage's partial derivatives. What
-        stage k has on a slot is added to the control of stage k - age.
+        `on_controls` (K, m) and `on_slots` (K, slots) are each stage's partial derivatives. The
+        derivative in a slot at stage k is added to that in the slot's control at stage k - age.
         """
         total = on_controls.copy()
         for slot, (control, age) in enumerate(self.slots):
@@ -179,6 +183,7 @@ class ControlMemory:
         """An expression (lags,) for each `previous(u)` and each u(t - delay) of the problem."""
         values = []
         for control, delay in self._lags:
+            # `previous(u)` has no delay: its age is 1 at all times.
             indicators = {1: 1.0} if delay is None else _age_indicators(t, delay, self._grid)
             terms = (
                 indicator * self.past_control(slots, u, control, age)
@@ -201,6 +206,7 @@ def _age_indicators(t: ca.SX, delay: float, grid: Grid) -> dict[int, ca.SX]:
         if grid.times is None:  # The final time is free, so no table can list the changes.
             # The factor keeps rounding from putting a sampling time in the interval before it.
             phase = t - period * ca.floor(t / period * (1 + 4 * EPSILON))
+            # Early in an interval, t - delay lies one interval further back than later on.
             is_early = phase < delay - (oldest - 1) * period
             return {oldest: is_early, oldest - 1: 1 - is_early}
 

@@ -2,6 +2,10 @@
 
 Here too are the records that solvers and checker hand each other: a trajectory, its multipliers,
 and nominal values.
+
+There are K sampling intervals. The staged state x is the user's state q, then a time if any is
+free, then the memory of earlier controls; and z = (x, u). Ω is the control set, p the costate, and
+p0 the multiplier of the cost. A breakpoint is a known time at which a function jumps or has a kink.
 """
 
 from functools import cached_property, lru_cache
@@ -100,11 +104,7 @@ class StagedModel:
     ode: Ode
 
     def __init__(self, equations: Equations, like: "StagedModel | None" = None) -> None:
-        """Build the model. `like` is one of the same problem with other numbers.
-
-        What `like` has built is reused where it can be: its functions, and for equal parameters
-        its `Ode` with the breakpoints.
-        """
+        """Build the model, reusing what fits from `like`: the same problem with other numbers."""
         if like and not like.functions.is_reusable_for(equations):
             like = None
         self.equations = equations
@@ -119,7 +119,7 @@ class StagedModel:
         self.nx, self.nz = self.functions.nx, self.ode.nz
         self.free_sampling = equations.grid.free_sampling
         self.has_time_state = equations.grid.has_free_final_time or self.free_sampling
-        self.memory_slice = slice(self.n + self.has_time_state, self.nx)
+        self.memory_slice = slice(self.n + int(self.has_time_state), self.nx)
 
     @cached_property
     def control_set(self) -> Region:
@@ -161,11 +161,12 @@ class StagedModel:
     def expand_to_z(self, state: Array, horizon: float, control: Array) -> Array:
         """Magnitudes (nz,) of z, from those of the `state` (n,), the time and the `control` (m,).
 
-        A remembered control gets that of the control, and a free length the mean length.
+        A remembered control gets its control's magnitude. A free interval length gets `horizon` /
+        K.
         """
         parts: list[Any] = [
             state,
-            [horizon] * self.has_time_state,
+            [horizon] if self.has_time_state else [],
             control[self.memory.control],
             control,
         ]
@@ -177,9 +178,10 @@ class StagedModel:
 
     @property
     def depends_on_sampling(self) -> bool:
-        """Whether another grid would change the problem by more than where u is held.
+        """Whether the sampling times do more in the problem than say when u may change.
 
-        That is so with remembered controls, a cost or constraints at the samples, or free sampling.
+        They do with remembered controls, a cost or constraints at the samples, or free sampling. A
+        coarser grid then gives another problem, and not an approximation of this one.
         """
         return bool(
             len(self.memory)
@@ -190,16 +192,18 @@ class StagedModel:
 
     @property
     def has_time_breakpoints(self) -> bool:
-        """Whether a function of the problem has a switch or a table in time."""
+        """Whether the problem has a table or a switch, such as a step, that reads only the time."""
         signals = self.ode.functions.signals
         return bool(signals.switch_count or signals.tables)
 
     @property
     def forbids_stretching_grid(self) -> bool:
-        """Whether the final time is free, and the fixed period must be kept while it is sought.
+        """Whether K is unknown, and the search for the final time must keep the true period.
 
-        A grid that stretches with the final time is the easier stand-in, but not where it would
-        change what the samples mean, or drag them across breakpoints.
+        With a fixed period and a free final time, K is unknown. Solvers normally estimate that time
+        first on a stand-in for the true grid: a fixed number of equal intervals that stretch with
+        it. They may not if the problem `depends_on_sampling`, or if stretching could drag the
+        sampling times across breakpoints.
         """
         return self.equations.grid.has_free_interval_count and (
             self.depends_on_sampling or self.has_time_breakpoints
@@ -208,8 +212,9 @@ class StagedModel:
     def initial_schedule(self, intervals: int) -> Schedule:
         """The grid on which to start: the problem's own, if its number of intervals is known.
 
-        With a fixed period and a free final time it is not. Then the grid has `intervals` that
-        stretch, or if the period must be kept, as many periods as fill the nominal horizon.
+        With a fixed period and a free final time, that number is unknown. The grid then has
+        `intervals` equal intervals that stretch with the final time, or, if the model
+        `forbids_stretching_grid`, as many periods as fill the nominal horizon.
         """
         grid = self.equations.grid
         if not grid.has_free_interval_count:
@@ -221,8 +226,8 @@ class StagedModel:
     def coarsen(self, schedule: Schedule, intervals: int) -> Schedule:
         """`schedule` merged into that many `intervals`, for a coarse solve.
 
-        Returns `schedule` itself if it has at most twice as many, or if the problem depends on its
-        sampling times.
+        Returns `schedule` itself if it has at most 2 × `intervals` already, or if the problem
+        `depends_on_sampling`.
         """
         return schedule if self.depends_on_sampling else schedule.coarsen(intervals)
 

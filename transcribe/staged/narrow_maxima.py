@@ -1,9 +1,10 @@
 """A second, slower search for maxima of path constraints too narrow for the scan in `exchange`.
 
-As with breakpoints in time, a narrow feature of h lies where one of its subexpressions is zero or
-turns, or where a table's argument passes a knot. However narrow the feature, that subexpression
-varies slowly, so coarse sampling finds it: exp(-((x - 5) / 1e-4)²) is narrow, but x - 5 is not.
-h is then sampled at geometrically growing distances from each feature, and at the roots of ḣ.
+A narrow feature of a constraint h is sought where one of its subexpressions is zero or turns, or
+where a table's argument passes a knot. However narrow the feature, that subexpression usually
+varies slowly, so a coarse search finds it: exp(-((x - 5) / 1e-4)²) is narrow, but x - 5 is not.
+h is then read at geometrically growing distances from each feature, and at the roots of ḣ.
+A location is a span, which here is one of the K sampling intervals, and a fraction of it.
 """
 
 from collections.abc import Callable
@@ -20,16 +21,16 @@ from .problem import Evaluation
 
 # The search starts from at least this many locations over the horizon, however coarse the mesh.
 MIN_SEARCH_LOCATIONS = 2_000
-# Sampling beside one feature can reveal another that is built on it. This many rounds are made.
+# Looking beside one feature can reveal another that is built on it. This many rounds are made.
 MAX_FEATURE_NESTING = 3
 # A change of sign by less than this fraction of a function's largest value is rounding.
 SIGN_CHANGE_RTOL = 1e-9
-# The fractions of an interval by which h is sampled to either side of a feature. They are
+# The fractions of an interval at which h is read to either side of a feature. They are
 # geometric, since its width is not known.
 FEATURE_OFFSETS = np.outer([-1, 1], np.geomspace(10 * EVENT_TOLERANCE, 0.01, 16)).ravel()
 
 # A function along a trajectory: from locations to its values (locations, columns).
-Sampler = Callable[[Locations], Array]
+Profile = Callable[[Locations], Array]
 
 
 def find_narrow_maxima(
@@ -43,23 +44,24 @@ def find_narrow_maxima(
     model = evaluation.staged.model
     ode, constraints, path_size = model.ode, model.constraints, model.constraints.path_size
 
-    def make_sampler(function: PointFunction, columns: slice = slice(None)) -> Sampler:
-        """The sampler of those `columns` of `function`, along the collocation polynomial."""
+    def make_profile(function: PointFunction, columns: slice = slice(None)) -> Profile:
+        """Those `columns` of `function` at any location, read on the collocation polynomial."""
 
-        def sample(locations: Locations) -> Array:
+        def profile(locations: Locations) -> Array:
             t, z = flow.points_at(*locations)
             return function.values(z, ode.fixed_instants(t), ode.parameters)[0][:, columns]
 
-        return sample
+        return profile
 
-    h = make_sampler(constraints.path_with_rate, slice(path_size))
-    rates = make_sampler(constraints.path_with_rate, slice(path_size, None))
-    subexpressions = make_sampler(constraints.subexpressions)
-    tables = [(make_sampler(argument), knots) for argument, knots in constraints.tables]
+    h = make_profile(constraints.path_with_rate, slice(path_size))
+    rates = make_profile(constraints.path_with_rate, slice(path_size, None))
+    subexpressions = make_profile(constraints.subexpressions)
+    tables = [(make_profile(argument), knots) for argument, knots in constraints.tables]
 
     locations = sample_locations(flow, MIN_SEARCH_LOCATIONS)
     locations = _refine_around_features(locations, subexpressions, tables)
     locations = _merge(locations, _find_zeros(rates, locations))
+    # Negated, so that a NaN counts as above its threshold.
     index, constraint = np.nonzero(~(h(locations) <= thresholds[locations.span, :path_size]))
     if not index.size:
         return NO_POINTS
@@ -73,19 +75,20 @@ def find_narrow_maxima(
     is_above = heights > thresholds[points.stage, points.constraint]
     descending = np.argsort(-heights)
     descending = descending[is_above[descending]]
+    # `unique` gives the first, and so the highest, point of each pair of stage and constraint.
     stage_and_constraint = points.stage * path_size + points.constraint
     _, highest = np.unique(stage_and_constraint[descending], return_index=True)
     return points[descending[highest]]
 
 
 def _refine_around_features(
-    locations: Locations, subexpressions: Sampler, tables: list[tuple[Sampler, Array]]
+    locations: Locations, subexpressions: Profile, tables: list[tuple[Profile, Array]]
 ) -> Locations:
     """The `locations`, with more on both sides of each feature.
 
     A feature is where a column of `subexpressions` changes sign, or where the argument of one of
-    the `tables` (argument, knots) passes a knot. Each round samples just beside the features so
-    far, and looks again, until it finds no more.
+    the `tables` (argument, knots) passes a knot. Each round adds locations just beside the
+    features so far and looks again, until it finds no more or `MAX_FEATURE_NESTING` rounds are up.
     """
     distances = np.abs(FEATURE_OFFSETS)
     least_offsets = FEATURE_OFFSETS[distances == distances.min()]
@@ -101,18 +104,18 @@ def _refine_around_features(
     return _merge(locations, _shift(features, FEATURE_OFFSETS))
 
 
-def _find_zeros(sample: Sampler, locations: Locations) -> Locations:
-    """Where any column of `sample` changes sign between two adjacent `locations` of one span."""
-    values = finite_or_zero(sample(locations))
+def _find_zeros(profile: Profile, locations: Locations) -> Locations:
+    """Where any column of `profile` changes sign between two adjacent `locations` of one span."""
+    values = finite_or_zero(profile(locations))
     changes_sign = np.diff(np.sign(values), axis=0) != 0
     rounding = SIGN_CHANGE_RTOL * np.abs(values).max(axis=0)
     changes_sign &= np.abs(np.diff(values, axis=0)) > rounding
     in_one_span = (np.diff(locations.span) == 0)[:, None]
     cell, column = np.nonzero(changes_sign & in_one_span)
-    return _find_roots(lambda trial: sample(trial)[np.arange(len(cell)), column], locations, cell)
+    return _find_roots(lambda trial: profile(trial)[np.arange(len(cell)), column], locations, cell)
 
 
-def _find_knots(argument: Sampler, knots: Array, locations: Locations) -> Locations:
+def _find_knots(argument: Profile, knots: Array, locations: Locations) -> Locations:
     """Where a table's `argument` passes one of its `knots`, between adjacent `locations`."""
     cell, knot = find_knot_crossings(knots, argument(locations)[:, 0])
     in_one_span = np.diff(locations.span)[cell] == 0

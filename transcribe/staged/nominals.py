@@ -9,9 +9,11 @@ values T of time, Q_i of a state and V_j of a state or a control,
 
     T |∂f_i/∂v_j| V_j / Q_i = 1    gives    log T + log V_j - log Q_i + log |∂f_i/∂v_j| = 0
 
-The equations are linear in the logarithms, so a change of the user's units changes the solution by
-exactly that change. What the guess, the bounds and the horizon say enters as weighted priors.
-Throughout, v = (q, u) is the user's n states and m controls.
+The equations are linear in the logarithms, so their solution follows a change of the user's units.
+The guess, the bounds and the horizon suggest values too, which enter as weighted priors.
+Throughout, v = (q, u) is the user's n states and m controls, f the dynamics, f0 the running cost,
+φ the terminal cost, and g the user's boundary function. The terms are read at a few test points
+(t, v) near the default guess. `Ode` takes the staged variables z, which contain v.
 """
 
 from dataclasses import dataclass
@@ -40,8 +42,8 @@ VAGUE_HORIZON_WEIGHT = HINT_WEIGHT**1.5
 # A function's value at the guess says less than its derivatives do.
 VALUE_WEIGHT = 0.3
 
-# Two magnitudes within this ratio are comparable. So a bound within it of what the dynamics ask for
-# is taken to be meant, and one estimate displaces another only if it is larger by more.
+# Two magnitudes within this ratio are comparable. A control's bound that is not larger than the
+# fitted value by more than this is trusted, and one estimate displaces another only beyond it.
 MAX_COMPARABLE_RATIO = 100.0
 # A state that moves little about a large value still gets this fraction of it as its nominal value.
 MIN_OFFSET_FRACTION = 1e-3
@@ -95,7 +97,7 @@ class TermMagnitudes(NamedTuple):
 
 
 class NominalEstimator:
-    """Samples a problem's terms near its default guess, and fits nominal values to them."""
+    """Reads a problem's terms near its default guess, and fits nominal values to them."""
 
     def __init__(self, equations: Equations, functions: StagedFunctions, ode: Ode) -> None:
         self._equations = equations
@@ -109,10 +111,10 @@ class NominalEstimator:
         self._v_to_z[n + memory.control, np.arange(nx - len(memory), nx)] = 1
 
     def estimate(self) -> UserNominals:
-        """The nominal values, from two rounds of sampling and fitting.
+        """The nominal values, from two rounds of reading the terms and fitting.
 
-        The first round samples the guess itself, where many terms vanish. The second perturbs it by
-        a fifth of the first round's nominal values, which brings those terms out.
+        The first round reads them on the guess itself, where many vanish. The second perturbs the
+        guess by up to a fifth of the first round's nominal values, which brings those terms out.
         """
         equations = self._equations
         n, control_set = equations.n, equations.control_set
@@ -128,9 +130,11 @@ class NominalEstimator:
             known = self._known_magnitudes(times, v, states, terms.rhs)
             logs = _fit_logarithms(equations, terms, known, horizon)
             horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.final_time_bounds))
-            # A nominal value of 1 is taken for the fallback, and is no ground for a perturbation.
+            # `logs` is for (v, time, cost). A logarithm of about 0 is taken to be the fallback,
+            # which says nothing of the variable, so that variable is not perturbed.
             amplitude = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
 
+        # The fit measures how much the cost varies. If that is only rounding, use its magnitude.
         cost = float(np.exp(logs[-1]))
         running_cost = float(horizon * terms.cost_rates[0])
         if cost < CONSTANT_COST_RTOL * running_cost:
@@ -138,15 +142,16 @@ class NominalEstimator:
         return UserNominals(np.exp(logs[:n]), np.exp(logs[n:-2]), horizon, cost)
 
     def _typical_terms(self, times: Array, v: Array, initial_state: Array) -> TermMagnitudes:
-        """One magnitude for each term: its upper quartile over the samples v (samples, n+m).
+        """One magnitude for each term: its upper quartile over the test points v (points, n+m).
 
-        Sample i stands for the time from `times[i]` to `times[i + 1]`. A brief input can fall
-        between the samples, so with breakpoints each term's mean over time is used where it is far
-        larger. The boundary function's value is that of the last sample.
+        Point i stands for the time from `times[i]` to `times[i + 1]`, and is read at the latter. A
+        brief input can fall between those times. So the terms are also read between the breakpoints
+        (known times of jumps), and a term's mean over time is used if it is far larger than the
+        quartile. The value of g is that at the last point.
         """
-        sampled = self._sample_terms(times[1:], v, initial_state)
+        at_points = self._evaluate_terms(times[1:], v, initial_state)
         quartile = GUESS_SAMPLE_COUNT * 3 // 4
-        typical = [np.sort(term, axis=0)[quartile] for term in sampled]
+        typical = [np.sort(term, axis=0)[quartile] for term in at_points]
 
         breakpoints = self._ode.breakpoints.until(times[-1])
         breakpoints = breakpoints[(breakpoints > 0) & (breakpoints < times[-1])]
@@ -155,21 +160,21 @@ class NominalEstimator:
             edges = np.union1d(times, breakpoints[kept])
             middles = (edges[1:] + edges[:-1]) / 2
             v_between = v[np.searchsorted(times, middles) - 1]
-            between = self._sample_terms(middles, v_between, initial_state, rhs_curvatures=False)
+            between = self._evaluate_terms(middles, v_between, initial_state, rhs_curvatures=False)
             means = [np.average(term, axis=0, weights=np.diff(edges)) for term in between]
             typical = [
                 np.where(mean > MAX_COMPARABLE_RATIO * usual, mean, usual)
                 for usual, mean in zip(typical, means)
             ]
-        return TermMagnitudes(*typical)._replace(boundary=sampled.boundary[-1])
+        return TermMagnitudes(*typical)._replace(boundary=at_points.boundary[-1])
 
-    def _sample_terms(
+    def _evaluate_terms(
         self, t: Array, v: Array, initial_state: Array, rhs_curvatures: bool = True
     ) -> TermMagnitudes:
         """The terms at each time t (points,) with its v (points, n+m), on a first axis.
 
         φ and the boundary function are read as if a trajectory from `initial_state` ended at each
-        point. `rhs_curvatures` costs a Hessian for each state: with False, they are left zero.
+        point. The curvatures of f cost a Hessian per state, and are zero unless `rhs_curvatures`.
         """
         ode, end_functions, v_to_z = self._ode, self._functions.ends, self._v_to_z
         n, nx = self._equations.n, self._functions.nx
@@ -186,7 +191,8 @@ class NominalEstimator:
         if rhs_curvatures and not self._functions.is_linear_quadratic:
             curvatures = np.stack([curvatures_of(i) for i in range(n)], axis=1)
 
-        # Of the entries of x_K after q, the end functions read only a free final time.
+        # The ends are the first and the last staged state. Of the entries after q, the end
+        # functions read only a free final time, so all get t. Their output 0 is φ, and the rest g.
         ends = np.zeros((len(t), 2 * nx))
         ends[:, :n] = initial_state
         ends[:, nx : nx + n] = v[:, :n]
@@ -215,9 +221,10 @@ class NominalEstimator:
     def _known_magnitudes(self, times: Array, v: Array, states: Array, rates: Array) -> Array:
         """The magnitude (n,) of each state as far as it is known without a fit, and else 0.
 
-        It is the state's range along the guess `states` (samples + 1, n), or its value if it is
-        constant there, unless the dynamics show that it will go much further. `rates` (n,) is the
-        typical |f| at the samples v (samples, n+m), which are between the `times` (samples + 1,).
+        These are the fit's priors. Each is the state's range along the guess `states` (points + 1,
+        n), or its value if it is constant there, unless the dynamics show that it will go much
+        further. `rates` (n,) is the typical |f| at the test points v (points, n+m), which lie
+        between the `times` (points + 1,).
         """
         ode, constraints, n = self._ode, self._functions.constraints, self._equations.n
         horizon = times[-1]
@@ -234,8 +241,8 @@ class NominalEstimator:
             drift = np.minimum(horizon * rates, widths)
             known = np.where((ranges == 0) & (drift > MAX_COMPARABLE_RATIO * known), drift, known)
 
-        # A rate may be in its tail at the guess, as exp(-x) is until x has been used up. So it is
-        # also read at points between v and zero.
+        # A rate may be tiny at the guess and large later, as exp(-x) is if x starts large and
+        # falls. So it is also read at points between v and zero.
         is_unknown = (known == 0) & (rates > 0)
         if is_unknown.any():
             factors = np.abs(_fixed_noise((4 * GUESS_SAMPLE_COUNT, v.shape[1])))
@@ -248,9 +255,11 @@ class NominalEstimator:
 
 
 def _feasible_widths(h: Array, jacobian: Array) -> Array:
-    """The width (n,) of the range that h <= 0, linearised, leaves each state when it moves alone.
+    """The width (n,) of the range in which each state, moving alone, keeps the linearised h <= 0.
 
-    `h` is (constraints,), and `jacobian` is (constraints, n). 0 where a side is unbounded.
+    It suggests how far the user expects that state to go, and is 0 if either side is unbounded. `h`
+    (constraints,) and `jacobian` (constraints, n) are the path constraints at one point, which is
+    assumed feasible: a violation h > 0 is treated as a slack of the same amount.
     """
     with np.errstate(all="ignore"):
         distances = np.abs(h[:, None] / jacobian)
@@ -264,11 +273,11 @@ def _fit_logarithms(
 ) -> Array:
     """The logarithms (n+m+2,) of the nominal values of q, u, the time and the cost.
 
-    They fit the balance equations and the priors by iteratively reweighted least squares. `known`
-    (n,) has the states' priors, with 0 for none.
+    They fit the `_scaling_equations` and the priors, by four rounds of reweighted least squares.
+    `known` (n,) has the states' priors, with 0 for none.
     """
     n, m, grid = equations.n, equations.m, equations.grid
-    matrix, log_terms, weights = _balance_equations(equations, terms, horizon)
+    matrix, log_terms, weights = _scaling_equations(equations, terms, horizon)
 
     # A control's prior is its largest finite bound, or the width of its range if that is less.
     lower, upper = equations.control_set.bounding_box
@@ -281,6 +290,7 @@ def _fit_logarithms(
         and grid.final_time_bounds[1] > MAX_COMPARABLE_RATIO * grid.final_time_bounds[0]
     )
     time_weight = VAGUE_HORIZON_WEIGHT if is_vague else HORIZON_WEIGHT
+    # A prior of 0 means none, as for the cost, and is replaced by a very weak prior of 1.
     priors = np.concatenate([known, control_prior, [grid.likely_final_time, 0]])
     prior_weights = np.array([KNOWN_WEIGHT] * n + [HINT_WEIGHT] * m + [time_weight, 0])
     prior_weights = np.where(priors > 0, prior_weights, FALLBACK_WEIGHT)
@@ -292,48 +302,50 @@ def _fit_logarithms(
         rows = np.vstack([matrix * (weights * reweighting)[:, None], np.diag(prior_weights)])
         rhs = np.append(-log_terms * weights * reweighting, prior_weights * log_priors)
         logs = np.linalg.lstsq(rows, rhs)[0]
-        # A term may well be small: only one that is too large spoils the scaling.
+        # Only a large scaled term spoils the scaling, so the equation of one below 1 loses weight.
         log_scaled_terms = matrix @ logs + log_terms
         reweighting = 1 / (1 + np.minimum(log_scaled_terms, 0) ** 2) ** 0.5
-        # A bound that is not far above what the fit asks for is meant, and decides from here on.
-        is_meant = (log_priors - logs)[controls] < np.log(MAX_COMPARABLE_RATIO)
-        prior_weights[controls][(control_prior > 0) & is_meant] = KNOWN_WEIGHT
+        # A control's bound that is not far above the fitted value is trusted in later rounds.
+        is_trusted = (log_priors - logs)[controls] < np.log(MAX_COMPARABLE_RATIO)
+        prior_weights[controls][(control_prior > 0) & is_trusted] = KNOWN_WEIGHT
 
-    # A state that the boundary condition makes move keeps its prior exactly.
+    # A state whose bounds force it to end away from its start gets exactly its prior.
     first, last = guess_ends(equations)
     logs[:n] = np.where(first != last, log_priors[:n], logs[:n])
     return logs
 
 
-def _balance_equations(
+def _scaling_equations(
     equations: Equations, terms: TermMagnitudes, horizon: float
 ) -> tuple[Array, Array, Array]:
     """The equations `matrix @ logs + log_terms = 0`, each of which says that a scaled term is 1.
 
     Returns `matrix` (equations, n+m+2), `log_terms` and the equations' weights. `logs` are the
     logarithms of the nominal values V of v, T of the time and C of the cost. A term that is zero
-    gives no equation.
+    gives no equation, and of a dense plant's derivatives only a random subset do.
     """
-    # The rows that pick log V_j, log T and log C out of `logs`.
+    # Rows of the identity pick log V_j, log T and log C out of `logs`. So the matrix row of a
+    # product such as T V_j / V_i is written time + v[j] - v[i].
     identity = np.eye(equations.n + equations.m + 2)
     v, time, cost = identity[:-2], identity[-2], identity[-1]
     # Each group of equations is (rows of the matrix, terms, weight).
     groups = []
 
     # The dynamics: T |∂f_i/∂v_j| V_j / V_i for j ≠ i, T |∂²f_i/∂v_j²| V_j² / V_i and T |f_i| / V_i.
-    # A state that decays fast gathers its inputs over only this fraction of the horizon.
-    retention = 1 / (1 + horizon * np.diag(terms.rhs_jacobian))
+    # A state that decays at the rate |∂f_i/∂q_i| accumulates its inputs over only this fraction of
+    # the horizon, which multiplies its terms. The sign is not known, so growth is treated as decay.
+    time_fraction = 1 / (1 + horizon * np.diag(terms.rhs_jacobian))
     couplings = terms.rhs_jacobian * (1 - np.eye(*terms.rhs_jacobian.shape))
     for order, derivatives, weight in ((1, couplings, 1.0), (2, terms.rhs_curvatures, HINT_WEIGHT)):
-        i, j = _sample_nonzeros(derivatives)
-        groups.append((time + order * v[j] - v[i], derivatives[i, j] * retention[i], weight))
+        i, j = _thin_nonzeros(derivatives)
+        groups.append((time + order * v[j] - v[i], derivatives[i, j] * time_fraction[i], weight))
     i = np.flatnonzero(terms.rhs)
-    groups.append((time - v[i], terms.rhs[i] * retention[i], VALUE_WEIGHT))
+    groups.append((time - v[i], terms.rhs[i] * time_fraction[i], VALUE_WEIGHT))
 
     # The costs: T |∂f0/∂v_j| V_j / C and |∂φ/∂v_j| V_j / C, and likewise to second order.
     for order, derivatives in ((1, terms.cost_gradients), (2, terms.cost_curvatures)):
         i, j = np.nonzero(derivatives)
-        is_running = i == 0
+        is_running = i == 0  # Row 0 is f0, which has the factor T, and row 1 is φ.
         groups.append((order * v[j] + np.outer(is_running, time) - cost, derivatives[i, j], 1.0))
     # A free final time: T |f0| / C and T |∂φ/∂t_f| / C.
     if equations.grid.has_free_final_time:
@@ -349,13 +361,13 @@ def _balance_equations(
     return np.vstack(rows), np.log(np.concatenate(magnitudes)), np.repeat(weights, counts)
 
 
-def _sample_nonzeros(matrix: Array) -> tuple[Array, ...]:
-    """The indices (i, j) of the nonzeros, or if there are many, of a few in each row and column."""
+def _thin_nonzeros(matrix: Array) -> tuple[Array, ...]:
+    """The indices (i, j) of the nonzeros; if there are many, of a random few per row and column."""
     is_kept = matrix != 0
     if is_kept.sum() > TERMS_PER_STATE * sum(matrix.shape):
-        lots = np.where(is_kept, _fixed_noise(matrix.shape), np.inf)
-        rank_in_column = lots.argsort(axis=0).argsort(axis=0)
-        rank_in_row = lots.argsort(axis=1).argsort(axis=1)
+        random_keys = np.where(is_kept, _fixed_noise(matrix.shape), np.inf)
+        rank_in_column = random_keys.argsort(axis=0).argsort(axis=0)
+        rank_in_row = random_keys.argsort(axis=1).argsort(axis=1)
         is_kept &= np.minimum(rank_in_column, rank_in_row) < TERMS_PER_STATE // 2
     return np.nonzero(is_kept)
 

@@ -1,5 +1,8 @@
 """The constraints at their points, with derivatives in the z from which each interval starts.
 
+A point imposes one constraint h at one time. z is the user's state q followed by entries that are
+constant in an interval, such as the controls. ∇ is the gradient in z, and a dot is d/dt.
+
 A tracking point is the local reduction of semi-infinite programming. Its row is h(τ(z), z), where
 τ is a local maximum of h in time, found by Newton's method on ḣ = 0. Since ḣ is zero there, the
 movement of τ drops out of the gradient, and enters only the Hessian:
@@ -8,8 +11,9 @@ movement of τ drops out of the gradient, and enters only the Hessian:
 
 With that last term SQP keeps its quadratic convergence, which points at fixed times would lose.
 
-On a kink, τ solves s = 0 instead. There h + μ s takes the place of h: it has the same value, and
-the kink's multiplier μ = -ḣ / ṡ makes its rate zero.
+A kink is where a function s, such as the argument of `abs` in h, changes sign. A point that tracks
+one has τ solve s = 0 instead. There h + μ s takes the place of h: it has the same value, and the
+kink's multiplier μ = -ḣ / ṡ makes its rate zero.
 """
 
 from functools import cached_property
@@ -57,8 +61,9 @@ class _TrackingDerivatives(NamedTuple):
 class PointEvaluation:
     """The values and derivatives of the constraints at `points`, on one trajectory.
 
-    The constraint function is evaluated once for each location. The points at the start of an
-    interval share two, one for the path constraints and one for the rest. Any other has its own.
+    The constraint function is evaluated once for each location, a place in an interval. The points
+    at the start of an interval share two locations, one for the path constraints and one for the
+    rest, which differ if the data jump at that time. Every other point has a location of its own.
 
     Attributes:
         fraction: (points,), where each point lies in its interval, after tracking.
@@ -92,6 +97,7 @@ class PointEvaluation:
         # Points with equal keys share a location. `_location` gives each point's location, and
         # `_first_point` gives one point of each location.
         at_start = ~points.is_interior & (start_fraction == 0)
+        # A point at a start has the key 2k, or 2k + 1 on a path constraint. Others are negative.
         keys = np.where(at_start, 2 * points.stage + self._is_path, -1 - np.arange(len(points)))
         _, self._first_point, self._location = np.unique(
             keys, return_index=True, return_inverse=True
@@ -147,7 +153,8 @@ class PointEvaluation:
     def gradients(self) -> Array:
         """The gradient (points, nz) of each value in the z of its stage.
 
-        For a point that stopped a time δ short of its maximum, δ ∇ḣ is added.
+        A converged tracking point may still be a tiny time δ short of its maximum. δ ∇ḣ is added,
+        which gives the gradient at the maximum to first order.
         """
         gradients = self._chain_to_stage(self.local_gradients, self._location)
         if self._tracking.size:
@@ -170,10 +177,10 @@ class PointEvaluation:
         """The Hessian of `multipliers` (points,) times the values, if tracking points stood still.
 
         For one point it is Jᵀ ∇²h J + ∂h/∂q · ∇²q, where J is the Jacobian of z at the point in the
-        z of its stage. Returns blocks (K, nz, nz), and weights (K, n+1) on the stages' increments.
-        The weights stand for the second term of the points at the ends of intervals, where ∇²q is
-        the Hessian of the stage's own flow. The caller computes that anyway, and adds them to its
-        own weights.
+        z of its stage. Returns blocks (K, nz, nz), and weights (K, n+1) on the increments of q and
+        the cost. The blocks lack the second term for points at the ends of intervals, where ∇²q is
+        the Hessian of the stage's own flow. The caller computes that Hessian anyway, and gets the
+        missing term by adding these weights to its own.
         """
         model, constraints, n = self._model, self._model.constraints, self._model.n
         location_count = len(self._location_stage)
@@ -190,7 +197,7 @@ class PointEvaluation:
         np.add.at(on_state[:, :n], self._location, multipliers[:, None] * state_gradients)
 
         (blocks,) = constraints.function.hessian(*self._arguments, on_outputs)
-        blocks[~on_outputs.any(axis=1)] = 0  # Not NaN, where h has no Hessian but no weight either.
+        blocks[~on_outputs.any(axis=1)] = 0  # A zero weight times an infinite Hessian gave NaN.
         displaced = np.append(self._inside, self._at_end)
         z_jacobian = np.tile(np.eye(model.nz), (len(displaced), 1, 1))
         z_jacobian[:, :n] += self._displacement_jacobian[displaced]
@@ -236,7 +243,8 @@ class PointEvaluation:
             z[inside, : ode.n] += self._flow_to_inside.increments[:, :-1]
         self._location_z = z
 
-        # Where a sampling time is a breakpoint, a path constraint is read from inside its interval.
+        # Where the data jump at a sampling time, a path constraint is read from inside its
+        # interval: just after the start (1), or just before the end (-1). Others get the side 0.
         side = np.where(fraction == 0, 1, -1) * self._is_path[self._first_point]
         side[inside] = 0
         self._instants = ode.snap_to_breakpoints(instants, z, side, self._lengths.sum())
@@ -248,7 +256,7 @@ class PointEvaluation:
 
     @cached_property
     def _displacement_jacobian(self) -> Array:
-        """The Jacobian (locations, n, nz), in the stage's z, of q at each location less q_k."""
+        """The Jacobian (locations, n, nz) of q(location) - q(t_k), in the stage's z."""
         stage = self._location_stage
         jacobian = np.zeros((len(stage), self._model.n, self._model.nz))
         jacobian[self._at_end] = self._flow.jacobian[stage[self._at_end], :-1]
@@ -259,7 +267,7 @@ class PointEvaluation:
     def _chain_to_stage(self, gradients: Array, location: Array) -> Array:
         """Gradients in the stage's z, from `gradients` (entries, nz) in z at each one's `location`.
 
-        By the chain rule, each gains its part in q times the Jacobian of the displacement.
+        By the chain rule, each gains its entries for q times the `_displacement_jacobian`.
         """
         displaced = np.flatnonzero(np.isin(location, np.append(self._inside, self._at_end)))
         in_state = gradients[displaced, : self._model.n]
@@ -277,7 +285,7 @@ class PointEvaluation:
         on_kink = np.flatnonzero(self.kink_multipliers)
         kink_output = len(self._model.constraints) + self.points.kink[on_kink]
         s = outputs[self._location[on_kink], kink_output]
-        result[on_kink] += (self.kink_multipliers[on_kink] * s.T).T
+        result[on_kink] += (self.kink_multipliers[on_kink] * s.T).T  # μ broadcasts along axis 0.
         return result
 
     def _sum_per_stage(self, stage: Array, blocks: Array) -> Array:
@@ -301,7 +309,7 @@ class PointEvaluation:
         for _ in range(MAX_POLYNOMIAL_TRACKING_STEPS):
             t, z = self._flow.points_at(stage, self.fraction[tracking])
             step, _, _ = self._newton_step(z, ode.fixed_instants(t))
-            # Convergence is quadratic, so the step after such a one would be within the tolerance.
+            # Convergence is quadratic, so a step under √tolerance leaves an error of its square.
             if self._move_points(step / lengths) < np.sqrt(TRACKING_TOLERANCE):
                 break
 
@@ -323,13 +331,13 @@ class PointEvaluation:
     def _newton_step(self, z: Array, instants: Array) -> tuple[Array, Array, Array]:
         """Newton's step in time for each tracking point, from its z and its instant.
 
-        Returns three arrays (tracking points,): the step, which is -ḣ / ḧ towards a maximum, and
-        -s / ṡ plus the offset towards a kink; whether there is such a target, without which the
-        step is zero; and μ = -ḣ / ṡ for a point on a kink, else zero.
+        Returns three arrays (tracking points,). The step is -ḣ / ḧ towards a maximum, or -s / ṡ
+        plus `KINK_OFFSET` to the point's side of a kink. The mask is False, and the step zero, if
+        the step is not finite or a maximum is sought where ḧ >= 0. Last is μ, or zero off a kink.
         """
         model, points = self._model, self.points[self._tracking]
         (outputs,) = model.constraints.path_with_two_rates.values(z, instants, model.ode.parameters)
-        h, s = self._split_by_order(outputs)
+        h, s = self._split_by_order(outputs)  # h[i] and s[i] are the i-th time derivatives.
         on_kink = points.side != 0
         offset = points.side * KINK_OFFSET * self._lengths[points.stage]
         step = np.where(on_kink, offset - s[0] / s[1], -h[1] / h[2])
@@ -365,7 +373,7 @@ class PointEvaluation:
         values, jacobian = model.constraints.path_with_two_rates.values_and_jacobian(
             self._location_z[location], self._instants[location], model.ode.parameters
         )
-        h, s = self._split_by_order(values)
+        h, s = self._split_by_order(values)  # h[i] and s[i] are the i-th time derivatives.
         h_gradient, s_gradient = self._split_by_order(finite_or_zero(jacobian))
         mu = self.kink_multipliers[tracking]
         rate_gradient = self._chain_to_stage(h_gradient[1] + mu[:, None] * s_gradient[1], location)

@@ -2,6 +2,9 @@
 
 The static points, at sampling times and waypoints, follow from the grid and are listed here. Those
 that depend on the trajectory are chosen in `exchange`.
+
+There are K intervals, or stages, each with the variables z. h(t, z) is a constraint, and a kink is
+where the state takes h across a corner or a jump. A waypoint bounds the state at one stated time.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -31,7 +34,7 @@ class ConstraintPoints:
         is_constant: whether h there reads only values that the problem fixes. Such a point is
             evaluated, but its row has no bounds, and so no multiplier.
         lower, upper: the bounds.
-        kink: for a point that tracks a kink, the index of that among the kinks.
+        kink: for a point that tracks a kink, the index of that kink.
         side: -1 to stay just before the state crosses the kink, and 1 just after. 0 for no kink.
     """
 
@@ -97,14 +100,15 @@ class ConstraintPoints:
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def freeze(self) -> "ConstraintPoints":
-        """A copy in which no point tracks a local maximum. One on a kink must go on tracking it."""
+        """A copy in which only the points on kinks (`side` ≠ 0) track, and none on a maximum."""
         return replace(self, tracks=self.side != 0)
 
     @cached_property
     def is_interior(self) -> Array:
-        """A mask of the points that lie inside their interval, or that stay at a time and so may.
+        """A mask of the points inside their interval, and of all that have a fixed `time`.
 
-        Each needs an integration of its own, from the start of its interval.
+        Those may come to lie inside as the interval moves. Each interior point needs an integration
+        of its own, from the start of its interval.
         """
         return ((self.fraction > 0) & (self.fraction < 1)) | np.isfinite(self.time)
 
@@ -114,6 +118,7 @@ class ConstraintPoints:
         order = np.argsort(self.stage, kind="stable")
         stages = self.stage[order]
         index = np.empty_like(order)
+        # A point's place in the sorted list, less the place where its stage begins.
         index[order] = np.arange(len(order)) - np.searchsorted(stages, stages)
         return index
 
@@ -127,19 +132,19 @@ def static_points(model: StagedModel, times: Array) -> ConstraintPoints:
         return NO_POINTS
     intervals = len(times) - 1
     points = ConstraintPoints.concatenate(
-        _sample_points(model, intervals),
+        _sampling_time_points(model, intervals),
         _hold_points(model, intervals),
         _waypoint_points(model, times),
     )
     return replace(points, is_constant=_is_constant(model, points, intervals))
 
 
-def _sample_points(model: StagedModel, intervals: int) -> ConstraintPoints:
+def _sampling_time_points(model: StagedModel, intervals: int) -> ConstraintPoints:
     """The points of the `PATH` and `SAMPLE` constraints at the sampling times.
 
-    All are imposed as each interval starts. A path constraint that varies in an interval is also
-    imposed as it ends: in each interval if it may jump there, and otherwise only in the last. A
-    sample constraint that reads no control is also imposed at the final time.
+    All are imposed at the start of each interval. A path constraint that reads t or the state is
+    also imposed at the end: of every interval if it may jump at a sampling time, and otherwise only
+    of the last. A sample constraint that reads no control is also imposed at the final time.
     """
     constraints = model.constraints
     is_path = constraints.kind == PATH
@@ -162,8 +167,9 @@ def _sample_points(model: StagedModel, intervals: int) -> ConstraintPoints:
 
 
 def _hold_points(model: StagedModel, intervals: int) -> ConstraintPoints:
-    """The equalities u_k = u_(k-1), for each slow control and each stage where it is not chosen."""
+    """The equalities u_k = u_(k-1) of each control that is kept for r > 1 intervals."""
     holds = model.equations.hold_intervals
+    # There is one in each stage whose index k leaves a remainder on division by r.
     stage, slow_control = np.nonzero(np.arange(intervals)[:, None] % holds[holds > 1])
     numbers = np.flatnonzero(model.constraints.kind == HOLD)
     return ConstraintPoints.create(stage, numbers[slow_control], 0, lower=0.0)
@@ -192,12 +198,16 @@ def _waypoint_points(model: StagedModel, times: Array) -> ConstraintPoints:
 
 
 def _is_constant(model: StagedModel, points: ConstraintPoints, intervals: int) -> Array:
-    """A mask of the `points` at t = 0 or t_f that read only what the problem fixes there."""
+    """A mask of the `points` at t = 0 or the final time that read only values fixed there.
+
+    No solver can change such a point, and its row would repeat the boundary condition.
+    """
     # Whether t and each entry of z are unknowns: at t = 0 in the first row, at t_f in the second.
     is_unknown = np.ones((2, 1 + model.nz), dtype=bool)
     is_unknown[:, 0] = [False, model.equations.grid.has_free_final_time]
     is_unknown[:, 1 : 1 + model.n] = np.isnan(model.equations.boundary.fixed_ends)
     is_unknown[0, 1:][model.memory_slice] = False
+    # (points, 2): whether the constraint reads any unknown, at each of the two ends.
     reads_unknown = (model.constraints.incidence @ is_unknown.T)[points.constraint]
     constant_at_start = (points.stage == 0) & (points.fraction == 0) & ~reads_unknown[:, 0]
     constant_at_end = (

@@ -6,7 +6,12 @@ are those of each stage's Hamiltonian,
 
     H_k(z_k) = p_(k+1) · increment_k(z_k) + p0 cost_k(z_k) - multipliers_k · rows_k(z_k)
 
-which for p0 = -1 has the opposite sign to the NLP's Lagrangian.
+which for the cost's multiplier p0 = -1 has the opposite sign to the NLP's Lagrangian.
+
+There are K stages, p is the costate, and z = (x, u). x is the user's state q, then a time if any is
+free, then the memory of earlier controls. A row is one constraint of a stage: of the control set Ω,
+or a point, which imposes one constraint h at one time. A tracking point follows a maximum or a kink
+of h. An instant is a time written as coefficients on 1 and on the free times in z.
 """
 
 import copy
@@ -55,20 +60,23 @@ class StagedProblem:
     """
 
     def __init__(self, model: StagedModel, schedule: Schedule) -> None:
-        """Put `model` on the intervals of `schedule`, which also bounds a free final time."""
+        """Set up the end conditions, the spans and the rows of Ω, for `model` on `schedule`."""
         self.model = model
         self.schedule = schedule
         self.intervals = schedule.intervals
+        # The memory in x_0 is fixed at the controls that the user gave for the time before t = 0.
         initial_memory = model.memory.initial_values(model.equations.before)
         self.ends = EndConditions(model.functions.ends, model.equations, schedule, initial_memory)
         if model.free_sampling:
-            # An instant has coefficients on (1, the time in x, the length in u).
+            # z holds t_k and the interval's length. With coefficients on (1, t_k, length), every
+            # interval begins at t_k and ends at t_k + length.
             ones = np.ones((self.intervals, 1))
             self.spans = Spans(begin=ones * [0, 1, 0], end=ones * [0, 1, 1])
         else:
-            # An instant has coefficients on (1, t_f), or just on 1 where t_f is fixed.
+            # t_k = fixed_k + moving_k t_f, so those two are its coefficients on (1, t_f). A fixed
+            # final time t_f is not in z, and then `moving` is zero and is dropped.
             instants = np.column_stack([schedule.fixed, schedule.moving])
-            instants = instants[:, : 1 + model.has_time_state]
+            instants = instants if model.has_time_state else instants[:, :1]
             self.spans = Spans(instants[:-1], instants[1:])
         control_set = model.control_set
         self.control_rows = control_set.as_rows
@@ -95,8 +103,9 @@ class StagedProblem:
         self.lower[self.point_rows] = np.where(points.is_constant, -np.inf, points.lower)
         self.upper[self.point_rows] = np.where(points.is_constant, np.inf, points.upper)
 
-        # A slow control is bounded where it is chosen. A row of Ω that reads no control chosen in
-        # its stage would repeat an earlier row, and make the rows dependent.
+        # A slow control is chosen only every `holds` stages, and kept in between. A row of Ω that
+        # reads no control chosen in its stage would repeat an earlier row and make the rows
+        # dependent, so it loses its bounds. (The product of two masks means "any".)
         holds = self.model.equations.hold_intervals
         if (holds > 1).any():
             is_chosen = np.arange(self.intervals)[:, None] % holds == 0
@@ -134,10 +143,10 @@ class StagedProblem:
     ) -> "Evaluation":
         """Integrate each interval from its own x (K+1, nx) and u (K, nz - nx), with error control.
 
-        The mesh is refined until the scaled error, summed over the intervals, is under `tolerance`,
-        or until it has `budget` mesh points per interval: the result's `error` tells. It starts
-        from the mesh of `near`, an evaluation at a nearby trajectory. A linear-quadratic problem is
-        integrated exactly, unless a point inside an interval needs the states there.
+        The mesh is refined until the scaled error, summed over the intervals, is under `tolerance`.
+        Refinement also stops if it stalls, or at `budget` mesh points per interval, so check the
+        result's `error`. It starts from the mesh of `near`, an evaluation at a nearby trajectory. A
+        linear-quadratic problem is integrated exactly, unless a point lies inside an interval.
         """
         z = np.hstack([x[:-1], u])
         if self.model.functions.is_linear_quadratic and not self.points.is_interior.any():
@@ -167,14 +176,18 @@ class StagedProblem:
         return Evaluation(self, x, u, flow, np.inf)
 
     def simulate(self, start: Array, u: Array, nominals: Nominals, tolerance: float) -> Array:
-        """The states (K+1, nx) from integrating the controls u forward from `start` (nx,).
+        """The staged states x (K+1, nx) from applying the controls u, starting at `start` (nx,).
 
-        Of `start`, only q(0) and a free final time are read. q is NaN from where integration fails.
+        Only the user's state q, x[:, :n], is integrated, and it is NaN from where that fails. The
+        time and the memory in x follow from the grid and u. So of `start` only q(0) is read, and a
+        free final time unless u has the intervals' lengths. A linear-quadratic problem is
+        integrated exactly, and ignores `tolerance`.
         """
         model, n = self.model, self.model.n
         times = (
             np.append(0, np.cumsum(u[:, -1])) if model.free_sampling else self.times(start[None])
         )
+        # Every row of x starts out with q(0), to which the exact flow adds q(t_k) - q(0).
         x = model.make_trajectory(times, start[:n], u[:, : model.m]).x
         z = np.hstack([x[:-1], u])
         if model.functions.is_linear_quadratic:
@@ -196,9 +209,9 @@ class StagedProblem:
     def interpolate(self, trajectory: Trajectory) -> Trajectory:
         """`trajectory` interpolated onto this grid, or itself if it is on this grid already.
 
-        It is stretched in time to the nearest final time that the grid allows. Free sampling times
-        are kept, if they are the right number. The cost is dropped, and so are the multipliers of
-        a trajectory whose x has another length.
+        It is stretched in time to the nearest final time that the grid allows. With free sampling
+        it keeps its own times, so stretched, if it has K intervals. Its cost and the costate's
+        jumps are dropped, and so are all its multipliers if its x has another length than nx.
         """
         model, old_times = self.model, trajectory.times
         times = self.schedule.times_near(old_times[-1])
@@ -281,9 +294,9 @@ class Evaluation:
 
     @property
     def needs_many_pieces(self) -> bool:
-        """Whether the mesh has more than one mesh point for every two intervals.
+        """Whether error control has split the intervals at more than K / 2 mesh points in all.
 
-        The plant then moves so much within an interval that a finer grid of controls is called for.
+        The plant then moves so much within an interval that a coarse solve needs more intervals.
         """
         flow = self.collocation_flow
         mesh_points = len(flow.integrator.mesh.points.span) if flow else 0
@@ -293,10 +306,10 @@ class Evaluation:
 
     @cached_property
     def increments(self) -> Array:
-        """What x and the cost gain (K, nx+1) over each stage, the sample cost included."""
+        """The change (K, nx+1) in x and in the cost over each stage, the sample cost included."""
         model = self.staged.model
         increments = model.pad_to_x(self.flow.increments)
-        if model.nx > model.n:
+        if model.nx > model.n:  # The time and the memory change by a linear map of z.
             increments[:, :-1] += self.z @ model.functions.sample_update.T
         if sample_cost := model.functions.sample_cost:
             increments = increments.copy()  # Without padding, it is the flow's own array.
@@ -322,12 +335,12 @@ class Evaluation:
 
     @cached_property
     def ends(self) -> EndValues:
-        """The terminal cost, g and the end rows, with their first derivatives."""
+        """The terminal cost, the boundary function and the end rows, with first derivatives."""
         return self.staged.ends.evaluate(self.x)
 
     @cached_property
     def cost(self) -> float:
-        """The cost that is minimised: that of all the stages, plus φ."""
+        """The cost that is minimised: that of all the stages, plus the terminal cost."""
         return float(self.increments[:, -1].sum() + self.ends.phi)
 
     @cached_property
@@ -361,15 +374,15 @@ class Evaluation:
 
     @property
     def current_fractions(self) -> Array | None:
-        """The latest known fractions (points,) of the points, without evaluating `at_points`.
+        """Where the points were last found (points,), as fractions of their intervals.
 
-        None if there are none but their own.
+        It never evaluates `at_points`. None if only the points' starting fractions are known.
         """
         return self.at_points.fraction if "at_points" in vars(self) else self.point_fractions
 
     @cached_property
     def rows(self) -> Array:
-        """The values (K, rows) of the rows. Zero for padding, and for a point that is constant."""
+        """The values (K, rows) of the rows. Zero for padding, and where a point `is_constant`."""
         staged = self.staged
         rows = np.zeros(staged.lower.shape)
         rows[:, : staged.control_rows.row_count] = staged.control_rows.row_values(self.u)
@@ -417,13 +430,15 @@ class Evaluation:
     def _constraint_gradient_magnitudes(self) -> Array:
         """|∇h| (K, constraints, nz) in each interval, with zero for what is not finite.
 
-        A gradient that varies in time may vanish at every sampling time. So that of a path
-        constraint is also read at an irregular time inside each interval, and the larger is kept.
+        A gradient that varies in time may vanish at every sampling time. So if the path constraints
+        read t and are not all affine, their gradients are also read at an irregular time inside
+        each interval, with the same z, and the larger magnitude is kept.
         """
         model, constraints = self.staged.model, self.staged.model.constraints
         magnitudes = np.abs(finite_or_zero(self.constraints_at_samples[1]))
         path = slice(constraints.path_size)
-        if constraints.has_nonaffine_path and constraints.incidence[path, 0].any():
+        reads_time = constraints.incidence[:, 0]
+        if constraints.has_nonaffine_path and reads_time[path].any():
             begin, end = self.staged.spans
             instants = begin + golden_fractions(len(begin))[:, None] * (end - begin)
             _, jacobian = constraints.function.values_and_jacobian(
@@ -439,7 +454,8 @@ class Evaluation:
         """The gradient (K, nz) in each stage's z of `weights` · increments - `multipliers` · rows.
 
         `weights` is (K, nx+1), and `multipliers` is (K, rows). With (p, p0) at the end of each
-        interval as its weights, the first term gives ∫ ∂H/∂z dt.
+        interval as its weights, the first term gives ∫ ∂H/∂z dt for the continuous-time
+        Hamiltonian H, plus the terms of any sample cost, free time and memory.
         """
         of_increments = np.einsum("ki,kij->kj", weights, self.jacobian)
         return of_increments - np.einsum("ki,kij->kj", multipliers, self.row_jacobian)
@@ -463,6 +479,7 @@ class Evaluation:
         flow_weights = model.restrict_to_q(weights)
         of_points = None
         if staged.points and multipliers[staged.point_rows].any():
+            # A point at an interval's end needs the flow's Hessian too, and adds to its weights.
             of_points, more_flow_weights = self.at_points.hessian(-multipliers[staged.point_rows])
             flow_weights = flow_weights + more_flow_weights
         blocks = self.flow.hessian(flow_weights)
@@ -470,7 +487,7 @@ class Evaluation:
             blocks += of_points
         if sample_cost := model.functions.sample_cost:
             blocks += sample_cost.hessian(*self.sample_arguments, weights[:, -1:])[0]
-        if staged.control_rows.balls:
+        if staged.control_rows.balls:  # The other rows of Ω are linear.
             blocks[:, model.nx :, model.nx :] -= staged.control_rows.row_hessian(multipliers)
         return blocks
 

@@ -4,12 +4,14 @@
 
 The order of the vectors is that of `Layout`, and the Lagrangian is cost + multipliers · values.
 Every quantity is divided by its nominal value. The cost, the defects and the end rows are also
-multiplied by K, so that gradients and multipliers stay near 1 on any grid. The multiplier of an
-interval's defect is then the scaled costate at its end.
+multiplied by the number of intervals K, so that gradients and multipliers stay near 1 on any grid.
+The multiplier of an interval's defect is then the scaled costate p at its end. A multiplier is
+positive on an upper bound, and negative on a lower one. A stage has the variables z = (x, u), and
+its rows are its constraints: those of the control set, and those imposed at constraint points.
 
 No solver's status is believed: `primal_infeasibility` and `dual_infeasibility` measure each answer.
-They judge it against the magnitudes in the problem's statement. The answer's own numbers excuse
-only their rounding, so neither a state that runs away nor a huge costate can hide a residual.
+Large numbers in an answer excuse only their own rounding, so a state that runs away cannot hide a
+residual. Nor can a huge costate, unless the answer is judged as abnormal (see `is_abnormal`).
 """
 
 from functools import cached_property
@@ -35,11 +37,11 @@ PRIMAL_TOLERANCE = 1e-8
 DUAL_TOLERANCE = 1e-6
 # The fraction of a state that summing its increments may lose to rounding.
 STATE_ROUNDING_RTOL = 1e-11
-# The fraction of the largest multiplier, times K, that the Lagrangian's gradient may lose to it.
+# Rounding may leave this × K × the largest multiplier in the Lagrangian's gradient.
 MULTIPLIER_ROUNDING_RTOL = 1e-13
 # However large the multipliers, their rounding excuses no larger residual than this.
 MAX_DUAL_ROUNDING = 1e-3
-# Beside scaled costates beyond this the cost has no say, so the extremal counts as abnormal.
+# A scaled costate above this dwarfs the cost's gradient, so the solution counts as abnormal.
 MAX_NORMAL_COSTATE = 1e7
 
 
@@ -77,9 +79,11 @@ class NlpScaling:
         self.layout = staged.layout
         self.state_nominal = nominals.z[:nx]
         self.end_nominal = np.tile(self.state_nominal, 2)
+        # `resize` repeats z's values for each stage, and cuts the last repeat short at x_K.
         self.variable_nominal = np.resize(nominals.z, self.layout.variable_count)
 
         control_rows, end_rows = staged.control_rows, staged.ends.rows
+        # g is the boundary function. An entry with no gradient falls back on its own magnitude.
         g_nominal = finite_or_zero(np.abs(evaluation.ends.g_jacobian) @ self.end_nominal)
         g_nominal = np.where(g_nominal > 0, g_nominal, finite_or_zero(np.abs(evaluation.ends.g)))
         row_nominal = np.ones(staged.lower.shape)
@@ -106,7 +110,7 @@ class NlpScaling:
     def scale(self, trajectory: Trajectory) -> PrimalDual:
         """The point of the NLP for a trajectory on this grid. Multipliers that it lacks are zero.
 
-        The multipliers of its constraint points are moved to the nearest points of this problem.
+        The multipliers of its constraint points move to nearby points: see `to_row_multipliers`.
         """
         layout = self.layout
         z = np.hstack([trajectory.x[:-1], trajectory.u])
@@ -128,10 +132,12 @@ class NlpScaling:
         return unscaled[self.layout.states], unscaled[self.layout.controls]
 
     def unscale(self, point: PrimalDual, evaluation: Evaluation) -> Trajectory:
-        """The trajectory at `point`, with its multipliers and its cost, in the user's units.
+        """The trajectory at `point`, in the user's units, cleaned of rounding.
 
-        `evaluation` must be at `point`, or a last tiny step before it. A state or a control that is
-        zero throughout but for rounding becomes exactly zero, and so does such a cost.
+        A state, control or costate that is negligible at every time becomes exactly zero, and so
+        does a negligible cost. The multipliers of the rows are cleaned too: see
+        `_unscale_multipliers`. `evaluation` must be at `point` or one tiny step before it, since
+        the cost is extrapolated from there.
         """
         variables = point.variables.copy()
         for indices in (self.layout.states, self.layout.controls):
@@ -152,19 +158,20 @@ class NlpScaling:
         layout = self.layout
         later_costates, on_rows, on_ends = layout.split(scaled * self.multiplier_nominal)
 
-        # Rounding is no contact. Nor is what an interior-point method leaves on a side of a row
-        # that has no bound.
+        # Zero a row's multiplier if it is only rounding, or if its sign points to an infinite
+        # bound, as an interior-point method can leave it. Either could be reported as a contact.
         bound = np.where(scaled > 0, self.upper, self.lower)
         _, is_kept, _ = layout.split((np.abs(scaled) > SCALED_ZERO_TOLERANCE) & np.isfinite(bound))
         on_rows = np.where(is_kept, on_rows, 0.0)
 
-        first_costate = evaluation.initial_costate(later_costates[0], -1.0, on_rows[0])
+        p0 = -1.0  # The multiplier of the cost, in the sign of the maximum principle.
+        first_costate = evaluation.initial_costate(later_costates[0], p0, on_rows[0])
         costates = np.vstack([first_costate, later_costates])
         cost_changes = np.abs(costates).max(axis=0) * self.state_nominal
         costates[:, cost_changes < SCALED_ZERO_TOLERANCE * self.nominals.cost] = 0
 
         on_control_set = on_rows[:, : self.staged.control_rows.row_count]
-        jumps = costate_jumps(evaluation, -1.0, on_rows)
+        jumps = costate_jumps(evaluation, p0, on_rows)
         on_points = to_point_multipliers(evaluation, on_rows, x)
         return Multipliers(costates, on_control_set, on_ends, on_points, jumps)
 
@@ -175,7 +182,10 @@ def _flatten(*parts: Array) -> Array:
 
 
 def _row_nominals(region: Region, nominal: Array) -> Array:
-    """How much each row of `region` changes as its arguments move by `nominal`, or 1 if none."""
+    """How much each row of `region` changes as its arguments move by `nominal`; 1 in place of 0.
+
+    For a ball |M x - centre| <= radius, it is the largest change of an entry of M x.
+    """
     of_balls = [(np.abs(matrix) @ nominal).max() for matrix, _, _ in region.balls]
     changes = np.append(np.abs(region.matrix) @ nominal, of_balls)
     return np.where(changes > 0, changes, 1.0)
@@ -240,7 +250,8 @@ class ScaledEvaluation:
     def lagrangian_hessian(self, multipliers: Array, cost_weight: float = 1.0) -> Hessian:
         """The Hessian of `cost_weight` × cost + `multipliers` · values, in the flat variables.
 
-        It is exact, and includes the movement of the tracking points.
+        It includes the movement of each constraint point that tracks a maximum or a kink in time,
+        unless that point's multiplier is negative.
         """
         scaling, evaluation = self.scaling, self.evaluation
         costates, on_rows, on_ends = scaling.layout.split(multipliers * scaling.multiplier_nominal)
@@ -254,7 +265,7 @@ class ScaledEvaluation:
     def scale_hessian(self, blocks: Array, end_block: Array) -> Hessian:
         """The scaled Lagrangian's Hessian, from `blocks` (K, nz, nz) and `end_block` (2 nx, 2 nx).
 
-        Those are in the user's units and have the sign of the Hamiltonian, which is the opposite.
+        Both are in the user's units, and have the Hamiltonian's sign, so they are also negated.
         """
         scaling = self.scaling
         factor = -1 / scaling.cost_nominal
@@ -267,9 +278,10 @@ class ScaledEvaluation:
 def primal_infeasibility(scaled: ScaledEvaluation) -> float:
     """The largest ratio of a constraint's violation to what is allowed. At most 1 is feasible.
 
-    Each variable may be off by `PRIMAL_TOLERANCE` nominal values, plus its rounding, and a row by
-    what that does to it. The nominal values are capped at those of the statement. The defects are
-    summed along the horizon, since many small ones can add up to a large error in the state.
+    Each variable is allowed an error of `PRIMAL_TOLERANCE` nominal values, plus its rounding. A row
+    is allowed |its gradient| · those errors. No nominal value may exceed the one estimated from the
+    problem's statement. The defects are summed along the horizon before they are compared with the
+    error allowed in x, since many small ones can add up. A NaN gives inf.
     """
     scaling, evaluation = scaled.scaling, scaled.evaluation
     outside = scaled.values - np.clip(scaled.values, scaled.lower, scaled.upper)
@@ -294,12 +306,16 @@ def primal_infeasibility(scaled: ScaledEvaluation) -> float:
 def dual_infeasibility(
     scaled: ScaledEvaluation, multipliers: Array, abnormal: bool = False
 ) -> float:
-    """The ratio of the largest dual residual to what is allowed. At most 1 is stationary.
+    """The worst stationarity or complementarity residual over its tolerance: at most 1 passes.
 
-    The residuals are the Lagrangian's gradient and, for complementarity, each inequality's
-    multiplier clipped to [lower - value, upper - value]. That is zero only if the multiplier is, or
-    if the bound on its side is active. They may be `DUAL_TOLERANCE` plus the multipliers' rounding.
-    An `abnormal` extremal's multipliers have no scale, so its tolerance is relative to the largest.
+    Stationarity is the Lagrangian's gradient. Complementarity is each inequality's multiplier
+    clipped to [lower - value, upper - value]. At a feasible point its magnitude is
+    min(|multiplier|, slack), for the slack to the upper bound if the multiplier is positive, and to
+    the lower if it is negative. So a wrong sign shows here too, and so does a violated inequality.
+
+    The tolerance is `DUAL_TOLERANCE` plus the multipliers' rounding, which is capped at
+    `MAX_DUAL_ROUNDING`. If `abnormal`, the cost is negligible and the multipliers have no natural
+    magnitude. The tolerance is then `DUAL_TOLERANCE` × max(1, largest multiplier), with no cap.
     """
     magnitude = max(1.0, max_norm(multipliers))
     if abnormal:
@@ -314,6 +330,6 @@ def dual_infeasibility(
 
 
 def is_abnormal(scaled: ScaledEvaluation, multipliers: Array) -> bool:
-    """Whether the costates among the flat `multipliers` are so large that p0 is in effect zero."""
+    """Whether the costates in the flat `multipliers` are so large that the cost plays no part."""
     costates, _, _ = scaled.scaling.layout.split(multipliers)
     return max_norm(costates) > MAX_NORMAL_COSTATE
