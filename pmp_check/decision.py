@@ -5,7 +5,10 @@ state or a free final time. Each way to complete it is certified, and the best o
 
 Solvers also leave noise behind: idle controls that are not quite zero, and bounds that are slightly
 exceeded. A signal that is all noise has no scale of its own to be measured by. So the candidate is
-also judged without its noise, provided that removing it changes nothing else.
+also judged without its noise, provided that removing it hardly changes the states and the cost.
+
+Theorem 1 is the maximum principle that `verdict` checks, and Ω is the control set. A nominal value
+is a variable's typical magnitude. See `pmp_check.certify` for the shapes.
 """
 
 from dataclasses import replace
@@ -82,8 +85,9 @@ def decide(
 ) -> Decision:
     """Return the verdict on a candidate at one tolerance, with the `supplied` multipliers if any.
 
-    For a convex problem, the Lagrangian dual also bounds the optimal cost. An extremal that costs
-    more above that than its residuals could account for becomes INCONCLUSIVE.
+    For a convex problem, the Lagrangian dual also gives a lower bound on the optimal cost. If an
+    extremal's cost exceeds that bound by more than residuals within the tolerance could explain,
+    the verdict becomes INCONCLUSIVE.
     """
     assessment = assess(model, candidate, tolerance, supplied)
     trajectory, certificate = assessment.trajectory, assessment.certificate
@@ -109,7 +113,8 @@ def assess(
 ) -> Assessment:
     """Certify the candidate as it is, and again without a solver's noise if it has any.
 
-    The second result is returned, with a note, if Theorem 1 holds for it. Otherwise the first is.
+    The second result is returned, with a note, if its verdict is EXTREMAL or ABNORMAL. Otherwise
+    the first is. Controls are clipped to their bounds only if the first verdict is not EXTREMAL.
     """
     as_given = _assess_best_completion(model, candidate, tolerance, supplied)
     if not as_given.trajectory:
@@ -135,7 +140,7 @@ def _assess_best_completion(
 ) -> Assessment:
     """Certify each way to complete the candidate, and return the first that passes.
 
-    If none does, the cheapest is returned, of those that are not INFEASIBLE if there are any.
+    If none passes, the one of least cost is returned. An INFEASIBLE one is chosen only if all are.
     """
     assessments = []
     for completed in complete_candidate(model, candidate):
@@ -159,8 +164,8 @@ def _assess_completion(
 ) -> Assessment:
     """Certify one completion of the candidate, and note the free values that it chose.
 
-    If the candidate came without states, a failure may be that of the simulation which gave them.
-    Where the plant is too unstable to rule that out, the verdict becomes INCONCLUSIVE.
+    If the candidate came without states, they were simulated, and the error of that simulation may
+    be what fails it. Where the plant is too unstable to rule that out, the verdict is INCONCLUSIVE.
     """
     schedule, states, controls, free_values = completed
     times = StagedProblem(model, schedule).times(states)
@@ -171,7 +176,7 @@ def _assess_completion(
         trajectory = finite_part = CandidateTrajectory(model, schedule, states, controls)
         certificate = certify(trajectory, tolerance, supplied)
     else:
-        k = max(int(np.argmin(is_finite)) - 1, 0)
+        k = max(int(np.argmin(is_finite)) - 1, 0)  # The interval that ends at the first NaN or inf.
         condition = Condition(np.inf, tolerance, k, f"{describe_integration_failure(times, k)}.")
         certificate = Certificate(INFEASIBLE, condition.cause, {"dynamics": condition})
         finite_part = _truncate(model, completed, k)
@@ -193,7 +198,10 @@ def _assess_completion(
 
 
 def _truncate(model: StagedModel, completed: Completion, k: int) -> CandidateTrajectory | None:
-    """Return the trajectory over the first k intervals, or None if k is 0 or any time is free."""
+    """Return the trajectory over the first k intervals, or None if k is 0 or any time is free.
+
+    A simulation that fails on interval k can still have its error estimated on this part.
+    """
     if not k or model.has_time_state:
         return None
     schedule, states, controls, _ = completed
@@ -210,9 +218,9 @@ def _remove_noise(
     """Return the candidate without its noise, or None if it has none that is harmless to remove.
 
     Noise in a control is at most tolerance × min(1, its nominal value, the width of Ω). A control
-    that is all noise becomes zero. With `clip`, a value that exceeds a bound by noise is put on it.
-    Any given states follow that change to first order, and a state that is all noise becomes zero.
-    `trajectory` is the candidate's own, as it was given.
+    that stays that small on every interval becomes zero. With `clip`, a value that exceeds a bound
+    by no more than noise is put on that bound. Any given states are corrected to first order for
+    those changes, and a state that is all noise becomes zero. `trajectory` is that of `candidate`.
     """
     model, u = trajectory.model, candidate.controls
     control_set, nominals = model.equations.control_set, model.user_nominals
@@ -243,15 +251,15 @@ def _harmless_state_changes(
 ) -> Array | None:
     """Return the first-order changes of x (K+1, nx) that `control_changes` (K, m) cause.
 
-    None means that they are not harmless: they move a state, or directly the running cost, by over
-    MAX_NOISE_EFFECT tolerances of its nominal value. The nominal values of a trajectory that is all
-    noise are tiny, so the model's defaults count too, for a state up to 1.
+    None means that they are not harmless: they change a state, or the running cost at fixed states,
+    by more than MAX_NOISE_EFFECT × tolerance × its nominal value. A trajectory that is all noise
+    has tiny nominal values, so each is raised to the model's default (for a state, to at most 1).
     """
     model, nx = trajectory.model, trajectory.model.nx
     jacobian = finite_or_zero(trajectory.jacobian)
     increment_changes = jacobian[..., nx : nx + model.m] @ control_changes[..., None]
     state_changes = solve_recurrence(jacobian[:, :nx, :nx], increment_changes[:, :nx])[..., 0]
-    cost_change = np.abs(increment_changes[:, nx]).sum()
+    cost_change = np.abs(increment_changes[:, nx]).sum()  # Row nx is the cost.
     default = model.default_nominals
     state_nominal = np.maximum(trajectory.state_nominal, np.minimum(default.z[:nx], 1))
     cost_nominal = max(trajectory.scales.cost_nominal, default.cost)
@@ -286,8 +294,9 @@ def find_passing_tolerance(
 ) -> float | None:
     """Return the least of REPORTED_TOLERANCES at which the candidate passes, or None.
 
-    The search starts from the known result, `passed`, at `tolerance`. After a pass it goes down
-    until one fails. If that finds none, it goes up until one passes. Each step is a whole check.
+    `passed` is the known result at `tolerance`. After a pass, tighter values are tried until one
+    fails, and any below that are taken to fail too. If that gives no value, looser ones are tried
+    until one passes. Each trial is a whole check.
     """
 
     def passes(power: float) -> bool:

@@ -1,13 +1,18 @@
 """From a complete trajectory to a verdict, with its evidence.
 
+Theorem 1 is the sampled-data maximum principle of Bourdin and Trélat (docs/mathematics.md). Its
+multipliers are the costates p, the weight p0 <= 0 of the cost, and ψ for the boundary condition
+g(q(0), q(t_f)) ∈ S. An extremal is a trajectory that satisfies it, and is normal if p0 = -1.
+
 `certify` goes through these steps, and stops at the first that fails:
 
-1. The trajectory is feasible.
-2. Its functions are C¹ along it, as Theorem 1 assumes.
-3. Some multipliers, fitted or supplied, satisfy the conditions of Theorem 1.
-4. The violations that remain are worth no cost.
-5. Convexity or the second-order test tells what kind of extremal it is.
-6. The exact extremal is near. Residuals are a backward error, and certify nothing where an
+1. The trajectory is feasible, and its cost is finite.
+2. A second, independent integrator confirms the integration.
+3. The problem's functions are C¹ along it, as Theorem 1 assumes.
+4. Some multipliers, fitted or supplied, satisfy the conditions of Theorem 1.
+5. The small violations that remain, priced by their multipliers, are worth a negligible cost.
+6. Convexity or the second-order test tells what kind of extremal it is.
+7. The exact extremal is near. Residuals are a backward error, and certify nothing where an
    ill-conditioned problem turns them into a large forward error.
 
 `pmp_check.propose` only suggests multipliers. Each choice is measured by `pmp_check.certify`.
@@ -48,8 +53,7 @@ from .report import (
 # The dual regularisation of the last fit that is tried. It is so weak that the fit may use huge
 # multipliers, which the integration's error could explain.
 WEAK_FIT_REGULARISATION = 1e-13
-# Where the terms of the gradient exceed their capped scale this many times, that error is all that
-# such a fit has fitted.
+# If the terms of ∂H/∂u then exceed their scale this many times, the fit has fitted only that error.
 MAX_CANCELLATION = 1e6
 # With this weight in a fit, a condition only decides what the others leave open.
 SUSPECT_CONDITION_WEIGHT = 1e-6
@@ -104,7 +108,7 @@ class Certificate:
     The other attributes mean something only for an extremal:
         optimality: GLOBAL, LOCAL, SADDLE or UNKNOWN.
         multipliers_unique: whether no others fit, or None if that is not known.
-        predicted_decrease: by how much a Newton step would move the cost, over the nominal cost.
+        predicted_decrease: by how much a Newton step would move the cost, in nominal costs.
         step: the estimated distance to the exact extremal, or None if there is none to believe.
         least_tolerance: an estimate of the tightest tolerance at which the candidate would pass.
         descent: for a saddle, changes of x (K+1, nx) and u (K, nu) that lower the cost.
@@ -140,10 +144,12 @@ class Certificate:
 def certify(
     trajectory: CandidateTrajectory, tolerance: float, supplied: SuppliedMultipliers | None = None
 ) -> Certificate:
-    """Check Theorem 1 on a trajectory, and return the verdict with its evidence.
+    """Check the maximum principle (Theorem 1) on a trajectory, by the steps of the module.
 
     A condition holds if its scaled residual is at most `tolerance`. The multipliers are the
-    `supplied` ones, or else they are fitted to the trajectory.
+    `supplied` ones, or else they are fitted. Only a normal extremal goes on to step 5. The verdict
+    is INCONCLUSIVE if step 2, 3 or 7 fails, or if step 4 cannot decide: as when the costates
+    overflow, or when only the conditions on free times fail and the cost has a kink in such a time.
     """
     feasibility = check_feasibility(trajectory, tolerance)
     if not _all_hold(feasibility):
@@ -185,8 +191,8 @@ def _all_hold(conditions: dict[str, Condition]) -> bool:
 def _find_nonsmoothness(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
     """Return a clause that says why the functions may not be C¹ along the trajectory, or None.
 
-    The reasons are a call of an opaque function, a kink or a jump, and a derivative that is not
-    finite.
+    The reasons are a call of a function whose formula the checker cannot see, a kink or a jump, and
+    a derivative that is not finite.
     """
     if opaque := trajectory.model.equations.describe_opaque_calls():
         return f"{opaque[0]} is opaque to the checker, so it may hide a kink. Write it as a formula"
@@ -211,8 +217,8 @@ def _check_multipliers(
 ) -> Certificate:
     """Measure one choice of multipliers against those conditions of Theorem 1 that involve them.
 
-    The verdict is EXTREMAL or ABNORMAL, by p0, if all hold, and else NOT_EXTREMAL. Costates that
-    are only noise are set to zero first. `psi` is a ψ that the user supplied, if any.
+    If all hold, the verdict is EXTREMAL, or ABNORMAL where p0 = 0. Otherwise it is NOT_EXTREMAL.
+    Costates that are only noise are set to zero first. `psi` is a ψ that the user supplied, if any.
     """
     multipliers = multipliers.zero_noisy_costates(tolerance, max_fraction=tolerance)
     conditions = {
@@ -240,12 +246,13 @@ def _recover_multipliers(fit: MultiplierFit, tolerance: float) -> Certificate:
 
     1. The least-squares `fit`, with p0 = -1.
     2. A second fit, with each condition weighted by its scale under the first.
-    3. The first fit, with zero for every costate that fails its own equations.
+    3. The first fit, with zero for each costate that fails its adjoint equation or transversality.
     4. Abnormal multipliers, with p0 = 0.
     5. A fit with almost no regularisation, for end conditions that are nearly redundant.
 
-    If none holds, the verdict is NOT_EXTREMAL. It is INCONCLUSIVE if g loses rank at these ends, or
-    if the last fit holds only by cancellation.
+    The verdict is INCONCLUSIVE if 1 to 4 fail and g loses rank at these ends, or if 5 holds only
+    because huge terms cancel (by less than MAX_CANCELLATION). After any other failure,
+    `_isolate_failing_condition` gives the result, which is NOT_EXTREMAL unless its own fit holds.
     """
     trajectory = fit.trajectory
     multipliers = fit.fit_normal()
@@ -289,9 +296,9 @@ def _isolate_failing_condition(
 ) -> Certificate:
     """Return a certificate in which at most one condition fails, or else the `best` one so far.
 
-    Least squares spreads one condition's error over all of them. So each failing condition on a
-    free time or on the ends is in turn given almost no weight in a new fit. If all the others then
-    hold, that one is the source.
+    This lets the report blame the right condition, since least squares spreads the error of one
+    over all of them. Each failing condition on a free time, and then transversality, is in turn
+    given almost no weight in a new fit. If all the others then hold, that one is the source.
     """
     suspects = ["final_time", "sampling_times"]
     # With very few controls, free costates at the ends could explain anything.
@@ -311,8 +318,8 @@ def _check_supplied_multipliers(
 ) -> Certificate:
     """Measure the user's multipliers against Theorem 1.
 
-    If they fail, or p0 > 0, the verdict is NOT_EXTREMAL whatever the controls are worth. The cause
-    then says whether a change of sign corrects them, or else whether `fit` finds others.
+    If they fail, or p0 > 0, the verdict is NOT_EXTREMAL even if the controls are optimal. The cause
+    then says whether a change of sign corrects the multipliers, or else whether `fit` finds others.
     """
 
     def check(choice: SuppliedMultipliers) -> Certificate:
@@ -373,7 +380,8 @@ def classify_or_withdraw(
     )
     if optimality == SADDLE:
         return certificate
-    # A tighter tolerance must still count each face that has a multiplier as active.
+    # A face (one-sided inequality) is active within the tolerance of its bound. So no tolerance
+    # under the distance to a face that has a multiplier would pass.
     distances = np.append(trajectory.face_distances, trajectory.end_distances)
     furthest_face = distances[variation.has_multiplier].max(initial=0)
     certificate = replace(
@@ -387,10 +395,11 @@ def classify_or_withdraw(
 def _check_cost_of_violations(
     certificate: Certificate, multipliers: PmpMultipliers, tolerance: float
 ) -> Certificate:
-    """Return the certificate with each feasibility residual raised to what it is worth in cost.
+    """Return the certificate with feasibility residuals raised to what the violations are worth.
 
-    That is the violation times its multiplier, over the cost's scale. The first that exceeds the
-    tolerance makes the verdict INFEASIBLE.
+    A violation is worth multiplier × violation / the cost's scale, which replaces a smaller
+    residual. The first residual that then exceeds the tolerance makes the verdict INFEASIBLE. The
+    dynamics, the boundary condition and the constraints are priced; `control_set` never is.
     """
     conditions = dict(certificate.conditions)
     for name, relative_cost in theorem.cost_of_violations(multipliers).items():
@@ -414,8 +423,9 @@ def _test_optimality(
     """Return GLOBAL, LOCAL, SADDLE or UNKNOWN for a normal extremal, and a descent for a saddle.
 
     The descent is a change of x (K+1, nx) and u (K, nu) with negative curvature. It proves a saddle
-    only if feasible controls follow it, and no grazing contact adds a curvature that is not known.
-    `null_multipliers` are the directions in which the multipliers are not unique.
+    only if feasible controls follow it, and no path constraint that just grazes its bound adds a
+    curvature that is not known. `null_multipliers` are the directions in which the multipliers are
+    not unique. Resting where a second derivative may jump gives UNKNOWN, unless convexity decides.
     """
     trajectory = variation.multipliers.trajectory
     if is_convex(trajectory.model.equations):
@@ -434,9 +444,9 @@ def _test_optimality(
 
 
 def _may_add_interval(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Return whether a final time that is later by the tolerance would start one more interval.
+    """Return whether t_f is free to grow to t_f (1 + tolerance), and would then add an interval.
 
-    That brings a new control, which the second-order test did not vary.
+    That brings a new control, which the second-order test did not vary, so it proves no minimum.
     """
     grid = trajectory.model.equations.grid
     later = trajectory.times[-1] * (1 + tolerance)
@@ -456,10 +466,13 @@ def check_forward_error(
 ) -> Certificate:
     """Return an extremal's certificate, made INCONCLUSIVE if the exact extremal is far away.
 
-    It is far if both the controls and the cost differ by over MAX_COST_AMPLIFICATION tolerances, or
-    if one control differs by over MAX_CONTROL_AMPLIFICATION tolerances of its range. The Newton
-    step estimates those differences. Where it comes near the second limit, the exact extremal is
-    computed, and only its isolated controls count.
+    A Newton step estimates the differences from that extremal. It is far in either of two cases:
+
+    1. A control differs by more than MAX_COST_AMPLIFICATION × tolerance × its nominal value, and
+       the cost by more than `tolerance_for_cost_error` allows.
+    2. A control differs by more than MAX_CONTROL_AMPLIFICATION × tolerance × its range. If the step
+       comes near this limit, the extremal is solved for, and only its locally unique controls
+       count. If that solve fails, the step decides, but only at a proved minimum.
 
     A certificate that stands has its `least_tolerance` raised to what these tests need.
     """
@@ -512,8 +525,9 @@ def _newton_distance(variation: SecondVariation) -> Distance:
 def tolerance_for_cost_error(trajectory: CandidateTrajectory, cost_error: float) -> float:
     """Return the least tolerance whose residuals could account for this error in the cost.
 
-    It is the error, less the cost's rounding, over MAX_COST_AMPLIFICATION × `cost_sensitivity`. So
-    it is 0 for an error within rounding, and else infinite if the cost has no gradient.
+    It is (error - the cost's rounding) / (MAX_COST_AMPLIFICATION × `cost_sensitivity`), where the
+    last is the cost's first-order change as each variable moves by its own magnitude. The result
+    is 0 for an error that is within rounding or NaN, and else infinite if the cost has no gradient.
     """
     error = cost_error - 10 * EPSILON * trajectory.scales.cost_nominal
     if not error > 0:

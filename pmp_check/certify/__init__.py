@@ -13,8 +13,8 @@ With the Hamiltonian H = <p, f> + p0 f0, each condition is one function, named a
     p(0) = -∂₁gᵀψ, p(t_f) = ∂₂gᵀψ            `conditions.transversality`
     H(t_f) = 0 for a free t_f                `conditions.final_time`
 
-That is the theorem as the paper has it. docs/mathematics.md derives the terms that a terminal cost,
-constraints, delays and free sampling times add.
+That is the theorem as Bourdin and Trélat have it. docs/mathematics.md derives the terms that a
+terminal cost φ, constraints h <= 0, delays and free sampling times add.
 
 Shapes: there are K intervals, and the user has n states q and m controls. The nx staged states x
 are q, then a time if any is free, then the remembered controls. The nu staged controls u are the

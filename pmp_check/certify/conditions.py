@@ -1,8 +1,11 @@
-"""The conditions of Theorem 1 that involve the multipliers, one function each.
+"""The conditions of the maximum principle (Theorem 1) that involve multipliers, one function each.
 
-The Hamiltonian is H = <p, f> + p0 f0. Each condition is returned as a `Condition`, whose residual
-is an error divided by its scale, and holds if that is at most the tolerance. The conditions that
-need no multiplier are in `feasibility`.
+The Hamiltonian is H = <p, f> + p0 f0, and the Lagrangian has its sign, so larger is better. Ω is
+the control set, φ the terminal cost, and ψ the multiplier of g(q(0), q(t_f)) ∈ S. G_k is the mean
+of ∂H/∂u over interval k. A face is a one-sided inequality. See `pmp_check.certify` for the shapes.
+
+Each condition is returned as a `Condition`, whose residual is an error divided by its scale, and
+holds if that is at most the tolerance. The conditions that need no multiplier are in `feasibility`.
 """
 
 import numpy as np
@@ -25,7 +28,8 @@ MAX_RELATIVE_GRADIENT = 1e9
 def adjoint(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     """Check the adjoint equation p' = -∂H/∂q(t, q, p, p0, u_k).
 
-    The residual is the largest running sum of a costate's defects, over that costate's scale.
+    The defect of interval k is p_(k+1) - p_k + ∫ ∂H/∂q dt. The residual is the largest magnitude of
+    a costate's defects summed from t = 0, divided by that costate's scale.
     """
     trajectory = multipliers.trajectory
     n = trajectory.model.n
@@ -43,8 +47,8 @@ def averaged_gradient(
 ) -> Condition:
     """Check the maximisation condition: <G_k, y - u_k> <= 0 for all y in Ω.
 
-    G_k is the mean of ∂H/∂u over interval k. The condition says that u_k = Proj_Ω(u_k + G_k), so
-    the residual is the largest entry of the scaled Proj_Ω(u_k + G_k) - u_k.
+    The condition says that u_k = Proj_Ω(u_k + G_k), so the residual is the largest magnitude in the
+    scaled Proj_Ω(u_k + G_k) - u_k.
 
     `control_errors` (K, m) estimates how far each control is from an extremal's, and only decides
     which one is named. One wrong control spoils the gradient everywhere, so of those that fail,
@@ -70,8 +74,8 @@ def transversality(
     """Check p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
 
     The ψ of `multipliers` is in that cone by construction, so the residual is the largest defect
-    of the two equations, over that costate's scale. `psi` is a ψ that the user supplied, which may
-    lie outside the cone. The equations must then hold for both.
+    of the two equations, divided by that costate's scale. `psi` is a ψ that the user supplied,
+    which may lie outside the cone. The equations must then hold with each of the two ψ.
     """
     trajectory = multipliers.trajectory
     n, state_nominal = trajectory.model.n, trajectory.state_nominal
@@ -85,7 +89,7 @@ def transversality(
         defects = np.where(counts, np.maximum(defects, supplied_defects), defects)
     scale = np.maximum(multipliers.costate_scale, TRANSVERSALITY_SCALE_FLOOR * largest)
     residuals = relative_error(defects, scale)[:, :n]
-    end, i = worst_entry(residuals)
+    end, i = worst_entry(residuals)  # Row 0 is for t = 0, and row 1 for t_f.
     where, p = ("final time", multipliers.p[-1]) if end else ("start", multipliers.p[0])
     cause = (
         f"Transversality fails at the {where}: the costate of "
@@ -101,12 +105,13 @@ def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     On a grid that stretches with t_f, the mean of H + t ∂H/∂t takes the place of H(t_f). Either is
     the derivative of the Lagrangian in t_f, and is computed as that. It is positive where a later
     t_f does better, which a bound on t_f may forbid. So the residual is the smaller of the scaled
-    derivative and the distance, over t_f, to the bound on the better side.
+    derivative and (the distance to the bound on the better side) / t_f.
     """
     trajectory = multipliers.trajectory
     model, scales = trajectory.model, trajectory.scales
     grid, t_f = model.equations.grid, trajectory.times[-1]
     derivative, scale, cost_scale = (terms[-1] for terms in _free_time_derivatives(multipliers))
+    # φ's gradient is in (x_0, x_K), and entry n of x_K is t_f.
     derivative += multipliers.p0 * trajectory.ends.phi_gradient[model.nx + model.n]
     scale += abs(multipliers.p0) * scales.terminal_gradient[model.n]
     scale = multipliers.cap_scale(scale, scales.cost / t_f + cost_scale)
@@ -125,9 +130,9 @@ def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     """Check that H has the same value on both sides of each free sampling time t_k.
 
     The drop in H is computed as the derivative of the Lagrangian in t_k, which also counts a cost
-    or a contact that moves with t_k. It need not vanish where t_k would have to move into an empty
-    interval. So the residual is the smaller of the scaled drop and the length, over t_f, of the
-    interval that a better t_k would shorten.
+    or an active constraint that moves with t_k. It need not vanish where t_k would have to move
+    into an empty interval. So the residual is the smaller of the scaled drop and (the length of the
+    interval that a better t_k would shorten) / t_f.
     """
     trajectory = multipliers.trajectory
     drops, scales, cost_scales = (terms[:-1] for terms in _free_time_derivatives(multipliers))
@@ -146,11 +151,12 @@ def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
 
 
 def cost_of_violations(multipliers: PmpMultipliers) -> dict[str, float]:
-    """Return what the violations are worth in cost, over the cost's scale, by condition name.
+    """Return what the violations are worth in cost, divided by the cost's scale, by condition name.
 
-    To first order, each is worth its multiplier times itself: <p, defect> for the dynamics, of
-    which the largest running sum is taken. A violation that is small beside the states is still no
-    rounding if the cost depends strongly on it.
+    A violation that is small beside the states still matters if the cost depends strongly on it. To
+    first order it is worth multiplier × violation. The dynamics take the largest |running sum| of
+    <p_(k+1), defect_k>. The boundary takes |Σ multiplier × slack|, in which positive slack counts
+    too. Each kind of constraint takes the sum of magnitudes. `control_set` is not priced.
     """
     trajectory = multipliers.trajectory
     running_sum = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
@@ -174,10 +180,10 @@ def projected_gradient(multipliers: PmpMultipliers) -> tuple[Array, Array]:
     """Return Proj_Ω(u + G) - u (K, nu), and the projection's multipliers (K, faces of Ω).
 
     Both are scaled: each entry of the averaged gradient G is divided by its scale, and each
-    control by its nominal value. That turns G, which matters where a face of Ω couples controls.
-    Those are projected in the norm with the weights scale × nominal value, in which the step is
-    zero exactly when the true G is in the normal cone. Ω is linearised at u, which leaves that
-    cone as it is.
+    control by its nominal value. That changes the direction of G, which matters where a face of Ω
+    couples controls. So coupled controls are projected in the norm with the weights scale × nominal
+    value, in which the step is zero exactly when the unscaled G is in the normal cone of Ω. Ω is
+    linearised at u, which leaves that cone as it is.
     """
     trajectory = multipliers.trajectory
     gradient, scale = multipliers.gradient, multipliers.gradient_scale
@@ -198,7 +204,8 @@ def face_multipliers(multipliers: PmpMultipliers) -> Array:
     """Return the scaled multiplier (K, faces), at least 0, of each face of each stage.
 
     The faces are those of `CandidateTrajectory.face_rows`. The multipliers of Ω come first, and are
-    those of `projected_gradient`. Those of the constraint points are over their nominal values.
+    those of `projected_gradient`. Those of the constraint points (each one constraint at one time)
+    are divided by their nominal values. They tell which active faces are strongly active.
     """
     trajectory = multipliers.trajectory
     _, on_control_set = projected_gradient(multipliers)
@@ -213,12 +220,12 @@ def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array, A
     """Return the derivative of Σ_k ∫ H dt in each free time, its scale, and the cost's own scale.
 
     Each array has an entry for each of t_1, ..., t_K if the sampling times are free, and otherwise
-    one for t_f. The scale is not yet capped. The last array sums the magnitudes of the same
-    derivatives of the cost alone, and serves for that cap. The terminal cost is left out.
+    one for t_f. The caller must still apply `cap_scale` to the scale. The last array, which serves
+    for that cap, sums the magnitudes of the same derivatives of the cost alone. φ is left out.
     """
     trajectory = multipliers.trajectory
     gradients, scales = multipliers.gradient_integrals, multipliers.integral_scales
-    cost_scales = np.abs(trajectory.jacobian[:, -1])
+    cost_scales = np.abs(trajectory.jacobian[:, -1])  # The last row is the cost.
     time = trajectory.model.n  # The entry of z that holds a time.
     if not trajectory.model.free_sampling:
         # That time is t_f, on which any interval may depend.
@@ -231,8 +238,9 @@ def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array, A
     def sum_at_times(by_length: Array, by_start: Array, sign: int) -> Array:
         """Add up the terms (K,) of the two intervals that meet at each of t_1, ..., t_K.
 
-        A later t_k lengthens one interval, and it delays and shortens the next. The shortening
-        counts with `sign`: -1 for a derivative, and 1 for a sum of magnitudes.
+        The terms are derivatives in each interval's length and in its start. A later t_k lengthens
+        one interval, and it delays and shortens the next. The shortening counts with `sign`: -1 for
+        a derivative, and 1 for a sum of magnitudes.
         """
         return by_length + np.append(by_start[1:] + sign * by_length[1:], 0)
 
@@ -250,7 +258,7 @@ def _describe_counterexample(multipliers: PmpMultipliers, k: int, j: int) -> str
     """Return a sentence that names control j of interval k, and a y in Ω with <G_k, y - u_k> > 0.
 
     y is a projected gradient step from u_k, onto the true Ω and not its linearisation. Each control
-    moves by its nominal value times its entry of G_k over that entry's scale.
+    moves by nominal value × its entry of G_k / that entry's scale, before the projection.
     """
     trajectory = multipliers.trajectory
     model, m = trajectory.model, trajectory.model.m

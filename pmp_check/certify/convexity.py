@@ -4,6 +4,9 @@ The rules are those of disciplined convex programming: a sum of convex terms wit
 is convex, and so are certain compositions, such as exp of a convex function. Quadratic terms are
 gathered and tested by the eigenvalues of their Hessian. The rules are sufficient and not necessary,
 so False always means "not proved".
+
+The dynamics are q' = f, the running cost is f0, the terminal cost is φ, and the boundary condition
+is g(q(0), q(t_f)) ∈ S. An argument z is the vector of symbols in which convexity is asked.
 """
 
 import casadi as ca
@@ -32,10 +35,10 @@ def is_convex(equations: Equations) -> bool:
     t, z = symbols.t, symbols.variables
     if grid.has_free_final_time or grid.free_sampling or not graph.is_affine(symbols.f, z):
         return False
-    samples = ca.densify(symbols.samples).nonzeros()
+    at_samples = ca.densify(symbols.samples).nonzeros()  # The constraints at the sampling times.
     # An equality h = 0 is both h <= 0 and -h <= 0.
-    negated = [-h for h, is_equality in zip(samples, equations.samples.equalities) if is_equality]
-    functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *samples, *negated]
+    negated = [-h for h, is_equal in zip(at_samples, equations.samples.equalities) if is_equal]
+    functions = [symbols.f0, symbols.sample_cost, *symbols.path.nonzeros(), *at_samples, *negated]
     return (
         all(_is_convex_in(function, z, t) for function in functions)
         and _is_convex_in(symbols.phi, symbols.q, t)
@@ -46,9 +49,10 @@ def is_convex(equations: Equations) -> bool:
 def is_hamiltonian_concave(equations: Equations) -> bool:
     """Return whether H = <p, f> + p0 f0 is proved concave in u, for every p and every p0 <= 0.
 
-    The averaged-gradient inequality then says that u_k maximises the averaged Hamiltonian. It does
-    not if the gradient has terms that are not those of H. So this is False for a problem with
-    earlier or slow controls, with constraints, or with a cost at the samples.
+    The report can then say that u_k maximises the mean of H over its interval. That follows only if
+    the cost's gradient in u_k comes from H on that interval alone. So this is False for a problem
+    with delayed controls, controls held over several intervals, path or sample constraints, or a
+    cost at the samples.
     """
     symbols = equations.symbols()
     other_terms = ca.vertcat(symbols.path, symbols.samples, symbols.sample_cost)
@@ -99,7 +103,7 @@ def _is_convex_in(value: ca.SX, z: ca.SX, t: ca.SX, depth: int = 0) -> bool:
 
 
 def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int) -> bool:
-    """Return whether `term`, or -`term` unless `positive`, is convex in z by a composition rule.
+    """Return whether a composition rule proves `term` convex in z, or concave if not `positive`.
 
     The rule is chosen by the outermost operation of `term`, which is not a sum. The time `t` is
     known to be nonnegative, and `depth` counts the functions that enclose the operands.
@@ -112,7 +116,7 @@ def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int)
         for factor, rest in splits:
             if not ca.depends_on(factor, z) and _is_nonnegative(factor, t):
                 return _is_convex_in(rest if positive else -rest, z, t, depth)
-        is_square = op == ca.OP_MUL and ca.is_equal(first, last, 2)
+        is_square = op == ca.OP_MUL and ca.is_equal(first, last, 2)  # Compared to a depth of 2.
         return positive and is_square and graph.is_affine(first, z)
     if not positive:  # A concave increasing function of a concave one is concave.
         return op in _CONCAVE_INCREASING and _is_convex_in(-first, z, t, depth)
@@ -132,9 +136,9 @@ def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int)
 
 
 def _is_affine_squared(term: ca.SX, z: ca.SX, t: ca.SX) -> bool:
-    """Return whether `term` is the square of an affine function of z, for times `t` >= 0.
+    """Return whether `term` is written as the square of an affine function of z, as in a norm.
 
-    A nonnegative term that does not depend on z counts, as the square of its root.
+    A term that does not depend on z counts too, if it is proved nonnegative for times `t` >= 0.
     """
     if term.is_op(ca.OP_SQ):
         return graph.is_affine(term.dep(0), z)

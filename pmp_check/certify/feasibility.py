@@ -1,7 +1,11 @@
-"""The conditions of Theorem 1 that need no multiplier, one function each.
+"""The conditions of the maximum principle (Theorem 1) that need no multiplier, one function each.
 
 Each is returned as a `Condition`, whose residual is a violation divided by its scale, and holds if
 that is at most the tolerance. The conditions on the multipliers are in `conditions`.
+
+Ω is the control set, and g(q(0), q(t_f)) ∈ S the boundary condition. A face is a one-sided
+inequality of either set. A constraint point is one constraint imposed at one time. A slow control
+may change only every few intervals, which constraints of the kind HOLD impose.
 """
 
 import numpy as np
@@ -34,8 +38,9 @@ def check_feasibility(trajectory: CandidateTrajectory, tolerance: float) -> dict
 def dynamics(trajectory: CandidateTrajectory, tolerance: float) -> Condition:
     """Check the state equation q' = ∂H/∂p = f(t, q, u_k).
 
-    The residual is the largest running sum of a state's defects, over that state's scale. It is
-    infinite if the integration of some interval fails.
+    The defect of interval k is q_(k+1) - q_k - ∫ f dt. The residual is the largest magnitude of a
+    state's defects summed from t = 0, divided by that state's scale. It is infinite if the
+    integration of some interval fails.
     """
     is_finite = np.isfinite(trajectory.increments).all(axis=1)
     if not is_finite.all():
@@ -61,7 +66,7 @@ def control_set(trajectory: CandidateTrajectory, tolerance: float) -> Condition:
     """
     normals, distances, _ = trajectory.control_faces
     change, point = _worst_point(trajectory, HOLD)
-    if change > -distances.min(initial=0):
+    if change > -distances.min(initial=0):  # A distance is negative outside Ω.
         k = int(trajectory.staged.points.stage[point])
         return Condition(change, tolerance, k, _describe_hold_violation(trajectory, point))
     if not distances.size or distances.min() >= 0:
@@ -145,7 +150,7 @@ def _worst_point(trajectory: CandidateTrajectory, kind: int) -> tuple[float, int
 
 
 def accumulated_defect(defects: Array, scale: Array) -> tuple[float, int, int]:
-    """Return the largest |running sum| of `defects` (K, n) over `scale` (n,), with k and i.
+    """Return the largest |running sum of `defects` (K, n) in time| / `scale` (n,), with k and i.
 
     i is the column that attains it, and k the interval with that column's largest single defect.
     Summing keeps a finer grid, with its smaller defects, from hiding a drift.

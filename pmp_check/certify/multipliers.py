@@ -1,4 +1,9 @@
-"""One choice of the multipliers (p, p0, ψ), the terms of Theorem 1 that it gives, and their scales.
+"""One choice of multipliers, the terms of the maximum principle (Theorem 1), and their scales.
+
+H = <p, f> + p0 f0. Ω is the control set, φ the terminal cost, and ψ the multiplier of
+g(q(0), q(t_f)) ∈ S. A face is a one-sided inequality. A constraint point imposes h <= 0 at one
+time, and is a contact if it has a multiplier. G is the mean of ∂H/∂u over an interval. A scale is
+what a residual is divided by. See `pmp_check.certify` for x, z and the shapes.
 
 The costate is known only at the sampling times, and that is enough. Let Δ_k(z_k) be the increments
 of the state and the cost over interval k. If p solves the adjoint equation backwards from p_(k+1),
@@ -47,8 +52,8 @@ class PmpMultipliers:
             remembered controls are kept at zero: what they would carry is added to the gradient
             of the control itself.
         p0: the weight of the cost in H: -1 for a normal extremal, and 0 for an abnormal one.
-        on_end_faces: (faces of S,), at least 0. They determine ψ.
-        on_rows: (K, rows), for the rows of each stage: those of Ω, then the constraint points.
+        on_end_faces: (faces of S,), the multipliers of those faces, at least 0. They determine ψ.
+        on_rows: (K, rows), the multipliers of each stage's rows: of Ω, then of constraint points.
             Each is positive on an upper bound, and negative on a lower one.
     """
 
@@ -124,8 +129,8 @@ class PmpMultipliers:
     def gradient_over_holds(self) -> Array:
         """(K, m): the averaged gradient as reported, for the user's controls.
 
-        A slow control is one variable over all the intervals of its hold, so each of them gets the
-        mean Σ T_k G_k / Σ T_k over that hold.
+        A control that is held over several intervals is one variable, so each of those intervals
+        gets the mean Σ T_k G_k / Σ T_k over them, with T_k their lengths.
         """
         lengths, holds = self.trajectory.lengths, self.trajectory.model.equations.hold_intervals
         gradient = self.gradient[:, : len(holds)]
@@ -145,16 +150,18 @@ class PmpMultipliers:
     def hessian(self) -> Array:
         """(K, nz, nz): the derivative of `gradient_integrals` in z_k, at fixed multipliers.
 
-        Each constraint point stays at its instant.
+        No constraint point follows a maximum or a kink of h here: `full_hessian` adds that term.
         """
         evaluation = self.trajectory.evaluation
         return evaluation.hamiltonian_hessian(self.adjoint_weights, self._on_point_rows)
 
     @property
     def full_hessian(self) -> Array:
-        """(K, nz, nz): the stages' blocks of the Hessian of the Lagrangian, with the sign of H.
+        """(K, nz, nz): minus the stage blocks of the Lagrangian's Hessian, for second-order tests.
 
-        To `hessian` it adds the movement of the tracking points, and the curved faces of Ω.
+        The sign is that of H, so `scale_hessian` negates it. To `hessian` it adds the curvature of
+        the balls of Ω, and a term for each tracking point: a constraint point that moves in time
+        with a local maximum or kink of h. The block of φ and g, at the ends, is not included.
         """
         evaluation, nx = self.trajectory.evaluation, self.trajectory.model.nx
         control_rows = evaluation.staged.control_rows
@@ -187,7 +194,7 @@ class PmpMultipliers:
         """(nx,): what the defects of each costate are divided by.
 
         It is max_k |p_k| + `costate_floor` + |p0| × what the cost feeds directly into that costate.
-        `cap_scale` limits it, by the attainable costate plus nominal cost / nominal state.
+        `cap_scale` limits it to a multiple of `attainable_costates` + nominal cost / nominal state.
         """
         scales = self.trajectory.scales
         largest = np.abs(self.p).max(axis=0)
@@ -199,8 +206,9 @@ class PmpMultipliers:
     def integral_scales(self) -> Array:
         """(K, nz): the scale of each of `gradient_integrals`, before any cap.
 
-        It is the sum of the magnitudes of its terms, with each |p| raised by its floor, plus
-        |`hessian`| @ the scale of z: its change when the state and control move by their scales.
+        It is the sum of the magnitudes of that integral's terms, with `costate_floor` added to each
+        |p|. To that is added |`hessian`| @ the scale of z, which is how much the integral changes
+        when the state and the control move by their scales.
         """
         trajectory = self.trajectory
         weights = np.abs(self.adjoint_weights) + np.append(self.costate_floor, 0)
@@ -212,10 +220,12 @@ class PmpMultipliers:
 
     @cached_property
     def gradient_scale_floor(self) -> Array:
-        """(K, nu): a floor for the scale of G, for where ∂H/∂u cancels over an interval.
+        """(K, nu): a small term added to the scale of G, so that the scale cannot vanish by chance.
 
-        The integral is then small, but its rounding is not. The floor is ROUNDING_FLOOR times
-        |p| |∂f/∂u| + |p0| |∂f0/∂u|, read at one instant inside the interval.
+        `integral_scales` takes magnitudes after integrating. So it is near zero if ∂f/∂u changes
+        sign and integrates to zero, though the error of that integral is not. This term takes them
+        before: ROUNDING_FLOOR × (|p_(k+1)|·|∂f/∂u| + |p0| |∂f0/∂u|), at one time inside interval k.
+        The terms of later intervals that remember u_k are added.
         """
         trajectory = self.trajectory
         intervals = np.arange(len(trajectory.u))
@@ -254,7 +264,7 @@ class PmpMultipliers:
         """
         trajectory = self.trajectory
         model, lengths = trajectory.model, trajectory.lengths[:, None]
-        weights = np.append(attainable_costates(trajectory.scales), 1)
+        weights = np.append(attainable_costates(trajectory.scales), 1)  # The 1 is |p0|.
         weights[model.memory_slice] = 0
         terms = self._sum_per_control(weights @ np.abs(trajectory.jacobian)) / lengths
         duration = len(lengths) * lengths if model.functions.sample_cost else lengths.sum()
@@ -269,9 +279,10 @@ class PmpMultipliers:
 
     @property
     def cancellation(self) -> float:
-        """The largest ratio of the summed magnitudes of the terms of G to its capped scale.
+        """The largest ratio of the summed magnitudes of G's terms in p and p0 to `gradient_scale`.
 
-        Above 1, G is small only because the terms of huge multipliers cancel.
+        It exceeds 1 only where that scale was capped. A small G then means only that the terms of
+        huge multipliers cancel.
         """
         trajectory = self.trajectory
         terms = np.einsum("ki,kij->kj", np.abs(self.adjoint_weights), np.abs(trajectory.jacobian))
@@ -287,15 +298,16 @@ class PmpMultipliers:
         transversality when measured by its own scale. Zero is just another choice of multiplier,
         and is measured like any other, so this cannot cause a false pass.
 
-        A costate is small if max |p| × nominal state is at most `max_fraction` of the largest such
-        product, or of -p0 × the cost's scale. Zeroing one may expose another, so this repeats.
+        A costate is small if max |p| × nominal state is at most `max_fraction` times the larger of
+        the largest such product and |p0| × the cost's scale. Zeroing one costate may make another
+        fail, so this repeats.
         """
         trajectory = self.trajectory
         magnitudes = np.abs(self.p).max(axis=0) * trajectory.state_nominal
         reference = max(magnitudes.max(), -self.p0 * trajectory.scales.cost)
         is_small = magnitudes <= max_fraction * reference
         defects = np.vstack([self.end_defects(self.psi), np.cumsum(self.adjoint_defects, axis=0)])
-        defects[:, trajectory.model.n :] = 0
+        defects[:, trajectory.model.n :] = 0  # Only the costates of the user's states can fail.
         fails = np.abs(defects).max(axis=0) > tolerance * self.costate_scale
         is_noise = is_small & fails
         if not (is_noise & (magnitudes > 0)).any():
@@ -306,7 +318,7 @@ class PmpMultipliers:
         return zeroed.zero_noisy_costates(tolerance, max_fraction)
 
     def multiply(self, factor: float) -> "PmpMultipliers":
-        """Return all but p0 times `factor`. For p0 = 0, any positive multiple does as well."""
+        """Return these multipliers times `factor`, except p0. It normalises those with p0 = 0."""
         return replace(
             self,
             p=factor * self.p,

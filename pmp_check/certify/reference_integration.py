@@ -4,6 +4,10 @@ Collocation and the matrix exponential also serve the direct method, so an error
 its own check. The state and its variational equations are therefore integrated again, by an
 adaptive integrator of CasADi's. To keep that cheap, only some spans and one directional derivative
 are compared. Where the two disagree, the checker believes the reference.
+
+A span is one interval, integrated from its own z (the state and the held control), and a piece is
+one collocation element of it. A flow has each span's increments of the n states and the cost, and
+their Jacobian in z.
 """
 
 from dataclasses import dataclass
@@ -59,8 +63,8 @@ def confirm_flow(ode: Ode, spans: Spans, z: Array, nominal: Array, flow: Flow) -
     """Return `flow` itself if the reference integration agrees with it, or else a `ReferenceFlow`.
 
     `flow` starts each span from its row of z (K, nz). `nominal` (nz+1,) has the nominal values of
-    z and of the cost. A flow by the matrix exponential also stands if the reference fails. For any
-    other finite flow, `ReferenceIntegrationError` is raised if not even the states can be followed.
+    z and of the cost. If the reference fails, a flow by the matrix exponential stands unconfirmed.
+    Any other flow is then left to `_integrate_without_jacobian`, which may raise.
     """
     is_exact = isinstance(flow, ExactFlow)
     checked = spread_indices(len(z), CHECKED_EXACT_SPANS if is_exact else CHECKED_COLLOCATION_SPANS)
@@ -96,6 +100,7 @@ def _integrate_with_jacobian(
 ) -> ReferenceFlow:
     """Return the reference flow on all spans, with one integration for each column of its Jacobian.
 
+    It replaces the `overruled` flow, and is NaN from any span on which the reference fails.
     `nominal` (nz+1,) has the nominal values of z and of the cost.
     """
     results = [
@@ -110,9 +115,10 @@ def _integrate_with_jacobian(
 def _integrate_without_jacobian(
     ode: Ode, spans: Spans, z: Array, nominal: Array, overruled: Flow
 ) -> ReferenceFlow:
-    """Return the reference flow on all spans with a NaN Jacobian, in case only derivatives fail.
+    """Return the reference flow of the states and cost alone, on all spans, with a NaN Jacobian.
 
-    Raises `ReferenceIntegrationError` if the states fail too, although the `overruled` flow's are
+    This is the fallback after the integration with variational equations has failed. Raises
+    `ReferenceIntegrationError` if this fails too, although the `overruled` flow's increments are
     finite. `nominal` (nz+1,) has the nominal values of z and of the cost.
     """
     no_direction = np.empty(0)

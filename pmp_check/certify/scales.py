@@ -7,6 +7,9 @@ is a quotient of scales: a loose bound or a tiny control must never widen a tole
 A state's scale is its range over the horizon. That is useless for a state that hardly moves, so it
 has floors. These are heuristic, and rest on an estimate of how far the state could have moved, from
 typical magnitudes of the rhs f and its Jacobian. Below, |·| of a function is such a magnitude.
+
+A scale sets a tolerance, and may be zero. A nominal value scales a matrix, and never is. f0 is the
+running cost, φ the terminal cost, and Ω the control set. z = (x, u) is the state and the control.
 """
 
 from typing import NamedTuple
@@ -18,13 +21,14 @@ from transcribe.staged.ends import EndConditions
 from transcribe.staged.model import Nominals, StagedModel
 from transcribe.staged.problem import StagedProblem
 
-# Typical magnitudes are read at this many instants, evenly spread, however fine the grid is.
-SCALE_SAMPLE_COUNT = 64
+# Typical magnitudes are read at this many times, spread over the intervals, however many they are.
+MAGNITUDE_POINT_COUNT = 64
 # A state or costate that stays under this fraction of what it could attain is noise about zero.
 NOISE_FRACTION = 1e-4
 # A state that rests at a set point has no range, so this fraction of what it could attain serves.
 SET_POINT_FRACTION = 1e-2
-# No scale is under this fraction of the terms of its quantity, or rounding alone would fail it.
+# No scale is under this fraction of the terms of its quantity. It is far above machine precision,
+# since it is tolerance × scale that must exceed their rounding.
 ROUNDING_FLOOR = 1e-5
 # The Jacobian is also read this fraction of a range off the trajectory, since it may vanish on it.
 JACOBIAN_OFFSET = 1e-2
@@ -37,10 +41,10 @@ class ResidualScales(NamedTuple):
     """The scales of one trajectory, and the magnitudes from which its costates' scales are made.
 
     Attributes:
-        z: (nz,), the scale of each state and control. It sets tolerances, and may be zero.
-        cost: the scale of the cost, which may also be zero.
-        z_nominal: (nz,), the nominal values of z, for scaling matrices. They are never zero.
-        cost_nominal: the nominal value of the cost, which is never zero either.
+        z: (nz,), the scale of each state and control.
+        cost: the scale of the cost.
+        z_nominal: (nz,), the nominal values of z.
+        cost_nominal: the nominal value of the cost.
         attainable: (nx,), how far its inputs could move each state.
         time_constants: (nx,), for how long each state remembers an input.
         coupling: (nx, nx), |∂f/∂x| with a zero diagonal.
@@ -69,7 +73,7 @@ class ResidualScales(NamedTuple):
 
     @property
     def costate_gains(self) -> Array:
-        """(nx, nx): how much of costate j the adjoint equation passes on to costate i."""
+        """(nx, nx): at [i, j], how much of costate j the adjoint equation passes to costate i."""
         return self.time_constants[:, None] * self.coupling.T
 
 
@@ -79,12 +83,12 @@ def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
         control:  min(max |u|, width of Ω)
         state:    the largest of its range, min(max |x|, SET_POINT_FRACTION × attainable),
                   NOISE_FRACTION × attainable, and ROUNDING_FLOOR × max |x|
-        cost:     t_f × running cost's gradient · scale of z + φ's gradient · scale of x,
-                  plus t_f |f0| if any time is free
+        cost:     t_f (|∂f0/∂z| + |∂²f0/∂z²| @ scale of z) · scale of z, plus like terms for φ and
+                  for a cost at the samples, plus t_f |f0| if any time is free
 
-    `attainable` is how far its inputs could move a state within its time constant. The nominal
-    values are the scales, but `attainable` for a state that is only noise, and the model's default
-    where they would vanish.
+    `attainable` is how far its inputs could move a state within its time constant. Each nominal
+    value is the scale, with two exceptions. A state whose range is only noise takes at least
+    `attainable`, and a value that would be almost zero takes the model's default.
     """
     model, times = staged.model, staged.times(x)
     n, nx, horizon = model.n, model.nx, times[-1]
@@ -95,7 +99,7 @@ def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
     # A time state takes the horizon as its range, and a remembered control that control's scale.
     ranges[n:] = model.expand_to_z(ranges[:n], horizon, control_scale[: model.m])[n:nx]
 
-    intervals = np.resize(spread_indices(len(u), SCALE_SAMPLE_COUNT), SCALE_SAMPLE_COUNT)
+    intervals = np.resize(spread_indices(len(u), MAGNITUDE_POINT_COUNT), MAGNITUDE_POINT_COUNT)
     t, z = points_inside_intervals(times, x, u, intervals)
     rhs, jacobian = _typical_rhs_and_jacobian(model, t, z, np.append(ranges, control_scale))
     coupling = jacobian[:nx, :nx] * (1 - np.eye(nx))
@@ -104,15 +108,16 @@ def measure_scales(staged: StagedProblem, x: Array, u: Array) -> ResidualScales:
     frequencies = np.sqrt(np.diag(coupling @ coupling))
     time_constants = 1 / (1 / horizon + decay_rates + frequencies)
     mean_control = np.minimum(np.diff(times) @ np.abs(u) / horizon, width)
-    # What the rounding of the other states feeds in. The noise floor puts NOISE_FRACTION back.
-    rounding = ROUNDING_FLOOR / NOISE_FRACTION * coupling @ largest
-    forcing = rhs[:nx] + jacobian[:nx, nx:] @ mean_control + rounding
+    # The other states feed in ROUNDING_FLOOR of their magnitudes. `noise_floor` undoes the divisor.
+    floor_forcing = ROUNDING_FLOOR / NOISE_FRACTION * coupling @ largest
+    forcing = rhs[:nx] + jacobian[:nx, nx:] @ mean_control + floor_forcing
     attainable = _propagate(ranges, time_constants[:, None] * coupling, time_constants * forcing)
     set_point_floor = np.minimum(largest, SET_POINT_FRACTION * attainable)
     noise_floor = NOISE_FRACTION * attainable
     state_scale = np.max([ranges, set_point_floor, noise_floor, ROUNDING_FLOOR * largest], axis=0)
     z_scale = np.append(state_scale, control_scale)
 
+    # Row nx of the rhs and of its derivatives is the running cost f0.
     cost_hessian = _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
     cost_gradient = jacobian[nx] + cost_hessian @ z_scale
     if model.functions.sample_cost:
@@ -174,10 +179,11 @@ def control_ranges(controls: Array, nominal: Array) -> Array:
 
 
 def points_inside_intervals(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
-    """Return a time (len(k),) and z (len(k), nz) inside each of the intervals `k`.
+    """Return one point (t, z) inside each of the intervals `k`, at which to read magnitudes.
 
-    The fractions of the intervals follow no period, so a signal that is in step with the sampling
-    is not always read at the same phase. The states are interpolated linearly, not integrated.
+    t is (len(k),). z (len(k), nz) is the state x, interpolated linearly and not integrated, and
+    then the control u. Each entry of `k` gets another fraction of its interval, so an index may
+    repeat, and a signal that is in step with the sampling is not always read at the same phase.
     """
     fractions = golden_fractions(len(k))
     t = times[k] + fractions * (times[k + 1] - times[k])
@@ -193,6 +199,7 @@ def _typical_rhs_and_jacobian(
     The Jacobian may vanish all along the trajectory, as at an equilibrium. So it is also read at
     points moved by up to JACOBIAN_OFFSET times the `ranges` (nz,), and the larger value counts.
     """
+    # The cosines stand in for random numbers in [-1, 1].
     offsets = JACOBIAN_OFFSET * ranges * np.cos(np.arange(z.size)).reshape(z.shape)
     rhs, jacobian = model.rhs_and_jacobian(t, z)
     _, nearby_jacobian = model.rhs_and_jacobian(t, z + offsets)
@@ -203,7 +210,8 @@ def _typical_rhs_and_jacobian(
 def _sample_cost_gradient_scale(model: StagedModel, t: Array, z: Array, z_scale: Array) -> Array:
     """Return (nz,): |∂ℓ/∂z| + |∂²ℓ/∂z²| @ `z_scale` for the cost ℓ at one sample.
 
-    The magnitudes are typical ones over the points (t, z). The model must have such a cost.
+    That is the scale of its gradient, as a part of the cost's scale. The magnitudes are typical
+    ones over the points (t, z). The model must have such a cost.
     """
     sample_cost = model.functions.sample_cost
     assert sample_cost
@@ -214,16 +222,18 @@ def _sample_cost_gradient_scale(model: StagedModel, t: Array, z: Array, z_scale:
 
 
 def _terminal_gradient_scale(ends: EndConditions, x: Array, state_scale: Array) -> Array:
-    """Return (nx,): |∂φ/∂x| + |∂²φ/∂x²| @ `state_scale` for the terminal cost φ, near x(t_f).
+    """Return (nx,): the scale of the terminal cost's gradient, for the cost's and costates' scales.
 
-    It is the least of the values at x(t_f) and at 0.3 scales to either side, so that a nearby pole,
-    as log x has, does not inflate it. An entry that is nowhere finite is 0.
+    It is |∂φ/∂x| + |∂²φ/∂x²| @ `state_scale`, whose second term keeps it nonzero at a minimum of φ.
+    Each entry is the least of its values at x(t_f) and at x(t_f) ± 0.3 × `state_scale`, so that a
+    nearby pole, as log x has, does not inflate it. An entry that is finite at none of them is 0.
     """
     nx = len(state_scale)
     no_multipliers = np.zeros(ends.rows.row_count)
     estimates = []
     for shift in (0.0, 0.3, -0.3):
         end_states = x[[0, -1]] + shift * state_scale
+        # The derivatives are in (x_0, x_K). With p0 = 1 and no multipliers, this is φ's Hessian.
         hessian = np.abs(ends.hessian(end_states, 1.0, no_multipliers))[nx:, nx:]
         gradient = np.abs(ends.evaluate(end_states).phi_gradient[nx:])
         estimates.append(gradient + hessian @ state_scale)
@@ -233,9 +243,9 @@ def _terminal_gradient_scale(ends: EndConditions, x: Array, state_scale: Array) 
 def _propagate(observed: Array, gains: Array, source: Array) -> Array:
     """Return how large each of some coupled quantities could get: `source` + `gains` @ magnitudes.
 
-    The magnitudes are the `observed` ones (nx,). But a quantity that is under NOISE_FRACTION of
-    what it could get passes that on instead, so an input reaches the end of a chain of quantities
-    at rest. Each is replaced only once, so that a feedback loop cannot inflate it.
+    The magnitudes start as the `observed` ones (nx,). One that is under NOISE_FRACTION of its
+    result is replaced by that result, and the sum is taken again. So an input reaches the end of a
+    chain of quantities at rest. Each is replaced only once, so a feedback loop cannot inflate it.
     """
     magnitudes = observed.copy()
     is_replaced = np.zeros(len(observed), dtype=bool)

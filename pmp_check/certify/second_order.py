@@ -9,7 +9,10 @@ is positive definite for some weight. This matrix is banded, where a reduced Hes
 so its Cholesky factorisation takes time and memory linear in the number of intervals.
 
 W is known only at the candidate, and only to the accuracy of the integration. So a diagonal matrix
-that bounds its error is subtracted before a minimum is claimed, and added before a saddle is.
+that estimates its error is subtracted before a minimum is claimed, and added before a saddle is.
+
+A face is a one-sided inequality: of the control set Ω, of the set S of the boundary condition, or
+of a constraint point (one constraint at one time). Scaled means divided by nominal values.
 """
 
 from functools import cached_property, partial
@@ -52,7 +55,7 @@ MIN_PROJECTED_FRACTION = 1e-3
 
 
 class NewtonStep(NamedTuple):
-    """A step in the scaled `variables`, and how much it moves the cost, over the nominal cost."""
+    """A step in the scaled `variables`, and how much it moves the cost, in nominal costs."""
 
     variables: Array
     predicted_decrease: float
@@ -67,11 +70,10 @@ class SecondVariation:
 
     Attributes:
         active: the faces that are within the tolerance of their bound, or beyond it.
-        strongly_active: the equalities, and the active faces with a scaled multiplier over the
-            tolerance. A minimum is claimed only with these, so it holds even off a face with a
-            slight multiplier.
-        has_multiplier: the equalities, and the active faces with any multiplier above rounding. A
-            saddle is claimed only with at least these, so it holds even on such a face.
+        strongly_active: the equalities, and the active faces whose scaled multiplier exceeds the
+            tolerance. The test for a minimum fixes only these, so a doubtful face is left free.
+        has_multiplier: the equalities, and the active faces with any multiplier above rounding. The
+            search for a saddle fixes at least these, so it never leaves a doubtful face.
     """
 
     def __init__(self, multipliers: PmpMultipliers, tolerance: float) -> None:
@@ -113,8 +115,8 @@ class SecondVariation:
         self.has_multiplier = is_equality | (self.active & (on_faces > FACE_ATOL))
 
         self._hessian = self._lagrangian_hessian(multipliers)
-        # The residuals of Theorem 1. They have the sign of H, so they are minus the gradient of the
-        # Lagrangian that is minimised, without its terms for Ω.
+        # The residuals of the maximum principle. They have the sign of the Hamiltonian, so they are
+        # minus the gradient of the Lagrangian that is minimised, without its terms for Ω.
         residuals = np.zeros(layout.variable_count)
         residuals[layout.states[:-1]] = multipliers.adjoint_defects
         residuals[layout.controls] = multipliers.gradient_integrals[:, layout.nx :]
@@ -141,8 +143,8 @@ class SecondVariation:
         It is given as changes of x (K+1, nx) and u (K, nu) in the user's units, the largest of
         which is one nominal value. It crosses no active face, and stays on those with a multiplier.
 
-        It must curve down for every valid choice of multipliers. So the `null_multipliers`, the
-        directions in which those can move, may add no curvature along it.
+        It must curve down for every valid choice of multipliers. So it is refused if any of the
+        `null_multipliers`, the directions in which the multipliers can move, changes its curvature.
         """
         hessian = self._hessian_bound(1)
         for working_set in (self.active, self.has_multiplier):
@@ -163,11 +165,14 @@ class SecondVariation:
         return None
 
     def restrict_to_strongly_active(self) -> tuple[Hessian, Jacobian]:
-        """Return the scaled Hessian, and the Jacobian with rows not strongly active set to 0."""
+        """Return the scaled W and A, from which feedback gains are computed.
+
+        A keeps the dynamics and the strongly active rows. Its other rows are set to 0.
+        """
         return self._hessian, self._jacobian.scale_rows(self._working_rows(self.strongly_active))
 
     def _hessian_bound(self, sign: int) -> Hessian:
-        """Return a lower (`sign` -1) or upper (`sign` 1) bound on the exact extremal's Hessian."""
+        """Return W + `sign` × its estimated error: a lower (-1) or upper (1) bound on exact W."""
         hessian, error = self._hessian, self._hessian_error
         return Hessian(
             hessian.blocks + sign * error.blocks, hessian.end_block + sign * error.end_block
@@ -179,8 +184,8 @@ class SecondVariation:
 
         It covers the Hessian's own error, HESSIAN_RTOL of each entry, and its change over
         UNCERTAINTY_RADIUS Newton steps. For a stage, that change is estimated as the interval's
-        length times the change of ∂²H/∂z² at one instant. D has the row sums of the magnitudes of
-        both, which bound them by Gershgorin's theorem.
+        length times the change of the Hamiltonian's Hessian at one time inside it. D has the row
+        sums of the magnitudes of both errors, which bound them by Gershgorin's theorem.
         """
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
         scaling, nx = self._scaled.scaling, self._layout.nx
@@ -255,12 +260,12 @@ class SecondVariation:
 
     @property
     def predicted_decrease(self) -> float:
-        """By how much the Newton step would move the cost, over the nominal cost."""
+        """By how much the Newton step would move the cost, divided by the nominal cost."""
         return self._newton.predicted_decrease
 
     @property
     def control_step(self) -> float:
-        """The largest change of a control in the Newton step, over its nominal value."""
+        """The largest change of a control in the Newton step, divided by its nominal value."""
         return max_norm(self._newton.variables[self._layout.controls])
 
     @property
@@ -283,10 +288,10 @@ class SecondVariation:
     def _newton(self) -> NewtonStep:
         """The Newton step on the KKT conditions, towards the exact extremal.
 
-        It removes the defects, and lands on the strongly active faces of Ω and S. It is then
-        shortened, so that it crosses no other face, and moves no control by more than its nominal
-        value. Its predicted decrease is that of the quadratic model, but at least its quadratic
-        term.
+        The full step removes the defects of the dynamics, lands on the strongly active faces of Ω
+        and S, and keeps the values of the strongly active constraint points. It is then shortened,
+        so that it crosses no other face, and moves no control by more than its nominal value. Its
+        predicted decrease is that of the quadratic model, but at least δᵀWδ/2 for the step δ.
         """
         layout, rows = self._layout, self._row_of_face
         working_set = self.strongly_active
@@ -334,7 +339,7 @@ class SecondVariation:
         return self._outward * self._jacobian.multiply(variation)[self._row_of_face]
 
     def _working_rows(self, working_set: Array) -> Array:
-        """Return (constraints,): 1 for each defect and each row with a face in the set, else 0."""
+        """Return (constraints,): 1 for the dynamics and each row of the `working_set`, else 0."""
         rows = np.zeros(self._layout.constraint_count)
         rows[self._layout.defects] = 1
         rows[self._row_of_face[working_set]] = 1

@@ -3,6 +3,9 @@
 To simulate is to integrate the controls forward from q(0), as in single shooting. An unstable plant
 amplifies the rounding in that, so its error is estimated through the linearised dynamics. Given
 states with small defects can then say more of the true plant than a simulation does.
+
+The true plant means the exact solution of the problem's dynamics. The defect of interval k is
+x_(k+1) - x_k - increment_k, with the increment integrated from the given state x_k.
 """
 
 import numpy as np
@@ -48,7 +51,7 @@ def simulate_controls(staged: StagedProblem, start: Array, controls: Array) -> A
 
 
 def simulation_error(trajectory: CandidateTrajectory) -> float:
-    """Estimate the largest error of a simulation along `trajectory`, over the nominal states.
+    """Estimate the largest error of a simulation along `trajectory`, divided by the nominal states.
 
     Each interval adds the integrator's error in its increment, and the rounding of its final state.
     These get random signs, and are carried forward by the linearised dynamics. The worst of three
@@ -70,8 +73,8 @@ def simulation_error(trajectory: CandidateTrajectory) -> float:
 def true_trajectory(given: CandidateTrajectory, tolerance: float) -> CandidateTrajectory | None:
     """Return the trajectory that the controls of `given` produce on the true plant.
 
-    That is `given` itself if a simulation could not improve on its states. None means that the
-    integration fails, or that the plant is too unstable for a simulation to be believed.
+    That is `given` itself if `_should_keep_given_states`, and otherwise a simulation. None means
+    that the integration fails, or that the plant is too unstable for a simulation to be believed.
     """
     if _should_keep_given_states(given, tolerance):
         return given
@@ -93,6 +96,7 @@ def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
         correction = _state_correction(given)
         if max_norm(correction / given.state_nominal) <= MAX_LINEAR_CORRECTION:
             nx = given.model.nx
+            # Row nx of the Jacobian is each interval's cost, and phi is the terminal cost.
             cost = given.cost + float(np.sum(given.jacobian[:, nx, :nx] * correction[:-1]))
             cost += float(given.ends.phi_gradient[nx:] @ correction[-1])
         else:
@@ -102,10 +106,12 @@ def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
 
 
 def _should_keep_given_states(given: CandidateTrajectory, tolerance: float) -> bool:
-    """Return whether the given states tell at least as much of the true plant as a simulation.
+    """Return whether to take the given states for the true ones, rather than simulate.
 
-    They do if their defects are negligible. They also do if the defects are within the tolerance
-    and the plant is unstable, so that a simulation would run away from them.
+    The drift is the largest magnitude of a state's defects summed from t = 0, divided by its scale.
+    It is infinite if a defect is NaN. The states are kept if the drift is negligible. They are also
+    kept if it is within the tolerance, but the linearised dynamics amplify the defects beyond
+    MAX_STABLE_AMPLIFICATION tolerances (or to NaN), so that a simulation would run away.
     """
     drift = relative_error(np.cumsum(given.defects, axis=0), given.state_scale).max()
     if drift <= NEGLIGIBLE_DRIFT:

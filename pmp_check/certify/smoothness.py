@@ -1,12 +1,15 @@
-"""Find where a trajectory leaves the assumption of Theorem 1 that its functions are C¹.
+"""Find where the problem's functions are not C¹ along a trajectory, as the maximum principle needs.
 
 A switch is an operation, such as abs, min, a comparison, a root or a table, that is not smooth
-where its argument is zero. Switches are found in the expression graph. Whether one makes a kink (in
-the gradient) or a jump (in the value) is then tested by differences across it, since max(x, 0)² has
-a switch and is C¹ all the same.
+where its argument is zero. (It has nothing to do with the switching function ∂H/∂u.) Switches are
+found in the expression graph. Whether one makes a kink (in the gradient) or a jump (in the value)
+is then tested by differences across it, since max(x, 0)² has a switch and is C¹ all the same.
 
 A kink that the trajectory only crosses does no harm, because the flow over an interval is still C¹.
-A kink on which it rests does, and so does any jump in the state or the control that it meets.
+A kink on which it rests does harm. So does any jump that it meets, unless time alone sets it off.
+
+z is the state and the held control. A constraint point imposes h <= 0 at one time, and a tracking
+point is one that moves in time with a local maximum or a kink of h.
 """
 
 from collections.abc import Iterator
@@ -23,16 +26,16 @@ from transcribe.numerics import Array, finite_or_zero
 from .trajectory import CandidateTrajectory
 
 # The step of the differences across a switch, as a fraction of each nominal value. A point within
-# one step of a switch is on it.
+# two steps of a switch is on it.
 SWITCH_OFFSET = 1e-6
 # A value or gradient is continuous at a switch if it changes by at most this fraction of its scale.
 # That is far more than a smooth function changes over the step.
 CONTINUITY_RTOL = 1e-3
 # The trajectory is searched for switches at no fewer locations than this, however coarse its mesh.
-MIN_SWITCH_SAMPLES = 500
+MIN_SEARCH_LOCATIONS = 500
 
 
-class SwitchingFunction(NamedTuple):
+class NonsmoothFunction(NamedTuple):
     """One of the problem's scalar functions that has switches, and where the trajectory reads it.
 
     Attributes:
@@ -41,7 +44,7 @@ class SwitchingFunction(NamedTuple):
         inputs: a vector of symbols, of which the first is t.
         points: (points, inputs), the values that the trajectory gives them.
         step: (inputs,), a small change of all of them but t, for differences.
-        is_integrated: whether it is read all along the trajectory, which the `points` then sample
+        is_integrated: whether it is read all along the trajectory, which the `points` then cover
             in order of time. Otherwise it is read only at the `points`.
     """
 
@@ -61,7 +64,7 @@ class SwitchingFunction(NamedTuple):
             yield name, Batched([self.inputs], [argument])
 
     def is_on_switch(self, argument: Batched, points: Array) -> Array:
-        """Return (points,): whether a switch's `argument` is within about one `step` of zero."""
+        """Return (points,): whether each point is within about two steps of `argument`'s zero."""
         before, at, after = (
             argument(points + shift)[0][:, 0] for shift in (-self.step, 0, self.step)
         )
@@ -84,9 +87,9 @@ class SwitchingFunction(NamedTuple):
 def find_kink(trajectory: CandidateTrajectory, tolerance: float) -> str | None:
     """Return a clause that says where the trajectory meets a jump or rests on a kink, or None.
 
-    A constraint counts only where it is active to the `tolerance`.
+    A constraint counts only where it is active to the `tolerance`. A switch in t alone is ignored.
     """
-    for function in _switching_functions(trajectory, tolerance):
+    for function in _nonsmooth_functions(trajectory, tolerance):
         step = function.step
         value_and_gradient, scale = _compile_with_scale(function)
         for name, argument in function.switches():
@@ -114,8 +117,8 @@ def find_free_time_kink(trajectory: CandidateTrajectory, tolerance: float) -> st
     """Return a clause that says why the cost has no derivative in some free time, or None.
 
     There are two reasons. With a fixed period, t_f may be a sampling time to the `tolerance`, where
-    a new sample would add its cost or bring a remembered control into play. Or a free time may lie
-    on a jump in t of the dynamics or the running cost.
+    a new sample would add its cost or bring a delayed control into play. Or a free time may lie on
+    a jump in t of the dynamics or the running cost. A kink of the terminal cost in t is not found.
     """
     model, times = trajectory.model, trajectory.times
     ode, grid, t_f = model.ode, model.equations.grid, times[-1]
@@ -148,7 +151,7 @@ def rests_on_switch(trajectory: CandidateTrajectory, tolerance: float) -> bool:
     """
     return any(
         function.is_resting(argument).any()
-        for function in _switching_functions(trajectory, tolerance)
+        for function in _nonsmooth_functions(trajectory, tolerance)
         for _, argument in function.switches()
     )
 
@@ -156,11 +159,12 @@ def rests_on_switch(trajectory: CandidateTrajectory, tolerance: float) -> bool:
 def has_grazing_contact(
     trajectory: CandidateTrajectory, tolerance: float, variation: Array | None = None
 ) -> bool:
-    """Return whether a path constraint is active with ḣ = 0 at a point that cannot follow it.
+    """Return whether a path constraint is active with ḣ = 0 at a point that tracks no maximum.
 
     A variation could turn such a contact into a local maximum beside the point, which adds a
-    curvature that the Hessian lacks. Points that track a maximum or lie on an arc do not count. ḣ
-    is taken for zero up to √tolerance × the nominal value of h / t_f.
+    curvature that the Hessian lacks. Left out are points on a boundary arc, points whose value the
+    problem fixes, and constraints that cannot have a maximum inside an interval. The time
+    derivative ḣ is taken for zero up to √tolerance × the nominal value of h / t_f.
 
     With a `variation` (K, nz) of about one nominal value, a contact counts only if that variation
     changes ḣ, since it adds no curvature otherwise.
@@ -182,15 +186,15 @@ def has_grazing_contact(
     is_grazing = np.abs(rates) <= zero_rate
     if variation is not None:
         rate_changes = np.einsum("pj,pj->p", rate_gradients, variation[points.stage[suspects]])
-        is_grazing &= ~(np.abs(rate_changes) <= zero_rate)
+        is_grazing &= ~(np.abs(rate_changes) <= zero_rate)  # NaN counts as a change.
     return bool(is_grazing.any())
 
 
 def _is_on_arc(trajectory: CandidateTrajectory, is_active: Array) -> Array:
-    """Return (points,): whether each constraint point lies on an arc of its constraint.
+    """Return (points,): whether each constraint point lies on a boundary arc of its constraint.
 
-    An interval is on an arc if the constraint `is_active` (points,) at two points inside it that do
-    not track. The arc includes that interval's ends, even as points of a neighbouring interval.
+    An interval is on an arc if the constraint `is_active` (points,) at two or more inner points,
+    tracking points aside. The arc includes its ends, even as points of a neighbouring interval.
     """
     points = trajectory.staged.points
     # Row k + 1 counts those of interval k, so that every interval has a neighbour on each side.
@@ -198,17 +202,18 @@ def _is_on_arc(trajectory: CandidateTrajectory, is_active: Array) -> Array:
     row = points.stage + 1
     counted = is_active & points.is_interior & ~points.tracks
     np.add.at(counts, (row[counted], points.constraint[counted]), 1)
+    # The row before for a point at its interval's start, the row after at its end, else its own.
     neighbour = row - (points.fraction == 0) + (points.fraction == 1)
     return (counts[row, points.constraint] >= 2) | (counts[neighbour, points.constraint] >= 2)
 
 
-def _switching_functions(
+def _nonsmooth_functions(
     trajectory: CandidateTrajectory, tolerance: float
-) -> Iterator[SwitchingFunction]:
+) -> Iterator[NonsmoothFunction]:
     """Yield each of the problem's functions that has a switch, with the points where it matters.
 
-    They are φ and g, the dynamics and the running cost, the cost at the samples, and each
-    constraint at those of its points that are active to the `tolerance`.
+    The functions are the terminal cost, the boundary condition, the dynamics, the running cost, the
+    cost at the samples, and each constraint at its points that are active to the `tolerance`.
     """
     yield from _nonsmooth_end_functions(trajectory)
     model, functions = trajectory.model, trajectory.model.ode.functions
@@ -216,7 +221,7 @@ def _switching_functions(
     inputs = ca.vertcat(functions.t, functions.z)
     step = _difference_step(trajectory.scales.z_nominal)
 
-    def select_switching(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
+    def select_nonsmooth(parts: list[tuple[str, ca.SX]]) -> list[tuple[str, ca.SX]]:
         """Return the (label, expression) pairs with a switch in z, with the parameters put in."""
         if graph.is_plainly_smooth(ca.vertcat(*(value for _, value in parts)), roots=True):
             return []
@@ -227,33 +232,33 @@ def _switching_functions(
         ]
         return [part for part in parts if graph.find_kinks(part[1], functions.z, roots=True)]
 
-    for label, value in select_switching(equations.labelled_integrands(symbols)):
+    for label, value in select_nonsmooth(equations.labelled_integrands(symbols)):
         flow = trajectory.dense_flow
-        points = np.column_stack(flow.points_at(*sample_locations(flow, MIN_SWITCH_SAMPLES)))
-        yield SwitchingFunction(label, value, inputs, points, step, is_integrated=True)
-    for label, value in select_switching([("the cost at the samples", symbols.sample_cost)]):
+        points = np.column_stack(flow.points_at(*sample_locations(flow, MIN_SEARCH_LOCATIONS)))
+        yield NonsmoothFunction(label, value, inputs, points, step, is_integrated=True)
+    for label, value in select_nonsmooth([("the cost at the samples", symbols.sample_cost)]):
         points = np.column_stack([trajectory.times[:-1], trajectory.z])
-        yield SwitchingFunction(label, value, inputs, points, step, is_integrated=False)
+        yield NonsmoothFunction(label, value, inputs, points, step, is_integrated=False)
     if not trajectory.staged.points:
         return
     at_points = trajectory.evaluation.at_points
     is_active = trajectory.point_distances.min(axis=1) <= tolerance
     # The value at a point that tracks a kink is a smooth function of z, so it is left out.
     matters = is_active & (at_points.kink_multipliers == 0)
-    labelled = equations.labelled_constraints(
-        symbols
-    )  # Holds and waypoints come later, and are smooth.
+    # Holds and waypoints, which are smooth, are numbered after the constraints in this list.
+    labelled = equations.labelled_constraints(symbols)
     constraint = trajectory.staged.points.constraint
     for j in np.unique(constraint[matters & (constraint < len(labelled))]):
-        for label, value in select_switching([labelled[j]]):
+        for label, value in select_nonsmooth([labelled[j]]):
             points = np.column_stack([at_points.times, at_points.z])[matters & (constraint == j)]
-            yield SwitchingFunction(label, value, inputs, points, step, is_integrated=False)
+            yield NonsmoothFunction(label, value, inputs, points, step, is_integrated=False)
 
 
-def _nonsmooth_end_functions(trajectory: CandidateTrajectory) -> Iterator[SwitchingFunction]:
-    """Yield φ and g, where they may have a switch, as functions of (t_f, q(0), q(t_f)).
+def _nonsmooth_end_functions(trajectory: CandidateTrajectory) -> Iterator[NonsmoothFunction]:
+    """Yield the terminal cost and the boundary function g, each unless it is plainly smooth.
 
-    The entries of g are summed, which gives one scalar with the switches of them all.
+    Each is a function of (t_f, q(0), q(t_f)), read only at the trajectory's ends. The entries of g,
+    active or not, are summed to one scalar. So opposite kinks in two entries cancel and are missed.
     """
     equations, n = trajectory.model.equations, trajectory.model.n
     t, start, end = ca.SX.sym("t"), ca.SX.sym("start", n), ca.SX.sym("end", n)
@@ -267,24 +272,26 @@ def _nonsmooth_end_functions(trajectory: CandidateTrajectory) -> Iterator[Switch
     }
     for label, value in functions.items():
         if not graph.is_plainly_smooth(value, roots=True):
-            yield SwitchingFunction(label, value, inputs, point[None], step, is_integrated=False)
+            yield NonsmoothFunction(label, value, inputs, point[None], step, is_integrated=False)
 
 
 def _difference_step(nominal: Array) -> Array:
     """Return a step in (t, variables) that leaves t alone, for variables with `nominal` values.
 
-    Each moves by a different fraction of SWITCH_OFFSET times its nominal value, so that the step
-    also crosses a switch such as |a - b|.
+    Variable i moves by cos(i) × SWITCH_OFFSET × its nominal value. Those factors all differ, so the
+    step also crosses a switch such as |a - b|.
     """
     return SWITCH_OFFSET * np.append(0, nominal) * np.cos(np.arange(1 + len(nominal)))
 
 
-def _compile_with_scale(function: SwitchingFunction) -> tuple[Batched, Array]:
-    """Return a map from points to the value and scaled gradient (1 + inputs,), and their scales.
+def _compile_with_scale(function: NonsmoothFunction) -> tuple[Batched, Array]:
+    """Return a map from points to the value and scaled gradient, and their scales (1 + inputs,).
 
-    The scale of a gradient's entry is its largest magnitude, at the function's points and a tenth
-    of a nominal value off them. The value's scale is the largest of those, so that a constant term
-    cannot hide a jump, but at least SWITCH_OFFSET times the largest value, to allow for rounding.
+    `find_kink` measures a change across a switch against these scales. The gradient is scaled by
+    `step` / SWITCH_OFFSET, so it has the value's units. Each entry's scale is its largest magnitude
+    at the function's points, and up to a tenth of a nominal value off them. The value's scale is
+    the largest of the gradient's, so that a constant term cannot hide a jump. It is at least
+    SWITCH_OFFSET times the largest |value|, to allow for rounding.
     """
     inputs, points, step = function.inputs, function.points, function.step
     gradient = ca.gradient(function.value, inputs) * step / SWITCH_OFFSET
@@ -299,8 +306,8 @@ def _compile_with_scale(function: SwitchingFunction) -> tuple[Batched, Array]:
 def _find_crossings(trajectory: CandidateTrajectory, argument: Batched) -> Array:
     """Return (crossings, 1 + nz): each (t, z) inside an interval where `argument` changes sign."""
     flow = trajectory.dense_flow
-    samples = sample_locations(flow, MIN_SWITCH_SAMPLES)
+    locations = sample_locations(flow, MIN_SEARCH_LOCATIONS)
     crossings, _, _ = find_sign_changes(
-        flow, lambda t, z: argument(np.column_stack([t, z]))[0], samples
+        flow, lambda t, z: argument(np.column_stack([t, z]))[0], locations
     )
     return np.column_stack(flow.points_at(*crossings))

@@ -1,8 +1,12 @@
 """A candidate's trajectory, with all that the conditions need of it, each computed once.
 
 Each interval is integrated from the candidate's own state at its start, as in multiple shooting, so
-an unstable plant does no harm. Ω, S and the constraints are linearised into faces: one-sided
-inequalities, each with a scaled distance that is positive inside and negative outside.
+an unstable plant does no harm. The control set Ω, the set S of the boundary condition
+g(q(0), q(t_f)) ∈ S, and the constraints h are linearised into faces: one-sided inequalities, each
+with a scaled distance that is positive inside and negative outside.
+
+A constraint point is one constraint imposed at one time, and makes one row of its interval (stage).
+See `scales` for scales and nominal values, and `pmp_check.certify` for x, z and the shapes.
 """
 
 from dataclasses import replace
@@ -72,7 +76,7 @@ class CandidateTrajectory:
         staged: the staged problem, with a constraint point wherever a constraint nears its bound.
         evaluation: its functions at (x, u). `z`, `increments`, `defects`, `ends` and `cost` are
             taken from it, and are not finite where the integration fails.
-        confirmed: whether the reference integration vouches for all that.
+        confirmed: False if an independent reference integration leaves that evaluation in doubt.
     """
 
     def __init__(self, model: StagedModel, schedule: Schedule, x: Array, u: Array) -> None:
@@ -87,6 +91,7 @@ class CandidateTrajectory:
 
         self.scales = measure_scales(staged, x, u)
         evaluation = staged.evaluate(x, u, self.scales.nominals, INTEGRATION_TOLERANCE)
+        # The clipped controls serve only to measure the scales again. u itself is not changed.
         effective = _clip_ineffective_controls(evaluation)
         if (effective != u[:, : model.m]).any():
             clipped = model.make_trajectory(self.times, x[:, : model.n], effective)
@@ -107,10 +112,11 @@ class CandidateTrajectory:
         self.cost = self.evaluation.cost
 
     def _confirm_evaluation(self) -> tuple[Evaluation, bool]:
-        """Return the evaluation to use, and whether the reference integration vouches for it.
+        """Return the evaluation to use, and whether it is trusted after a reference integration.
 
-        Where the two disagree, the reference's flow replaces ours. That is no remedy if there are
-        constraint points between the samples, since they were located on the overruled flow.
+        Where the two disagree, the reference's flow replaces ours, and is trusted. That is no
+        remedy if there are constraint points between the samples, since they were located on our
+        flow. Nor is a finite flow by collocation trusted if the reference cannot follow it.
         """
         evaluation, nominal = self._unchecked_evaluation, self.scales.nominals.z_and_cost
         try:
@@ -128,8 +134,8 @@ class CandidateTrajectory:
     def _has_interior_points(self) -> bool:
         """Return whether any constraint nears its bound between two sampling times.
 
-        This is asked of a flow that was overruled. If it came from the matrix exponential, its
-        screening cannot be trusted either, so the search is repeated by collocation.
+        This is asked of a flow that the reference integration overruled. If that flow came from the
+        matrix exponential, its search for such points is in doubt too, so collocation repeats it.
         """
         evaluation = self._unchecked_evaluation
         if self.model.constraints.path_size and evaluation.flow is not self.dense_flow:
@@ -144,7 +150,7 @@ class CandidateTrajectory:
 
     @cached_property
     def scaled(self) -> ScaledEvaluation:
-        """The evaluation as the flat vectors and matrices of an NLP, over the nominal values."""
+        """The evaluation as the flat vectors and matrices of an NLP, scaled by nominal values."""
         return ScaledEvaluation(NlpScaling(self.evaluation, self.scales.nominals), self.evaluation)
 
     @cached_property
@@ -157,7 +163,8 @@ class CandidateTrajectory:
         """The first-order change of the cost when every variable changes by its own magnitude.
 
         It is Σ |∂cost/∂v| min(|v|, scale of v), over all states and controls v. Unlike the cost's
-        scale it has no Hessian term, so a steep penalty that is met adds nothing to it.
+        scale it has no Hessian term, so a steep penalty that is met adds nothing to it. It tells
+        how large an error in the cost a given tolerance can explain.
         """
         stage_changes = np.minimum(np.abs(self.z), self.scales.z)
         final_changes = np.minimum(np.abs(self.x[-1]), self.state_scale)
@@ -179,6 +186,7 @@ class CandidateTrajectory:
         control_set = self.model.control_set
         involves = np.abs(control_set.faces) @ control_set.incidence > 0  # (faces, nu)
         couples = involves & (involves.sum(axis=1) > 1)[:, None]
+        # A product of Boolean matrices: whether any face is both near and couples the control.
         return (self.control_faces.distances < NEAR_FACE_DISTANCE) @ couples
 
     @cached_property
@@ -265,11 +273,11 @@ class CandidateTrajectory:
 
 
 def _clip_ineffective_controls(evaluation: Evaluation) -> Array:
-    """Return the user's controls (K, m), each clipped to its largest magnitude that has an effect.
+    """Return the user's controls (K, m), with values that have no effect clipped, for the scales.
 
     A value has an effect if the flow or the cost at the samples has a nonzero derivative in it. One
-    that has none, as when it is delayed past the final time, must not widen the scales. A control
-    with no effect on any interval is left as it is.
+    that has none, as when it is delayed past the final time, must not widen the scales. So it is
+    clipped to the largest magnitude among that control's effective values, if there are any.
     """
     model = evaluation.staged.model
     u = evaluation.u[:, : model.m]
