@@ -53,6 +53,7 @@ class BandPattern:
         columns = np.concatenate([np.ravel(part[1]) for part in pattern])
         self.size = len(positions)
         middle = (positions.min() + positions.max()) / 2
+        # The offset makes the two halves interleave, where mirrored positions would tie.
         folded = np.abs(positions - middle - 0.25)
         for keys in (positions, folded):
             self._order = np.argsort(keys, kind="stable")

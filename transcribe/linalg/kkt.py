@@ -1,6 +1,7 @@
 """The KKT system of a staged problem, and the QP subproblem that it belongs to.
 
-The variables are z_0, ..., z_(K-1), x_K, where z_k = (x_k, u_k). The constraints are, in order:
+A stage is one of the K sampling intervals. The variables are z_0, ..., z_(K-1), x_K, where z_k, of
+length nz, is the state x_k, of length nx, and the control u_k. The constraints are, in order:
 
     the defects    K (x_(k+1) - F_k(z_k)), where F_k maps a stage to the next state
     the rows       of each stage, which read only its z_k
@@ -304,6 +305,7 @@ class KktFactorisation:
         """
         if self._solve is None:
             return primal_rhs * np.nan, dual_rhs * np.nan
+        # λ = shift + √(1 - θ) y, and the matrix is in terms of y: see `__init__`.
         shift = np.where(self._is_shifted, -dual_rhs, 0.0)
         shifted_rhs = primal_rhs - self._jacobian.multiply_transposed(shift)
         solution = self._solve(np.concatenate([shifted_rhs, self._row_weights * dual_rhs]))

@@ -43,7 +43,7 @@ def project_points(normals: Array, slack: Array, points: Array) -> tuple[Array, 
     error = np.where(multipliers > 0, np.abs(violation), violation).max(axis=1, initial=0)
     for k in np.flatnonzero(error > PROJECTION_RTOL * np.abs(points).max(axis=1)):
         exact = projection_multipliers(normals[k], slack[k], points[k])
-        multipliers[k] = 0 if exact is None else exact
+        multipliers[k] = 0 if exact is None else exact  # 0 is feasible, so None is from rounding.
         projections[k] = points[k] - multipliers[k] @ normals[k]
     return projections, multipliers
 

@@ -7,7 +7,8 @@ costs one factorisation and lands exactly on the bounds. But from further away i
 Mehrotra's predictor-corrector then takes over, since it needs no good guess. It stops just inside
 the bounds, so its answer is given back to the active-set method for a crossover.
 
-The tolerances are absolute, and assume a QP that is scaled to numbers near 1.
+The QP is a `kkt.QuadraticProgram`, with the step d, the Hessian H, the Jacobian A and multipliers
+λ. The tolerances are absolute, and assume a QP that is scaled to numbers near 1.
 """
 
 from typing import NamedTuple
@@ -87,6 +88,8 @@ def solve_qp(
     `expected_step` is a guess at the max norm of the step. If it is small, the interior-point
     method first tries a warm start about that near to the bounds. It then stays with the active
     constraints, which matters since H may be positive definite only on their null space.
+
+    If the crossover fails, the interior-point answer is returned, untested for being a minimum.
     """
     zero_step = np.zeros_like(qp.gradient)
     if try_active_set:
@@ -126,12 +129,12 @@ def _iterate_active_set(
     for _ in range(max_iterations):
         inactivity = 1.0 * (active_set == 0)
         solution = solve_on_active_set(qp, qp.factorise(inactivity), active_set, step, multipliers)
-        if max_norm(solution.step) == np.inf:
+        if max_norm(solution.step) == np.inf:  # A singular matrix gives NaN, whose norm is inf.
             return None
         is_wrong = find_active_set_errors(qp, solution)
         if not is_wrong.any():
             return solution if qp.is_locally_convex(inactivity) else None
-        # Unless the errors are few or halve in every two iterations, the method is cycling.
+        # Unless the errors are few or halve in every two iterations, assume that it is cycling.
         if is_wrong.sum() > max(error_counts[-2] / 2, 2):
             return None
         error_counts.append(is_wrong.sum())
@@ -159,9 +162,9 @@ def solve_on_active_set(
 ) -> QpSolution:
     """Take Newton's step from (`step`, `multipliers`) on the KKT conditions of one active set.
 
-    Active constraints go to their bounds, and inactive ones get a zero multiplier. The result may
-    violate the latter: see `find_active_set_errors`. `factorisation` must be for this `active_set`,
-    but may be that of an earlier QP, which makes this a simplified Newton step.
+    Active constraints go to their bounds, and inactive ones get a zero multiplier. Whether the
+    active set was right is left to `find_active_set_errors`. `factorisation` must be for this
+    `active_set`, but may be that of an earlier QP, which makes this a simplified Newton step.
     """
     is_inactive = active_set == 0
     bounds = np.where(active_set > 0, qp.upper, qp.lower)
@@ -256,8 +259,8 @@ class InteriorPointMethod:
         """Return the last iterate of a run from a zero step and estimated `multipliers`.
 
         Any `start_slack` but the default asks for a warm start, about that near to the bounds. The
-        result is None where the QP has no face, or the residuals were not reduced enough. If the
-        method stalls or runs out of iterations after that, complementarity may not have been met.
+        result is None where the QP has no face, or the residuals of the linear equations were not
+        reduced enough. Only those decide: after an early stop, complementarity may not hold.
         """
         if not self._face_row.size:
             return None
@@ -334,7 +337,8 @@ class InteriorPointMethod:
     def _find_hessian_shift(self, inactivity: Array) -> float:
         """Return a multiple of the identity that makes H locally convex, or 0 if none is needed.
 
-        The search starts a factor below the last iteration's shift, and goes upwards.
+        The search starts a factor below the last iteration's shift, and goes upwards. It ends at
+        `MAX_HESSIAN_SHIFT` or just above, convex or not. A QP that needs no minimum gets no shift.
         """
         last = self._hessian_shift
         shift = last / HESSIAN_SHIFT_FACTOR if last > MIN_HESSIAN_SHIFT else 0.0

@@ -3,6 +3,9 @@
 IPOPT may violate the dynamics on its way, and so stray to states where the model is singular and
 the cost seems unbounded. Here each trial control is simulated, so only states that the plant can
 reach are visited. Path constraints are left out: the result is only a start for IPOPT.
+
+Each step solves a QP with the exact Hessian, plus the Levenberg-Marquardt parameter on the diagonal
+of the controls and the initial state. The states at the K + 1 sampling times are x_0, ..., x_K.
 """
 
 import logging
@@ -43,7 +46,8 @@ MARQUARDT_FACTOR = 4.0
 def descend(staged: StagedProblem, start: Iterate) -> Result[Iterate]:
     """Lower the cost from the controls of `start`, until the steps are short or no longer help.
 
-    The result is near a local optimum. It fails only if the start cannot be simulated.
+    It fails only if the start cannot be simulated. Every other end, the step limit included, is
+    reported as `CONVERGED`, with no test of optimality.
     """
     with log.step(logger, f"descent on {staged.intervals} intervals") as step:
         trajectory = staged.interpolate(start.trajectory)._replace(multipliers=None)
@@ -82,14 +86,15 @@ def _take_step(
 ) -> tuple[Evaluation | None, float, float]:
     """One Levenberg-Marquardt step: raise the parameter `marquardt` until the cost falls.
 
-    Returns the cheaper trajectory or None, the parameter for the next step, and the step's length.
+    Returns the evaluation of the cheaper trajectory, or None if no trial gave one; the parameter
+    for the next step; and the step's max norm in the scaled controls and initial state.
     """
     scaling, current = scaled.scaling, scaled.evaluation
     layout = scaling.layout
     multipliers = _solve_adjoint(scaled)
     hessian = scaled.lagrangian_hessian(multipliers)
     values = scaled.values.copy()
-    values[layout.defects] = 0  # A simulated trajectory has none but integration error.
+    values[layout.defects] = 0  # After a simulation, the defects are only integration error.
     subproblem = QuadraticProgram(
         hessian,
         scaled.gradient,
@@ -123,10 +128,11 @@ def _solve_adjoint(scaled: ScaledEvaluation) -> Array:
     """The multipliers (constraints,) that make the Lagrangian stationary in x_1, ..., x_K.
 
     Those of the defects are the costates, by the adjoint recurrence backwards from the final time.
-    All others are zero.
+    All others are zero, which assumes that no other constraint on those states is active.
     """
     layout = scaled.scaling.layout
-    # In reversed time: p_k = p_(k+1) + (A_k - I)ᵀ p_(k+1) - (the cost's gradient in x_k) / K.
+    # p_k = p_(k+1) + (A_k - I)ᵀ p_(k+1) - (the cost's gradient in x_k) / K, for k = K, ..., 1, with
+    # A_k = ∂x_(k+1)/∂x_k and p_(K+1) = 0. There is no A_K, so a zero matrix stands in for it.
     increments = scaled.jacobian.transitions[:0:-1, :, : layout.nx].mT - np.eye(layout.nx)
     increments = np.concatenate([0 * increments[:1], increments])
     sources = -scaled.gradient[layout.states[:0:-1]] / layout.intervals

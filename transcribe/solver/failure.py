@@ -27,7 +27,11 @@ REMEDIES = {
 
 
 def check_fixed_ends(model: StagedModel, schedule: Schedule) -> None:
-    """Raise `InfeasibleError` if a fixed initial or final state itself violates a constraint."""
+    """Raise `InfeasibleError` if a fixed initial or final state itself violates a constraint.
+
+    No control can change such a value, so the NLP leaves it out and it is checked only here. A
+    violation is excused if a tiny change of the variables, `z_tolerance`, would explain it.
+    """
     if not len(model.constraints):
         return
     guess = StagedProblem(model, schedule).default_guess(model.user_nominals.time)
@@ -48,10 +52,10 @@ def check_fixed_ends(model: StagedModel, schedule: Schedule) -> None:
     values, jacobian = model.constraints.function.values_and_jacobian(
         z[end], instants, ode.parameters
     )
-    own = np.arange(len(points)), points.constraint
+    own = np.arange(len(points)), points.constraint  # Picks each point's own constraint.
     violations = values[own] - np.clip(values[own], points.lower, points.upper)
-    z_rounding = PRIMAL_TOLERANCE / 100 * model.default_nominals.z
-    is_violated = np.abs(violations) > np.abs(finite_or_zero(jacobian[own])) @ z_rounding
+    z_tolerance = PRIMAL_TOLERANCE / 100 * model.default_nominals.z
+    is_violated = np.abs(violations) > np.abs(finite_or_zero(jacobian[own])) @ z_tolerance
     if not is_violated.any():
         return
     i = int(np.argmax(is_violated))
@@ -67,7 +71,8 @@ def check_fixed_ends(model: StagedModel, schedule: Schedule) -> None:
 def has_convex_feasible_set(equations: Equations) -> bool:
     """Whether the times are fixed, and the dynamics and all constraints are affine.
 
-    A local minimum of the violation is then a global one, and so proves infeasibility.
+    The sets for the controls and the ends are always convex. So a local minimum of the violation is
+    then a global one, and proves infeasibility if it is not zero. False means only "not known".
     """
     if equations.grid.has_free_final_time or equations.grid.free_sampling:
         return False
@@ -78,7 +83,8 @@ def has_convex_feasible_set(equations: Equations) -> bool:
 
 
 def infeasible_error(equations: Equations, least: LeastViolation) -> InfeasibleError:
-    """The error for a problem whose `least` violation is not zero. It says if that is local."""
+    """The error for a problem whose `least` violation is not zero. Unless the constraints are known
+    to be convex, it warns that another start might do better."""
     what, missed = "the target cannot be reached", "it is missed"
     remedy = "Allow more time, a shorter period or larger controls"
     if least.is_along_the_way:

@@ -1,8 +1,10 @@
 """The discrete choices that free times bring, which no single NLP can make.
 
-With a fixed period and a free final time, each number of intervals is an NLP of its own, and
-`search_interval_counts` does a local search over them. With free sampling times an interval may
-shrink to nothing, and `reuse_empty_intervals` moves it to where it helps.
+With a fixed sampling period T and a free final time t_f, each number of intervals K is an NLP of
+its own, and `search_interval_counts` does a local search over them. With free sampling times an
+interval may shrink to nothing, and `reuse_empty_intervals` moves it to where it helps.
+
+A breakpoint is a known time at which the problem's data jump or have a kink.
 """
 
 import logging
@@ -21,9 +23,10 @@ from .transcription import COARSE_GRID_INTERVALS, COST_TIE_RTOL, Transcription
 
 logger = logging.getLogger(__name__)
 
-# Numbers of intervals that are tried in a row without improvement; and without any solution so far.
+# The search gives up a direction after this many values of K in a row that gain nothing; or after
+# the second number, while no K has converged yet.
 MAX_COUNTS_WITHOUT_GAIN = 2
-MAX_INFEASIBLE_COUNTS = 20
+MAX_COUNTS_WITHOUT_SOLUTION = 20
 # Final times that agree to this relative tolerance are the same. So a last interval under this
 # fraction of the period is the solution with one interval less.
 FINAL_TIME_RTOL = 1e-7
@@ -43,10 +46,11 @@ MIN_INTERVAL_FRACTION = 1e-10
 
 
 def search_interval_counts(transcription: Transcription, near: Iterate) -> Result[Iterate]:
-    """Find the best number of intervals K, and its solution, for a fixed period T.
+    """Find a locally best number of intervals K, and its solution, for a fixed period T.
 
     For each K the final time lies in ((K-1)T, KT]. The search starts at the final time of the
-    coarse solution `near`, and walks up and then down, each until the cost stops improving.
+    coarse solution `near`, and walks up and then down, each until the cost stops improving. The
+    walk down also ends at the first K that does not converge, which is taken to be too short.
     """
     grid = transcription.model.equations.grid
     count = grid.intervals_until(near.trajectory.times[-1])
@@ -59,22 +63,24 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
     allowed = grid.interval_counts()
     first = int(np.clip(grid.intervals_until(near.trajectory.times[-1]), allowed[0], allowed[-1]))
 
+    # `lowest_cost` steers the walk. Unlike `cost_to_beat`, it includes the solutions that cannot be
+    # returned because their last interval is empty.
     best: Iterate | None = None
     cost_to_beat = lowest_cost = np.inf
     for counts in (range(first, allowed.stop), range(first - 1, allowed.start - 1, -1)):
-        start, counts_without_gain, any_feasible = near, 0, best is not None
+        start, counts_without_gain, any_converged = near, 0, best is not None
         for count in counts:
             solutions = _solve_with_count(transcription, count, start)
             counts_without_gain += 1
             for solution in solutions:
-                start, any_feasible = solution, True
+                start, any_converged = solution, True
                 cost, tie = solution.trajectory.cost, COST_TIE_RTOL * solution.nominals.cost
                 if cost < lowest_cost - tie:
                     lowest_cost, counts_without_gain = cost, 0
                 if cost < cost_to_beat and not _has_needless_last_interval(grid, solution):
                     best, cost_to_beat = solution, cost - tie
             is_too_short = not solutions and counts.step < 0
-            patience = MAX_COUNTS_WITHOUT_GAIN if any_feasible else MAX_INFEASIBLE_COUNTS
+            patience = MAX_COUNTS_WITHOUT_GAIN if any_converged else MAX_COUNTS_WITHOUT_SOLUTION
             if is_too_short or counts_without_gain >= patience:
                 break
     if best is None:
@@ -83,9 +89,14 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
 
 
 def _solve_with_count(transcription: Transcription, count: int, near: Iterate) -> list[Iterate]:
-    """The solutions with `count` intervals: one for each smooth range of t_f that has one."""
+    """Refine `near` on `count` intervals, and return the solutions that converge.
+
+    The range of t_f is split by `_split_at_breakpoints`, and each part is solved once, from `near`
+    stretched in time to end within it. These solves are local, so an empty list does not prove
+    that `count` intervals are infeasible.
+    """
     solutions = []
-    for schedule in _smooth_ranges(transcription.model, count):
+    for schedule in _split_at_breakpoints(transcription.model, count):
         times = near.trajectory.times
         stretch = schedule.clip_starting_final_time(times[-1]) / times[-1]
         start = near._replace(trajectory=near.trajectory._replace(times=times * stretch))
@@ -98,10 +109,11 @@ def _solve_with_count(transcription: Transcription, count: int, near: Iterate) -
     return solutions
 
 
-def _smooth_ranges(model: StagedModel, count: int) -> list[Schedule]:
+def _split_at_breakpoints(model: StagedModel, count: int) -> list[Schedule]:
     """Schedules of `count` intervals, which split the range of t_f at the problem's breakpoints.
 
-    The cost may have a kink in t_f at a breakpoint, which an NLP cannot handle.
+    The cost may have a kink in t_f at a breakpoint, which an NLP cannot handle. With more than
+    `MAX_FINAL_TIME_KINKS` breakpoints inside it, the range is left whole.
     """
     schedule = model.equations.grid.schedule(count)
     low, high = schedule.earliest, schedule.latest
@@ -116,20 +128,22 @@ def _smooth_ranges(model: StagedModel, count: int) -> list[Schedule]:
 def _has_needless_last_interval(grid: Grid, solution: Iterate) -> bool:
     """Whether the last interval has shrunk to nothing, and the problem allows one less."""
     times = solution.trajectory.times
+    period = times[1]
     may_be_fewer = len(times) - 1 > grid.interval_counts().start
-    return may_be_fewer and bool(times[-1] - times[-2] < FINAL_TIME_RTOL * times[1])
+    return may_be_fewer and bool(times[-1] - times[-2] < FINAL_TIME_RTOL * period)
 
 
 def _with_true_costates(transcription: Transcription, best: Iterate) -> Iterate:
-    """`best`, with multipliers that do not depend on the bounds (K-1)T <= t_f <= KT.
+    """`best`, if possible with multipliers that do not depend on the bounds (K-1)T <= t_f <= KT.
 
-    Those bounds are the search's and not the user's, so Theorem 1 has no multiplier for them. If
-    one is active, the NLP is solved again without them. Where the solution stays, its multipliers
-    are taken.
+    Those bounds are the search's and not the user's, so the maximum principle has no multiplier for
+    them. If one is active, the NLP is solved again without them, and the new multipliers are taken
+    if t_f has not moved. This is not tried on a problem with breakpoints.
     """
     model, trajectory = transcription.model, best.trajectory
     grid = model.equations.grid
     assert trajectory.multipliers
+    # End row 0 bounds t_f.
     is_bound_active = (
         trajectory.multipliers.ends[0] and trajectory.times[-1] not in grid.final_time_bounds
     )
@@ -143,11 +157,13 @@ def _with_true_costates(transcription: Transcription, best: Iterate) -> Iterate:
 
 
 def reuse_empty_intervals(transcription: Transcription, solution: Iterate) -> Iterate:
-    """A solution with free sampling times that is as good or better, and whose times increase.
+    """Rid a solution with free sampling times of its empty intervals, so that its times increase.
 
-    Each empty interval is tried as one half of a long interval. Where that gains nothing, it stays
-    there with the same control as the other half. Where it costs more, as when two samples at one
-    instant make two steps of a rate limit, the interval stays where it was, with a tiny length.
+    To move an empty interval is to delete it and halve a long one. First, moves are made for as
+    long as solving again lowers the cost. Then all that remain are moved at once, and the result is
+    refined. If that fails, empties an interval again, or costs over `MERGE_COST_RTOL` more, they
+    stay where they were, with a tiny length. An empty interval can be of use: under a rate limit,
+    two samples at one time allow two steps of the control.
     """
     model = transcription.model
     schedule = model.equations.grid.schedule()
@@ -176,7 +192,8 @@ def reuse_empty_intervals(transcription: Transcription, solution: Iterate) -> It
 def _improve_by_splitting(
     transcription: Transcription, schedule: Schedule, solution: Iterate
 ) -> Iterate | None:
-    """The first cheaper solution that moving an empty interval into one of the longest gives."""
+    """Delete the first empty interval, halve one of the longest instead, and solve again. Return
+    the first result that is cheaper than `solution`, or None if no such move gives one."""
     longest = np.argsort(-np.diff(solution.trajectory.times), kind="stable")[:SPLIT_CANDIDATES]
     cost_to_beat = solution.trajectory.cost - COST_TIE_RTOL * solution.nominals.cost
     for k in longest[~_is_empty(solution)[longest]]:
@@ -192,7 +209,11 @@ def _improve_by_splitting(
 
 
 def _with_positive_lengths(model: StagedModel, solution: Iterate) -> Iterate:
-    """The solution with a tiny length for each empty interval, and the same final time."""
+    """The solution with every interval at least a tiny length long, and the same final time.
+
+    It is not solved again: the states, controls, multipliers and cost are kept. Its evaluation and
+    its flag `abnormal` are dropped.
+    """
     old = solution.trajectory
     lengths = np.diff(old.times)
     lengths = np.maximum(lengths, MIN_INTERVAL_FRACTION * lengths.mean())
@@ -208,11 +229,14 @@ def _is_empty(iterate: Iterate) -> Array:
 
 
 def _move_empty_interval(model: StagedModel, iterate: Iterate, k: int) -> Iterate:
-    """The iterate with its first empty interval removed, and interval `k` split in two halves."""
+    """The iterate with its first empty interval removed, and interval `k` split in two halves.
+
+    Both get its control, and the state and costate between them are interpolated.
+    """
     old = iterate.trajectory
     assert old.multipliers
     empty = int(np.argmax(_is_empty(iterate)))
-    empty_after_split = empty + (empty > k)
+    empty_after_split = empty + (empty > k)  # The split shifts later intervals by one.
 
     def at_samples(values: Array) -> Array:
         split = np.insert(values, k + 1, (values[k] + values[k + 1]) / 2, axis=0)

@@ -2,6 +2,9 @@
 
 It is the globalised optimiser here: it finds the basin, and `sqp` finds the last digits. This
 module gives it bounds in the form that it likes, watches its iterates, and translates its status.
+
+A row is one constraint, with a lower and an upper bound. Everything here is scaled, so that one
+nominal value is 1. K is the number of intervals.
 """
 
 import enum
@@ -84,7 +87,8 @@ class Ipopt:
     ) -> Result[PrimalDual]:
         """Run IPOPT from the scaled variables `start`, and return the point where it stops.
 
-        The terminal conditions may be violated by `relaxation`, in nominal values.
+        The terminal conditions may be violated by `relaxation`, in nominal values. The multipliers
+        of the rows that IPOPT got as bounds are not its own, but are recovered from stationarity.
         """
         name = f"IPOPT on {nlp.layout.intervals} intervals, {barrier.value}, to {tolerance:g}"
         with log.step(logger, name) as step:
@@ -112,7 +116,7 @@ class Ipopt:
             )
         except _Stop as stop:
             self.effort += monitor.iterations + monitor.nlp.integration_failures
-            return stop.status, monitor.variables, 0.0
+            return stop.status, monitor.variables, 0.0  # The multipliers are unknown.
         code = statistics["return_status"]
         if code == "NonIpopt_Exception_Thrown":  # How IPOPT reports a Ctrl-C.
             raise KeyboardInterrupt
@@ -154,7 +158,8 @@ class _Monitor:
         return self.nlp.evaluate(variables)
 
     def on_iteration(self, variables: Array) -> None:
-        """Record an iterate. Stop if it needs other nominal values, or the lazy constraints."""
+        """Record an iterate. Stop a long run that has moved too far for its scaling, and any run
+        that nears a constraint which the NLP left out as lazy."""
         self.variables = variables.copy()
         self.iterations += 1
         log.count(iterations=1)
@@ -188,7 +193,11 @@ class _Bounds(NamedTuple):
 
 
 def _split_bounds(nlp: Nlp, start: Array, relaxation: float) -> _Bounds:
-    """Split the constraints of `nlp` for IPOPT, with the terminal ones widened by `relaxation`."""
+    """Split the constraints of `nlp` for IPOPT, with the terminal ones widened by `relaxation`.
+
+    If that is zero and the equalities leave no degree of freedom, `END_RELAXATION` is used instead.
+    `start` is any point, at which the coefficients of affine rows are read.
+    """
     layout, staged = nlp.layout, nlp.staged
     row_lower, row_upper = nlp.lower.copy(), nlp.upper.copy()
     if not relaxation and np.sum(row_lower == row_upper) >= layout.variable_count:
@@ -210,6 +219,7 @@ def _split_bounds(nlp: Nlp, start: Array, relaxation: float) -> _Bounds:
         coefficient = np.append(coefficient, coefficients)
         offset = np.append(offset, offsets)
     both = np.array([row_lower, row_upper])[:, simple]
+    # A negative coefficient swaps the two bounds, which the sort undoes.
     lower, upper = np.sort((both - offset) / coefficient, axis=0)
 
     is_general = np.isfinite(row_lower) | np.isfinite(row_upper)
@@ -246,12 +256,15 @@ def _simple_point_rows(nlp: Nlp, start: Array) -> tuple[Array, Array, Array, Arr
 
 
 def _bound_multipliers(bounds: _Bounds, gradient: Array) -> Array:
-    """The multipliers of the simple rows that cancel the Lagrangian's `gradient` without them.
+    """The multipliers of the simple rows, chosen to make the Lagrangian stationary.
 
-    Several rows may bound one variable. The tightest on the side of descent gets the multiplier.
+    `gradient` (variables,) is that of the Lagrangian without those rows. Of the rows that bound a
+    variable on its downhill side, the tightest gets the whole multiplier. Whether that row is
+    active is not checked: at a solution, the gradient is zero if it is not.
     """
     descent = -gradient[bounds.variable]
     limit = np.where(descent > 0, bounds.upper, -bounds.lower)
+    # Sort by variable and then by limit, and take the first row of each variable.
     order = np.lexsort((limit, bounds.variable))
     tightest = order[np.diff(bounds.variable[order], prepend=-1) > 0]
     tightest = tightest[np.isfinite(limit[tightest])]

@@ -19,6 +19,7 @@ class Instance:
     """IPOPT for every NLP with this layout, and with the constraints `is_general` as its rows."""
 
     def __init__(self, layout: Layout, is_general: Array) -> None:
+        """Build the callbacks, which call the hooks that `solve` sets. `_` is CasADi's empty p."""
         self._sizes = layout.variable_count, int(is_general.sum())
         self._solvers: dict[tuple[tuple[str, Any], ...], tuple[Any, ...]] = {}
         # The callbacks refer to these and not to `self`: that cycle would never be freed.
@@ -28,7 +29,7 @@ class Instance:
 
         rows, columns = map(np.concatenate, zip(*layout.jacobian_pattern))
         in_jacobian = is_general[rows]
-        general_rows = (np.cumsum(is_general) - 1)[rows[in_jacobian]]
+        general_rows = (np.cumsum(is_general) - 1)[rows[in_jacobian]]  # As IPOPT numbers them.
         jacobian_sparsity, order_jacobian = _compress(
             general_rows, columns[in_jacobian], self._sizes[::-1]
         )
@@ -158,7 +159,7 @@ class _Callback(ca.Callback):
         for result, value in zip(results, values):
             if result:
                 np.frombuffer(result)[:] = value
-        return 0
+        return 0  # CasADi's code for success. A failure shows only as NaN.
 
 
 def _compress(

@@ -1,7 +1,8 @@
 """Multistart: look for the best of several local optima.
 
 There are three passes, each of independent tasks that may run in parallel: coarse solves from many
-starts, strong variations of the best few, and the refinement of every distinct optimum.
+starts, strong variations (large changes of the control) of the best few, and the refinement of
+every distinct optimum.
 """
 
 import logging
@@ -61,7 +62,8 @@ def local_optima(
     indices = range(values.check_count(starts, "starts", limits.MAX_STARTS))
 
     def run_pass(name: str, task: Task, items: Sequence[Any]) -> list[Iterate]:
-        """The optima of all tasks. An error is raised only if it is bad input, or all fail."""
+        """The optima that `task` finds for all the items. A task's error is raised only if it is
+        bad input, or if every task has failed."""
         with log.phase(logger, name) as phase:
             results = run_each(partial(_run_task, task, problem), items, executor, progress)
             clock.check()
@@ -103,7 +105,8 @@ def _run_task(task: Task, problem: Problem, item: Any) -> list[Iterate]:
 def _solve_from_start(
     guess: Iterate | None, seed: int, transcription: Transcription, index: int
 ) -> list[Iterate]:
-    """The optimum from one start: for index 0 by the whole search, and else from a random start."""
+    """A list of one optimum: for `index` 0 by the whole `Search` from `guess`, and else by a coarse
+    solve from a random start. A failure raises `SolveError`."""
     if index == 0:
         return [Search(transcription, guess).run()]
     model = transcription.model
@@ -145,7 +148,8 @@ def _distinct(optima: list[Iterate]) -> list[Iterate]:
 
 
 def _is_same_optimum(new: Iterate, known: Iterate) -> bool:
-    """Whether their controls, initial states and costs agree to the accuracy of a coarse solve."""
+    """Whether both have as many intervals, controls and initial states that agree to
+    `SAME_OPTIMUM_RTOL`, and costs that agree to `COARSE_ACCURACY`, in nominal values."""
     a, b = new.trajectory, known.trajectory
     x_tolerance, u_tolerance = np.split(SAME_OPTIMUM_RTOL * known.nominals.z, [a.x.shape[1]])
     return bool(

@@ -1,8 +1,9 @@
 """The nonlinear program (NLP) of direct multiple shooting, in scaled variables.
 
 Its variables are the states at the sampling times and the controls. Its constraints are the defects
-of the dynamics, the rows of each stage, and the end conditions. The mesh of the integration and the
-constraint points are fixed for one `Nlp`, so that its functions are smooth.
+of the dynamics, the rows of each stage (the control set, and the constraint points), and the end
+conditions. A constraint point is one path or other constraint, imposed at one time. The mesh of the
+integration and the constraint points are fixed for one `Nlp`, so that its functions are smooth.
 """
 
 from collections.abc import Mapping
@@ -28,7 +29,7 @@ class Iterate(NamedTuple):
         nominals: the nominal values by which the next NLP is scaled.
         known_evaluation: the staged problem at this trajectory, with its mesh and its constraint
             points. None for a start that has not been integrated yet.
-        abnormal: whether the multipliers are so large that they stand for p0 = 0.
+        abnormal: whether the multipliers are so large that the cost's own, p0, counts as 0.
         is_refined: whether it is a solution on an accurate mesh, which a later solve may reuse.
     """
 
@@ -69,7 +70,7 @@ class Nlp:
         self._objective = objective
         # The collocation equations at a new point are solved from this solution of them.
         self._last_integrated = evaluation
-        start = Trajectory(np.empty(0), evaluation.x, evaluation.u)
+        start = Trajectory(np.empty(0), evaluation.x, evaluation.u)  # `scale` reads no times.
         self._cached_variables = self.scaling.scale(start).variables
         self._cached = objective(self.scaling, evaluation)
         self.lower, self.upper = self._cached.lower, self._cached.upper
@@ -91,7 +92,8 @@ class Nlp:
         return self._cached
 
     def nears_lazy_constraint(self, variables: Array) -> bool:
-        """Whether this NLP leaves out the problem's constraints, though one is near its bound."""
+        """Whether this NLP has no constraint points, though at `variables` a constraint is near its
+        bound or beyond it at a sampling time. The caller must then add the points."""
         if self.staged.points or not len(self.staged.model.constraints):
             return False
         evaluation = self.evaluate(variables).evaluation
@@ -100,7 +102,8 @@ class Nlp:
     def make_iterate(self, point: PrimalDual, scaled: ScaledEvaluation | None = None) -> Iterate:
         """The scaled `point` in the user's units.
 
-        `scaled` saves an evaluation. It may be one at a point that differs by rounding.
+        `scaled` is the evaluation at `point` or a tiny step before it, if the caller has one. Its
+        scaling is the one that is used, since after an exchange step it belongs to another NLP.
         """
         scaled = scaled or self.evaluate(point.variables)
         trajectory = scaled.scaling.unscale(point, scaled.evaluation)
@@ -111,7 +114,7 @@ class Nlp:
         """One exchange step: choose the constraint points anew for the trajectory at `point`.
 
         Returns the NLP with those points, and `point` with its multipliers moved onto them. Both
-        are the old objects where the rows have not changed.
+        are the old objects if the rows have not changed, or the integration fails at `point`.
         """
         if not self.staged.points and not self.nears_lazy_constraint(point.variables):
             return self, point

@@ -1,8 +1,9 @@
 """Update the nominal values that scale the NLP, where an iterate shows that they are far off.
 
-The first nominal values are estimated from the problem's statement alone. `update_nominals` and
-`lower_nominals` return the very object that the iterate has if it will do, so that a caller can
-tell by identity whether it must solve again.
+A nominal value is the typical size by which the cost, or an entry of z = (x, u), is divided. The
+first ones are estimated from the problem's statement alone. Where nothing changes,
+`update_nominals` and `lower_nominals` return the iterate's own object, so that a caller can tell by
+identity whether it must solve again.
 """
 
 from typing import Any
@@ -24,7 +25,12 @@ COARSE_ZERO_RTOL = 1e-4
 
 
 def update_nominals(solution: Iterate) -> Nominals:
-    """The nominal values, with the magnitudes of a coarse `solution` for those that are far off."""
+    """The nominal values, with each that is far off replaced by its magnitude in `solution`.
+
+    That is a coarse solution, or the point at which IPOPT diverged. The cost's magnitude is its
+    `_cost_variation`. An abnormal solution (p0 = 0) keeps the nominal values of z, and a cost that
+    is all but constant keeps its own.
+    """
     old, model = solution.nominals, solution.evaluation.staged.model
     estimated = model.default_nominals
     new = old
@@ -51,9 +57,10 @@ def raise_nominals(iterate: Iterate) -> Nominals:
 
 
 def lower_nominals(solution: Iterate) -> Nominals:
-    """The nominal values, lowered for each state that stays negligible beside its own.
+    """The nominal values, with that of a state lowered to max |state| where this is far smaller.
 
-    Only states with a nonzero fixed end count, since that end shows that they are not just noise.
+    Only a state that is fixed to a nonzero value at one end is lowered. That value shows that the
+    state really is small, and is not just noise about zero.
     """
     model, nominals = solution.evaluation.staged.model, solution.nominals
     largest = np.abs(solution.trajectory.x[:, : model.n]).max(axis=0)
@@ -68,7 +75,8 @@ def lower_nominals(solution: Iterate) -> Nominals:
 
 
 def are_ends_out_of_scale(model: StagedModel, nominals: Nominals) -> bool:
-    """Whether the largest fixed end value is far above or far below its nominal value.
+    """Whether the largest fixed initial or final value, divided by its nominal value, is far from 1
+    but not zero. A warm start must then drop the `nominals` of the last solution.
 
     That happens in a series of solves, as the initial state settles towards zero.
     """
@@ -79,11 +87,11 @@ def are_ends_out_of_scale(model: StagedModel, nominals: Nominals) -> bool:
 def _replace_if_off(
     nominal: Any, magnitude: Any, estimate: Any, zero_rtol: float, max_ratio: float
 ) -> Array:
-    """Elementwise: `magnitude` where it is over `max_ratio` times `nominal` or far below it, and
-    otherwise `nominal`.
+    """Elementwise: the observed `magnitude` where `nominal` is far off, and otherwise `nominal`.
 
-    A magnitude under `zero_rtol` times the nominal value is noise. It shows only that there is no
-    need to exceed the first `estimate`.
+    Far off is too small by `max_ratio`, or too large by `MAX_NOMINAL_MISMATCH`. For a nominal value
+    well above its first `estimate`, too large by `MAX_NOMINAL_INFLATION` is enough. A magnitude
+    under `zero_rtol` times `nominal` is noise, and can lower it no further than to the `estimate`.
     """
     is_signal = magnitude > zero_rtol * nominal
     magnitude = np.where(is_signal, magnitude, np.maximum(magnitude, np.minimum(nominal, estimate)))
@@ -96,7 +104,8 @@ def _replace_if_off(
 
 
 def _magnitudes(iterate: Iterate) -> Array:
-    """(nz,): the range of each state, the final time, and the largest value of each control."""
+    """(nz,): candidate nominal values. For a state, its range but at least `MIN_OFFSET_FRACTION` of
+    max |state|; for a control, max |u|; and for a free time, the final time."""
     trajectory, model = iterate.trajectory, iterate.evaluation.staged.model
     q = trajectory.x[:, : model.n]
     states = np.maximum(np.ptp(q, axis=0), MIN_OFFSET_FRACTION * np.abs(q).max(axis=0))
@@ -107,16 +116,19 @@ def _magnitudes(iterate: Iterate) -> Array:
 def _cost_variation(iterate: Iterate, nominals: Nominals) -> float:
     """How much the cost can change when each variable moves by its nominal value d.
 
-    Each part of the cost adds |gradient|·d + d·|Hessian| d.
+    This is the candidate for the cost's nominal value. The running cost (by the rectangle rule),
+    the terminal cost and the cost at the samples each add |gradient|·d + d·|Hessian| d. A free
+    final time adds ∫ |running cost| dt. The sum is capped, but never below `nominals.cost`.
     """
     evaluation, times, d = iterate.evaluation, iterate.trajectory.times, nominals.z
     model = evaluation.staged.model
 
+    # The running cost is the last entry of the right-hand side.
     rhs, jacobian = model.rhs_and_jacobian(times[:-1], evaluation.z)
     hessian = model.rhs_hessian(times[:-1], evaluation.z, np.eye(model.nx + 1)[-1])
     running = np.abs(jacobian[:, -1]) @ d + np.abs(hessian) @ d @ d
     if model.equations.grid.has_free_final_time:
-        running += np.abs(rhs[:, -1])  # The final time moves too.
+        running += np.abs(rhs[:, -1])
 
     d_ends = np.tile(d[: model.nx], 2)
     hessian = evaluation.staged.ends.hessian(evaluation.x, 1.0, 0 * evaluation.ends.rows)

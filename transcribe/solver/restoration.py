@@ -1,8 +1,8 @@
 """Feasibility restoration: minimise the squared violation of the constraints, whatever the cost.
 
 If the least violation is zero, its trajectory is a feasible start. Otherwise it tells the user what
-cannot be met, and by how much. The dynamics, the control set and the initial state are never
-relaxed.
+cannot be met, and by how much. The dynamics, the control set and the bounds on the initial state
+are never relaxed. The target is the other boundary conditions. K is the number of intervals.
 """
 
 from dataclasses import replace
@@ -51,7 +51,8 @@ class TargetViolation(ScaledEvaluation):
 
     @cached_property
     def violations(self) -> Array:
-        """(constraints,): how far each relaxed one is beyond its bound, with a sign. Else zero."""
+        """(constraints,): how far each relaxed constraint is above (+) or below (-) its bounds, in
+        nominal values. It is zero for all others."""
         outside = self.values - np.clip(self.values, self.scaling.lower, self.scaling.upper)
         return np.where(self.is_relaxed, outside, 0.0) * self._weights
 
@@ -69,8 +70,12 @@ class TargetViolation(ScaledEvaluation):
         return self.scaling.layout.intervals * self._weights * self.violations
 
     def lagrangian_hessian(self, multipliers: Array, cost_weight: float = 1.0) -> Hessian:
-        """The exact Hessian: the constraints' own curvature, plus the Gauss-Newton term K JᵀJ of
-        the relaxed rows that are violated or are equalities."""
+        """The exact Hessian of `cost_weight` × cost + `multipliers` · constraints.
+
+        The cost K |v|² / 2 gives K Σ v_i ∇²v_i, which is passed on as extra multipliers. It also
+        gives the Gauss-Newton term K JᵀJ, where J has the gradients of those v_i that are not zero
+        or belong to an equality.
+        """
         on_constraints = multipliers + cost_weight * self._cost_derivatives
         blocks, end_block = super().lagrangian_hessian(on_constraints, 0.0)
         is_equality = self.is_relaxed & (self.scaling.lower == self.scaling.upper)
@@ -105,9 +110,10 @@ class LeastViolation(NamedTuple):
 def minimise_violation(
     transcription: Transcription, schedule: Schedule, start: Iterate
 ) -> tuple[Result[Iterate], LeastViolation | None]:
-    """Come as close to the target as the constraints allow. If that fails, relax those too.
+    """Locally minimise the violation of the target and the waypoints, subject to the rest.
 
-    Returns the result and, if it has converged, what its trajectory violates.
+    If that does not converge, the path and sample constraints are relaxed too. Returns the last
+    result, and what its trajectory violates, or None for that if it has not converged.
     """
     objectives = [TargetViolation]
     if len(transcription.model.constraints):
@@ -139,6 +145,7 @@ def _measure_violation(solution: Iterate, objective: type[TargetViolation]) -> L
     # Violations are listed as if they were multipliers, which gives each its text and its time.
     violated = list_contacts(staged.model.equations, to_point_multipliers(evaluation, on_rows))
     violated_in_order = sorted(violated, key=lambda contact: contact.multiplier)
+    # A later entry overwrites an earlier one, which leaves the largest for each constraint.
     worst = {text: f"{text} by {size:.3g} at t = {t:.6g}" for text, t, size in violated_in_order}
     description = ", ".join([*at_ends, *worst.values()])
     if blocking := _blocking_constraints(solution, largest):
@@ -147,7 +154,8 @@ def _measure_violation(solution: Iterate, objective: type[TargetViolation]) -> L
 
 
 def _blocking_constraints(solution: Iterate, violation: float) -> list[str]:
-    """The texts of the active constraints whose multipliers show them to cause the `violation`."""
+    """The texts of the constraints that keep the restoration's `solution` from doing better: those
+    with a scaled multiplier that is not negligible beside the largest scaled `violation`."""
     assert solution.trajectory.multipliers
     on_points, nominals = solution.trajectory.multipliers.points, solution.nominals
     if not on_points.value.size:

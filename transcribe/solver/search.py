@@ -1,7 +1,9 @@
 """The search for one local optimum: a list of attempts, tried in order until one converges.
 
-An attempt is a coarse solve from one start, followed by `refine_solution`. `Search._attempts` is
-the only place that says which starts and remedies there are, and in what order.
+An attempt is a coarse solve (by IPOPT, to a few digits) from one start, followed by
+`refine_solution`. `Search._attempts` is the only place that says which starts and remedies there
+are, and in what order. The target means the terminal conditions. A schedule is a sampling grid with
+a definite number of intervals. A nominal value is the typical size by which a quantity is scaled.
 """
 
 import logging
@@ -60,6 +62,7 @@ class Search:
     """One search for a local optimum, from `guess` or else from the problem's own guess.
 
     Attributes:
+        first: the start of the first attempt, to which several remedies return.
         failures: the status of each attempt that has failed. Later attempts depend on them.
         least_violation: the best that feasibility restoration has reached, if it has run.
         collapsed: a coarse solution whose free final time fell to its lower bound. That is often a
@@ -86,7 +89,8 @@ class Search:
             self.first = self.starts.simulate(self.first)
 
     def run(self) -> Iterate:
-        """The accurate solution of the first attempt that converges.
+        """The accurate solution of the first attempt that converges, or a cheaper one that strong
+        variations of it lead to.
 
         Raises:
             InfeasibleError: feasibility restoration leaves a violation.
@@ -99,7 +103,7 @@ class Search:
                 log.note(logger, f"the budget of {IPOPT_BUDGET} IPOPT iterations is spent")
                 break
             with log.phase(logger, attempt.description, attempt.strategy) as phase:
-                result = self._weigh_collapse(attempt.solve())
+                result = self._defer_collapsed_solution(attempt.solve())
                 if result.converged:
                     result = refine_solution(self.transcription, result.point)
                 phase.outcome = self.transcription.describe(result)
@@ -109,7 +113,7 @@ class Search:
         raise self._error()
 
     def _attempts(self) -> Iterator[Attempt]:
-        """Every attempt, in order. Each is made only once those before it have failed."""
+        """Every attempt, in order. `run` records each one's failure before it asks for the next."""
         first, starts = self.first, self.starts
         has_target = self.equations.boundary.constrains_end
         barrier = Barrier.WARM if self.has_guess else Barrier.COLD
@@ -132,7 +136,7 @@ class Search:
             description = f"with the controls kept near {self.first_name}"
             yield Attempt("boxed controls", description, self._solve_with_boxed_controls)
         else:
-            # A redundant end condition contradicts the others by the integration error.
+            # Integration error can make redundant terminal conditions inconsistent, so relax them.
             solve = partial(self._solve_coarse, first, Barrier.COLD, 10 * COARSE_ACCURACY)
             description = f"with relaxed terminal conditions, from {self.first_name}"
             yield Attempt("relaxed ends", description, solve)
@@ -175,7 +179,8 @@ class Search:
         """Solve with the final time fixed at `horizon`, and then free it.
 
         From an infeasible start, a free final time tends to collapse before the target is reached.
-        Where the period cannot stretch, the number of intervals is fixed instead.
+        Where the sampling period must be kept, there is only one solve: on as many intervals as
+        fill `horizon`, with the final time free within the last of them.
         """
         if self.model.forbids_stretching_grid:
             grid = self.equations.grid
@@ -187,9 +192,12 @@ class Search:
         return self._solve_coarse(result.point, Barrier.WARM) if result.converged else result
 
     def _solve_with_boxed_controls(self) -> Result[Iterate]:
-        """Solve with the controls boxed in near those of the first start, and then free them.
+        """Solve with extra bounds on the controls, around those of the first start, and then solve
+        again from that solution without them.
 
-        A cost that only the target bounds can lead IPOPT away before the target is met.
+        This is the remedy for divergence. The cost may be bounded below only where the terminal
+        conditions hold. IPOPT's iterates violate them, so it can lower the cost without limit.
+        With free sampling times this raises an error, since `u` then has a column of lengths too.
         """
         control_set, u = self.equations.control_set, self.first.trajectory.u
         radius = CONTROL_BOX_RADIUS * self.model.user_nominals.control
@@ -203,10 +211,12 @@ class Search:
         return self._solve_coarse(_as_start(result.point), Barrier.WARM)
 
     def _solve_after_restoration(self, start: Iterate) -> Result[Iterate]:
-        """Minimise the violation from `start`. If none is left, minimise the cost from there.
+        """Minimise the violation of the constraints from `start`, and then, if it has fallen to
+        `COARSE_ACCURACY`, the cost from there. This updates `least_violation`.
 
         Raises:
-            InfeasibleError: a violation is left, and the problem's convexity proves it the least.
+            InfeasibleError: a violation is left and the constraints are convex, so that no other
+                start could do better.
         """
         result, violation = minimise_violation(self.transcription, self.schedule, start)
         if violation is None:
@@ -223,10 +233,11 @@ class Search:
             self.schedule, feasible, Barrier.WARM, END_RELAXATION
         )
 
-    def _weigh_collapse(self, coarse: Result[Iterate]) -> Result[Iterate]:
-        """Set the first coarse solution aside if its final time has collapsed.
+    def _defer_collapsed_solution(self, coarse: Result[Iterate]) -> Result[Iterate]:
+        """Return `coarse`, or turn it into a failure so that the search tries longer horizons.
 
-        While one is set aside, another solution is accepted only if it is clearly cheaper.
+        If the first attempt's free final time has fallen to its lower bound, its solution is kept
+        in `collapsed`. While it is there, another solution passes only if it is clearly cheaper.
         """
         if not coarse.converged or coarse.point is self.collapsed:
             return coarse
@@ -248,7 +259,7 @@ class Search:
         if status in failure.REMEDIES:
             raise failure.status_error(status)
         if status is Status.REFINEMENT_LIMIT and self.equations.describe_nonsmooth_parts():
-            # A contact lies on a kink, to which other starts would lead again.
+            # The optimum probably lies on a kink, to which other starts would lead again.
             raise failure.search_error(self.model, [status], self.first.trajectory)
         if status not in (Status.FINAL_TIME_COLLAPSED, Status.NO_IMPROVEMENT):
             self.failures.append(status)
@@ -256,10 +267,12 @@ class Search:
     def _improve_by_strong_variations(self, solution: Iterate) -> Iterate:
         """A cheaper solution that strong variations lead to, or else `solution` itself.
 
-        They are tried only where the dynamics are nonlinear in u, so H may have several maxima.
+        They are tried only where the dynamics are not affine in the control, so that the
+        Hamiltonian may have several maxima in it, and never on an abnormal solution (p0 = 0).
         """
         ode, nx = self.model.ode.functions, self.model.nx
-        dynamics, controls = ode.rhs_expression[:-1], ode.z[nx : nx + self.model.m]
+        dynamics = ode.rhs_expression[:-1]  # The last entry is the running cost.
+        controls = ode.z[nx : nx + self.model.m]
         is_linear_quadratic = self.model.functions.is_linear_quadratic
         if solution.abnormal or is_linear_quadratic or graph.is_affine(dynamics, controls):
             return solution
@@ -285,7 +298,9 @@ def initial_schedule(model: StagedModel) -> Schedule:
 def refine_solution(transcription: Transcription, near: Iterate) -> Result[Iterate]:
     """Carry a coarse solution, or one for other parameters, to the accurate solution near it.
 
-    That includes the best number of intervals, and the use of intervals that end up empty.
+    Where the number of intervals is free, it is searched for. Where the sampling times are free,
+    intervals of no length are moved elsewhere. A free final time that is huge at the start, or
+    zero at the end, is a failure with a status of its own.
     """
     grid = transcription.model.equations.grid
     nominal_time = transcription.model.user_nominals.time

@@ -71,7 +71,10 @@ class Solver:
         guess: Guess = None,
         time_limit: float | None = None,
     ) -> Solution:
-        """Solve `self.problem` with these changes, starting from `guess` or the last solution."""
+        """Solve `self.problem` with these changes, starting from `guess` or the last solution.
+
+        The changes hold for this call only. `before` gives the controls before t = 0.
+        """
         changes = {"initial": initial, "parameters": parameters, "before": before}
         changes["guess"] = guess if isinstance(guess, Mapping) else None
         changes = {key: value for key, value in changes.items() if value is not None}
@@ -96,7 +99,8 @@ class Solver:
         return solution
 
     def _warm_start(self, transcription: Transcription) -> Iterate | None:
-        """Refine the last solution for the new numbers. None if there is none, or that fails."""
+        """Carry the last solution over to the changed problem of `transcription`, with no search.
+        None if there is no last solution, if it has other variables, or if the refinement fails."""
         last, model = self._last, transcription.model
         if last is None or len(last.nominals.z) != model.nz:
             return None

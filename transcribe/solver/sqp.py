@@ -45,14 +45,14 @@ STABILISATION_FACTOR = 1e-2
 DEGENERATE_MULTIPLIER = 1e4
 # The last factorisation is reused while each step is at most this fraction of the one before.
 MAX_CHORD_CONTRACTION = 2e-3
-# Steps that may fail to shrink by a tenth before the method is given up.
+# Steps, in all, that may fail to shrink by a tenth before the method is given up.
 MAX_STALLED_STEPS = 4
 # At a degenerate solution each step only halves the error, so it may take this many.
 MAX_SQP_STEPS = 80
 
 
 class SqpPoint(NamedTuple):
-    """A primal-dual point, an evaluation within rounding of it, and its KKT residual."""
+    """A primal-dual point, with the evaluation and KKT residual there, or a tiny step before."""
 
     primal_dual: PrimalDual
     scaled: ScaledEvaluation
@@ -63,8 +63,9 @@ def polish(nlp: Nlp, start: PrimalDual) -> Result[SqpPoint]:
     """Run SQP from IPOPT's answer, with and without dual regularisation if need be.
 
     Very large multipliers have two possible causes. If they are not unique, much smaller ones fit
-    too, and those are tried first. If the extremal is abnormal, they must be free to grow without
-    bound, so the run without regularisation comes next. Returns the first run that converges, or
+    too: a first run looks for those, and counts only if they shrink tenfold. If the solution is
+    abnormal (no finite multipliers exist), they must be free to grow, so the run without
+    regularisation comes next. Of the two ordinary runs, the first that converges is returned, or
     else the one with the least residual.
     """
     multiplier_norm = max_norm(start.multipliers)
@@ -92,7 +93,7 @@ def solve_sqp(
     least_multipliers: bool = False,
     exchange: bool = False,
 ) -> Result[SqpPoint]:
-    """Take full SQP steps from `start`. Unless they converge, return the least residual seen.
+    """Take full SQP steps from `start`. On failure, return the point with the least KKT residual.
 
     Args:
         max_step: give up at a step this long, in the maximum norm of the scaled variables.
@@ -120,7 +121,11 @@ def _iterate(
     least_multipliers: bool,
     exchange: bool,
 ) -> Result[SqpPoint]:
-    """The loop of `solve_sqp`: update the points, evaluate, solve a QP subproblem, test, step."""
+    """The loop of `solve_sqp`: update the points, evaluate, solve a QP subproblem, test, step.
+
+    It converges when the KKT residual is small, and the step is either negligible or is noise that
+    has stopped shrinking. `least_multipliers` applies to the first step only, which cannot be last.
+    """
     best: SqpPoint | None = None
     qp: QpSolution | None = None
     hessian: Hessian | None = None
@@ -148,6 +153,7 @@ def _iterate(
             qp = _chord_step(subproblem, qp, point, last_length)
         if not qp:
             hessian = scaled.lagrangian_hessian(point.multipliers)
+            # This moves the centre of the dual regularisation from these multipliers to zero.
             shift = -regularisation * point.multipliers if least_multipliers else 0.0
             subproblem = _subproblem(nlp, scaled, hessian, regularisation, shift)
             if regularisation and not least_multipliers:
@@ -174,7 +180,7 @@ def _iterate(
                 )
                 return Result(Status.CONVERGED, SqpPoint(solution, scaled, residual))
         point, last_length, least_multipliers = next_point, length, False
-        stalled_steps += has_stalled
+        stalled_steps += int(has_stalled)
     assert best
     return Result(Status.ITERATION_LIMIT, best)
 
@@ -204,8 +210,8 @@ def _subproblem(
     if max(max_norm(scaled.gradient), *map(max_norm, hessian)) < SQP_RESIDUAL_TOLERANCE:
         primal_regularisation += 1  # The cost is constant, so take the nearest feasible point.
 
-    # New constraint points, or another number of intervals, can lead to a saddle that IPOPT has had
-    # no chance to avoid. The QP must then give a minimum, and not just a stationary point.
+    # Constraint points between the samples, or another number of intervals, can lead to a saddle
+    # that IPOPT has had no chance to avoid. The QP must then give a minimum.
     has_interior_points = bool(nlp.staged.points.is_interior.any())
     needs_minimum = has_interior_points or nlp.staged.model.equations.grid.has_free_interval_count
     return QuadraticProgram(
@@ -225,7 +231,8 @@ def _stabilise(nlp: Nlp, subproblem: QuadraticProgram, residual: float) -> Quadr
     """Add regularisation that vanishes with the KKT `residual`.
 
     It is dual on the end conditions, which may be dependent. With free sampling times it is also
-    primal: a time at which no control changes has no curvature, and would drift.
+    primal, on all variables: a sampling time at which no control changes has no curvature, and
+    would drift.
     """
     primal = residual if nlp.staged.model.free_sampling else 0.0
     return replace(
@@ -240,7 +247,8 @@ def _chord_step(
 ) -> QpSolution | None:
     """A step that reuses the factorisation and the active set of the `last` QP.
 
-    None if there is no factorisation, the active set is now wrong, or the step is too long.
+    It saves a Hessian and a factorisation. None if there is no factorisation, the active set is now
+    wrong, or the step is NaN or not much shorter than the last one, of `last_length`.
     """
     if last.factorisation is None:
         return None
@@ -257,7 +265,8 @@ def _kkt_residual(nlp: Nlp, scaled: ScaledEvaluation, multipliers: Array) -> flo
     """The largest error in stationarity, feasibility and complementarity.
 
     The last two are the natural residual Proj(c + λ) - c, with the projection onto the bounds of
-    the constraints c. Multipliers over 1 are normalised first, since abnormal ones are unbounded.
+    the constraints c. If the largest multiplier exceeds 1, both λ and the Lagrangian's gradient are
+    divided by it, since the multipliers of an abnormal solution grow without bound.
     """
     norm = max(1.0, max_norm(multipliers))
     natural = np.clip(multipliers / norm, nlp.lower - scaled.values, nlp.upper - scaled.values)
@@ -269,6 +278,7 @@ def _snap_to_bounds(nlp: Nlp, point: PrimalDual, active_set: Array) -> PrimalDua
     bounded = nlp.staged.bounded_controls
     rows = nlp.layout.rows[:, : len(bounded)]
     controls = nlp.layout.stages[:, bounded]
+    # These first rows of each stage are the scaled controls themselves, so they share their bounds.
     bounds = np.where(active_set[rows] > 0, nlp.upper[rows], nlp.lower[rows])
     variables = point.variables.copy()
     is_near = np.abs(bounds - variables[controls]) < SQP_STEP_TOLERANCE

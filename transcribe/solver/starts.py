@@ -1,4 +1,8 @@
-"""Starting points for the NLP: from the user's guess, and generated ones for when that fails."""
+"""Starting points for the NLP: from the user's guess, and generated ones for when that fails.
+
+q are the user's n states, and x is q followed by any time or remembered controls. There are m
+controls and K intervals, and z = (x, u). A nominal value is a quantity's typical size.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +26,7 @@ from .transcription import COARSE_ACCURACY, MEDIUM_GRID_INTERVALS
 MAX_SIMULATED_DISTANCE = 1e3
 # How far, in nominal values, a start is moved off a point where derivatives vanish or do not exist.
 START_PERTURBATION = 0.1
-# Sampled values of the control, among which one is chosen for each interval.
+# Random values of the control, among which one is chosen for each interval.
 CONTROL_SAMPLES = 32
 
 # A solution, values or functions by name, or an array of controls.
@@ -58,7 +62,8 @@ def _read_controls(problem: Problem, guess: Guess) -> Array:
 def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
     """The `controls` (K, m) with their simulated states.
 
-    Where the plant is so unstable that those mean nothing, the default guess's states are used.
+    The default guess's states are used instead if the simulation blows up or is NaN, or if it
+    amplifies an error in the initial state by 1 / `COARSE_ACCURACY` or more.
     """
     nominals = model.default_nominals
     staged = StagedProblem(model, model.equations.grid.schedule(len(controls)))
@@ -71,8 +76,8 @@ def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
     if not max_norm((x - x[0]) / x_nominal) < MAX_SIMULATED_DISTANCE:
         return default
     jacobian = staged.evaluate(x, default.u, nominals, COARSE_ACCURACY).jacobian
-    in_x = finite_or_zero(jacobian[:, :-1, : model.nx])
-    # How much a scaled error in x(0) has grown by each sampling time.
+    in_x = finite_or_zero(jacobian[:, :-1, : model.nx])  # ∂(x_(k+1) - x_k)/∂x_k
+    # ∂x_k/∂x_0 - I at each sampling time, in nominal values.
     amplification = solve_recurrence(in_x, in_x * x_nominal) / x_nominal[:, None]
     return default._replace(x=x) if max_norm(amplification) < 1 / COARSE_ACCURACY else default
 
@@ -100,7 +105,7 @@ class Starts:
         return Iterate(Trajectory(guess.times, x, guess.u), start.nominals)
 
     def perturb(self, states: bool) -> Iterate:
-        """The default start with its controls shifted a little, and with `states` those too.
+        """The default start with each control, and if `states` each state, shifted by a constant.
 
         The cosines make the shifts unequal, which breaks symmetries.
         """
@@ -113,23 +118,23 @@ class Starts:
         return self._make_start(default.times, q, u)
 
     def quasi_steady(self) -> Iterate:
-        """The default start's states, with the sampled control on each interval whose dynamics
-        follow them best."""
+        """The default start's states, with controls that roughly keep the plant on them: on each
+        interval, the random candidate for which the dynamics best match the states' slope."""
         model, default = self._model, self.default().trajectory
         q = default.x[:, : model.n]
-        samples = sample_controls(model, np.random.default_rng(0), CONTROL_SAMPLES)
-        rates = rhs_with_controls(model, default, samples)[..., : model.n]
+        candidates = sample_controls(model, np.random.default_rng(0), CONTROL_SAMPLES)
+        rates = rhs_with_controls(model, default, candidates)[..., : model.n]
         needed_rates = np.diff(q, axis=0) / np.diff(default.times)[:, None]
         errors = np.sum(((rates - needed_rates) / model.user_nominals.state) ** 2, axis=2)
         best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0)
-        return self._make_start(default.times, q, samples[best])
+        return self._make_start(default.times, q, candidates[best])
 
     def draw(self, seed: int, index: int) -> Iterate:
         """A random start, which depends on nothing but `seed` and `index`.
 
-        The free parts of the final time, the sampling times and q(0) are drawn. The control is
+        The final time, the sampling times and q(0) are drawn where they are free. The control is
         piecewise constant with one to three values, since optimal controls are far from white
-        noise, and the states are simulated.
+        noise. The states are simulated, or if that blows up, are the default's, bent to this q(0).
         """
         model, generator = self._model, np.random.default_rng([seed, index])
         final_time = model.user_nominals.time * 3 ** generator.uniform(-1, 1)
@@ -139,8 +144,8 @@ class Starts:
             fractions = generator.dirichlet(np.full(len(times) - 1, 2))
             times = times[-1] * np.append(0, np.cumsum(fractions))
         switch_times = np.sort(generator.uniform(0, times[-1], index % 3))
-        samples = sample_controls(model, generator, len(switch_times) + 1)
-        controls = samples[np.searchsorted(switch_times, times[:-1])]
+        values = sample_controls(model, generator, len(switch_times) + 1)
+        controls = values[np.searchsorted(switch_times, times[:-1])]
         boundary = model.equations.boundary
         q0 = q[0] + model.user_nominals.state * generator.uniform(-1, 1, model.n)
         q0 = np.clip(q0, boundary.lower[: model.n], boundary.upper[: model.n])
@@ -156,8 +161,8 @@ class Starts:
 def sample_controls(model: StagedModel, generator: np.random.Generator, count: int) -> Array:
     """(count, m): a Latin hypercube sample of the control set Ω.
 
-    It is drawn from a box a tenth wider on each side and projected, so that some points lie on the
-    boundary. Where Ω is unbounded, it stays near one nominal value from the resting control.
+    It is drawn from Ω's bounding box, widened by a tenth on each side, and projected, so that some
+    points lie on the boundary. An infinite side is put one nominal value from `resting_control`.
     """
     control_set, nominal = model.equations.control_set, model.user_nominals.control
     rest = resting_control(model.equations)
@@ -180,8 +185,8 @@ def midpoints(trajectory: Trajectory) -> tuple[Array, Array]:
 
 
 def rhs_with_controls(model: StagedModel, trajectory: Trajectory, controls: Array) -> Array:
-    """(count, K, n+1): (f, f0) at the midpoint of each interval, with each of the `controls`
-    (count, m) in place of the trajectory's own."""
+    """(count, K, n+1): the dynamics and then the running cost at the midpoint of each interval,
+    with each of the `controls` (count, m) in place of the trajectory's own."""
     t, z = midpoints(trajectory)
     points = np.tile(z, (len(controls), 1, 1))
     points[..., model.nx : model.nx + model.m] = controls[:, None]

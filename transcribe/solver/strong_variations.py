@@ -1,9 +1,9 @@
 """Leave a local optimum by strong variations: large changes of the control on some intervals.
 
-As in the method of successive approximations, each interval takes the sampled control with the
-highest Hamiltonian, at the present states and costates. IPOPT then solves from there. Unlike the
-gradient, this sees other basins, such as that of an angle which is stuck at π and should go on
-from -π.
+As in the method of successive approximations, each interval takes, from some random candidates, the
+control with the highest Hamiltonian H = p·f - f0 at the present states and costates p. Here f is
+the dynamics and f0 the running cost. IPOPT then solves from there. Unlike the gradient, this sees
+other basins, such as that of an angle which is stuck at π and should go on from -π.
 """
 
 import logging
@@ -34,20 +34,20 @@ def try_strong_variations(
     model = transcription.model
     schedule = model.coarsen(schedule, MEDIUM_GRID_INTERVALS)
     staged = transcription.staged_problem(schedule)
-    samples = sample_controls(model, np.random.default_rng(seed), 2 * CONTROL_SAMPLES)
+    candidates = sample_controls(model, np.random.default_rng(seed), 2 * CONTROL_SAMPLES)
     improvements: list[Iterate] = []
     # An interval is changed if its gain is at least this fraction of the largest gain.
     threshold = 0.0
     for _ in range(MAX_STRONG_VARIATIONS):
         trajectory = staged.interpolate(best.trajectory)
-        gains = _hamiltonian_gains(model, trajectory, samples) / best.nominals.cost
+        gains = _hamiltonian_gains(model, trajectory, candidates) / best.nominals.cost
         best_gains = gains.max(axis=0)
         if best_gains.sum() < COARSE_ACCURACY:
             break
         is_changed = best_gains >= threshold * best_gains.max()
         is_changed &= best_gains > COARSE_ACCURACY / len(best_gains)
         q, u = trajectory.x[:, : model.n], trajectory.u[:, : model.m]
-        u = np.where(is_changed[:, None], samples[gains.argmax(axis=0)], u)
+        u = np.where(is_changed[:, None], candidates[gains.argmax(axis=0)], u)
         start = Iterate(model.make_trajectory(trajectory.times, q, u), best.nominals)
 
         name = f"from a strong variation on {is_changed.sum()} intervals"
@@ -65,24 +65,25 @@ def try_strong_variations(
     return improvements
 
 
-def _hamiltonian_gains(model: StagedModel, trajectory: Trajectory, samples: Array) -> Array:
-    """(count, K): how much each of the control `samples` (count, m) would raise ∫ H dt on each
-    interval. A loss counts as zero.
+def _hamiltonian_gains(model: StagedModel, trajectory: Trajectory, candidates: Array) -> Array:
+    """(count, K): how much each of the control `candidates` (count, m) would raise ∫ H dt on each
+    of the K intervals. A loss, or a value that is not finite, counts as zero.
 
-    The integral is estimated by the midpoint rule. Its gradient in u is known exactly, from the
-    multipliers of Ω, so the estimate's linear term is corrected by that.
+    The integral is estimated by the midpoint rule, whose error in the linear term would show false
+    gains. So that term is replaced by the gradient in u that the multipliers of the control set
+    imply. This assumes that `trajectory` is a solution, and so stationary in u.
     """
     assert trajectory.multipliers
     costates, u = trajectory.multipliers.costates, trajectory.u[:, : model.m]
-    # (p, p0) at the midpoints, times the lengths of the intervals.
+    # (p, -1) at the midpoints, times the lengths of the intervals.
     weights = np.column_stack([costates[1:] + costates[:-1], np.full(len(u), -2.0)]) / 2
     weights = model.restrict_to_q(weights) * np.diff(trajectory.times)[:, None]
     t, z = midpoints(trajectory)
     rhs, jacobian = model.ode.rhs_and_jacobian(z, model.ode.timing_at(t))
-    gains = np.einsum("ki,lki->lk", weights, rhs_with_controls(model, trajectory, samples) - rhs)
+    gains = np.einsum("ki,lki->lk", weights, rhs_with_controls(model, trajectory, candidates) - rhs)
 
     row_gradients = model.control_set.as_rows.row_jacobian(trajectory.u)
-    exact_gradient = np.einsum("kr,krm->km", trajectory.multipliers.control_set, row_gradients)
-    gradient_error = exact_gradient - np.einsum("ki,kim->km", weights, jacobian[..., model.nx :])
-    gains += np.sum(gradient_error[:, : model.m] * (samples[:, None] - u), axis=2)
+    implied_gradient = np.einsum("kr,krm->km", trajectory.multipliers.control_set, row_gradients)
+    gradient_error = implied_gradient - np.einsum("ki,kim->km", weights, jacobian[..., model.nx :])
+    gains += np.sum(gradient_error[:, : model.m] * (candidates[:, None] - u), axis=2)
     return np.maximum(finite_or_zero(gains), 0)

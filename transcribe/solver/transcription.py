@@ -2,10 +2,13 @@
 
 Both are loops of rounds. A round solves one NLP, and then checks the three things that this NLP
 took as fixed: the mesh of the integration, the nominal values, and the constraint points. If one of
-them has to change, another round follows.
+them has to change, another round follows. The mesh points subdivide the sampling intervals for
+collocation. Nominal values are what the variables and the cost are divided by, for scaling. A
+constraint point is one constraint imposed at one time, and an exchange step chooses them anew.
 
 The coarse solve uses few intervals and a cheap mesh, since it only has to find the basin. The
-refinement uses the true intervals, and its answer is measured, whatever the optimiser reports.
+refinement uses the true intervals, and its answer must pass a test of the KKT conditions, whatever
+the optimiser reports.
 """
 
 import logging
@@ -63,8 +66,8 @@ COARSE_GRID_INTERVALS = 30
 MEDIUM_GRID_INTERVALS = 360
 # Beyond this many intervals, one piece in each is as a rule accurate enough.
 FINE_GRID_INTERVALS = 1_000
-# On a nonlinear problem, SQP is trusted to stay in its basin with scaled steps up to this length.
-SQP_TRUST_RADIUS = 2.5
+# On a nonlinear problem, SQP gives up at a scaled step this long, which might leave the basin.
+MAX_SQP_STEP_LENGTH = 2.5
 # A coarse solution with scaled multipliers beyond this may be degenerate, and is polished by SQP.
 MAX_COARSE_MULTIPLIER = 1e3
 MAX_COARSE_ROUNDS = 6
@@ -108,7 +111,7 @@ class Transcription:
         """A result in words for the log: its status, and the user's cost if it is a solution."""
         if not result.converged or self.objective is not ScaledEvaluation:
             return result.status.value
-        cost = self.model.equations.sign * result.point.trajectory.cost + 0.0
+        cost = self.model.equations.sign * result.point.trajectory.cost + 0.0  # Never print -0.
         return f"{result.status.value}, cost {cost:.12g}"
 
     def solve_coarse(
@@ -121,6 +124,7 @@ class Transcription:
         """Find a local optimum to a few digits, on fewer intervals if `schedule` has many."""
         coarse = self.staged_problem(self.model.coarsen(schedule, COARSE_GRID_INTERVALS))
         meshed = _with_initial_mesh(coarse, start)
+        # Use more intervals if the start's integration error is large, or NaN.
         if coarse.intervals < schedule.intervals and not meshed.evaluation.error < MAX_START_ERROR:
             medium = self.staged_problem(self.model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
             meshed = _with_initial_mesh(medium, start)
@@ -150,7 +154,9 @@ class Transcription:
     ) -> Result[Iterate]:
         """Run IPOPT from a start that has its mesh, and again while a round calls for a restart.
 
-        The constraints are lazy: if all are far from their bounds, IPOPT begins without them.
+        The path and sample constraints are lazy: if all are far from their bounds at the start,
+        IPOPT runs without them, and starts over with them if one comes near. Restoration always
+        has them. The last round's result is returned, even if it calls for another restart.
         """
         is_restoration = self.objective is not ScaledEvaluation
         if is_restoration or not is_inactive_at_samples(start.evaluation, start.nominals):
@@ -174,10 +180,11 @@ class Transcription:
         return result
 
     def _restart_after_success(self, solution: Iterate) -> tuple[Iterate | None, str]:
-        """The start of another round and the reason for it, if a coarse solution is misleading.
+        """Check a coarse solution. Return the start of another round and the reason for it, or
+        (None, "") if the solution will do.
 
-        It is if it needs other nominal values or a finer mesh, or violates a constraint between the
-        constraint points. Otherwise the start is None.
+        Another round is needed if the nominal values are far off, or if the integration error or a
+        violation between the constraint points exceeds `MAX_COARSE_ERROR`.
         """
         nominals = update_nominals(solution)
         restart = solution._replace(nominals=nominals)
@@ -196,12 +203,13 @@ class Transcription:
     def _restart_after_failure(
         self, start: Iterate, failure: Result[Iterate], round_number: int
     ) -> tuple[Iterate | None, str]:
-        """The start of another round and the reason for it, or None if the status has no remedy."""
+        """Remedy IPOPT's `failure` from `start`, by other nominal values or a finer mesh. Return
+        the start of another round and the reason for it, or (None, "") to give up."""
         staged, reached = start.evaluation.staged, failure.point
         if round_number == MAX_COARSE_ROUNDS or failure.status is Status.INTEGRATION_FAILURES:
             return None, ""
         if failure.status is Status.DIVERGED:
-            # The nominal values may just be far too small, as after a target of sin(pi).
+            # The nominal values may be far too small, as when estimated from a target of sin(pi).
             nominals = update_nominals(reached)
             if nominals is reached.nominals:
                 return None, ""
@@ -228,7 +236,8 @@ class Transcription:
         if is_fine and not self.model.functions.is_linear_quadratic:
             near = self._solve_on_intermediate_grid(schedule, near)
 
-        # The answer's mesh is checked anyway. So the first mesh is not, where it is likely to do.
+        # Each round ends by estimating the integration error. So the start skips that estimate if
+        # its mesh is probably fine: that of an earlier accurate solution, or any on a fine grid.
         known = near.known_evaluation if near.is_refined else None
         if known and known.staged.intervals != staged.intervals:
             known = None
@@ -242,8 +251,11 @@ class Transcription:
         return self._refinement_rounds(start or _with_mesh(staged, near, FINAL_ACCURACY))
 
     def _solve_on_intermediate_grid(self, schedule: Schedule, near: Iterate) -> Iterate:
-        """A better start for a fine `schedule`, by SQP on the geometric mean of the two numbers of
-        intervals. Returns `near` itself where that is of no use, or fails."""
+        """A better start for a fine `schedule`, by SQP on a grid between it and that of `near`.
+
+        That grid has the geometric mean of their numbers of intervals. Returns `near` itself if
+        `schedule` cannot be coarsened to it, if `near` is abnormal (p0 = 0), or if SQP fails.
+        """
         intervals = math.isqrt(len(near.trajectory.u) * schedule.intervals)
         intermediate = self.model.coarsen(schedule, intervals)
         if intermediate is schedule or near.abnormal:
@@ -254,7 +266,7 @@ class Transcription:
             return near
         nlp = Nlp(exchange_points(start.evaluation, start.nominals), start.nominals, self.objective)
         result = solve_sqp(
-            nlp, nlp.scaling.scale(start.trajectory), SQP_TRUST_RADIUS, exchange=True
+            nlp, nlp.scaling.scale(start.trajectory), MAX_SQP_STEP_LENGTH, exchange=True
         )
         if not result.converged:
             return near
@@ -262,7 +274,8 @@ class Transcription:
 
     def _refinement_rounds(self, start: Iterate) -> Result[Iterate]:
         """From a start that has its mesh: solve, rescale, refine the mesh, exchange the constraint
-        points, and repeat until nothing changes and the constraints hold at every instant."""
+        points, and repeat. It has converged once the nominal values and the mesh stay as they are,
+        the new points show no violation, and the integration error is within tolerance."""
         checked, violation = start.evaluation, np.inf
         start = _exchange_points(start)
         for number in range(1, MAX_REFINEMENT_ROUNDS + 1):
@@ -296,14 +309,15 @@ class Transcription:
     def _solve_accurately(self, start: Iterate, before_exchange: Evaluation) -> Result[Iterate]:
         """Solve the NLP of `start` to full accuracy: by SQP, or where that fails by IPOPT.
 
-        `before_exchange` is the same trajectory with the constraint points of the last round.
+        IPOPT tries with a warm barrier, and then with a cold one and relaxed terminal conditions.
+        `before_exchange` is the evaluation of `start` with the constraint points of the last round.
         """
         nlp = Nlp(start.evaluation, start.nominals, self.objective)
         point = nlp.scaling.scale(start.trajectory)
         if start.abnormal:
             by_sqp = polish(nlp, point)
         else:
-            radius = np.inf if self.model.functions.is_linear_quadratic else SQP_TRUST_RADIUS
+            radius = np.inf if self.model.functions.is_linear_quadratic else MAX_SQP_STEP_LENGTH
             by_sqp = solve_sqp(nlp, point, radius, exchange=True)
         if by_sqp.converged and _kkt_error(by_sqp.point) <= 1:
             solution = nlp.make_iterate(by_sqp.point.primal_dual, by_sqp.point.scaled)
@@ -325,8 +339,9 @@ class Transcription:
     ) -> Result[Iterate]:
         """Run IPOPT once on the NLP of `start`, and polish its answer by SQP.
 
-        The KKT error of the polished point decides, whatever IPOPT reports. Only in a `coarse`
-        solve is IPOPT's success believed, and the polish skipped if the multipliers are moderate.
+        A polished point with a small KKT error has converged, whatever IPOPT reports. Failing that,
+        IPOPT's own point is returned, and its success counts only in a `coarse` solve. There is no
+        polish after a `_HOPELESS` status, nor after a coarse success with moderate multipliers.
         """
         nlp = Nlp(start.evaluation, start.nominals, self.objective)
         variables = nlp.scaling.scale(start.trajectory).variables
@@ -353,7 +368,7 @@ class Transcription:
 
 
 def _kkt_error(point: SqpPoint) -> float:
-    """The larger of the primal and dual infeasibility, as a multiple of what an answer may have."""
+    """The larger of the primal and dual infeasibility, each over its tolerance. Up to 1 passes."""
     scaled, multipliers = point.scaled, point.primal_dual.multipliers
     dual = dual_infeasibility(scaled, multipliers, is_abnormal(scaled, multipliers))
     return max(primal_infeasibility(scaled), dual)
