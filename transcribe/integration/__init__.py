@@ -1,8 +1,9 @@
 """Integrate the dynamics and the running cost over spans of time, with two derivatives.
 
 A span is an interval of time that is integrated from its own initial z = (x, u), as in multiple
-shooting. Only the first n entries of z, the user's states q, change within it. The result is a
-flow: the increments of q and of the cost over each span, and their derivatives in z.
+shooting: x is the state and u the held controls. Only the first n entries of z, the user's states
+q, change within it. The result is a flow: the increments of q and of the cost over each span, and
+their derivatives in z.
 
     ode             the rhs and its derivatives at single points, from CasADi
     breakpoints     the times at which the rhs jumps, has a kink or changes briefly

@@ -1,10 +1,15 @@
-"""Integration by CasADi's adaptive methods, which share no arithmetic with collocation.
+"""Integration by CasADi's adaptive methods, independently of collocation.
 
 They march forward in time, as a simulation must when only the controls are known. They are also the
-checker's reference integration, so that an error in collocation cannot hide in its own judge.
+checker's reference integration, against which the results of collocation are confirmed.
 
 An explicit Runge-Kutta method ("erk") is used, or a Rosenbrock method where the ODE is stiff or the
-explicit one fails. Each is restarted at every breakpoint. Events are left to its step control.
+explicit one fails. Spans are split into pieces at the breakpoints, the known times at which the rhs
+is not smooth. Kinks that the state crosses are left to the step control.
+
+A span is an interval of time with its own z: the n states q, and then what stays constant in it,
+such as the controls. Its increments are the change in q and then the running cost. A timing is a
+time and a length, each as coefficients on (1, the free times in z).
 """
 
 from functools import lru_cache
@@ -31,8 +36,8 @@ def simulate(ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float)
     """Integrate through consecutive spans, and return the state (spans, n) at the end of each.
 
     Only the first span starts from the state in its row of z (spans, nz). Each later one starts
-    where the one before it ended, and takes just the other entries of its row. The result is NaN
-    from where the integration fails.
+    where the one before it ended, and takes only the constant entries, such as the controls, from
+    its row. The result is NaN from where the integration fails.
 
     `nominal` (nz+1,) has the nominal values of z and of the cost, which scale the `tolerance`.
     """
@@ -77,7 +82,7 @@ def _march(
     last. They are NaN from the first piece that no method can integrate.
     """
     z = z[pieces.span]
-    copies = 2 if direction.size else 1
+    copies = 2 if direction.size else 1  # The state, and perhaps its directional derivative.
     lengths = ode.evaluate_times(pieces.length, z)
     margin_fraction = np.minimum(pieces.margin / np.maximum(lengths, 1e-300), 0.5)
     # `_build_piece_function` unpacks these two in the same order.
@@ -116,6 +121,7 @@ def _is_stiff(ode: Ode, pieces: Pieces, z: Array) -> bool:
     """
     tested = spread_indices(len(pieces), STIFFNESS_TEST_PIECES)
     middle = pieces.begin[tested] + pieces.length[tested] / 2
+    # These Jacobians are already multiplied by the piece's length.
     _, jacobians = ode.rhs_and_jacobian(z[tested], np.hstack([middle, pieces.length[tested]]))
     jacobians = finite_or_zero(jacobians[:, : ode.n, : ode.n])
     # No eigenvalue is larger than this norm, which is much cheaper.
@@ -132,7 +138,8 @@ def _build_march_function(
 
     It chains `_build_piece_function`, passing each end state on. Its arguments are the state
     carried into the first piece, the inputs of all pieces, and the constants. Its results are the
-    end states and the increments. All are flat, piece after piece.
+    end states and the increments. All are flat, piece after piece. `copies` is 2 if a directional
+    derivative is integrated too, and otherwise 1.
     """
     piece = _build_piece_function(functions, method, tolerance, copies)
     carried = ca.MX.sym("carried", piece.size1_in(0))
@@ -149,8 +156,8 @@ def _build_piece_function(
     """Build the function (carried, inputs, constants) -> (end state, increments) of one piece.
 
         carried     the state at the end of the piece before
-        inputs      1 to restart from the state in z, or 0 to go on from `carried`; the margin as a
-                    fraction of the piece; z; and the timing of the piece's start and length
+        inputs      1 to restart from the state in z, or 0 to go on from `carried`; `Pieces.margin`
+                    as a fraction of the piece; z; and the timing of the piece's start and length
         constants   the direction, if any; the nominal values of z and the cost; the parameters
 
     With 1 for `copies` there is no direction. With 2, each state and each vector of increments is
@@ -178,7 +185,7 @@ def _build_piece_function(
     initial_state = restart * given[:n, :] + (1 - restart) * ca.reshape(carried, n, copies)
     initial_z = ca.vertcat(initial_state, given[n:, :])
     arguments = ca.vertcat(ca.vec(initial_z), margin_fraction, timing, nominal, parameters)
-    result = integrator(x0=0, p=arguments)
+    result = integrator(x0=0, p=arguments)  # Its "xf" and "qf" are the scaled increments.
     displacement = ca.reshape(result["xf"], n, copies) * nominal[:n]
     increments = ca.vertcat(displacement, result["qf"].T * nominal[-1])
     outputs = [ca.vec(initial_state + displacement), ca.vec(increments)]

@@ -1,12 +1,14 @@
 """Find the breakpoints: the times at which every span is split before it is integrated.
 
 Collocation keeps its order only where the rhs is smooth, and an error estimate cannot see a pulse
-that falls between its nodes. So spans are split at each jump or kink in time, and around each brief
-smooth input.
+that falls between its nodes. So the spans, the intervals of time that are integrated, are split at
+each jump or kink in time, and around each brief smooth input.
 
-These are found from the expressions. A feature of a function of t lies at a *critical time*, where
-one of its subexpressions is zero or stationary, as t - c is in exp(-((t - c) / w)²). However narrow
-the feature, that subexpression is wide, so coarse samples bracket its root.
+These are found from the *signals*: the subexpressions that depend on t, but not on the states and
+controls z. A feature, such as a pulse, lies at a *critical time*, where a signal is zero or
+stationary, as t - c is in exp(-((t - c) / w)²). However narrow the feature, that inner signal
+varies slowly, so a scan on a coarse grid brackets its root. A *switch* is an operation such as abs
+or a comparison, which has a kink or a jump where its argument changes sign.
 """
 
 from functools import partial
@@ -21,11 +23,11 @@ from ..numerics import Array, find_bracketed_roots, find_knot_crossings
 # Times closer than this fraction of the horizon differ by rounding, as 0.3 and 3 * 0.1 do.
 SAME_INSTANT_RTOL = 4e-15
 
-# The search for sign changes starts with this many samples, and doubles them for a fast signal.
-MIN_SIGNAL_SAMPLES = 2_000
-# The doubling stops here, which bounds the memory for a signal that no sampling resolves.
-MAX_SIGNAL_SAMPLES = 1_000_000
-# The roots of one subexpression are samples for those built on it, to this depth of nesting.
+# The scan for sign changes starts with this many cells, and doubles them for a fast signal.
+MIN_SIGNAL_SCAN_CELLS = 2_000
+# The doubling stops here, which bounds the memory for a signal that no scan resolves.
+MAX_SIGNAL_SCAN_CELLS = 1_000_000
+# The roots of one signal join the scan of the signals built on it, to this depth of nesting.
 MAX_SIGNAL_NESTING = 4
 
 # A feature's width is the distance at which it has made this fraction of its whole change.
@@ -42,18 +44,18 @@ CONSTANT_SIGNAL_RTOL = 1e-13
 
 
 class TimeSignals:
-    """The subexpressions of `expressions` that depend on t but not on z, compiled for sampling.
+    """The subexpressions of `expressions` that depend on t but not on z, compiled for a scan in t.
 
     Each function takes (t, parameters). `values` and `indicators` exist only if `depends_on_time`.
 
     Attributes:
         depends_on_time: whether there is any such subexpression.
         values: gives a constant 1 and then each subexpression in which no table appears.
-        indicators: gives all whose sign changes are sought. First come the arguments of switches in
-            time, such as t - c in abs(t - c), then the `values`, and then their rates.
+        indicators: gives the functions whose sign changes are sought: the arguments of switches in
+            time, such as t - c in abs(t - c), then the `values`, and then their time derivatives.
         switch_count: how many of the `indicators` are arguments of switches.
         tables: for each argument of a table that depends on time alone, its function and its knots.
-        has_opaque_call: whether a subexpression is the output of a function that hides its inside.
+        has_opaque_call: whether a subexpression is the output of a call that cannot be inspected.
     """
 
     def __init__(self, expressions: ca.SX, t: ca.SX, z: ca.SX, parameters: ca.SX) -> None:
@@ -90,8 +92,8 @@ class Breakpoints:
     def until(self, horizon: float) -> Array:
         """Return the breakpoints in increasing order, up to `horizon` and perhaps beyond.
 
-        Each new search goes at least twice as far as the last, so a free final time that grows
-        causes few. A horizon that is not finite causes none.
+        They are cached. Each new search goes at least twice as far as the last, so a free final
+        time that grows causes few searches. A horizon that is not finite gets those already known.
         """
         searched, breakpoints = self._known
         if searched < horizon < np.inf:
@@ -110,10 +112,10 @@ class Breakpoints:
         A kink or jump is where a switch changes sign or a table's argument passes a knot. The
         critical times are 0 and wherever any indicator changes sign, in increasing order.
 
-        Each round samples on both sides of the times found so far. That reveals the sign changes
-        of the subexpressions which are built on them, and too narrow for the even samples.
+        Each round adds to the scan a time just before and just after each time found so far. That
+        reveals sign changes of the outer signals which are too close together for the even scan.
         """
-        t, changes_sign = self._sample_evenly(horizon)
+        t, changes_sign = self._scan_evenly(horizon)
         switch_times = np.empty(0)
         knot_times = np.empty(0)
         critical_times = np.zeros(1)
@@ -133,17 +135,18 @@ class Breakpoints:
             changes_sign = self._detect_sign_changes(t)
         return np.append(switch_times, knot_times), critical_times
 
-    def _sample_evenly(self, horizon: float) -> tuple[Array, Array]:
+    def _scan_evenly(self, horizon: float) -> tuple[Array, Array]:
         """Return evenly spaced times from 0 to `horizon`, and the sign changes between them.
 
-        The samples are doubled while any indicator changes sign in over a tenth of the cells.
+        The second result is the mask (cells, indicators). The cells are doubled, up to
+        `MAX_SIGNAL_SCAN_CELLS`, while any indicator changes sign in over a tenth of them.
         """
-        # Where a call hides its subexpressions, only dense samples can find its features.
-        cells = 10 * MIN_SIGNAL_SAMPLES if self._signals.has_opaque_call else MIN_SIGNAL_SAMPLES
+        # Where a call hides its subexpressions, only a dense scan can find its features.
+        cells = MIN_SIGNAL_SCAN_CELLS * (10 if self._signals.has_opaque_call else 1)
         while True:
             t = np.linspace(0, horizon, cells + 1)
             changes_sign = self._detect_sign_changes(t)
-            if changes_sign.sum(axis=0).max() <= cells / 10 or 2 * cells > MAX_SIGNAL_SAMPLES:
+            if changes_sign.sum(axis=0).max() <= cells / 10 or 2 * cells > MAX_SIGNAL_SCAN_CELLS:
                 return t, changes_sign
             cells *= 2
 
@@ -165,7 +168,7 @@ class Breakpoints:
         return find_bracketed_roots(own_indicator, low, high, 0.0)
 
     def _find_knot_times(self, t: Array) -> Array:
-        """Return the times, between the samples `t`, at which a table's argument passes a knot."""
+        """Return the times at which a table's argument passes a knot, by a scan over `t`."""
 
         def past_knot(argument: Batched, knot: Array | float, times: Array) -> Array:
             """Return the table's `argument` at those times, less the `knot`."""
@@ -183,8 +186,8 @@ class Breakpoints:
         """Return the breakpoints of a geometrically graded mesh around each brief feature.
 
         Each side of each critical time is examined by itself. If the feature there is brief, the
-        critical time is a breakpoint. If it is also brief beside the gap to the next critical time,
-        more follow at distances that double, from the feature's width outwards.
+        critical time is a breakpoint. If it is also brief compared with the gap to the next
+        critical time, more follow at distances that double, from the feature's width outwards.
         """
         gaps = np.diff(critical_times, prepend=-np.inf, append=np.inf)
         halved = MAX_FEATURE_WIDTH * 0.5 ** np.arange(FEATURE_WIDTH_HALVINGS)
@@ -202,11 +205,11 @@ class Breakpoints:
         return np.concatenate(breakpoints)
 
     def _measure_feature_width(self, t: Array, distances: Array) -> float:
-        """Return the least distance at which a signal has made much of its change, or inf for none.
+        """Return the width of the narrowest feature at a critical time, or inf if nothing varies.
 
-        The times `t` lie at the decreasing `distances` from a critical time, and changes are from
-        the last of them. Much is `FEATURE_CHANGE_FRACTION` of that signal's largest change. Times
-        before 0 do not count.
+        The times `t` lie at the decreasing `distances` from a critical time. The width is the least
+        distance at which any signal differs from its value at the nearest time, t[-1], by
+        `FEATURE_CHANGE_FRACTION` of its largest such difference. Times before 0 do not count.
         """
         values = self._signals.values(t[:, None], self._parameters)[0]
         change = np.nan_to_num(np.abs(values - values[-1]), posinf=0)

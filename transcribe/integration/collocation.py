@@ -1,5 +1,8 @@
 """Radau IIA collocation: its equations on all pieces at once, and their solution.
 
+A span is an interval of time with its own z: the n initial states q, and then what stays constant
+in it, such as the controls. Its pieces are the collocation elements.
+
 With s nodes the method has order 2s - 1. It is L-stable, so it damps the fast modes of a stiff
 plant, and its last node is the end of the piece. The unknowns are the displacements Y of the state
 from its span's initial value q, which keeps the digits of a small change in a large state. With the
@@ -89,7 +92,8 @@ class CollocationEquations:
     Attributes:
         shape: (pieces, nodes, n), that of the displacements.
         z (pieces, nz): the initial z of each piece's span.
-        timing (pieces × nodes, 2 + 2 time indices): each node's instant, and its piece's length.
+        timing (pieces × nodes, 2 + 2 time indices): each node's time and its piece's length, both
+            as coefficients on 1 and on the free times in z: see the module `ode`.
     """
 
     def __init__(self, ode: Ode, pieces: Pieces, tableau: RadauTableau, z: Array) -> None:
@@ -102,8 +106,8 @@ class CollocationEquations:
         length = np.repeat(pieces.length[:, None], node_count, axis=1)
         instants = pieces.begin[:, None] + tableau.nodes[:, None] * length
         if margin := pieces.margin:
-            # Keep the nodes off the ends, where the rhs may jump. A piece of no length is read just
-            # after its instant, and one of negative length is left as it is.
+            # Read the rhs `margin` inside the ends of a piece, where it may jump. A piece of no
+            # length is read just after its start, and one of negative length is left as it is.
             duration = ode.evaluate_times(pieces.length, self.z)[:, None]
             elapsed = tableau.nodes * duration
             inside = np.maximum(np.minimum(elapsed, duration - margin), margin)
@@ -140,7 +144,8 @@ class CollocationEquations:
     ) -> "CollocationEquations":
         """Return the equations of the `chosen` pieces by that `tableau`, each as a span of its own.
 
-        Each starts from the displacement `entry` (chosen, n), and its unknowns count from there.
+        Each starts from the state q + `entry` (chosen, n), and its unknowns are the displacements
+        from that state.
         """
         z = self.z[chosen].copy()
         z[:, : self.ode.n] += entry
@@ -149,7 +154,7 @@ class CollocationEquations:
     def solve(
         self, guess: Array, nominal: Array, precision: float, try_fixed_point: bool
     ) -> tuple[Array, bool]:
-        """Return the displacements that solve the equations, and whether fixed-point iteration did.
+        """Solve for the displacements. Return them, and whether fixed-point iteration sufficed.
 
         `precision` is the error allowed in each state, relative to its `nominal` value (n,). The
         displacements are NaN from the first piece of a span on which no solution is found.
@@ -166,11 +171,13 @@ class CollocationEquations:
         """Iterate Y ← Y_entry + A F(q + Y) from a guess. None unless it converges on every piece.
 
         Y_entry is summed from the new values, so one iteration carries a change along a whole span.
+        It has converged when the predicted error is within `precision`, or its changes have stalled
+        at the level of rounding.
         """
         inverse_nominal = 1 / nominal
         last_change = np.inf
         for iteration in range(MAX_FIXED_POINT_ITERATIONS):
-            updated = self.tableau.matrix @ self.rhs(displacements)[..., :-1]
+            updated = self.tableau.matrix @ self.rhs(displacements)[..., :-1]  # Without the cost.
             if self.pieces.is_subdivided:
                 updated += self.pieces.exclusive_scan(updated[:, -1])[:, None]
             change = max_norm((updated - displacements) * inverse_nominal)
@@ -184,7 +191,7 @@ class CollocationEquations:
                 if change < FIXED_POINT_STALL_RTOL * magnitude:
                     return displacements
             diverges = change > 2 * last_change and iteration >= FIXED_POINT_GRACE_ITERATIONS
-            if change == np.inf or diverges:
+            if change == np.inf or diverges:  # `max_norm` gives inf for NaN too.
                 break
             last_change = change
         return None
@@ -239,7 +246,8 @@ class CollocationEquations:
         """Return Newton's correction (pieces, nodes, n) to the `displacements`.
 
         Pieces are coupled only through Y_entry. So each is solved by itself, for its own residual
-        and for a unit change in each entry of Y_entry. A scan along the span then joins them.
+        and for a unit change in each entry of Y_entry. A linear recurrence along the span then
+        gives the change in each Y_entry.
         """
         pieces, n = self.pieces, self.ode.n
         rhs, jacobian = self.rhs_and_jacobian(displacements)
@@ -267,20 +275,21 @@ class CollocationEquations:
 
 
 def solve_linearised_collocation(
-    tableau: RadauTableau, jacobians: Array, rhs: Array, nominal: Array, transposed: bool = False
+    tableau: RadauTableau, jacobians: Array, b: Array, nominal: Array, transposed: bool = False
 ) -> Array:
-    """Solve X_i - Σ_j A_ij J_j X_j = rhs_i on each piece, or the transposed system.
+    """Solve X_i - Σ_j A_ij J_j X_j = b_i on each piece, or the transposed system.
 
-    A is the Butcher matrix, and the `jacobians` J (pieces, nodes, n, n) are those of the scaled rhs
-    in the state. `rhs` and the result are (pieces, nodes, n, columns). The result is NaN on a piece
-    whose system is singular.
+    These are the linear systems of Newton's method and of the sensitivities. A is the Butcher
+    matrix, and the `jacobians` J (pieces, nodes, n, n) are those of the scaled rhs in the state.
+    `b` and the result X are (pieces, nodes, n, columns). The result is NaN on a piece whose system
+    is singular.
 
     The states are scaled by their `nominal` values (n,), so the pivots do not depend on the user's
     units.
     """
-    piece_count, node_count, n, columns = rhs.shape
+    piece_count, node_count, n, columns = b.shape
     size = node_count * n
-    result = np.empty_like(rhs)
+    result = np.empty_like(b)
     row_nominal = (1 / nominal if transposed else nominal)[:, None]
     batch_size = max(1, MAX_BATCH_MATRIX_ENTRIES // size**2)
     for first in range(0, piece_count, batch_size):
@@ -289,14 +298,14 @@ def solve_linearised_collocation(
         # The axes of this product are (piece, node i, state, node j, state).
         matrices = (-tableau.matrix[:, None, :, None] * scaled[:, None]).reshape(-1, size, size)
         matrices.reshape(len(matrices), -1)[:, :: size + 1] += 1  # Add the identity in place.
-        scaled_rhs = (rhs[batch] / row_nominal).reshape(-1, size, columns)
-        solved = _solve_or_nan(matrices.mT if transposed else matrices, scaled_rhs)
+        scaled_b = (b[batch] / row_nominal).reshape(-1, size, columns)
+        solved = _solve_or_nan(matrices.mT if transposed else matrices, scaled_b)
         result[batch] = solved.reshape(-1, node_count, n, columns) * row_nominal
     return result
 
 
 def _solve_or_nan(matrices: Array, rhs: Array) -> Array:
-    """Solve a stack of linear systems, with NaN for the singular ones, where NumPy refuses all."""
+    """Solve a stack of linear systems, with NaN for a singular one, on which NumPy would raise."""
     with contextlib.suppress(np.linalg.LinAlgError):
         return np.linalg.solve(matrices, rhs)
     is_regular = np.linalg.slogdet(matrices).sign != 0

@@ -1,5 +1,10 @@
 """Refine a collocation mesh until the flow and its derivatives meet a tolerance.
 
+A span is an interval of time with its own z: the n initial states, and then constants such as the
+controls. Its pieces are the collocation elements. The flow gives the increments (the change in the
+state, and the running cost) and their derivatives in z. Errors are divided by nominal values, the
+typical magnitudes of z and of the cost.
+
 The local error of a piece is estimated as its difference from a step with one more node, both in
 the increments and in one directional derivative. The sum over all pieces must meet the tolerance.
 
@@ -31,14 +36,14 @@ SENSITIVITY_ERROR_WEIGHT = 1e-2
 
 # Beyond this many nodes, more pieces cost less than more nodes.
 MAX_COLLOCATION_NODES = 7
-# A piece's matrix is dense, so nodes are also limited to this many equations (nodes × states).
+# A piece's matrix is dense, so beyond 4 nodes it is limited to this many rows (nodes × states).
 MAX_EQUATIONS_PER_PIECE = 250
 # One round splits a piece into at most this many parts, since a large error predicts little.
 MAX_PARTS_PER_SPLIT = 4
 # A trajectory that cannot be followed over this fraction of its span has blown up or left the
 # domain of the rhs, and that span is refined no further.
 MIN_FAILED_PIECE_WIDTH = 1e-6
-# Before a piece on which the integration fails, errors under this cannot be the cause.
+# In a span whose integration fails, a piece with an error under this is not blamed, and not split.
 HARMLESS_PIECE_ERROR = 1e-4
 
 # The rounds of refinement in one call, which bounds the time on a flow that never gets accurate.
@@ -110,18 +115,20 @@ def integrate_on_initial_mesh(
     """Integrate from z (spans, nz) on the mesh of `near`, or else on a guess at a sufficient one.
 
     This is the first step of `integrate_to_tolerance`, and has its arguments. The error is not
-    estimated, which suits a caller that will measure a later flow.
+    estimated, which suits a caller that will only estimate it at a later z.
     """
+    # The errors of the spans add up, so each gets an equal part.
     precision = min(PRECISION_FRACTION * tolerance, MAX_COLLOCATION_PRECISION) / len(z)
     mesh = near.integrator.mesh if near else _initial_mesh(len(z), tolerance)
     return Integrator(ode, spans, mesh, nominal[: ode.n], precision).integrate(z, near)
 
 
 def _initial_mesh(span_count: int, tolerance: float) -> Mesh:
-    """Return a mesh with no points, and enough nodes for a plant that turns by a few radians.
+    """Return a first mesh: no span is split, and the number of nodes is a guess.
 
     The order 2s - 1 of s nodes is chosen so that h^order meets the `tolerance`, where h is one span
-    as a fraction of the horizon, and at most 0.05.
+    as a fraction of the horizon, and at most 0.05. That suits a solution that oscillates by a few
+    radians over the horizon.
     """
     order = np.log(tolerance) / np.log(min(1 / span_count, 0.05))
     return Mesh(node_count=int(np.clip(np.ceil((order + 1) / 2), 2, MAX_COLLOCATION_NODES)))
@@ -133,7 +140,8 @@ def _estimate_errors(flow: CollocationFlow, nominal: Array) -> Array:
     In a span whose integration fails, it is inf for the first piece that fails and zero after that.
     """
     is_finite = np.isfinite(flow.piece_increments).all(axis=1)
-    is_reached = flow.pieces.exclusive_scan(np.where(is_finite, 0.0, 1.0)) == 0
+    earlier_failures = flow.pieces.exclusive_scan(np.where(is_finite, 0.0, 1.0))
+    is_reached = earlier_failures == 0
     errors = np.where(is_reached & ~is_finite, np.inf, 0.0)
     is_integrated = is_finite & is_reached
     if is_integrated.any():
@@ -145,11 +153,12 @@ def _estimate_errors(flow: CollocationFlow, nominal: Array) -> Array:
 def _compare_with_higher_order(
     flow: CollocationFlow, chosen: Array | slice, nominal: Array
 ) -> Array:
-    """Return how far each of the `chosen` pieces differs from a step with one more node.
+    """Return the local error of each `chosen` piece, against a step with one more node.
 
     The differences in the increments and in their response to a small change of z are added. What
-    rounding explains is deducted, and the largest scaled remainder over the states and the cost is
-    taken. It is 1 where the step with more nodes fails.
+    rounding explains is deducted, and the rest is divided by nominal value + |increment| +
+    |response|. The error is the largest such ratio over the states and the cost. It is 1 where the
+    step with more nodes fails.
     """
     n = flow.n
     finer = _integrate_with_extra_node(flow, chosen)
@@ -160,7 +169,7 @@ def _compare_with_higher_order(
     z_change = SENSITIVITY_ERROR_WEIGHT * generic_direction(len(nominal) - 1) * nominal[:-1]
     entry_change = np.tile(z_change, (len(increments), 1))
     if flow.pieces.is_subdivided:
-        entry_change[:, :n] += finite_or_zero(flow.entry_jacobian[chosen] @ entry_change[0])
+        entry_change[:, :n] += finite_or_zero(flow.entry_jacobian[chosen] @ z_change)
     response = (jacobian @ entry_change[..., None])[..., 0]
     finer_response = (finer.jacobian @ entry_change[..., None])[..., 0]
 
@@ -191,14 +200,15 @@ def _integrate_with_extra_node(flow: CollocationFlow, chosen: Array | slice) -> 
 def _estimate_rounding(steps: CollocationSolution, increments: Array, jacobian: Array) -> Array:
     """Return how much (pieces, n+1) rounding may change the `increments`, which no mesh can cure.
 
-    It is a few ε times |increments| + |jacobian| |z|. `steps` has each piece as a span of its own,
-    and gives its z and its times.
+    It is 16 ε (|increments| + |jacobian| |z|). If the problem depends on time, it gains
+    4 ε |increments| |t / length|, for a piece that begins at t. `steps` has each piece as a span of
+    its own, and gives its z and its times.
     """
     ode, z = steps.equations.ode, steps.equations.z
     through_z = (np.abs(finite_or_zero(jacobian)) @ np.abs(z)[..., None])[..., 0]
     magnitude = np.abs(increments) + through_z
     if ode.functions.signals.depends_on_time:
-        # The rounding of t shows in a brief signal, whose pieces are short beside t itself.
+        # The rounding of t matters in a brief input, whose pieces are far shorter than t itself.
         begin = ode.evaluate_times(steps.pieces.begin, z)
         length = ode.evaluate_times(steps.pieces.length, z)
         magnitude += np.abs(increments) * finite_or_zero(np.abs(begin / length))[:, None] / 4
@@ -211,9 +221,11 @@ def _refine_mesh(
     """Return a finer mesh for these `errors` (pieces,), or the flow's own if nothing can be done.
 
     Each piece is allowed an equal part of the `tolerance`. If over a quarter of them exceed that,
-    the nodes are increased, as far as is useful. Otherwise those pieces are split, the worst first,
-    with at most `spare_points` new mesh points. Pieces whose integration failed are split
-    regardless.
+    all pieces get more nodes, up to `_max_useful_nodes`. Otherwise those that exceed it are split,
+    the worst first, with at most `spare_points` new mesh points.
+
+    An error of inf marks a failed integration. Such a piece is split regardless of `spare_points`,
+    until it is under `MIN_FAILED_PIECE_WIDTH`. Its span is then left alone.
     """
     mesh, pieces = flow.integrator.mesh, flow.pieces
     failed = np.isinf(errors)
@@ -248,7 +260,7 @@ def _refine_mesh(
 def _max_useful_nodes(n: int, tolerance: float) -> int:
     """Return the number of nodes beyond which it is better to split pieces, for n states."""
     affordable = int(np.clip(MAX_EQUATIONS_PER_PIECE // n, 4, MAX_COLLOCATION_NODES))
-    # A plant that turns by a radian in each piece gains about two digits from each node.
+    # A solution that oscillates by a radian in each piece gains about two digits from each node.
     sufficient = int(np.ceil(-np.log10(tolerance) / 2)) + 1
     return min(affordable, sufficient)
 

@@ -1,7 +1,8 @@
 """The exact flow of affine dynamics with a quadratic cost, by Van Loan's block exponential.
 
-With w = (z - origin, 1), such a problem has w' = M w and the running cost wᵀ W w, for constant
-matrices M and W. Over a span of length h, therefore,
+Here z is the n states and then the controls, which are constant over a span of time. With
+w = (z - origin, 1), such a problem has w' = M w and the running cost wᵀ W w, for constant matrices
+M and W. Over a span of length h, therefore,
 
     w(h) - w(0) = (e^(M h) - I) w(0),        cost = w(0)ᵀ (∫₀ʰ e^(Mᵀs) W e^(M s) ds) w(0).
 
@@ -30,8 +31,8 @@ class ExactFlow:
 
     Attributes:
         z (spans, nz): where each span starts.
-        origin (nz,): the point about which the problem was expanded. With it on the trajectory,
-            zeros stay zero and a large offset costs no digits.
+        origin (nz,): the point about which the problem was expanded. It is taken from the
+            trajectory, so that a large offset in z costs no digits.
         increment_matrix (spans, n, nz+1): the change in the state over a span is this times w.
         cost_matrix (spans, nz+1, nz+1): symmetric. The cost of a span is wᵀ times this times w.
     """
@@ -79,8 +80,9 @@ class ExactFlow:
     def simulate(self) -> Array:
         """Chain the spans, and return the state less its initial value at their ends: (spans+1, n).
 
-        Every row of z must have that same initial state, beside the span's own controls. Each span
-        then starts where the one before it ended. The first row of the result is zero.
+        Every row of z must hold the initial state of the first span, followed by its own span's
+        controls. The result is as if each span started where the one before it ended. The first row
+        of the result is zero.
         """
         n = self.increment_matrix.shape[1]
         chained = solve_recurrence(self.increment_matrix[..., :n], self.increments[:, :n, None])
@@ -94,7 +96,7 @@ def integrate_exactly(
 
     The dynamics must be affine in z and the running cost quadratic, and neither may depend on time.
     That is not checked here. The `nominal` values (nz,) of z balance the matrices before they go to
-    `exponentials`, which is `van_loan` or its like.
+    `exponentials`, a function such as `van_loan`.
     """
     origin = z[-1:].copy()
     generator, weight = _expand_about(ode, origin)
@@ -104,7 +106,7 @@ def integrate_exactly(
     increments, costs = exponentials(
         generator * w_nominal / w_nominal[:, None], weight * weight_scaling, distinct_lengths
     )
-    # Where no chain of couplings leads, the exponential is zero, and not Padé's rounding.
+    # Entry (i, j) is exactly zero if w_j never affects w_i. Remove the rounding that expm leaves.
     is_coupled = _transitive_closure(generator != 0)
     increments = (increments * is_coupled * w_nominal[:, None] / w_nominal)[:, : ode.n]
     return ExactFlow(z, origin[0], increments[group], (costs / weight_scaling)[group])
@@ -119,7 +121,7 @@ def _expand_about(ode: Ode, origin: Array) -> tuple[Array, Array]:
     n = ode.n
     timing = ode.timing_at(np.zeros(1))
     (rhs,), (jacobian,) = ode.rhs_and_jacobian(origin, timing)
-    (cost_hessian,) = ode.hessian(origin, timing, np.eye(n + 1)[n])
+    (cost_hessian,) = ode.hessian(origin, timing, np.eye(n + 1)[n])  # Row n of the rhs is the cost.
     generator, weight = np.zeros((2, ode.nz + 1, ode.nz + 1))
     generator[:n] = np.column_stack([jacobian[:-1], rhs[:-1]])
     weight[:-1, :-1] = cost_hessian / 2
@@ -163,13 +165,15 @@ def van_loan(generator: Array, weight: Array, lengths: Array) -> tuple[Array, Ar
     Its block (1, 2) is e^(-Mᵀh) times the integral, as Van Loan showed. Its block (2, 3) is
     e^(M h) - I, without the cancellation that a short interval would otherwise suffer.
 
-    For a fast stable mode, e^(-Mᵀh) overflows or cancels. So the exponential is taken over a
-    fraction of h on which |M h| <= 1, and the results are doubled back up.
+    For a fast stable mode, e^(-Mᵀh) overflows or cancels. So the exponential is taken over h / 2^d,
+    with the least d for which |M| h / 2^d <= 1 in the 1-norm at the longest h. The results are then
+    carried to h by doubling the length d times.
     """
     size = len(generator)
     identity, zero = np.eye(size), np.zeros_like(generator)
-    generator_norm = np.nan_to_num(np.abs(generator).sum(axis=0).max() * lengths.max(), posinf=1)
-    doublings = int(np.ceil(np.log2(max(generator_norm, 1))))
+    norm = np.abs(generator).sum(axis=0).max() * lengths.max()
+    # A norm of inf or NaN is no error here. It gets no doublings, and the results are not finite.
+    doublings = int(np.ceil(np.log2(norm))) if 1 < norm < np.inf else 0
     # The integral is linear in W, which is normalised so that it cannot dominate the block matrix.
     weight_norm = np.abs(weight).max() * lengths.max() or 1.0
     block = np.block(
@@ -179,6 +183,7 @@ def van_loan(generator: Array, weight: Array, lengths: Array) -> tuple[Array, Ar
     increment = exponential[:, size : 2 * size, 2 * size :]
     cost = weight_norm * (increment + identity).mT @ exponential[:, :size, size : 2 * size]
     for _ in range(doublings):
+        # Join two equal halves, of which the second starts from `transition` times w.
         transition = increment + identity
         cost = cost + transition.mT @ cost @ transition
         increment = increment + transition @ increment

@@ -1,18 +1,25 @@
 """Integration by collocation on a given mesh, with event location and dense output.
 
+A span is an interval of time with its own z: the n initial states, and then constants such as the
+controls. Its pieces are the collocation elements, and a displacement is the state less the span's
+initial state. The flow gives each span's increments: the change in the state, and the running cost.
+An instant is a time as coefficients on (1, the free times in z).
+
 The mesh does not adapt here. So the flow is a smooth function of z, as a solver needs while it
 iterates; `error_control` refines the mesh between such runs.
 
-An event is where the state crosses a kink of the rhs, at a zero of a switching function s(t, z).
-It is located on the collocation polynomial, and enclosed in an *event bracket*: a tiny piece of its
-own, so that the rhs is smooth on the pieces to either side. The rhs is taken to be continuous
-there. The Jacobian then needs no correction, and the Hessian gains a term of rank one. Where the
-rhs jumps with the state, the derivatives lack the effect of the event's movement.
+An event is where the state crosses a kink of the rhs, at a zero of an event function s(t, z), such
+as the argument of abs (the `switches` of the ODE). Each event is located on the collocation
+polynomial, and enclosed in an *event bracket*: a tiny piece of its own, so that the rhs is smooth
+on the pieces to either side. The rhs is taken to be continuous there. The Jacobian then needs no
+correction, and the Hessian gains a term of rank one. Where the rhs jumps with the state, the
+derivatives lack the effect of the event's movement.
 
 Dense output takes one more collocation step to the point that is asked for. So states and costates
 inside a span are as accurate as at its ends.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -97,7 +104,7 @@ class Integrator:
             return flow
 
         def switch_values(t: Array, z: Array) -> Array:
-            """Return the switching functions (points, switches)."""
+            """Return the event functions (points, switches)."""
             return switches.values(z, ode.fixed_instants(t), ode.parameters)[0]
 
         for _ in range(MAX_BRACKET_ROUNDS):
@@ -116,10 +123,10 @@ class Integrator:
         return split_spans(self.ode, self.spans, self.mesh.points.concatenate(brackets), z)
 
     def _can_reuse_pieces(self, near: "CollocationFlow") -> bool:
-        """Return whether splitting the spans at the events of `near` gives its pieces, for any z.
+        """Return whether the pieces of `near` serve at any z, so that no new split is needed.
 
-        That takes the very same ODE, spans and mesh points. And no breakpoint may move within its
-        span, as it does where times depend on z.
+        The ODE, spans and mesh points must be the very same objects. Also no breakpoint, the fixed
+        time of a kink or jump, may move within its span, as it does where times depend on z.
         """
         other, functions = near.integrator, self.ode.functions
         if other.mesh.points is not self.mesh.points or other.spans is not self.spans:
@@ -158,8 +165,9 @@ class CollocationFlow(CollocationSolution):
     def integrate_until(self, span: Array, end: Array) -> "CollocationFlow":
         """Return the flow from the start of each `span` (count,) to an instant `end` within it.
 
-        `end` is (count, 1 + time indices), and a span may be named more than once. Each entry is
-        one span of the result, which keeps the mesh points that lie before its end.
+        This gives the state inside a span with its derivatives, as a path constraint needs. `end`
+        is (count, 1 + time indices), and a span may be named more than once. Each entry is one span
+        of the result, which keeps the mesh points that lie before its end.
         """
         ode, spans, mesh = self.integrator.ode, self.integrator.spans, self.integrator.mesh
         z = self.z[span]
@@ -183,13 +191,15 @@ class CollocationFlow(CollocationSolution):
         """Return a guess (pieces, nodes, n) at the solution of other `equations` on these spans.
 
         If their pieces and nodes correspond to this flow's, it is this solution, corrected to first
-        order for the change in z where that is cheap. Otherwise this solution is interpolated.
+        order for the change in z if its sensitivities are already computed. Otherwise this solution
+        is interpolated.
         """
         span = equations.pieces.span
         same_shape = equations.shape == self.displacements.shape
         if not (same_shape and np.array_equal(span, self.pieces.span)):
             return self._interpolate_to(equations, span, 1.0)
-        if "piece_sensitivities" not in vars(self):  # They are not worth computing for a guess.
+        # A cached property is in `vars` once it is computed. A guess is not worth computing it for.
+        if "piece_sensitivities" not in vars(self):
             return self.displacements
         z_change = (equations.z - self.equations.z)[:, None, :, None]
         return self.displacements + (self.sensitivities @ z_change)[..., 0]
@@ -199,8 +209,9 @@ class CollocationFlow(CollocationSolution):
     ) -> Array:
         """Return this flow's displacements (pieces, nodes, n) at the nodes of other `equations`.
 
-        For each of their pieces, `span` (pieces,) says in which span of this flow it lies. The
-        piece's own span is the first `coverage` (pieces, 1) of that one, as a fraction.
+        For each piece of `equations`, `span` (pieces,) says in which span of this flow it lies. The
+        two spans begin together, and `coverage` (pieces, 1) is the length of the new span over that
+        of this flow's span.
         """
         pieces, nodes = equations.pieces, equations.tableau.nodes
         fractions = coverage * (pieces.begin_fraction[:, None] + np.outer(pieces.widths, nodes))
@@ -220,10 +231,11 @@ class CollocationFlow(CollocationSolution):
     def _event_hessians(self, weights: Array) -> Array:
         """Return what the movement of each event adds to its span's Hessian: (events, nz, nz).
 
-        Let H = p·f + p0 f0, with the costate that goes with `weights`. At an event s = 0, its
-        gradient jumps from ∇H⁻ to ∇H⁺. A change δz brings the event forward by ∇s·δz / ṡ, and for
-        that long ∇H⁺ acts in place of ∇H⁻. So the Hessian gains (∇H⁺ - ∇H⁻) ∇sᵀ / ṡ, which is
-        symmetrised. Entries that are not finite, as where ṡ = 0, are dropped.
+        Let H = p·f + p0 f0, for the dynamics f and the running cost f0, where (p, p0) is the
+        costate that equals `weights` at the span's end. At an event s = 0, the gradient of H jumps
+        from ∇H⁻ to ∇H⁺. A change δz brings the event forward by ∇s·δz / ṡ, and for that long ∇H⁺
+        acts in place of ∇H⁻. So the Hessian gains (∇H⁺ - ∇H⁻) ∇sᵀ / ṡ, which is symmetrised.
+        Entries that are not finite, as where ṡ = 0, are dropped.
         """
         ode, spans, n = self.integrator.ode, self.integrator.spans, self.n
         switches = ode.functions.switches
@@ -248,6 +260,7 @@ class CollocationFlow(CollocationSolution):
         s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
         crossed = np.arange(len(span)), np.argmax(np.sign(s_before) != np.sign(s_after), axis=1)
         s_rates = ode.functions.switch_rates.values(z_after, instants_after, ode.parameters)[0]
+        # The span's length in this divisor cancels the one in the gradients of H.
         s_per_fraction = s_rates[crossed] * ode.evaluate_times(length, z_after)
         advance = s_jacobian[crossed] / s_per_fraction[:, None]
 
@@ -262,13 +275,13 @@ class CollocationFlow(CollocationSolution):
 
 
 def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locations:
-    """Return locations, in order, that are dense enough to search `solution` for sign changes.
+    """Return the locations, in order, at which to scan `solution` for sign changes.
 
     Each piece gets two for each node, evenly spaced from its start, or more if that is needed for
     `min_count` in all. The end of each span is included too.
     """
     pieces = solution.pieces
-    per_piece = max(2 * len(solution.tableau.nodes), -(-min_count // len(pieces)))
+    per_piece = max(2 * len(solution.tableau.nodes), math.ceil(min_count / len(pieces)))
     offsets = pieces.widths[:, None] * np.arange(per_piece) / per_piece
     fractions = pieces.begin_fraction[:, None] + offsets
     span_ends = (pieces.lasts + 1) * per_piece
@@ -277,29 +290,29 @@ def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locat
 
 
 def find_sign_changes(
-    solution: CollocationSolution, function: Callable[[Array, Array], Array], samples: Locations
+    solution: CollocationSolution, function: Callable[[Array, Array], Array], scan: Locations
 ) -> tuple[Locations, Array, Array]:
     """Locate where a column of `function(t, z)` changes sign along `solution`.
 
     `function` gives (points, columns). A change is found only if it shows between two consecutive
-    `samples` of one span, so two changes in one such cell cancel. Zero counts as positive, and NaN
-    gives no change.
+    locations of the `scan` in one span, so two changes between the same pair are missed. Zero
+    counts as positive, and NaN gives no change.
 
     Returns the locations of the changes, the column of each, and its sign before the change.
     """
-    signs = np.sign(function(*solution.points_at(*samples)))
+    signs = np.sign(function(*solution.points_at(*scan)))
     signs[signs == 0] = 1
-    same_span = np.diff(samples.span) == 0
+    same_span = np.diff(scan.span) == 0
     before, column = np.nonzero((signs[1:] * signs[:-1] < 0) & same_span[:, None])
-    span = samples.span[before]
+    span = scan.span[before]
 
     def own_column(fraction: Array) -> Array:
         """Return each change's column of the function, at a fraction of that change's span."""
         return function(*solution.points_at(span, fraction))[np.arange(len(span)), column]
 
-    fraction = samples.fraction[before]
+    fraction = scan.fraction[before]
     if before.size:
-        next_fraction = samples.fraction[before + 1]
+        next_fraction = scan.fraction[before + 1]
         fraction = find_bracketed_roots(own_column, fraction, next_fraction, EVENT_TOLERANCE)
     return Locations(span, fraction), column, signs[before, column]
 
@@ -318,9 +331,9 @@ def dense_displacements(flow: CollocationFlow, span: Array, fraction: Array) -> 
 def dense_costates(flow: CollocationFlow, weights: Array, span: Array, fraction: Array) -> Array:
     """Return the solution (points, n) of the adjoint equation, at a `fraction` of each `span`.
 
-    `weights` (spans, n+1) are (p, p0) at the end of each span. The costate is the gradient, in the
-    state at the location, of those weights times the span's last state and its cost. It is carried
-    back from the end of the piece by the Jacobian of one collocation step.
+    `weights` (spans, n+1) are the costate p at the end of each span, and the cost's weight p0. The
+    result is the gradient of p·(last state) + p0 × cost in the state at the location. The Jacobian
+    of one collocation step carries it back from the end of the piece.
     """
     piece, piece_fraction = flow.pieces.locate(span, fraction)
     displacements = dense_displacements(flow, span, fraction)
@@ -336,7 +349,7 @@ def _integrate_part(
     """Take one collocation step over each `piece`, from the fraction `low` of it to `high`.
 
     `entry` (points, n) is the displacement at `low`. Each step is a span of its own in the result.
-    The piece's own polynomial has only half the order of such a step, and is its first guess.
+    The piece's collocation polynomial, which has only about half the order, gives the first guess.
     """
     integrator, pieces, tableau = flow.integrator, flow.pieces, flow.tableau
     width = (high - low)[:, None]

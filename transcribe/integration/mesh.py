@@ -1,8 +1,12 @@
 """Spans of time, and the pieces into which they are split.
 
-A span is integrated from its own initial state, and each of its pieces is one step of collocation.
-The pieces of all spans lie in one flat array, so that NumPy works on them together. Whatever must
-pass from piece to piece within a span does so by a parallel prefix scan, not by a loop over pieces.
+A span is integrated from its own z, the initial state and the held controls, and each of its pieces
+is one step of collocation. The pieces of all spans lie in one flat array, so that NumPy works on
+them together. Whatever must pass from piece to piece within a span does so by a parallel prefix
+scan, not by a loop over pieces.
+
+An *instant* is a time as coefficients on 1 and on the free times, the entries of z at the *time
+indices*. A *breakpoint* is a known time at which the rhs jumps, has a kink or changes briefly.
 """
 
 from dataclasses import dataclass
@@ -17,10 +21,7 @@ from .ode import Ode
 
 
 class Spans(NamedTuple):
-    """The first and the last instant of each span, both (spans, 1 + time indices).
-
-    An instant is a time as coefficients on 1 and on entries of the span's z: see the module `ode`.
-    """
+    """The first and the last instant of each span, both (spans, 1 + time indices)."""
 
     begin: Array
     end: Array
@@ -112,7 +113,7 @@ class Pieces:
         return piece, (fraction - self.begin_fraction[piece]) / np.where(width > 0, width, 1)
 
     def sum_per_span(self, values: Array) -> Array:
-        """Return the sums (spans, ...) of `values` (pieces, ...). That may be `values` itself."""
+        """Sum `values` (pieces, ...) over each span. The result may be the same array."""
         return np.add.reduceat(values, self.firsts) if self.is_subdivided else values
 
     def exclusive_scan(
@@ -134,6 +135,7 @@ class Pieces:
         else:
             direction = 1
             predecessors = self.index_in_span
+        # `predecessors` counts the pieces that are run before each. `pending` have terms to add.
         pending = np.flatnonzero(predecessors > 0)
         y = np.zeros_like(terms)
         y[pending] = terms[pending - direction]

@@ -1,7 +1,8 @@
 """The rhs of the dynamics and the running cost, with its derivatives, at single points.
 
 Collocation asks no more of CasADi than this. The steps and the chain rule are batched NumPy, so no
-symbolic graph grows with the number of steps, and a new mesh builds nothing.
+symbolic graph grows with the number of steps, and a new mesh builds nothing. The argument z is the
+n states q, and then what stays constant during an integration, such as the controls.
 
 A time may depend on z, as when the final time or the sampling times are free. So a time is given
 as an *instant*: the coefficients (constant, slopes) in
@@ -125,7 +126,7 @@ class OdeFunctions:
 
     @cached_property
     def switches(self) -> PointFunction | None:
-        """The switching functions s, which change sign at an event. None if the rhs has none."""
+        """The event functions s, which change sign at a kink of the rhs. None if there are none."""
         expressions = self._switch_expressions
         return self.point_function(expressions) if expressions.numel() else None
 
@@ -138,7 +139,7 @@ class OdeFunctions:
     def _switch_expressions(self) -> ca.SX:
         """The column of expressions at whose zeros the rhs has a kink that depends on z.
 
-        A kink in the controls alone is left out, since it cannot be crossed within a span.
+        A kink that depends on neither t nor q, as in |u|, is left out: no integration can cross it.
         """
         arguments = [kink.argument for kink in graph.find_kinks(self.rhs_expression, self.z)]
         return ca.vertcat(*graph.select_dependent(arguments, ca.vertcat(self.t, self.z[: self.n])))
@@ -203,9 +204,10 @@ class Ode:
     ) -> Array:
         """Return the `instants`, with those within rounding of a breakpoint put on one `side`.
 
-        Side 1 is just after the breakpoint, -1 is just before it, and 0 is exactly on it. Otherwise
-        rounding would decide which side of a jump is read. Rounding is relative to the `horizon`,
-        the last time of interest. Only the constant of an instant changes.
+        Side 1 is just after the breakpoint, -1 is just before it, and 0 is exactly on it. A
+        breakpoint is a known time at which the rhs may jump, and without this, rounding would
+        decide which side of the jump is read. Rounding is relative to the `horizon`, the last time
+        of interest. Only the constant of an instant changes.
         """
         breakpoints = self.breakpoints.until(horizon)
         if not breakpoints.size:

@@ -1,9 +1,13 @@
 """The flow over spans, and its first two derivatives for a solution by collocation.
 
+A span is an interval of time with its own z: the n initial states q, and then constants such as the
+controls. Its pieces are the collocation elements. Its increments are the change in q and the
+running cost, and the displacements Y are the state at the nodes less q.
+
 The derivatives are those of the discrete equations on a fixed mesh (internal numerical
 differentiation). So they agree with the computed values however coarse the mesh, as Newton's method
-needs. With the Butcher matrix A and the scaled rhs F, differentiating Y = A F(q + Y) on one piece
-gives the sensitivities S = ∂Y/∂z of its nodes:
+needs. With the Butcher matrix A and the scaled rhs F (the rhs times the piece's length),
+differentiating Y = A F(q + Y) on one piece gives the sensitivities S = ∂Y/∂z of its nodes:
 
     (I - A ∂F/∂q) S = A ∂F/∂z
 
@@ -140,7 +144,8 @@ class CollocationSolution:
         """Return the adjoint state (pieces, n) at the end of each piece.
 
         It is the gradient, in the state there, of `weights` (spans, n+1) times the span's last
-        state and its cost. So with the weights (p, p0) at the end of the span, it is the costate.
+        state and its cost. So it is the costate, if the weights are the costate p at the span's end
+        and the cost's weight p0.
         """
         pieces, n = self.pieces, self.n
         piece_weights = weights[pieces.span]
@@ -153,8 +158,8 @@ class CollocationSolution:
     def hessian(self, weights: Array) -> Array:
         """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
 
-        It is Σ Zᵀ ∇²(ω·F) Z over the nodes of a span. Here F is the scaled rhs, ω is its weight at
-        the node, and Z is the Jacobian of the node's z in the span's initial z.
+        It is Σ Zᵀ ∇²(ω·F) Z over the nodes of a span. Here F is the scaled rhs, ω is its adjoint
+        weight at the node, and Z is the Jacobian of the node's z in the span's initial z.
         """
         equations, n = self.equations, self.n
         piece_count, node_count, _, nz = self.rhs_jacobians.shape
@@ -172,8 +177,9 @@ class CollocationSolution:
         """Return ω (pieces, nodes, n+1), the gradient of weights·increments in each node's rhs F.
 
         For the cost, that is the cost's weight times the quadrature weight. For the states it is
-        Aᵀμ, where the discrete adjoint μ solves (I - A ∂F/∂q)ᵀ μ = g. The gradient g in a node's
-        state comes from the running cost there, and at the last node also from all that follows.
+        Aᵀμ, where the discrete adjoint μ solves (I - A ∂F/∂q)ᵀ μ = b. At each node, b is the
+        gradient in the state of the weighted running cost there. At the last node it also has the
+        adjoint state at the piece's end.
         """
         tableau, n = self.tableau, self.n
         on_cost = (weights[self.pieces.span, -1:] * tableau.weights)[..., None]
