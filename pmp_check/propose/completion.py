@@ -1,14 +1,19 @@
 """Fill in what a candidate leaves out: its states, a free initial state, a free final time.
 
-Missing states are simulated. The free values v, entries of q(0) or t_f, are those that suit the
-candidate's controls best. With the controls fixed they solve a small NLP, by single shooting:
+A candidate is an answer to be checked, with controls on K intervals. Missing states are simulated.
+The free values v, entries of the initial state q(0) or the final time t_f, are chosen to suit the
+candidate's controls. With the controls fixed they solve a small NLP, by single shooting:
 
     minimise cost(v)    subject to    slack(v) >= 0,
 
-with a slack for each face of S, and for each side of each constraint on each interval. Derivatives
-come from the forward sensitivities of the states. Bounded least squares on the violations finds a
-feasible v, and SLSQP then lowers the cost. Several starts are tried, because the candidate may be
-an extremal for only one of several local optima.
+with a slack for each face (one-sided inequality) of the end conditions g(q(0), q(t_f)) ∈ S, and for
+each side of each other constraint on each interval. Derivatives come from the forward sensitivities
+of the states. Bounded least squares on the violations finds a feasible v, and SLSQP then lowers the
+cost. Several starts are tried, because the candidate may be an extremal for only one of several
+local optima.
+
+The state x (nx,) is the user's n states q, then a time if any is free, then remembered controls. So
+a free t_f is the entry x[n]. Scaled means divided by a nominal value, a typical magnitude.
 """
 
 from collections.abc import Iterator
@@ -29,7 +34,7 @@ from transcribe.staged.problem import Evaluation, StagedProblem
 from ..certify.simulation import SIMULATION_TOLERANCE, simulate_controls
 from ..certify.trajectory import INTEGRATION_TOLERANCE
 
-# Free values whose scaled violation of S and of the constraints is under this are feasible.
+# The scaled violation that lowering the cost may leave. Up to 100 times this counts as feasible.
 FREE_VALUE_FEASIBILITY_TOLERANCE = 1e-8
 # Where the searches start: this far from the guess in nominal values, or in halves of the range
 # between the bounds where that is less.
@@ -61,8 +66,7 @@ class Completion(NamedTuple):
 def complete_candidate(model: StagedModel, candidate: Candidate) -> Iterator[Completion]:
     """Yield the trajectories that the candidate may mean, each computed only when asked for.
 
-    There is just one, unless the values that the problem leaves free and the candidate does not
-    give have several local optima.
+    There is just one, unless free values must be searched for and the search has several results.
     """
     equations, grid, n = model.equations, model.equations.grid, model.n
     schedule = grid.schedule(len(candidate.controls))
@@ -98,6 +102,7 @@ def complete_candidate(model: StagedModel, candidate: Candidate) -> Iterator[Com
         if candidate.states is None:
             states = simulate_controls(staged, initial, controls)
         else:
+            # The shift gives every row of x the final time that was given or chosen.
             states = _insert_given_states(staged, x + (initial - x[0]), controls, candidate.states)
         chosen = {names[i]: float(initial[i]) for i in np.flatnonzero(free)}
         yield Completion(schedule, states, controls, chosen)
@@ -129,7 +134,7 @@ def _given_final_time(schedule: Schedule, times: Array | None) -> float | None:
     """
     if times is None:
         return None
-    fraction = schedule.moving[len(times) - 1]
+    fraction = schedule.moving[len(times) - 1]  # Of t_f. Zero for a time that does not move.
     return float(times[-1] / fraction) if fraction else None
 
 
@@ -160,7 +165,7 @@ class FreeValueEvaluation(NamedTuple):
 
 
 class FreeValueSearch:
-    """A search for the free entries of x(0) that are feasible and locally cheapest.
+    """A local search for the free entries of x(0): first for feasibility, then for a low cost.
 
     The `controls` are fixed. The unknown v is the scaled change from `start` (nx,) of the entries
     in the mask `free` (nx,). `bounds` are the lower and upper bounds (nx,) of x(0).
@@ -187,9 +192,10 @@ class FreeValueSearch:
         self._cache: tuple[bytes, FreeValueEvaluation] | None = None
 
     def find_optima(self) -> Iterator[Array]:
-        """Yield each distinct feasible, locally cheapest x(0), (nx,), that a start leads to.
+        """Yield each distinct feasible x(0), (nx,), at which the search from a start ends.
 
-        If no start leads to a feasible one, yield the x(0) of least violation.
+        Each is meant to be a local optimum, but that is not verified here. If no start leads to a
+        feasible x(0), yield the one of least violation.
         """
         lower, upper = self.scaled_bounds
         radius = np.minimum((upper - lower) / 2, 1)
@@ -208,7 +214,7 @@ class FreeValueSearch:
             yield self._initial_state(min(infeasible, key=self._violation))
 
     def _restore_feasibility(self, v: Array) -> Array:
-        """Return free values near v, within their bounds, that minimise the squared violations."""
+        """Return v after bounded least squares on its violations. It may still be infeasible."""
         from scipy.optimize import least_squares  # Slow to import, and seldom needed.
 
         if not self._violation(v) > 0:
@@ -226,10 +232,12 @@ class FreeValueSearch:
         ).x
 
     def _minimise_cost(self, v: Array) -> Array:
-        """Return the locally cheapest feasible free values, by SLSQP from a feasible v.
+        """Return the free values at which SLSQP ends, when it minimises the cost from a feasible v.
 
-        v itself is returned where the equalities of S determine it, and where SLSQP ends on values
-        that are infeasible and worse in that than v.
+        Their feasibility is then restored. Neither SLSQP's status nor the new cost is checked.
+
+        v itself is returned in two cases: if the equalities among the end conditions leave it no
+        freedom, or if the new violation exceeds both that of v and the feasibility tolerance.
         """
         from scipy.optimize import minimize  # Slow to import, and seldom needed.
 
@@ -239,7 +247,7 @@ class FreeValueSearch:
         end_set = self.staged.ends.set
         equalities = np.flatnonzero(end_set.find_equality_faces(active[: len(end_set.faces)]))
         if equalities.size:
-            rank = np.linalg.matrix_rank(jacobian[equalities], 10 * tolerance)
+            rank = np.linalg.matrix_rank(jacobian[equalities], tol=10 * tolerance)
             if rank == len(v):
                 return v
 
@@ -251,7 +259,7 @@ class FreeValueSearch:
             "fun": lambda v: self._evaluate(v).slack[imposed] + tolerance / 100,
             "jac": lambda v: self._evaluate(v).slack_jacobian[imposed],
         }
-        cheapest = minimize(
+        result = minimize(
             lambda v: (self._evaluate(v).cost, self._evaluate(v).gradient),
             v,
             jac=True,
@@ -260,8 +268,8 @@ class FreeValueSearch:
             constraints=[constraints] if imposed.any() else [],
             options={"ftol": 1e-16, "maxiter": 60},
         ).x
-        cheapest = self._restore_feasibility(np.clip(cheapest, *self.scaled_bounds))
-        return cheapest if self._violation(cheapest) <= max(self._violation(v), tolerance) else v
+        result = self._restore_feasibility(np.clip(result, *self.scaled_bounds))
+        return result if self._violation(result) <= max(self._violation(v), tolerance) else v
 
     def _violation(self, v: Array) -> float:
         """Return the largest scaled violation of S or of a constraint at v, or 0 if none."""
@@ -274,7 +282,7 @@ class FreeValueSearch:
         return state
 
     def _evaluate(self, v: Array) -> FreeValueEvaluation:
-        """Return `_simulate(v)`. The last result is kept, since SciPy asks for each part apart."""
+        """Return `_simulate(v)`. It is cached, since SciPy asks for each part in its own call."""
         if self._cache is None or self._cache[0] != v.tobytes():
             self._cache = v.tobytes(), self._simulate(v)
         return self._cache[1]
@@ -307,6 +315,7 @@ class FreeValueSearch:
         cost = np.nan_to_num(
             cost, nan=FAILURE_PENALTY, posinf=FAILURE_PENALTY, neginf=FAILURE_PENALTY
         )
+        # Row nx of each interval's Jacobian is its running cost, and phi is the terminal cost.
         gradient = np.einsum("ki,kij->j", evaluation.jacobian[:, nx, :nx], sensitivities[:-1])
         gradient = gradient + evaluation.ends.phi_gradient @ end_sensitivities
 
@@ -330,9 +339,10 @@ def _constraint_slacks(evaluation: Evaluation, sensitivities: Array) -> tuple[Ar
     """Return the least scaled slack of each side of each constraint on each interval.
 
     The slacks are (2, K, constraints), flattened, with the upper sides first. Each is the least
-    over the static points and the local maxima near the bound, and is 1 where there is no bound or
-    no point. The second result is their Jacobian (slacks, free values), taken at the point of least
-    slack, from the `sensitivities` (K+1, nx, free values) of the states.
+    over the points at which the constraint is evaluated: sampling times, waypoints, and local
+    maxima near the bound. It is 1 where there is no bound or no point. The second result is their
+    Jacobian (slacks, free values), taken at the point of least slack, from the `sensitivities`
+    (K+1, nx, free values) of the states.
     """
     model = evaluation.staged.model
     nominals = model.default_nominals

@@ -1,7 +1,7 @@
 """Test for degeneracy: abnormal extremals, multipliers that are not unique, a g that loses rank.
 
 Each is a failure of a constraint qualification. The first two are read from the solutions of the
-homogeneous conditions, those of Theorem 1 with p0 = 0:
+homogeneous conditions, those of the maximum principle (Theorem 1) with the cost's weight p0 = 0:
 
     Aᵀλ = 0,    with λ >= 0 on the active inequalities,
 
@@ -10,6 +10,10 @@ regard to signs, and projections onto the cone of right signs pick rays from it.
 
 A dependence that holds for every control is only a redundant statement of the problem. It is told
 from a true degeneracy by repeating the rank test at a random point nearby.
+
+Ω is the control set, and g(q(0), q(t_f)) ∈ S the end conditions. A face is a one-sided inequality:
+each of the K stages has s, and E end multipliers belong to the active faces of S. A contact is a
+time at which a constraint on the path is active, where the costate p may jump.
 """
 
 from collections.abc import Iterator
@@ -30,8 +34,8 @@ DEGENERACY_TOLERANCE = 1e-6
 # A direction of which inverse iteration retains this fraction is nearly in the null space. It is
 # tried as an abnormal multiplier, or taken as a sign of dependent contacts.
 MIN_RETAINED_NEARLY_NULL = 1e-3
-# Of a direction that retains less than this, no multiple can be added to the multipliers, however
-# large its multipliers on the faces are. Those that retain more are tested one by one.
+# A direction of which it retains less than this is not in the null space, however large its
+# multipliers on the faces are. The other directions are tested one by one.
 MIN_RETAINED_POSSIBLY_NULL = 1e-8
 # How far, in nominal values, controls and ends are moved to see whether a loss of rank is generic.
 GENERIC_PERTURBATION = 0.1
@@ -42,9 +46,9 @@ def null_multipliers(
 ) -> list[PmpMultipliers]:
     """Return directions, with p0 = 0, in which `multipliers` can move and still satisfy Theorem 1.
 
-    A direction must not lower the multiplier of a weakly active face: one that is active with a
-    scaled multiplier of at most `tolerance`. Only directions that change an end multiplier are
-    found; `has_dependent_contacts` looks for others.
+    Any such direction shows that they are not unique. It must not lower the multiplier of a weakly
+    active face: an active one with a scaled multiplier of at most `tolerance`. Only directions that
+    change an end multiplier are found; `has_dependent_contacts` looks for others.
     """
     weak_faces = fit.active_faces & (face_multipliers(multipliers) <= tolerance)
     weak_ends = fit.one_sided & (fit.scaled_end_multipliers(multipliers) <= tolerance)
@@ -63,8 +67,8 @@ def _changes_no_condition(fit: MultiplierFit, p: Array, on_end_faces: Array) -> 
     """Return whether the active faces can cancel all that this direction adds to the conditions.
 
     The direction is scaled costates (K, nx) and end multipliers (E,), with p0 = 0. The faces may
-    take multipliers of either sign. The fraction that `MultiplierFit.null_space` retains cannot
-    tell this, since the multipliers of the faces are regularised there too.
+    take multipliers of either sign. `MultiplierFit.null_space` cannot decide this, since its
+    regularisation hides a null direction that needs large multipliers on the faces.
     """
     layout = fit.trajectory.staged.layout
     residuals = fit.evaluate(p, on_end_faces, 0.0).residuals
@@ -85,7 +89,7 @@ def _find_rays(
     Stages whose active faces depend on each other are left out of that test.
 
     Such combinations form a cone, and the rays are the nonzero projections onto it of each basis
-    vector and its opposite. There are none just when the cone is {0}.
+    vector and its opposite. So nothing is yielded if the cone is {0}.
     """
     if not len(p_basis):
         return
@@ -114,7 +118,7 @@ def _find_rays(
 def has_dependent_contacts(
     fit: MultiplierFit, multipliers: PmpMultipliers, tolerance: float
 ) -> bool:
-    """Return whether the contacts can take other multipliers, which give other costates.
+    """Return whether the contacts can take other multipliers, so the costates are not unique.
 
     That happens where strongly active faces, those with a scaled multiplier over `tolerance`,
     depend on each other, as along a boundary arc. The costates compared are those after any jump.
@@ -133,9 +137,9 @@ def has_dependent_contacts(
 def abnormal_multipliers(fit: MultiplierFit, tolerance: float) -> Iterator[PmpMultipliers]:
     """Yield nonzero multipliers with p0 = 0 that may satisfy Theorem 1, for the caller to check.
 
-    Those that every control has are left out. A redundant end condition gives such a multiplier to
-    any feasible control. Where the rank is the same nearby, an optimum also has one with p0 = -1,
-    so the abnormal one is no excuse for lacking that.
+    Multipliers that come from a redundant end condition are left out, since every feasible control
+    has them. They are recognised by the end conditions having no higher rank at perturbed controls.
+    An optimum then has multipliers with p0 = -1 too, and must be judged by those.
     """
     layout = fit.trajectory.staged.layout
     p_basis, end_basis = fit.null_space(fit.active_faces, MIN_RETAINED_NEARLY_NULL)
@@ -158,7 +162,8 @@ def abnormal_multipliers(fit: MultiplierFit, tolerance: float) -> Iterator[PmpMu
 def _end_nullity(fit: MultiplierFit) -> int:
     """Return how many independent combinations of the active end conditions no variation moves.
 
-    The faces of the stages are ignored, so the controls vary freely.
+    That is the rank deficiency of the linearised end conditions, subject to the dynamics. The faces
+    of the stages are ignored, so the controls vary freely.
     """
     _, end_basis = fit.null_space(np.zeros_like(fit.active_faces), MIN_RETAINED_NEARLY_NULL)
     return len(end_basis)
@@ -167,7 +172,8 @@ def _end_nullity(fit: MultiplierFit) -> int:
 def _generic_end_nullity(fit: MultiplierFit, tolerance: float) -> int:
     """Return the `_end_nullity` of randomly perturbed controls, with the same faces of S active.
 
-    A perturbation that would cross a bound of Ω is reversed. It is 0 where the simulation fails.
+    A deficiency that survives the perturbation comes from how the problem is stated. A perturbation
+    that would cross a bound of Ω is reversed. The result is 0 if the simulation fails.
     """
     trajectory = fit.trajectory
     u, omega = trajectory.u, trajectory.model.control_set
@@ -185,22 +191,27 @@ def _generic_end_nullity(fit: MultiplierFit, tolerance: float) -> int:
 
 
 def tangents_are_feasible(fit: MultiplierFit, tolerance: float) -> bool:
-    """Return whether feasible controls follow each variation that keeps the linearised constraints.
+    """Return whether variations that keep the linearised constraints can be taken as feasible.
 
-    This is the constraint qualification under which negative curvature proves a saddle. It fails
-    where there is an abnormal multiplier, where g loses rank, and where a ball of Ω meets another
-    active face with the opposite normal, since the ball then curves away from that face.
+    This is the constraint qualification under which negative curvature proves a saddle. It is taken
+    to hold unless one of three failures is found: `abnormal_multipliers` yields one; g loses rank;
+    or a ball (a norm bound) of Ω touches another active face with the opposite normal, and so
+    curves away from that face.
     """
     omega = fit.trajectory.model.control_set
     normals = (fit.normals * fit.active_faces[..., None])[:, : len(omega.faces)]
     is_ball = omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)
-    has_opposite_normals = (normals[:, is_ball] @ normals.mT < DEGENERACY_TOLERANCE - 1).any()
+    cosines = normals[:, is_ball] @ normals.mT
+    has_opposite_normals = (cosines < -1 + DEGENERACY_TOLERANCE).any()
     abnormal = next(abnormal_multipliers(fit, tolerance), None)
     return not (has_opposite_normals or abnormal or loses_rank_here(fit.trajectory, tolerance))
 
 
 def is_submersive(trajectory: CandidateTrajectory, tolerance: float) -> bool:
-    """Return whether the active components of g have independent gradients at the ends."""
+    """Return whether the active components of g have independent gradients at the ends.
+
+    Theorem 1 promises transversality only if they do.
+    """
     active = _active_g_components(trajectory, tolerance)
     jacobian = _scaled_g_jacobian(trajectory, trajectory.x)[active]
     return _rank(jacobian) == len(jacobian)

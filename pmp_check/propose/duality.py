@@ -4,8 +4,10 @@ For multipliers of the right signs, no feasible control costs less than the dual
 
     d(λ) = min over trajectories of L,    L = cost + Σ p·defect - Σ multiplier × slack.
 
-L is convex, so its minimum is its value at any trajectory where it is stationary. No minimisation
-is needed, only an extremal: the candidate itself, or one that shooting finds.
+Here p are the costates, the defects are those of the dynamics, and each inequality has a slack. L
+is convex, so its minimum is its value at any trajectory where it is stationary. No minimisation is
+needed, only a normal extremal: a solution of the maximum principle in which the cost has the weight
+p0 = -1. That is the candidate (the answer being checked), or one that shooting finds.
 """
 
 from collections.abc import Iterator
@@ -21,14 +23,14 @@ from ..shooting.solver import cold_systems, seeded_system
 from ..shooting.system import ShootingIterate, ShootingSystem
 from .nearest import make_seed
 
-# A candidate with residuals up to this minimises the Lagrangian, to rounding.
+# A candidate with relative residuals up to this is taken to minimise the Lagrangian.
 MAX_STATIONARY_RESIDUAL = 1e-9
 # Covers the error of the integration in the costs, relative to the cost's scale.
 COST_INTEGRATION_RTOL = 1e-11
 
 
 class DualBound(NamedTuple):
-    """The least feasible cost is `optimum`, to within `uncertainty`. The cost is minimised."""
+    """The least feasible cost, to an estimated `uncertainty`. A maximised objective is negated."""
 
     optimum: float
     uncertainty: float
@@ -46,8 +48,8 @@ def dual_bound(
 ) -> DualBound | None:
     """Return the optimal cost of a convex problem with its uncertainty, or None if not found.
 
-    Where the candidate is a normal extremal to rounding, that is its Lagrangian. Otherwise shooting
-    seeks an extremal.
+    If the candidate is a normal extremal, to `MAX_STATIONARY_RESIDUAL`, the optimal cost is the
+    Lagrangian L at the candidate. Otherwise shooting seeks an extremal. Convexity is assumed.
 
     Args:
         multipliers: those of the candidate, with its trajectory.
@@ -57,6 +59,7 @@ def dual_bound(
     trajectory, scales = multipliers.trajectory, multipliers.trajectory.scales
     if multipliers.p0 and worst_residual <= MAX_STATIONARY_RESIDUAL:
         staged, on_rows = trajectory.staged, multipliers.on_rows
+        # A multiplier is positive on its row's upper bound. `finite_or_zero` drops 0 × inf.
         bounds = np.where(on_rows > 0, staged.upper, staged.lower)
         duality_gap = multipliers.on_end_faces @ trajectory.end_faces.slack
         duality_gap += np.sum(finite_or_zero(on_rows * (bounds - trajectory.evaluation.rows)))
@@ -74,7 +77,10 @@ def dual_bound(
 def _shooting_starts(
     multipliers: PmpMultipliers,
 ) -> Iterator[tuple[ShootingSystem, ShootingIterate, float]]:
-    """Yield each (system, start, smoothing) to try: the candidate first, and then cold starts."""
+    """Yield each (system, start, smoothing) to try: the candidate first, and then cold starts.
+
+    The smoothing rounds off complementarity, to help a poor start. Cold means zero multipliers.
+    """
     staged = multipliers.trajectory.staged
     seed = make_seed(multipliers)
     system, start = seeded_system(staged, seed)

@@ -1,10 +1,16 @@
 """Recover the multipliers of Theorem 1 from a trajectory, by sign-constrained least squares.
 
-On a given trajectory the conditions are linear in the multipliers. There is one for each variable:
-the adjoint equation for an inner state, transversality for an end, and the averaged gradient for a
-control. With the scaled cost J, the constraint Jacobian A and diagonal weights W, the residual is
+Theorem 1 is the sampled-data maximum principle, on K intervals or stages. On a given trajectory its
+conditions are linear in the multipliers. There is one condition for each variable: the adjoint
+equation for an inner state, transversality for an end, and the averaged gradient (the mean of
+∂H/∂u) for a control. With the scaled cost J, its weight p0 (-1, or 0 if abnormal), the constraint
+Jacobian A and diagonal weights W, the residual is
 
     r = W (p0 ∇J - Aᵀλ),    λ = (costates, multipliers of the stages' rows, multipliers of S).
+
+A row is a constraint with two bounds, and a face is one side of a row. A stage's rows are those of
+the control set Ω and of its constraint points, each a constraint imposed at one time. An active
+point is a contact. The end rows are those of the end conditions g(q(0), q(t_f)) ∈ S.
 
 The multipliers of a stage's active faces can cancel any part of its residual r_k that lies in their
 normal cone N_k, so they are eliminated by a projection. What is left to minimise is the misfit
@@ -39,7 +45,7 @@ ADJOINT_WEIGHT = 1e4
 WRONG_SIGN_WEIGHT = 1e6
 # Reweighting changes a condition's weight by at most this factor, since a scale may be zero.
 MAX_REWEIGHTING = 1e6
-# A first fit pays this for a multiplier times its slack, so that it prefers exact contacts.
+# The weight of multiplier × slack in a first interior-point fit, so that it prefers exact contacts.
 COMPLEMENTARITY_WEIGHT = 1e-3
 # Combinations of end conditions that the controls move by less than this are redundant: their
 # multipliers are left near zero, and not blown up to fit the integration error.
@@ -49,7 +55,7 @@ FIT_REGULARISATION = 1e-14
 # Multipliers of faces that change the conditions by less than this show that the faces depend on
 # each other.
 DEPENDENCE_THRESHOLD = 1e-6
-# The inverse iterations that remove all other multipliers from a random vector.
+# The inverse iterations that reduce a random vector to such multipliers.
 DEPENDENCE_ITERATIONS = 3
 # Ends a fit whose active set keeps changing.
 MAX_FIT_ITERATIONS = 60
@@ -141,7 +147,8 @@ class MultiplierFit:
         """Return the diagonal of W, (variables,): the weight of each variable's condition.
 
         With `reference` multipliers, the averaged gradient and transversality are weighted by their
-        nominal value over their scale. `factors` multiply the weights of conditions, by name.
+        nominal value (by which the fit scales them) over their scale (by which the checker divides
+        their residuals). `factors` multiply the weights of conditions, by name.
         """
         trajectory, layout, model = self.trajectory, self._layout, self.trajectory.model
         cost_nominal = trajectory.scales.cost_nominal
@@ -154,6 +161,7 @@ class MultiplierFit:
             gradient_weights = np.clip(gradient_nominal / reference.gradient_scale, *limits)
             costate_nominal = cost_nominal / trajectory.state_nominal
             end_weights *= np.clip(costate_nominal / reference.costate_scale, *limits)
+        # x is the user's n states, perhaps a time, and then the remembered controls.
         end_weights[:, : model.n] *= factors.get("transversality", 1.0)
         if model.has_time_state:
             end_weights[0, model.n] *= factors.get("final_time", 1.0)
@@ -164,6 +172,7 @@ class MultiplierFit:
         # The gradient is averaged over its interval, and the ends count as much as all intervals.
         relative_lengths = layout.intervals * trajectory.lengths[:, None] / horizon
         weights[layout.controls] = gradient_weights / relative_lengths
+        # With free sampling times, the interval's length follows the user's m controls.
         weights[layout.controls[:, model.m :]] *= factors.get("sampling_times", 1.0)
         weights[layout.ends] = end_weights.ravel() / np.sqrt(layout.intervals)
         return weights
@@ -179,7 +188,8 @@ class MultiplierFit:
         opposite = end_set.opposite_faces & active
         # For each end multiplier: its face; the opposite face if that is active, as a mask
         # (E, faces); and its face as plus or minus one row (E, end rows).
-        self._end_faces = np.flatnonzero(active & ~np.tril(opposite).any(axis=1))
+        is_second_of_pair = np.tril(opposite).any(axis=1)
+        self._end_faces = np.flatnonzero(active & ~is_second_of_pair)
         self._opposite_faces = opposite[self._end_faces]
         self._end_face_rows = end_set.faces[self._end_faces]
         self.one_sided = self._opposite_faces.sum(axis=1) == 0
@@ -195,11 +205,12 @@ class MultiplierFit:
         self.may_hide_multipliers = bool(self._regularised.any())
 
     def fit_normal(self) -> PmpMultipliers:
-        """Return the normal multipliers (p0 = -1) of least misfit, however large that is.
+        """Return the best fit that is found with p0 = -1. The caller must check its residuals.
 
-        Each Newton step solves the least-squares problem for one guess of the strongly active
-        faces. The first guess is every active face. Steps with the same guess reuse the
-        factorisation as iterative refinement, and go on only while they halve the misfit.
+        If a constraint point is active, the interior-point method is tried first. Failing that,
+        each Newton step solves the least-squares problem for one guess of the strongly active faces
+        (those with a positive multiplier), at first all active ones. Steps with the same guess are
+        iterative refinement, and go on only while they halve the misfit.
         """
         omega_face_count = len(self.trajectory.model.control_set.faces)
         has_contacts = self.active_faces[:, omega_face_count:].any()
@@ -229,7 +240,8 @@ class MultiplierFit:
 
             required_misfit = (1 - MISFIT_RTOL if is_new_guess else 0.5) * iterate.misfit
             iterate, strongly_active = self._line_search(iterate, *step)
-            if not iterate.misfit < required_misfit or iterate.misfit < NEGLIGIBLE_MISFIT:
+            has_improved = iterate.misfit < required_misfit  # False for NaN.
+            if not has_improved or iterate.misfit < NEGLIGIBLE_MISFIT:
                 break
         return self.unscale(self._remove_null_component(iterate), -1.0)
 
@@ -268,6 +280,7 @@ class MultiplierFit:
         the curvature of their penalty, which keeps them near zero.
         """
         layout = self._layout
+        # Flattening multipliers of 1 marks the defects and the active rows of S.
         costates, end_multipliers = np.ones(layout.defects.shape), np.ones(len(wrong_sign))
         active = self._flatten(costates, 0.0 * strongly_active, end_multipliers) != 0
         active[layout.rows] = strongly_active @ (self.trajectory.face_rows != 0)
@@ -300,8 +313,8 @@ class MultiplierFit:
     ) -> tuple[FitIterate, Array]:
         """Return the next iterate, and the faces (K, s) to take as strongly active from there.
 
-        The full step is taken unless it raises the misfit. If the rise is only rounding, no step is
-        taken. Otherwise the misfit is minimised over the step length.
+        The full step is taken unless it raises the misfit to a finite value. If the rise is
+        negligible, no step is taken. Otherwise the misfit is minimised over the step length.
         """
 
         def evaluate_at(length: float) -> FitIterate:
@@ -328,10 +341,11 @@ class MultiplierFit:
         return best, (best.on_stage_faces > 0) & (full.on_stage_faces > 0)
 
     def _remove_null_component(self, iterate: FitIterate) -> FitIterate:
-        """Return the equally good fit whose end multipliers have the least norm.
+        """Return an equally good fit, with the end multipliers' part in `null_space` removed.
 
         Large multipliers on a redundant condition would inflate the checker's scales. The iterate
-        is kept as it is where none is over 1, or where the misfit would rise by over 1%.
+        is kept as it is if no regularised end multiplier exceeds 1 in magnitude, or if the misfit
+        would rise by over 1%.
         """
         if np.abs(iterate.on_end_faces[self._regularised]).max(initial=0) <= 1:
             return iterate
@@ -347,8 +361,9 @@ class MultiplierFit:
         """Return the fit with p0 = -1 as the multipliers of its dual QP, or None if that fails.
 
         The QP minimises ∇J·d + dᵀW⁻²d / 2 over the steps d that keep the linearised dynamics and
-        cross no active face. Along a boundary arc the faces depend on each other from stage to
-        stage, and only an interior-point method finds which are strongly active.
+        cross no active face. Along a boundary arc, where a path constraint stays active, the faces
+        depend on each other from stage to stage, and only an interior-point method finds which are
+        strongly active.
 
         The result's `residuals` and `misfit` are not computed, and are zero.
         """
@@ -395,9 +410,10 @@ class MultiplierFit:
         It is B scaled costates (B, K, nx) with their end multipliers (B, E). The stages' faces in
         the mask `faces` (K, s) may take any multiplier.
 
-        The method is one step of inverse iteration from each unit end multiplier. Of a direction
-        with singular value σ it retains the fraction ρ² / (ρ² + σ²), where ρ is the redundancy
-        threshold. The basis spans those directions that retain more than `min_retained`.
+        The method is one step of inverse iteration from each regularised end multiplier in turn, so
+        only solutions that involve those are found. Of a direction with singular value σ it retains
+        the fraction ρ² / (ρ² + σ²), where ρ is the redundancy threshold. The basis spans those
+        directions that retain more than `min_retained`.
         """
         regularised = np.flatnonzero(self._regularised)
         if not regularised.size:
@@ -413,7 +429,7 @@ class MultiplierFit:
         return np.tensordot(combinations, p, 1), combinations @ on_end_faces
 
     def dependent_multipliers(self, faces: Array) -> tuple[Array, Array]:
-        """Return multipliers λ with Aᵀλ = 0, which can be added without changing any condition.
+        """Return multipliers λ with Aᵀλ ≈ 0, which can be added without changing any condition.
 
         They are scaled costates (K, nx), and multipliers of the rows (K, rows) in the user's units.
         A has the defects, the equalities of S, and the stages' faces in the mask `faces` (K, s).
@@ -444,7 +460,7 @@ class MultiplierFit:
         """Return the iterate's multipliers in the user's units, with p(0) by the adjoint equation.
 
         A negative end multiplier goes to the opposite face if that is active, and is otherwise
-        dropped. The costates of the remembered controls are set to zero.
+        dropped. The costates of the states that remember earlier controls are set to zero.
         """
         trajectory = self.trajectory
         signed = iterate.on_end_faces * self._end_multiplier_nominals
@@ -463,7 +479,7 @@ class MultiplierFit:
     def scaled_end_multipliers(self, multipliers: PmpMultipliers) -> Array:
         """Return the multipliers of the active faces of S, (E,), scaled as in this fit.
 
-        Of an equality, only the first face is read.
+        Of an equality only the first face is read, so a multiplier on its other face gives 0.
         """
         return multipliers.on_end_faces[self._end_faces] / self._end_multiplier_nominals
 

@@ -1,5 +1,8 @@
 """Find the exact extremal near a trajectory, and measure how far given controls are from it.
 
+An extremal solves Theorem 1, the sampled-data maximum principle. It is normal if the cost has the
+weight p0 = -1. A seed is a trajectory to start from, with m controls on each of K intervals.
+
 Small residuals bound only the backward error. The distance to an exact extremal is the forward
 error, and two local methods are tried for it. Shooting comes first: its semismooth Newton steps
 guess the active set, and seek any stationary point. Where that guess fails, full-step SQP with the
@@ -38,7 +41,7 @@ from ..shooting.system import (
     ShootingSystem,
 )
 
-# Controls within this fraction of their range of an extremal are close to it, and to no other.
+# Controls within this fraction of their range of an extremal are so close that no other is sought.
 CLOSE_CONTROL_RTOL = 1e-2
 # An extremal that takes over this many times as long as its seed is not near it.
 MAX_HORIZON_RATIO = 10.0
@@ -50,12 +53,12 @@ MAX_SQP_STEP = 3.0
 ISOLATION_TOLERANCE = 1e-11
 # After this many inverse iterations, only directions without curvature are left of a vector.
 ISOLATION_ITERATIONS = 4
-# A control is isolated if they leave no more than this of a random change of order 1 in it.
+# A control is isolated if those iterations reduce a random change of order 1 in it to this.
 MAX_ISOLATED_CHANGE = 1e-5
 
 
 class Extremal:
-    """A `trajectory` of the `staged` problem that solves Theorem 1 to rounding, with p0 = -1.
+    """A normal extremal: a `trajectory` of the `staged` problem, from converged shooting or SQP.
 
     `controls` (K, m) are the user's own, without the lengths of free sampling intervals.
     """
@@ -79,11 +82,11 @@ class Extremal:
 
     @cached_property
     def isolated(self) -> Array:
-        """(K, m): the mask of the controls that have the same value in every extremal nearby.
+        """(K, m): the mask of the controls that the linearised equations determine uniquely.
 
-        Inverse iteration with the KKT matrix, under a small primal regularisation, removes all of a
-        random change of the variables but its part in the null space. Along that part the equations
-        still hold, so a control that it moves is not isolated.
+        A distance to the extremal means something only in those. Inverse iteration with the KKT
+        matrix, under a small primal regularisation, reduces a random change of the variables to its
+        part in the null space. A control that this part moves is not isolated.
         """
         system, (point, scaled, _) = self.shooting_system
         is_equality = scaled.lower == scaled.upper
@@ -110,9 +113,9 @@ class Extremal:
     def distance(self, controls: Array, cost: float | None) -> Distance:
         """Return how far `controls` (K, m) and their `cost` are from the extremal's.
 
-        `cost` is the one that is minimised, or None if unknown. The result has the sign of the
-        user's objective. It gives no distance in the controls where the largest difference,
-        absolute or relative, is in a control that is not isolated.
+        `cost` is in the sign that is minimised, or None if unknown. The difference in cost is
+        returned in the sign of the user's objective. The distance in the controls is None if the
+        largest difference, absolute or relative, is in a control that is not isolated.
         """
         cost_difference = None
         if cost is not None:
@@ -127,7 +130,7 @@ class Extremal:
 
 
 def make_seed(multipliers: PmpMultipliers) -> Trajectory:
-    """Return the multipliers' trajectory as a start for shooting, with them if they are normal."""
+    """Return the multipliers' trajectory as a seed. It carries the multipliers unless p0 = 0."""
     candidate = multipliers.trajectory
     seed = Trajectory(candidate.times, candidate.x, candidate.u)
     if not multipliers.p0:
@@ -138,10 +141,11 @@ def make_seed(multipliers: PmpMultipliers) -> Trajectory:
 
 
 def nearest_extremal(model: StagedModel, seeds: Iterable[Trajectory]) -> Extremal | None:
-    """Return the extremal whose controls are nearest to its seed's, or None if none is found.
+    """Return, of the extremals found, the one whose controls are nearest its seed's, or None.
 
-    Shooting and then SQP are tried from each seed. The search ends at the first extremal that is
-    close to its seed, or at the first of a convex problem, where every extremal is an optimum.
+    Shooting and then SQP are tried from each seed. The search ends at the first extremal within
+    `CLOSE_CONTROL_RTOL` of its seed. On a convex problem it ends at the first extremal of all,
+    since each is an optimum.
     """
     best, least_error = None, np.inf
     for seed in seeds:
@@ -161,9 +165,9 @@ def _solve_from_seed(
 ) -> Extremal | None:
     """Return the extremal to which `method` converges from `seed`, or None.
 
-    With a fixed period, the final time that is found may need another number of intervals. The
-    method then runs once more, with that number. An extremal is refused if it has an interval of no
-    length, or lasts far longer than the seed.
+    With a fixed sampling period, a free final time that is found may need another number of
+    intervals. The method then runs once more, with that number. An extremal is refused if it has an
+    interval of no length, or lasts far longer than the seed.
     """
     grid = model.equations.grid
     intervals = len(seed.u)
@@ -202,8 +206,8 @@ def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | Non
     """Return the extremal to which full SQP steps lead from `seed`, or None.
 
     It has converged when the primal and dual infeasibility are within the tolerances that shooting
-    must meet too, and the step is negligible or has stopped shrinking. It gives up on a residual
-    that is not finite, a QP subproblem that it cannot solve, or a long step.
+    must meet too, and the step is negligible or has grown. It gives up on a residual of NaN, a QP
+    subproblem that it cannot solve, a long step, or after `MAX_SQP_ITERATIONS`.
     """
     system, iterate = seeded_system(staged, seed)
     previous_step_norm = np.inf
@@ -232,14 +236,15 @@ def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | Non
         iterate = system.take_step(iterate, step)
 
         if step_norm > MIN_EXCHANGE_STEP:
-            # The exchange step changes the rows, so the system is built again.
+            # Move the points at which path constraints are imposed. That changes the rows, so the
+            # system is built again.
             refined = system.refine_mesh(iterate, FINE_TOLERANCE)
             evaluation = exchange_points(refined.scaled.evaluation, system.nominals)
             trajectory = system.unscale(iterate)
             system = ShootingSystem(evaluation, system.nominals)
             iterate = system.evaluate(system.scaling.scale(trajectory), evaluation)
 
-        infeasibility = max(
+        infeasibility = max(  # Each is a ratio to its tolerance.
             primal_infeasibility(iterate.scaled),
             dual_infeasibility(iterate.scaled, iterate.point.multipliers),
         )

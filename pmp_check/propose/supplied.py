@@ -1,13 +1,18 @@
 """Read the multipliers that a user supplies, and fill in those that the checker needs besides.
 
-A user gives p0, the costates of q at the sampling times, and perhaps ψ. With those fixed, the
-conditions of Theorem 1 are linear in the rest, so the rest are the best fit of the right sign:
+A user gives the cost's weight p0, the costates of the n states q at the K+1 sampling times, and
+perhaps the multiplier ψ of the end conditions g(q(0), q(t_f)) ∈ S. With those fixed, the conditions
+of Theorem 1, the sampled-data maximum principle, are linear in the rest, so the rest are the best
+fit of the right sign:
 
     minimise |p0 ∇J - Aᵀλ|    over the unknown entries of λ, with λ >= 0 on the active faces,
 
-for the cost J and the constraint Jacobian A. For the faces of Ω and of S that is a projection onto
-a normal cone. Contacts and free sampling times couple the stages, and take bounded-variable least
-squares. The supplied values are not adjusted, so an error in them shows in the residuals.
+for the cost J and the constraint Jacobian A. For the faces (one-sided inequalities) of the control
+set Ω and of S, that is a projection onto a normal cone. Free sampling times and contacts (times at
+which another constraint is active) couple the stages, and need bounded-variable least squares. The
+supplied values are not adjusted, so an error in them shows in the residuals.
+
+The checker's state x (nx,) is q, then a time if any is free, then remembered controls.
 """
 
 from typing import Any, NamedTuple
@@ -48,8 +53,8 @@ class SuppliedMultipliers(NamedTuple):
         """Return all the multipliers for `trajectory`, and the supplied ψ or None.
 
         The faces within `tolerance` of the trajectory get the nonnegative multipliers that fit the
-        costates best. ψ takes no part in that fit. It is only padded with zeros, for the components
-        of g that are not the user's.
+        costates best. ψ takes no part in that fit. It is only padded in front with zeros, for the
+        internal components of g, which bound the rest of x.
         """
         model, ends, n = trajectory.model, trajectory.ends, trajectory.model.n
         # The checker's costates are those before the jump that a cost at the samples causes.
@@ -60,7 +65,7 @@ class SuppliedMultipliers(NamedTuple):
         if trajectory.staged.points or model.free_sampling:
             p, on_rows = _fit_missing_multipliers(trajectory, p, self.p0, tolerance)
 
-        # This shares the arrays `p` and `on_rows`, so it sees what is written to them below.
+        # This shares the array `p`, so its `end_defects` see the costate that is written below.
         no_end_multipliers = np.zeros(len(trajectory.end_distances))
         incomplete = PmpMultipliers(trajectory, p, self.p0, no_end_multipliers, on_rows)
         if model.has_time_state and not model.free_sampling:
@@ -149,6 +154,7 @@ def _fit_missing_multipliers(
 
     # Each unknown is plus or minus one entry of λ: the stages' faces, those of S, the costates.
     stage, face = np.nonzero(trajectory.face_distances <= tolerance)
+    # Each face is +1 or -1 on one row: these are that row and that sign.
     row = np.nonzero(trajectory.face_rows)[1][face]
     face_signs = trajectory.face_rows.sum(axis=1)[face]
     end_faces = trajectory.staged.ends.set.faces[trajectory.end_distances <= tolerance]

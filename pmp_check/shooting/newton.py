@@ -1,13 +1,14 @@
 """Solve the shooting equations by a damped semismooth Newton method, with smoothing continuation.
 
-Near a solution, Newton's method on the nonsmooth equations F(w) = 0 finds the active set by itself.
-From far away it can cycle between active sets, so the corners of F are first rounded off by a
-smoothing μ (see `system`), and the solutions are followed as μ falls to 0.
+The equations F(w) = 0 are the maximum principle, with complementarity written by a projection, and
+w is the scaled variables and multipliers. Near a solution, Newton's method on F finds the active
+set by itself. From far away it can cycle between active sets, so the corners of F are first rounded
+off by a smoothing μ (see `system`), and the solutions are followed as μ falls to 0.
 
 The line search is nonmonotone, because the residual often rises when the active set changes. The
 step length α is halved from 1 until
 
-    |F(w + α d)| <= (1 - α / 1000) × the largest of the last three residual norms.
+    |F(w + α d)| <= (1 - α / 1000) × max(the last three residual norms, RESIDUAL_NOISE).
 """
 
 import logging
@@ -23,9 +24,9 @@ from .system import ShootingIterate, ShootingSystem
 
 logger = logging.getLogger(__name__)
 
-# A step under this, in the scaled variables, is the last.
+# A step under this, in the scaled variables, is the last if it leaves only noise in the residual.
 SHOOTING_STEP_TOLERANCE = 1e-11
-# A step under this is the last if it has stopped shrinking, since rounding alone can cause it.
+# So is a step under this that has stopped shrinking, since rounding alone can cause it.
 STEP_NOISE = 1e-8
 # A residual under this is all rounding. Steps from it would only wander, where the controls are
 # singular.
@@ -74,7 +75,7 @@ class Budget:
 
 
 class SemismoothNewton:
-    """Newton's method for one shooting `system`, within a `budget`. It never changes the mesh."""
+    """Newton's method for one shooting `system`, within a `budget`. It keeps the ODE's mesh."""
 
     def __init__(self, system: ShootingSystem, budget: Budget) -> None:
         self.system = system
@@ -86,8 +87,9 @@ class SemismoothNewton:
         """Return (solution, smoothing) for ever less smoothing, from the one given.
 
         The last smoothing is 0 if the continuation gets that far, and the list is empty if the
-        first solve fails. A smoothed solution is only accurate enough to start the next. The
-        smoothing falls by a factor of 0.1, and by the square root of the factor after a failure.
+        first solve fails. A smoothed solution is only accurate enough to start the next. Each
+        smoothing is the last one solved times a factor. That starts at 0.1, and each failure
+        replaces it by its square root.
         """
         solutions: list[tuple[ShootingIterate, float]] = []
         factor = 0.1
@@ -118,7 +120,8 @@ class SemismoothNewton:
         """Return the solution for one `smoothing`, or None, and log the outcome.
 
         `tolerance` bounds the norm of the residual. Where the iteration fails from a start that is
-        nearly exact, that start is returned: along a boundary arc no step may improve on it.
+        nearly exact, that start is returned. Along an active path constraint, the equations are so
+        nearly singular that steps may not improve on it.
         """
         name = f"Newton on {self.system.layout.intervals} intervals, smoothing {smoothing:.2g}"
         with log.step(logger, name) as step, log.statistics() as statistics:
@@ -135,14 +138,14 @@ class SemismoothNewton:
         """Take damped Newton steps, and return the solution or None.
 
         It has converged when the norm of the residual is under `tolerance`, or when the step is
-        negligible and leaves a residual that is rounding. It fails when the residual is not finite
-        or is too slow to halve, when the line search fails, or when iterations or budget run out.
+        negligible and leaves a residual that is rounding. It fails when the residual is NaN or is
+        too slow to halve, when the line search fails, or when iterations or budget run out.
         """
         system, budget = self.system, self.budget
         previous_step_norm = np.inf
         # The first entry lets the residual rise as far as the smoothing, for the first two steps.
         norms = [smoothing, system.norm(iterate, smoothing)]
-        # This norm must be halved before the evaluations that are left fall under the reserve.
+        # Give up unless this norm is halved before `budget.evaluations` falls under `reserve`.
         norm_to_halve = norms[-1]
         reserve = max(budget.evaluations - MAX_EVALUATIONS_TO_HALVE, 0)
         for _ in range(max_iterations):
@@ -210,8 +213,9 @@ def solve_accurately(
 ) -> ShootingIterate | None:
     """Return a solution of the nonsmooth equations near `start`, on an accurate mesh, or None.
 
-    Newton's method and mesh refinement alternate until the mesh stays the same. A small step proves
-    nothing, so the result's infeasibility and integration error are then measured.
+    Newton's method and mesh refinement alternate until the mesh stays the same. The result is then
+    accepted only if its primal and dual infeasibility are within their tolerances, and the
+    estimated integration error is at most `STEP_NOISE`.
     """
     iterate = system.refine_mesh(start, FINE_TOLERANCE)
     for _ in range(MAX_SHOOTING_MESH_ROUNDS):
@@ -222,7 +226,7 @@ def solve_accurately(
         iterate = system.refine_mesh(found, 2 * FINE_TOLERANCE) if change > STEP_NOISE else found
         evaluation = iterate.scaled.evaluation
         if evaluation.has_mesh_of(found.scaled.evaluation):
-            infeasibility = max(
+            infeasibility = max(  # Each is a ratio to its tolerance.
                 primal_infeasibility(iterate.scaled),
                 dual_infeasibility(iterate.scaled, iterate.point.multipliers),
             )
@@ -233,13 +237,15 @@ def solve_accurately(
 def dual_value(
     system: ShootingSystem, start: ShootingIterate, smoothing: float
 ) -> tuple[float, float] | None:
-    """Return a cost of a convex problem, and how far under it the optimum can lie at most.
+    """Return the optimal cost of a convex problem and its uncertainty, in the user's units.
 
-    The continuation runs from `start` and `smoothing`, and its least smoothed solution that
-    converges on an accurate mesh is used. None if there is none under `SMALL_SMOOTHING`.
+    The continuation runs from `start` and `smoothing`, and the cost is that of its least smoothed
+    solution that also converges on an accurate mesh. The result is None if no such solution has a
+    smoothing under `SMALL_SMOOTHING`.
 
     A smoothed solution will do where the nonsmooth equations are singular. Its multipliers have the
-    right signs, and each face adds at most the smoothing squared to the duality gap.
+    right signs, and each face (one side of a constraint) adds at most the smoothing squared to the
+    duality gap. The uncertainty is that gap plus an estimate of the effect of the residual.
     """
     # The scaled cost is K times too large, so the faces of all stages count as those of one.
     face_count = 2 * (system.layout.rows.shape[1] + len(system.layout.end_rows))

@@ -1,9 +1,10 @@
 """The parking problem: bring q'' = u, |u| <= 1, from (M, 0) to (0, 0) at t_f, for least ∫u² dt.
 
 This is section 3 of Bourdin and Trélat, "Pontryagin maximum principle for optimal sampled-data
-control problems": its closed forms for permanent control, and its single shooting for sampled
-control. The costate p1 is constant and p2(t) = p1 (t_f - t) + p2(t_f), so the averaged gradient
-condition gives each control explicitly:
+control problems": its closed forms for permanent control, which may change at any time, and its
+single shooting for sampled control. The costate p1 is constant and p2(t) = p1 (t_f - t) + p2(t_f),
+so the averaged gradient condition, on the mean of ∂H/∂u = p2 - 2u over each of the K intervals,
+gives each control explicitly:
 
     u_k = clip(the mean of p2 over interval k / 2, -1, 1).
 
@@ -44,23 +45,26 @@ def recognise(model: StagedModel) -> Car | None:
     """
     statement = model.equations
     omega, boundary = statement.control_set, statement.boundary
+    # A problem with a free time does not count as linear-quadratic.
     if (statement.n, statement.m) != (2, 1) or not model.functions.is_linear_quadratic:
         return None
     if len(model.constraints) or model.depends_on_sampling:
         return None
     if omega.row_count or boundary.target.size or (omega.lower[0], omega.upper[0]) != (-1, 1):
         return None
-    # The problem is linear-quadratic, so its derivatives at the origin determine it.
+    # The problem is linear-quadratic, so its derivatives at the origin determine it. Index 2 is u
+    # in z, and the running cost in the rhs.
     t, z = np.zeros(1), np.zeros((1, 3))
     (rhs,), (jacobian,) = model.rhs_and_jacobian(t, z)
     (cost_hessian,) = model.rhs_hessian(t, z, np.eye(3)[2])
-    if rhs.any() or not statement.symbols().phi.is_zero():
+    if rhs.any() or not statement.symbols().phi.is_zero():  # phi is the terminal cost.
         return None
     if (cost_hessian != np.diag([0, 0, 2])).any():
         return None
     for order in ([0, 1], [1, 0]):
         (distance, speed), target = boundary.fixed_ends[:, order]
         reordered = jacobian[np.ix_([*order, 2], [*order, 2])]
+        # Ones above the diagonal say that position' = speed and speed' = u.
         is_double_integrator = (reordered == np.eye(3, k=1)).all()
         if is_double_integrator and distance > 0 and speed == 0 and (target == 0).all():
             return Car(distance, order)
@@ -68,13 +72,13 @@ def recognise(model: StagedModel) -> Car | None:
 
 
 def permanent_slope(distance: float, final_time: float) -> float:
-    """Return du/dt of the optimal permanent (not sampled) control, where it is not saturated.
+    """Return the constant du/dt on the unsaturated arc of the optimal permanent control.
 
-    With M the `distance`, it is 12 M / t_f³ if t_f² >= 6M, where the control never saturates, and
-    otherwise 2 / √(3 (t_f² - 4M)).
+    M is the `distance`. If t_f² >= 6M, that arc is the whole horizon, and the slope is 12 M / t_f³.
+    Otherwise the control starts at -1 and ends at 1, and the slope is 2 / √(3 (t_f² - 4M)).
 
     Raises:
-        ValueError: t_f² <= 4M, where the control is bang-bang or the target is out of reach.
+        ValueError: t_f² <= 4M, so that the control is bang-bang or the target is out of reach.
     """
     if final_time**2 <= 4 * distance:
         raise ValueError("the permanent control needs t_f² > 4M")
@@ -106,7 +110,7 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
     assert times is not None
     final_time, lengths = times[-1], np.diff(times)
     midpoints = (times[:-1] + times[1:]) / 2
-    # (2, K): `p @ basis` is the mean of p2 on each interval. The averaged gradient is that less 2u.
+    # (2, K): `p @ basis` is the mean of p2 on each interval. The mean of ∂H/∂u is that less 2u.
     basis = np.vstack([final_time - midpoints, np.ones_like(lengths)])
     # (2, K): the derivative of the final position and speed in each control.
     influence = basis * lengths
@@ -121,7 +125,8 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
         """Return the position and the speed at t_f under the controls for p."""
         return initial_state + (influence * controls(p)).sum(axis=1)
 
-    # Start from the permanent control, for a distance that it and a sampled one can both cover.
+    # Start from the costates of the permanent control, for a distance that both it and a sampled
+    # one can cover. The `or` is for a single interval, where that distance is 0.
     reachable = min(car.distance, (final_time**2 - lengths.min() ** 2) / 4) or car.distance / 1e3
     slope = permanent_slope(min(reachable, 0.24999999 * final_time**2), final_time)
     p = slope * np.array([-2, final_time])
@@ -135,8 +140,8 @@ def shoot_parking(problem: Problem, car: Car) -> Solution:
         if unsaturated.sum() < 2:
             jacobian += 1e-6 * np.diag(np.diag(influence @ basis.T))
         step = -np.linalg.solve(jacobian, residual)
-        # Halve the step until the convex function rises at its end at most half as steeply as it
-        # falls at its start.
+        # The convex function's slope along the step is `final_state @ step`. Halve the step until
+        # the slope at its end is at most half the magnitude of the negative slope at its start.
         while (
             final_state(p + step) @ step > -0.5 * residual @ step
             and np.abs(step).max() > 1e-17 * np.abs(p).max()

@@ -1,10 +1,14 @@
 """Find a normal extremal of any problem by indirect multiple shooting: cold, or from a seed.
 
+A normal extremal solves Theorem 1, the sampled-data maximum principle, with the cost's weight
+p0 = -1. A seed is a trajectory near one. The smoothing rounds off complementarity (see `system`).
+The grid is the sampling times, and the mesh is that of the integration between them.
+
 A cold start takes nothing from the direct method, which makes it an independent cross-check. It
 begins at the problem's guess with zero costates, and uses two continuations: the smoothing falls to
 0 on a coarse grid, and that solution then seeds the problem's own grid.
 
-Path constraints h <= 0 hold at every instant, so they are imposed by an exchange method: solve with
+Path constraints h <= 0 hold at all times, so they are imposed by an exchange method: solve with
 finitely many constraint points, put points where h comes near its bound, and solve again.
 
 A free final time with a fixed period leaves the number of intervals open. A cold start estimates
@@ -57,7 +61,7 @@ MAX_COLD_INTEGRATION_ERROR = 1.0
 INTERVAL_COUNT_RADIUS = 2
 # How often an extremal is found, where each violates a constraint away from its constraint points.
 MAX_SHOOTING_EXCHANGE_STEPS = 10
-# A seed's variable whose scale is under this fraction of its default nominal value is noise.
+# A seed's variable is noise if its magnitude is under this fraction of its default nominal value.
 SEED_NOISE_RTOL = 1e-6
 # Such a variable gets a nominal value of at least this fraction of the default one.
 MIN_SEED_NOMINAL_FRACTION = 1e-3
@@ -138,8 +142,9 @@ def extremal_near(
 ) -> Trajectory | None:
     """Return the extremal to which shooting converges from `seed`, or None.
 
-    It uses as little smoothing as will converge, since smoothing moves the iterate away from the
-    seed. Exchange steps follow until no constraint is violated between the constraint points.
+    It tries a smoothing of zero, then a small and then a large one, since smoothing moves the
+    iterate away from the seed. Exchange steps follow until the violation between the constraint
+    points is negligible. All these solves share the `budget`.
     """
     system, start = seeded_system(staged, seed)
     budget = budget or newton.Budget()
@@ -169,8 +174,8 @@ def seeded_system(
     """Return the shooting system for a start at `seed`, and that start.
 
     The seed is interpolated onto the intervals of `staged`, and its multipliers are fitted anew.
-    The nominal values are the seed's own, the mesh is accurate, and there are constraint points
-    wherever the seed comes near a bound.
+    The variables are scaled by their magnitudes on the seed, the mesh is accurate, and there are
+    constraint points wherever the seed comes near a bound.
     """
     seed = staged.interpolate(seed)
     scales = measure_scales(staged, seed.x, seed.u)
@@ -198,8 +203,8 @@ def _cold_system(
 ) -> tuple[ShootingSystem, ShootingIterate]:
     """Return the system and the start for a `trajectory` that may be far from any extremal.
 
-    It has the problem's default nominal values and a cheap mesh. The constraints are imposed at the
-    static points alone, or with `lazy_constraints` not at all.
+    It has the problem's default nominal values and a cheap mesh. The constraints are imposed only
+    at the static points (sampling times and waypoints), or with `lazy_constraints` not at all.
     """
     nominals = staged.model.default_nominals
     evaluation = staged.with_points(NO_POINTS).evaluate(
@@ -226,8 +231,8 @@ def _solve_cold(
 ) -> Trajectory | None:
     """Return an extremal on `schedule` from the problem's guess and zero costates, or None.
 
-    A coarse solve, by continuation in the smoothing, gives the seed for the schedule itself. With
-    `lazy_constraints`, the coarse solve leaves the constraints out.
+    A solve on a coarse grid, by continuation in the smoothing, gives the seed for the full grid,
+    `schedule`. With `lazy_constraints`, the coarse solve leaves the constraints out.
     """
     budget = newton.Budget(MAX_COLD_EVALUATIONS, MAX_COLD_SMOOTHING_FACTOR, MIN_COLD_STEP_LENGTH)
     for intervals in (COLD_INTERVALS, FAST_PLANT_COLD_INTERVALS):
@@ -236,9 +241,10 @@ def _solve_cold(
         # With zero costates nothing yet says what time is worth, so t_f is fixed at first.
         fixed_time = replace(coarse, earliest=guess.times[-1], latest=guess.times[-1])
         system, start = _cold_system(StagedProblem(model, fixed_time), guess, lazy_constraints)
+        # Go on to the finer grid only if the plant is too fast for this one.
         if coarse is schedule or not start.scaled.evaluation.needs_many_pieces:
             break
-    if not start.scaled.evaluation.error < MAX_COLD_INTEGRATION_ERROR:
+    if not start.scaled.evaluation.error < MAX_COLD_INTEGRATION_ERROR:  # Also for NaN.
         return None
     if schedule.has_free_final_time:
         # A smoothed solve gives costates, from which t_f can be set free.
@@ -255,11 +261,12 @@ def _solve_cold(
 
 
 def _search_interval_counts(model: StagedModel, seed: Trajectory) -> Trajectory | None:
-    """Return the cheapest extremal with a fixed period and a free final time, or None.
+    """Return the cheapest extremal found with a fixed period and a free final time, or None.
 
     The numbers of intervals that are tried lie about the one that the final time of `seed` needs.
     The seed is an extremal on a stand-in grid, as a rule one that stretches with t_f. Where that
-    grid is much too coarse, a stretched one of the right size first gives a better final time.
+    grid is much too coarse, a solve on a stretching grid with the likely number of intervals first
+    gives a better final time.
     """
     grid = model.equations.grid
     likely = grid.intervals_until(seed.times[-1])
@@ -277,9 +284,9 @@ def _solve_with_interval_count(
 ) -> Trajectory | None:
     """Return the extremal with a fixed period and that many intervals, found from `seed`.
 
-    None if there is none, or if its free final time needs another number of intervals. The range of
-    t_f that suits this number is not imposed: its edges are no bounds of the user's, so they must
-    not get a multiplier.
+    None if shooting does not converge, or if the final time that it finds needs another number of
+    intervals. t_f is not confined to the range that suits this number: the user did not state those
+    bounds, so they must not get a multiplier.
     """
     grid = model.equations.grid
     schedule = grid.schedule(intervals)

@@ -1,9 +1,10 @@
-"""Theorem 1, with p0 = -1, as a square system of equations for indirect multiple shooting.
+"""The sampled-data maximum principle as a square system, for indirect multiple shooting.
 
-Every sampling interval has its own unknown state, control and costate. The state is integrated
+This is Theorem 1 with p0 = -1, so H = p·f - f0 for the dynamics f and the running cost f0. Each of
+the K sampling intervals has its own unknown state, control and costate. The state is integrated
 forward over the interval and the costate backward, so an unstable plant amplifies errors over one
 interval only. There is one equation for each variable (the adjoint equation, the averaged gradient
-or transversality), and one for each constraint lower <= c <= upper with multiplier λ:
+∫ ∂H/∂u dt, or transversality), and one for each constraint lower <= c <= upper with multiplier λ:
 
     Π(c + λ) - c = 0,    where Π projects onto [lower, upper].
 
@@ -15,6 +16,9 @@ bound - c. Π has corners, which a smoothing μ rounds off by the Chen-Harker-Ka
 
 For a single bound that makes slack × multiplier = μ², as on the central path of an interior-point
 method, but iterates need not stay feasible. All unknowns and equations are scaled.
+
+Besides the defects, the constraints are the rows of the control set Ω, of the end conditions g ∈ S,
+and of the constraint points. A point imposes a constraint at one time. An active one is a contact.
 """
 
 from typing import NamedTuple
@@ -88,13 +92,16 @@ class ShootingSystem:
         # The adjoint equation: p(t_k) = p(t_(k+1)) + ∫ ∂H/∂q dt.
         residuals[layout.states[:-1]] = p + integrals[:, : layout.nx]
         residuals[layout.states[1:]] -= p
-        # Transversality: ∇φ and the multipliers of S balance what is left, p(0) and -p(t_f).
+        # Transversality: the terminal cost φ and the multipliers of S balance p(0) and -p(t_f).
         residuals[layout.ends] -= ends.phi_gradient + on_end_rows @ ends.row_jacobian
         stationarity = residuals * scaling.variable_nominal / scaling.cost_nominal
         return ShootingIterate(point, ScaledEvaluation(scaling, evaluation), stationarity)
 
     def norm(self, iterate: ShootingIterate, smoothing: float) -> float:
-        """Return the weighted 2-norm of all the residuals at that smoothing, or inf for NaN."""
+        """Return the weighted 2-norm of all the residuals at that smoothing.
+
+        NaN gives inf, but an infinite norm gives the largest finite float.
+        """
         natural_residuals, _ = self._natural_residuals(iterate, smoothing)
         weighted = self._norm_weights * np.append(iterate.stationarity, natural_residuals)
         return float(np.nan_to_num(np.linalg.norm(weighted), nan=np.inf))
@@ -102,10 +109,10 @@ class ShootingSystem:
     def newton_step(self, iterate: ShootingIterate, smoothing: float) -> PrimalDual:
         """Return the semismooth Newton step (d, δλ), which is NaN if the KKT matrix is singular.
 
-        With the Hessian H of the Lagrangian, the Jacobian A of the constraints c, and the diagonal
-        derivative D of the projection Π, it solves, but for a small regularisation,
+        With the Lagrangian L, the Jacobian A of the constraints c, and the diagonal derivative D of
+        the projection Π, it solves these equations, with a small regularisation added:
 
-            H d + Aᵀδλ = stationarity,    (1 - D) A d - D δλ = Π(c + λ) - c.
+            ∇²L d + Aᵀδλ = stationarity,    (1 - D) A d - D δλ = Π(c + λ) - c.
         """
         natural_residuals, derivative = self._natural_residuals(iterate, smoothing)
         hessian = iterate.scaled.lagrangian_hessian(iterate.point.multipliers)
@@ -152,7 +159,7 @@ class ShootingSystem:
         return self.evaluate(point, iterate.scaled.evaluation.reevaluate(x, u))
 
     def refine_mesh(self, iterate: ShootingIterate, tolerance: float) -> ShootingIterate:
-        """Return the iterate with its unknowns unchanged, on a mesh that meets `tolerance`."""
+        """Return the iterate with its unknowns unchanged, on a mesh refined for `tolerance`."""
         old = iterate.scaled.evaluation
         new = self.staged.evaluate(old.x, old.u, self.nominals, tolerance, old)
         return self.evaluate(iterate.point, new)
@@ -160,10 +167,11 @@ class ShootingSystem:
     def with_fitted_multipliers(self, iterate: ShootingIterate) -> ShootingIterate:
         """Return the iterate with least-squares estimates of the multipliers for its trajectory.
 
-        They minimise |∇J + Aᵀλ| over the active constraints. Where that leaves a choice, they stay
-        near the iterate's own. Contacts along a boundary arc depend on each other, and only their
-        signs single out the multipliers. So with constraint points, the estimates are the
-        multipliers of a QP instead, if an interior-point method can solve that.
+        They minimise |∇J + Aᵀλ|, for the cost J and the Jacobian A of the active constraints. Where
+        that leaves a choice, they stay near the iterate's own. Contacts along a boundary arc depend
+        on each other, and only the conditions on their signs single out the multipliers. So with
+        constraint points, the estimates are the multipliers of the QP min ∇J·d + |d|² / 2 over the
+        linearised constraints, if an interior-point method can solve that.
         """
         scaled, multipliers = iterate.scaled, iterate.point.multipliers
         identity = Hessian.diagonal(self.layout, np.ones(self.layout.variable_count))
@@ -193,8 +201,9 @@ class ShootingSystem:
     def with_ball_multipliers(self, iterate: ShootingIterate, smoothing: float) -> ShootingIterate:
         """Return the iterate with a multiplier of at least `smoothing` on each ball of Ω.
 
-        A ball's curvature enters the Hessian times its multiplier, and may be all that determines a
-        control.
+        A ball is a bound on a norm of the controls. Its curvature enters the Hessian times its
+        multiplier, and may be all that determines a control, so that multiplier must not start at
+        0.
         """
         omega = self.staged.control_rows
         ball_rows = self.layout.rows[:, len(omega.matrix) : omega.row_count]
