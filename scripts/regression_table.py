@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import corpus
 import pmp_check
 import transcribe
 from pmp_check.shooting.solver import shoot_cold
@@ -108,7 +109,19 @@ def parking_rows() -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    argparse.ArgumentParser(description=__doc__).parse_args(arguments)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--references",
+        nargs="*",
+        metavar="NAME",
+        help="instead, run these problems of corpus.py; by default its folders path and digital",
+    )
+    parser.add_argument("--time-limit", default="300", help="seconds for each of those")
+    options = parser.parse_args(arguments)
+    if options.references is not None:
+        names = options.references or ["path", "digital"]
+        recorded = str(corpus.CORPUS / "results.csv")
+        return corpus.main([*names, "--time-limit", options.time_limit, "--compare", recorded])
     rows, failed = len(CASES), parking_rows()
     print(f"\n{failed} of {rows} rows fail." if failed else f"\nAll {rows} rows pass.")
     return 1 if failed else 0

@@ -122,6 +122,11 @@ def handled_by(handler: logging.Handler) -> Iterator[None]:
             logger.setLevel(level)
 
 
+def format_iterations(number: int) -> str:
+    """A number of iterations in words, for an outcome."""
+    return "1 iteration" if number == 1 else f"{number} iterations"
+
+
 def listening(listener: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:
     """Give `listener` the name of each phase that begins in the block."""
     return _set(_listener, listener)

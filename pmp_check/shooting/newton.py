@@ -129,7 +129,7 @@ class SemismoothNewton:
             if not found and self.system.norm(start, smoothing) < ACCEPTABLE_START_RESIDUAL:
                 found = start
             status = "converged" if found else "no convergence"
-            step.outcome = f"{status}, {statistics.iterations} iterations"
+            step.outcome = f"{status}, {log.format_iterations(statistics.iterations)}"
         return found
 
     def _iterate(

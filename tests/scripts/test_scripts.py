@@ -33,6 +33,11 @@ def drawn(figure, colour):
     return line.get_xydata().T
 
 
+@pytest.fixture(autouse=True)
+def scripts_import_each_other(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+
 @pytest.fixture
 def table():
     return imported("regression_table")
@@ -110,9 +115,14 @@ def test_agreeing_on_a_wrong_answer_fails_the_table(table, capsys):
     assert "2 of 2 rows fail" in output
 
 
+def test_the_references_are_problems_of_the_corpus(table, capsys):
+    assert table.main(["--references", "waypoint"]) == 0
+    assert table.main(["--references", "waypoint", "--time-limit=1e-9"]) == 1
+    assert "REGRESSED examples/waypoint" in capsys.readouterr().out
+
+
 @pytest.fixture
-def benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(SCRIPTS)
+def benchmark():
     return imported("benchmark")
 
 

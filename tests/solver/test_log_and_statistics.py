@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import COMMAND, PARKING, parking, reference
+from support import COMMAND, PARKING, energy, parking, reference, scalar
 
 import pmp_check
 import transcribe
@@ -58,7 +58,7 @@ def test_the_library_is_silent_by_default(caplog, capfd):
 def test_a_first_try_is_one_attempt_whose_iterations_add_up(log):
     solution = transcribe.solve(reference("vanderpol"))
     assert strategies(log) == ["guess"] and solution.stats["attempts"] == 1
-    runs = re.findall(r"(?:IPOPT|SQP) on .* (\d+) iterations", log.text)
+    runs = re.findall(r"(?:IPOPT|SQP) on .* (\d+) iteration", log.text)
     assert len(runs) >= 2 and solution.stats["iterations"] == sum(map(int, runs))
     attempt = line_starting(log, "from the default guess: converged, cost 3.3108972")
     assert 0 < float(SECONDS.search(attempt)[1]) <= solution.stats["seconds"] + 1e-3
@@ -80,6 +80,18 @@ def test_the_status_chooses_the_remedy(log, monkeypatch, status, remedy):
     fail_first_runs(monkeypatch, status, 1)
     assert transcribe.solve(PARKING).cost == pytest.approx(1.9)
     assert strategies(log) == ["guess", remedy]
+
+
+def test_the_remedy_for_divergence_takes_free_sampling_times(log, monkeypatch):
+    """The least energy that moves x and y by 1 is 2, with constant controls at any sampling."""
+    ends = {"initial": [0, 0], "final": [1, 1]}
+    names = {"states": ["x", "y"], "controls": ["a", "b"]}
+    problem = scalar(
+        lambda t, q, u: u, running_cost=energy, times="free", intervals=3, **ends | names
+    )
+    fail_first_runs(monkeypatch, Status.DIVERGED, 1)
+    assert transcribe.solve(problem).cost == pytest.approx(2)
+    assert strategies(log) == ["guess", "boxed controls"]
 
 
 def test_every_strategy_is_tried_before_the_error_gives_the_status(log, monkeypatch):

@@ -59,7 +59,7 @@ def descend(staged: StagedProblem, start: Iterate) -> Result[Iterate]:
         marquardt = INITIAL_MARQUARDT
         for count in range(1, MAX_DESCENT_STEPS + 1):
             log.count(iterations=1)
-            step.outcome = f"{count} iterations"
+            step.outcome = log.format_iterations(count)
             nominals = raise_nominals(iterate)
             scaled = ScaledEvaluation(NlpScaling(iterate.evaluation, nominals), iterate.evaluation)
             cheaper, marquardt, length = _take_step(scaled, marquardt)

@@ -97,7 +97,7 @@ class Ipopt:
             options["tol"] = tolerance
             monitor = _Monitor(nlp, start, variables=start)
             status, variables, on_general = self._run(monitor, bounds, options)
-            step.outcome = f"{status.value}, {monitor.iterations} iterations"
+            step.outcome = f"{status.value}, {log.format_iterations(monitor.iterations)}"
         multipliers = np.zeros(nlp.layout.constraint_count)
         multipliers[bounds.is_general] = on_general
         gradient = nlp.evaluate(variables).lagrangian_gradient(multipliers)

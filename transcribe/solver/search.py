@@ -197,9 +197,9 @@ class Search:
 
         This is the remedy for divergence. The cost may be bounded below only where the terminal
         conditions hold. IPOPT's iterates violate them, so it can lower the cost without limit.
-        With free sampling times this raises an error, since `u` then has a column of lengths too.
         """
-        control_set, u = self.equations.control_set, self.first.trajectory.u
+        control_set = self.equations.control_set
+        u = self.first.trajectory.u[:, : self.model.m]  # Without the lengths of free intervals.
         radius = CONTROL_BOX_RADIUS * self.model.user_nominals.control
         lower = np.maximum(control_set.lower, u.min(axis=0) - radius)
         upper = np.minimum(control_set.upper, u.max(axis=0) + radius)

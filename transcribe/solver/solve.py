@@ -95,7 +95,8 @@ class Solver:
                     found = Search(transcription, start_from_guess(problem, model, guess)).run()
             self._last = found
             solution = found.to_solution(problem, statistics.as_dict())
-            phase.outcome = f"cost {solution.cost:.12g}, {statistics.iterations} iterations in all"
+            work = log.format_iterations(statistics.iterations)
+            phase.outcome = f"cost {solution.cost:.12g}, {work} in all"
         return solution
 
     def _warm_start(self, transcription: Transcription) -> Iterate | None:

@@ -107,7 +107,7 @@ def solve_sqp(
                 nlp, start, max_step, dual_regularisation, least_multipliers, exchange
             )
         step.outcome = (
-            f"{result.status.value}, {work.iterations} iterations, "
+            f"{result.status.value}, {log.format_iterations(work.iterations)}, "
             f"residual {result.point.residual:.1e}"
         )
     return result
