@@ -31,8 +31,8 @@ from .scales import (
 )
 from .trajectory import CandidateTrajectory
 
-# No scale exceeds this many times what the cost alone could make it. Otherwise a redundant
-# condition could take a huge multiplier, and hide any error behind it.
+# For p0 = -1, `cap_scale` keeps a scale within this many times what the cost alone could make it.
+# Otherwise a redundant condition could take a huge multiplier, and hide any error behind it.
 MAX_SCALE_INFLATION = 100.0
 # Controls that a face of Ω couples share its multiplier. So none of their gradient scales, in
 # scaled controls, is under this fraction of the largest.
@@ -239,8 +239,9 @@ class PmpMultipliers:
     def gradient_scale(self) -> Array:
         """(K, nu): what each entry of the averaged gradient G is divided by.
 
-        It is `integral_scales` / T_k + `gradient_scale_floor`, limited by `cap_scale`. It is then
-        raised on an empty interval, and for controls that a nearby face of Ω couples.
+        It is the size that G would have if its terms did not cancel, plus its change when z moves
+        by its scale. That is capped, so that huge multipliers cannot hide an error. It is then
+        raised on an empty interval, and for controls that a nearby face of the control set couples.
         """
         trajectory = self.trajectory
         nominal, coupled = trajectory.control_nominal, trajectory.coupled_controls
@@ -250,6 +251,7 @@ class PmpMultipliers:
         if trajectory.model.free_sampling:
             # The control of an empty interval matters only through the terms at its sample.
             is_empty = lengths < VANISHED_INTERVAL_FRACTION * lengths.mean()
+            # One interval's part of the cost's scale, for each nominal control, over T_k as G is.
             at_sample = trajectory.scales.cost / (len(lengths) * lengths) / nominal
             scale = np.where(is_empty, np.maximum(scale, at_sample), scale)
         largest_coupled = (scale * nominal * coupled).max(axis=1, keepdims=True)

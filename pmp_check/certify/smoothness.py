@@ -191,10 +191,11 @@ def has_grazing_contact(
 
 
 def _is_on_arc(trajectory: CandidateTrajectory, is_active: Array) -> Array:
-    """Return (points,): whether each constraint point lies on a boundary arc of its constraint.
+    """Return (points,): which constraint points lie on a boundary arc, and so do not graze.
 
-    An interval is on an arc if the constraint `is_active` (points,) at two or more inner points,
-    tracking points aside. The arc includes its ends, even as points of a neighbouring interval.
+    `is_active` is (points,). An interval is on an arc of a constraint if that is active at two or
+    more fixed instants inside it. All its points of that constraint are then marked, active or not,
+    and so are those of its neighbours at the sampling times that they share with it.
     """
     points = trajectory.staged.points
     # Row k + 1 counts those of interval k, so that every interval has a neighbour on each side.

@@ -104,9 +104,10 @@ def read_supplied(
     """Check the multipliers that a user gave, and divide them by |p0| unless that is 0.
 
     `shape` is (K+1, n), which the costates must have, or else their transpose. `psi` may be None.
+    A normal extremal has p0 < 0. A positive p0 is kept, for the verdict to name the wrong sign.
 
     Raises:
-        InputError: a shape is wrong, or the costates and p0 are all zero.
+        InputError: a shape is wrong, a value is no finite number, or the costates and p0 are all zero.
     """
     p = check_numbers(costates, "costates")
     p0 = check_number(p0, "p0")

@@ -123,10 +123,11 @@ class Integrator:
         return split_spans(self.ode, self.spans, self.mesh.points.concatenate(brackets), z)
 
     def _can_reuse_pieces(self, near: "CollocationFlow") -> bool:
-        """Return whether the pieces of `near` serve at any z, so that no new split is needed.
+        """Return whether this integration can start from the pieces of `near`.
 
-        The ODE, spans and mesh points must be the very same objects. Also no breakpoint, the fixed
-        time of a kink or jump, may move within its span, as it does where times depend on z.
+        The ODE, spans and mesh points must be the very same objects. Event brackets may be out of
+        date, since `bracket_events` corrects them afterwards. But with free times a span can slide
+        past a breakpoint, so any explicit dependence on time then forbids the reuse.
         """
         other, functions = near.integrator, self.ode.functions
         if other.mesh.points is not self.mesh.points or other.spans is not self.spans:

@@ -298,7 +298,7 @@ class InteriorPointMethod:
         duals = duals + start_slack**2 / slacks
         iterate = self._make_iterate(0 * qp.gradient, multipliers, slacks, duals)
         if is_cold:
-            affine = self._newton_direction(iterate, self._linearise(iterate), 0.0)
+            affine = self._newton_direction(iterate, self._build_newton_system(iterate), 0.0)
             trial = iterate.advance(affine, 1.0)
             if max_norm(trial.step) < np.inf:
                 slacks = np.maximum(np.abs(trial.slacks), start_slack)
@@ -312,7 +312,7 @@ class InteriorPointMethod:
         The predictor aims at s ν = 0, and its longest step would reach the complementarity μ_aff.
         The corrector aims at μ (μ_aff / μ)³, less the second-order term Δs Δν of that step.
         """
-        system = self._linearise(iterate)
+        system = self._build_newton_system(iterate)
         affine = self._newton_direction(iterate, system, 0.0)
         length = iterate.max_step_length(affine)
         affine_mu = iterate.advance(affine, length).complementarity()
@@ -320,10 +320,13 @@ class InteriorPointMethod:
         second_order = length**2 * affine.slacks * affine.duals
         return self._newton_direction(iterate, system, target_mu - second_order)
 
-    def _linearise(self, iterate: InteriorIterate) -> _NewtonSystem:
-        """Factorise the KKT matrix at `iterate`, with H shifted if the step would lead to a saddle.
+    def _build_newton_system(self, iterate: InteriorIterate) -> _NewtonSystem:
+        """Factorise the Newton system at `iterate`, which the predictor and the corrector share.
 
-        Eliminating the faces of an inequality gives it the inactivity 1 / (1 + Σ ν / s).
+        Each finite bound of a row has a slack s and a dual ν. Eliminating them leaves the row (1 -
+        θ) A d - θ λ = b, with the inactivity θ = 1 / (1 + Σ ν / s): 0 if it is active, 1 if not. If
+        the QP `needs_minimum`, H is shifted, up to a limit, where the step would lead to a saddle.
+        The shift is kept for the next iteration.
         """
         qp = self._qp
         dual_to_slack = self._sum_per_row(iterate.duals / iterate.slacks)

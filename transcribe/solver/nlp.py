@@ -100,10 +100,10 @@ class Nlp:
         return not is_inactive_at_samples(evaluation, self.scaling.nominals)
 
     def make_iterate(self, point: PrimalDual, scaled: ScaledEvaluation | None = None) -> Iterate:
-        """The scaled `point` in the user's units.
+        """Unscale `point`, set its rounding noise to zero, and flag it if it is abnormal.
 
-        `scaled` is the evaluation at `point` or a tiny step before it, if the caller has one. Its
-        scaling is the one that is used, since after an exchange step it belongs to another NLP.
+        `scaled` is the evaluation at `point`, or a tiny step before it, if the caller has one. That
+        evaluation's scaling is used, since SQP may have changed the rows since this NLP was built.
         """
         scaled = scaled or self.evaluate(point.variables)
         trajectory = scaled.scaling.unscale(point, scaled.evaluation)

@@ -267,13 +267,15 @@ class Search:
     def _improve_by_strong_variations(self, solution: Iterate) -> Iterate:
         """A cheaper solution that strong variations lead to, or else `solution` itself.
 
-        They are tried only where the dynamics are not affine in the control, so that the
-        Hamiltonian may have several maxima in it, and never on an abnormal solution (p0 = 0).
+        A strong variation gives some intervals the best of many random controls, by the Hamiltonian
+        H, and solves again. It is tried only where the dynamics are not affine in the control.
+        Maxima of H that the running cost alone makes are not searched, nor is an abnormal solution
+        varied.
         """
         ode, nx = self.model.ode.functions, self.model.nx
         dynamics = ode.rhs_expression[:-1]  # The last entry is the running cost.
         controls = ode.z[nx : nx + self.model.m]
-        is_linear_quadratic = self.model.functions.is_linear_quadratic
+        is_linear_quadratic = self.model.functions.is_linear_quadratic  # A shortcut for is_affine.
         if solution.abnormal or is_linear_quadratic or graph.is_affine(dynamics, controls):
             return solution
         improvements = try_strong_variations(self.transcription, self.schedule, solution, seed=0)

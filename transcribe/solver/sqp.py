@@ -97,9 +97,13 @@ def solve_sqp(
 
     Args:
         max_step: give up at a step this long, in the maximum norm of the scaled variables.
+        dual_regularisation: the δ in the subproblem's constraints, c + A d - δ Δλ. Zero also turns
+            the stabilisation off, so that the multipliers may grow without bound.
         least_multipliers: regularise the first step towards zero multipliers, and not towards those
             of `start`. Where they are not unique, that picks the smallest.
-        exchange: choose the constraint points anew after each step that is not tiny.
+        exchange: after each step over `MIN_EXCHANGE_STEP`, choose anew the instants at which the
+            path constraints are imposed. The result may then have other rows than `nlp`, so it
+            must be unscaled with its own `scaled`.
     """
     with log.step(logger, f"SQP on {nlp.layout.intervals} intervals") as step:
         with log.statistics() as work:
@@ -274,14 +278,18 @@ def _kkt_residual(nlp: Nlp, scaled: ScaledEvaluation, multipliers: Array) -> flo
 
 
 def _snap_to_bounds(nlp: Nlp, point: PrimalDual, active_set: Array) -> PrimalDual:
-    """`point`, with each control that is within rounding of an active bound put exactly on it."""
+    """`point`, with each control that is within rounding of an active bound put exactly on it.
+
+    `active_set` is 1 for a row on its upper bound, -1 on its lower bound, and 0 if it is inactive.
+    """
     bounded = nlp.staged.bounded_controls
-    rows = nlp.layout.rows[:, : len(bounded)]
-    controls = nlp.layout.stages[:, bounded]
+    bound_rows = nlp.layout.rows[:, : len(bounded)]
+    control_indices = nlp.layout.stages[:, bounded]
     # These first rows of each stage are the scaled controls themselves, so they share their bounds.
-    bounds = np.where(active_set[rows] > 0, nlp.upper[rows], nlp.lower[rows])
+    sides = active_set[bound_rows]
+    bounds = np.where(sides > 0, nlp.upper[bound_rows], nlp.lower[bound_rows])
     variables = point.variables.copy()
-    is_near = np.abs(bounds - variables[controls]) < SQP_STEP_TOLERANCE
-    snapped = (active_set[rows] != 0) & is_near
-    variables[controls[snapped]] = bounds[snapped]
+    is_near = np.abs(bounds - variables[control_indices]) < SQP_STEP_TOLERANCE
+    snapped = (sides != 0) & is_near
+    variables[control_indices[snapped]] = bounds[snapped]
     return PrimalDual(variables, point.multipliers)

@@ -140,14 +140,15 @@ class Transcription:
     def solve_by_descent(self, schedule: Schedule, start: Iterate) -> Result[Iterate]:
         """Find a local optimum to a few digits, by single shooting first and then by IPOPT.
 
-        That is more robust than IPOPT alone, but only for a problem with no terminal condition.
+        The problem must have no terminal condition. The descent ignores the path constraints too,
+        and IPOPT then imposes them.
         """
         staged = self.staged_problem(self.model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
         result = descend(staged, start)
-        if not result.converged:
+        if not result.converged:  # It fails only if the start cannot be simulated.
             return result
         meshed = _with_mesh(staged, result.point, COARSE_ACCURACY)
-        return self._coarse_rounds(meshed, Barrier.WARM, 0.0)
+        return self._coarse_rounds(meshed, Barrier.WARM, relaxation=0.0)
 
     def _coarse_rounds(
         self, start: Iterate, barrier: Barrier, relaxation: float
