@@ -107,7 +107,7 @@ def read_supplied(
     A normal extremal has p0 < 0. A positive p0 is kept, for the verdict to name the wrong sign.
 
     Raises:
-        InputError: a shape is wrong, a value is no finite number, or the costates and p0 are all zero.
+        InputError: a shape is wrong, a value is not finite, or the costates and p0 are all zero.
     """
     p = check_numbers(costates, "costates")
     p0 = check_number(p0, "p0")
