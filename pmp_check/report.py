@@ -49,6 +49,11 @@ MAX_CONTACT_ROWS = 8
 MAX_CONTACT_PLACES = 3
 
 
+def is_pass(verdict: str, optimality: str) -> bool:
+    """Whether a check with this outcome passes: a normal extremal, not known to be a saddle."""
+    return verdict == EXTREMAL and optimality != SADDLE
+
+
 @dataclass(frozen=True)
 class Condition:
     """The result of checking one condition, of feasibility or of Theorem 1.
@@ -200,7 +205,7 @@ class Report:
     @property
     def passed(self) -> bool:
         """Whether the candidate is an extremal, and not known to be a saddle."""
-        return self.verdict == EXTREMAL and self.optimality != SADDLE
+        return is_pass(self.verdict, self.optimality)
 
     def __bool__(self) -> bool:
         return self.passed

@@ -48,6 +48,7 @@ from .report import (
     UNKNOWN,
     Condition,
     Distance,
+    is_pass,
 )
 
 # The dual regularisation of the last fit that is tried. It is so weak that the fit may use huge
@@ -129,7 +130,7 @@ class Certificate:
     @property
     def passed(self) -> bool:
         """Whether the candidate is a normal extremal that was not shown to be a saddle."""
-        return self.verdict == EXTREMAL and self.optimality != SADDLE
+        return is_pass(self.verdict, self.optimality)
 
     @property
     def worst_residual(self) -> float:

@@ -24,7 +24,7 @@ from transcribe.formats.solution_file import SOLUTION_SUFFIXES, save_solution
 from transcribe.numerics import spread_indices
 from transcribe.solution import Contact, Solution
 
-from ..report import ABNORMAL, EXTREMAL, INCONCLUSIVE, SADDLE, Report
+from ..report import ABNORMAL, INCONCLUSIVE, Report, is_pass
 from ..studies.cross_check import even_sampling_facts, heading_facts
 from ..studies.gains import gains_about
 from ..text_layout import TextLayout
@@ -53,7 +53,7 @@ def exit_code(verdict: str, optimality: str) -> int:
     """Return the exit code for a report's verdict and optimality: passed, failed or undecided."""
     if verdict in (ABNORMAL, INCONCLUSIVE):
         return EXIT_UNDECIDED
-    return EXIT_PASSED if verdict == EXTREMAL and optimality != SADDLE else EXIT_FAILED
+    return EXIT_PASSED if is_pass(verdict, optimality) else EXIT_FAILED
 
 
 class Output:

@@ -23,7 +23,7 @@ from transcribe.numerics import Array
 from transcribe.parallel import Progress, run_each
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
-from ..report import EXTREMAL, SADDLE, UNKNOWN
+from ..report import EXTREMAL, SADDLE, UNKNOWN, is_pass
 from ..text_layout import TextLayout
 from .restarts import verify_and_improve
 
@@ -210,7 +210,7 @@ def _make_sweep(problem: Problem, rows: list[Row]) -> Sweep:
     minimised_costs = {
         min(row.period, latest_final_time): sign * row.cost
         for row in rows
-        if row.cost is not None and row.verdict == EXTREMAL and row.optimality != SADDLE
+        if row.cost is not None and is_pass(row.verdict, row.optimality)
     }
     periods = sorted(minimised_costs)
     costs = [minimised_costs[period] for period in periods]
