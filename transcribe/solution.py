@@ -174,7 +174,7 @@ class Solution:
         trajectory = self.to_trajectory(model)
         multipliers = None
         if costates and trajectory.multipliers:
-            on_points = contact_multipliers(numbered_contacts(self, self.problem))
+            on_points = contact_multipliers(identify_contacts(model, trajectory, self.contacts))
             multipliers = trajectory.multipliers._replace(points=on_points)
         trajectory = trajectory._replace(multipliers=multipliers)
         values = dense_output(model, trajectory, self.p0, np.ravel(k), np.ravel(t))
