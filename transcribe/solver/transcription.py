@@ -99,6 +99,11 @@ class Transcription:
     ipopt: Ipopt = field(default_factory=Ipopt)
     objective: type[ScaledEvaluation] = ScaledEvaluation
 
+    @property
+    def is_restoration(self) -> bool:
+        """Whether the NLPs minimise the violation of the constraints, and not the cost."""
+        return self.objective is not ScaledEvaluation
+
     def staged_problem(self, schedule: Schedule) -> StagedProblem:
         """The problem on this schedule, with a free final time kept away from zero."""
         if schedule.has_free_final_time:
@@ -109,7 +114,7 @@ class Transcription:
 
     def describe(self, result: Result[Iterate]) -> str:
         """A result in words for the log: its status, and the user's cost if it is a solution."""
-        if not result.converged or self.objective is not ScaledEvaluation:
+        if not result.converged or self.is_restoration:
             return result.status.value
         cost = self.model.equations.sign * result.point.trajectory.cost + 0.0  # Never print -0.
         return f"{result.status.value}, cost {cost:.12g}"
@@ -159,8 +164,7 @@ class Transcription:
         IPOPT runs without them, and starts over with them if one comes near. Restoration always
         has them. The last round's result is returned, even if it calls for another restart.
         """
-        is_restoration = self.objective is not ScaledEvaluation
-        if is_restoration or not is_inactive_at_samples(start.evaluation, start.nominals):
+        if self.is_restoration or not is_inactive_at_samples(start.evaluation, start.nominals):
             start = _with_static_points(start)
         for number in range(1, MAX_COARSE_ROUNDS + 1):
             with log.step(logger, f"coarse round {number}") as step:
@@ -363,7 +367,7 @@ class Transcription:
 
         It counts as zero in feasibility restoration, where violations are expected.
         """
-        if self.objective is not ScaledEvaluation:
+        if self.is_restoration:
             return 0.0
         return max_violation(iterate.evaluation, iterate.nominals)
 
