@@ -31,7 +31,6 @@ from transcribe.formats.files import write_atomically
 
 CORPUS = Path(__file__).parents[1] / "corpus"
 COLUMNS = "{:<32}  {:<12}  {:<10}  {:>18}  {:>9}  {:<8}  {:>7}  {:<6}  {}"
-HEADINGS = "problem verdict optimality cost worse_by shooting seconds result attempts"
 # The relative difference up to which two runs have the same cost.
 SAME_COST = 1e-9
 # A process is killed this many seconds after its time limit.
@@ -243,8 +242,9 @@ def compare(earlier: dict[str, Outcome], outcomes: Sequence[Outcome]) -> int:
     for old, new in pairs:
         if changes := list_changes(old, new):
             changed += 1
-            regressed += has_regressed(old, new)
-            label = "REGRESSED" if has_regressed(old, new) else "changed"
+            is_regression = has_regressed(old, new)
+            regressed += is_regression
+            label = "REGRESSED" if is_regression else "changed"
             print(f"{label} {new.problem}: {'; '.join(changes)}")
     before = sum(float(old.seconds) for old, _ in pairs)
     now = sum(float(new.seconds) for _, new in pairs)
@@ -302,7 +302,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, KeyError, TypeError, UnicodeError) as error:
         parser.error(f"--compare: {options.compare} is not a file of saved results: {error}")
 
-    print(COLUMNS.format(*HEADINGS.split()))
+    print(COLUMNS.format(*Outcome._fields))
     outcomes = []
     for outcome in run_all(entries, options):
         print(COLUMNS.format(*(cell or "-" for cell in outcome)), flush=True)
