@@ -7,10 +7,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from transcribe.model.problem import Problem
+from transcribe.model.problem import Problem, equations_of
 from transcribe.model.values import FrozenMapping, read_only_copy
 from transcribe.numerics import Array
 from transcribe.solution import Contact, Solution
+from transcribe.staged.constraints import describe_constraint
 
 from .text_layout import TextLayout, TextTable
 
@@ -100,10 +101,12 @@ class Distance(NamedTuple):
 class Later(NamedTuple):
     """A placeholder, in a `Deferred` field, for the result of `compute()`.
 
-    `compute` must pickle, since a report is pickled with its placeholders.
+    `compute` must pickle, since a report is pickled with its placeholders. `otherwise` is what is
+    known of the result without it.
     """
 
     compute: Callable[[], Any]
+    otherwise: Any = None
 
 
 class Deferred(Generic[Value]):
@@ -251,9 +254,7 @@ class Report:
         notes = [note for note in self.notes if note not in in_summary]
         contacts = None
         if self.contacts:
-            contacts = _tabulate_contacts(
-                self.contacts, self.times, self.problem.maximize, is_optimal=self.passed
-            )
+            contacts = _tabulate_contacts(self.contacts, self.times, self.problem, self.passed)
         return TextLayout(
             facts=facts,
             header=("condition", "residual", "tolerance", ""),
@@ -282,17 +283,22 @@ def _format_condition(condition: Condition) -> tuple[str, str, str]:
 
 
 def _tabulate_contacts(
-    contacts: Sequence[Contact], times: Array, maximize: bool, is_optimal: bool
+    contacts: Sequence[Contact], times: Array, problem: Problem, is_optimal: bool
 ) -> TextTable:
     """Return a table of each active constraint, the sum of its multipliers, and its contact times.
 
-    The largest sum comes first. A sum is the sensitivity of the cost to relaxing the constraint
+    The largest sum comes first. A sum bounds the gain from relaxing the constraint
     only if the trajectory `is_optimal`, so only then is it called the constraint's worth.
     `times` (K+1,) are the sampling times and the final time.
     """
     contact_times: dict[str, list[float]] = {}
     totals: dict[str, float] = {}
-    for constraint, time, multiplier in contacts:
+    for contact in contacts:
+        constraint, time, multiplier = contact
+        if contact.number is not None:  # Its own text gives one side of an equality.
+            constraint = describe_constraint(
+                equations_of(problem), contact.number, time, contact.sign
+            )
         contact_times.setdefault(constraint, []).append(time)
         totals[constraint] = totals.get(constraint, 0.0) + multiplier
     ranked = sorted(totals, key=lambda constraint: -totals[constraint])
@@ -305,8 +311,11 @@ def _tabulate_contacts(
         caption.append(f"{len(ranked) - MAX_CONTACT_ROWS} more constraint(s) bind; see `contacts`.")
     if not is_optimal:
         return TextTable(("constraint", "multipliers, summed", "binds"), rows, " ".join(caption))
-    effect = "raises the objective" if maximize else "lowers the cost"
-    caption.append(f"Relaxing a constraint by a small ε {effect} by ε times its worth.")
+    effect = "raises the objective" if problem.maximize else "lowers the cost"
+    caption.append(
+        f"Relaxing a constraint by a small ε {effect} by at most ε times its worth, and by just "
+        "that unless other constraints take over."
+    )
     return TextTable(("constraint", "worth", "binds"), rows, " ".join(caption))
 
 

@@ -16,28 +16,26 @@ from transcribe.errors import InputError
 from transcribe.formats.candidates import as_candidate, read_candidate
 from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations_of
+from transcribe.model.values import deadline_after
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.contacts import list_contacts
 from transcribe.staged.model import staged_model
 
-from .certify.conditions import averaged_gradient, projected_gradient
-from .certify.simulation import MAX_SIMULATION_ERROR, simulation_error, true_cost
+from .certify.conditions import averaged_gradient, check_multipliers, projected_gradient
+from .certify.convexity import is_convex
+from .certify.feasibility import worst_entry
 from .certify.trajectory import CandidateTrajectory
-from .decision import (
-    DEFAULT_TOLERANCE,
-    Assessment,
-    Decision,
-    decide,
-    round_up_tolerance,
-    validate_tolerance,
-)
+from .certify.verdict import Certificate
+from .decision import DEFAULT_TOLERANCE, Assessment, assess, round_up_tolerance, validate_tolerance
 from .diagnosis.case import JudgedCandidate
 from .diagnosis.diagnosis import Diagnosis
 from .diagnosis.remarks import collect_remarks
+from .names import Names, match_columns
+from .propose.duality import dual_bound
 from .propose.nearest import make_seed
+from .propose.simulation import MAX_SIMULATION_ERROR, simulation_error, true_cost
 from .propose.supplied import SuppliedMultipliers, read_supplied
-from .report import EXTREMAL, NOT_EXTREMAL, Later, Report
-from .verdict import Certificate
+from .report import EXTREMAL, INFEASIBLE, NOT_EXTREMAL, Distance, Later, Report
 
 logger = logging.getLogger(__name__)
 
@@ -53,6 +51,7 @@ def verify(
     p0: float = -1.0,
     psi: Any = None,
     held: str = "after",
+    time_limit: float | None = None,
 ) -> Report:
     """Check Theorem 1 on a candidate, trusting nothing but its controls, states and times.
 
@@ -64,15 +63,19 @@ def verify(
         tol: the relative residual up to which a condition holds.
         costates, p0, psi: multipliers to check in place of recovered ones; `costates` is (K+1, n).
         held: "before" if each row's control acts on the interval that ends at its time.
+        time_limit: in seconds. Past it, a verdict that has been reached is kept, without the
+            diagnosis of a failure.
 
     Returns:
         A `Report`, whether the candidate passes or not.
 
     Raises:
         InputError: if an argument cannot be read, or does not fit the problem.
+        SolveError: the time limit passed before there was a verdict.
     """
     statement = equations_of(problem)
     tolerance = validate_tolerance(tol)
+    deadline = deadline_after(time_limit)
     given = _to_candidate(problem, candidate, states, times, held)
     supplied = None
     if costates is not None:
@@ -80,11 +83,31 @@ def verify(
         supplied = read_supplied(costates, p0, psi, shape, statement.boundary.set.size)
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
-    with log.phase(logger, "verifying") as phase, np.errstate(all="ignore"):
-        decision = decide(staged_model(statement), given, tolerance, supplied)
-        report = _make_report(problem, given, held, supplied, tolerance, decision)
-        worst = decision.assessment.certificate.worst_residual
-        phase.outcome = f"{report.verdict}, {report.optimality}, largest residual {worst:.1e}"
+    with clock.limited(deadline, advice="Allow more time"):
+        with log.phase(logger, "verifying") as phase, np.errstate(all="ignore"):
+            assessment = assess(staged_model(statement), given, tolerance, supplied)
+            report = _make_report(problem, given, held, supplied, tolerance, assessment)
+            worst = assessment.certificate.worst_residual
+            phase.outcome = f"{report.verdict}, {report.optimality}, largest residual {worst:.1e}"
+        return finish_diagnosis(report) if deadline else report
+
+
+def finish_diagnosis(report: Report) -> Report:
+    """Return the report with all that it prints worked out now, while a time limit can stop that.
+
+    Whatever the limit cuts off is left out, and a note says so.
+    """
+    try:
+        report.to_dict()
+        str(report)
+    except clock.OutOfTime:
+        fields = {
+            name: value.otherwise if isinstance(value, Later) else value
+            for name, value in vars(report).items()
+        }
+        note = "The time limit passed before the diagnosis was complete."
+        fields.update(notes=(note, *fields["notes"]), _summary=())
+        return Report(**fields)
     return report
 
 
@@ -101,7 +124,12 @@ def _to_candidate(
             "states and times go with an array of controls; a solution or a file has its own"
         )
     if isinstance(candidate, Solution):
-        return as_candidate(problem, candidate.controls, candidate.states, candidate.times, held)
+        wanted, given = Names(problem.states, problem.controls), Names.of(candidate)
+        controls, states = candidate.controls, candidate.states
+        if tuple(map(len, wanted)) == tuple(map(len, given)):  # Otherwise the shape is refused.
+            columns = match_columns(wanted, given)
+            controls, states = controls[:, columns.controls], states[:, columns.states]
+        return as_candidate(problem, controls, states, candidate.times, held)
     return read_candidate(candidate, problem, held)
 
 
@@ -111,7 +139,7 @@ def _make_report(
     held: str,
     supplied: SuppliedMultipliers | None,
     tolerance: float,
-    decision: Decision,
+    assessment: Assessment,
 ) -> Report:
     """Return the `Report` of a decision, in the user's own variables and sign of the objective.
 
@@ -119,13 +147,15 @@ def _make_report(
     computed when they are first read.
     """
     statement = equations_of(problem)
-    certificate, schedule, samples, trajectory = decision.assessment
-    minimised_cost = _find_true_cost(candidate, decision.assessment, tolerance)
+    certificate, schedule, samples, trajectory = assessment
+    try:
+        minimised_cost = _find_true_cost(candidate, assessment)
+    except clock.OutOfTime:  # The verdict has been reached, and is kept.
+        minimised_cost = None
     cost = cost_gap = None
     if minimised_cost is not None:
         cost = statement.sign * minimised_cost + 0.0  # Adding 0.0 turns -0.0 into 0.0.
-        if decision.dual_bound:
-            cost_gap = decision.dual_bound.distance_to(minimised_cost)
+        cost_gap = _bound_cost_gap(certificate, minimised_cost)
     seed = make_seed(certificate.multipliers) if certificate.multipliers else samples
     judged = JudgedCandidate(
         problem,
@@ -139,7 +169,7 @@ def _make_report(
         cost,
         cost_gap,
     )
-    remarks = [*certificate.notes, *collect_remarks(problem, decision.assessment)]
+    remarks = [*certificate.notes, *collect_remarks(problem, assessment)]
     if candidate.provenance:
         remarks.append(candidate.provenance)
     diagnosis = Diagnosis(judged, supplied, tuple(remarks))
@@ -163,7 +193,7 @@ def _make_report(
     )
 
 
-def _find_true_cost(candidate: Candidate, assessment: Assessment, tolerance: float) -> float | None:
+def _find_true_cost(candidate: Candidate, assessment: Assessment) -> float | None:
     """Return what the controls cost on the true plant, as a cost that is minimised.
 
     None means that the integration fails, or that the plant is too unstable to tell. States that
@@ -175,7 +205,21 @@ def _find_true_cost(candidate: Candidate, assessment: Assessment, tolerance: flo
     in_doubt = candidate.states is None and assessment.certificate.verdict != EXTREMAL
     if in_doubt and simulation_error(trajectory) > MAX_SIMULATION_ERROR:
         return None
-    return true_cost(trajectory, tolerance)
+    return true_cost(trajectory)
+
+
+def _bound_cost_gap(certificate: Certificate, minimised_cost: float) -> float | None:
+    """Return a bound on |cost - optimal cost| for a feasible candidate of a convex problem."""
+    multipliers = certificate.multipliers
+    if not multipliers or certificate.verdict == INFEASIBLE:
+        return None
+    if not is_convex(multipliers.trajectory.model.equations):
+        return None
+    try:
+        bound = dual_bound(multipliers, certificate.step)
+    except clock.OutOfTime:  # The verdict has been reached, and is kept.
+        return None
+    return bound.distance_to(minimised_cost) if bound else None
 
 
 def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Certificate:
@@ -184,8 +228,14 @@ def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Ce
     One wrong control spoils the gradient everywhere, so the largest residual may be elsewhere. The
     errors are measured from the extremal that shooting finds. Without one, nothing changes.
     """
-    condition, multipliers = certificate.conditions["averaged_gradient"], certificate.multipliers
-    if condition.holds or not multipliers:
+    multipliers = certificate.multipliers
+    if not multipliers:
+        return certificate
+    conditions = check_multipliers(multipliers)
+    is_blamed_on_margin = any(
+        certificate.conditions[name] != conditions[name] for name in conditions
+    )
+    if conditions["averaged_gradient"].holds or is_blamed_on_margin:
         return certificate
     try:
         extremal = diagnosis.unchecked_extremal
@@ -194,7 +244,7 @@ def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Ce
     controls = multipliers.trajectory.u
     if not extremal or len(extremal.controls) != len(controls):
         return certificate
-    condition = averaged_gradient(multipliers, condition.tolerance, extremal.errors(controls))
+    condition = averaged_gradient(multipliers, extremal.errors(controls))
     conditions = certificate.conditions | {"averaged_gradient": condition}
     return replace(certificate, cause=condition.cause, conditions=conditions)
 
@@ -237,7 +287,10 @@ def _diagnosis_fields(
         "notes": diagnosis.remarks,
     }
     if not certificate.passed:
-        return fields | {"notes": Later(diagnosis.notes), "_summary": Later(diagnosis.summary)}
+        return fields | {
+            "notes": Later(diagnosis.notes, diagnosis.remarks),
+            "_summary": Later(diagnosis.summary),
+        }
     cost = diagnosis.judged.cost
     step = certificate.step
     if (
@@ -246,8 +299,11 @@ def _diagnosis_fields(
         and cost is not None
         and certificate.least_tolerance <= DEFAULT_TOLERANCE
     ):
+        changes = np.abs(step.changes[1][:, : trajectory.model.m])
+        k, j = worst_entry(changes)
         # The step starts from the cost along the given states, which their defects make inexact.
-        correction = cost - trajectory.model.equations.sign * trajectory.cost
-        fields["distance"] = step._replace(cost=correction + (step.cost or 0.0))
+        sign = trajectory.model.equations.sign
+        difference = cost - sign * trajectory.cost - sign * step.cost_change
+        fields["distance"] = Distance(float(changes[k, j]), k, difference + 0.0)
         fields["passes_at"] = round_up_tolerance(certificate.least_tolerance)
     return fields

@@ -35,14 +35,14 @@ LAYERS = {
     "transcribe.control": ["transcribe.integration"],
     "transcribe": ["transcribe.solver", "transcribe.control", "transcribe.lazy"],
     "pmp_check.text_layout": [],
+    "pmp_check.names": ["transcribe.solution"],
     "pmp_check.report": ["pmp_check.text_layout", "transcribe.solution"],
     "pmp_check.certify": ["pmp_check.report"],
     "pmp_check.shooting": ["pmp_check.certify"],
     "pmp_check.propose": ["pmp_check.shooting"],
-    "pmp_check.verdict": ["pmp_check.propose"],
-    "pmp_check.decision": ["pmp_check.verdict"],
+    "pmp_check.decision": ["pmp_check.propose"],
     "pmp_check.diagnosis": ["pmp_check.decision"],
-    "pmp_check.verification": ["pmp_check.diagnosis", "transcribe.formats"],
+    "pmp_check.verification": ["pmp_check.diagnosis", "pmp_check.names", "transcribe.formats"],
     "pmp_check.studies": ["pmp_check.verification", "transcribe"],
     "pmp_check.plots": ["pmp_check.studies"],
     "pmp_check": ["pmp_check.plots"],
@@ -102,8 +102,28 @@ def test_the_layers_keep_the_methods_apart():
     # Shooting states Theorem 1 for itself. Of the checker, it takes only the scales of a seed.
     shooting = [name for name in MODULES if layer_of(name) == "pmp_check.shooting"]
     borrowed = {other for name in shooting for other in imported(name) if ".certify" in other}
-    assert borrowed == {"pmp_check.certify.scales"}
+    assert borrowed == {"pmp_check.certify.sizes"}
     assert not [layer for layer in beneath("transcribe") if layer.startswith("pmp_check")]
+
+
+def test_the_core_that_certifies_imports_nothing_that_solves_or_searches():
+    reached = {name for name in MODULES if layer_of(name) == "pmp_check.certify"}
+    while more := {other for name in reached for other in imported(name)} - reached:
+        reached |= more
+    searches = {
+        "transcribe.linalg.qp",
+        "transcribe.staged.exchange",
+        "transcribe.staged.narrow_maxima",
+    }
+    assert searches <= MODULES.keys() and not searches & reached
+    forbidden = {"transcribe.solver", "pmp_check.shooting", "pmp_check.propose"}
+    assert not forbidden & set(map(layer_of, reached))
+
+
+def test_the_solver_shares_nothing_with_the_look_at_the_path():
+    look = {"pmp_check.certify.path", "pmp_check.certify.intervals"}
+    solvers = [name for name in MODULES if name.startswith(("transcribe", "pmp_check.shooting"))]
+    assert look <= MODULES.keys() and not [name for name in solvers if imported(name) & look]
 
 
 def test_there_is_no_import_circle():

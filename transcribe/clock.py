@@ -46,7 +46,9 @@ def check() -> None:
 
 
 @contextlib.contextmanager
-def limited(limit: Deadline | None) -> Iterator[None]:
+def limited(
+    limit: Deadline | None, advice: str = "Allow more time, or give a guess"
+) -> Iterator[None]:
     """Stop the block with a `SolveError` at the deadline. With None, an outer limit still holds."""
     if limit is None:
         yield
@@ -56,7 +58,7 @@ def limited(limit: Deadline | None) -> Iterator[None]:
         yield
     except OutOfTime:
         raise TimeLimitError(
-            f"the time limit of {limit.seconds:g} s has passed. Allow more time, or give a guess"
+            f"the time limit of {limit.seconds:g} s has passed. {advice}"
         ) from None
     finally:
         _deadline.reset(token)

@@ -10,22 +10,36 @@ holds if that is at most the tolerance. The conditions that need no multiplier a
 
 import numpy as np
 
-from transcribe.linalg.projection import normalise_rows, project_points
-from transcribe.numerics import Array, finite_or_zero
+from transcribe.linalg.projection import project_points
+from transcribe.numerics import Array
 
 from ..report import Condition
-from .feasibility import CONDITION_NAMES, accumulated_defect, describe_interval, worst_entry
+from .feasibility import accumulated_defect, describe_interval, worst_entry
 from .multipliers import PmpMultipliers
-from .scales import relative_error
+from .sizes import relative_error
 
-# In transversality, no costate's scale is under this fraction of the largest costate. One ψ serves
-# them all, so the rounding of the largest reaches each of them.
-TRANSVERSALITY_SCALE_FLOOR = 1e-7
-# Stands in for a relative gradient that is larger, infinite or NaN, which could not be projected.
-MAX_RELATIVE_GRADIENT = 1e9
+# A derivative of the Lagrangian that is worth less than this fraction of its size is rounding.
+GRADIENT_ROUNDING = 1e-13
 
 
-def adjoint(multipliers: PmpMultipliers, tolerance: float) -> Condition:
+def check_multipliers(
+    multipliers: PmpMultipliers, psi: Array | None = None
+) -> dict[str, Condition]:
+    """Return each of the conditions below that applies, by name. `psi` is the user's, if any."""
+    trajectory = multipliers.trajectory
+    conditions = {
+        "adjoint": adjoint(multipliers),
+        "averaged_gradient": averaged_gradient(multipliers),
+        "transversality": transversality(multipliers, psi),
+    }
+    if trajectory.model.free_sampling:
+        conditions["sampling_times"] = sampling_times(multipliers)
+    if trajectory.schedule.has_free_final_time:
+        conditions["final_time"] = final_time(multipliers)
+    return conditions
+
+
+def adjoint(multipliers: PmpMultipliers) -> Condition:
     """Check the adjoint equation p' = -∂H/∂q(t, q, p, p0, u_k).
 
     The defect of interval k is p_(k+1) - p_k + ∫ ∂H/∂q dt. The residual is the largest magnitude of
@@ -39,11 +53,11 @@ def adjoint(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     name = trajectory.model.equations.states[i]
     where = describe_interval(trajectory, k)
     cause = f"The costate of {name} breaks the adjoint equation, most {where}."
-    return Condition(residual, tolerance, k, cause)
+    return Condition(residual, trajectory.tolerance, k, cause)
 
 
 def averaged_gradient(
-    multipliers: PmpMultipliers, tolerance: float, control_errors: Array | None = None
+    multipliers: PmpMultipliers, control_errors: Array | None = None
 ) -> Condition:
     """Check the maximisation condition: <G_k, y - u_k> <= 0 for all y in Ω.
 
@@ -54,7 +68,8 @@ def averaged_gradient(
     which one is named. One wrong control spoils the gradient everywhere, so of those that fail,
     the one with the largest error is a better suspect than the one with the largest residual.
     """
-    m = multipliers.trajectory.model.m
+    trajectory = multipliers.trajectory
+    m, tolerance = trajectory.model.m, trajectory.tolerance
     steps, _ = projected_gradient(multipliers)
     residuals = np.abs(steps[:, :m])
     k, j = worst_entry(residuals)
@@ -68,9 +83,7 @@ def averaged_gradient(
     return Condition(residual, tolerance, k, _describe_counterexample(multipliers, k, j))
 
 
-def transversality(
-    multipliers: PmpMultipliers, tolerance: float, psi: Array | None = None
-) -> Condition:
+def transversality(multipliers: PmpMultipliers, psi: Array | None = None) -> Condition:
     """Check p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
 
     The ψ of `multipliers` is in that cone by construction, so the residual is the largest defect
@@ -78,17 +91,10 @@ def transversality(
     which may lie outside the cone. The equations must then hold with each of the two ψ.
     """
     trajectory = multipliers.trajectory
-    n, state_nominal = trajectory.model.n, trajectory.state_nominal
     defects = np.abs(multipliers.end_defects(multipliers.psi))
-    # The largest of all costates, converted to the units of each.
-    largest = np.abs(multipliers.p * state_nominal).max() / state_nominal
     if psi is not None:
-        supplied_defects = np.abs(multipliers.end_defects(psi))
-        # A costate with no scale of its own is not failed for the rounding in the user's ψ.
-        counts = (multipliers.costate_scale > 0) | (supplied_defects > tolerance * largest)
-        defects = np.where(counts, np.maximum(defects, supplied_defects), defects)
-    scale = np.maximum(multipliers.costate_scale, TRANSVERSALITY_SCALE_FLOOR * largest)
-    residuals = relative_error(defects, scale)[:, :n]
+        defects = np.maximum(defects, np.abs(multipliers.end_defects(psi)))
+    residuals = relative_error(defects, multipliers.costate_scale)[:, : trajectory.model.n]
     end, i = worst_entry(residuals)  # Row 0 is for t = 0, and row 1 for t_f.
     where, p = ("final time", multipliers.p[-1]) if end else ("start", multipliers.p[0])
     cause = (
@@ -96,10 +102,10 @@ def transversality(
         f"{trajectory.model.equations.states[i]} is {p[i]:.6g}, which is "
         f"{defects[end, i]:.3g} from what a ψ with -ψ in the normal cone of S gives."
     )
-    return Condition(residuals[end, i], tolerance, None, cause)
+    return Condition(residuals[end, i], trajectory.tolerance, None, cause)
 
 
-def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
+def final_time(multipliers: PmpMultipliers) -> Condition:
     """Check the transversality condition on a free final time: H(t_f) + p0 ∂φ/∂t = 0.
 
     On a grid that stretches with t_f, the mean of H + t ∂H/∂t takes the place of H(t_f). Either is
@@ -108,13 +114,12 @@ def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     derivative and (the distance to the bound on the better side) / t_f.
     """
     trajectory = multipliers.trajectory
-    model, scales = trajectory.model, trajectory.scales
+    model = trajectory.model
     grid, t_f = model.equations.grid, trajectory.times[-1]
-    derivative, scale, cost_scale = (terms[-1] for terms in _free_time_derivatives(multipliers))
+    derivative, scale = (terms[-1] for terms in _free_time_derivatives(multipliers))
     # φ's gradient is in (x_0, x_K), and entry n of x_K is t_f.
     derivative += multipliers.p0 * trajectory.ends.phi_gradient[model.nx + model.n]
-    scale += abs(multipliers.p0) * scales.terminal_gradient[model.n]
-    scale = multipliers.cap_scale(scale, scales.cost / t_f + cost_scale)
+    scale += multipliers.lagrangian_size / t_f
     earliest, latest = grid.final_time_bounds
     slack = latest - t_f if derivative > 0 else t_f - earliest
     residual = min(float(relative_error(derivative, scale)), max(slack, 0) / t_f)
@@ -123,10 +128,10 @@ def final_time(multipliers: PmpMultipliers, tolerance: float) -> Condition:
         f"The final time {t_f:.8g} is not stationary: {term} + p0 ∂φ/∂t = {derivative:.3g}, not 0, "
         f"so {'a later' if derivative > 0 else 'an earlier'} one does better."
     )
-    return Condition(residual, tolerance, None, cause)
+    return Condition(residual, trajectory.tolerance, None, cause)
 
 
-def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
+def sampling_times(multipliers: PmpMultipliers) -> Condition:
     """Check that H has the same value on both sides of each free sampling time t_k.
 
     The drop in H is computed as the derivative of the Lagrangian in t_k, which also counts a cost
@@ -135,11 +140,11 @@ def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
     interval that a better t_k would shorten) / t_f.
     """
     trajectory = multipliers.trajectory
-    drops, scales, cost_scales = (terms[:-1] for terms in _free_time_derivatives(multipliers))
+    drops, scales = (terms[:-1] for terms in _free_time_derivatives(multipliers))
     if not drops.size:
-        return Condition(0.0, tolerance, None, "")
+        return Condition(0.0, trajectory.tolerance, None, "")
     t_f, lengths = trajectory.times[-1], trajectory.lengths
-    scales = multipliers.cap_scale(scales, trajectory.scales.cost / t_f + cost_scales)
+    scales = scales + multipliers.lagrangian_size / t_f
     slack = np.where(drops > 0, lengths[1:], lengths[:-1])
     residuals = np.minimum(relative_error(drops, scales), slack / t_f)
     k = int(np.argmax(residuals))
@@ -147,57 +152,26 @@ def sampling_times(multipliers: PmpMultipliers, tolerance: float) -> Condition:
         f"The sampling time t = {trajectory.times[k + 1]:.8g} is not stationary: H drops by "
         f"{drops[k]:.3g} there, so {'a later' if drops[k] > 0 else 'an earlier'} one does better."
     )
-    return Condition(residuals[k], tolerance, k + 1, cause)
-
-
-def cost_of_violations(multipliers: PmpMultipliers) -> dict[str, float]:
-    """Return what the violations are worth in cost, divided by the cost's scale, by condition name.
-
-    A violation that is small beside the states still matters if the cost depends strongly on it. To
-    first order it is worth multiplier × violation. The dynamics take the largest |running sum| of
-    <p_(k+1), defect_k>. The boundary takes |Σ multiplier × slack|, in which positive slack counts
-    too. Each kind of constraint takes the sum of magnitudes. `control_set` is not priced.
-    """
-    trajectory = multipliers.trajectory
-    running_sum = np.cumsum(np.einsum("ki,ki->k", multipliers.p[1:], trajectory.defects))
-    costs = {
-        "dynamics": np.abs(running_sum).max(),
-        "boundary": abs(multipliers.on_end_faces @ trajectory.end_faces.slack),
-    }
-    if points := trajectory.staged.points:
-        values = trajectory.evaluation.at_points.values
-        violations = values - np.clip(values, points.lower, points.upper)
-        point_costs = np.abs(multipliers.on_rows[trajectory.staged.point_rows] * violations)
-        kinds = trajectory.model.constraints.kind[points.constraint]
-        for kind, name in CONDITION_NAMES.items():
-            if kind in kinds:
-                costs[name] = finite_or_zero(point_costs[kinds == kind]).sum()
-    scale = trajectory.scales.cost
-    return {name: float(relative_error(cost, scale)) for name, cost in costs.items()}
+    return Condition(residuals[k], trajectory.tolerance, k + 1, cause)
 
 
 def projected_gradient(multipliers: PmpMultipliers) -> tuple[Array, Array]:
     """Return Proj_Ω(u + G) - u (K, nu), and the projection's multipliers (K, faces of Ω).
 
-    Both are scaled: each entry of the averaged gradient G is divided by its scale, and each
-    control by its nominal value. That changes the direction of G, which matters where a face of Ω
-    couples controls. So coupled controls are projected in the norm with the weights scale × nominal
-    value, in which the step is zero exactly when the unscaled G is in the normal cone of Ω. Ω is
-    linearised at u, which leaves that cone as it is.
+    Each control is divided by its size, and each entry of the averaged gradient G by its scale.
+    Controls that Ω couples share one scale, which keeps the direction of G. Ω is linearised at u.
     """
     trajectory = multipliers.trajectory
-    gradient, scale = multipliers.gradient, multipliers.gradient_scale
-    magnitude = np.minimum(relative_error(gradient, scale), MAX_RELATIVE_GRADIENT)
-    relative_gradient = np.nan_to_num(np.sign(gradient) * magnitude, nan=MAX_RELATIVE_GRADIENT)
-    # The weighted norm is Euclidean in the variables `stretch` × scaled controls.
-    weights = scale * trajectory.control_nominal * trajectory.coupled_controls
-    stretch = np.sqrt(np.where(weights > 0, weights / weights.max(axis=1, keepdims=True), 1.0))
-    faces = trajectory.control_faces
-    normals, lengths = normalise_rows(faces.normals / stretch[:, None])
-    slack = np.maximum(faces.distances, 0) / lengths
-    steps, on_faces = project_points(normals, slack, relative_gradient * stretch)
-    face_stretch = np.maximum(np.abs(normals) @ stretch[..., None], 1e-300)[..., 0]
-    return steps / stretch, on_faces / face_stretch
+    sizes, lengths = trajectory.control_sizes, trajectory.lengths[:, None]
+    gradient, scale = multipliers.gradient * sizes, multipliers.gradient_scale * sizes
+    rounding = GRADIENT_ROUNDING * multipliers.lagrangian_size / (len(lengths) * lengths)
+    gradient = np.where(np.abs(gradient) <= rounding, 0.0, gradient)
+    incidence = trajectory.model.control_set.incidence
+    is_coupled = incidence[incidence.sum(axis=1) > 1].any(axis=0)
+    scale = np.where(is_coupled, (scale * is_coupled).max(axis=1, keepdims=True), scale)
+    magnitude = np.minimum(relative_error(gradient, scale), 1)
+    normals, distances, _ = trajectory.control_faces
+    return project_points(normals, np.maximum(distances, 0), np.copysign(magnitude, gradient))
 
 
 def face_multipliers(multipliers: PmpMultipliers) -> Array:
@@ -216,24 +190,18 @@ def face_multipliers(multipliers: PmpMultipliers) -> Array:
     return np.hstack([on_control_set, np.maximum(on_points, 0)])
 
 
-def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array, Array]:
-    """Return the derivative of Σ_k ∫ H dt in each free time, its scale, and the cost's own scale.
+def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array]:
+    """Return the derivative of Σ_k ∫ H dt in each free time, and its scale. φ is left out.
 
     Each array has an entry for each of t_1, ..., t_K if the sampling times are free, and otherwise
-    one for t_f. The caller must still apply `cap_scale` to the scale. The last array, which serves
-    for that cap, sums the magnitudes of the same derivatives of the cost alone. φ is left out.
+    one for t_f.
     """
     trajectory = multipliers.trajectory
     gradients, scales = multipliers.gradient_integrals, multipliers.integral_scales
-    cost_scales = np.abs(trajectory.jacobian[:, -1])  # The last row is the cost.
     time = trajectory.model.n  # The entry of z that holds a time.
     if not trajectory.model.free_sampling:
         # That time is t_f, on which any interval may depend.
-        return (
-            gradients[:, time].sum(keepdims=True),
-            scales[:, time].sum(keepdims=True),
-            cost_scales[:, time].sum(keepdims=True),
-        )
+        return gradients[:, time].sum(keepdims=True), scales[:, time].sum(keepdims=True)
 
     def sum_at_times(by_length: Array, by_start: Array, sign: int) -> Array:
         """Add up the terms (K,) of the two intervals that meet at each of t_1, ..., t_K.
@@ -250,7 +218,6 @@ def _free_time_derivatives(multipliers: PmpMultipliers) -> tuple[Array, Array, A
     return (
         sum_at_times(gradients[:, -1] - time_costate, gradients[:, time], -1),
         sum_at_times(scales[:, -1] - np.abs(time_costate), scales[:, time], 1),
-        sum_at_times(cost_scales[:, -1], cost_scales[:, time], 1),
     )
 
 
@@ -258,12 +225,12 @@ def _describe_counterexample(multipliers: PmpMultipliers, k: int, j: int) -> str
     """Return a sentence that names control j of interval k, and a y in Ω with <G_k, y - u_k> > 0.
 
     y is a projected gradient step from u_k, onto the true Ω and not its linearisation. Each control
-    moves by nominal value × its entry of G_k / that entry's scale, before the projection.
+    moves by its size × its entry of G_k / that entry's scale, before the projection.
     """
     trajectory = multipliers.trajectory
     model, m = trajectory.model, trajectory.model.m
     u, gradient, scale = trajectory.u[k], multipliers.gradient[k], multipliers.gradient_scale[k]
-    metric = np.sqrt(trajectory.control_nominal / np.where(scale > 0, scale, np.inf))
+    metric = np.sqrt(trajectory.control_sizes / np.where(scale > 0, scale, np.inf))
     metric = np.where(metric > 0, metric, metric.max() or 1.0)
     nearest = model.control_set.project(u + gradient * metric**2, metric)
     y = u if nearest is None else np.append(nearest[:m], u[m:])

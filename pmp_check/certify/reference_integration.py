@@ -34,10 +34,6 @@ CHECKED_EXACT_SPANS = 3
 CHECKED_COLLOCATION_SPANS = 40
 
 
-class ReferenceIntegrationError(Exception):
-    """The reference integration fails on a trajectory that collocation could integrate."""
-
-
 @dataclass(frozen=True, eq=False)
 class ReferenceFlow:
     """A `Flow` with the reference integration's values, in place of an `overruled` one.
@@ -51,80 +47,70 @@ class ReferenceFlow:
     overruled: Flow
 
     def hessian(self, weights: Array) -> Array:
-        """Return NaN (K, nz, nz), so that no second-order claim rests on the overruled flow."""
-        return np.full_like(self.overruled.hessian(weights), np.nan)
+        """Return the overruled flow's Hessian (K, nz, nz), which is only an estimate."""
+        return self.overruled.hessian(weights)
 
     def integrate_from(self, z: Array) -> Flow:
         """Return the flow from another z (K, nz), by the overruled method and unchecked."""
         return self.overruled.integrate_from(z)
 
 
-def confirm_flow(ode: Ode, spans: Spans, z: Array, nominal: Array, flow: Flow) -> Flow:
+def confirm_flow(ode: Ode, spans: Spans, z: Array, sizes: Array, flow: Flow) -> Flow | None:
     """Return `flow` itself if the reference integration agrees with it, or else a `ReferenceFlow`.
 
-    `flow` starts each span from its row of z (K, nz). `nominal` (nz+1,) has the nominal values of
-    z and of the cost. If the reference fails, a flow by the matrix exponential stands unconfirmed.
-    Any other flow is then left to `_integrate_without_jacobian`, which may raise.
+    `flow` starts each span from its row of z (K, nz). `sizes` (nz+1,) are those of z and the cost.
+    None means that the reference gives up on a span which `flow` integrates. The matrix exponential
+    needs no steps, so its flow stands even then, as on a plant that turns a million times.
     """
     is_exact = isinstance(flow, ExactFlow)
     checked = spread_indices(len(z), CHECKED_EXACT_SPANS if is_exact else CHECKED_COLLOCATION_SPANS)
     if isinstance(flow, CollocationSolution):
-        subdivided = flow.pieces.span[flow.pieces.index_in_span > 0]
-        checked = np.union1d(checked, subdivided)
-    direction = generic_direction(ode.nz) * nominal[:-1]
-    checked_spans = Spans(spans.begin[checked], spans.end[checked])
-    increments, derivatives = integrate_with_sensitivity(
-        ode, checked_spans, z[checked], direction, nominal, REFERENCE_TOLERANCE
-    )
+        checked = np.union1d(checked, flow.pieces.span[flow.pieces.index_in_span > 0])
+
+    def integrate(chosen: Array | slice, direction: Array) -> tuple[Array, Array]:
+        """Return the reference's increments on some spans, and their derivatives in `direction`."""
+        some = Spans(spans.begin[chosen], spans.end[chosen])
+        return integrate_with_sensitivity(
+            ode, some, z[chosen], direction, sizes, REFERENCE_TOLERANCE
+        )
+
+    direction = generic_direction(ode.nz) * sizes[:-1]
+    increments, derivatives = integrate(checked, direction)
     if not np.isfinite(increments).all():
-        if is_exact:  # As on a plant that oscillates a million times in a span.
+        if is_exact:
             return flow
-        return _integrate_without_jacobian(ode, spans, z, nominal, flow)
-    increment_nominal = np.append(nominal[: ode.n], nominal[-1])
+        increments, _ = integrate(slice(None), np.empty(0))  # Without the variational equations.
+        # The reference is NaN from its first failure on, so only that span counts.
+        failed = np.flatnonzero(~np.isfinite(increments).all(axis=1))[:1]
+        if failed.size and np.isfinite(flow.increments[failed]).all():
+            return None
+        return ReferenceFlow(increments, np.full_like(flow.jacobian, np.nan), flow)
 
-    def mismatch(values: Array, reference: Array) -> float:
-        """Return the worst column's scaled difference, extrapolated to a sum over all spans."""
-        errors = np.abs(values - reference) / (increment_nominal + np.abs(reference))
-        return errors.mean(axis=0).max() * len(z)
-
+    own_derivatives = flow.jacobian[checked] @ direction
     if (
-        mismatch(flow.increments[checked], increments) <= MAX_INCREMENT_MISMATCH
-        and mismatch(flow.jacobian[checked] @ direction, derivatives) <= MAX_DERIVATIVE_MISMATCH
+        len(z) * _mismatch(flow.increments[checked], increments, sizes) <= MAX_INCREMENT_MISMATCH
+        and len(z) * _mismatch(own_derivatives, derivatives, sizes) <= MAX_DERIVATIVE_MISMATCH
     ):
         return flow
-    return _integrate_with_jacobian(ode, spans, z, nominal, flow)
+    columns = [integrate(slice(None), direction) for direction in np.diag(sizes[:-1])]
+    jacobian = np.stack([derivatives for _, derivatives in columns], axis=2) / sizes[:-1]
+    increments, _ = columns[0]
+    return ReferenceFlow(increments, jacobian, flow) if np.isfinite(increments).all() else None
 
 
-def _integrate_with_jacobian(
-    ode: Ode, spans: Spans, z: Array, nominal: Array, overruled: Flow
-) -> ReferenceFlow:
-    """Return the reference flow on all spans, with one integration for each column of its Jacobian.
-
-    It replaces the `overruled` flow, and is NaN from any span on which the reference fails.
-    `nominal` (nz+1,) has the nominal values of z and of the cost.
-    """
-    results = [
-        integrate_with_sensitivity(ode, spans, z, direction, nominal, REFERENCE_TOLERANCE)
-        for direction in np.diag(nominal[:-1])
-    ]
-    increments, _ = results[0]
-    jacobian = np.stack([derivatives for _, derivatives in results], axis=2) / nominal[:-1]
-    return ReferenceFlow(increments, jacobian, overruled)
-
-
-def _integrate_without_jacobian(
-    ode: Ode, spans: Spans, z: Array, nominal: Array, overruled: Flow
-) -> ReferenceFlow:
-    """Return the reference flow of the states and cost alone, on all spans, with a NaN Jacobian.
-
-    This is the fallback after the integration with variational equations has failed. Raises
-    `ReferenceIntegrationError` if this fails too, although the `overruled` flow's increments are
-    finite. `nominal` (nz+1,) has the nominal values of z and of the cost.
-    """
-    no_direction = np.empty(0)
-    increments, _ = integrate_with_sensitivity(
-        ode, spans, z, no_direction, nominal, REFERENCE_TOLERANCE
+def flows_agree(flow: Flow, reference: Flow, sizes: Array) -> bool:
+    """Return whether two flows over the same spans have the same increments and derivatives."""
+    direction = generic_direction(len(sizes) - 1) * sizes[:-1]
+    of_increments = _mismatch(flow.increments, reference.increments, sizes)
+    of_derivatives = _mismatch(flow.jacobian @ direction, reference.jacobian @ direction, sizes)
+    return (
+        len(flow.increments) * of_increments <= MAX_INCREMENT_MISMATCH
+        and len(flow.increments) * of_derivatives <= MAX_DERIVATIVE_MISMATCH
     )
-    if np.isfinite(overruled.increments).all() and not np.isfinite(increments).all():
-        raise ReferenceIntegrationError
-    return ReferenceFlow(increments, np.full_like(overruled.jacobian, np.nan), overruled)
+
+
+def _mismatch(values: Array, reference: Array, sizes: Array) -> float:
+    """Return the worst column's mean difference between two arrays (spans, n+1), in `sizes`."""
+    column_sizes = np.append(sizes[: values.shape[1] - 1], sizes[-1])
+    errors = np.abs(values - reference) / (column_sizes + np.abs(reference))
+    return float(errors.mean(axis=0).max())

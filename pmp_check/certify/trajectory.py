@@ -2,40 +2,41 @@
 
 Each interval is integrated from the candidate's own state at its start, as in multiple shooting, so
 an unstable plant does no harm. The control set Ω, the set S of the boundary condition
-g(q(0), q(t_f)) ∈ S, and the constraints h are linearised into faces: one-sided inequalities, each
-with a scaled distance that is positive inside and negative outside.
+g(q(0), q(t_f)) ∈ S, and the constraints h are read as faces: one-sided inequalities. The distance
+to a face is its slack over its gradient at that instant, in the sizes of the variables. It is
+negative outside, and the face is active if it is at most the tolerance.
 
 A constraint point is one constraint imposed at one time, and makes one row of its interval (stage).
-See `scales` for scales and nominal values, and `pmp_check.certify` for x, z and the shapes.
+See `pmp_check.certify` for x, z and the shapes.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from transcribe.integration.error_control import integrate_to_tolerance
 from transcribe.integration.integrator import CollocationFlow
 from transcribe.linalg.projection import normalise_rows
 from transcribe.model.grid import Schedule
-from transcribe.numerics import Array, finite_or_zero
-from transcribe.staged.exchange import dense_flow, exchange_points
+from transcribe.numerics import EPSILON, Array, finite_or_zero, golden_fractions
 from transcribe.staged.model import StagedModel
+from transcribe.staged.points import ConstraintPoints
 from transcribe.staged.problem import Evaluation, StagedProblem
 from transcribe.staged.scaling import NlpScaling, ScaledEvaluation
 
-from .reference_integration import ReferenceIntegrationError, confirm_flow
-from .scales import measure_scales
+from .reference_integration import confirm_flow, flows_agree
+from .sizes import measure_local_sizes, measure_sizes
 
-# The error that the integration may make over the whole horizon, relative to each nominal state.
+# The error that the integration may make over the whole horizon, relative to each state's size.
 INTEGRATION_TOLERANCE = 1e-11
-# Where a constraint's gradient vanishes, its scale must still allow for rounding. So it is at least
-# this fraction of its nominal value, or for a face of S, of its second-order terms.
-CONSTRAINT_SCALE_FLOOR = 1e-9
-# A constraint's scale is at most this many nominal values, so a huge gradient excuses no violation.
-CONSTRAINT_SCALE_CAP = 10.0
-# A face at a larger scaled distance than this has no bearing on a residual that could pass.
-NEAR_FACE_DISTANCE = 1e-2
+# A state whose local size falls under this fraction of an earlier one is integrated to that size.
+MAX_DECAY = 1e-3
+# Rounding may change a variable by this fraction of itself.
+ROUNDING = 4 * EPSILON
 
 
 class ControlFaces(NamedTuple):
@@ -66,82 +67,88 @@ class EndFaces(NamedTuple):
     slack: Array
 
 
+def distance_to_face(slack: Array, gradient_size: Array, rounding: Array) -> Array:
+    """Return `slack` / `gradient_size`: 0 if the slack is within `rounding`, and -inf for NaN.
+
+    `gradient_size` is |∇h| · the sizes of the variables. One that is not finite excuses nothing.
+    """
+    is_rounding = np.abs(slack) <= finite_or_zero(rounding)
+    distance = np.where(is_rounding, 0.0, slack / finite_or_zero(gradient_size))
+    return np.where(np.isnan(distance), -np.inf, distance)
+
+
 class CandidateTrajectory:
-    """States x (K+1, nx) and controls u (K, nu), integrated interval by interval.
+    """States x (K+1, nx) and controls u (K, nu), to be judged at a `tolerance`.
+
+    It has no constraint points until `with_points` gives it some.
 
     Attributes:
         times, lengths: the sampling times with t_f (K+1,), and the intervals' lengths (K,).
-        scales: what residuals are divided by. `state_scale`, `state_nominal` and `control_nominal`
-            are parts of it.
-        staged: the staged problem, with a constraint point wherever a constraint nears its bound.
-        evaluation: its functions at (x, u). `z`, `increments`, `defects`, `ends` and `cost` are
-            taken from it, and are not finite where the integration fails.
-        confirmed: False if an independent reference integration leaves that evaluation in doubt.
+        sizes: those of z and the cost. `state_sizes` and `control_sizes` are parts of it.
+        local_sizes: (K+1, nx), the size of each state at each sampling time.
+        evaluation: the staged problem's functions at (x, u). They are not finite where the
+            integration fails.
+        is_confirmed: whether the independent reference integration vouches for that evaluation.
+        is_overruled: whether the two integrations differ, so that the reference's values are used.
     """
 
-    def __init__(self, model: StagedModel, schedule: Schedule, x: Array, u: Array) -> None:
-        """Integrate the intervals, measure the scales, and find the constraint points."""
+    def __init__(
+        self, model: StagedModel, schedule: Schedule, x: Array, u: Array, tolerance: float
+    ) -> None:
+        """Measure the sizes, integrate the intervals, and confirm that integration."""
         # Only the problem's own bounds on t_f count, not those that keep the number of intervals.
         earliest, latest = model.equations.grid.final_time_bounds
         staged = StagedProblem(model, replace(schedule, earliest=earliest, latest=latest))
-        self.model, self.schedule = model, schedule
-        self.x, self.u = x, u
+        self.model, self.schedule, self.tolerance = model, schedule, tolerance
+        self.x, self.u, self.z = x, u, np.hstack([x[:-1], u])
         self.times = staged.times(x)
         self.lengths = np.diff(self.times)
 
-        self.scales = measure_scales(staged, x, u)
-        evaluation = staged.evaluate(x, u, self.scales.nominals, INTEGRATION_TOLERANCE)
-        # The clipped controls serve only to measure the scales again. u itself is not changed.
+        self.sizes = measure_sizes(staged, x, u, tolerance)
+        evaluation = staged.evaluate(x, u, self.sizes, INTEGRATION_TOLERANCE)
         effective = _clip_ineffective_controls(evaluation)
         if (effective != u[:, : model.m]).any():
             clipped = model.make_trajectory(self.times, x[:, : model.n], effective)
-            self.scales = measure_scales(staged, clipped.x, clipped.u)
-            evaluation = staged.evaluate(x, u, self.scales.nominals, INTEGRATION_TOLERANCE)
-        self.state_scale = self.scales.z[: model.nx]
-        self.state_nominal, self.control_nominal = np.split(self.scales.z_nominal, [model.nx])
+            self.sizes = measure_sizes(staged, clipped.x, clipped.u, tolerance)
+            evaluation = staged.evaluate(x, u, self.sizes, INTEGRATION_TOLERANCE)
+        self.state_sizes, self.control_sizes = np.split(self.sizes.z, [model.nx])
+        self.local_sizes = measure_local_sizes(evaluation, self.sizes.z)
+        # A state that decays by many orders must still be integrated to its own digits.
+        peaks = np.maximum.accumulate(self.local_sizes)
+        decayed = np.where(self.local_sizes < MAX_DECAY * peaks, self.local_sizes, np.inf).min(
+            axis=0
+        )
+        if np.isfinite(decayed).any():
+            finer = np.clip(decayed, EPSILON * self.state_sizes, self.state_sizes)
+            nominals = self.sizes._replace(z=np.append(finer, self.control_sizes))
+            evaluation = staged.evaluate(x, u, nominals, INTEGRATION_TOLERANCE, evaluation)
 
-        if np.isfinite(evaluation.increments).all():
-            evaluation = exchange_points(evaluation, self.scales.nominals)
-        self.staged = evaluation.staged
-        self._unchecked_evaluation = evaluation
-        self.evaluation, self.confirmed = self._confirm_evaluation()
-        self.z = self.evaluation.z
-        self.increments = self.evaluation.increments
-        self.defects = self.evaluation.defects
-        self.ends = self.evaluation.ends
-        self.cost = self.evaluation.cost
+        self._own_flow = evaluation.flow
+        flow = confirm_flow(model.ode, staged.spans, self.z, self.sizes.z_and_cost, self._own_flow)
+        self.is_confirmed = flow is not None
+        self.is_overruled = flow is not None and flow is not self._own_flow
+        self._set_evaluation(replace(evaluation, flow=flow or self._own_flow))
 
-    def _confirm_evaluation(self) -> tuple[Evaluation, bool]:
-        """Return the evaluation to use, and whether it is trusted after a reference integration.
+    def _set_evaluation(self, evaluation: Evaluation) -> None:
+        """Take `evaluation`, and give short names to its parts."""
+        self.evaluation, self.staged, self.ends = evaluation, evaluation.staged, evaluation.ends
+        self.increments, self.defects = evaluation.increments, evaluation.defects
+        self.cost = evaluation.cost
 
-        Where the two disagree, the reference's flow replaces ours, and is trusted. That is no
-        remedy if there are constraint points between the samples, since they were located on our
-        flow. Nor is a finite flow by collocation trusted if the reference cannot follow it.
+    def with_points(self, points: ConstraintPoints) -> "CandidateTrajectory":
+        """Return a copy that has these constraint points.
+
+        One inside an interval needs collocation, which must agree with the flow that is confirmed.
         """
-        evaluation, nominal = self._unchecked_evaluation, self.scales.nominals.z_and_cost
-        try:
-            flow = confirm_flow(
-                self.model.ode, self.staged.spans, evaluation.z, nominal, evaluation.flow
-            )
-        except ReferenceIntegrationError:
-            return evaluation, False
-        if flow is evaluation.flow:
-            return evaluation, True
-        if self._has_interior_points():
-            return evaluation, False
-        return replace(evaluation, flow=flow), True
-
-    def _has_interior_points(self) -> bool:
-        """Return whether any constraint nears its bound between two sampling times.
-
-        This is asked of a flow that the reference integration overruled. If that flow came from the
-        matrix exponential, its search for such points is in doubt too, so collocation repeats it.
-        """
-        evaluation = self._unchecked_evaluation
-        if self.model.constraints.path_size and evaluation.flow is not self.dense_flow:
-            by_collocation = replace(evaluation, flow=self.dense_flow)
-            evaluation = exchange_points(by_collocation, self.scales.nominals)
-        return bool(evaluation.staged.points.is_interior.any())
+        flow = self.dense_flow if points.is_interior.any() else self.evaluation.flow
+        other = copy.copy(self)
+        for name in ("scaled", "point_distances", "face_rows", "face_distances"):
+            vars(other).pop(name, None)
+        if flow is not self.evaluation.flow:
+            other.is_confirmed &= flows_agree(flow, self.evaluation.flow, self.sizes.z_and_cost)
+        staged = self.staged.with_points(points)
+        other._set_evaluation(replace(self.evaluation, staged=staged, flow=flow))
+        return other
 
     @property
     def jacobian(self) -> Array:
@@ -150,106 +157,26 @@ class CandidateTrajectory:
 
     @cached_property
     def scaled(self) -> ScaledEvaluation:
-        """The evaluation as the flat vectors and matrices of an NLP, scaled by nominal values."""
-        return ScaledEvaluation(NlpScaling(self.evaluation, self.scales.nominals), self.evaluation)
+        """The evaluation as the flat vectors and matrices of an NLP, divided by the sizes."""
+        return ScaledEvaluation(NlpScaling(self.evaluation, self.sizes), self.evaluation)
 
     @cached_property
     def dense_flow(self) -> CollocationFlow:
         """The flow by collocation, which also gives the states between the sampling times."""
-        return dense_flow(self._unchecked_evaluation, self.scales.nominals, INTEGRATION_TOLERANCE)
+        if isinstance(self._own_flow, CollocationFlow):
+            return self._own_flow
+        ode, spans, sizes = self.model.ode, self.staged.spans, self.sizes.z_and_cost
+        return integrate_to_tolerance(ode, spans, self.z, sizes, INTEGRATION_TOLERANCE).flow
 
-    @cached_property
-    def cost_sensitivity(self) -> float:
-        """The first-order change of the cost when every variable changes by its own magnitude.
-
-        It is Σ |∂cost/∂v| min(|v|, scale of v), over all states and controls v. Unlike the cost's
-        scale it has no Hessian term, so a steep penalty that is met adds nothing to it. It tells
-        how large an error in the cost a given tolerance can explain.
-        """
-        stage_changes = np.minimum(np.abs(self.z), self.scales.z)
-        final_changes = np.minimum(np.abs(self.x[-1]), self.state_scale)
-        running = np.abs(self.jacobian[:, -1]) * stage_changes
-        terminal = np.abs(self.ends.phi_gradient[self.model.nx :]) * final_changes
-        return float(running.sum() + terminal.sum())
+    # The faces.
 
     @cached_property
     def control_faces(self) -> ControlFaces:
-        """The faces of Ω at each u_k, with the controls divided by their nominal values."""
+        """The faces of Ω at each u_k, with the controls divided by their sizes."""
         gradients, slack = self.model.control_set.half_spaces(self.u)
-        normals, lengths = normalise_rows(gradients * self.control_nominal)
+        normals, lengths = normalise_rows(gradients * self.control_sizes)
         distances = np.where(normals.any(axis=2), slack / lengths, np.inf)
         return ControlFaces(normals, distances, lengths)
-
-    @cached_property
-    def coupled_controls(self) -> Array:
-        """(K, nu): whether a nearby face of Ω involves this control together with another."""
-        control_set = self.model.control_set
-        involves = np.abs(control_set.faces) @ control_set.incidence > 0  # (faces, nu)
-        couples = involves & (involves.sum(axis=1) > 1)[:, None]
-        # A product of Boolean matrices: whether any face is both near and couples the control.
-        return (self.control_faces.distances < NEAR_FACE_DISTANCE) @ couples
-
-    @cached_property
-    def point_distances(self) -> Array:
-        """(points, 2): the scaled slack of each constraint point, to its upper and lower bound.
-
-        It is negative for a violation, inf for no bound, and -inf where h is NaN. The scale is
-        |∂h/∂z| @ the scale of z, kept between CONSTRAINT_SCALE_FLOOR and CONSTRAINT_SCALE_CAP times
-        the constraint's nominal value.
-        """
-        points = self.staged.points
-        if not points:
-            return np.empty((0, 2))
-        at_points = self.evaluation.at_points
-        slack = np.column_stack([points.upper - at_points.values, at_points.values - points.lower])
-        gradients = np.abs(finite_or_zero(at_points.local_gradients))
-        # A state that swings in step with the sampling moves further than its samples show.
-        displacement = finite_or_zero(np.abs(at_points.z - self.z[points.stage])).max(axis=0)
-        z_scale = np.maximum(self.scales.z, displacement)
-        z_nominal = np.maximum(self.scales.z_nominal, displacement)
-        nominal = self.evaluation.constraint_nominals(z_nominal)[points.constraint]
-        floor, cap = CONSTRAINT_SCALE_FLOOR * nominal, CONSTRAINT_SCALE_CAP * nominal
-        scale = np.clip(gradients @ z_scale, floor, cap)
-        return np.nan_to_num(slack / scale[:, None], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-    @cached_property
-    def _point_row_sides(self) -> Array:
-        """(2, rows): whether each row has an upper, and a lower, bound in at least one stage.
-
-        Only the rows of constraint points count: those of Ω are False.
-        """
-        has_bound = np.isfinite([self.staged.upper, self.staged.lower]).sum(axis=1) > 0
-        has_bound[:, : self.staged.control_rows.row_count] = False
-        return has_bound
-
-    @cached_property
-    def face_rows(self) -> Array:
-        """(faces, rows): each face of a stage, as +1 on its row for an upper bound, -1 for a lower.
-
-        The faces of Ω come first, then the upper and then the lower ones of the constraint points.
-        """
-        control_faces = self.model.control_set.faces
-        identity = np.eye(self.staged.lower.shape[1])
-        has_upper, has_lower = self._point_row_sides
-        padded = control_faces @ identity[: control_faces.shape[1]]
-        return np.vstack([padded, identity[has_upper], -identity[has_lower]])
-
-    @cached_property
-    def face_distances(self) -> Array:
-        """(K, faces): the scaled distance of each stage to each of the faces in `face_rows`.
-
-        It is negative outside. It is infinite where the row has no bound in that stage, and so can
-        have no multiplier.
-        """
-        staged = self.staged
-        by_row = np.full((*staged.lower.shape, 2), np.inf)
-        by_row[staged.point_rows] = self.point_distances
-        has_upper, has_lower = self._point_row_sides
-        to_upper, to_lower = by_row[:, has_upper, 0], by_row[:, has_lower, 1]
-        distances = np.hstack([self.control_faces.distances, to_upper, to_lower])
-        is_bounded = np.isfinite(staged.lower) | np.isfinite(staged.upper)
-        _, row_of_face = np.nonzero(self.face_rows)
-        return np.where(is_bounded[:, row_of_face], distances, np.inf)
 
     @cached_property
     def end_faces(self) -> EndFaces:
@@ -259,30 +186,90 @@ class CandidateTrajectory:
 
     @cached_property
     def end_distances(self) -> Array:
-        """(faces of S,): the scaled slack of each, negative outside S, and -inf where g is NaN.
-
-        The scale is the first-order change of the face when both ends move by the states' scales,
-        plus CONSTRAINT_SCALE_FLOOR times the second-order change.
-        """
+        """(faces of S,): the distance to each."""
         set_normals, normals, slack = self.end_faces
-        first_order = np.abs(finite_or_zero(normals)) @ np.tile(self.state_scale, 2)
-        g_terms = self.staged.ends.second_order_terms(self.x, self.state_scale)
-        second_order = np.abs(set_normals) @ finite_or_zero(g_terms)
-        scale = first_order + CONSTRAINT_SCALE_FLOOR * second_order
-        return np.nan_to_num(np.where(slack == 0, 0.0, slack / scale), nan=-np.inf, neginf=-np.inf)
+        terms = np.abs(normals) @ np.abs(self.x[[0, -1]].ravel())
+        terms += np.abs(set_normals) @ np.abs(self.ends.g)
+        sizes = np.tile(self.state_sizes, 2)
+
+        def gradient_size(shift: Array) -> Array:
+            """Return |∇face| · sizes, with both ends moved by `shift` (nz,)."""
+            ends = self.staged.ends.evaluate(self.x[[0, -1]] + shift[: self.model.nx])
+            return np.abs(set_normals @ ends.g_jacobian) @ sizes
+
+        lasting = self._lasting(np.abs(normals) @ sizes, gradient_size)
+        return distance_to_face(slack, lasting, ROUNDING * terms)
+
+    def read_constraints(self, t: Array, z: Array) -> tuple[Array, Array, Array]:
+        """Return h, |∇h| · sizes and h's rounding, each (points, constraints), at points (t, z)."""
+
+        def read(shift: Array | float) -> list[Array]:
+            """Return `values_and_changes` with z moved by `shift` (nz,)."""
+            function = self.model.constraints.values_and_changes
+            return function(t[:, None], z + shift, self.sizes.z, self.model.ode.parameters)
+
+        values, gradient_size, terms = read(0.0)
+        return values, self._lasting(gradient_size, lambda shift: read(shift)[1]), ROUNDING * terms
+
+    def _lasting(self, gradient_size: Array, shifted: Callable[[Array], Array]) -> Array:
+        """Return `gradient_size`, or less where it does not last for a few tolerances either way.
+
+        The flank of a thin wall is steep, but that is no way out of it.
+        """
+        shift = self.tolerance * (3 + 3 * golden_fractions(self.model.nz)) * self.sizes.z
+        return np.fmin(gradient_size, np.fmax(shifted(shift), shifted(-shift)))
+
+    @cached_property
+    def point_distances(self) -> Array:
+        """(points, 2): the distance of each constraint point to its upper and its lower bound."""
+        points = self.staged.points
+        if not points:
+            return np.empty((0, 2))
+        at_points = self.evaluation.at_points
+        slack = np.column_stack([points.upper - at_points.values, at_points.values - points.lower])
+        first, location = at_points.locations
+        _, gradient_size, rounding = self.read_constraints(
+            at_points.times[first], at_points.z[first]
+        )
+        own = location[:, None], points.constraint[:, None]
+        return distance_to_face(slack, gradient_size[own], rounding[own])
+
+    @cached_property
+    def face_rows(self) -> Array:
+        """(faces, rows): each face of a stage, as +1 on its row for an upper bound, -1 for a lower.
+
+        The faces of Ω come first, then the upper and then the lower ones of the constraint points.
+        """
+        staged, control_faces = self.staged, self.model.control_set.faces
+        identity = np.eye(staged.lower.shape[1])
+        is_point = np.arange(len(identity)) >= staged.control_rows.row_count
+        upper = identity[is_point & np.isfinite(staged.upper).any(axis=0)]
+        lower = identity[is_point & np.isfinite(staged.lower).any(axis=0)]
+        return np.vstack([control_faces @ identity[~is_point], upper, -lower])
+
+    @cached_property
+    def face_distances(self) -> Array:
+        """(K, faces): the distance to each of `face_rows`, or inf where the row has no bound."""
+        staged = self.staged
+        by_row = np.full((*staged.lower.shape, 2), np.inf)
+        by_row[staged.point_rows] = self.point_distances
+        _, row = np.nonzero(self.face_rows)
+        distances = by_row[:, row, 1 * (self.face_rows.sum(axis=1) < 0)]
+        distances[:, : len(self.model.control_set.faces)] = self.control_faces.distances
+        is_bounded = np.isfinite(staged.lower) | np.isfinite(staged.upper)
+        return np.where(is_bounded[:, row], distances, np.inf)
 
 
 def _clip_ineffective_controls(evaluation: Evaluation) -> Array:
-    """Return the user's controls (K, m), with values that have no effect clipped, for the scales.
+    """Return the user's controls (K, m), with values that have no effect clipped, for the sizes.
 
-    A value has an effect if the flow or the cost at the samples has a nonzero derivative in it. One
-    that has none, as when it is delayed past the final time, must not widen the scales. So it is
-    clipped to the largest magnitude among that control's effective values, if there are any.
+    A value on which neither the flow nor the cost at the samples depends, as when it is delayed
+    past the final time, must not widen a size. So it is clipped to the range of the others.
     """
     model = evaluation.staged.model
     u = evaluation.u[:, : model.m]
     effects = np.abs(evaluation.flow.jacobian).sum(axis=1) + np.abs(evaluation.sample_cost_gradient)
     remembered, direct = effects[:, model.memory_slice], effects[:, model.nx : model.nx + model.m]
-    has_effect = model.memory.add_to_controls(remembered, direct) != 0
-    limit = np.where(has_effect.any(axis=0), np.abs(u * has_effect).max(axis=0), np.inf)
-    return np.clip(u, -limit, limit)
+    counts = model.memory.add_to_controls(remembered, direct) != 0
+    counts |= ~counts.any(axis=0)
+    return np.clip(u, np.where(counts, u, np.inf).min(0), np.where(counts, u, -np.inf).max(0))

@@ -190,6 +190,7 @@ def verify(
     settings: options.Settings = None,
     tol: options.Tolerance = DEFAULT_TOLERANCE,
     held: options.Held = "after",
+    time_limit: options.TimeLimit = None,
     out: options.Out = None,
     corrected: options.Corrected = None,
     plot: options.Plot = None,
@@ -200,9 +201,15 @@ def verify(
     output = Output(as_json, out, plot, corrected=corrected)
     loaded = options.load_with_overrides(problem, period, intervals, final_time, settings)
     output.protect_inputs([*source_files_of(loaded), candidate])
+    limit = deadline_after(time_limit)
     with progress("checking"):
-        report = pmp_check.verify(loaded, candidate, tol=tol, held=held)
-        if notes := output.save_corrected(report):
+        report = pmp_check.verify(loaded, candidate, tol=tol, held=held, time_limit=time_limit)
+        try:
+            with clock.limited(limit):
+                notes = output.save_corrected(report)
+        except clock.TimeLimitError:
+            notes = [f"{corrected} is not written: the time limit has passed."]
+        if notes:
             report = replace(report, notes=(*report.notes, *notes))
         document = report.to_dict()  # This works out the distance and the causes of a failure.
     rows = [{"condition": name} | row for name, row in document["conditions"].items()]

@@ -13,15 +13,20 @@ from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array, max_norm
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.model import Trajectory, staged_model
+from transcribe.staged.points import static_points
 
-from ..certify.feasibility import dynamics
-from ..certify.simulation import true_trajectory
+from ..certify.feasibility import dynamics, violations_at_points
+from ..certify.path import Violations, look_along_path
 from ..certify.trajectory import CandidateTrajectory
 from ..propose.nearest import Extremal, nearest_extremal
+from ..propose.simulation import true_trajectory
 from ..report import Distance
 
 # A cause explains an error if allowing for it leaves less than this fraction of the error.
 MAX_UNEXPLAINED_FRACTION = 0.2
+# Each contact is integrated through all the breakpoints before it in its interval. With more than
+# this many, that makes the search for an extremal take minutes, so it is not tried.
+MAX_BREAKPOINTS_PER_INTERVAL = 1_000
 
 
 class JudgedCandidate(NamedTuple):
@@ -80,7 +85,9 @@ class Case:
         trajectory = self.judged.trajectory
         if not np.isfinite(trajectory.x).all():
             return None
-        return CandidateTrajectory(self.model, self.judged.schedule, trajectory.x, trajectory.u)
+        return CandidateTrajectory(
+            self.model, self.judged.schedule, trajectory.x, trajectory.u, self.tolerance
+        )
 
     @cached_property
     def true_trajectory(self) -> CandidateTrajectory | None:
@@ -90,14 +97,14 @@ class Case:
         """
         if self.judged.cost is None or not self.given_trajectory:
             return None
-        return true_trajectory(self.given_trajectory, self.tolerance)
+        return true_trajectory(self.given_trajectory)
 
     @cached_property
     def dynamics_residual(self) -> float:
         """The residual of the dynamics if the candidate came with states that fail them, else 0."""
         if self.candidate.states is None or not self.given_trajectory:
             return 0.0
-        condition = dynamics(self.given_trajectory, self.tolerance)
+        condition = dynamics(self.given_trajectory)
         return 0.0 if condition.holds else condition.residual
 
     @property
@@ -136,6 +143,10 @@ class Case:
 
     def find_extremal(self) -> Extremal | None:
         """Shoot from the candidate, and return the nearest extremal that is found, or None."""
+        breakpoints = self.model.ode.breakpoints.until(self.times[-1])
+        has_path = self.model.constraints.path_size > 0
+        if has_path and len(breakpoints) > MAX_BREAKPOINTS_PER_INTERVAL * len(self.controls):
+            return None
         return nearest_extremal(self.model, self._generate_seeds())
 
     def _generate_seeds(self) -> Iterator[Trajectory]:
@@ -154,3 +165,10 @@ class Case:
         if self.judged.cost is None or not self.model.constraints.path_size:
             states = default_guess(self.model.equations, trajectory.times)[0]
             yield self.model.make_trajectory(trajectory.times, states, self.controls)
+
+
+def find_violations(trajectory: CandidateTrajectory) -> Violations:
+    """Return the violations at the sampling times, at the waypoints and along the path."""
+    at_samples = trajectory.with_points(static_points(trajectory.model, trajectory.times))
+    on_path, _ = look_along_path(trajectory)
+    return violations_at_points(at_samples).join(on_path)

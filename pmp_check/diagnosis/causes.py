@@ -12,15 +12,14 @@ import numpy as np
 from transcribe.model.equations import resting_control
 from transcribe.numerics import Array, max_norm
 from transcribe.staged.constraints import PATH
-from transcribe.staged.exchange import max_violation, with_points
 from transcribe.staged.model import StagedModel, Trajectory
-from transcribe.staged.points import ConstraintPoints, static_points
+from transcribe.staged.points import static_points
 from transcribe.staged.problem import StagedProblem
 
 from ..certify.convexity import is_convex
-from ..certify.feasibility import check_constraints
-from ..certify.scales import control_ranges
-from ..certify.trajectory import INTEGRATION_TOLERANCE, CandidateTrajectory
+from ..certify.feasibility import constraints
+from ..certify.sizes import control_ranges
+from ..certify.trajectory import CandidateTrajectory
 from ..propose.nearest import CLOSE_CONTROL_RTOL, Extremal, nearest_extremal
 from ..shooting.newton import (
     COARSE_TOLERANCE,
@@ -31,7 +30,7 @@ from ..shooting.newton import (
 )
 from ..shooting.solver import COLD_INTERVALS, MAX_COLD_EVALUATIONS, cold_systems
 from ..shooting.system import ShootingIterate, ShootingSystem
-from .case import MAX_UNEXPLAINED_FRACTION, Case
+from .case import MAX_UNEXPLAINED_FRACTION, Case, find_violations
 from .fixed_step import blame_interpolated_inputs, blame_too_few_steps, match_scheme_to_states
 
 # Rounding moves a number by up to half a unit of its last digit. It is blamed for errors of up to
@@ -171,11 +170,10 @@ def blame_constraints_at_samples(case: Case) -> str | None:
     """
     given = case.given_trajectory
     functions = case.model.constraints
-    if (
-        not given
-        or not functions.path_size
-        or check_constraints(given, case.tolerance)["path"].holds
-    ):
+    if not given or not functions.path_size:
+        return None
+    on_path = constraints(given, find_violations(given), PATH)
+    if on_path.holds:
         return None
     points = static_points(case.model, given.times)
     point_sets = [points]
@@ -186,7 +184,8 @@ def blame_constraints_at_samples(case: Case) -> str | None:
     if often_omitted.any():
         point_sets.append(points[~often_omitted])
     control_error = case.control_error if case.extremal else CLOSE_CONTROL_RTOL
-    if not any(_is_optimum_with_points(given, imposed, control_error) for imposed in point_sets):
+    relaxed = [given.with_points(imposed) for imposed in point_sets]
+    if not any(_solves_relaxation(each, on_path.residual, control_error) for each in relaxed):
         return None
     return (
         "constraints held at the sampling times only. These controls are the optimum of that "
@@ -195,24 +194,18 @@ def blame_constraints_at_samples(case: Case) -> str | None:
     )
 
 
-def _is_optimum_with_points(
-    given: CandidateTrajectory, points: ConstraintPoints, control_error: float
-) -> bool:
-    """Return whether a trajectory solves the problem that has only these constraint points.
+def _solves_relaxation(given: CandidateTrajectory, violation: float, control_error: float) -> bool:
+    """Return whether a trajectory solves the problem that has only its own constraint points.
 
-    Its violation at the points must be small beside its violation anywhere. Shooting on that
-    problem, started from it, must then move its controls by little beside `control_error`, which
-    is their distance from the true extremal's as a fraction of their range.
+    Its violation at those must be small beside its `violation` anywhere. Shooting on that problem,
+    started from it, must then move its controls by little beside `control_error`, which is their
+    distance from the true extremal's as a fraction of their range.
     """
-    nominals = given.scales.nominals
-    evaluation = given.staged.evaluate(given.x, given.u, nominals, INTEGRATION_TOLERANCE)
-    evaluation = with_points(evaluation, points, nominals)
-    violation_at_points = max_violation(evaluation, nominals)
-    violation_anywhere = max_violation(given.evaluation, nominals)
-    if violation_at_points > MAX_UNEXPLAINED_FRACTION * violation_anywhere:
+    if -given.point_distances.min() > MAX_UNEXPLAINED_FRACTION * violation:
         return False
 
-    system = ShootingSystem(evaluation, nominals)
+    evaluation = given.evaluation
+    system = ShootingSystem(evaluation, given.sizes)
     variables = system.scaling.scale(Trajectory(given.times, given.x, given.u))
     start = system.with_fitted_multipliers(system.evaluate(variables, evaluation))
     solved = solve_on_fixed_mesh(system, start, 0.0, Budget())
@@ -223,7 +216,7 @@ def _is_optimum_with_points(
 
     m = given.model.m
     controls = given.u[:, :m]
-    ranges = control_ranges(controls, given.control_nominal[:m])
+    ranges = control_ranges(controls, given.control_sizes[:m])
     unexplained = max_norm((_user_controls(system, solved) - controls) / ranges)
     return unexplained < MAX_UNEXPLAINED_FRACTION * control_error
 

@@ -15,7 +15,7 @@ from transcribe.model.problem import equations_of
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.model import staged_model
 
-from ..decision import DEFAULT_TOLERANCE, decide, find_passing_tolerance
+from ..decision import DEFAULT_TOLERANCE, assess, find_passing_tolerance
 from ..propose.nearest import Extremal
 from ..propose.supplied import SuppliedMultipliers
 from ..report import EXTREMAL, SADDLE, Distance, format_as_note
@@ -91,7 +91,7 @@ class Diagnosis:
         exact = Candidate(solution.controls, solution.states, solution.times)
         with np.errstate(all="ignore"):
             model = staged_model(equations_of(problem))
-            certificate = decide(model, exact, DEFAULT_TOLERANCE).assessment.certificate
+            certificate = assess(model, exact, DEFAULT_TOLERANCE).certificate
             if certificate.verdict != EXTREMAL:
                 return case
             solution = replace(solution, multipliers_unique=certificate.multipliers_unique)

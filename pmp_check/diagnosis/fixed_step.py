@@ -405,9 +405,9 @@ def _select_intervals(given: CandidateTrajectory) -> tuple[Array, Array]:
     They are those with the largest defects, and those at whose ends the controls jump most.
     """
     n = given.model.n
-    defects = given.defects[:, :n] / given.state_nominal[:n]
+    defects = given.defects[:, :n] / given.state_sizes[:n]
     jumps = np.abs(np.diff(given.u, axis=0, prepend=given.u[:1], append=given.u[-1:]))
-    control_changes = (jumps[:-1] + jumps[1:]) / given.control_nominal
+    control_changes = (jumps[:-1] + jumps[1:]) / given.control_sizes
     by_defect = np.argsort(-np.abs(defects).max(axis=1))
     by_change = np.argsort(-control_changes.max(axis=1))
     intervals = np.union1d(by_defect[:MAX_COMPARED_INTERVALS], by_change[:MAX_COMPARED_INTERVALS])
@@ -429,7 +429,7 @@ def _scaled_defects(given: CandidateTrajectory, intervals: Array, increments: Ar
     That is (increments - the true ones on those `intervals`) / each state's nominal value.
     """
     n = given.model.n
-    return (increments[:, :n] - given.increments[intervals, :n]) / given.state_nominal[:n]
+    return (increments[:, :n] - given.increments[intervals, :n]) / given.state_sizes[:n]
 
 
 def _rk4_error(given: CandidateTrajectory) -> float:

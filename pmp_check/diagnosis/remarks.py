@@ -8,10 +8,10 @@ from transcribe.numerics import Array, finite_or_zero
 from transcribe.staged.model import staged_model
 
 from ..certify.convexity import is_hamiltonian_concave
+from ..certify.verdict import Certificate
 from ..decision import DEFAULT_TOLERANCE, Assessment
 from ..propose.degeneracy import is_submersive
 from ..report import EXTREMAL
-from ..verdict import Certificate
 
 # A state that moves this many times its estimated nominal value has run away.
 RUNAWAY_FACTOR = 1e6
@@ -40,7 +40,7 @@ def collect_remarks(problem: Problem, assessment: Assessment) -> list[str]:
         notes.append(
             "The multipliers are not unique: another right method may give other costates."
         )
-    if assessment.trajectory and not is_submersive(assessment.trajectory, tolerance):
+    if assessment.trajectory and not is_submersive(assessment.trajectory):
         notes.append(
             "g is not submersive at these ends, so Theorem 1 does not promise transversality."
         )

@@ -3,12 +3,12 @@
 import numpy as np
 
 from transcribe.numerics import max_norm
-from transcribe.staged.constraints import HOLD, constraint_label
+from transcribe.staged.constraints import describe_constraint
 
 from ..certify.feasibility import describe_end_violations, describe_interval, worst_entry
 from ..certify.trajectory import CandidateTrajectory
 from ..propose.nearest import CLOSE_CONTROL_RTOL
-from .case import Case
+from .case import Case, find_violations
 
 # Controls within this fraction of their range are as near as a good solver comes at its defaults.
 VERY_CLOSE_RTOL = 1e-4
@@ -132,9 +132,9 @@ def _describe_violations(case: Case) -> str:
     if not trajectory:
         return ""
     violations = [
-        *describe_end_violations(trajectory, case.tolerance),
-        *_describe_constraint_violations(trajectory, case.tolerance),
-        *_describe_control_set_violation(trajectory, case.tolerance),
+        *describe_end_violations(trajectory),
+        *_describe_constraint_violations(trajectory),
+        *_describe_control_set_violation(trajectory),
     ]
     if len(violations) > MAX_LISTED_VIOLATIONS:
         unlisted = len(violations) - MAX_LISTED_VIOLATIONS
@@ -143,32 +143,24 @@ def _describe_violations(case: Case) -> str:
     return text if case.true_trajectory else f"going by the given states: {text}"
 
 
-def _describe_constraint_violations(trajectory: CandidateTrajectory, tolerance: float) -> list[str]:
+def _describe_constraint_violations(trajectory: CandidateTrajectory) -> list[str]:
     """Return a phrase for each violated constraint, at its worst point. The worst comes first."""
-    model = trajectory.model
-    points = trajectory.staged.points
-    slacks = trajectory.point_distances.min(axis=1)
-    violated_points = np.argsort(slacks)[: np.sum(slacks < -tolerance)]
-    phrases = {}
-    for i in violated_points:
-        constraint = points.constraint[i]
-        if constraint in phrases:
-            continue
-        at_points = trajectory.evaluation.at_points
-        value, time = at_points.values[i], at_points.times[i]
-        violation = value - np.clip(value, points.lower[i], points.upper[i])
-        side = np.nan_to_num(violation, nan=1.0)  # Positive for the upper bound.
-        label = constraint_label(model.equations, constraint, time, side)
-        if model.constraints.kind[constraint] == HOLD:
-            label = "the hold of a slow control"
-        phrases[constraint] = f"{label} by {abs(violation):.3g} at t = {max(time, 0):.6g}"
-    return list(phrases.values())
+    found = find_violations(trajectory)
+    failing = found.select(found.distance > trajectory.tolerance)
+    phrases = []
+    for constraint in dict.fromkeys(failing.constraint[np.argsort(-failing.distance)]):
+        own = failing.select(failing.constraint == constraint)
+        worst = np.argmax(np.abs(own.excess))
+        time, excess = own.time[worst], own.excess[worst]
+        label = describe_constraint(trajectory.model.equations, constraint, time, excess)
+        phrases.append(f"{label} by {abs(excess):.3g} at t = {max(time, 0):.6g}")
+    return phrases
 
 
-def _describe_control_set_violation(trajectory: CandidateTrajectory, tolerance: float) -> list[str]:
+def _describe_control_set_violation(trajectory: CandidateTrajectory) -> list[str]:
     """Return a phrase for the worst violation of a face of Ω, or none if all are in tolerance."""
     distances = trajectory.control_faces.distances
-    if not distances.min(initial=0) < -tolerance:
+    if not distances.min(initial=0) < -trajectory.tolerance:
         return []
     k, face = worst_entry(-distances)
     _, slacks = trajectory.model.control_set.half_spaces(trajectory.u[k])
@@ -184,7 +176,7 @@ def _describe_state_error(case: Case) -> str:
         return ""
     n = case.model.n
     errors = np.abs(case.given_trajectory.x - case.true_trajectory.x)[:, :n]
-    k, i = worst_entry(errors / case.true_trajectory.state_nominal[:n])
+    k, i = worst_entry(errors / case.true_trajectory.state_sizes[:n])
     name = case.judged.problem.states[i]
     time = case.times[k]
     return f"the given {name} is {errors[k, i]:.3g} from the true plant's at t = {time:.6g}"

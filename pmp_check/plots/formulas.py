@@ -19,6 +19,8 @@ from .curves import Curves, nudge_inside
 # name of an attribute of `Equations`, and of a condition in a report.
 PATH_KIND = "path"
 SAMPLES_KIND = "samples"
+# A slack under this fraction of its constraint's terms is rounding, and is drawn as zero.
+SLACK_ROUNDING = 1e-11
 
 
 class WrittenConstraint(NamedTuple):
@@ -100,6 +102,8 @@ class ConstraintEvaluator:
             t = nudge_inside(states.t)
         variables = _variables_along(self.statement, controls.values[:, 0], states)
         h, magnitude = self._h_and_magnitude(t.reshape(-1, 1), variables)
+        rounding = SLACK_ROUNDING * finite_or_zero(magnitude).max(axis=0)
+        h = np.where(np.abs(h) <= rounding, 0.0, h)
         h = np.where(self._is_equality, np.abs(h), h).reshape(*t.shape, -1)
         if self.kind == SAMPLES_KIND:
             h[:-1, -1] = np.nan

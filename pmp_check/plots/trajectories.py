@@ -10,8 +10,8 @@ from transcribe.errors import InputError, SolveError
 from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Contact, Solution, numbered_contacts
 
+from ..names import Names, match_columns
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
-from ..studies.comparison import Names, match_columns
 from . import marks, theorem
 from .constraints import ConstraintDisplay, draw_waypoints
 from .curves import candidate_as_solution, costate_curves, staircase_curves, state_curves
@@ -64,7 +64,7 @@ def plot_report(report: Report) -> Figure:
     """
     _check_type(report, Report, "plot_report takes a Report, as verify returns")
     shown = [candidate_as_solution(report)]
-    if report.nearest is not None and not report.passed:
+    if not report.passed and report.nearest is not None:
         shown.append(replace(report.nearest, method="corrected"))
     with_costates = report.costates is not None
     controls, states, costates = _make_stacks(shown, Names.of(shown[0]), with_costates)

@@ -31,8 +31,8 @@ from transcribe.staged.exchange import exchange_points, with_static_points
 from transcribe.staged.model import StagedModel
 from transcribe.staged.problem import Evaluation, StagedProblem
 
-from ..certify.simulation import SIMULATION_TOLERANCE, simulate_controls
 from ..certify.trajectory import INTEGRATION_TOLERANCE
+from .simulation import SIMULATION_TOLERANCE, simulate_controls
 
 # The scaled violation that lowering the cost may leave. Up to 100 times this counts as feasible.
 FREE_VALUE_FEASIBILITY_TOLERANCE = 1e-8

@@ -37,19 +37,18 @@ MIN_RETAINED_NEARLY_NULL = 1e-3
 # A direction of which it retains less than this is not in the null space, however large its
 # multipliers on the faces are. The other directions are tested one by one.
 MIN_RETAINED_POSSIBLY_NULL = 1e-8
-# How far, in nominal values, controls and ends are moved to see whether a loss of rank is generic.
+# How far, in their sizes, controls and ends are moved to see whether a loss of rank is generic.
 GENERIC_PERTURBATION = 0.1
 
 
-def null_multipliers(
-    fit: MultiplierFit, multipliers: PmpMultipliers, tolerance: float
-) -> list[PmpMultipliers]:
+def null_multipliers(fit: MultiplierFit, multipliers: PmpMultipliers) -> list[PmpMultipliers]:
     """Return directions, with p0 = 0, in which `multipliers` can move and still satisfy Theorem 1.
 
     Any such direction shows that they are not unique. It must not lower the multiplier of a weakly
-    active face: an active one with a scaled multiplier of at most `tolerance`. Only directions that
-    change an end multiplier are found; `has_dependent_contacts` looks for others.
+    active face: an active one with a scaled multiplier of at most the tolerance. Only directions
+    that change an end multiplier are found; `has_dependent_contacts` looks for others.
     """
+    tolerance = fit.trajectory.tolerance
     weak_faces = fit.active_faces & (face_multipliers(multipliers) <= tolerance)
     weak_ends = fit.one_sided & (fit.scaled_end_multipliers(multipliers) <= tolerance)
     p_basis, end_basis = fit.null_space(fit.active_faces, MIN_RETAINED_POSSIBLY_NULL)
@@ -115,26 +114,24 @@ def _find_rays(
             yield ray
 
 
-def has_dependent_contacts(
-    fit: MultiplierFit, multipliers: PmpMultipliers, tolerance: float
-) -> bool:
+def has_dependent_contacts(fit: MultiplierFit, multipliers: PmpMultipliers) -> bool:
     """Return whether the contacts can take other multipliers, so the costates are not unique.
 
-    That happens where strongly active faces, those with a scaled multiplier over `tolerance`,
+    That happens where strongly active faces, those with a scaled multiplier over the tolerance,
     depend on each other, as along a boundary arc. The costates compared are those after any jump.
     """
     trajectory = fit.trajectory
     if not multipliers.on_points.value.size:
         return False
-    strongly_active = fit.active_faces & (face_multipliers(multipliers) > tolerance)
+    strongly_active = fit.active_faces & (face_multipliers(multipliers) > trajectory.tolerance)
     p, on_rows = fit.dependent_multipliers(strongly_active)
     jumps = costate_jumps(trajectory.evaluation, 0.0, on_rows)[1:]
-    changes = p + jumps * trajectory.state_nominal / trajectory.scales.cost_nominal
+    changes = p + jumps * trajectory.state_sizes / trajectory.sizes.cost
     largest_change = np.abs(finite_or_zero(changes[:, : trajectory.model.n])).max()
     return bool(largest_change > MIN_RETAINED_NEARLY_NULL / len(p))
 
 
-def abnormal_multipliers(fit: MultiplierFit, tolerance: float) -> Iterator[PmpMultipliers]:
+def abnormal_multipliers(fit: MultiplierFit) -> Iterator[PmpMultipliers]:
     """Yield nonzero multipliers with p0 = 0 that may satisfy Theorem 1, for the caller to check.
 
     Multipliers that come from a redundant end condition are left out, since every feasible control
@@ -153,7 +150,7 @@ def abnormal_multipliers(fit: MultiplierFit, tolerance: float) -> Iterator[PmpMu
         if largest_gradient < 100 * DEGENERACY_TOLERANCE * magnitude:
             # The averaged gradient vanishes with no help from a face, as for a redundant condition.
             if is_generic is None:
-                is_generic = _end_nullity(fit) <= _generic_end_nullity(fit, tolerance)
+                is_generic = _end_nullity(fit) <= _generic_end_nullity(fit)
             if is_generic:
                 continue
         yield fit.unscale(iterate, 0.0)
@@ -169,7 +166,7 @@ def _end_nullity(fit: MultiplierFit) -> int:
     return len(end_basis)
 
 
-def _generic_end_nullity(fit: MultiplierFit, tolerance: float) -> int:
+def _generic_end_nullity(fit: MultiplierFit) -> int:
     """Return the `_end_nullity` of randomly perturbed controls, with the same faces of S active.
 
     A deficiency that survives the perturbation comes from how the problem is stated. A perturbation
@@ -178,19 +175,21 @@ def _generic_end_nullity(fit: MultiplierFit, tolerance: float) -> int:
     trajectory = fit.trajectory
     u, omega = trajectory.u, trajectory.model.control_set
     noise = np.random.default_rng(0).uniform(-1, 1, u.shape)
-    shift = GENERIC_PERTURBATION * trajectory.control_nominal * noise
+    shift = GENERIC_PERTURBATION * trajectory.control_sizes * noise
     within_bounds = (u + shift >= omega.lower) & (u + shift <= omega.upper)
     controls = u + np.where(within_bounds, shift, -shift)
     states = trajectory.staged.simulate(
-        trajectory.x[0], controls, trajectory.scales.nominals, INTEGRATION_TOLERANCE
+        trajectory.x[0], controls, trajectory.sizes, INTEGRATION_TOLERANCE
     )
     if not np.isfinite(states).all():
         return 0
-    perturbed = CandidateTrajectory(trajectory.model, trajectory.schedule, states, controls)
-    return _end_nullity(MultiplierFit(perturbed, tolerance, active_end_faces=fit.active_end_faces))
+    perturbed = CandidateTrajectory(
+        trajectory.model, trajectory.schedule, states, controls, trajectory.tolerance
+    )
+    return _end_nullity(MultiplierFit(perturbed, active_end_faces=fit.active_end_faces))
 
 
-def tangents_are_feasible(fit: MultiplierFit, tolerance: float) -> bool:
+def tangents_are_feasible(fit: MultiplierFit) -> bool:
     """Return whether variations that keep the linearised constraints can be taken as feasible.
 
     This is the constraint qualification under which negative curvature proves a saddle. It is taken
@@ -203,36 +202,38 @@ def tangents_are_feasible(fit: MultiplierFit, tolerance: float) -> bool:
     is_ball = omega.faces[:, len(omega.as_rows.matrix) :].any(axis=1)
     cosines = normals[:, is_ball] @ normals.mT
     has_opposite_normals = (cosines < -1 + DEGENERACY_TOLERANCE).any()
-    abnormal = next(abnormal_multipliers(fit, tolerance), None)
-    return not (has_opposite_normals or abnormal or loses_rank_here(fit.trajectory, tolerance))
+    abnormal = next(abnormal_multipliers(fit), None)
+    return not (has_opposite_normals or abnormal or loses_rank_here(fit.trajectory))
 
 
-def is_submersive(trajectory: CandidateTrajectory, tolerance: float) -> bool:
+def is_submersive(trajectory: CandidateTrajectory) -> bool:
     """Return whether the active components of g have independent gradients at the ends.
 
     Theorem 1 promises transversality only if they do.
     """
-    active = _active_g_components(trajectory, tolerance)
+    active = _active_g_components(trajectory)
     jacobian = _scaled_g_jacobian(trajectory, trajectory.x)[active]
     return _rank(jacobian) == len(jacobian)
 
 
-def loses_rank_here(trajectory: CandidateTrajectory, tolerance: float) -> bool:
+def loses_rank_here(trajectory: CandidateTrajectory) -> bool:
     """Return whether the active components of g have a lower rank here than at random ends nearby.
 
     That is so for x² = 0, and not for a condition that is merely stated twice.
     """
-    active = _active_g_components(trajectory, tolerance)
+    active = _active_g_components(trajectory)
     noise = np.random.default_rng(0).uniform(-1, 1, (2, trajectory.model.nx))
-    nearby_ends = trajectory.x[[0, -1]] + GENERIC_PERTURBATION * trajectory.state_nominal * noise
+    nearby_ends = trajectory.x[[0, -1]] + GENERIC_PERTURBATION * trajectory.state_sizes * noise
     rank_here = _rank(_scaled_g_jacobian(trajectory, trajectory.x)[active])
     rank_nearby = _rank(_scaled_g_jacobian(trajectory, nearby_ends)[active])
     return rank_here < rank_nearby
 
 
-def _active_g_components(trajectory: CandidateTrajectory, tolerance: float) -> Array:
-    """Return the mask of the components of g that enter a face of S within `tolerance`."""
-    active_normals = trajectory.end_faces.set_normals[trajectory.end_distances <= tolerance]
+def _active_g_components(trajectory: CandidateTrajectory) -> Array:
+    """Return the mask of the components of g that enter an active face of S."""
+    active_normals = trajectory.end_faces.set_normals[
+        trajectory.end_distances <= trajectory.tolerance
+    ]
     return np.abs(active_normals).sum(axis=0) > 0
 
 
@@ -240,10 +241,10 @@ def _scaled_g_jacobian(trajectory: CandidateTrajectory, x: Array) -> Array:
     """Return the Jacobian of g, (components, 2 nx), at x[0] and x[-1], scaled for a test of rank.
 
     Each row has the norm a / (a + b), where a and b are the first-order and second-order changes of
-    its component over one nominal value. So a gradient that is tiny beside the curvature, as that
+    its component over one size. So a gradient that is tiny beside the curvature, as that
     of x² near 0, counts as zero.
     """
-    ends, nominal = trajectory.staged.ends, trajectory.state_nominal
+    ends, nominal = trajectory.staged.ends, trajectory.state_sizes
     rows, norms = normalise_rows(finite_or_zero(ends.evaluate(x).g_jacobian) * np.tile(nominal, 2))
     second_order = finite_or_zero(ends.second_order_terms(x, nominal))
     return rows * (norms / (norms + second_order))[:, None]

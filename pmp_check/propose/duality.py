@@ -13,18 +13,17 @@ p0 = -1. That is the candidate (the answer being checked), or one that shooting 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
+from transcribe.numerics import max_norm
 
-from transcribe.numerics import finite_or_zero
-
+from ..certify.forward_error import Step
 from ..certify.multipliers import PmpMultipliers
 from ..shooting.newton import INITIAL_SMOOTHING, SMALL_SMOOTHING, dual_value
 from ..shooting.solver import cold_systems, seeded_system
 from ..shooting.system import ShootingIterate, ShootingSystem
 from .nearest import make_seed
 
-# A candidate with relative residuals up to this is taken to minimise the Lagrangian.
-MAX_STATIONARY_RESIDUAL = 1e-9
+# Over a step up to this, in local sizes, the cost is taken to be nearly quadratic.
+MAX_QUADRATIC_STEP = 1e-6
 # Covers the error of the integration in the costs, relative to the cost's scale.
 COST_INTEGRATION_RTOL = 1e-11
 
@@ -43,34 +42,27 @@ class DualBound(NamedTuple):
         return abs(cost - self.optimum) + self.uncertainty
 
 
-def dual_bound(
-    multipliers: PmpMultipliers, worst_residual: float, predicted_decrease: float
-) -> DualBound | None:
+def dual_bound(multipliers: PmpMultipliers, step: Step | None) -> DualBound | None:
     """Return the optimal cost of a convex problem with its uncertainty, or None if not found.
 
-    If the candidate is a normal extremal, to `MAX_STATIONARY_RESIDUAL`, the optimal cost is the
-    Lagrangian L at the candidate. Otherwise shooting seeks an extremal. Convexity is assumed.
-
-    Args:
-        multipliers: those of the candidate, with its trajectory.
-        worst_residual: the candidate's largest relative residual; inf if it is no extremal.
-        predicted_decrease: how much a Newton step would lower its cost, over the nominal cost.
+    If the candidate's SQP `step` is short, it leads to the extremal. Otherwise shooting seeks one
+    from the candidate's `multipliers`.
     """
-    trajectory, scales = multipliers.trajectory, multipliers.trajectory.scales
-    if multipliers.p0 and worst_residual <= MAX_STATIONARY_RESIDUAL:
-        staged, on_rows = trajectory.staged, multipliers.on_rows
-        # A multiplier is positive on its row's upper bound. `finite_or_zero` drops 0 × inf.
-        bounds = np.where(on_rows > 0, staged.upper, staged.lower)
-        duality_gap = multipliers.on_end_faces @ trajectory.end_faces.slack
-        duality_gap += np.sum(finite_or_zero(on_rows * (bounds - trajectory.evaluation.rows)))
-        duality_gap -= (multipliers.p[1:] * trajectory.defects).sum()
-        uncertainty = (COST_INTEGRATION_RTOL + worst_residual) * scales.cost
-        uncertainty += 2 * predicted_decrease * scales.cost_nominal
-        return DualBound(trajectory.cost - float(duality_gap), float(uncertainty))
+    trajectory = multipliers.trajectory
+    step = step if step and step.is_accurate else None
+    integration_error = COST_INTEGRATION_RTOL * trajectory.sizes.cost
+    if step and max_norm(step.variables) <= MAX_QUADRATIC_STEP:
+        # The step is exact for a quadratic cost. One that is flatter has a little more to gain.
+        uncertainty = abs(step.cost_change) / 2 + step.cost_rounding + integration_error
+        return DualBound(trajectory.cost + step.cost_change, uncertainty)
     for system, start, smoothing in _shooting_starts(multipliers):
         if found := dual_value(system, start, smoothing):
             optimum, uncertainty = found
-            return DualBound(optimum, uncertainty + COST_INTEGRATION_RTOL * system.nominals.cost)
+            # Shooting may stop at a violation that the step prices as dear.
+            unseen = 0.0
+            if step and step.cost_change > 0:
+                unseen = max(trajectory.cost + step.cost_change - optimum, 0)
+            return DualBound(optimum, uncertainty + unseen + integration_error)
     return None
 
 

@@ -43,9 +43,7 @@ from ..certify.trajectory import CandidateTrajectory
 ADJOINT_WEIGHT = 1e4
 # The weight of an end multiplier that has the wrong sign, in the misfit.
 WRONG_SIGN_WEIGHT = 1e6
-# Reweighting changes a condition's weight by at most this factor, since a scale may be zero.
-MAX_REWEIGHTING = 1e6
-# The weight of multiplier × slack in a first interior-point fit, so that it prefers exact contacts.
+# The weight of multiplier × slack in an interior-point fit, so that it prefers exact contacts.
 COMPLEMENTARITY_WEIGHT = 1e-3
 # Combinations of end conditions that the controls move by less than this are redundant: their
 # multipliers are left near zero, and not blown up to fit the integration error.
@@ -94,35 +92,24 @@ class MultiplierFit:
         active_faces: (K, s), the mask of the stages' faces that are active.
         active_end_faces: the mask of the faces of S that are active.
         one_sided: (E,), the end multipliers that must not be negative. The rest are of equalities.
-        may_hide_multipliers: whether any end multiplier is regularised, so that a smaller
-            redundancy threshold could give a better fit.
     """
 
     def __init__(
         self,
         trajectory: CandidateTrajectory,
-        tolerance: float,
-        reference: PmpMultipliers | None = None,
         weights: Mapping[str, float] | None = None,
         active_end_faces: Array | None = None,
-        redundancy_threshold: float = REDUNDANCY_THRESHOLD,
     ) -> None:
-        """Set up the fit, with the faces that are within `tolerance` of the trajectory as active.
+        """Set up the fit, on the trajectory's active faces.
 
         Args:
-            reference: the multipliers of an earlier fit. Each condition is then weighted by the
-                inverse of its scale under them, as the checker measures it.
-            weights: further factors on "transversality", "final_time" or "sampling_times".
-            active_end_faces: a mask of the faces of S, in place of those within `tolerance`.
-            redundancy_threshold: see `REDUNDANCY_THRESHOLD`. Its square regularises the steps of
-                the end multipliers.
+            weights: factors on "transversality", "final_time" or "sampling_times".
+            active_end_faces: a mask of the faces of S, in place of the active ones.
         """
         self.trajectory = trajectory
-        self._redundancy_threshold = redundancy_threshold
-        self._complementarity_weight = 0.0 if reference else COMPLEMENTARITY_WEIGHT
         self._scaled = trajectory.scaled
         self._layout = trajectory.staged.layout
-        self._weights = self._condition_weights(reference, weights or {})
+        self._weights = self._condition_weights(weights or {})
 
         # Normalise the rows, so that one regularisation and one threshold suit them all.
         jacobian = self._scaled.jacobian
@@ -136,42 +123,28 @@ class MultiplierFit:
             self._layout.intervals * end_rows,
         )
         self.normals = trajectory.face_rows @ (self._jacobian.rows * stage_weights)
-        self.active_faces = trajectory.face_distances <= tolerance
+        self.active_faces = trajectory.face_distances <= trajectory.tolerance
         if active_end_faces is None:
-            active_end_faces = trajectory.end_distances <= tolerance
+            active_end_faces = trajectory.end_distances <= trajectory.tolerance
         self._set_end_faces(active_end_faces)
 
-    def _condition_weights(
-        self, reference: PmpMultipliers | None, factors: Mapping[str, float]
-    ) -> Array:
+    def _condition_weights(self, factors: Mapping[str, float]) -> Array:
         """Return the diagonal of W, (variables,): the weight of each variable's condition.
 
-        With `reference` multipliers, the averaged gradient and transversality are weighted by their
-        nominal value (by which the fit scales them) over their scale (by which the checker divides
-        their residuals). `factors` multiply the weights of conditions, by name.
+        `factors` multiply the weights of conditions, by name.
         """
         trajectory, layout, model = self.trajectory, self._layout, self.trajectory.model
-        cost_nominal = trajectory.scales.cost_nominal
-        horizon = trajectory.times[-1]
-        gradient_weights = np.ones_like(trajectory.u)
         end_weights = np.ones((2, layout.nx))
-        if reference:
-            limits = 1 / MAX_REWEIGHTING, MAX_REWEIGHTING
-            gradient_nominal = cost_nominal / trajectory.control_nominal / horizon
-            gradient_weights = np.clip(gradient_nominal / reference.gradient_scale, *limits)
-            costate_nominal = cost_nominal / trajectory.state_nominal
-            end_weights *= np.clip(costate_nominal / reference.costate_scale, *limits)
         # x is the user's n states, perhaps a time, and then the remembered controls.
         end_weights[:, : model.n] *= factors.get("transversality", 1.0)
         if model.has_time_state:
             end_weights[0, model.n] *= factors.get("final_time", 1.0)
         end_weights[:, model.memory_slice] = ADJOINT_WEIGHT
 
-        heaviest_end = max(1.0, end_weights[:, : model.memory_slice.start].max())
-        weights = np.full(layout.variable_count, ADJOINT_WEIGHT * heaviest_end)
+        weights = np.full(layout.variable_count, ADJOINT_WEIGHT)
         # The gradient is averaged over its interval, and the ends count as much as all intervals.
-        relative_lengths = layout.intervals * trajectory.lengths[:, None] / horizon
-        weights[layout.controls] = gradient_weights / relative_lengths
+        relative_lengths = layout.intervals * trajectory.lengths[:, None] / trajectory.times[-1]
+        weights[layout.controls] = 1 / relative_lengths
         # With free sampling times, the interval's length follows the user's m controls.
         weights[layout.controls[:, model.m :]] *= factors.get("sampling_times", 1.0)
         weights[layout.ends] = end_weights.ravel() / np.sqrt(layout.intervals)
@@ -202,7 +175,6 @@ class MultiplierFit:
             not initial.any() or np.linalg.matrix_rank(normals[initial], tol=1e-3) == initial.sum()
         )
         self._regularised = ~(initial & independent)
-        self.may_hide_multipliers = bool(self._regularised.any())
 
     def fit_normal(self) -> PmpMultipliers:
         """Return the best fit that is found with p0 = -1. The caller must check its residuals.
@@ -285,7 +257,7 @@ class MultiplierFit:
         active = self._flatten(costates, 0.0 * strongly_active, end_multipliers) != 0
         active[layout.rows] = strongly_active @ (self.trajectory.face_rows != 0)
 
-        thresholds = self._redundancy_threshold * self._regularised
+        thresholds = REDUNDANCY_THRESHOLD * self._regularised
         penalties = np.where(wrong_sign, WRONG_SIGN_WEIGHT, thresholds) ** 2
         regularisation = np.zeros(layout.constraint_count)
         regularisation[layout.rows] = FIT_REGULARISATION
@@ -381,7 +353,7 @@ class MultiplierFit:
         inward_offsets = np.where(upper == 0, np.minimum(offsets, 0), np.maximum(offsets, 0))
         signed_slacks = finite_or_zero(inward_offsets * (lower < upper))[layout.rows]
         values = np.zeros(layout.constraint_count)
-        values[layout.rows] = QP_MAGNIFICATION * self._complementarity_weight * signed_slacks
+        values[layout.rows] = QP_MAGNIFICATION * COMPLEMENTARITY_WEIGHT * signed_slacks
 
         # The QP has the stages' rows as they were before they were normalised, like those slacks.
         row_norms = np.ones(layout.constraint_count)
@@ -394,7 +366,7 @@ class MultiplierFit:
             values,
             lower,
             upper,
-            dual_regularisation=layout.intervals * self._redundancy_threshold**2,
+            dual_regularisation=layout.intervals * REDUNDANCY_THRESHOLD**2,
             primal_regularisation=0.0,
         )
         solution = solve_qp(qp, np.zeros(layout.constraint_count), try_active_set=False)
@@ -419,7 +391,7 @@ class MultiplierFit:
         if not regularised.size:
             return np.zeros((0, *self._layout.defects.shape)), np.zeros((0, len(self._end_faces)))
         factorisation = self._factorise(faces, np.zeros_like(self._regularised))
-        gradients = -(self._redundancy_threshold**2) * np.eye(len(self._end_faces))[regularised]
+        gradients = -(REDUNDANCY_THRESHOLD**2) * np.eye(len(self._end_faces))[regularised]
         steps = [self._solve_step(factorisation, 0 * self._weights, each) for each in gradients]
         p, on_end_faces = (np.nan_to_num(np.array(part)) for part in zip(*steps))
 
@@ -460,7 +432,7 @@ class MultiplierFit:
         """Return the iterate's multipliers in the user's units, with p(0) by the adjoint equation.
 
         A negative end multiplier goes to the opposite face if that is active, and is otherwise
-        dropped. The costates of the states that remember earlier controls are set to zero.
+        dropped.
         """
         trajectory = self.trajectory
         signed = iterate.on_end_faces * self._end_multiplier_nominals
@@ -470,10 +442,9 @@ class MultiplierFit:
         _, row_nominals, _ = self._layout.split(self._scaled.scaling.multiplier_nominal)
         on_rows = iterate.on_stage_faces @ trajectory.face_rows * (row_nominals / self._row_norms)
 
-        later_costates = iterate.p * trajectory.scales.cost_nominal / trajectory.state_nominal
+        later_costates = iterate.p * trajectory.sizes.cost / trajectory.state_sizes
         first_costate = trajectory.evaluation.initial_costate(later_costates[0], p0, on_rows[0])
         p = np.vstack([first_costate, later_costates])
-        p[:, trajectory.model.memory_slice] = 0
         return PmpMultipliers(trajectory, p, p0, on_end_faces, on_rows)
 
     def scaled_end_multipliers(self, multipliers: PmpMultipliers) -> Array:

@@ -5,13 +5,10 @@ weight p0 = -1. A seed is a trajectory to start from, with m controls on each of
 
 Small residuals bound only the backward error. The distance to an exact extremal is the forward
 error, and two local methods are tried for it. Shooting comes first: its semismooth Newton steps
-guess the active set, and seek any stationary point. Where that guess fails, full-step SQP with the
-exact Hessian H of the Lagrangian takes over. Each of its steps d solves
-
-    minimise ∇J·d + dᵀH d / 2    subject to    lower <= c + A d <= upper,
-
-for the cost J and the constraints c with Jacobian A, so it finds the active set and goes downhill.
-It has no line search: a start that needs one is not near an extremal.
+guess the active set, and seek any stationary point. Where that guess fails, the checker's own SQP
+step is repeated, which finds the active set and goes downhill. That step also finishes what
+shooting finds, since it resolves finer. It has no line search: a start that needs one is not near
+an extremal.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,34 +16,37 @@ from functools import cached_property
 
 import numpy as np
 
-from transcribe.linalg.kkt import KktFactorisation, QuadraticProgram
-from transcribe.linalg.qp import solve_qp
+from transcribe.linalg.kkt import KktFactorisation
 from transcribe.numerics import Array, max_norm
-from transcribe.staged.exchange import MIN_EXCHANGE_STEP, exchange_points
 from transcribe.staged.model import Multipliers, StagedModel, Trajectory
 from transcribe.staged.problem import StagedProblem
-from transcribe.staged.scaling import PrimalDual, dual_infeasibility, primal_infeasibility
+from transcribe.staged.scaling import PrimalDual
 
 from ..certify.convexity import is_convex
 from ..certify.feasibility import worst_entry
 from ..certify.multipliers import PmpMultipliers
-from ..certify.scales import control_ranges
+from ..certify.sizes import control_ranges
+from ..certify.trajectory import CandidateTrajectory
 from ..report import Distance
-from ..shooting.newton import FINE_TOLERANCE, STEP_NOISE
-from ..shooting.solver import extremal_near, seeded_system
+from ..shooting.newton import STEP_NOISE
+from ..shooting.solver import SEED_NOISE_RTOL, extremal_near, seeded_system
 from ..shooting.system import (
     DUAL_REGULARISATION,
-    PRIMAL_REGULARISATION,
     ShootingIterate,
     ShootingSystem,
 )
+from .fit import MultiplierFit
+from .search import with_contacts
+from .step import solve_step, to_multipliers
 
 # Controls within this fraction of their range of an extremal are so close that no other is sought.
 CLOSE_CONTROL_RTOL = 1e-2
 # An extremal that takes over this many times as long as its seed is not near it.
 MAX_HORIZON_RATIO = 10.0
 # Near an extremal, SQP converges in fewer iterations than this.
-MAX_SQP_ITERATIONS = 15
+MAX_SQP_ITERATIONS = 20
+# A forward error under this needs no further step.
+SQP_TOLERANCE = 1e-10
 # A scaled step as long as this leaves the neighbourhood of the seed.
 MAX_SQP_STEP = 3.0
 # Scaled curvature and multipliers under this are within the error of the integration.
@@ -182,73 +182,51 @@ def _solve_from_seed(
         if grid.intervals_until(final_time) == intervals:
             if not (np.diff(trajectory.times) > 0).all():
                 return None
-            return _refine_extremal(Extremal(staged, trajectory))
+            return Extremal(
+                staged, sqp_to_extremal(staged, trajectory, downhill=False) or trajectory
+            )
         intervals = grid.intervals_until(final_time)
         final_time = grid.schedule(intervals).clip_starting_final_time(final_time)
         seed = seed._replace(times=seed.times * (final_time / seed.times[-1]))
     return None
 
 
-def _refine_extremal(extremal: Extremal) -> Extremal:
-    """Return the extremal after further SQP steps, if a Newton step would still move it.
-
-    Shooting stops at a small residual, which leaves digits open where the cost is very flat. If SQP
-    fails, the extremal is returned as it is.
-    """
-    system, iterate = extremal.shooting_system
-    if max_norm(system.newton_step(iterate, 0.0).variables) <= STEP_NOISE:
-        return extremal
-    trajectory = sqp_to_extremal(extremal.staged, extremal.trajectory)
-    return Extremal(extremal.staged, trajectory) if trajectory else extremal
-
-
-def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | None:
+def sqp_to_extremal(
+    staged: StagedProblem, seed: Trajectory, downhill: bool = True
+) -> Trajectory | None:
     """Return the extremal to which full SQP steps lead from `seed`, or None.
 
-    It has converged when the primal and dual infeasibility are within the tolerances that shooting
-    must meet too, and the step is negligible or has grown. It gives up on a residual of NaN, a QP
-    subproblem that it cannot solve, a long step, or after `MAX_SQP_ITERATIONS`.
+    That is `seed` itself if it has a cost, and needs no step. The steps have converged when they
+    are negligible, or are small and no longer shrink. They are given up at a QP that is not solved,
+    at a long step, or after `MAX_SQP_ITERATIONS`. Without `downhill`, they may stay on a saddle.
     """
-    system, iterate = seeded_system(staged, seed)
-    previous_step_norm = np.inf
+    current = staged.interpolate(seed)
+    last_error = np.inf
     for _ in range(MAX_SQP_ITERATIONS):
-        multipliers, scaled = iterate.point.multipliers, iterate.scaled
-        qp = QuadraticProgram(
-            scaled.lagrangian_hessian(multipliers),
-            scaled.gradient,
-            scaled.jacobian,
-            scaled.values,
-            scaled.lower,
-            scaled.upper,
-            DUAL_REGULARISATION,
-            PRIMAL_REGULARISATION,
-            needs_minimum=True,
+        trajectory = CandidateTrajectory(
+            staged.model, staged.schedule, current.x, current.u, SEED_NOISE_RTOL
         )
-        if system.norm(iterate, 0.0) == np.inf:
+        if not np.isfinite(trajectory.jacobian).all():
             return None
-        solution = solve_qp(qp, multipliers)
-        if not solution:
+        trajectory = with_contacts(trajectory)
+        scaling = trajectory.scaled.scaling
+        if current.multipliers:
+            duals = scaling.scale(current).multipliers * scaling.multiplier_nominal
+            multipliers = to_multipliers(trajectory, duals)
+        else:
+            multipliers = MultiplierFit(trajectory).fit_normal()
+        step = solve_step(multipliers, needs_minimum=downhill)
+        if not step or not max_norm(step.variables) < MAX_SQP_STEP:
             return None
-        step_norm = max_norm(solution.step)
-        if not step_norm < MAX_SQP_STEP:
-            return None
-        step = PrimalDual(solution.step, solution.multipliers - multipliers)
-        iterate = system.take_step(iterate, step)
-
-        if step_norm > MIN_EXCHANGE_STEP:
-            # Move the points at which path constraints are imposed. That changes the rows, so the
-            # system is built again.
-            refined = system.refine_mesh(iterate, FINE_TOLERANCE)
-            evaluation = exchange_points(refined.scaled.evaluation, system.nominals)
-            trajectory = system.unscale(iterate)
-            system = ShootingSystem(evaluation, system.nominals)
-            iterate = system.evaluate(system.scaling.scale(trajectory), evaluation)
-
-        infeasibility = max(  # Each is a ratio to its tolerance.
-            primal_infeasibility(iterate.scaled),
-            dual_infeasibility(iterate.scaled, iterate.point.multipliers),
-        )
-        if infeasibility <= 1 and (step_norm < STEP_NOISE or step_norm > previous_step_norm):
-            return system.unscale(iterate)
-        previous_step_norm = step_norm
+        error = step.forward_error()
+        if error < SQP_TOLERANCE and current is seed and np.isfinite(seed.cost):
+            return seed
+        x_change, u_change = step.changes
+        x, u = current.x + x_change, current.u + u_change
+        variables = np.append(np.hstack([x[:-1], u]), x[-1]) / scaling.variable_nominal
+        duals = step.duals * step.problem.multiplier_units / scaling.multiplier_nominal
+        current = scaling.unscale(PrimalDual(variables, duals), trajectory.evaluation)
+        if error < SQP_TOLERANCE or last_error / 2 < error < STEP_NOISE:
+            return current
+        last_error = error
     return None

@@ -47,23 +47,22 @@ class SuppliedMultipliers(NamedTuple):
         psi = None if self.psi is None else psi_sign * self.psi
         return SuppliedMultipliers(costate_sign * self.costates, p0_sign * self.p0, psi)
 
-    def complete(
-        self, trajectory: CandidateTrajectory, tolerance: float
-    ) -> tuple[PmpMultipliers, Array | None]:
+    def complete(self, trajectory: CandidateTrajectory) -> tuple[PmpMultipliers, Array | None]:
         """Return all the multipliers for `trajectory`, and the supplied ψ or None.
 
-        The faces within `tolerance` of the trajectory get the nonnegative multipliers that fit the
+        The active faces get the nonnegative multipliers that fit the
         costates best. ψ takes no part in that fit. It is only padded in front with zeros, for the
         internal components of g, which bound the rest of x.
         """
         model, ends, n = trajectory.model, trajectory.ends, trajectory.model.n
+        tolerance = trajectory.tolerance
         # The checker's costates are those before the jump that a cost at the samples causes.
         p = np.pad(self.costates, ((0, 0), (0, model.nx - n)))
         on_rows = np.zeros_like(trajectory.evaluation.rows)
         p -= costate_jumps(trajectory.evaluation, self.p0, on_rows)
         p[:, n:] = 0
         if trajectory.staged.points or model.free_sampling:
-            p, on_rows = _fit_missing_multipliers(trajectory, p, self.p0, tolerance)
+            p, on_rows = _fit_missing_multipliers(trajectory, p, self.p0)
 
         # This shares the array `p`, so its `end_defects` see the costate that is written below.
         no_end_multipliers = np.zeros(len(trajectory.end_distances))
@@ -75,7 +74,7 @@ class SuppliedMultipliers(NamedTuple):
             p[:, n] = np.cumsum(terms[::-1])[::-1]
 
         # The faces of S cancel what they can of the residual of transversality with ψ = 0.
-        end_nominal = np.tile(trajectory.state_nominal, 2)
+        end_nominal = np.tile(trajectory.state_sizes, 2)
         end_slack = np.where(trajectory.end_distances <= tolerance, 0.0, np.inf)
         end_residuals = incomplete.end_defects(0 * ends.g).ravel() * end_nominal
         on_end_faces = projection_multipliers(
@@ -87,7 +86,7 @@ class SuppliedMultipliers(NamedTuple):
         # The faces of Ω cancel what they can of ∫ ∂H/∂u dt.
         normals, distances, norms = trajectory.control_faces
         slack = np.where(distances <= tolerance, 0.0, np.inf)
-        gradient = incomplete.gradient * trajectory.lengths[:, None] * trajectory.control_nominal
+        gradient = incomplete.gradient * trajectory.lengths[:, None] * trajectory.control_sizes
         _, on_omega = project_points(normals, slack, gradient)
         omega = model.control_set
         on_rows[:, : omega.as_rows.row_count] = on_omega / norms @ omega.faces
@@ -135,12 +134,12 @@ def read_supplied(
 
 
 def _fit_missing_multipliers(
-    trajectory: CandidateTrajectory, p_after: Array, p0: float, tolerance: float
+    trajectory: CandidateTrajectory, p_after: Array, p0: float
 ) -> tuple[Array, Array]:
     """Return the costates (K+1, nx) before each sample's contacts, and the rows' multipliers.
 
     `p_after` (K+1, nx) has the costates of q after those contacts, and zeros for the rest of x. The
-    unknowns y are the multipliers of the faces within `tolerance`, which are nonnegative, and the
+    unknowns y are the multipliers of the active faces, which are nonnegative, and the
     costates of the rest of x. All scaled multipliers are then λ = known + expansion @ y, and y is
     fitted to Aᵀλ = p0 ∇J by bounded-variable least squares. The matrix of that fit is dense.
 
@@ -151,7 +150,7 @@ def _fit_missing_multipliers(
 
     scaled, evaluation = trajectory.scaled, trajectory.evaluation
     layout, model, n = trajectory.staged.layout, trajectory.model, trajectory.model.n
-    nominal = scaled.scaling.multiplier_nominal
+    nominal, tolerance = scaled.scaling.multiplier_nominal, trajectory.tolerance
 
     # Each unknown is plus or minus one entry of λ: the stages' faces, those of S, the costates.
     stage, face = np.nonzero(trajectory.face_distances <= tolerance)
@@ -205,5 +204,4 @@ def _fit_missing_multipliers(
     later_costates, on_rows, _ = layout.split(multipliers)
     first_jump = (at_start[0] * on_rows[0]) @ evaluation.row_jacobian[0, :, : model.nx]
     p = np.vstack([p_after[0] - first_jump, later_costates])
-    p[:, model.memory_slice] = 0
     return p, on_rows

@@ -37,7 +37,7 @@ from transcribe.staged.model import Nominals, StagedModel, Trajectory, staged_mo
 from transcribe.staged.points import NO_POINTS
 from transcribe.staged.problem import Evaluation, StagedProblem
 
-from ..certify.scales import measure_scales
+from ..certify.sizes import measure_sizes
 from . import newton, parking
 from .system import ShootingIterate, ShootingSystem
 
@@ -63,8 +63,6 @@ INTERVAL_COUNT_RADIUS = 2
 MAX_SHOOTING_EXCHANGE_STEPS = 10
 # A seed's variable is noise if its magnitude is under this fraction of its default nominal value.
 SEED_NOISE_RTOL = 1e-6
-# Such a variable gets a nominal value of at least this fraction of the default one.
-MIN_SEED_NOMINAL_FRACTION = 1e-3
 
 
 def shoot_cold(problem: Problem, lazy_constraints: bool = False) -> Solution:
@@ -178,11 +176,7 @@ def seeded_system(
     constraint points wherever the seed comes near a bound.
     """
     seed = staged.interpolate(seed)
-    scales = measure_scales(staged, seed.x, seed.u)
-    default_nominal = staged.model.default_nominals.z
-    is_noise = scales.z < SEED_NOISE_RTOL * default_nominal
-    raised_nominal = np.maximum(scales.z_nominal, MIN_SEED_NOMINAL_FRACTION * default_nominal)
-    nominals = Nominals(np.where(is_noise, raised_nominal, scales.z_nominal), scales.cost_nominal)
+    nominals = measure_sizes(staged, seed.x, seed.u, SEED_NOISE_RTOL)
     without_points = staged.with_points(NO_POINTS)
     evaluation = without_points.evaluate(seed.x, seed.u, nominals, newton.FINE_TOLERANCE)
     system, start = _make_system(exchange_points(evaluation, nominals), nominals, seed)

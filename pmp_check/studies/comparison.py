@@ -13,10 +13,14 @@ import numpy as np
 
 from transcribe import log
 from transcribe.errors import InputError
+from transcribe.model.problem import equations_of
 from transcribe.numerics import Array, interpolate_columns
 from transcribe.solution import Solution
+from transcribe.staged.model import staged_model
+from transcribe.staged.scaling import SCALED_ZERO_TOLERANCE
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
+from ..names import Names, match_columns
 from ..text_layout import TextLayout
 from ..verification import verify
 from .free_times import find_unused_times, has_movable_times
@@ -35,6 +39,10 @@ DISTINCT_COSTATE_FACTOR = 100
 MIN_COSTATE_RESIDUAL = 1e-10
 
 _NOT_UNIQUE = "The costates differ, as they may: the multipliers are not unique."
+_NOT_COMPARED = (
+    "The costates differ, and were not compared: a file says that the multipliers are not unique. "
+    "Without the problem, nothing shows that either set is right."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,11 +95,13 @@ class _SignalPair(NamedTuple):
 
     `a` and `b` are (times, signals), and `labels` name the signals for a note. With
     `scale_by_range`, a signal's scale is how far it moves, and otherwise how large it is.
+    `nominals` are the magnitudes that the problem suggests, which tell rounding about zero.
     """
 
     labels: Sequence[str]
     a: Array
     b: Array
+    nominals: Array | float = 0.0
     scale_by_range: bool = False
 
     @property
@@ -134,13 +144,15 @@ def _compare(a: Solution, b: Solution, tolerance: float) -> Comparison:
         control_note = _describe_mismatch(controls, a.times, tolerance)
         state_note = _describe_mismatch(states, a.times, tolerance)
         costate_note = _describe_mismatch(costates, a.times, tolerance)
-        cost_note = _describe_cost_mismatch(a, b, tolerance)
+        cost_note = ""
+        if not have_same_cost(a, b, tolerance):
+            cost_note = f"The costs are {a.cost:.12g} and {b.cost:.12g}."
         notes = [control_note, state_note, costate_note, cost_note]
         agree = not any(notes)
         only_costates_differ = costate_note and not (control_note or state_note or cost_note)
         if only_costates_differ and _costates_may_differ(*originals, costates, tolerance):
             agree = True
-            notes = [_NOT_UNIQUE]
+            notes = [_NOT_UNIQUE if a.problem or b.problem else _NOT_COMPARED]
     else:
         agree = False
         notes = [_describe_grid_mismatch(a, b)]
@@ -189,10 +201,17 @@ def _pair_signals(
     control_labels = [f"control {name}" for name in a.control_names]
     state_labels = [f"state {name}" for name in a.state_names]
     costate_labels = [f"costate of {name}" for name in a.state_names]
+    of_controls: Array | float = 0.0
+    of_states: Array | float = 0.0
+    of_costates: Array | float = 0.0
+    if a.problem:
+        nominals = staged_model(equations_of(a.problem)).user_nominals
+        of_controls, of_states = nominals.control, nominals.state
+        of_costates = nominals.cost / nominals.state
     return (
-        _SignalPair(control_labels, a.controls, controls),
-        _SignalPair(state_labels, a.states, states, scale_by_range=True),
-        _SignalPair(costate_labels, a.costates, costates),
+        _SignalPair(control_labels, a.controls, controls, of_controls),
+        _SignalPair(state_labels, a.states, states, of_states, scale_by_range=True),
+        _SignalPair(costate_labels, a.costates, costates, of_costates),
     )
 
 
@@ -200,12 +219,13 @@ def _describe_mismatch(pair: _SignalPair, times: Array, tolerance: float) -> str
     """Return a sentence on where the signals differ most for their scale, or "" if they agree."""
     a, b = pair.a, pair.b
     scales = np.maximum(np.abs(a), np.abs(b)).max(axis=0)
+    is_zero = scales <= SCALED_ZERO_TOLERANCE * np.minimum(pair.nominals, 1)
     rounding = SIGNAL_ROUNDING_RTOL * scales.max()
     if pair.scale_by_range:
         scales = np.maximum(np.ptp(a, axis=0), MIN_COMPARISON_SCALE_FRACTION * scales)
     # At this scale, a difference that is only rounding just passes.
     min_scale = rounding / tolerance if rounding else 1.0
-    errors = np.abs(a - b) / np.maximum(scales, min_scale)
+    errors = ~is_zero * np.abs(a - b) / np.maximum(scales, min_scale)
     k, i = np.unravel_index(np.argmax(errors), errors.shape)
     if errors[k, i] <= tolerance:
         return ""
@@ -215,17 +235,15 @@ def _describe_mismatch(pair: _SignalPair, times: Array, tolerance: float) -> str
     )
 
 
-def _describe_cost_mismatch(a: Solution, b: Solution, tolerance: float) -> str:
-    """Return a sentence with both costs, or "" if they agree.
+def have_same_cost(a: Solution, b: Solution, tolerance: float) -> bool:
+    """Return whether the two costs agree to the relative `tolerance`.
 
     A cost may be zero by cancellation, so its scale is at least a fraction of what the states'
     ranges are worth, Σ max|p_i| range(q_i).
     """
     worth = np.abs(a.costates).max(axis=0) @ np.ptp(a.states, axis=0) * abs(a.p0)
     scale = max(abs(a.cost), abs(b.cost), MIN_COMPARISON_SCALE_FRACTION * worth)
-    if abs(a.cost - b.cost) > tolerance * scale:
-        return f"The costs are {a.cost:.12g} and {b.cost:.12g}."
-    return ""
+    return bool(abs(a.cost - b.cost) <= tolerance * scale)
 
 
 def _describe_grid_mismatch(a: Solution, b: Solution) -> str:
@@ -263,70 +281,6 @@ def _costates_may_differ(a: Solution, b: Solution, costates: _SignalPair, tolera
     explained = DISTINCT_COSTATE_FACTOR * max(worst_residual, MIN_COSTATE_RESIDUAL)
     are_distinct = bool(_describe_mismatch(costates, a.times, explained))
     return are_distinct or not all(report.multipliers_unique for report in reports)
-
-
-class Names(NamedTuple):
-    """The names of a solution's states and controls, in the order of its columns."""
-
-    states: tuple[str, ...]
-    controls: tuple[str, ...]
-
-    @classmethod
-    def of(cls, solution: Solution) -> "Names":
-        """Return the names that `solution` has."""
-        return cls(tuple(solution.state_names), tuple(solution.control_names))
-
-    def __str__(self) -> str:
-        return f"the states {', '.join(self.states)} and the controls {', '.join(self.controls)}"
-
-
-class Columns(NamedTuple):
-    """For each wanted state and control, the index of the column that has it.
-
-    `note` is a sentence on the names that were matched by position, or "" if there are none.
-    """
-
-    states: list[int]
-    controls: list[int]
-    note: str
-
-
-def match_columns(wanted: Names, given: Names) -> Columns:
-    """Return where each `wanted` name is among the `given` ones.
-
-    The states are matched by name if both have the same names, and otherwise by position. So are
-    the controls.
-
-    Raises:
-        InputError: the numbers of states or controls differ, or a name that both have contradicts
-            the match by position.
-    """
-    both = f"one has {wanted}, the other {given}"
-    if (len(wanted.states), len(wanted.controls)) != (len(given.states), len(given.controls)):
-        raise InputError(f"the solutions are of different problems: {both}")
-    states = _match_names(wanted.states, given.states)
-    controls = _match_names(wanted.controls, given.controls)
-    wanted_names = wanted.states + wanted.controls
-    matched_names = [given.states[i] for i in states] + [given.controls[i] for i in controls]
-    renamed = [(name, match) for name, match in zip(wanted_names, matched_names) if name != match]
-    for name, _ in renamed:
-        if name in matched_names:
-            raise InputError(
-                f"the solutions cannot be matched: {both}. The names differ, and '{name}' is in "
-                "different places. Give both the same names"
-            )
-    note = ""
-    if renamed:
-        pairs = ", ".join(f"{name} with {match}" for name, match in renamed)
-        note = f"The names differ, so these are matched by position: {pairs}."
-    return Columns(states, controls, note)
-
-
-def _match_names(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
-    """Return the index in `given` of each wanted name, or 0, 1, ... if the names differ."""
-    if set(wanted) == set(given):
-        return [given.index(name) for name in wanted]
-    return list(range(len(given)))
 
 
 def _arrange_like(template: Solution, solution: Solution) -> Solution:

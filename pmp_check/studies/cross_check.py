@@ -15,10 +15,11 @@ from transcribe.parallel import Progress
 from transcribe.solution import Solution
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
-from ..report import ABNORMAL, Report
+from ..report import ABNORMAL, GLOBAL, INFEASIBLE, UNKNOWN, Report
 from ..shooting.solver import shoot_cold, shoot_from
 from ..text_layout import TextLayout
-from .comparison import Comparison, compare
+from ..verification import finish_diagnosis, verify
+from .comparison import Comparison, compare, have_same_cost
 from .free_times import compare_with_even_sampling
 from .restarts import VerifiedSolution, is_better, solve_or_none, verify_and_improve
 
@@ -113,7 +114,7 @@ def run(
     From a saddle, it restarts along the direction that the checker finds. Where shooting lands on
     another extremal, it gives both costs and cross-checks the better one. `tol` is the relative
     tolerance of the check and of the comparison. Past `time_limit`, in seconds, a verdict that has
-    been reached is kept without the cross-check. The other arguments are those of
+    been reached is kept without the cross-check or the diagnosis. The other arguments are those of
     `transcribe.local_optima`.
 
     Raises:
@@ -135,6 +136,8 @@ def run(
             reason = "The time limit has passed: no cross-check."
             result = _without_cross_check(verified, costs, reason)
         even_cost, notes = compare_with_even_sampling(result.direct, starts, seed, executor)
+        if time_limit is not None:
+            result = replace(result, report=finish_diagnosis(result.report))
     return replace(result, even_cost=even_cost, notes=(*result.notes, *notes))
 
 
@@ -188,7 +191,35 @@ def _cross_check(
     direct = replace(verified.solution, multipliers_unique=unique)
     shooting = replace(shooting, multipliers_unique=unique)
     comparison = compare(direct, shooting, tol=tol)
+    if not comparison and (excuse := _excuse_difference(problem, verified, shooting, tol)):
+        return _without_cross_check(verified, optima, excuse)
     return Run(direct, verified.report, shooting, comparison, optima, tuple(verified.notes))
+
+
+def _excuse_difference(
+    problem: Problem, verified: VerifiedSolution, shooting: Solution, tol: float
+) -> str | None:
+    """Return why a solution by shooting that differs says nothing against the direct one, or None.
+
+    Either it breaks a bound that is finer than shooting resolves, or both may belong to a family of
+    extremals that have the same cost.
+    """
+    report = verify(problem, shooting, tol=tol)
+    # Such a report has multipliers only if the violation is too small to show in a residual.
+    if report.verdict == INFEASIBLE and report.p0 is not None:
+        return "Shooting cannot resolve a bound that is so small beside the states: no cross-check."
+    optimality = verified.report.optimality
+    may_be_family = optimality == UNKNOWN or (optimality == GLOBAL and report.passed)
+    if (
+        verified.report.passed
+        and may_be_family
+        and have_same_cost(verified.solution, shooting, tol)
+    ):
+        return (
+            "Shooting moved to other controls of the same cost. The optimum may not be unique, so "
+            "the controls are not cross-checked."
+        )
+    return None
 
 
 def _keep_better_extremal(

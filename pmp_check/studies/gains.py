@@ -16,15 +16,12 @@ from transcribe.staged.model import staged_model
 
 from ..certify.multipliers import PmpMultipliers
 from ..certify.second_order import SecondVariation
-from ..certify.smoothness import has_grazing_contact
 from ..decision import DEFAULT_TOLERANCE, assess
-from ..report import EXTREMAL, SADDLE, Report
+from ..propose.step import multipliers_after
+from ..report import SADDLE, Report
 from ..verification import verify
 from .riccati import NeighbouringGains, neighbouring_gains
 
-# At the verdict's tolerance, a constraint point that only comes near its bound counts as active.
-# That changes the gains along a boundary arc, and their notes, so these tolerances are tried first.
-TIGHT_FIT_TOLERANCES = (1e-11, 1e-9)
 # A note lists at most this many ranges of intervals, so that it stays readable.
 MAX_LISTED_RANGES = 6
 
@@ -98,31 +95,26 @@ def gains_about(report: Report) -> Gains:
     """Return the gains, with notes, about the trajectory of a report that has passed."""
     tolerance = report.conditions["dynamics"].tolerance
     with np.errstate(all="ignore"):
-        multipliers, fit_tolerance = _fit_tightly(report, tolerance)
-        variation = SecondVariation(multipliers, tolerance)
+        variation = SecondVariation(_exact_multipliers(report, tolerance))
         found = neighbouring_gains(variation)
         notes = [
             *_notes_on_missing_gains(found),
-            *_notes_on_one_sided_gains(variation, fit_tolerance),
+            *_notes_on_one_sided_gains(variation),
             *_notes_on_assumptions(variation),
         ]
     return Gains(report, found.gains, notes)
 
 
-def _fit_tightly(report: Report, tolerance: float) -> tuple[PmpMultipliers, float]:
-    """Return the plan's multipliers at the tightest tolerance that it passes, and that tolerance.
+def _exact_multipliers(report: Report, tolerance: float) -> PmpMultipliers:
+    """Return the multipliers of the SQP step from a plan that passes at the `tolerance`.
 
-    Those tried are the `TIGHT_FIT_TOLERANCES` under the report's `tolerance`, and then that itself.
+    Unlike a fit, they put nothing on a constraint point that only comes near its bound.
     """
     model = staged_model(equations_of(report.problem))
     candidate = as_candidate(report.problem, report.controls, report.states, report.times)
-    tighter = [tight for tight in TIGHT_FIT_TOLERANCES if tight < tolerance]
-    for fit_tolerance in [*tighter, tolerance]:
-        certificate = assess(model, candidate, fit_tolerance, None).certificate
-        if certificate.verdict == EXTREMAL:
-            break
-    assert certificate.multipliers
-    return certificate.multipliers, fit_tolerance
+    step = assess(model, candidate, tolerance).certificate.step
+    assert step
+    return multipliers_after(step).with_complementarity()
 
 
 def _notes_on_missing_gains(found: NeighbouringGains) -> list[str]:
@@ -142,13 +134,13 @@ def _notes_on_missing_gains(found: NeighbouringGains) -> list[str]:
     return notes
 
 
-def _notes_on_one_sided_gains(variation: SecondVariation, tolerance: float) -> list[str]:
+def _notes_on_one_sided_gains(variation: SecondVariation) -> list[str]:
     """Return notes on where the gains may be right for deviations to one side only.
 
-    That is at a face that is within `tolerance` but not strongly active, and at a grazing contact.
+    That is at a face that is active but not strongly active, and at a grazing contact.
     """
     trajectory = variation.multipliers.trajectory
-    active = trajectory.face_distances <= tolerance
+    active = trajectory.face_distances <= trajectory.tolerance
     strongly_active = variation.strongly_active[: active.size].reshape(active.shape)
     weakly_active = active & ~strongly_active
     notes = []
@@ -158,7 +150,7 @@ def _notes_on_one_sided_gains(variation: SecondVariation, tolerance: float) -> l
             f"A bound is active with a zero multiplier on {where}. The gains do not enforce it, so "
             "until then they are exact only for deviations that do not cross it."
         )
-    if has_grazing_contact(trajectory, tolerance):
+    if variation.grazes.side.size:
         notes.append(
             "A constraint is grazed at a sampling time, and a deviation may move that contact to "
             "either side. The gains keep it where it is."

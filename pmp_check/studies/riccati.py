@@ -93,7 +93,8 @@ def neighbouring_gains(variation: SecondVariation) -> NeighbouringGains:
     trajectory = variation.multipliers.trajectory
     model, grid = trajectory.model, trajectory.model.equations.grid
     intervals, n, m, nx = len(trajectory.u), model.n, model.m, model.nx
-    hessian, jacobian = variation.restrict_to_strongly_active()
+    hessian = variation.multipliers.scaled_hessian
+    jacobian = variation.jacobian.scale_rows(variation.working_rows(variation.strongly_active))
     state_only = _state_rows_at_start(trajectory, jacobian.rows)
     end_rows = jacobian.end_rows / intervals
     # A free final time is entry n of x, and an active bound on it is a row on x(0).
@@ -125,7 +126,7 @@ def neighbouring_gains(variation: SecondVariation) -> NeighbouringGains:
         if minimum.is_unique and not confined[k]:
             gains[k] = -minimum.response[:m, :n]
     gains[np.abs(gains) < NEGLIGIBLE_GAIN] = 0
-    gain_nominals = trajectory.control_nominal[:m, None] / trajectory.state_nominal[:n]
+    gain_nominals = trajectory.control_sizes[:m, None] / trajectory.state_sizes[:n]
     return NeighbouringGains(gains * gain_nominals, confined)
 
 

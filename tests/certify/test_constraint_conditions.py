@@ -53,7 +53,7 @@ def test_the_solution_under_samples_is_infeasible_under_path():
             "by 0.333 at t = 0.875, on interval 7",
         ),
         ({"samples": lambda t, q, u: [q[0] <= 0.99]}, "samples", "by 0.01 at t = 1, on interval 7"),
-        ({"samples": lambda t, q, u: [q[0] * t == t]}, "samples", "t <= x * t is broken"),
+        ({"samples": lambda t, q, u: [q[0] * t == t]}, "samples", "t == x * t is broken"),
         (
             {"waypoints": {0.1: {"v": 1}}},
             "waypoints",

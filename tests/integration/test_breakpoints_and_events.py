@@ -155,7 +155,7 @@ def test_the_hessian_across_a_kink_against_finite_differences():
     def evaluate(z):
         with np.errstate(all="ignore"):
             return CandidateTrajectory(
-                model, schedule, np.array([z[:2], [1, 1]]), z[None, 2:]
+                model, schedule, np.array([z[:2], [1, 1]]), z[None, 2:], 1e-6
             ).evaluation
 
     def gradient(z):

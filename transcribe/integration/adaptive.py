@@ -3,9 +3,9 @@
 They march forward in time, as a simulation must when only the controls are known. They are also the
 checker's reference integration, against which the results of collocation are confirmed.
 
-An explicit Runge-Kutta method ("erk") is used, or a Rosenbrock method where the ODE is stiff or the
-explicit one fails. Spans are split into pieces at the breakpoints, the known times at which the rhs
-is not smooth. Kinks that the state crosses are left to the step control.
+An explicit Runge-Kutta method ("erk") is used, or a Rosenbrock method where the ODE is stiff. Where
+one fails, the other is tried. Spans are split into pieces at the breakpoints, the known times at
+which the rhs is not smooth. Kinks that the state crosses are left to the step control.
 
 A span is an interval of time with its own z: the n states q, and then what stays constant in it,
 such as the controls. Its increments are the change in q and then the running cost. A timing is a
@@ -65,6 +65,17 @@ def integrate_with_sensitivity(
     return per_span[:, : ode.n + 1], per_span[:, ode.n + 1 :]
 
 
+def integrate_pieces(ode: Ode, pieces: Pieces, z: Array, nominal: Array, tolerance: float) -> Array:
+    """Return the state (pieces, n) at the end of each piece, with each span started from its z.
+
+    It is NaN from the first piece on which the integration fails. `nominal` (nz+1,) has the nominal
+    values of z and of the cost, which scale the `tolerance`.
+    """
+    restarts = pieces.index_in_span == 0
+    end_states, _ = _march(ode, pieces, z, restarts, np.empty(0), nominal, tolerance)
+    return end_states
+
+
 def _march(
     ode: Ode,
     pieces: Pieces,
@@ -91,7 +102,7 @@ def _march(
 
     # A call that fails gives NaN for all its pieces. From there on they are taken one at a time,
     # first by the same method, and after another failure by the next.
-    methods = ["rosenbrock"] if _is_stiff(ode, pieces, z) else ["erk", "rosenbrock"]
+    methods = ["rosenbrock", "erk"] if _is_stiff(ode, pieces, z) else ["erk", "rosenbrock"]
     attempts = [(methods[0], MAX_PIECES_PER_CALL), *((method, 1) for method in methods)]
 
     end_states = np.full((len(pieces), copies * ode.n), np.nan)

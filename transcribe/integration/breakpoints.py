@@ -39,6 +39,9 @@ MAX_BRIEF_FRACTION = 1 / 8
 MAX_FEATURE_WIDTH = 0.1
 # That many distances are tried, each half the last. The least is still above the rounding of t.
 FEATURE_WIDTH_HALVINGS = 40
+# So many critical times are examined at once. That bounds the memory, and keeps one slow root from
+# holding up all the others.
+CRITICAL_TIMES_PER_BATCH = 512
 # A change in a signal under this fraction of its value is rounding.
 CONSTANT_SIGNAL_RTOL = 1e-13
 
@@ -161,11 +164,16 @@ class Breakpoints:
     def _find_indicator_roots(self, low: Array, high: Array, indicator: Array) -> Array:
         """Return, to the last bit, where each `indicator` changes sign between `low` and `high`."""
 
-        def own_indicator(t: Array) -> Array:
-            """Return each bracket's indicator at that bracket's time."""
-            return self._evaluate_indicators(t)[np.arange(len(t)), indicator]
+        def own_indicator(chosen: Array, t: Array) -> Array:
+            """Return the `chosen` indicator of each bracket, at that bracket's time."""
+            return self._evaluate_indicators(t)[np.arange(len(t)), chosen]
 
-        return find_bracketed_roots(own_indicator, low, high, 0.0)
+        roots = np.empty(len(low))
+        for first in range(0, len(low), CRITICAL_TIMES_PER_BATCH):
+            batch = slice(first, first + CRITICAL_TIMES_PER_BATCH)
+            function = partial(own_indicator, indicator[batch])
+            roots[batch] = find_bracketed_roots(function, low[batch], high[batch], 0.0)
+        return roots
 
     def _find_knot_times(self, t: Array) -> Array:
         """Return the times at which a table's argument passes a knot, by a scan over `t`."""
@@ -195,29 +203,30 @@ class Breakpoints:
         distances = np.append(halved, 2 * SAME_INSTANT_RTOL) * horizon
         breakpoints = [np.empty(0)]
         for side, gaps_on_side in ((-1, gaps[:-1]), (1, gaps[1:])):
-            for centre, gap in zip(critical_times, gaps_on_side):
-                t = centre + side * distances
-                width = self._measure_feature_width(t, distances)
-                if width < MAX_BRIEF_FRACTION * distances[0]:
-                    breakpoints.append(np.array([centre]))
-                if width < MAX_BRIEF_FRACTION * min(distances[0], gap):
-                    breakpoints.append(t[(distances >= width) & (distances < gap)])
+            for first in range(0, len(critical_times), CRITICAL_TIMES_PER_BATCH):
+                batch = slice(first, first + CRITICAL_TIMES_PER_BATCH)
+                centres, gap = critical_times[batch, None], gaps_on_side[batch, None]
+                t = centres + side * distances
+                width = self._measure_feature_widths(t, distances)[:, None]
+                breakpoints.append(centres[width < MAX_BRIEF_FRACTION * distances[0]])
+                is_isolated = width < MAX_BRIEF_FRACTION * np.minimum(distances[0], gap)
+                breakpoints.append(t[is_isolated & (distances >= width) & (distances < gap)])
         return np.concatenate(breakpoints)
 
-    def _measure_feature_width(self, t: Array, distances: Array) -> float:
-        """Return the width of the narrowest feature at a critical time, or inf if nothing varies.
+    def _measure_feature_widths(self, t: Array, distances: Array) -> Array:
+        """Return the width of the narrowest feature at each critical time; inf if nothing varies.
 
-        The times `t` lie at the decreasing `distances` from a critical time. The width is the least
-        distance at which any signal differs from its value at the nearest time, t[-1], by
+        Each row of `t` lies at the decreasing `distances` from one critical time. The width is the
+        least distance at which any signal differs from its value at the nearest time, the last, by
         `FEATURE_CHANGE_FRACTION` of its largest such difference. Times before 0 do not count.
         """
-        values = self._signals.values(t[:, None], self._parameters)[0]
-        change = np.nan_to_num(np.abs(values - values[-1]), posinf=0)
+        values = self._signals.values(t.reshape(-1, 1), self._parameters)[0].reshape(*t.shape, -1)
+        change = np.nan_to_num(np.abs(values - values[:, -1:]), posinf=0)
         is_rounding = change <= CONSTANT_SIGNAL_RTOL * np.abs(values)
-        change[is_rounding | (t < 0)[:, None]] = 0
-        largest = change.max(axis=0)
+        change[is_rounding | (t < 0)[..., None]] = 0
+        largest = change.max(axis=1, keepdims=True)
         has_changed = (change >= FEATURE_CHANGE_FRACTION * largest) & (largest > 0)
-        return distances[has_changed.any(axis=1)].min(initial=np.inf)
+        return np.where(has_changed.any(axis=2), distances, np.inf).min(axis=1)
 
 
 def _distinct_times(times: Array, horizon: float) -> Array:

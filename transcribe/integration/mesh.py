@@ -153,12 +153,14 @@ class Pieces:
         return y
 
 
-def split_spans(ode: Ode, spans: Spans, mesh_points: Locations, z: Array) -> Pieces:
+def split_spans(
+    ode: Ode, spans: Spans, mesh_points: Locations, z: Array, at_breakpoints: bool = True
+) -> Pieces:
     """Split the spans into pieces, at the `mesh_points` and at the breakpoints of `ode`.
 
     Where times depend on z (spans, nz), a mesh point moves with its span, but a breakpoint stays at
     its time. A breakpoint within rounding of a span's end adds no piece. The mesh points may come
-    in any order.
+    in any order. Without `at_breakpoints`, those only set the pieces' margin.
     """
     # List where the pieces begin: at the start of each span, and at each mesh point...
     span_count = len(spans.begin)
@@ -170,10 +172,8 @@ def split_spans(ode: Ode, spans: Spans, mesh_points: Locations, z: Array) -> Pie
     t_begin = ode.evaluate_times(spans.begin, z)
     t_end = ode.evaluate_times(spans.end, z)
     breakpoints = ode.breakpoints.until(t_end.max(initial=0))
-    margin = 0.0
-    if breakpoints.size:
-        tolerance = SAME_INSTANT_RTOL * t_end.max()
-        margin = 2 * tolerance
+    tolerance = SAME_INSTANT_RTOL * t_end.max() if breakpoints.size else 0.0
+    if breakpoints.size and at_breakpoints:
         starts = np.searchsorted(breakpoints, t_begin + tolerance, side="right")
         stops = np.searchsorted(breakpoints, t_end - tolerance)
         owner, index = expand_ranges(starts, stops)
@@ -189,4 +189,4 @@ def split_spans(ode: Ode, spans: Spans, mesh_points: Locations, z: Array) -> Pie
     is_last = np.diff(span, append=span_count) > 0
     end = np.where(is_last[:, None], spans.end[span], np.roll(begin, -1, axis=0))
     end_fraction = np.where(is_last, 1.0, np.roll(fraction, -1))
-    return Pieces(span, fraction, end_fraction, begin, end - begin, margin)
+    return Pieces(span, fraction, end_fraction, begin, end - begin, 2 * tolerance)

@@ -364,7 +364,8 @@ class QuadraticProgram:
         primal_regularisation: a number or (variables,), added to the diagonal of H in the KKT
             matrix. It is no part of the objective.
         needs_minimum: whether a stationary point will do only if it is a local minimum.
-        end_regularisation: further dual regularisation, for the end rows alone.
+        end_regularisation: further dual regularisation for the end rows alone: a number, or one
+            for each of them.
     """
 
     hessian: Hessian
@@ -376,7 +377,7 @@ class QuadraticProgram:
     dual_regularisation: float
     primal_regularisation: Array | float
     needs_minimum: bool = False
-    end_regularisation: float = 0.0
+    end_regularisation: Array | float = 0.0
 
     def constraint_values(self, step: Array) -> Array:
         """Return values + A `step` (constraints,), which must lie between the bounds."""
@@ -392,13 +393,18 @@ class QuadraticProgram:
 
         `inactivity` (constraints,) runs from 0 for an active constraint to 1 for an inactive one.
         """
+        primal = self.primal_regularisation + shift
+        return KktFactorisation(self.hessian, self.jacobian, inactivity, self.dual_diagonal, primal)
+
+    @cached_property
+    def dual_diagonal(self) -> Array:
+        """The dual regularisation (constraints,) of each constraint."""
         layout = self.jacobian.layout
-        dual = np.full(len(inactivity), float(self.dual_regularisation))
+        dual = np.full(layout.constraint_count, float(self.dual_regularisation))
         dual[layout.defects] = 0  # They never depend on each other.
         dual[layout.rows] *= ROW_REGULARISATION_FACTOR
         dual[layout.end_rows] += self.end_regularisation
-        primal = self.primal_regularisation + shift
-        return KktFactorisation(self.hessian, self.jacobian, inactivity, dual, primal)
+        return dual
 
     def is_locally_convex(self, inactivity: Array, shift: float = 0.0) -> bool:
         """Return whether a step by `factorise(inactivity, shift)` leads to a minimum, not a saddle.

@@ -1,11 +1,15 @@
 """Inspect the graph of a CasADi expression: what it depends on, and where it is not smooth.
 
-A switch is an operation with a kink or a jump, such as abs, min or a comparison. A call is a node
-that evaluates another CasADi function. It is either a `Table`, whose knots are known, or opaque:
-nothing may be assumed of it, neither that it is smooth nor that it is convex.
+The operations that are smooth are listed here, and any other is a switch: one that may have a kink
+or a jump, as abs, min and a comparison do. So an operation that CasADi adds is safe by default.
+Some smooth operations are singular at the edge of their domain, as 1/x and √x are at 0, and a kink
+or a jump can hide there, as in atan(1/x).
+
+A call is a node that evaluates another CasADi function. It is either a `Table`, whose knots are
+known, or opaque: nothing may be assumed of it, neither that it is smooth nor that it is convex.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,24 +23,54 @@ from . import table
 MAX_QUOTED_NODES = 40
 # Beyond this many rows, of this many nodes each on average, a Jacobian is quicker row by row.
 ROWWISE_JACOBIAN_THRESHOLD = 60
-# A constant no larger than this under a root, as in sqrt(u^2 + 1e-6), only disguises a kink.
-MIN_ROOT_SMOOTHING = 1e-3
 
-# Operations that switch where their operand is zero, with the words for them in messages.
-_SWITCHES_AT_ZERO = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign", ca.OP_NOT: "not"}
-# Operations that switch where their two operands are equal.
-_SWITCHES_AT_EQUALITY = {
-    ca.OP_FMIN: "min",
-    ca.OP_FMAX: "max",
-    ca.OP_LT: "a comparison",
-    ca.OP_LE: "a comparison",
-    ca.OP_EQ: "a comparison",
-    ca.OP_NE: "a comparison",
+# Operations that are smooth everywhere, and those that only read or write a value.
+_SMOOTH = {
+    *(ca.OP_CONST, ca.OP_PARAMETER, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_ASSIGN),
+    *(ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE),
+    *(ca.OP_EXP, ca.OP_EXPM1, ca.OP_SIN, ca.OP_COS, ca.OP_ATAN, ca.OP_ERF),
+    *(ca.OP_SINH, ca.OP_COSH, ca.OP_TANH, ca.OP_ASINH),
 }
-_OTHER_SWITCHES = {ca.OP_COPYSIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
-_SWITCHES = {*_SWITCHES_AT_ZERO, *_SWITCHES_AT_EQUALITY, *_OTHER_SWITCHES}
-# Operations that are not smooth where their result is zero.
-_ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
+# Operations that are smooth except where an argument is zero. Each has its words for a message, and
+# that argument as a function of the operands.
+_SINGULAR: dict[int, tuple[str, Callable[..., ca.SX]]] = {
+    ca.OP_DIV: ("a division", lambda a, b: b),
+    ca.OP_INV: ("a division", lambda a: a),
+    ca.OP_SQRT: ("a root or norm", ca.sqrt),
+    ca.OP_HYPOT: ("a root or norm", ca.hypot),
+    ca.OP_POW: ("a power", lambda a, b: a),
+    ca.OP_CONSTPOW: ("a power", lambda a, b: a),
+    ca.OP_LOG: ("log", lambda a: a),
+    ca.OP_LOG1P: ("log", lambda a: 1 + a),
+    ca.OP_TAN: ("tan", ca.cos),
+    ca.OP_ASIN: ("asin", lambda a: 1 - a**2),
+    ca.OP_ACOS: ("acos", lambda a: 1 - a**2),
+    ca.OP_ACOSH: ("acosh", lambda a: a - 1),
+    ca.OP_ATANH: ("atanh", lambda a: 1 - a**2),
+    ca.OP_ERFINV: ("erfinv", lambda a: 1 - a**2),
+    ca.OP_ATAN2: ("atan2", lambda y, x: ca.fabs(y) + ca.fmax(x, 0)),  # Its branch cut.
+}
+# The switches for which it is known where they switch, in the same form. One that jumps
+# periodically has a sine that is zero at every jump. A remainder may jump at every half divisor.
+_SWITCHES: dict[int, tuple[str, Callable[..., ca.SX]]] = {
+    ca.OP_FABS: ("abs", lambda a: a),
+    ca.OP_SIGN: ("sign", lambda a: a),
+    ca.OP_COPYSIGN: ("copysign", lambda a, b: a * b),
+    ca.OP_FMIN: ("min", lambda a, b: a - b),
+    ca.OP_FMAX: ("max", lambda a, b: a - b),
+    ca.OP_LT: ("a comparison", lambda a, b: a - b),
+    ca.OP_LE: ("a comparison", lambda a, b: a - b),
+    ca.OP_EQ: ("a comparison", lambda a, b: a - b),
+    ca.OP_NE: ("a comparison", lambda a, b: a - b),
+    ca.OP_FLOOR: ("rounding", lambda a: ca.sin(ca.pi * a)),
+    ca.OP_CEIL: ("rounding", lambda a: ca.sin(ca.pi * a)),
+    ca.OP_FMOD: ("a remainder", lambda a, b: ca.sin(2 * ca.pi * a / b)),
+    ca.OP_REMAINDER: ("a remainder", lambda a, b: ca.sin(2 * ca.pi * a / b)),
+}
+# Switches that ask whether an operand is zero, with the number of operands that they ask it of.
+_CONDITIONS = {ca.OP_IF_ELSE_ZERO: 1, ca.OP_NOT: 1, ca.OP_AND: 2, ca.OP_OR: 2}
+# Operations whose result is true or false.
+_BOOLEAN = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 
 
 class Switch(NamedTuple):
@@ -172,59 +206,55 @@ def find_table_calls(expression: ca.SX) -> list[TableCall]:
     return found
 
 
-def find_switches(expression: ca.SX, *, roots: bool = False) -> list[Switch]:
-    """Return the switches in `expression`; with `roots`, also roots and norms that may be zero.
+def find_switches(expression: ca.SX, *, singular: bool = False) -> list[Switch]:
+    """Return the switches in `expression`; with `singular`, also the singular operations.
 
-    Tables are not among them. An operation that jumps periodically, such as floor, gets as its
-    argument a sine that is zero at every jump.
+    Tables are not among them. Of an unknown operation it is not known where it switches, so its
+    argument is zero everywhere.
     """
-    wanted = _SWITCHES | _ROOTS if roots else _SWITCHES
-    if not operations_in(expression) & wanted:
+    wanted = _suspect_operations(expression, singular) - {ca.OP_CALL}
+    if not wanted:
         return []
+    known = _SWITCHES | _SINGULAR
     found = []
     for node in walk_nodes(expression):
         op = node.op()
-        if op in _SWITCHES_AT_ZERO:
-            found.append(Switch(_SWITCHES_AT_ZERO[op], node.dep(0)))
-        elif op in _SWITCHES_AT_EQUALITY:
-            found.append(Switch(_SWITCHES_AT_EQUALITY[op], node.dep(0) - node.dep(1)))
-        elif op == ca.OP_COPYSIGN:
-            found.append(Switch("copysign", node.dep(0) * node.dep(1)))
-        elif op in (ca.OP_FLOOR, ca.OP_CEIL):
-            found.append(Switch("rounding", ca.sin(ca.pi * node.dep(0))))
-        elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
-            # fmod jumps at whole multiples of the divisor, and remainder half way between them.
-            found.append(Switch("a remainder", ca.sin(2 * ca.pi * node.dep(0) / node.dep(1))))
-        elif roots and op in _ROOTS and not _is_plainly_positive(node.dep(0)):
-            found.append(Switch("a root or norm", node))
+        if op not in wanted:
+            continue
+        operands = [node.dep(i) for i in range(node.n_dep())]
+        if op in known:
+            name, argument_of = known[op]
+            found.append(Switch(name, argument_of(*operands)))
+        elif op in _CONDITIONS:
+            # A Boolean operand changes only where a switch inside it does, which is listed too.
+            tested = [each for each in operands[: _CONDITIONS[op]] if not _is_boolean(each)]
+            found += [Switch("a condition", operand) for operand in tested]
+        else:
+            zero = ca.fmin(ca.sumsqr(ca.vertcat(*operands)), 0)
+            found.append(Switch("an operation that is not known to be smooth", zero))
     return found
 
 
-def _is_plainly_positive(expression: ca.SX) -> bool:
-    """Return whether `expression` is a sum of squares and of at least one constant, as 1 + u^2 is.
-
-    Every constant in the sum must exceed `MIN_ROOT_SMOOTHING`.
-    """
-    terms = [expression]
-    has_constant = False
-    while terms:
-        term = terms.pop()
-        if term.is_op(ca.OP_ADD):
-            terms += [term.dep(0), term.dep(1)]
-        elif term.is_constant() and float(term) > MIN_ROOT_SMOOTHING:
-            has_constant = True
-        elif not term.is_op(ca.OP_SQ):
-            return False
-    return has_constant
+def _suspect_operations(expression: ca.SX, singular: bool) -> frozenset[int]:
+    """Return the codes of its switches and calls; with `singular`, of singular operations too."""
+    suspects = operations_in(expression) - _SMOOTH
+    return suspects if singular else suspects.difference(_SINGULAR)
 
 
-def find_kinks(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> list[Switch]:
+def _is_boolean(node: ca.SX) -> bool:
+    """Return whether `node` is a comparison or a logical operation, or a product of such."""
+    if node.is_op(ca.OP_MUL):
+        return _is_boolean(node.dep(0)) and _is_boolean(node.dep(1))
+    return node.op() in _BOOLEAN
+
+
+def find_kinks(expression: ca.SX, symbols: ca.SX, *, singular: bool = False) -> list[Switch]:
     """Return the switches, and the arguments of tables, that depend on any of the `symbols`.
 
-    A table is given as a switch whose argument changes sign at every knot. With `roots`, square
-    roots and norms that may be zero count as switches.
+    A table is given as a switch whose argument changes sign at every knot. With `singular`, the
+    singular operations count as switches.
     """
-    candidates = find_switches(expression, roots=roots)
+    candidates = find_switches(expression, singular=singular)
     flags = _which_depend([switch.argument for switch in candidates], symbols)
     kinks = [switch for switch, depends in zip(candidates, flags) if depends]
     for call in find_table_calls(expression):
@@ -234,13 +264,12 @@ def find_kinks(expression: ca.SX, symbols: ca.SX, *, roots: bool = False) -> lis
     return kinks
 
 
-def is_plainly_smooth(expression: ca.SX, *, roots: bool = False) -> bool:
-    """Return whether `expression` has no switch and no call; with `roots`, no root or norm either.
+def is_plainly_smooth(expression: ca.SX, *, singular: bool = False) -> bool:
+    """Return whether `expression` has no switch and no call; with `singular`, no singularity.
 
     This is a quick test of smoothness in every symbol. `is_smooth` asks about particular ones.
     """
-    suspect = {*_SWITCHES, ca.OP_CALL, *(_ROOTS if roots else ())}
-    return not operations_in(expression) & suspect
+    return not _suspect_operations(expression, singular)
 
 
 def is_smooth(expression: ca.SX, symbols: ca.SX) -> bool:

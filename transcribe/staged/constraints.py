@@ -13,6 +13,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ..batched import Batched
 from ..integration.ode import OdeFunctions, PointFunction
 from ..model import graph
 from ..model.equations import Equations
@@ -55,6 +56,19 @@ class ConstraintFunctions:
     def function(self) -> PointFunction:
         """The function whose outputs are all the constraints, and then the kinks."""
         return self._ode.point_function(ca.vertcat(self._all, self._kinks))
+
+    @cached_property
+    def values_and_changes(self) -> Batched:
+        """The function from (t, z, change, parameters) to three outputs (points, constraints).
+
+        They are h; |∇h| · change, for a `change` (nz,) of z; and |h| + |∇h| · |z| + |t ∂h/∂t|, to
+        which the rounding of h is proportional.
+        """
+        t, z, change = self._ode.t, self._ode.z, ca.SX.sym("change", self._ode.nz)
+        gradients = ca.fabs(ca.jacobian(self._all, ca.vertcat(t, z)))
+        terms = ca.fabs(self._all) + gradients @ ca.fabs(ca.vertcat(t, z))
+        inputs = [t, z, change, self._ode.parameters]
+        return Batched(inputs, [self._all, gradients[:, 1:] @ change, terms])
 
     @cached_property
     def path_with_rate(self) -> PointFunction:
@@ -212,6 +226,17 @@ def constraint_label(
     nearest = min(bounding, key=lambda waypoint: abs(waypoint.time - time))
     bound = nearest.upper[state] if multiplier > 0 else nearest.lower[state]
     return f"{equations.states[state]} {relation} {bound:.12g}"
+
+
+def describe_constraint(equations: Equations, number: int, time: float, side: float) -> str:
+    """The user's own text for constraint `number`, with an equality left as one.
+
+    For a waypoint, `time` picks it, and the sign of `side` picks the upper or the lower bound.
+    """
+    user_labels = equations.path.labels + equations.samples.labels
+    if number < len(user_labels):
+        return user_labels[number]
+    return constraint_label(equations, number, time, side) or "the hold of a slow control"
 
 
 def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:

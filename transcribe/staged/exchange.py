@@ -43,6 +43,9 @@ LOBATTO_FRACTIONS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
 # After a scaled Newton step under this, a solver keeps its points. Otherwise maxima of no height
 # would come and go, and it would never converge.
 MIN_EXCHANGE_STEP = 1e-6
+# One constraint gets points on at most this many maxima in an interval, which bounds the memory.
+# Few can bind independently, since they all follow from one state and control.
+MAX_MAXIMA_PER_INTERVAL = 16
 
 # A scan for local maxima has at least this many cells over the horizon, however coarse the mesh.
 MIN_SCAN_CELLS = 1_000
@@ -265,7 +268,22 @@ def _find_points_inside(
     values, _ = model.path_values_and_rates(*flow.points_at(stage, fraction))
     location, constraint = np.nonzero((values > -margins) & constraints.may_peak_inside)
     at_lobatto = ConstraintPoints.create(stage[location], constraint, fraction[location])
-    return ConstraintPoints.concatenate(at_lobatto, *scan.find_maxima(), on_kinks)
+    at_maxima = _keep_highest(ConstraintPoints.concatenate(*scan.find_maxima()), model, flow)
+    return ConstraintPoints.concatenate(at_lobatto, at_maxima, on_kinks)
+
+
+def _keep_highest(
+    points: ConstraintPoints, model: StagedModel, flow: CollocationFlow
+) -> ConstraintPoints:
+    """The `points`, in order, but only the highest few of each constraint in each interval."""
+    if len(points) <= MAX_MAXIMA_PER_INTERVAL:
+        return points
+    values, _ = model.path_values_and_rates(*flow.points_at(points.stage, points.fraction))
+    heights = np.nan_to_num(values[np.arange(len(points)), points.constraint], nan=np.inf)
+    group = points.stage * model.constraints.path_size + points.constraint
+    order = np.lexsort((-heights, group))
+    rank = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    return points[np.sort(order[rank < MAX_MAXIMA_PER_INTERVAL])]
 
 
 def _find_kink_points(

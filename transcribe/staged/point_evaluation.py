@@ -131,6 +131,11 @@ class PointEvaluation:
         return self._location_z[self._location]
 
     @property
+    def locations(self) -> tuple[Array, Array]:
+        """One point (locations,) at each distinct location, and each point's location (points,)."""
+        return self._first_point, self._location
+
+    @property
     def at_maximum(self) -> Array:
         """A mask (points,) of the tracking points that reached a smooth maximum, or their kink."""
         converged = np.zeros(len(self.points), dtype=bool)

@@ -41,6 +41,11 @@ from .model import Multipliers, Nominals, StagedModel, Trajectory
 from .point_evaluation import PointEvaluation
 from .points import NO_POINTS, ConstraintPoints
 
+# A path constraint's nominal value is at most this many times what it is near its bound.
+MAX_STEEPENING = 100.0
+# The trajectory is read at this many times, to find where it is nearest to that bound.
+BOUND_SEARCH_POINTS = 512
+
 
 class StagedProblem:
     """A model on one grid, with one set of constraint points. It starts with none.
@@ -418,13 +423,39 @@ class Evaluation:
         """The nominal value (constraints,) of each h: its change as z moves by `z_nominal` (nz,).
 
         That is the upper quartile, over the intervals, of |∇h| · `z_nominal`. Where that is zero
-        it is the largest |h|, and failing that 1.
+        it is the largest |h|, and failing that 1. But h may be far steeper away from its bound, as
+        a high power is. So it is at most MAX_STEEPENING times |h| + that change where h is nearest
+        to zero.
         """
         values, _ = self.constraints_at_samples
         changes = np.sort(self._constraint_gradient_magnitudes @ z_nominal, axis=0)
         nominals = changes[len(values) * 3 // 4]
         nominals = np.where(nominals > 0, nominals, np.abs(finite_or_zero(values)).max(axis=0))
+        constraints = self.staged.model.constraints
+        if constraints.has_nonaffine_path:
+            h, gradients = self._path_nearest_zero
+            ceilings = MAX_STEEPENING * (h + gradients @ z_nominal)
+            path = nominals[: constraints.path_size]
+            path[:] = np.where((h > 0) & (ceilings < path), ceilings, path)
         return np.where(nominals > 0, nominals, 1.0)
+
+    @cached_property
+    def _path_nearest_zero(self) -> tuple[Array, Array]:
+        """|h| (path constraints,) and |∇h| (path constraints, nz) where each h is nearest to zero.
+
+        They are read on straight lines between the states at the sampling times.
+        """
+        model, times = self.staged.model, self.staged.times(self.x)
+        ode, function, size = model.ode, model.constraints.function, model.constraints.path_size
+        position = len(self.u) * golden_fractions(BOUND_SEARCH_POINTS)
+        k = position.astype(int)
+        z = self.z[k]
+        z[:, : model.n] += (position - k)[:, None] * np.diff(self.x, axis=0)[k, : model.n]
+        instants = ode.fixed_instants(np.interp(position, np.arange(len(times)), times))
+        h = np.abs(function.values(z, instants, ode.parameters)[0][:, :size])
+        nearest, own = np.unique(np.nan_to_num(h, nan=np.inf).argmin(axis=0), return_inverse=True)
+        h, jacobian = function.values_and_jacobian(z[nearest], instants[nearest], ode.parameters)
+        return np.abs(h[own, np.arange(size)]), np.abs(jacobian[own, np.arange(size)])
 
     @cached_property
     def _constraint_gradient_magnitudes(self) -> Array:

@@ -14,8 +14,8 @@ from transcribe.linalg.banded import solve_recurrence
 from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
 from transcribe.staged.problem import StagedProblem
 
-from .scales import measure_scales, relative_error
-from .trajectory import CandidateTrajectory
+from ..certify.sizes import measure_sizes, relative_error
+from ..certify.trajectory import CandidateTrajectory
 
 # The integrator's tolerance in a simulation. It is tight, since the errors of all intervals add up.
 SIMULATION_TOLERANCE = 1e-12
@@ -44,7 +44,7 @@ def simulate_controls(staged: StagedProblem, start: Array, controls: Array) -> A
     states = staged.simulate(start, controls, default, SIMULATION_TOLERANCE)
     if not np.isfinite(states).all():
         return states
-    measured = measure_scales(staged, states, controls).nominals
+    measured = measure_sizes(staged, states, controls, SIMULATION_TOLERANCE)
     if (MAX_NOMINAL_OVERESTIMATE * measured.z[:nx] > default.z[:nx]).all():
         return states
     return staged.simulate(start, controls, measured, SIMULATION_TOLERANCE)
@@ -67,45 +67,45 @@ def simulation_error(trajectory: CandidateTrajectory) -> float:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (*local_errors.shape, 3))
     propagated = solve_recurrence(jacobian[..., :nx], local_errors[..., None] * signs)
     errors = np.abs(propagated).max(axis=(0, 2))
-    return float(np.nan_to_num(errors / trajectory.state_nominal, nan=np.inf).max())
+    return float(np.nan_to_num(errors / trajectory.state_sizes, nan=np.inf).max())
 
 
-def true_trajectory(given: CandidateTrajectory, tolerance: float) -> CandidateTrajectory | None:
+def true_trajectory(given: CandidateTrajectory) -> CandidateTrajectory | None:
     """Return the trajectory that the controls of `given` produce on the true plant.
 
     That is `given` itself if `_should_keep_given_states`, and otherwise a simulation. None means
     that the integration fails, or that the plant is too unstable for a simulation to be believed.
     """
-    if _should_keep_given_states(given, tolerance):
+    if _should_keep_given_states(given):
         return given
     states = simulate_controls(given.staged, given.x[0], given.u)
     if not np.isfinite(states).all():
         return None
-    simulated = CandidateTrajectory(given.model, given.schedule, states, given.u)
+    simulated = CandidateTrajectory(given.model, given.schedule, states, given.u, given.tolerance)
     return simulated if simulation_error(simulated) <= MAX_SIMULATION_ERROR else None
 
 
-def true_cost(given: CandidateTrajectory, tolerance: float) -> float | None:
+def true_cost(given: CandidateTrajectory) -> float | None:
     """Return the minimised cost of the controls of `given` on the true plant, or None if unknown.
 
     Where the given states are nearly right, a first-order correction saves the simulation.
     """
-    if _should_keep_given_states(given, tolerance):
+    if _should_keep_given_states(given):
         cost = given.cost
     else:
         correction = _state_correction(given)
-        if max_norm(correction / given.state_nominal) <= MAX_LINEAR_CORRECTION:
+        if max_norm(correction / given.state_sizes) <= MAX_LINEAR_CORRECTION:
             nx = given.model.nx
             # Row nx of the Jacobian is each interval's cost, and phi is the terminal cost.
             cost = given.cost + float(np.sum(given.jacobian[:, nx, :nx] * correction[:-1]))
             cost += float(given.ends.phi_gradient[nx:] @ correction[-1])
         else:
-            simulated = true_trajectory(given, tolerance)
+            simulated = true_trajectory(given)
             cost = simulated.cost if simulated else np.nan
     return cost if np.isfinite(cost) else None
 
 
-def _should_keep_given_states(given: CandidateTrajectory, tolerance: float) -> bool:
+def _should_keep_given_states(given: CandidateTrajectory) -> bool:
     """Return whether to take the given states for the true ones, rather than simulate.
 
     The drift is the largest magnitude of a state's defects summed from t = 0, divided by its scale.
@@ -113,13 +113,13 @@ def _should_keep_given_states(given: CandidateTrajectory, tolerance: float) -> b
     kept if it is within the tolerance, but the linearised dynamics amplify the defects beyond
     MAX_STABLE_AMPLIFICATION tolerances (or to NaN), so that a simulation would run away.
     """
-    drift = relative_error(np.cumsum(given.defects, axis=0), given.state_scale).max()
+    drift = relative_error(np.cumsum(given.defects, axis=0), given.state_sizes).max()
     if drift <= NEGLIGIBLE_DRIFT:
         return True
-    if not drift <= tolerance:
+    if not drift <= given.tolerance:
         return False
-    correction = max_norm(_state_correction(given) / given.state_nominal)
-    return correction > MAX_STABLE_AMPLIFICATION * tolerance
+    correction = max_norm(_state_correction(given) / given.state_sizes)
+    return correction > MAX_STABLE_AMPLIFICATION * given.tolerance
 
 
 def _state_correction(given: CandidateTrajectory) -> Array:

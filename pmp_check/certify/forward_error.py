@@ -1,0 +1,219 @@
+"""The forward error: how far a candidate is from the exact extremal, by one step of SQP.
+
+Small residuals are a backward error, and a problem may amplify them without limit. The step δ is a
+stationary point of
+
+    ∇J·δ + δᵀWδ / 2    subject to    lower <= c + A δ <= upper,
+
+where J is the cost, W the Hessian of the Lagrangian, and c the dynamics and every constraint point
+and face, active or not, with the Jacobian A. `StepProblem` states this QP, a proposer solves it,
+and `Step` checks that solution and measures it.
+
+The QP is scaled by local sizes, so that it sees a state which has decayed by ten orders as well as
+any other. Its flat vectors are those of `transcribe.staged.scaling`, with the same factors K.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from transcribe.linalg.kkt import ROW_REGULARISATION_FACTOR, Hessian, Jacobian, QuadraticProgram
+from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
+
+from .multipliers import PmpMultipliers
+from .sizes import control_ranges
+from .trajectory import INTEGRATION_TOLERANCE, ROUNDING
+
+# A control may be this many tolerances of its range from the exact extremal's, but no more than the
+# root of the tolerance. At the default tolerance, both are 1e-3.
+MAX_CONTROL_AMPLIFICATION = 1e3
+# A proposed step must solve the QP to this accuracy.
+STEP_ACCURACY = 1e-9
+# Where the cost is flat, the noise in its gradient moves the step by at most this.
+MAX_NOISE_STEP = 1e-3
+# The dual regularisation of the constraints, which may depend on each other. End conditions may
+# even contradict each other slightly, and get their largest violation over MAX_END_MULTIPLIER more.
+STEP_REGULARISATION = 1e-14
+MAX_END_MULTIPLIER = 1e4
+
+
+class StepProblem:
+    """The QP at a trajectory, with the Hessian and the first `estimate` from its `multipliers`.
+
+    Attributes:
+        variable_units, multiplier_units: what takes the QP's unknowns to the user's units.
+        row_sizes: (constraints,), the change of each constraint when its variables move by 1.
+    """
+
+    def __init__(self, multipliers: PmpMultipliers) -> None:
+        """Rescale the trajectory's NLP from the sizes of the variables to their local sizes."""
+        trajectory = multipliers.trajectory
+        scaled, layout, scaling = (
+            trajectory.scaled,
+            trajectory.staged.layout,
+            trajectory.scaled.scaling,
+        )
+        self.multipliers, self.layout = multipliers, layout
+
+        # Both are fractions of the sizes. A state that cannot move still needs a unit.
+        reach, units = np.ones((2, layout.variable_count))
+        reach[layout.states] = local = trajectory.local_sizes / trajectory.state_sizes
+        local[0] = np.where(local[0] > 0, local[0], local[1])
+        units[layout.states] = np.where(local > 0, np.maximum(local, EPSILON), 1)
+        stage_units, end_units = layout.by_stage(units), units[layout.ends]
+
+        def sum_terms(changes: Array) -> Array:
+            """Return |A| `changes` for the rows of the stages and of the ends."""
+            rows = np.einsum("kij,kj->ki", np.abs(scaled.jacobian.rows), layout.by_stage(changes))
+            ends = np.abs(scaled.jacobian.end_rows) @ changes[layout.ends] / layout.intervals
+            return np.append(rows, ends)
+
+        row_units = np.where(sum_terms(reach) > 0, sum_terms(reach), sum_terms(units))
+        row_units = np.append(units[layout.states[1:]], np.where(row_units > 0, row_units, 1))
+        of_defects, of_rows, of_ends = layout.split(row_units)
+        jacobian = Jacobian(
+            layout,
+            scaled.jacobian.transitions * stage_units[:, None] / of_defects[..., None],
+            scaled.jacobian.rows * stage_units[:, None] / of_rows[..., None],
+            scaled.jacobian.end_rows * end_units / of_ends[:, None],
+        )
+        blocks, end_block = map(finite_or_zero, multipliers.scaled_hessian)
+        hessian = Hessian(
+            blocks * stage_units[:, None] * stage_units[..., None],
+            end_block * np.outer(end_units, end_units),
+        )
+        self.variable_units = scaling.variable_nominal * units
+        self.multiplier_units = scaling.multiplier_nominal / row_units
+        self.row_sizes = np.ones(layout.constraint_count)
+        self.row_sizes[layout.end_rows] = layout.intervals
+        self.magnitudes = np.abs(np.append(trajectory.z, trajectory.x[-1])) / self.variable_units
+        parts = multipliers.p[1:].ravel(), multipliers.on_rows.ravel(), multipliers.on_end_rows
+        self.estimate = np.concatenate(parts) / self.multiplier_units
+
+        # The noise in each entry of the Lagrangian's gradient: from integration, and from rounding.
+        terms = np.append(multipliers.term_magnitudes, np.zeros(layout.nx))
+        terms *= self.variable_units / scaling.cost_nominal
+        stiffness = Hessian(*map(np.abs, hessian)).multiply(layout, np.ones(len(units)))
+        noise = INTEGRATION_TOLERANCE * terms + ROUNDING * (stiffness + terms.max())
+        proximal = np.where(noise > 0, noise, 1) / MAX_NOISE_STEP
+        proximal[layout.states[1:]] = 0  # The dynamics determine these.
+
+        values, lower, upper = scaled.values / row_units, scaled.lower, scaled.upper
+        lower, upper = lower / row_units - values, upper / row_units - values
+        end_violation = max_norm(np.clip(0, lower, upper)[layout.end_rows]) / layout.intervals
+        end_violation = min(end_violation, trajectory.tolerance)
+        # A bound on x(0) cannot depend on the rest, and its multiplier may be of any magnitude.
+        per_row = STEP_REGULARISATION + end_violation / MAX_END_MULTIPLIER
+        on_ends = layout.intervals * trajectory.staged.ends.is_target * per_row
+        dual = STEP_REGULARISATION / ROW_REGULARISATION_FACTOR
+        gradient = scaled.gradient * units
+        self.qp = QuadraticProgram(
+            hessian,
+            gradient,
+            jacobian,
+            0 * values,
+            lower,
+            upper,
+            dual,
+            proximal,
+            False,
+            on_ends - dual,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A proposed solution of a `StepProblem`: its `variables` δ and its multipliers `duals`."""
+
+    problem: StepProblem
+    variables: Array
+    duals: Array
+
+    @cached_property
+    def is_accurate(self) -> bool:
+        """Whether it solves the QP's optimality conditions, but for what the regularisation leaves.
+
+        That may not be more than the tolerance in any constraint.
+        """
+        problem, qp = self.problem, self.problem.qp
+        stationarity = qp.lagrangian_gradient(self.variables, self.duals)
+        stationarity += qp.primal_regularisation * self.variables
+        largest = max(1.0, max_norm(qp.gradient), max_norm(self.duals))
+        values = qp.constraint_values(self.variables)
+        # This is zero just where a constraint holds, and a multiplier is on an active bound.
+        natural = np.abs(np.clip(self.duals, qp.lower - values, qp.upper - values))
+        left = 2 * qp.dual_diagonal * np.abs(self.duals - problem.estimate) / problem.row_sizes
+        allowed = STEP_ACCURACY + np.minimum(left, problem.multipliers.trajectory.tolerance)
+        allowed = allowed * problem.row_sizes + self._constraint_rounding
+        return bool(
+            max_norm(stationarity) <= STEP_ACCURACY * largest and (natural <= allowed).all()
+        )
+
+    @cached_property
+    def _constraint_rounding(self) -> Array:
+        """(constraints,): how far the rounding of the variables can move each."""
+        layout, jacobian = self.problem.layout, self.problem.qp.jacobian
+        magnitudes = -np.abs(jacobian.transitions), np.abs(jacobian.rows), np.abs(jacobian.end_rows)
+        return ROUNDING * Jacobian(layout, *magnitudes).multiply(self.problem.magnitudes)
+
+    @cached_property
+    def changes(self) -> tuple[Array, Array]:
+        """The changes of x (K+1, nx) and of u (K, nu), in the user's units."""
+        changes = self.variables * self.problem.variable_units
+        return changes[self.problem.layout.states], changes[self.problem.layout.controls]
+
+    def control_errors(self, is_isolated: bool) -> Array:
+        """Return (K, nu): each control's change over its range on an extremal that is isolated.
+
+        Otherwise the extremal's range is one choice of many, and the control's size serves.
+        """
+        trajectory, (_, changes) = self.problem.multipliers.trajectory, self.changes
+        sizes = trajectory.control_sizes
+        return np.abs(changes) / (
+            control_ranges(trajectory.u + changes, sizes) if is_isolated else sizes
+        )
+
+    @cached_property
+    def cost_change(self) -> float:
+        """What the step adds to the minimised cost, ∇J·δ + δᵀWδ / 2, in the user's units."""
+        qp, step = self.problem.qp, self.variables
+        change = qp.gradient @ step + step @ qp.hessian.multiply(self.problem.layout, step) / 2
+        return float(change * self._cost_unit)
+
+    @cached_property
+    def cost_error(self) -> float:
+        """|`cost_change`| over the cost's sensitivity, less what rounding accounts for.
+
+        The sensitivity is Σ |∂J/∂v| × the local size of v over the variables, plus Σ |multiplier| ×
+        the local size of its constraint, except for Ω. No variable errs by more than its value.
+        It is at most the cost's size, so that huge multipliers hide nothing.
+        """
+        problem, layout = self.problem, self.problem.layout
+        trajectory, gradient = problem.multipliers.trajectory, np.abs(problem.qp.gradient)
+        worth = np.abs(problem.estimate) * problem.row_sizes
+        worth[layout.rows[:, : trajectory.staged.control_rows.row_count]] = 0
+        direct = gradient @ np.minimum(problem.magnitudes / trajectory.tolerance, 1)
+        error = (abs(self.cost_change) - self.cost_rounding) / self._cost_unit
+        return (
+            0.0
+            if error <= 0
+            else float(np.divide(error, min(direct + worth.sum(), layout.intervals)))
+        )
+
+    @cached_property
+    def cost_rounding(self) -> float:
+        """How much of `cost_change` the rounding of the variables and of the step may cause."""
+        of_variables = np.abs(self.duals) @ self._constraint_rounding
+        of_step = ROUNDING * np.abs(self.problem.qp.gradient).sum()
+        of_curvature = self.problem.layout.intervals * INTEGRATION_TOLERANCE**2
+        return float((of_variables + of_step + of_curvature) * self._cost_unit)
+
+    def forward_error(self, is_isolated: bool = False) -> float:
+        """Return the least tolerance that covers both `cost_error` and `control_errors`."""
+        error = max_norm(self.control_errors(is_isolated))
+        return max(self.cost_error, error / MAX_CONTROL_AMPLIFICATION, error**2)
+
+    @property
+    def _cost_unit(self) -> float:
+        return self.problem.multipliers.trajectory.scaled.scaling.cost_nominal

@@ -1,0 +1,167 @@
+"""The size of each variable and of the cost. Every error that the checker reports is in these.
+
+A variable's size is its range over the horizon. One that hardly moves has no range to speak of, so
+its size is at least the change in it that matters as much, in some equation, as the ranges of the
+others do. Neither depends on units, offsets or the number of intervals. docs/reports.md has the
+rule in full.
+
+A state may also be far smaller at one time than at another, as when it decays by ten orders. Its
+local size is what the controls can do to it by then. z = (x, u) is the state and the control.
+"""
+
+import numpy as np
+
+from transcribe.integration.exponential import integrate_exactly, van_loan
+from transcribe.linalg.banded import solve_recurrence
+from transcribe.numerics import EPSILON, Array, finite_or_zero, golden_fractions, spread_indices
+from transcribe.staged.model import Nominals
+from transcribe.staged.problem import Evaluation, StagedProblem
+
+# Typical magnitudes are read at this many times, spread over the intervals, however many they are.
+MAGNITUDE_POINT_COUNT = 64
+# No size is under this fraction of its variable's magnitude: tolerance × size must exceed rounding.
+ROUNDING_FLOOR = 1e-5
+# A state that rests, among others that all rest, has this fraction of its magnitude as its size.
+SET_POINT_FRACTION = 1e-2
+# A control whose range is under this fraction of its size is constant.
+CONSTANT_CONTROL_RTOL = 1e-9
+
+
+def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -> Nominals:
+    """Return the positive sizes of z and of the cost, for states x (K+1, nx) and controls u.
+
+    A variable that stays within `tolerance` of zero, both as a number and beside the nominal value
+    that the problem suggests, has that nominal value for its magnitude. A control with two bounds
+    has its magnitude as its size, or the distance between them if that is less.
+    """
+    model, times, nx = staged.model, staged.times(x), staged.model.nx
+    default = model.default_nominals
+    magnitudes = np.append(np.abs(x).max(axis=0), np.abs(u).max(axis=0))
+    ranges = np.append(np.ptp(x, axis=0), np.ptp(u, axis=0))
+    is_zero = magnitudes <= tolerance * np.minimum(default.z, 1)
+    ceilings = np.where(is_zero, default.z, magnitudes)
+    moves = ~is_zero & (ranges > tolerance * magnitudes)
+
+    intervals = np.resize(spread_indices(len(u), MAGNITUDE_POINT_COUNT), MAGNITUDE_POINT_COUNT)
+    t, z = points_inside_intervals(times, x, u, intervals)
+    rhs, jacobian = map(_typical_magnitude, model.rhs_and_jacobian(t, z))
+    gradients = _constraint_gradients(staged, x, t, z)
+    equations = np.vstack([times[-1] * jacobian[:nx] + np.eye(nx, model.nz), gradients])
+    equivalent = _equivalent_changes(equations, ranges * moves)
+
+    alone = np.where(moves, 0.0, SET_POINT_FRACTION * magnitudes)
+    alone = np.where(is_zero | (np.arange(model.nz) >= nx), ceilings, alone)
+    sizes = np.where(equivalent < np.inf, np.minimum(equivalent, ceilings), alone)
+    sizes = np.max([sizes, ranges, ROUNDING_FLOOR * magnitudes], axis=0)
+    lower, upper = model.control_set.bounding_box
+    has_width = (lower < upper) & np.isfinite(upper - lower)
+    controls = np.where(has_width, np.minimum(ceilings[nx:], upper - lower), sizes[nx:])
+    sizes = model.expand_to_z(sizes[: model.n], times[-1], controls[: model.m])
+
+    # The cost's size is its change, to second order, when each variable moves by its own.
+    hessian = _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
+    cost = times[-1] * ((jacobian[nx] + hessian @ sizes) @ sizes + rhs[nx] * model.has_time_state)
+    if sample_cost := model.functions.sample_cost:
+        arguments = z, model.ode.fixed_instants(t), model.ode.parameters
+        gradient = _typical_magnitude(sample_cost.values_and_jacobian(*arguments)[1][:, 0])
+        hessian = _typical_magnitude(sample_cost.hessian(*arguments, np.ones(1))[0])
+        cost += len(u) * (gradient + hessian @ sizes) @ sizes
+    cost += _terminal_cost_size(staged, x, sizes[:nx])
+    return Nominals(sizes, cost if cost > EPSILON * default.cost else default.cost)
+
+
+def measure_local_sizes(evaluation: Evaluation, sizes: Array) -> Array:
+    """Return (K+1, nx): how far each state can be moved by each sampling time, up to its size.
+
+    That is its largest linear response to four smooth changes of the controls and of a free initial
+    state, each by about its size in `sizes` (nz,). It is 0 for an initial state that is fixed. The
+    state's own movement within the interval before is added, so that a response which
+    cancels at the sampling times is not mistaken for a small state.
+    """
+    staged, nx = evaluation.staged, evaluation.staged.model.nx
+    phases = 2 * np.pi * golden_fractions(4 * len(sizes)).reshape(-1, 4)
+    angles = np.outer(np.linspace(0, np.pi, staged.intervals), np.arange(4))
+    changes = sizes[:, None] * np.cos(angles[:, None] + phases)  # (K, nz, 4)
+    ends = staged.ends
+    is_fixed = (ends.set.lower == ends.set.upper)[: len(ends.bounded_ends)]
+    is_free = ~np.isin(np.arange(nx), ends.bounded_ends[is_fixed])
+    changes[:, :nx] = initial = changes[0, :nx] * is_free[:, None]
+    jacobian = finite_or_zero(evaluation.jacobian[:, :nx])
+    responses = initial + solve_recurrence(jacobian[..., :nx], jacobian @ changes)
+    local_sizes = np.abs(responses).max(axis=2)
+    if flow := evaluation.collocation_flow:
+        movement = np.maximum.reduceat(np.abs(flow.displacements).max(axis=1), flow.pieces.firsts)
+    else:
+        lengths = golden_fractions(1) * np.diff(staged.schedule.fixed)
+        part = integrate_exactly(staged.model.ode, lengths, evaluation.z, sizes, van_loan)
+        movement = np.abs(part.increments[:, :-1])
+    local_sizes[1:, : staged.model.n] += movement
+    return np.fmin(local_sizes, sizes[:nx])
+
+
+def control_ranges(controls: Array, sizes: Array) -> Array:
+    """Return (m,): the range of each of the `controls` (K, m), or its size if it is constant."""
+    ranges = np.ptp(controls, axis=0)
+    varies = ranges > CONSTANT_CONTROL_RTOL * sizes
+    return np.where(varies, np.maximum(ranges, ROUNDING_FLOOR * sizes), sizes)
+
+
+def relative_error(error: Array, scale: Array | float) -> Array:
+    """Return |error| / scale: 0 where the error is 0, even over a zero scale, and inf for NaN."""
+    ratio = np.where(error == 0, 0.0, np.abs(error) / scale)
+    return np.where(np.isnan(ratio), np.inf, ratio)
+
+
+def points_inside_intervals(times: Array, x: Array, u: Array, k: Array) -> tuple[Array, Array]:
+    """Return a point t (len(k),), z (len(k), nz) inside each of the intervals `k`.
+
+    The state is interpolated linearly. Each entry of `k` gets another fraction of its interval, so
+    a signal that is in step with the sampling is not always read at the same phase.
+    """
+    fractions = golden_fractions(len(k))
+    t = times[k] + fractions * (times[k + 1] - times[k])
+    states = x[k] + fractions[:, None] * (x[k + 1] - x[k])
+    return t, np.hstack([states, u[k]])
+
+
+def _constraint_gradients(staged: StagedProblem, x: Array, t: Array, z: Array) -> Array:
+    """Return (rows, nz): |∇g| at the ends, and the typical |∇h| at the points (t, z)."""
+    model, ode = staged.model, staged.model.ode
+    at_ends = np.abs(finite_or_zero(staged.ends.evaluate(x).g_jacobian)).reshape(-1, 2, model.nx)
+    rows = np.pad(at_ends.sum(axis=1), ((0, 0), (0, model.nz - model.nx)))
+    if not len(model.constraints):
+        return rows
+    function = model.constraints.function
+    _, jacobian = function.values_and_jacobian(z, ode.fixed_instants(t), ode.parameters)
+    return np.vstack([rows, _typical_magnitude(jacobian[:, : len(model.constraints)])])
+
+
+def _equivalent_changes(equations: Array, ranges: Array) -> Array:
+    """Return (nz,): the least change of each variable that weighs as much as the others' `ranges`.
+
+    `equations` (rows, nz) are the magnitudes of each equation's derivatives. The result is inf for
+    a variable that shares no equation with another that has a range.
+    """
+    others = (equations * ranges) @ (1 - np.eye(len(ranges)))
+    is_linked = (others > 0) & (equations > 0)
+    return np.where(is_linked, others / np.where(is_linked, equations, 1), np.inf).min(axis=0)
+
+
+def _terminal_cost_size(staged: StagedProblem, x: Array, sizes: Array) -> float:
+    """Return the change of the terminal cost φ, to second order, as x(t_f) moves by `sizes` (nx,).
+
+    The derivatives are the least of those at x(t_f) and a third of a size to either side, so that
+    a nearby pole, as log x has, does not inflate them.
+    """
+    ends, nx = staged.ends, len(sizes)
+    gradients = []
+    for shift in (0.0, 1 / 3, -1 / 3):
+        end_states = x[[0, -1]] + shift * sizes
+        hessian = np.abs(ends.hessian(end_states, 1.0, np.zeros(ends.rows.row_count)))[nx:, nx:]
+        gradients.append(np.abs(ends.evaluate(end_states).phi_gradient[nx:]) + hessian @ sizes)
+    return float(finite_or_zero(np.fmin.reduce(gradients)) @ sizes)
+
+
+def _typical_magnitude(values: Array) -> Array:
+    """Return the upper quartile of |values| over time, which a singular point cannot inflate."""
+    return np.sort(np.abs(finite_or_zero(values)), axis=0)[len(values) * 3 // 4]
