@@ -119,7 +119,9 @@ def look_along_path(trajectory: CandidateTrajectory) -> tuple[Violations, bool]:
         met = constraint, cells.stage[cell], cells.t[cell, end], h[index], distance[index]
         found = found.join(Violations(*met))
 
-        allowed = finite_or_zero(tolerance * gradient_size + rounding).min(axis=1)
+        # The gradient at a cell's ends speaks for its inside only if both are on the bound.
+        allowed = finite_or_zero(tolerance * gradient_size + rounding)
+        allowed = np.where(distance >= -tolerance, allowed, 0).min(axis=1)
         # Of a constraint that fails, it only remains to find the highest value.
         failing = found.select(found.distance > tolerance)
         highest = np.zeros(h.shape[2])

@@ -44,10 +44,16 @@ def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -
 
     intervals = np.resize(spread_indices(len(u), MAGNITUDE_POINT_COUNT), MAGNITUDE_POINT_COUNT)
     t, z = points_inside_intervals(times, x, u, intervals)
-    rhs, jacobian = map(_typical_magnitude, model.rhs_and_jacobian(t, z))
-    gradients = _constraint_gradients(staged, x, t, z)
-    equations = np.vstack([times[-1] * jacobian[:nx] + np.eye(nx, model.nz), gradients])
-    equivalent = _equivalent_changes(equations, ranges * moves)
+    rhs, jacobian = model.rhs_and_jacobian(t, z)
+    # Each state's equation is integrated over the horizon, and each constraint is one too.
+    integrand = times[-1] * np.abs(finite_or_zero(jacobian[:, :nx]))
+    swings = 2 * np.abs(z - np.median(z, axis=0))
+    own, gradients = np.eye(nx, model.nz), _constraint_gradients(staged, x, t, z)
+    derivatives = np.vstack([own + integrand.mean(axis=0), gradients])
+    terms = np.vstack(
+        [own * ranges + (integrand * swings[:, None]).mean(axis=0), gradients * ranges]
+    )
+    equivalent = _equivalent_changes(derivatives, terms * moves)
 
     alone = np.where(moves, 0.0, SET_POINT_FRACTION * magnitudes)
     alone = np.where(is_zero | (np.arange(model.nz) >= nx), ceilings, alone)
@@ -60,7 +66,8 @@ def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -
 
     # The cost's size is its change, to second order, when each variable moves by its own.
     hessian = _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
-    cost = times[-1] * ((jacobian[nx] + hessian @ sizes) @ sizes + rhs[nx] * model.has_time_state)
+    rate, gradient = _typical_magnitude(rhs[:, nx]), _typical_magnitude(jacobian[:, nx])
+    cost = times[-1] * ((gradient + hessian @ sizes) @ sizes + rate * model.has_time_state)
     if sample_cost := model.functions.sample_cost:
         arguments = z, model.ode.fixed_instants(t), model.ode.parameters
         gradient = _typical_magnitude(sample_cost.values_and_jacobian(*arguments)[1][:, 0])
@@ -136,15 +143,15 @@ def _constraint_gradients(staged: StagedProblem, x: Array, t: Array, z: Array) -
     return np.vstack([rows, _typical_magnitude(jacobian[:, : len(model.constraints)])])
 
 
-def _equivalent_changes(equations: Array, ranges: Array) -> Array:
-    """Return (nz,): the least change of each variable that weighs as much as the others' `ranges`.
+def _equivalent_changes(derivatives: Array, terms: Array) -> Array:
+    """Return (nz,): the least change of each variable that weighs as much as the others' `terms`.
 
-    `equations` (rows, nz) are the magnitudes of each equation's derivatives. The result is inf for
-    a variable that shares no equation with another that has a range.
+    Both are magnitudes (equations, nz): of each derivative, and of how much each variable's own
+    movement changes that equation. The result is inf for a variable that meets no other's term.
     """
-    others = (equations * ranges) @ (1 - np.eye(len(ranges)))
-    is_linked = (others > 0) & (equations > 0)
-    return np.where(is_linked, others / np.where(is_linked, equations, 1), np.inf).min(axis=0)
+    others = terms @ (1 - np.eye(terms.shape[1]))
+    is_linked = (others > 0) & (derivatives > 0)
+    return np.where(is_linked, others / np.where(is_linked, derivatives, 1), np.inf).min(axis=0)
 
 
 def _terminal_cost_size(staged: StagedProblem, x: Array, sizes: Array) -> float:

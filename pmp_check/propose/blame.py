@@ -13,7 +13,7 @@ import numpy as np
 from transcribe.numerics import Array, finite_or_zero
 
 from ..certify.feasibility import CONDITION_NAMES
-from ..certify.forward_error import Step
+from ..certify.forward_error import StepProblem
 from ..certify.smoothness import LONG_STEP_RATIO, MIN_JUMP, SWITCH_OFFSET
 from ..certify.trajectory import CandidateTrajectory
 from ..certify.verdict import Certificate
@@ -30,9 +30,13 @@ def blame_active_constraint(certificate: Certificate) -> Certificate | None:
     if not (step and step.is_accurate):
         return None
     tolerance = step.problem.multipliers.trajectory.tolerance
-    prices = _price_conditions(step)
-    name = max(prices, key=lambda name: abs(prices[name]))
-    if not (step.cost_error > tolerance and abs(prices[name]) > abs(step.cost_change) / 2):
+    # A margin that is too wide for the step to use up has a multiplier only before the step.
+    for duals in (step.duals, step.problem.estimate):
+        prices = _price_conditions(step.problem, duals)
+        name = max(prices, key=lambda name: abs(prices[name]))
+        if step.cost_error > tolerance and abs(prices[name]) > abs(step.cost_change) / 2:
+            break
+    else:
         return None
     worth = f"about {abs(step.cost_change):.3g} of cost"
     if prices[name] > 0:
@@ -53,13 +57,12 @@ def blame_active_constraint(certificate: Certificate) -> Certificate | None:
     return replace(certificate, verdict=verdict, cause=cause, conditions=conditions)
 
 
-def _price_conditions(step: Step) -> dict[str, float]:
+def _price_conditions(problem: StepProblem, duals: Array) -> dict[str, float]:
     """Return Σ multiplier × violation over each condition's active rows. A margin counts minus."""
-    problem, qp = step.problem, step.problem.qp
-    trajectory = problem.multipliers.trajectory
+    qp, trajectory = problem.qp, problem.multipliers.trajectory
     staged, tolerance = trajectory.staged, trajectory.tolerance
-    bounds = np.where(step.duals > 0, qp.upper, qp.lower)
-    prices = finite_or_zero(-step.duals * bounds) * trajectory.scaled.scaling.cost_nominal
+    bounds = np.where(duals > 0, qp.upper, qp.lower)
+    prices = finite_or_zero(-duals * bounds) * trajectory.scaled.scaling.cost_nominal
     is_row = np.arange(len(prices)) >= problem.layout.defects.size
     prices = np.where((qp.lower == qp.upper) & is_row, np.abs(prices), prices)  # It has no margin.
     of_defects, of_rows, of_ends = problem.layout.split(prices)

@@ -7,6 +7,7 @@ from support import energy, mass, outcome, scalar
 
 import pmp_check
 from transcribe import Box, FreeTime
+from transcribe.model import graph
 
 
 @pytest.mark.parametrize("kink", [abs, lambda u: -abs(u), lambda u: ca.if_else(u > 0, -1, 0)])
@@ -80,3 +81,81 @@ def test_an_integration_failure_is_infeasible_and_names_its_interval(rhs, start,
     assert report.conditions["dynamics"].interval == interval
     assert outcome(problem, np.zeros(5), np.full(6, start * 1.0))[0] == "infeasible"
     assert capfd.readouterr() == ("", "")
+
+
+HIDDEN_JUMPS = {
+    "atan2": lambda x: np.arctan2(-x, -1),
+    "a division": lambda x: np.arctan(1 / x),
+    "tan": lambda x: np.arctan(np.tan(x + np.pi / 2)),
+    "a sigmoid of a pole": lambda x: np.tanh(1 / x),
+    "a quotient of a root": lambda x: x / np.sqrt(x**2),
+    "a pole that does not change sign": lambda x: np.arctan(x / (x**2) ** 2),
+    "a small jump beside a large constant": lambda x: 1e4 + 1e-3 * np.arctan(1 / x),
+}
+
+
+@pytest.mark.parametrize("place", ["running_cost", "dynamics"])
+@pytest.mark.parametrize("at", [0.37, 0.4, 0.40001])
+@pytest.mark.parametrize("jump", HIDDEN_JUMPS)
+def test_a_jump_that_hides_in_smooth_operations(jump, at, place):
+    hidden = HIDDEN_JUMPS[jump]
+    functions = {
+        "running_cost": lambda t, q, u: u[0] ** 2 + hidden(q[0] - at),
+        "dynamics": lambda t, q, u: [u[0], hidden(q[0] - at)],
+    }
+    smooth = mass(dynamics=lambda t, q, u: [u[0], 0], final=[1, None], intervals=5)
+    report = pmp_check.verify(smooth.replace(**{place: functions[place]}), np.ones(5))
+    assert report.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    "kink",
+    [
+        lambda u: -np.arccos(np.cos(u)),
+        lambda u: -np.exp(np.log(u**2) / 2),
+        lambda u: -((u**4) ** 0.25),
+        lambda u: -1e-3 * np.fabs(u),
+    ],
+)
+def test_a_kink_that_hides_and_bends_the_wrong_way(kink):
+    problem = scalar(running_cost=lambda t, q, u: u[0] ** 2 + kink(u[0]))
+    assert pmp_check.verify(problem, np.zeros(5)).verdict == "inconclusive"
+
+
+def test_a_pole_elsewhere_and_a_power_above_one_do_no_harm():
+    problem = scalar(running_cost=lambda t, q, u: u[0] + 1 / u[0], control_set=Box(0.1, 3))
+    assert outcome(problem, np.ones(5)) == ("extremal", "local")
+    problem = scalar(running_cost=lambda t, q, u: u[0] + u[0] ** 1.5, control_set=Box(0, 1))
+    assert pmp_check.verify(problem, np.zeros(5)).passed
+
+
+def test_opposite_kinks_in_the_boundary_condition_do_not_cancel():
+    problem = mass(
+        dynamics=lambda t, q, u: [u[0], 0],
+        running_cost=lambda t, q, u: (u[0] - 1) ** 2,
+        final=None,
+        boundary=lambda a, b: [abs(b[0]) - b[1], b[1] - abs(b[0]) - 3],
+        boundary_set=Box(upper=0),
+    )
+    report = pmp_check.verify(problem, np.zeros(8))
+    assert report.verdict == "inconclusive" and "abs in the boundary condition" in report.cause
+
+
+def test_a_kink_of_the_terminal_cost_in_a_free_final_time():
+    problem = scalar(
+        running_cost=energy,
+        terminal_cost=lambda t, q: 3 * abs(t - 1),
+        final=[1],
+        final_time=FreeTime(0.5, 2),
+    )
+    report = pmp_check.verify(problem, np.ones(5), times=np.linspace(0, 1, 6))
+    assert report.verdict == "inconclusive" and "abs in the terminal cost" in report.cause
+
+
+def test_an_operation_that_is_not_listed_is_a_switch(monkeypatch):
+    x = ca.SX.sym("x")
+    assert graph.is_smooth(ca.cosh(x), x)
+    monkeypatch.setattr(graph, "_SMOOTH", graph._SMOOTH - {ca.OP_COSH})
+    assert not graph.is_smooth(ca.cosh(x), x)
+    problem = scalar(running_cost=lambda t, q, u: np.cosh(u[0]))
+    assert outcome(problem, np.zeros(5)) == ("extremal", "unknown")
