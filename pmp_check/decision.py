@@ -23,7 +23,7 @@ from .certify.trajectory import CandidateTrajectory
 from .certify.verdict import Certificate
 from .propose.completion import Completion, complete_candidate
 from .propose.search import search_and_certify
-from .propose.simulation import simulation_error
+from .propose.simulation import correct_simulation, simulation_error
 from .propose.supplied import SuppliedMultipliers
 from .report import EXTREMAL, INCONCLUSIVE, INFEASIBLE, Condition
 
@@ -99,7 +99,10 @@ def _assess_completion(
     trajectory: CandidateTrajectory | None = None
     finite_part: CandidateTrajectory | None
     if is_finite.all():
-        trajectory = finite_part = CandidateTrajectory(model, schedule, states, controls, tolerance)
+        trajectory = CandidateTrajectory(model, schedule, states, controls, tolerance)
+        if candidate.states is None:
+            trajectory = correct_simulation(trajectory)
+        finite_part, states = trajectory, trajectory.x
         certificate = search_and_certify(trajectory, supplied)
     else:
         k = max(int(np.argmin(is_finite)) - 1, 0)  # The interval that ends at the first NaN or inf.

@@ -216,7 +216,7 @@ def _bound_cost_gap(certificate: Certificate, minimised_cost: float) -> float | 
     if not is_convex(multipliers.trajectory.model.equations):
         return None
     try:
-        bound = dual_bound(multipliers, certificate.step)
+        bound = dual_bound(multipliers, certificate.step, certificate.passed)
     except clock.OutOfTime:  # The verdict has been reached, and is kept.
         return None
     return bound.distance_to(minimised_cost) if bound else None

@@ -87,14 +87,16 @@ def transversality(multipliers: PmpMultipliers, psi: Array | None = None) -> Con
     """Check p(0) = -∂₁gᵀψ and p(t_f) = ∂₂gᵀψ + p0 ∂φ/∂q, with -ψ in the normal cone of S.
 
     The ψ of `multipliers` is in that cone by construction, so the residual is the largest defect
-    of the two equations, divided by that costate's scale. `psi` is a ψ that the user supplied,
-    which may lie outside the cone. The equations must then hold with each of the two ψ.
+    of the two equations, divided by that costate's scale plus the equation's change as the ends
+    move. `psi` is a ψ that the user supplied, which may lie outside the cone. The equations must
+    then hold with each of the two ψ.
     """
     trajectory = multipliers.trajectory
     defects = np.abs(multipliers.end_defects(multipliers.psi))
     if psi is not None:
         defects = np.maximum(defects, np.abs(multipliers.end_defects(psi)))
-    residuals = relative_error(defects, multipliers.costate_scale)[:, : trajectory.model.n]
+    scale = multipliers.costate_scale + multipliers.end_changes
+    residuals = relative_error(defects, scale)[:, : trajectory.model.n]
     end, i = worst_entry(residuals)  # Row 0 is for t = 0, and row 1 for t_f.
     where, p = ("final time", multipliers.p[-1]) if end else ("start", multipliers.p[0])
     cause = (

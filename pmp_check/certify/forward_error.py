@@ -21,9 +21,10 @@ import numpy as np
 from transcribe.linalg.kkt import ROW_REGULARISATION_FACTOR, Hessian, Jacobian, QuadraticProgram
 from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
 
+from .conditions import GRADIENT_ROUNDING
 from .multipliers import PmpMultipliers
 from .sizes import control_ranges
-from .trajectory import INTEGRATION_TOLERANCE, ROUNDING
+from .trajectory import INTEGRATION_TOLERANCE, ROUNDING, CandidateTrajectory
 
 # A control may be this many tolerances of its range from the exact extremal's, but no more than the
 # root of the tolerance. At the default tolerance, both are 1e-3.
@@ -60,7 +61,8 @@ class StepProblem:
         reach, units = np.ones((2, layout.variable_count))
         reach[layout.states] = local = trajectory.local_sizes / trajectory.state_sizes
         local[0] = np.where(local[0] > 0, local[0], local[1])
-        units[layout.states] = np.where(local > 0, np.maximum(local, EPSILON), 1)
+        rounding = EPSILON * np.clip(np.abs(trajectory.x) / trajectory.state_sizes, EPSILON, 1)
+        units[layout.states] = np.where(local > 0, np.maximum(local, rounding), 1)
         stage_units, end_units = layout.by_stage(units), units[layout.ends]
 
         def sum_terms(changes: Array) -> Array:
@@ -108,6 +110,7 @@ class StepProblem:
         on_ends = layout.intervals * trajectory.staged.ends.is_target * per_row
         dual = STEP_REGULARISATION / ROW_REGULARISATION_FACTOR
         gradient = scaled.gradient * units
+        self._rounding = GRADIENT_ROUNDING * (1 + terms + stiffness * (1 + self.magnitudes))
         self.qp = QuadraticProgram(
             hessian,
             gradient,
@@ -120,6 +123,26 @@ class StepProblem:
             False,
             on_ends - dual,
         )
+
+    @cached_property
+    def jacobian_magnitudes(self) -> Jacobian:
+        """|A|. The transitions are negated, since they enter the defects with a minus sign."""
+        jacobian = self.qp.jacobian
+        parts = -np.abs(jacobian.transitions), np.abs(jacobian.rows), np.abs(jacobian.end_rows)
+        return Jacobian(self.layout, *parts)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the Lagrangian's gradient is within the tolerance of its own terms.
+
+        If not, only the curvature can excuse it, and that may not last beyond this point.
+        """
+        residual = self.qp.gradient + self.qp.jacobian.multiply_transposed(self.estimate)
+        of_constraints = self.jacobian_magnitudes.multiply_transposed(np.abs(self.estimate))
+        allowed = self.multipliers.trajectory.tolerance * (
+            np.abs(self.qp.gradient) + of_constraints
+        )
+        return bool((np.abs(residual) <= allowed + self._rounding).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,15 +176,18 @@ class Step:
     @cached_property
     def _constraint_rounding(self) -> Array:
         """(constraints,): how far the rounding of the variables can move each."""
-        layout, jacobian = self.problem.layout, self.problem.qp.jacobian
-        magnitudes = -np.abs(jacobian.transitions), np.abs(jacobian.rows), np.abs(jacobian.end_rows)
-        return ROUNDING * Jacobian(layout, *magnitudes).multiply(self.problem.magnitudes)
+        return ROUNDING * self.problem.jacobian_magnitudes.multiply(self.problem.magnitudes)
 
     @cached_property
     def changes(self) -> tuple[Array, Array]:
         """The changes of x (K+1, nx) and of u (K, nu), in the user's units."""
         changes = self.variables * self.problem.variable_units
         return changes[self.problem.layout.states], changes[self.problem.layout.controls]
+
+    def multipliers(self, trajectory: CandidateTrajectory | None = None) -> PmpMultipliers:
+        """Return the multipliers that the step leads to: for its own trajectory, or another."""
+        duals = self.duals * self.problem.multiplier_units
+        return PmpMultipliers.from_duals(trajectory or self.problem.multipliers.trajectory, duals)
 
     def control_errors(self, is_isolated: bool) -> Array:
         """Return (K, nu): each control's change over its range on an extremal that is isolated.
@@ -210,8 +236,9 @@ class Step:
         return float((of_variables + of_step + of_curvature) * self._cost_unit)
 
     def forward_error(self, is_isolated: bool = False) -> float:
-        """Return the least tolerance that covers both `cost_error` and `control_errors`."""
-        error = max_norm(self.control_errors(is_isolated))
+        """Return the least tolerance that covers the changes of the cost, controls and states."""
+        of_states = self.changes[0] / self.problem.multipliers.trajectory.state_sizes
+        error = max(max_norm(self.control_errors(is_isolated)), max_norm(of_states))
         return max(self.cost_error, error / MAX_CONTROL_AMPLIFICATION, error**2)
 
     @property

@@ -142,7 +142,7 @@ def _bound_across_jumps(op: int, intervals: list[Array], value: Array) -> Array:
     elif op in (ca.OP_FMOD, ca.OP_REMAINDER):
         quotients = (np.trunc if op == ca.OP_FMOD else np.round)(a[:, None] / b[None])
         may_jump = (np.ptp(quotients, axis=(0, 1)) > 0) | has_zero(b)
-        widest = np.abs(b).max(axis=0) * np.array([[-1], [1]])
+        widest = np.where(has_zero(b), np.nan, np.abs(b).max(axis=0)) * np.array([[-1], [1]])
     elif op in (ca.OP_EQ, ca.OP_NE):
         may_jump, widest = has_zero(a - b[::-1]), np.array([[0], [1]])
     elif op in (ca.OP_IF_ELSE_ZERO, ca.OP_COPYSIGN):

@@ -52,6 +52,15 @@ class PmpMultipliers:
     on_end_faces: Array
     on_rows: Array
 
+    @classmethod
+    def from_duals(cls, trajectory: CandidateTrajectory, duals: Array) -> "PmpMultipliers":
+        """Return the normal multipliers for those of the NLP's constraints, in the user's units."""
+        later_costates, on_rows, on_end_rows = trajectory.staged.layout.split(duals)
+        first_costate = trajectory.evaluation.initial_costate(later_costates[0], -1.0, on_rows[0])
+        on_end_faces = np.maximum(trajectory.staged.ends.set.faces @ on_end_rows, 0)
+        p = np.vstack([first_costate, later_costates])
+        return cls(trajectory, p, -1.0, on_end_faces, on_rows)
+
     # The multipliers in other forms.
 
     @property
@@ -205,6 +214,13 @@ class PmpMultipliers:
     def gradient_scale(self) -> Array:
         """(K, nu): the scale of the averaged gradient G, from `integral_scales`."""
         return self._sum_per_control(self.integral_scales) / self.trajectory.lengths[:, None]
+
+    @property
+    def end_changes(self) -> Array:
+        """(2, nx): the change of p0 ∂φ/∂x at each end, as the ends move by their local sizes."""
+        trajectory, ends = self.trajectory, self.trajectory.staged.ends
+        hessian = finite_or_zero(ends.hessian(trajectory.x, self.p0, 0 * self.on_end_rows))
+        return (np.abs(hessian) @ trajectory.local_sizes[[0, -1]].ravel()).reshape(2, -1)
 
     @cached_property
     def lagrangian_size(self) -> float:

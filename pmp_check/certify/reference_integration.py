@@ -16,7 +16,7 @@ import numpy as np
 
 from transcribe.integration.adaptive import integrate_with_sensitivity
 from transcribe.integration.exponential import ExactFlow
-from transcribe.integration.mesh import Spans
+from transcribe.integration.mesh import NO_LOCATIONS, Locations, Spans
 from transcribe.integration.ode import Ode
 from transcribe.integration.sensitivity import CollocationSolution, Flow
 from transcribe.numerics import Array, generic_direction, spread_indices
@@ -64,35 +64,44 @@ def confirm_flow(ode: Ode, spans: Spans, z: Array, sizes: Array, flow: Flow) -> 
     """
     is_exact = isinstance(flow, ExactFlow)
     checked = spread_indices(len(z), CHECKED_EXACT_SPANS if is_exact else CHECKED_COLLOCATION_SPANS)
+    stops = NO_LOCATIONS
     if isinstance(flow, CollocationSolution):
-        checked = np.union1d(checked, flow.pieces.span[flow.pieces.index_in_span > 0])
+        is_later = flow.pieces.index_in_span > 0
+        stops = Locations(flow.pieces.span[is_later], flow.pieces.begin_fraction[is_later])
+        checked = np.union1d(checked, stops.span)
 
-    def integrate(chosen: Array | slice, direction: Array) -> tuple[Array, Array]:
-        """Return the reference's increments on some spans, and their derivatives in `direction`."""
+    def integrate(chosen: Array, direction: Array, stop: bool = True) -> tuple[Array, Array]:
+        """Return the reference's increments on some spans, and their derivatives in `direction`.
+
+        With `stop` it halts wherever `flow` does, so that it steps over no feature which that sees.
+        """
         some = Spans(spans.begin[chosen], spans.end[chosen])
-        return integrate_with_sensitivity(
-            ode, some, z[chosen], direction, sizes, REFERENCE_TOLERANCE
-        )
+        own = Locations(np.searchsorted(chosen, stops.span), stops.fraction)
+        arguments = z[chosen], direction, sizes, REFERENCE_TOLERANCE
+        return integrate_with_sensitivity(ode, some, *arguments, own if stop else NO_LOCATIONS)
 
     direction = generic_direction(ode.nz) * sizes[:-1]
-    increments, derivatives = integrate(checked, direction)
+    own_derivatives = flow.jacobian[checked] @ direction
+    for stop in (False, True) if len(stops.span) else (False,):
+        increments, derivatives = integrate(checked, direction, stop)
+        if (
+            len(z) * _mismatch(flow.increments[checked], increments, sizes)
+            <= MAX_INCREMENT_MISMATCH
+            and len(z) * _mismatch(own_derivatives, derivatives, sizes) <= MAX_DERIVATIVE_MISMATCH
+        ):
+            return flow
+
+    everywhere = np.arange(len(z))
     if not np.isfinite(increments).all():
         if is_exact:
             return flow
-        increments, _ = integrate(slice(None), np.empty(0))  # Without the variational equations.
+        increments, _ = integrate(everywhere, np.empty(0))  # Without the variational equations.
         # The reference is NaN from its first failure on, so only that span counts.
         failed = np.flatnonzero(~np.isfinite(increments).all(axis=1))[:1]
         if failed.size and np.isfinite(flow.increments[failed]).all():
             return None
         return ReferenceFlow(increments, np.full_like(flow.jacobian, np.nan), flow)
-
-    own_derivatives = flow.jacobian[checked] @ direction
-    if (
-        len(z) * _mismatch(flow.increments[checked], increments, sizes) <= MAX_INCREMENT_MISMATCH
-        and len(z) * _mismatch(own_derivatives, derivatives, sizes) <= MAX_DERIVATIVE_MISMATCH
-    ):
-        return flow
-    columns = [integrate(slice(None), direction) for direction in np.diag(sizes[:-1])]
+    columns = [integrate(everywhere, direction) for direction in np.diag(sizes[:-1])]
     jacobian = np.stack([derivatives for _, derivatives in columns], axis=2) / sizes[:-1]
     increments, _ = columns[0]
     return ReferenceFlow(increments, jacobian, flow) if np.isfinite(increments).all() else None

@@ -18,7 +18,7 @@ import numpy as np
 
 from transcribe.linalg.kkt import AugmentedHessian, Hessian, Jacobian
 from transcribe.linalg.projection import normalise_rows
-from transcribe.numerics import Array, max_norm
+from transcribe.numerics import Array, generic_direction, max_norm
 
 from .conditions import face_multipliers
 from .forward_error import Step
@@ -135,31 +135,67 @@ class SecondVariation:
         """A diagonal D for which the exact extremal's Hessian should be within ±D of this one.
 
         It covers the Hessian's own error, HESSIAN_RTOL of each entry, and its change over
-        UNCERTAINTY_RADIUS steps. For a stage, that change is estimated as the interval's length
-        times the change of the Hamiltonian's Hessian at one time inside it. D has the row sums of
-        the magnitudes of both errors, which bound them by Gershgorin's theorem.
+        UNCERTAINTY_RADIUS steps and a little more, to either side. That includes any jump of the
+        Hessian at a switch. D has the row sums of the magnitudes of both errors, which bound them
+        by Gershgorin's theorem.
         """
         assert self._step
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
-        scaled, nx = trajectory.scaled, self.layout.nx
-        x_shift, u_shift = (UNCERTAINTY_RADIUS * change for change in self._step.changes)
-        intervals = np.arange(len(trajectory.u))
-        t, z = points_inside_intervals(trajectory.times, trajectory.x, trajectory.u, intervals)
-        shifted_z = z + np.hstack([x_shift[:-1], u_shift])
-        here = trajectory.model.rhs_hessian(t, z, multipliers.adjoint_weights)
-        there = trajectory.model.rhs_hessian(t, shifted_z, multipliers.adjoint_weights)
-        end_block_there = trajectory.staged.ends.hessian(
-            trajectory.x + x_shift, multipliers.p0, multipliers.on_end_rows
+        nx, (x_change, u_change) = self.layout.nx, self._step.changes
+        nudge = HESSIAN_RTOL * generic_direction(trajectory.model.nz) * trajectory.sizes.z
+        x_shift = UNCERTAINTY_RADIUS * (
+            x_change + nudge[:nx] * (trajectory.local_sizes / trajectory.state_sizes)
         )
-        block_changes, end_block_there = scaled.scale_hessian(
-            (there - here) * trajectory.lengths[:, None, None], end_block_there
+        u_shift = UNCERTAINTY_RADIUS * (u_change + nudge[nx:])
+        here, *sides = (
+            self._hessian_at_instants(side * x_shift, side * u_shift) for side in (0, 1, -1)
         )
-        blocks, end_block = multipliers.scaled_hessian
-        errors = (np.abs(block_changes) + HESSIAN_RTOL * np.abs(blocks)).sum(axis=2)
+        stage_errors, end_errors = (
+            (np.fmax(np.abs(after - at), np.abs(before - at)) + HESSIAN_RTOL * np.abs(exact)).sum(
+                axis=-1
+            )
+            for exact, at, after, before in zip(multipliers.scaled_hessian, here, *sides)
+        )
         # Where the terms of a control's curvature cancel, its error is still relative to them. The
         # scale of that control's gradient stands in for those terms.
-        terms = multipliers.integral_scales * trajectory.sizes.z / scaled.scaling.cost_nominal
-        errors[:, nx:] += HESSIAN_RTOL * terms[:, nx:]
-        end_change = np.abs(end_block_there - end_block)
-        end_errors = (end_change + HESSIAN_RTOL * np.abs(end_block)).sum(axis=1)
-        return Hessian(errors[..., None] * np.eye(errors.shape[1]), np.diag(end_errors))
+        terms = (
+            multipliers.integral_scales
+            * trajectory.sizes.z
+            / trajectory.scaled.scaling.cost_nominal
+        )
+        stage_errors[:, nx:] += HESSIAN_RTOL * terms[:, nx:]
+        return Hessian(stage_errors[..., None] * np.eye(trajectory.model.nz), np.diag(end_errors))
+
+    def _hessian_at_instants(self, x_shift: Array, u_shift: Array) -> Hessian:
+        """Return a rough W at shifted x and u, with each integrand read at one instant only."""
+        multipliers, trajectory = self.multipliers, self.multipliers.trajectory
+        model, points, ode = trajectory.model, trajectory.staged.points, trajectory.model.ode
+        x, u, shift = (
+            trajectory.x + x_shift,
+            trajectory.u + u_shift,
+            np.hstack([x_shift[:-1], u_shift]),
+        )
+        t, z = points_inside_intervals(trajectory.times, x, u, np.arange(len(u)))
+        blocks = (
+            model.rhs_hessian(t, z, multipliers.adjoint_weights) * trajectory.lengths[:, None, None]
+        )
+        if sample_cost := model.functions.sample_cost:
+            z, *others = trajectory.evaluation.sample_arguments
+            blocks += sample_cost.hessian(z + shift, *others, np.array([multipliers.p0]))[0]
+        on_points = multipliers.on_rows[trajectory.staged.point_rows]
+        if (contact := np.flatnonzero(on_points)).size:
+            at_points, stage = trajectory.evaluation.at_points, points.stage[contact]
+            weights = np.zeros(
+                (len(contact), len(model.constraints) + model.constraints.kink_count)
+            )
+            weights[np.arange(len(contact)), points.constraint[contact]] = -on_points[contact]
+            z, instants = (
+                at_points.z[contact] + shift[stage],
+                ode.fixed_instants(at_points.times[contact]),
+            )
+            (of_contacts,) = model.constraints.function.hessian(
+                z, instants, ode.parameters, weights
+            )
+            np.add.at(blocks, stage, of_contacts)
+        end_block = trajectory.staged.ends.hessian(x, multipliers.p0, multipliers.on_end_rows)
+        return trajectory.scaled.scale_hessian(blocks, end_block)

@@ -30,38 +30,43 @@ CONSTANT_CONTROL_RTOL = 1e-9
 def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -> Nominals:
     """Return the positive sizes of z and of the cost, for states x (K+1, nx) and controls u.
 
-    A variable that stays within `tolerance` of zero, both as a number and beside the nominal value
-    that the problem suggests, has that nominal value for its magnitude. A control with two bounds
-    has its magnitude as its size, or the distance between them if that is less.
+    A variable's unit is the nominal value that the problem suggests, or 1 if that is less. One that
+    stays within `tolerance` units of zero has that unit for its magnitude. A control with two
+    bounds has its magnitude as its size, or the distance between them if that is less, but no more
+    than 1 / SET_POINT_FRACTION times the size that it would have without them.
     """
     model, times, nx = staged.model, staged.times(x), staged.model.nx
     default = model.default_nominals
     magnitudes = np.append(np.abs(x).max(axis=0), np.abs(u).max(axis=0))
     ranges = np.append(np.ptp(x, axis=0), np.ptp(u, axis=0))
-    is_zero = magnitudes <= tolerance * np.minimum(default.z, 1)
-    ceilings = np.where(is_zero, default.z, magnitudes)
+    unit = np.minimum(default.z, 1)
+    is_zero = magnitudes <= tolerance * unit
+    ceilings = np.where(is_zero, unit, magnitudes)
     moves = ~is_zero & (ranges > tolerance * magnitudes)
 
     intervals = np.resize(spread_indices(len(u), MAGNITUDE_POINT_COUNT), MAGNITUDE_POINT_COUNT)
     t, z = points_inside_intervals(times, x, u, intervals)
     rhs, jacobian = model.rhs_and_jacobian(t, z)
-    # Each state's equation is integrated over the horizon, and each constraint is one too.
-    integrand = times[-1] * np.abs(finite_or_zero(jacobian[:, :nx]))
+    # The equations are each state's and the cost's, integrated over time, and the constraints.
+    integrand = times[-1] * np.abs(finite_or_zero(jacobian))
     swings = 2 * np.abs(z - np.median(z, axis=0))
-    own, gradients = np.eye(nx, model.nz), _constraint_gradients(staged, x, t, z)
+    own, gradients = np.eye(nx + 1, model.nz), _constraint_gradients(staged, x, t, z)
+    own[nx] = 0
     derivatives = np.vstack([own + integrand.mean(axis=0), gradients])
+    derivatives[nx] *= is_zero  # The cost only limits a variable that has no magnitude of its own.
     terms = np.vstack(
         [own * ranges + (integrand * swings[:, None]).mean(axis=0), gradients * ranges]
     )
-    equivalent = _equivalent_changes(derivatives, terms * moves)
+    equivalent = _equivalent_changes(derivatives, terms * moves, ceilings)
 
     alone = np.where(moves, 0.0, SET_POINT_FRACTION * magnitudes)
     alone = np.where(is_zero | (np.arange(model.nz) >= nx), ceilings, alone)
-    sizes = np.where(equivalent < np.inf, np.minimum(equivalent, ceilings), alone)
+    sizes = np.where(equivalent < np.inf, equivalent, alone)
     sizes = np.max([sizes, ranges, ROUNDING_FLOOR * magnitudes], axis=0)
     lower, upper = model.control_set.bounding_box
     has_width = (lower < upper) & np.isfinite(upper - lower)
-    controls = np.where(has_width, np.minimum(ceilings[nx:], upper - lower), sizes[nx:])
+    bounded = np.min([ceilings[nx:], upper - lower, sizes[nx:] / SET_POINT_FRACTION], axis=0)
+    controls = np.where(has_width, bounded, sizes[nx:])
     sizes = model.expand_to_z(sizes[: model.n], times[-1], controls[: model.m])
 
     # The cost's size is its change, to second order, when each variable moves by its own.
@@ -143,15 +148,25 @@ def _constraint_gradients(staged: StagedProblem, x: Array, t: Array, z: Array) -
     return np.vstack([rows, _typical_magnitude(jacobian[:, : len(model.constraints)])])
 
 
-def _equivalent_changes(derivatives: Array, terms: Array) -> Array:
+def _equivalent_changes(derivatives: Array, terms: Array, ceilings: Array) -> Array:
     """Return (nz,): the least change of each variable that weighs as much as the others' `terms`.
 
     Both are magnitudes (equations, nz): of each derivative, and of how much each variable's own
-    movement changes that equation. The result is inf for a variable that meets no other's term.
+    movement changes that equation. A variable that rests passes its result on to those that meet no
+    other term. The result is at most the `ceilings` (nz,), or inf for one that meets none at all.
     """
-    others = terms @ (1 - np.eye(terms.shape[1]))
-    is_linked = (others > 0) & (derivatives > 0)
-    return np.where(is_linked, others / np.where(is_linked, derivatives, 1), np.inf).min(axis=0)
+    changes = np.full(len(ceilings), np.inf)
+    while True:
+        others = terms @ (1 - np.eye(len(changes)))
+        is_linked = (others > 0) & (derivatives > 0)
+        least = np.where(is_linked, others / np.where(is_linked, derivatives, 1), np.inf).min(
+            axis=0
+        )
+        is_new = np.isinf(changes) & (least < np.inf)
+        if not is_new.any():
+            return changes
+        changes[is_new] = np.minimum(least, ceilings)[is_new]
+        terms = np.where(terms.any(axis=0), terms, derivatives * finite_or_zero(changes))
 
 
 def _terminal_cost_size(staged: StagedProblem, x: Array, sizes: Array) -> float:

@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.integration.error_control import integrate_to_tolerance
+from transcribe.integration.error_control import integrate_to_tolerance, with_mesh_points
 from transcribe.integration.integrator import CollocationFlow
+from transcribe.integration.narrow_features import find_narrow_features
 from transcribe.linalg.projection import normalise_rows
 from transcribe.model.grid import Schedule
 from transcribe.numerics import EPSILON, Array, finite_or_zero, golden_fractions
@@ -100,18 +101,20 @@ class CandidateTrajectory:
         earliest, latest = model.equations.grid.final_time_bounds
         staged = StagedProblem(model, replace(schedule, earliest=earliest, latest=latest))
         self.model, self.schedule, self.tolerance = model, schedule, tolerance
-        self.x, self.u, self.z = x, u, np.hstack([x[:-1], u])
-        self.times = staged.times(x)
-        self.lengths = np.diff(self.times)
 
         self.sizes = measure_sizes(staged, x, u, tolerance)
         evaluation = staged.evaluate(x, u, self.sizes, INTEGRATION_TOLERANCE)
         effective = _clip_ineffective_controls(evaluation)
         if (effective != u[:, : model.m]).any():
-            clipped = model.make_trajectory(self.times, x[:, : model.n], effective)
+            clipped = model.make_trajectory(staged.times(x), x[:, : model.n], effective)
             self.sizes = measure_sizes(staged, clipped.x, clipped.u, tolerance)
             evaluation = staged.evaluate(x, u, self.sizes, INTEGRATION_TOLERANCE)
         self.state_sizes, self.control_sizes = np.split(self.sizes.z, [model.nx])
+        if flow := evaluation.collocation_flow:
+            features = find_narrow_features(flow, self.sizes.z)
+            if len(features.span):
+                finer_mesh = replace(evaluation, flow=with_mesh_points(flow, features))
+                evaluation = staged.evaluate(x, u, self.sizes, INTEGRATION_TOLERANCE, finer_mesh)
         self.local_sizes = measure_local_sizes(evaluation, self.sizes.z)
         # A state that decays by many orders must still be integrated to its own digits.
         peaks = np.maximum.accumulate(self.local_sizes)
@@ -124,16 +127,41 @@ class CandidateTrajectory:
             evaluation = staged.evaluate(x, u, nominals, INTEGRATION_TOLERANCE, evaluation)
 
         self._own_flow = evaluation.flow
-        flow = confirm_flow(model.ode, staged.spans, self.z, self.sizes.z_and_cost, self._own_flow)
-        self.is_confirmed = flow is not None
-        self.is_overruled = flow is not None and flow is not self._own_flow
-        self._set_evaluation(replace(evaluation, flow=flow or self._own_flow))
+        confirmed = confirm_flow(
+            model.ode, staged.spans, evaluation.z, self.sizes.z_and_cost, self._own_flow
+        )
+        self.is_confirmed = confirmed is not None
+        self.is_overruled = self.is_confirmed and confirmed is not self._own_flow
+        self._set_evaluation(replace(evaluation, flow=confirmed or self._own_flow))
 
     def _set_evaluation(self, evaluation: Evaluation) -> None:
         """Take `evaluation`, and give short names to its parts."""
         self.evaluation, self.staged, self.ends = evaluation, evaluation.staged, evaluation.ends
         self.increments, self.defects = evaluation.increments, evaluation.defects
-        self.cost = evaluation.cost
+        self.x, self.u, self.z, self.cost = (
+            evaluation.x,
+            evaluation.u,
+            evaluation.z,
+            evaluation.cost,
+        )
+        self.times = self.staged.times(self.x)
+        self.lengths = np.diff(self.times)
+
+    def _copy_with(self, evaluation: Evaluation) -> "CandidateTrajectory":
+        """Return a copy that has this `evaluation`, and the same sizes."""
+        other = copy.copy(self)
+        for name in vars(self):
+            if (
+                isinstance(getattr(type(self), name, None), cached_property)
+                and name != "dense_flow"
+            ):
+                delattr(other, name)
+        other._set_evaluation(evaluation)
+        return other
+
+    def moved(self, x_change: Array, u_change: Array) -> "CandidateTrajectory":
+        """Return a copy with x and u changed by little. It keeps the mesh and the points."""
+        return self._copy_with(self.evaluation.reevaluate(self.x + x_change, self.u + u_change))
 
     def with_points(self, points: ConstraintPoints) -> "CandidateTrajectory":
         """Return a copy that has these constraint points.
@@ -141,13 +169,16 @@ class CandidateTrajectory:
         One inside an interval needs collocation, which must agree with the flow that is confirmed.
         """
         flow = self.dense_flow if points.is_interior.any() else self.evaluation.flow
-        other = copy.copy(self)
-        for name in ("scaled", "point_distances", "face_rows", "face_distances"):
-            vars(other).pop(name, None)
+        other = self._copy_with(
+            replace(
+                self.evaluation,
+                staged=self.staged.with_points(points),
+                flow=flow,
+                point_fractions=None,
+            )
+        )
         if flow is not self.evaluation.flow:
             other.is_confirmed &= flows_agree(flow, self.evaluation.flow, self.sizes.z_and_cost)
-        staged = self.staged.with_points(points)
-        other._set_evaluation(replace(self.evaluation, staged=staged, flow=flow))
         return other
 
     @property

@@ -46,7 +46,13 @@ from .trajectory import CandidateTrajectory
 # A constraint point at a greater distance than this from its bound cannot bind in a step that
 # passes, and gets no row.
 MAX_ROW_DISTANCE = 0.05
+# Steps that are all short, and yet do not arrive, are given up after this many.
+MAX_CONFIRMING_STEPS = 30
 
+_NO_STEP = (
+    "Each condition holds to the tolerance, but the checker finds no step from here to an exact "
+    "extremal, so it cannot tell how far that is."
+)
 _OPTIMALITY_SENTENCES = {
     GLOBAL: "The problem is convex, so this is a global optimum.",
     LOCAL: "The second-order test shows a strict local optimum; a better one may lie elsewhere.",
@@ -71,6 +77,9 @@ class Proposer(Protocol):
 
     def find_multipliers(self, trajectory: CandidateTrajectory) -> Proposal:
         """Return the best multipliers for the trajectory, with the step."""
+
+    def find_step(self, multipliers: PmpMultipliers) -> Step | None:
+        """Return the solution of the `StepProblem` of these multipliers, or None."""
 
     def find_descent(self, variation: SecondVariation) -> Array | None:
         """Return a scaled variation along which the cost seems to curve down, or None."""
@@ -162,24 +171,16 @@ def certify(trajectory: CandidateTrajectory, proposer: Proposer) -> Certificate:
 
     # 4. The exact extremal is near, both in the cost and in the controls.
     if not (step and step.is_accurate):
-        cause = (
-            "Each condition holds to the tolerance, but the checker finds no step from here to an "
-            "exact extremal, so it cannot tell how far that is."
-        )
-        return replace(found, verdict=INCONCLUSIVE, cause=cause)
+        return replace(found, verdict=INCONCLUSIVE, cause=_NO_STEP)
     variation = SecondVariation(multipliers, step)
     forward_error = step.forward_error(is_isolated=True)
     if forward_error > trajectory.tolerance and not variation.is_minimum:
         forward_error = step.forward_error(is_isolated=False)
     if not forward_error <= trajectory.tolerance:
-        k, j = worst_entry(step.control_errors(is_isolated=True))
-        control = (*trajectory.model.equations.controls, "the interval's length")[j]
-        cause = (
-            "Each condition holds to the tolerance, but this problem amplifies residuals: the step "
-            f"to the exact extremal moves {control} by {abs(step.changes[1][k, j]):.3g} "
-            f"{describe_interval(trajectory, k)}, and the cost by {abs(step.cost_change):.3g}."
-        )
+        cause = _describe_long_step(step)
         return replace(found, verdict=INCONCLUSIVE, cause=cause)
+    if doubt := _confirm_step(step, proposer):
+        return replace(found, verdict=INCONCLUSIVE, cause=doubt)
 
     # 5. It is no saddle.
     is_twice_smooth = not any(functions.on_switch[1].any() for functions in suspects)
@@ -249,21 +250,59 @@ def _with_rows(
     return trajectory.with_points(ConstraintPoints.concatenate(trajectory.staged.points, more))
 
 
+def _confirm_step(step: Step, proposer: Proposer) -> str | None:
+    """Return why a short step is in doubt, or None if further short ones reach a stationary point.
+
+    A step may be short only because the curvature is sharp just here, as in a rounded kink.
+    """
+    if step.problem.multipliers.trajectory.is_overruled:
+        return None  # The flow that would take the steps is known to be wrong.
+    for _ in range(MAX_CONFIRMING_STEPS):
+        if step.problem.is_stationary:
+            return None
+        trajectory = step.problem.multipliers.trajectory.moved(*step.changes)
+        following = proposer.find_step(step.multipliers(trajectory))
+        if not (following and following.is_accurate):
+            break
+        step = following
+        if not step.forward_error() <= trajectory.tolerance:
+            return _describe_long_step(step)
+    return _NO_STEP
+
+
+def _describe_long_step(step: Step) -> str:
+    """Return the cause for a candidate whose residuals are small, and whose step is not."""
+    trajectory, (x_change, u_change) = step.problem.multipliers.trajectory, step.changes
+    n, m = trajectory.model.n, trajectory.model.m
+    errors = [
+        step.control_errors(is_isolated=True)[:, :m],
+        x_change[1:, :n] / trajectory.state_sizes[:n],
+    ]
+    k, j = worst_entry(np.abs(np.hstack(errors)))
+    name = (*trajectory.model.equations.controls, *trajectory.model.equations.states)[j]
+    change = np.append(u_change[k, :m], x_change[k + 1])[j]
+    return (
+        "Each condition holds to the tolerance, but this problem amplifies residuals: a step "
+        f"towards the exact extremal moves {name} by {abs(change):.3g} "
+        f"{describe_interval(trajectory, k)}, and the cost by {abs(step.cost_change):.3g}."
+    )
+
+
 def _test_optimality(
     variation: SecondVariation, proposer: Proposer, is_twice_smooth: bool
 ) -> tuple[str, tuple[Array, Array] | None]:
     """Return GLOBAL, LOCAL, SADDLE or UNKNOWN for a normal extremal, and a descent for a saddle.
 
-    The descent is a change of x (K+1, nx) and u (K, nu). The Hessian proves nothing where the
-    trajectory rests on a switch, so that it is not `is_twice_smooth`, or where it is unconfirmed.
+    The descent is a change of x (K+1, nx) and u (K, nu). No minimum is claimed where the trajectory
+    rests on a switch, so that it is not `is_twice_smooth`, and nothing where the flow is overruled.
     """
     trajectory = variation.multipliers.trajectory
     if is_convex(trajectory.model.equations):
         return GLOBAL, None
-    if trajectory.is_overruled or not is_twice_smooth:
+    if trajectory.is_overruled:
         return UNKNOWN, None
     if variation.is_minimum:
-        return (UNKNOWN if _may_add_interval(trajectory) else LOCAL), None
+        return (LOCAL if is_twice_smooth and not _may_add_interval(trajectory) else UNKNOWN), None
     descent = proposer.find_descent(variation)
     if descent is None or not variation.is_descent(descent):
         return UNKNOWN, None

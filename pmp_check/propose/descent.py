@@ -22,6 +22,8 @@ MAX_EIGENVALUE_SHIFT = 1e9
 INVERSE_ITERATIONS = 20
 # The most projections of one variation, each with more faces in the working set than the last.
 MAX_WORKING_SET_ROUNDS = 12
+# The search is repeated on the faces that block a direction at most this many times in a row.
+MAX_CONE_DEPTH = 2
 # A direction that its projection on the constraints shrinks to this fraction is their rounding.
 MIN_PROJECTED_FRACTION = 1e-3
 
@@ -39,13 +41,26 @@ def find_descents(variation: SecondVariation) -> Iterator[Array]:
         rows = grazes.rows[chosen]
         np.add.at(hessian.blocks, grazes.stage[chosen], rows[:, :, None] * rows[:, None])
         for working_set in (variation.active, variation.has_multiplier):
-            direction = _find_lowest_eigenvector(variation, working_set, hessian)
-            if direction is None:
-                continue
-            for sign in (1, -1):
-                projected = _project_on_cone(variation, working_set, sign * direction)
-                if projected is not None and variation.is_descent(projected):
-                    yield projected
+            yield from _search_cone(variation, working_set, hessian, MAX_CONE_DEPTH)
+
+
+def _search_cone(
+    variation: SecondVariation, working_set: Array, hessian: Hessian, depth: int
+) -> Iterator[Array]:
+    """Yield the descents among both signs of the lowest eigenvector on the `working_set`.
+
+    Where one must be held on further faces and is then no descent, the search goes on with those
+    faces in the set, to this `depth`.
+    """
+    direction = _find_lowest_eigenvector(variation, working_set, hessian)
+    if direction is None:
+        return
+    for sign in (1, -1):
+        projected, larger_set = _project_on_cone(variation, working_set, sign * direction)
+        if projected.any() and variation.is_descent(projected):
+            yield projected
+        elif depth and (larger_set != working_set).any():
+            yield from _search_cone(variation, larger_set, hessian, depth - 1)
 
 
 def _find_lowest_eigenvector(
@@ -83,11 +98,12 @@ def _find_lowest_eigenvector(
 
 def _project_on_cone(
     variation: SecondVariation, working_set: Array, direction: Array
-) -> Array | None:
+) -> tuple[Array, Array]:
     """Return `direction`, projected to keep the dynamics and stay on the `working_set`.
 
     Each active face that it would cross joins that set, and it is projected again. The result has
-    largest entry 1. It is None if the set does not settle, or hardly anything of it is left.
+    largest entry 1. It is zero if the set does not settle, or hardly anything of it is left. The
+    last working set is returned too.
     """
     layout = variation.layout
     identity = Hessian.diagonal(layout, np.ones(layout.variable_count))
@@ -98,10 +114,10 @@ def _project_on_cone(
         factorisation = KktFactorisation(identity, variation.jacobian, inactivity, regularisation)
         projected = finite_or_zero(factorisation.solve(direction, 0 * inactivity)[0])
         if max_norm(projected) < MIN_PROJECTED_FRACTION:
-            return None
+            break
         projected /= max_norm(projected)
         crossed = variation.crossed(projected) & ~working_set
         if not crossed.any():
-            return projected
+            return projected, working_set
         working_set = working_set | crossed
-    return None
+    return 0 * direction, working_set

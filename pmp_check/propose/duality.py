@@ -42,18 +42,18 @@ class DualBound(NamedTuple):
         return abs(cost - self.optimum) + self.uncertainty
 
 
-def dual_bound(multipliers: PmpMultipliers, step: Step | None) -> DualBound | None:
+def dual_bound(multipliers: PmpMultipliers, step: Step | None, passes: bool) -> DualBound | None:
     """Return the optimal cost of a convex problem with its uncertainty, or None if not found.
 
-    If the candidate's SQP `step` is short, it leads to the extremal. Otherwise shooting seeks one
-    from the candidate's `multipliers`.
+    If the candidate `passes` with a short SQP `step`, that leads to the extremal. Otherwise
+    shooting seeks one from the candidate's `multipliers`.
     """
     trajectory = multipliers.trajectory
     step = step if step and step.is_accurate else None
     integration_error = COST_INTEGRATION_RTOL * trajectory.sizes.cost
-    if step and max_norm(step.variables) <= MAX_QUADRATIC_STEP:
+    if step and passes and max_norm(step.variables) <= MAX_QUADRATIC_STEP:
         # The step is exact for a quadratic cost. One that is flatter has a little more to gain.
-        uncertainty = abs(step.cost_change) / 2 + step.cost_rounding + integration_error
+        uncertainty = abs(step.cost_change) + step.cost_rounding + integration_error
         return DualBound(trajectory.cost + step.cost_change, uncertainty)
     for system, start, smoothing in _shooting_starts(multipliers):
         if found := dual_value(system, start, smoothing):

@@ -37,7 +37,7 @@ from ..shooting.system import (
 )
 from .fit import MultiplierFit
 from .search import with_contacts
-from .step import solve_step, to_multipliers
+from .step import solve_step
 
 # Controls within this fraction of their range of an extremal are so close that no other is sought.
 CLOSE_CONTROL_RTOL = 1e-2
@@ -212,7 +212,7 @@ def sqp_to_extremal(
         scaling = trajectory.scaled.scaling
         if current.multipliers:
             duals = scaling.scale(current).multipliers * scaling.multiplier_nominal
-            multipliers = to_multipliers(trajectory, duals)
+            multipliers = PmpMultipliers.from_duals(trajectory, duals)
         else:
             multipliers = MultiplierFit(trajectory).fit_normal()
         step = solve_step(multipliers, needs_minimum=downhill)

@@ -17,6 +17,7 @@ from transcribe.staged.exchange import exchange_points
 from transcribe.staged.points import NO_POINTS, ConstraintPoints
 
 from ..certify.conditions import check_multipliers
+from ..certify.forward_error import MAX_END_MULTIPLIER, Step
 from ..certify.multipliers import PmpMultipliers
 from ..certify.second_order import HESSIAN_RTOL, SecondVariation
 from ..certify.trajectory import CandidateTrajectory
@@ -26,7 +27,7 @@ from . import degeneracy
 from .blame import blame_active_constraint, blame_free_time
 from .descent import find_descents
 from .fit import MultiplierFit
-from .step import multipliers_after, solve_step
+from .step import solve_step
 from .supplied import SuppliedMultipliers
 
 # The multipliers of a step are of order 1, unless its constraints nearly depend on each other.
@@ -37,6 +38,10 @@ SUSPECT_CONDITION_WEIGHT = 1e-6
 _NOT_SUBMERSIVE = (
     "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise "
     "transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
+)
+_NEARLY_REDUNDANT = (
+    "Only enormous multipliers fit: the controls barely move some end condition, and the check "
+    "cannot tell that from rounding. Rescale or drop that condition."
 )
 # Factors on the supplied (costates, p0, ψ) that undo another sign convention, with what to say.
 _SIGN_FLIPS = {
@@ -116,7 +121,7 @@ class Search:
         if step and (
             step.forward_error() <= trajectory.tolerance or max_norm(step.duals) <= MAX_DUAL
         ):
-            stepped = multipliers_after(step).with_complementarity()
+            stepped = step.multipliers().with_complementarity()
             if not _failing(stepped) or 10 * _worst_residual(stepped) < _worst_residual(fitted):
                 return Proposal(stepped, solve_step(stepped))
 
@@ -131,6 +136,10 @@ class Search:
             if _failing(refitted) <= {name}:
                 return Proposal(refitted, solve_step(refitted))
         return Proposal(fitted, step)
+
+    def find_step(self, multipliers: PmpMultipliers) -> Step | None:
+        """Return the SQP step from the trajectory of these multipliers, or None."""
+        return solve_step(multipliers)
 
     @cached_property
     def _null_multipliers(self) -> list[PmpMultipliers]:
@@ -174,9 +183,19 @@ class Search:
             return replace(
                 certificate, cause=f"No multiplier with p0 = -1 fits. {certificate.cause}"
             )
-        if certificate.verdict == NOT_EXTREMAL and degeneracy.loses_rank_here(self.fit.trajectory):
-            return replace(certificate, verdict=INCONCLUSIVE, cause=_NOT_SUBMERSIVE)
+        if certificate.verdict == NOT_EXTREMAL and (doubt := self._doubt_ends(certificate.step)):
+            return replace(certificate, verdict=INCONCLUSIVE, cause=doubt)
         return certificate
+
+    def _doubt_ends(self, step: Step | None) -> str | None:
+        """Return why degenerate end conditions may be all that keeps multipliers from fitting."""
+        trajectory = self.fit.trajectory
+        if degeneracy.loses_rank_here(trajectory):
+            return _NOT_SUBMERSIVE
+        if not step:
+            return None
+        on_ends = step.duals[trajectory.staged.layout.end_rows] * trajectory.staged.ends.is_target
+        return _NEARLY_REDUNDANT if max_norm(on_ends) > MAX_END_MULTIPLIER else None
 
     def _explain_supplied(self, cause: str) -> str:
         """Say whether a change of sign corrects the supplied multipliers, or others fit."""

@@ -30,6 +30,8 @@ NEGLIGIBLE_DRIFT = 1e-9
 MAX_LINEAR_CORRECTION = 1e-6
 # A plant that amplifies defects within the tolerance beyond this many tolerances is unstable.
 MAX_STABLE_AMPLIFICATION = 1e3
+# The most Newton steps that correct a simulation.
+MAX_CORRECTIONS = 8
 # A simulation whose scaled error may be larger than this does not tell what the controls do.
 MAX_SIMULATION_ERROR = 1e-5
 
@@ -48,6 +50,29 @@ def simulate_controls(staged: StagedProblem, start: Array, controls: Array) -> A
     if (MAX_NOMINAL_OVERESTIMATE * measured.z[:nx] > default.z[:nx]).all():
         return states
     return staged.simulate(start, controls, measured, SIMULATION_TOLERANCE)
+
+
+def correct_simulation(trajectory: CandidateTrajectory) -> CandidateTrajectory:
+    """Return a simulated trajectory with the defects removed that the checker finds in it.
+
+    They arise where the simulation steps over a narrow feature. Newton's method removes them.
+    """
+    for _ in range(MAX_CORRECTIONS):
+        if not _drift(trajectory) > max(trajectory.tolerance / 10, NEGLIGIBLE_DRIFT):
+            break
+        x = trajectory.x + _state_correction(trajectory)
+        if not (trajectory.is_confirmed and np.isfinite(x).all()):
+            break
+        model, schedule = trajectory.model, trajectory.schedule
+        trajectory = CandidateTrajectory(model, schedule, x, trajectory.u, trajectory.tolerance)
+    return trajectory
+
+
+def _drift(trajectory: CandidateTrajectory) -> float:
+    """Return the largest running sum of a state's defects, over its size. It is inf for NaN."""
+    return float(
+        relative_error(np.cumsum(trajectory.defects, axis=0), trajectory.state_sizes).max()
+    )
 
 
 def simulation_error(trajectory: CandidateTrajectory) -> float:
@@ -82,6 +107,7 @@ def true_trajectory(given: CandidateTrajectory) -> CandidateTrajectory | None:
     if not np.isfinite(states).all():
         return None
     simulated = CandidateTrajectory(given.model, given.schedule, states, given.u, given.tolerance)
+    simulated = correct_simulation(simulated)
     return simulated if simulation_error(simulated) <= MAX_SIMULATION_ERROR else None
 
 
@@ -113,7 +139,7 @@ def _should_keep_given_states(given: CandidateTrajectory) -> bool:
     kept if it is within the tolerance, but the linearised dynamics amplify the defects beyond
     MAX_STABLE_AMPLIFICATION tolerances (or to NaN), so that a simulation would run away.
     """
-    drift = relative_error(np.cumsum(given.defects, axis=0), given.state_sizes).max()
+    drift = _drift(given)
     if drift <= NEGLIGIBLE_DRIFT:
         return True
     if not drift <= given.tolerance:

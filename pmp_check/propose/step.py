@@ -5,14 +5,10 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from transcribe.linalg.qp import QP_MAGNIFICATION, solve_qp
-from transcribe.numerics import Array
 
 from ..certify.forward_error import Step, StepProblem
 from ..certify.multipliers import PmpMultipliers
-from ..certify.trajectory import CandidateTrajectory
 
 
 def solve_step(multipliers: PmpMultipliers, needs_minimum: bool = False) -> Step | None:
@@ -33,18 +29,3 @@ def solve_step(multipliers: PmpMultipliers, needs_minimum: bool = False) -> Step
     if not solution:
         return None
     return Step(problem, solution.step / QP_MAGNIFICATION, solution.multipliers / QP_MAGNIFICATION)
-
-
-def multipliers_after(step: Step) -> PmpMultipliers:
-    """Return the multipliers that the step leads to, for the trajectory from which it starts."""
-    duals = step.duals * step.problem.multiplier_units
-    return to_multipliers(step.problem.multipliers.trajectory, duals)
-
-
-def to_multipliers(trajectory: CandidateTrajectory, duals: Array) -> PmpMultipliers:
-    """Return the normal multipliers for `duals` (constraints,), which are in the user's units."""
-    later_costates, on_rows, on_end_rows = trajectory.staged.layout.split(duals)
-    first_costate = trajectory.evaluation.initial_costate(later_costates[0], -1.0, on_rows[0])
-    p = np.vstack([first_costate, later_costates])
-    on_end_faces = np.maximum(trajectory.staged.ends.set.faces @ on_end_rows, 0)
-    return PmpMultipliers(trajectory, p, -1.0, on_end_faces, on_rows)

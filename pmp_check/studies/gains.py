@@ -17,7 +17,6 @@ from transcribe.staged.model import staged_model
 from ..certify.multipliers import PmpMultipliers
 from ..certify.second_order import SecondVariation
 from ..decision import DEFAULT_TOLERANCE, assess
-from ..propose.step import multipliers_after
 from ..report import SADDLE, Report
 from ..verification import verify
 from .riccati import NeighbouringGains, neighbouring_gains
@@ -114,7 +113,7 @@ def _exact_multipliers(report: Report, tolerance: float) -> PmpMultipliers:
     candidate = as_candidate(report.problem, report.controls, report.states, report.times)
     step = assess(model, candidate, tolerance).certificate.step
     assert step
-    return multipliers_after(step).with_complementarity()
+    return step.multipliers().with_complementarity()
 
 
 def _notes_on_missing_gains(found: NeighbouringGains) -> list[str]:

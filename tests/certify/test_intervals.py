@@ -57,7 +57,8 @@ def test_every_value_and_every_mean_rate_is_enclosed(name):
             ca.Function("f", [x], [expression])(points.reshape(-1, 2).T).full().reshape(steps, -1)
         )
         rates = np.diff(true, axis=0) * (steps - 1)
-        slack = 1e-9 * (1 + np.abs(true).max(axis=0))
+        # CasADi computes erfinv to only about seven digits.
+        slack = (1e-5 if name == "ERFINV" else 1e-9) * (1 + np.abs(true).max(axis=0))
         assert not ((true < value[0] - slack) | (true > value[1] + slack)).any()
         assert not ((rates < rate[0] - slack) | (rates > rate[1] + slack)).any()
     # A value that is not a number leaves nothing known. Most of the others are bounded.

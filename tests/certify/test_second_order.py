@@ -254,3 +254,47 @@ def test_a_control_named_t_is_not_taken_for_the_time(name):
 def test_the_time_itself_is_known_to_be_nonnegative():
     problem = scalar(running_cost=lambda t, q, u: (t + u[0] ** 2) ** 2 + u[0] ** 2)
     assert pmp_check.verify(problem, np.zeros((5, 1))).optimality == "global"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"running_cost": lambda t, q, u: u[1] ** 2, "sample_cost": lambda t, q, u: (u[0] - 1) ** 3},
+        {
+            "running_cost": lambda t, q, u: u[1],
+            "samples": lambda t, q, u: [u[1] >= (u[0] - 1) ** 3],
+        },
+        {"running_cost": lambda t, q, u: u[1], "path": lambda t, q, u: [u[1] >= (u[0] - 1) ** 3]},
+    ],
+)
+def test_an_inflection_is_no_minimum_wherever_it_is_written(changes):
+    problem = scalar(controls=["a", "b"], **changes)
+    assert outcome(problem, np.tile([1 + 1e-7, 0], (5, 1))) == ("extremal", "unknown")
+
+
+@pytest.mark.parametrize(
+    ("cost", "omega"),
+    [
+        (lambda a, b: -0.5 * a**2 + b**2 + 20 * a * b, Box(0, 1)),
+        (lambda a, b: (a**2 - 1) ** 2 + b**2 + ca.fmax(b, 0) ** 2, None),
+    ],
+)
+def test_a_descent_along_one_control_is_found_whatever_the_other_does(cost, omega):
+    problem = scalar(controls=["a", "b"], running_cost=lambda t, q, u: cost(*u), control_set=omega)
+    report = pmp_check.verify(problem, np.zeros((5, 2)))
+    assert report.optimality == "saddle"
+    assert pmp_check.verify(problem, 0.1 * report.descent[:, 1:].round(6)).cost < report.cost
+
+
+@pytest.mark.parametrize(("reward", "optimality"), [(0.2, "unknown"), (0.3, "saddle")])
+def test_the_movement_of_a_grazing_contact_counts_against_a_saddle(reward, optimality):
+    # As above, with the contact on a sampling time, and a control that is held across it.
+    problem = scalar(
+        intervals=2,
+        initial=[None],
+        running_cost=lambda t, q, u: -q[0] - reward * u[0] ** 2,
+        samples=lambda t, q, u: [t * (u[0] - u.previous[0]) == 0],
+        before=[0],
+        path=lambda t, q, u: [q[0] <= (t - 0.5) ** 2],
+    )
+    assert outcome(problem, np.zeros((2, 1)), np.zeros((3, 1))) == ("extremal", optimality)

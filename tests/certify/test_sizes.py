@@ -269,3 +269,22 @@ def test_an_unstable_plant_cannot_shrink_a_residual_away():
     stabilised = transcribe.solve(problem.replace(final=[0]))
     assert not pmp_check.verify(problem, stabilised).passed
     assert pmp_check.verify(problem, np.zeros(40)).passed
+
+
+def test_a_control_with_an_offset_and_one_loose_bound():
+    problem = scalar(
+        lambda t, q, u: u[0] - 1e6,
+        running_cost=lambda t, q, u: (u[0] - 1e6 - 2) ** 2,
+        control_set=Box(0, 1e6 + 1),
+    )
+    verdicts = [outcome(problem, np.full(5, 1e6 + u))[0] for u in (0.5, 1, 1.5)]
+    assert verdicts == ["not_extremal", "extremal", "infeasible"]
+
+
+def test_a_wrong_start_of_a_state_that_grows_by_seven_orders():
+    problem = scalar(
+        lambda t, q, u: u[0] * q[0], initial=[1], running_cost=lambda t, q, u: (u[0] - 16) ** 2
+    )
+    controls, states = np.full(5, 16), np.exp(16 * problem.times)
+    assert pmp_check.verify(problem, controls, states).passed
+    assert not pmp_check.verify(problem, controls, 1.5 * states).passed

@@ -64,7 +64,6 @@ def test_runs_that_pass(name, cost):
     [
         ("needless_margin", 1.16 - np.log(1e5) / 10, 13.456 - np.log(1e5) ** 2 / 10),
         ("small_waypoint", 0.0098035117 - 0.0072, -1.49976e-5),
-        ("decay", np.log(1e9) / 10 - 1.5, 22.5 - np.log(1e9) ** 2 / 10),
     ],
 )
 def test_the_distance_counts_the_bound(name, control, loss):

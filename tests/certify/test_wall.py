@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 from support import DATA, mass, reference, scalar, solved
@@ -29,13 +30,18 @@ def test_the_checker_fails_a_solver_that_does_not_look_between_samples(no_search
 
 
 def test_a_contact_that_the_search_misses_still_enters_the_step(no_search_for_maxima):
-    """x = u t may only reach 1e-9 + t² at t = 1e-4.5, so u <= 2e-4.5, which is far from 1e-3."""
+    """The first control would like 1e-5, but x = u t must stay under 2e-7 + 5e-5 t².
+
+    That is broken by only 3e-7 at t = 0.1, and holds at both sampling times.
+    """
     problem = scalar(
-        running_cost=lambda t, q, u: (u[0] - 1e-3 - 3 * (t > 0.2)) ** 2,
-        path=lambda t, q, u: [q[0] <= 1e-9 + 4 * t**2 + 9 * (t > 0.1)],
+        running_cost=lambda t, q, u: ca.if_else(
+            t < 0.2, 1e10 * (u[0] - 1e-5) ** 2, (u[0] - 3) ** 2
+        ),
+        path=lambda t, q, u: [q[0] <= 2e-7 + 5e-5 * t**2 + 9 * (t > 0.2)],
     )
-    report = pmp_check.verify(problem, [1e-3, *[3.001] * 4])
-    assert report.conditions["dynamics"].holds and not report.passed
+    report = pmp_check.verify(problem, [1e-5, 3, 3, 3, 3])
+    assert report.verdict == "infeasible" and "small beside the states" in report.cause
 
 
 def test_a_step_that_does_not_solve_its_problem_is_refused(monkeypatch):

@@ -8,11 +8,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import COSTS, parking, reference
+from support import COSTS, DATA, parking, reference
 
 import pmp_check
 import transcribe
 from pmp_check.cli.commands import dispatch
+from pmp_check.diagnosis.case import Case
 from pmp_check.studies import cross_check, free_times
 from transcribe import SolveError, clock, solve
 from transcribe.parallel import open_process_pool, run_each
@@ -114,3 +115,49 @@ def test_the_time_limit_costs_only_the_even_solve():
     with clock.limited(clock.Deadline(1, 0)):
         cost, notes = free_times.compare_with_even_sampling(plan, 1, 0, None)
     assert cost is None and notes == ["The time limit passed before even sampling was solved."]
+
+
+@pytest.fixture
+def late_for_the_diagnosis(monkeypatch):
+    """The clock passes every deadline as the search for the nearest extremal begins."""
+    find_extremal = Case.find_extremal
+
+    def late(case):
+        monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: np.inf))
+        return find_extremal(case)
+
+    monkeypatch.setattr(Case, "find_extremal", late)
+
+
+@pytest.mark.usefixtures("late_for_the_diagnosis")
+def test_a_late_check_keeps_its_verdict_without_the_diagnosis(monkeypatch):
+    report = pmp_check.verify(parking(), DATA / "parking_detour.csv", time_limit=100)
+    monkeypatch.setattr(Case, "find_extremal", None)  # Nothing is left to be worked out later.
+    assert report.verdict == "not_extremal" and report.cost == pytest.approx(1.9075)
+    assert (report.nearest, report.distance) == (None, None)
+    assert "time limit passed before the diagnosis" in str(report)
+    assert "Read 6 row" in report.to_dict()["notes"][-1]
+
+
+@pytest.mark.usefixtures("late_for_the_diagnosis")
+def test_the_command_keeps_that_verdict_too(capsys, tmp_path):
+    corrected = tmp_path / "corrected.json"
+    options = ["--time-limit", "100", "--json", "--corrected", str(corrected)]
+    assert dispatch(["verify", "parking", str(DATA / "parking_detour.csv"), *options]) == 1
+    assert json.loads(capsys.readouterr().out)["verdict"] == "not_extremal"
+    assert not corrected.exists()
+
+
+@pytest.mark.usefixtures("late_for_the_diagnosis")
+def test_the_limit_of_a_run_covers_the_diagnosis(monkeypatch):
+    result = pmp_check.run(transcribe.load_problem("abnormal"), time_limit=100)
+    monkeypatch.setattr(Case, "find_extremal", None)
+    assert result.report.verdict == "abnormal" and "before the diagnosis" in str(result)
+
+
+def test_a_check_with_no_verdict_in_time_has_no_answer():
+    candidate = DATA / "parking_detour.csv"
+    with pytest.raises(SolveError, match=r"time limit of 1e-09 s has passed. Allow more time$"):
+        pmp_check.verify(parking(), candidate, time_limit=1e-9)
+    assert dispatch(["verify", "parking", str(candidate), "--time-limit", "1e-9"]) == 3
+    assert pmp_check.verify(parking(), candidate, time_limit=100).distance.interval == 2

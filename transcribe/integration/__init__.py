@@ -12,6 +12,7 @@ their derivatives in z.
     sensitivity     the derivatives of that solution
     integrator      integration on a given mesh, with events and dense output
     error_control   refinement of the mesh to a tolerance
+    narrow_features where the state passes a feature of the rhs that error control would miss
     exponential     the exact flow of linear dynamics with a quadratic cost
     adaptive        CasADi's integrators, for simulation and as an independent reference
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..batched import Batched
 from ..numerics import Array, finite_or_zero, spread_indices
-from .mesh import NO_LOCATIONS, Pieces, Spans, split_spans
+from .mesh import NO_LOCATIONS, Locations, Pieces, Spans, split_spans
 from .ode import Ode, OdeFunctions
 
 # Beyond this many decay times in one piece, the implicit method is the cheaper.
@@ -48,7 +48,13 @@ def simulate(ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float)
 
 
 def integrate_with_sensitivity(
-    ode: Ode, spans: Spans, z: Array, direction: Array, nominal: Array, tolerance: float
+    ode: Ode,
+    spans: Spans,
+    z: Array,
+    direction: Array,
+    nominal: Array,
+    tolerance: float,
+    stops: Locations = NO_LOCATIONS,
 ) -> tuple[Array, Array]:
     """Return the increments (spans, n+1) from each row of z, and their directional derivatives.
 
@@ -56,9 +62,10 @@ def integrate_with_sensitivity(
     equations. With an empty direction they are skipped, and have no columns. Both results are NaN
     from the first span on which the integration fails, and on all later spans too.
 
-    `nominal` (nz+1,) has the nominal values of z and of the cost, which scale the `tolerance`.
+    `nominal` (nz+1,) has the nominal values of z and of the cost, which scale the `tolerance`. No
+    step passes any of the `stops`.
     """
-    pieces = split_spans(ode, spans, NO_LOCATIONS, z)
+    pieces = split_spans(ode, spans, stops, z)
     restarts = pieces.index_in_span == 0
     _, increments = _march(ode, pieces, z, restarts, direction, nominal, tolerance)
     per_span = pieces.sum_per_span(increments)

@@ -109,6 +109,13 @@ def integrate_to_tolerance(
     return Integration(flow, totals[-1])
 
 
+def with_mesh_points(flow: CollocationFlow, points: Locations) -> CollocationFlow:
+    """Return `flow`, integrated again with these further mesh points and no error control."""
+    mesh = flow.integrator.mesh
+    finer = mesh._replace(points=mesh.points.concatenate(points))
+    return replace(flow.integrator, mesh=finer).integrate(flow.z, flow)
+
+
 def integrate_on_initial_mesh(
     ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float, near: CollocationFlow | None
 ) -> CollocationFlow:

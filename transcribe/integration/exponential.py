@@ -98,7 +98,8 @@ def integrate_exactly(
     That is not checked here. The `nominal` values (nz,) of z balance the matrices before they go to
     `exponentials`, a function such as `van_loan`.
     """
-    origin = z[-1:].copy()
+    # Subtracting each variable's value nearest zero loses no digits, however it grows or decays.
+    origin = np.take_along_axis(z, np.abs(z).argmin(axis=0)[None], axis=0)
     generator, weight = _expand_about(ode, origin)
     w_nominal = np.append(nominal, 1.0)
     weight_scaling = np.outer(w_nominal, w_nominal)
