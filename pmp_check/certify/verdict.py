@@ -4,7 +4,8 @@ Theorem 1 is the sampled-data maximum principle of Bourdin and Trélat (docs/mat
 extremal is a trajectory that satisfies it, and is normal if the cost has the weight p0 = -1.
 
 Whatever must be searched for comes from a `Proposer`, which is not believed. Each proposal is
-measured here, so a poor one can fail a right answer, but cannot pass a wrong one.
+measured here, so a poor one can fail a right answer, but cannot pass a wrong one. Only a violation
+between the samples at a distance under `PATH_RESOLUTION` is left to the proposed contacts.
 """
 
 from dataclasses import dataclass, field, replace
