@@ -33,9 +33,10 @@ MAX_CONTROL_AMPLIFICATION = 1e3
 STEP_ACCURACY = 1e-9
 # Where the cost is flat, the noise in its gradient moves the step by at most this.
 MAX_NOISE_STEP = 1e-3
-# The dual regularisation of the constraints, which may depend on each other. End conditions may
-# even contradict each other slightly, and get their largest violation over MAX_END_MULTIPLIER more.
+# Constraints may depend on each other, so each may give way by this times its multiplier's change.
 STEP_REGULARISATION = 1e-14
+# End conditions may even contradict each other slightly. They give way by as much as they are now
+# violated if their multipliers change by this.
 MAX_END_MULTIPLIER = 1e4
 
 
@@ -43,36 +44,20 @@ class StepProblem:
     """The QP at a trajectory, with the Hessian and the first `estimate` from its `multipliers`.
 
     Attributes:
+        qp: it has two small terms that make its solution unique. `Step` bounds their effect.
         variable_units, multiplier_units: what takes the QP's unknowns to the user's units.
+        magnitudes: (variables,), those of the trajectory's own values, in the QP's units.
         row_sizes: (constraints,), the change of each constraint when its variables move by 1.
     """
 
     def __init__(self, multipliers: PmpMultipliers) -> None:
-        """Rescale the trajectory's NLP from the sizes of the variables to their local sizes."""
         trajectory = multipliers.trajectory
-        scaled, layout, scaling = (
-            trajectory.scaled,
-            trajectory.staged.layout,
-            trajectory.scaled.scaling,
-        )
+        scaled, layout = trajectory.scaled, trajectory.staged.layout
         self.multipliers, self.layout = multipliers, layout
 
-        # Both are fractions of the sizes. A state that cannot move still needs a unit.
-        reach, units = np.ones((2, layout.variable_count))
-        reach[layout.states] = local = trajectory.local_sizes / trajectory.state_sizes
-        local[0] = np.where(local[0] > 0, local[0], local[1])
-        rounding = EPSILON * np.clip(np.abs(trajectory.x) / trajectory.state_sizes, EPSILON, 1)
-        units[layout.states] = np.where(local > 0, np.maximum(local, rounding), 1)
+        # Rescale the trajectory's NLP from the sizes of the variables to their local sizes.
+        units, row_units = _local_units(trajectory)
         stage_units, end_units = layout.by_stage(units), units[layout.ends]
-
-        def sum_terms(changes: Array) -> Array:
-            """Return |A| `changes` for the rows of the stages and of the ends."""
-            rows = np.einsum("kij,kj->ki", np.abs(scaled.jacobian.rows), layout.by_stage(changes))
-            ends = np.abs(scaled.jacobian.end_rows) @ changes[layout.ends] / layout.intervals
-            return np.append(rows, ends)
-
-        row_units = np.where(sum_terms(reach) > 0, sum_terms(reach), sum_terms(units))
-        row_units = np.append(units[layout.states[1:]], np.where(row_units > 0, row_units, 1))
         of_defects, of_rows, of_ends = layout.split(row_units)
         jacobian = Jacobian(
             layout,
@@ -85,43 +70,42 @@ class StepProblem:
             blocks * stage_units[:, None] * stage_units[..., None],
             end_block * np.outer(end_units, end_units),
         )
-        self.variable_units = scaling.variable_nominal * units
-        self.multiplier_units = scaling.multiplier_nominal / row_units
+        lower = scaled.lower / row_units - scaled.values / row_units
+        upper = scaled.upper / row_units - scaled.values / row_units
+        self.variable_units = scaled.scaling.variable_nominal * units
+        self.multiplier_units = scaled.scaling.multiplier_nominal / row_units
         self.row_sizes = np.ones(layout.constraint_count)
         self.row_sizes[layout.end_rows] = layout.intervals
         self.magnitudes = np.abs(np.append(trajectory.z, trajectory.x[-1])) / self.variable_units
         parts = multipliers.p[1:].ravel(), multipliers.on_rows.ravel(), multipliers.on_end_rows
         self.estimate = np.concatenate(parts) / self.multiplier_units
 
-        # The noise in each entry of the Lagrangian's gradient: from integration, and from rounding.
+        # The first small term is a curvature. Each entry of the Lagrangian's gradient has noise
+        # from integration and rounding, which would otherwise move a flat direction without limit.
         terms = np.append(multipliers.term_magnitudes, np.zeros(layout.nx))
-        terms *= self.variable_units / scaling.cost_nominal
+        terms *= self.variable_units / scaled.scaling.cost_nominal
         stiffness = Hessian(*map(np.abs, hessian)).multiply(layout, np.ones(len(units)))
         noise = INTEGRATION_TOLERANCE * terms + ROUNDING * (stiffness + terms.max())
-        proximal = np.where(noise > 0, noise, 1) / MAX_NOISE_STEP
-        proximal[layout.states[1:]] = 0  # The dynamics determine these.
-
-        values, lower, upper = scaled.values / row_units, scaled.lower, scaled.upper
-        lower, upper = lower / row_units - values, upper / row_units - values
-        end_violation = max_norm(np.clip(0, lower, upper)[layout.end_rows]) / layout.intervals
-        end_violation = min(end_violation, trajectory.tolerance)
-        # A bound on x(0) cannot depend on the rest, and its multiplier may be of any magnitude.
-        per_row = STEP_REGULARISATION + end_violation / MAX_END_MULTIPLIER
-        on_ends = layout.intervals * trajectory.staged.ends.is_target * per_row
-        dual = STEP_REGULARISATION / ROW_REGULARISATION_FACTOR
-        gradient = scaled.gradient * units
+        curvature = np.where(noise > 0, noise, 1) / MAX_NOISE_STEP
+        curvature[layout.states[1:]] = 0  # The dynamics determine these.
         self._rounding = GRADIENT_ROUNDING * (1 + terms + stiffness * (1 + self.magnitudes))
+
+        # The second lets dependent constraints give way. A bound on x(0) depends on no other, and
+        # its multiplier may be of any magnitude, so of the end conditions only the targets do.
+        end_violation = max_norm(np.clip(0, lower, upper)[layout.end_rows]) / layout.intervals
+        give = STEP_REGULARISATION + min(end_violation, trajectory.tolerance) / MAX_END_MULTIPLIER
+        give_at_ends = layout.intervals * trajectory.staged.ends.is_target * give
+        dual = STEP_REGULARISATION / ROW_REGULARISATION_FACTOR  # The QP multiplies it by that.
         self.qp = QuadraticProgram(
             hessian,
-            gradient,
+            scaled.gradient * units,
             jacobian,
-            0 * values,
-            lower,
-            upper,
-            dual,
-            proximal,
-            False,
-            on_ends - dual,
+            values=np.zeros(layout.constraint_count),
+            lower=lower,
+            upper=upper,
+            dual_regularisation=dual,
+            primal_regularisation=curvature,
+            end_regularisation=give_at_ends - dual,
         )
 
     @cached_property
@@ -139,10 +123,9 @@ class StepProblem:
         """
         residual = self.qp.gradient + self.qp.jacobian.multiply_transposed(self.estimate)
         of_constraints = self.jacobian_magnitudes.multiply_transposed(np.abs(self.estimate))
-        allowed = self.multipliers.trajectory.tolerance * (
-            np.abs(self.qp.gradient) + of_constraints
-        )
-        return bool((np.abs(residual) <= allowed + self._rounding).all())
+        terms = np.abs(self.qp.gradient) + of_constraints
+        allowed = self.multipliers.trajectory.tolerance * terms + self._rounding
+        return bool((np.abs(residual) <= allowed).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +179,9 @@ class Step:
         """
         trajectory, (_, changes) = self.problem.multipliers.trajectory, self.changes
         sizes = trajectory.control_sizes
-        return np.abs(changes) / (
-            control_ranges(trajectory.u + changes, sizes) if is_isolated else sizes
-        )
+        if is_isolated:
+            sizes = control_ranges(trajectory.u + changes, sizes)
+        return np.abs(changes) / sizes
 
     @cached_property
     def cost_change(self) -> float:
@@ -221,11 +204,8 @@ class Step:
         worth[layout.rows[:, : trajectory.staged.control_rows.row_count]] = 0
         direct = gradient @ np.minimum(problem.magnitudes / trajectory.tolerance, 1)
         error = (abs(self.cost_change) - self.cost_rounding) / self._cost_unit
-        return (
-            0.0
-            if error <= 0
-            else float(np.divide(error, min(direct + worth.sum(), layout.intervals)))
-        )
+        sensitivity = min(direct + worth.sum(), layout.intervals)
+        return 0.0 if error <= 0 else float(np.divide(error, sensitivity))
 
     @cached_property
     def cost_rounding(self) -> float:
@@ -244,3 +224,27 @@ class Step:
     @property
     def _cost_unit(self) -> float:
         return self.problem.multipliers.trajectory.scaled.scaling.cost_nominal
+
+
+def _local_units(trajectory: CandidateTrajectory) -> tuple[Array, Array]:
+    """Return the QP's units (variables,) and (constraints,), as fractions of the NLP's.
+
+    That of a state is its local size, and that of a row its change when its variables move by
+    theirs. A state that cannot move has no part in a row's, unless nothing in that row can move.
+    """
+    layout, jacobian = trajectory.staged.layout, trajectory.scaled.jacobian
+    local = trajectory.local_sizes / trajectory.state_sizes
+    reach, units = np.ones((2, layout.variable_count))
+    reach[layout.states] = local
+    local[0] = np.where(local[0] > 0, local[0], local[1])
+    rounding = EPSILON * np.clip(np.abs(trajectory.x) / trajectory.state_sizes, EPSILON, 1)
+    units[layout.states] = np.where(local > 0, np.maximum(local, rounding), 1)
+
+    def sum_terms(changes: Array) -> Array:
+        """Return |A| `changes` for the rows of the stages and of the ends."""
+        rows = np.einsum("kij,kj->ki", np.abs(jacobian.rows), layout.by_stage(changes))
+        ends = np.abs(jacobian.end_rows) @ changes[layout.ends] / layout.intervals
+        return np.append(rows, ends)
+
+    row_units = np.where(sum_terms(reach) > 0, sum_terms(reach), sum_terms(units))
+    return units, np.append(units[layout.states[1:]], np.where(row_units > 0, row_units, 1))

@@ -43,11 +43,8 @@ def find_grazes(multipliers: PmpMultipliers) -> Grazes:
     that cannot have a maximum inside an interval.
     """
     trajectory = multipliers.trajectory
-    model, points, constraints = (
-        trajectory.model,
-        trajectory.staged.points,
-        trajectory.model.constraints,
-    )
+    model, points = trajectory.model, trajectory.staged.points
+    constraints = model.constraints
     none = Grazes(np.empty(0, dtype=int), np.empty(0), np.empty((0, model.nz)))
     if not points or not constraints.path_size:
         return none

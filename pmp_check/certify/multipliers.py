@@ -193,9 +193,8 @@ class PmpMultipliers:
         weights = np.abs(self.adjoint_weights)
         intervals = np.arange(len(trajectory.u))
         t, z = points_inside_intervals(trajectory.times, trajectory.x, trajectory.u, intervals)
-        at_instant = (
-            finite_or_zero(model.rhs_and_jacobian(t, z)[1]) * trajectory.lengths[:, None, None]
-        )
+        _, integrand = model.rhs_and_jacobian(t, z)
+        at_instant = finite_or_zero(integrand) * trajectory.lengths[:, None, None]
         jacobian = np.maximum(np.abs(trajectory.jacobian), np.abs(at_instant))
         row_jacobian = np.abs(trajectory.evaluation.row_jacobian)
         of_rows = np.einsum("ki,kij->kj", np.abs(self._on_point_rows), row_jacobian)
@@ -245,10 +244,8 @@ class PmpMultipliers:
         on_rows = on_faces @ trajectory.face_rows
         is_active = trajectory.end_distances <= trajectory.tolerance
         on_end_faces = np.maximum(self.on_end_faces, 0) * is_active
-        if np.array_equal(on_rows, self.on_rows) and np.array_equal(
-            on_end_faces, self.on_end_faces
-        ):
-            return self
+        if (on_rows == self.on_rows).all() and (on_end_faces == self.on_end_faces).all():
+            return self  # It keeps what has been computed.
         return replace(self, on_end_faces=on_end_faces, on_rows=on_rows)
 
     def multiply(self, factor: float) -> "PmpMultipliers":

@@ -84,11 +84,9 @@ def confirm_flow(ode: Ode, spans: Spans, z: Array, sizes: Array, flow: Flow) -> 
     own_derivatives = flow.jacobian[checked] @ direction
     for stop in (False, True) if len(stops.span) else (False,):
         increments, derivatives = integrate(checked, direction, stop)
-        if (
-            len(z) * _mismatch(flow.increments[checked], increments, sizes)
-            <= MAX_INCREMENT_MISMATCH
-            and len(z) * _mismatch(own_derivatives, derivatives, sizes) <= MAX_DERIVATIVE_MISMATCH
-        ):
+        of_increments = len(z) * _mismatch(flow.increments[checked], increments, sizes)
+        of_derivatives = len(z) * _mismatch(own_derivatives, derivatives, sizes)
+        if of_increments <= MAX_INCREMENT_MISMATCH and of_derivatives <= MAX_DERIVATIVE_MISMATCH:
             return flow
 
     everywhere = np.arange(len(z))

@@ -143,26 +143,21 @@ class SecondVariation:
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
         nx, (x_change, u_change) = self.layout.nx, self._step.changes
         nudge = HESSIAN_RTOL * generic_direction(trajectory.model.nz) * trajectory.sizes.z
-        x_shift = UNCERTAINTY_RADIUS * (
-            x_change + nudge[:nx] * (trajectory.local_sizes / trajectory.state_sizes)
-        )
+        local = trajectory.local_sizes / trajectory.state_sizes
+        x_shift = UNCERTAINTY_RADIUS * (x_change + nudge[:nx] * local)
         u_shift = UNCERTAINTY_RADIUS * (u_change + nudge[nx:])
         here, *sides = (
             self._hessian_at_instants(side * x_shift, side * u_shift) for side in (0, 1, -1)
         )
-        stage_errors, end_errors = (
-            (np.fmax(np.abs(after - at), np.abs(before - at)) + HESSIAN_RTOL * np.abs(exact)).sum(
-                axis=-1
-            )
-            for exact, at, after, before in zip(multipliers.scaled_hessian, here, *sides)
-        )
+        errors = []
+        for exact, at, after, before in zip(multipliers.scaled_hessian, here, *sides):
+            change = np.fmax(np.abs(after - at), np.abs(before - at))
+            errors.append((change + HESSIAN_RTOL * np.abs(exact)).sum(axis=-1))
+        stage_errors, end_errors = errors
         # Where the terms of a control's curvature cancel, its error is still relative to them. The
         # scale of that control's gradient stands in for those terms.
-        terms = (
-            multipliers.integral_scales
-            * trajectory.sizes.z
-            / trajectory.scaled.scaling.cost_nominal
-        )
+        scaling = trajectory.scaled.scaling
+        terms = multipliers.integral_scales * trajectory.sizes.z / scaling.cost_nominal
         stage_errors[:, nx:] += HESSIAN_RTOL * terms[:, nx:]
         return Hessian(stage_errors[..., None] * np.eye(trajectory.model.nz), np.diag(end_errors))
 
@@ -170,32 +165,23 @@ class SecondVariation:
         """Return a rough W at shifted x and u, with each integrand read at one instant only."""
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
         model, points, ode = trajectory.model, trajectory.staged.points, trajectory.model.ode
-        x, u, shift = (
-            trajectory.x + x_shift,
-            trajectory.u + u_shift,
-            np.hstack([x_shift[:-1], u_shift]),
-        )
+        x, u = trajectory.x + x_shift, trajectory.u + u_shift
+        shift = np.hstack([x_shift[:-1], u_shift])
         t, z = points_inside_intervals(trajectory.times, x, u, np.arange(len(u)))
-        blocks = (
-            model.rhs_hessian(t, z, multipliers.adjoint_weights) * trajectory.lengths[:, None, None]
-        )
+        blocks = model.rhs_hessian(t, z, multipliers.adjoint_weights)
+        blocks = blocks * trajectory.lengths[:, None, None]
         if sample_cost := model.functions.sample_cost:
             z, *others = trajectory.evaluation.sample_arguments
             blocks += sample_cost.hessian(z + shift, *others, np.array([multipliers.p0]))[0]
         on_points = multipliers.on_rows[trajectory.staged.point_rows]
         if (contact := np.flatnonzero(on_points)).size:
             at_points, stage = trajectory.evaluation.at_points, points.stage[contact]
-            weights = np.zeros(
-                (len(contact), len(model.constraints) + model.constraints.kink_count)
-            )
+            constraints = model.constraints
+            weights = np.zeros((len(contact), len(constraints) + constraints.kink_count))
             weights[np.arange(len(contact)), points.constraint[contact]] = -on_points[contact]
-            z, instants = (
-                at_points.z[contact] + shift[stage],
-                ode.fixed_instants(at_points.times[contact]),
-            )
-            (of_contacts,) = model.constraints.function.hessian(
-                z, instants, ode.parameters, weights
-            )
+            z = at_points.z[contact] + shift[stage]
+            instants = ode.fixed_instants(at_points.times[contact])
+            (of_contacts,) = constraints.function.hessian(z, instants, ode.parameters, weights)
             np.add.at(blocks, stage, of_contacts)
         end_block = trajectory.staged.ends.hessian(x, multipliers.p0, multipliers.on_end_rows)
         return trajectory.scaled.scale_hessian(blocks, end_block)

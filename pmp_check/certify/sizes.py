@@ -159,9 +159,8 @@ def _equivalent_changes(derivatives: Array, terms: Array, ceilings: Array) -> Ar
     while True:
         others = terms @ (1 - np.eye(len(changes)))
         is_linked = (others > 0) & (derivatives > 0)
-        least = np.where(is_linked, others / np.where(is_linked, derivatives, 1), np.inf).min(
-            axis=0
-        )
+        ratios = others / np.where(is_linked, derivatives, 1)
+        least = np.where(is_linked, ratios, np.inf).min(axis=0)
         is_new = np.isinf(changes) & (least < np.inf)
         if not is_new.any():
             return changes

@@ -118,9 +118,8 @@ class CandidateTrajectory:
         self.local_sizes = measure_local_sizes(evaluation, self.sizes.z)
         # A state that decays by many orders must still be integrated to its own digits.
         peaks = np.maximum.accumulate(self.local_sizes)
-        decayed = np.where(self.local_sizes < MAX_DECAY * peaks, self.local_sizes, np.inf).min(
-            axis=0
-        )
+        has_decayed = self.local_sizes < MAX_DECAY * peaks
+        decayed = np.where(has_decayed, self.local_sizes, np.inf).min(axis=0)
         if np.isfinite(decayed).any():
             finer = np.clip(decayed, EPSILON * self.state_sizes, self.state_sizes)
             nominals = self.sizes._replace(z=np.append(finer, self.control_sizes))
@@ -138,12 +137,8 @@ class CandidateTrajectory:
         """Take `evaluation`, and give short names to its parts."""
         self.evaluation, self.staged, self.ends = evaluation, evaluation.staged, evaluation.ends
         self.increments, self.defects = evaluation.increments, evaluation.defects
-        self.x, self.u, self.z, self.cost = (
-            evaluation.x,
-            evaluation.u,
-            evaluation.z,
-            evaluation.cost,
-        )
+        self.x, self.u, self.z = evaluation.x, evaluation.u, evaluation.z
+        self.cost = evaluation.cost
         self.times = self.staged.times(self.x)
         self.lengths = np.diff(self.times)
 
@@ -151,10 +146,8 @@ class CandidateTrajectory:
         """Return a copy that has this `evaluation`, and the same sizes."""
         other = copy.copy(self)
         for name in vars(self):
-            if (
-                isinstance(getattr(type(self), name, None), cached_property)
-                and name != "dense_flow"
-            ):
+            is_cached = isinstance(getattr(type(self), name, None), cached_property)
+            if is_cached and name != "dense_flow":
                 delattr(other, name)
         other._set_evaluation(evaluation)
         return other
