@@ -164,6 +164,7 @@ def _make_report(
         tolerance,
         certificate.passed,
         certificate.worst_residual,
+        frozenset(certificate.failing if certificate.multipliers else ()),
         schedule,
         seed,
         cost,

@@ -93,13 +93,13 @@ def control_set(trajectory: CandidateTrajectory) -> Condition:
 
 def boundary(trajectory: CandidateTrajectory) -> Condition:
     """Check that g(q(0), q(t_f)) ∈ S. The residual is the largest distance outside a face."""
-    violations = describe_end_violations(trajectory)[:MAX_LISTED_END_VIOLATIONS]
+    violations = describe_end_violations(trajectory, trajectory.tolerance)
     names = trajectory.model.equations.states[:MAX_LISTED_FINAL_STATES]
     final_states = [f"{name} = {value:.6g}" for name, value in zip(names, trajectory.x[-1])]
     if trajectory.model.n > MAX_LISTED_FINAL_STATES:
         final_states.append("...")
     cause = (
-        f"The boundary condition is missed: {', '.join(violations)}. "
+        f"The boundary condition is missed: {', '.join(violations[:MAX_LISTED_END_VIOLATIONS])}. "
         f"The trajectory ends at {', '.join(final_states)}."
     )
     return Condition(-trajectory.end_distances.min(initial=0), trajectory.tolerance, None, cause)
@@ -166,10 +166,10 @@ def describe_integration_failure(times: Array, k: int) -> str:
     )
 
 
-def describe_end_violations(trajectory: CandidateTrajectory) -> list[str]:
+def describe_end_violations(trajectory: CandidateTrajectory, tolerance: float) -> list[str]:
     """Return a phrase such as "final(x) by 0.3" for each violated face of S, the worst first.
 
-    The order and the tolerance go by distances. The amounts are in the user's units.
+    The order and the `tolerance` go by distances. The amounts are in the user's units.
     """
     ends, distances = trajectory.staged.ends, trajectory.end_distances
     _, row_of_face = np.nonzero(ends.set.faces)
@@ -177,7 +177,7 @@ def describe_end_violations(trajectory: CandidateTrajectory) -> list[str]:
     return [
         f"{ends.label(row_of_face[face])} by {-slack[face]:.3g}"
         for face in np.argsort(distances, kind="stable")
-        if distances[face] < -trajectory.tolerance
+        if distances[face] < -tolerance
     ]
 
 

@@ -37,6 +37,7 @@ class JudgedCandidate(NamedTuple):
         tolerance: that of the check.
         passed: whether it is an extremal and no saddle.
         worst_residual: the largest residual of any condition.
+        priced: the conditions whose violation fails only by what it is worth, and not by its size.
         schedule: the sampling times on which it was judged.
         trajectory: the candidate with the states and times that it left out filled in. The states
             are NaN from where the integration fails.
@@ -50,6 +51,7 @@ class JudgedCandidate(NamedTuple):
     tolerance: float
     passed: bool
     worst_residual: float
+    priced: frozenset[str]
     schedule: Schedule
     trajectory: Trajectory
     cost: float | None

@@ -5,7 +5,12 @@ import numpy as np
 from transcribe.numerics import max_norm
 from transcribe.staged.constraints import describe_constraint
 
-from ..certify.feasibility import describe_end_violations, describe_interval, worst_entry
+from ..certify.feasibility import (
+    CONDITION_NAMES,
+    describe_end_violations,
+    describe_interval,
+    worst_entry,
+)
 from ..certify.trajectory import CandidateTrajectory
 from ..propose.nearest import CLOSE_CONTROL_RTOL
 from .case import Case, find_violations
@@ -131,10 +136,15 @@ def _describe_violations(case: Case) -> str:
         trajectory = case.given_trajectory
     if not trajectory:
         return ""
+    # A violation that fails by its worth is listed however small it is.
+    tolerances = {
+        name: 0.0 if name in case.judged.priced else case.tolerance
+        for name in ("boundary", *CONDITION_NAMES.values())
+    }
     violations = [
-        *describe_end_violations(trajectory),
-        *_describe_constraint_violations(trajectory),
-        *_describe_control_set_violation(trajectory),
+        *describe_end_violations(trajectory, tolerances["boundary"]),
+        *_describe_constraint_violations(trajectory, tolerances),
+        *_describe_control_set_violation(trajectory, tolerances["control_set"]),
     ]
     if len(violations) > MAX_LISTED_VIOLATIONS:
         unlisted = len(violations) - MAX_LISTED_VIOLATIONS
@@ -143,10 +153,13 @@ def _describe_violations(case: Case) -> str:
     return text if case.true_trajectory else f"going by the given states: {text}"
 
 
-def _describe_constraint_violations(trajectory: CandidateTrajectory) -> list[str]:
+def _describe_constraint_violations(
+    trajectory: CandidateTrajectory, tolerances: dict[str, float]
+) -> list[str]:
     """Return a phrase for each violated constraint, at its worst point. The worst comes first."""
     found = find_violations(trajectory)
-    failing = found.select(found.distance > trajectory.tolerance)
+    kinds = trajectory.model.constraints.kind[found.constraint]
+    failing = found.select(found.distance > [tolerances[CONDITION_NAMES[kind]] for kind in kinds])
     phrases = []
     for constraint in dict.fromkeys(failing.constraint[np.argsort(-failing.distance)]):
         own = failing.select(failing.constraint == constraint)
@@ -157,10 +170,10 @@ def _describe_constraint_violations(trajectory: CandidateTrajectory) -> list[str
     return phrases
 
 
-def _describe_control_set_violation(trajectory: CandidateTrajectory) -> list[str]:
+def _describe_control_set_violation(trajectory: CandidateTrajectory, tolerance: float) -> list[str]:
     """Return a phrase for the worst violation of a face of Ω, or none if all are in tolerance."""
     distances = trajectory.control_faces.distances
-    if not distances.min(initial=0) < -trajectory.tolerance:
+    if not distances.min(initial=0) < -tolerance:
         return []
     k, face = worst_entry(-distances)
     _, slacks = trajectory.model.control_set.half_spaces(trajectory.u[k])

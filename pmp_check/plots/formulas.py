@@ -19,7 +19,7 @@ from .curves import Curves, nudge_inside
 # name of an attribute of `Equations`, and of a condition in a report.
 PATH_KIND = "path"
 SAMPLES_KIND = "samples"
-# A slack under this fraction of its constraint's terms is rounding, and is drawn as zero.
+# A slack under this fraction of |∇h| · the variables' magnitudes is rounding, and is drawn as zero.
 SLACK_ROUNDING = 1e-11
 
 
@@ -60,8 +60,10 @@ class ConstraintEvaluator:
         symbols = statement.symbols()
         variables = symbols.variables
         h = ca.densify(getattr(symbols, kind))
-        magnitude = ca.mtimes(ca.fabs(ca.jacobian(h, variables)), ca.fabs(variables)) + ca.fabs(h)
+        slopes, largest = ca.fabs(ca.jacobian(h, variables)), ca.SX.sym("v", variables.numel())
+        magnitude = slopes @ ca.fabs(variables) + ca.fabs(h)
         self._h_and_magnitude = Batched([symbols.t, variables], [h, ca.densify(magnitude)])
+        self._terms = Batched([symbols.t, variables, largest], [ca.densify(slopes @ largest)])
         incidence = graph.incidence(h, variables)
         self._reads_controls = incidence[:, statement.n :].any(axis=1)
 
@@ -102,8 +104,9 @@ class ConstraintEvaluator:
             t = nudge_inside(states.t)
         variables = _variables_along(self.statement, controls.values[:, 0], states)
         h, magnitude = self._h_and_magnitude(t.reshape(-1, 1), variables)
-        rounding = SLACK_ROUNDING * finite_or_zero(magnitude).max(axis=0)
-        h = np.where(np.abs(h) <= rounding, 0.0, h)
+        largest = finite_or_zero(np.abs(variables)).max(axis=0)
+        (terms,) = self._terms(t.reshape(-1, 1), variables, largest)
+        h = np.where(np.abs(h) <= SLACK_ROUNDING * finite_or_zero(terms), 0.0, h)
         h = np.where(self._is_equality, np.abs(h), h).reshape(*t.shape, -1)
         if self.kind == SAMPLES_KIND:
             h[:-1, -1] = np.nan

@@ -71,6 +71,13 @@ def test_the_distance_counts_the_bound(name, control, loss):
     assert (distance.control, distance.cost) == pytest.approx((control, loss), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "miss"), [("decay", r"final\(N\) by 3.05e-07"), ("small_waypoint", r".* by \d")]
+)
+def test_a_violation_that_fails_by_its_worth_is_listed(name, miss):
+    assert re.search(f"misses +{miss}", str(judged(name)))
+
+
 def test_the_way_round_a_box():
     problem = trap("box_obstacle")
     assert pmp_check.verify(problem, np.tile([10, 0], (10, 1))).verdict == "infeasible"

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import (
     CONTACT_MULTIPLIER,
     CONTACT_TIME,
+    DATA,
     PARKING,
     PARKING_OPTIMUM,
     THEOREM_HEADING,
@@ -22,7 +23,7 @@ from support import (
 )
 
 from pmp_check import plot_report, plot_solution, verify
-from transcribe import solve
+from transcribe import load_problem, solve
 
 PATH_SLACK, SAMPLES_SLACK = "Slack in the path constraints", "Slack in the constraints at samples"
 
@@ -157,3 +158,16 @@ def test_the_correction_is_drawn_over_a_candidate_that_fails():
     assert figure.legends[0].get_window_extent().width < figure.bbox.width
     passing = plot_report(replace(verify(PARKING, PARKING_OPTIMUM), nearest=exact))
     assert figure_lines(passing, "Controls", "corrected: u") == []
+
+
+def test_rounding_is_not_drawn_as_a_breach():
+    figure = plot_solution(solve(load_problem(DATA / "traps" / "power_balance.toml")))
+    (panel,) = panels(figure, SAMPLES_SLACK)
+    assert max(np.nanmax(np.abs(line.get_ydata())) for line in panel.lines) == 0
+
+
+def test_a_breach_is_drawn_however_steep_its_constraint_is_elsewhere():
+    problem = load_problem(DATA / "traps" / "box_obstacle.toml")
+    (panel,) = panels(plot_report(verify(problem, np.tile([10, 0], (10, 1)))), PATH_SLACK)
+    lowest = min(np.nanmin(line.get_ydata()) for line in panel.lines)
+    assert lowest == pytest.approx(0.3**8 - 1, abs=1e-3)
