@@ -45,6 +45,7 @@ class StepProblem:
 
     Attributes:
         qp: it has two small terms that make its solution unique. `Step` bounds their effect.
+        units: (variables,), the local sizes as fractions of the sizes.
         variable_units, multiplier_units: what takes the QP's unknowns to the user's units.
         magnitudes: (variables,), those of the trajectory's own values, in the QP's units.
         row_sizes: (constraints,), the change of each constraint when its variables move by 1.
@@ -65,11 +66,8 @@ class StepProblem:
             scaled.jacobian.rows * stage_units[:, None] / of_rows[..., None],
             scaled.jacobian.end_rows * end_units / of_ends[:, None],
         )
-        blocks, end_block = map(finite_or_zero, multipliers.scaled_hessian)
-        hessian = Hessian(
-            blocks * stage_units[:, None] * stage_units[..., None],
-            end_block * np.outer(end_units, end_units),
-        )
+        self.units = units
+        hessian = self.rescale(Hessian(*map(finite_or_zero, multipliers.scaled_hessian)))
         lower = scaled.lower / row_units - scaled.values / row_units
         upper = scaled.upper / row_units - scaled.values / row_units
         self.variable_units = scaled.scaling.variable_nominal * units
@@ -106,6 +104,14 @@ class StepProblem:
             dual_regularisation=dual,
             primal_regularisation=curvature,
             end_regularisation=give_at_ends - dual,
+        )
+
+    def rescale(self, hessian: Hessian) -> Hessian:
+        """Return a Hessian of the trajectory's NLP in the QP's units."""
+        of_stages, of_ends = self.layout.by_stage(self.units), self.units[self.layout.ends]
+        return Hessian(
+            hessian.blocks * of_stages[:, None] * of_stages[..., None],
+            hessian.end_block * np.outer(of_ends, of_ends),
         )
 
     @cached_property

@@ -90,9 +90,12 @@ class SecondVariation:
         """Whether the second-order sufficient condition holds, beyond the Hessian's error.
 
         The curvature must be positive on every variation that is admissible for the strongly
-        active faces. False means only that this is not proved.
+        active faces. False means only that this is not proved. The test is made in the step's local
+        sizes, in which a state that has decayed still counts.
         """
-        augmented = AugmentedHessian(self.hessian_bound(-1), self.jacobian)
+        assert self._step
+        problem = self._step.problem
+        augmented = AugmentedHessian(problem.rescale(self.hessian_bound(-1)), problem.qp.jacobian)
         rows = self.working_rows(self.strongly_active)
         return any(augmented.cholesky(rows, weight) for weight in AUGMENTATION_WEIGHTS)
 
@@ -136,8 +139,8 @@ class SecondVariation:
 
         It covers the Hessian's own error, HESSIAN_RTOL of each entry, and its change over
         UNCERTAINTY_RADIUS steps and a little more, to either side. That includes any jump of the
-        Hessian at a switch. D has the row sums of the magnitudes of both errors, which bound them
-        by Gershgorin's theorem.
+        Hessian at a switch. In local sizes, D has the row sums of the magnitudes of both errors,
+        which bound them by Gershgorin's theorem.
         """
         assert self._step
         multipliers, trajectory = self.multipliers, self.multipliers.trajectory
@@ -149,10 +152,13 @@ class SecondVariation:
         here, *sides = (
             self._hessian_at_instants(side * x_shift, side * u_shift) for side in (0, 1, -1)
         )
-        errors = []
-        for exact, at, after, before in zip(multipliers.scaled_hessian, here, *sides):
-            change = np.fmax(np.abs(after - at), np.abs(before - at))
-            errors.append((change + HESSIAN_RTOL * np.abs(exact)).sum(axis=-1))
+        units, errors = self._step.problem.units, []
+        weights = self.layout.by_stage(units), units[self.layout.ends]
+        for weight, exact, at, after, before in zip(
+            weights, multipliers.scaled_hessian, here, *sides
+        ):
+            error = np.fmax(np.abs(after - at), np.abs(before - at)) + HESSIAN_RTOL * np.abs(exact)
+            errors.append((error * weight[..., None, :]).sum(axis=-1) / weight)
         stage_errors, end_errors = errors
         # Where the terms of a control's curvature cancel, its error is still relative to them. The
         # scale of that control's gradient stands in for those terms.

@@ -78,6 +78,10 @@ def test_a_violation_that_fails_by_its_worth_is_listed(name, miss):
     assert re.search(f"misses +{miss}", str(judged(name)))
 
 
+def test_a_decay_by_nine_orders_is_a_strict_optimum():
+    assert pmp_check.verify(trap("decay"), np.full(10, np.log(1e9) / 10)).optimality == "local"
+
+
 def test_the_way_round_a_box():
     problem = trap("box_obstacle")
     assert pmp_check.verify(problem, np.tile([10, 0], (10, 1))).verdict == "infeasible"
