@@ -28,41 +28,49 @@ CONSTANT_CONTROL_RTOL = 1e-9
 
 
 def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -> Nominals:
-    """Return the positive sizes of z and of the cost, for states x (K+1, nx) and controls u.
-
-    A variable's unit is the nominal value that the problem suggests, or 1 if that is less. One that
-    stays within `tolerance` units of zero has that unit for its magnitude. A control with two
-    bounds has its magnitude as its size, or the distance between them if that is less, but no more
-    than 1 / SET_POINT_FRACTION times the size that it would have without them.
-    """
+    """Return the positive sizes of z and of the cost, for states x (K+1, nx) and controls u."""
     model, times, nx = staged.model, staged.times(x), staged.model.nx
     default = model.default_nominals
-    magnitudes = np.append(np.abs(x).max(axis=0), np.abs(u).max(axis=0))
-    ranges = np.append(np.ptp(x, axis=0), np.ptp(u, axis=0))
-    unit = np.minimum(default.z, 1)
-    is_zero = magnitudes <= tolerance * unit
-    ceilings = np.where(is_zero, unit, magnitudes)
-    moves = ~is_zero & (ranges > tolerance * magnitudes)
-
     intervals = np.resize(spread_indices(len(u), MAGNITUDE_POINT_COUNT), MAGNITUDE_POINT_COUNT)
     t, z = points_inside_intervals(times, x, u, intervals)
-    rhs, jacobian = model.rhs_and_jacobian(t, z)
-    # The equations are each state's and the cost's, integrated over time, and the constraints.
-    integrand = times[-1] * np.abs(finite_or_zero(jacobian))
-    swings = 2 * np.abs(z - np.median(z, axis=0))
-    own, gradients = np.eye(nx + 1, model.nz), _constraint_gradients(staged, x, t, z)
-    own[nx] = 0
-    derivatives = np.vstack([own + integrand.mean(axis=0), gradients])
-    derivatives[nx] *= is_zero  # The cost only limits a variable that has no magnitude of its own.
-    terms = np.vstack(
-        [own * ranges + (integrand * swings[:, None]).mean(axis=0), gradients * ranges]
-    )
-    equivalent = _equivalent_changes(derivatives, terms * moves, ceilings)
+    magnitudes = np.append(np.abs(x).max(axis=0), np.abs(u).max(axis=0))
+    ranges = np.append(np.ptp(x, axis=0), np.ptp(u, axis=0))
 
-    alone = np.where(moves, 0.0, SET_POINT_FRACTION * magnitudes)
-    alone = np.where(is_zero | (np.arange(model.nz) >= nx), ceilings, alone)
+    # A variable is zero if it is negligible in its unit: 1, its nominal value or its own limit.
+    units = np.minimum(default.z, 1)
+    if (is_small := magnitudes <= tolerance * units).any():
+        units = np.minimum(units, _limits(staged, t, z * ~is_small))
+    is_zero = magnitudes <= tolerance * units
+    ceilings = np.where(is_zero, default.z, magnitudes)
+
+    # The equations are each state's, integrated over time, and the constraints. For each, these are
+    # its derivatives, and how much each variable's own movement changes it.
+    rhs, jacobian = model.rhs_and_jacobian(t, z)
+    integrand = times[-1] * np.abs(finite_or_zero(jacobian[:, :nx]))
+    swings = 2 * np.abs(z - np.median(z, axis=0))[:, None]
+    own, gradients = np.eye(nx, model.nz), _constraint_gradients(staged, x, t, z)
+    derivatives = np.vstack([own + integrand.mean(axis=0), gradients])
+    terms = np.vstack([own * ranges + (integrand * swings).mean(axis=0), gradients * ranges])
+
+    # Size the variables that are not zero. One that meets no movement has only its magnitude.
+    moves = ~is_zero & (ranges > tolerance * magnitudes)
+    equivalent = _equivalent_changes(derivatives, terms * moves, ceilings)
+    alone = magnitudes * np.where(np.arange(model.nz) < nx, SET_POINT_FRACTION * ~moves, 1)
     sizes = np.where(equivalent < np.inf, equivalent, alone)
-    sizes = np.max([sizes, ranges, ROUNDING_FLOOR * magnitudes], axis=0)
+    sizes = np.max([sizes, ranges, ROUNDING_FLOOR * magnitudes], axis=0) * ~is_zero
+
+    # One that is zero is also weighed against the others' sizes in the cost, to second order. If it
+    # meets nothing at all, then nothing confirms a nominal value that is large.
+    if is_zero.any():
+        gradient, hessian = _cost_derivatives(staged, x, t, z, jacobian[:, nx], sizes)
+        of_cost = (gradient + hessian @ sizes) * sizes
+        slopes = gradient + np.sqrt(np.diag(hessian) * of_cost.sum())
+        with_cost = np.vstack([derivatives, slopes]), np.vstack([terms * moves, of_cost])
+        equivalent = np.minimum(equivalent, _equivalent_changes(*with_cost, ceilings))
+        of_zeros = np.where(equivalent < np.inf, equivalent, units)
+        sizes = np.where(is_zero, np.maximum(of_zeros, ranges), sizes)
+
+    # Two bounds say how far a control may go, unless they are loose.
     lower, upper = model.control_set.bounding_box
     has_width = (lower < upper) & np.isfinite(upper - lower)
     bounded = np.min([ceilings[nx:], upper - lower, sizes[nx:] / SET_POINT_FRACTION], axis=0)
@@ -70,15 +78,9 @@ def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -
     sizes = model.expand_to_z(sizes[: model.n], times[-1], controls[: model.m])
 
     # The cost's size is its change, to second order, when each variable moves by its own.
-    hessian = _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
-    rate, gradient = _typical_magnitude(rhs[:, nx]), _typical_magnitude(jacobian[:, nx])
-    cost = times[-1] * ((gradient + hessian @ sizes) @ sizes + rate * model.has_time_state)
-    if sample_cost := model.functions.sample_cost:
-        arguments = z, model.ode.fixed_instants(t), model.ode.parameters
-        gradient = _typical_magnitude(sample_cost.values_and_jacobian(*arguments)[1][:, 0])
-        hessian = _typical_magnitude(sample_cost.hessian(*arguments, np.ones(1))[0])
-        cost += len(u) * (gradient + hessian @ sizes) @ sizes
-    cost += _terminal_cost_size(staged, x, sizes[:nx])
+    gradient, hessian = _cost_derivatives(staged, x, t, z, jacobian[:, nx], sizes)
+    cost = (gradient + hessian @ sizes) @ sizes
+    cost += times[-1] * _typical_magnitude(rhs[:, nx]) * model.has_time_state
     return Nominals(sizes, cost if cost > EPSILON * default.cost else default.cost)
 
 
@@ -152,8 +154,9 @@ def _equivalent_changes(derivatives: Array, terms: Array, ceilings: Array) -> Ar
     """Return (nz,): the least change of each variable that weighs as much as the others' `terms`.
 
     Both are magnitudes (equations, nz): of each derivative, and of how much each variable's own
-    movement changes that equation. A variable that rests passes its result on to those that meet no
-    other term. The result is at most the `ceilings` (nz,), or inf for one that meets none at all.
+    movement changes that equation. In x' = a + b, say, b gets the range of x over the horizon.
+    A variable that has no terms then gets them from its result, and so passes that on to those that
+    met none. The result is at most the `ceilings` (nz,), or inf for one that meets none at all.
     """
     changes = np.full(len(ceilings), np.inf)
     while True:
@@ -168,19 +171,52 @@ def _equivalent_changes(derivatives: Array, terms: Array, ceilings: Array) -> Ar
         terms = np.where(terms.any(axis=0), terms, derivatives * finite_or_zero(changes))
 
 
-def _terminal_cost_size(staged: StagedProblem, x: Array, sizes: Array) -> float:
-    """Return the change of the terminal cost φ, to second order, as x(t_f) moves by `sizes` (nx,).
+def _limits(staged: StagedProblem, t: Array, z: Array) -> Array:
+    """Return (nz,): for each variable that is 0 at the points (t, z), its least limit, or inf.
 
-    The derivatives are the least of those at x(t_f) and a third of a size to either side, so that
-    a nearby pole, as log x has, does not inflate them.
+    A limit is the distance to a waypoint's bound, or to a constraint on such variables alone.
     """
-    ends, nx = staged.ends, len(sizes)
-    gradients = []
-    for shift in (0.0, 1 / 3, -1 / 3):
-        end_states = x[[0, -1]] + shift * sizes
-        hessian = np.abs(ends.hessian(end_states, 1.0, np.zeros(ends.rows.row_count)))[nx:, nx:]
-        gradients.append(np.abs(ends.evaluate(end_states).phi_gradient[nx:]) + hessian @ sizes)
-    return float(finite_or_zero(np.fmin.reduce(gradients)) @ sizes)
+    model, ode = staged.model, staged.model.ode
+    limits = np.zeros((0, model.nz))
+    if count := len(model.constraints):
+        function = model.constraints.function
+        h, jacobian = function.values_and_jacobian(z, ode.fixed_instants(t), ode.parameters)
+        h, jacobian = _typical_magnitude(h[:, :count]), _typical_magnitude(jacobian[:, :count])
+        is_alone = ~jacobian[:, z.any(axis=0)].any(axis=1)
+        limits = finite_or_zero(h[is_alone, None] / jacobian[is_alone])
+    bounds = [bound for _, *both in model.equations.waypoints for bound in both]
+    of_waypoints = np.abs(bounds).reshape(-1, model.n)
+    limits = np.vstack([limits, np.pad(of_waypoints, ((0, 0), (0, model.nz - model.n)))])
+    return limits.min(axis=0, where=limits > 0, initial=np.inf)
+
+
+def _cost_derivatives(
+    staged: StagedProblem, x: Array, t: Array, z: Array, running_gradient: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Return the typical magnitudes of the whole cost's gradient (nz,) and Hessian (nz, nz).
+
+    The running cost, which has the `running_gradient`, and the cost at the samples are read at the
+    points (t, z). The terminal cost is read at x(t_f) and a third of the `sizes` to either side.
+    The least counts, so that a nearby pole, as log x has, does not inflate it.
+    """
+    model, ends, nx = staged.model, staged.ends, staged.model.nx
+    horizon = staged.times(x)[-1]
+    gradient = horizon * _typical_magnitude(running_gradient)
+    hessian = horizon * _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
+    if sample_cost := model.functions.sample_cost:
+        arguments = z, model.ode.fixed_instants(t), model.ode.parameters
+        _, jacobian = sample_cost.values_and_jacobian(*arguments)
+        (hessians,) = sample_cost.hessian(*arguments, np.ones(1))
+        gradient += staged.intervals * _typical_magnitude(jacobian[:, 0])
+        hessian += staged.intervals * _typical_magnitude(hessians)
+
+    shifted = [x[[0, -1]] + shift * sizes[:nx] for shift in (0.0, 1 / 3, -1 / 3)]
+    gradients = np.abs([ends.evaluate(each).phi_gradient[nx:] for each in shifted])
+    no_rows = np.zeros(ends.rows.row_count)
+    hessians = np.abs([ends.hessian(each, 1.0, no_rows)[nx:, nx:] for each in shifted])
+    gradient[:nx] += finite_or_zero(np.fmin.reduce(gradients))
+    hessian[:nx, :nx] += finite_or_zero(np.fmin.reduce(hessians))
+    return gradient, hessian
 
 
 def _typical_magnitude(values: Array) -> Array:

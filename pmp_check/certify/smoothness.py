@@ -90,13 +90,15 @@ class Suspects:
         slopes = ca.jtimes(self._values, self.inputs, direction)
         return Batched([self.inputs, direction], [self._values, slopes])
 
-    def find_break(self) -> str | None:
-        """Return a clause that says where a point on a switch is on a jump or rests on a kink."""
-        is_on, rests = self.on_switch
+    @cached_property
+    def _breaks(self) -> Array:
+        """(2, points, parts): where a function's value jumps, and where its slope does."""
+        is_on, _ = self.on_switch
+        breaks = np.zeros((2, len(self.points), self._values.numel()), dtype=bool)
         if not is_on.any():
-            return None
+            return breaks
         points, steps = self.points[is_on], self.steps[is_on]
-        at = np.array(self._value_and_slope(points, steps))  # (value or slope, points, parts)
+        at = np.array(self._value_and_slope(points, steps))
 
         def change_over(length: float) -> Array:
             """Return the larger change to either side. One outside the domain does not count."""
@@ -105,11 +107,26 @@ class Suspects:
             )
             return np.fmax(*(np.abs(np.array(side) - at) for side in sides))
 
-        is_broken = change_over(2) > change_over(2 * LONG_STEP_RATIO) / 2 + MIN_JUMP * np.abs(at)
-        is_broken[1] &= rests[is_on, None]
-        for words, found in zip(("meets a jump", "rests on a kink"), is_broken):
+        continuous = change_over(2 * LONG_STEP_RATIO) / 2 + MIN_JUMP * np.abs(at)
+        breaks[:, is_on] = change_over(2) > continuous
+        return breaks
+
+    @property
+    def is_twice_smooth(self) -> bool:
+        """Whether the trajectory rests on no switch, and crosses no kink just at a sampling time.
+
+        Either makes the curvature depend on the side to which the trajectory is varied.
+        """
+        (_, rests), (_, kinks) = self.on_switch, self._breaks
+        ends_interval = np.flatnonzero(np.diff([] if self.stage is None else self.stage))
+        return not (rests.any() or kinks[ends_interval].any())
+
+    def find_break(self) -> str | None:
+        """Return a clause that says where a point on a switch is on a jump or rests on a kink."""
+        (_, rests), (jumps, kinks) = self.on_switch, self._breaks
+        for words, found in (("meets a jump", jumps), ("rests on a kink", kinks & rests[:, None])):
             for point, part in np.argwhere(found)[:1]:
-                return self._describe(words, part, points[point], steps[point])
+                return self._describe(words, part, self.points[point], self.steps[point])
         return None
 
     def find_crossed_jump(self, tolerance: float) -> str | None:

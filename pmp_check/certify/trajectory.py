@@ -241,7 +241,8 @@ class CandidateTrajectory:
         The flank of a thin wall is steep, but that is no way out of it.
         """
         shift = self.tolerance * (3 + 3 * golden_fractions(self.model.nz)) * self.sizes.z
-        return np.fmin(gradient_size, np.fmax(shifted(shift), shifted(-shift)))
+        nearby = np.fmax(shifted(shift), shifted(-shift))
+        return np.where(nearby < gradient_size, nearby, gradient_size)
 
     @cached_property
     def point_distances(self) -> Array:
@@ -251,6 +252,7 @@ class CandidateTrajectory:
             return np.empty((0, 2))
         at_points = self.evaluation.at_points
         slack = np.column_stack([points.upper - at_points.values, at_points.values - points.lower])
+        slack[np.isinf([points.upper, points.lower]).T] = np.inf  # Even if h is infinite too.
         first, location = at_points.locations
         _, gradient_size, rounding = self.read_constraints(
             at_points.times[first], at_points.z[first]

@@ -184,7 +184,7 @@ def certify(trajectory: CandidateTrajectory, proposer: Proposer) -> Certificate:
         return replace(found, verdict=INCONCLUSIVE, cause=doubt)
 
     # 5. It is no saddle.
-    is_twice_smooth = not any(functions.on_switch[1].any() for functions in suspects)
+    is_twice_smooth = all(functions.is_twice_smooth for functions in suspects)
     optimality, descent = _test_optimality(variation, proposer, is_twice_smooth)
     # A face is active only at a tolerance that covers its distance.
     furthest_face = variation.distances[variation.has_multiplier].max(initial=0)
@@ -294,8 +294,8 @@ def _test_optimality(
 ) -> tuple[str, tuple[Array, Array] | None]:
     """Return GLOBAL, LOCAL, SADDLE or UNKNOWN for a normal extremal, and a descent for a saddle.
 
-    The descent is a change of x (K+1, nx) and u (K, nu). No minimum is claimed where the trajectory
-    rests on a switch, so that it is not `is_twice_smooth`, and nothing where the flow is overruled.
+    The descent is a change of x (K+1, nx) and u (K, nu). No minimum is claimed unless the problem
+    `is_twice_smooth` along the trajectory, and nothing where the flow is overruled.
     """
     trajectory = variation.multipliers.trajectory
     if is_convex(trajectory.model.equations):
@@ -303,19 +303,22 @@ def _test_optimality(
     if trajectory.is_overruled:
         return UNKNOWN, None
     if variation.is_minimum:
-        return (LOCAL if is_twice_smooth and not _may_add_interval(trajectory) else UNKNOWN), None
+        return (LOCAL if is_twice_smooth and not _may_change_grid(trajectory) else UNKNOWN), None
     descent = proposer.find_descent(variation)
     if descent is None or not variation.is_descent(descent):
         return UNKNOWN, None
     return SADDLE, trajectory.scaled.scaling.unscale_variables(descent)
 
 
-def _may_add_interval(trajectory: CandidateTrajectory) -> bool:
-    """Return whether t_f is free to grow to t_f (1 + tolerance), and would then add an interval.
+def _may_change_grid(trajectory: CandidateTrajectory) -> bool:
+    """Return whether a change of the free times by the tolerance can add an interval, or drop one.
 
-    That brings a new control, which the second-order test did not vary, so it proves no minimum.
+    The control of that interval may be anything, so the second-order test proves no minimum.
     """
     grid = trajectory.model.equations.grid
+    shortest = trajectory.lengths.min() / trajectory.times[-1]
+    if grid.free_sampling and shortest <= trajectory.tolerance:
+        return True
     later = trajectory.times[-1] * (1 + trajectory.tolerance)
     _, latest = grid.final_time_bounds
     return bool(

@@ -288,3 +288,57 @@ def test_a_wrong_start_of_a_state_that_grows_by_seven_orders():
     controls, states = np.full(5, 16), np.exp(16 * problem.times)
     assert pmp_check.verify(problem, controls, states).passed
     assert not pmp_check.verify(problem, controls, 1.5 * states).passed
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e6, 1e10])
+def test_a_cheaper_source_that_is_left_at_zero(unit):
+    problem = scalar(
+        lambda t, q, u: u[0] + u[1],
+        controls=["a", "b"],
+        running_cost=lambda t, q, u: u[0] + 0.999 * u[1],
+        final=[unit],
+        control_set=Box([0, 0], 2 * unit),
+    )
+    report = pmp_check.verify(problem, np.tile([unit, 0], (5, 1)))
+    assert report.verdict == "not_extremal"
+    assert 1e-3 * unit <= report.cost_gap <= 1.01e-3 * unit
+    assert pmp_check.verify(problem, np.tile([0, unit], (5, 1))).passed
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e3, 1e7])
+def test_a_saddle_along_a_state_that_is_zero(unit):
+    """The flight goes straight over the top of a hazard."""
+
+    def cost(t, q, u):
+        return u @ u / unit**2 + 5 / (1 + 10 * ((q[0] / unit - 0.5) ** 2 + (q[1] / unit) ** 2))
+
+    problem = scalar(
+        lambda t, q, u: u,
+        states=["x", "y"],
+        controls=["a", "b"],
+        running_cost=cost,
+        initial=[0, 0],
+        final=[unit, 0],
+    )
+    plan = transcribe.solve(problem)
+    assert not plan.states[:, 1].any() and outcome(problem, plan.controls)[1] == "saddle"
+
+
+@pytest.mark.parametrize("kind", ["path", "samples"])
+def test_a_control_is_not_zero_beside_its_own_small_limit(kind):
+    limit = {kind: lambda t, q, u: [u[0] <= 1e-7]}
+    problem = scalar(running_cost=lambda t, q, u: -u[0], **limit)
+    verdicts = [outcome(problem, np.full(5, u))[0] for u in (0, 1e-7, 2e-7)]
+    assert verdicts == ["not_extremal", "extremal", "infeasible"]
+
+
+def test_a_tiny_waypoint_is_not_met_by_resting():
+    problem = scalar(running_cost=energy, waypoints={0.4: [1e-12]})
+    assert outcome(problem, np.zeros(5))[0] == "infeasible"
+    assert pmp_check.verify(problem, [2.5e-12, 2.5e-12, 0, 0, 0]).passed
+
+
+def test_an_interval_that_is_nearly_empty_is_no_strict_optimum():
+    problem = scalar(running_cost=lambda t, q, u: (u[0] - t) ** 2, intervals=3, times="free")
+    times = [0, 0.5 - 1e-7, 0.5 + 1e-7, 1]
+    assert pmp_check.verify(problem, [0.25, 7, 0.75], times=times).optimality != "local"

@@ -175,3 +175,25 @@ def test_a_bound_that_swings_fast(amplitude, verdict):
         path=lambda t, q, u: [q[1] <= 2 - amplitude * np.sin(2 * np.pi * 300 * t)],
     )
     assert pmp_check.verify(problem, np.zeros(2)).verdict == verdict
+
+
+@pytest.mark.parametrize("limit", [lambda v: 5 / v, lambda v: ca.fmin(3, 5 / v)])
+def test_a_limit_on_power_does_not_bind_at_rest(limit):
+    problem = scalar(
+        running_cost=lambda t, q, u: u[0] ** 2,
+        final=[1],
+        path=lambda t, q, u: [u[0] <= limit(q[0])],
+    )
+    assert pmp_check.verify(problem, np.ones(5)).optimality == "local"
+
+
+def test_no_minimum_is_claimed_where_a_kink_is_crossed_at_a_sampling_time():
+    """The cost falls along (1, 1, -1, -1), and along its opposite."""
+    problem = scalar(
+        running_cost=lambda t, q, u: u[0] ** 2 - 24 * ca.fabs(q[0]),
+        initial=[-1],
+        final=[1],
+        intervals=4,
+    )
+    report = pmp_check.verify(problem, [0.5, 3.5, 3.5, 0.5])
+    assert report.verdict == "extremal" and report.optimality in ("unknown", "saddle")
