@@ -35,8 +35,9 @@ STEP_ACCURACY = 1e-9
 MAX_NOISE_STEP = 1e-3
 # Constraints may depend on each other, so each may give way by this times its multiplier's change.
 STEP_REGULARISATION = 1e-14
-# End conditions may even contradict each other slightly. They give way by as much as they are now
-# violated if their multipliers change by this.
+# End conditions get more: where a quantity is conserved, the integration's error contradicts them.
+END_REGULARISATION = 1e-12
+# They also give way by as much as they are now violated if their multipliers change by this.
 MAX_END_MULTIPLIER = 1e4
 
 
@@ -91,7 +92,7 @@ class StepProblem:
         # The second lets dependent constraints give way. A bound on x(0) depends on no other, and
         # its multiplier may be of any magnitude, so of the end conditions only the targets do.
         end_violation = max_norm(np.clip(0, lower, upper)[layout.end_rows]) / layout.intervals
-        give = STEP_REGULARISATION + min(end_violation, trajectory.tolerance) / MAX_END_MULTIPLIER
+        give = END_REGULARISATION + min(end_violation, trajectory.tolerance) / MAX_END_MULTIPLIER
         give_at_ends = layout.intervals * trajectory.staged.ends.is_target * give
         dual = STEP_REGULARISATION / ROW_REGULARISATION_FACTOR  # The QP multiplies it by that.
         self.qp = QuadraticProgram(

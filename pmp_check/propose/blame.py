@@ -66,8 +66,13 @@ def _price_conditions(problem: StepProblem, duals: Array) -> dict[str, float]:
     is_row = np.arange(len(prices)) >= problem.layout.defects.size
     prices = np.where((qp.lower == qp.upper) & is_row, np.abs(prices), prices)  # It has no margin.
     of_defects, of_rows, of_ends = problem.layout.split(prices)
-    of_rows *= (trajectory.face_distances <= tolerance) @ (trajectory.face_rows != 0)
-    of_ends *= (trajectory.end_distances <= tolerance) @ (staged.ends.set.faces != 0)
+    _, on_rows, on_ends = problem.layout.split(duals)
+    of_rows *= _is_on_active_face(
+        on_rows, trajectory.face_distances <= tolerance, trajectory.face_rows
+    )
+    of_ends *= _is_on_active_face(
+        on_ends, trajectory.end_distances <= tolerance, staged.ends.set.faces
+    )
     by_name = {
         "dynamics": abs(of_defects.sum()),
         "control_set": of_rows[:, : staged.control_rows.row_count].sum(),
@@ -78,6 +83,11 @@ def _price_conditions(problem: StepProblem, duals: Array) -> dict[str, float]:
         name = CONDITION_NAMES[kind]
         by_name[name] = by_name.get(name, 0.0) + of_rows[staged.point_rows][kinds == kind].sum()
     return by_name
+
+
+def _is_on_active_face(duals: Array, active: Array, faces: Array) -> Array:
+    """Return which rows' `duals` have the sign of one of the `active` `faces` (faces, rows)."""
+    return np.where(duals > 0, active @ (faces > 0), active @ (faces < 0))
 
 
 def blame_free_time(certificate: Certificate) -> Certificate | None:

@@ -17,7 +17,7 @@ from transcribe.staged.exchange import exchange_points
 from transcribe.staged.points import NO_POINTS, ConstraintPoints
 
 from ..certify.conditions import check_multipliers
-from ..certify.forward_error import MAX_END_MULTIPLIER, Step
+from ..certify.forward_error import Step
 from ..certify.multipliers import PmpMultipliers
 from ..certify.second_order import HESSIAN_RTOL, SecondVariation
 from ..certify.trajectory import CandidateTrajectory
@@ -31,17 +31,13 @@ from .step import solve_step
 from .supplied import SuppliedMultipliers
 
 # The multipliers of a step are of order 1, unless its constraints nearly depend on each other.
-MAX_DUAL = 100.0
+MAX_DUAL = 10.0
 # With this weight in a fit, a condition only decides what the others leave open.
 SUSPECT_CONDITION_WEIGHT = 1e-6
 
 _NOT_SUBMERSIVE = (
     "No multiplier fits, but g loses rank at these ends, where Theorem 1 does not promise "
     "transversality. Restate the boundary condition, as in x == 0 for x^2 == 0."
-)
-_NEARLY_REDUNDANT = (
-    "Only enormous multipliers fit: the controls barely move some end condition, and the check "
-    "cannot tell that from rounding. Rescale or drop that condition."
 )
 # Factors on the supplied (costates, p0, ψ) that undo another sign convention, with what to say.
 _SIGN_FLIPS = {
@@ -118,9 +114,8 @@ class Search:
                 return Proposal(abnormal)
         step = solve_step(fitted)
         # Huge multipliers that cancel would only widen the scales of the residuals.
-        if step and (
-            step.forward_error() <= trajectory.tolerance or max_norm(step.duals) <= MAX_DUAL
-        ):
+        is_short = step and max_norm(step.variables) <= trajectory.tolerance
+        if step and (is_short or max_norm(step.duals) <= MAX_DUAL):
             stepped = step.multipliers().with_complementarity()
             if not _failing(stepped) or 10 * _worst_residual(stepped) < _worst_residual(fitted):
                 return Proposal(stepped, solve_step(stepped))
@@ -183,19 +178,9 @@ class Search:
             return replace(
                 certificate, cause=f"No multiplier with p0 = -1 fits. {certificate.cause}"
             )
-        if certificate.verdict == NOT_EXTREMAL and (doubt := self._doubt_ends(certificate.step)):
-            return replace(certificate, verdict=INCONCLUSIVE, cause=doubt)
+        if certificate.verdict == NOT_EXTREMAL and degeneracy.loses_rank_here(self.fit.trajectory):
+            return replace(certificate, verdict=INCONCLUSIVE, cause=_NOT_SUBMERSIVE)
         return certificate
-
-    def _doubt_ends(self, step: Step | None) -> str | None:
-        """Return why degenerate end conditions may be all that keeps multipliers from fitting."""
-        trajectory = self.fit.trajectory
-        if degeneracy.loses_rank_here(trajectory):
-            return _NOT_SUBMERSIVE
-        if not step:
-            return None
-        on_ends = step.duals[trajectory.staged.layout.end_rows] * trajectory.staged.ends.is_target
-        return _NEARLY_REDUNDANT if max_norm(on_ends) > MAX_END_MULTIPLIER else None
 
     def _explain_supplied(self, cause: str) -> str:
         """Say whether a change of sign corrects the supplied multipliers, or others fit."""

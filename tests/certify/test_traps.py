@@ -197,3 +197,25 @@ def test_no_minimum_is_claimed_where_a_kink_is_crossed_at_a_sampling_time():
     )
     report = pmp_check.verify(problem, [0.5, 3.5, 3.5, 0.5])
     assert report.verdict == "extremal" and report.optimality in ("unknown", "saddle")
+
+
+@pytest.mark.parametrize("intervals", [3, 7, 20])
+@pytest.mark.parametrize("angle", [1, np.pi / 2, np.pi])
+def test_a_steady_turn_whose_radius_is_conserved(angle, intervals):
+    problem = scalar(
+        lambda t, q, u: [-u[0] * q[1], u[0] * q[0]],
+        states=["x", "y"],
+        running_cost=lambda t, q, u: u[0] ** 2,
+        initial=[1, 0],
+        final=np.round([np.cos(angle), np.sin(angle)], 15).tolist(),
+        intervals=intervals,
+    )
+    assert pmp_check.verify(problem, np.full(intervals, angle)).optimality == "local"
+    uneven = angle + np.linspace(-1e-3, 1e-3, intervals)
+    assert pmp_check.verify(problem, uneven).verdict == "not_extremal"
+
+
+def test_resting_on_the_wrong_bound_is_not_called_a_margin():
+    problem = scalar(running_cost=lambda t, q, u: -u[0], control_set=Box(0, 2))
+    report = pmp_check.verify(problem, np.zeros(5))
+    assert report.verdict == "not_extremal" and "margin" not in report.cause

@@ -120,19 +120,6 @@ def test_nearly_redundant_ends_decide_nothing():
     )
 
 
-def test_an_optimum_with_nearly_dependent_ends_is_not_called_wrong():
-    problem = scalar(
-        lambda t, q, u: u,
-        states=["x", "y"],
-        controls=["a", "b"],
-        running_cost=lambda t, q, u: u[0] ** 2 + (u[1] - 1) ** 2,
-        initial=[0, 0],
-        boundary=lambda a, b: [b[0] - 1, b[0] + 1e-8 * b[1] - 1],
-    )
-    report = pmp_check.verify(problem, np.tile([1, 0], (5, 1)))
-    assert report.verdict == "inconclusive" and "enormous multipliers" in report.cause
-
-
 def test_a_switch_on_a_sampling_time_leaves_the_costates_open():
     """The costate of v may change sign anywhere within half a period of the switch."""
     problem = reference("least_time_car")
