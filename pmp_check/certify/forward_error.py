@@ -253,5 +253,6 @@ def _local_units(trajectory: CandidateTrajectory) -> tuple[Array, Array]:
         ends = np.abs(jacobian.end_rows) @ changes[layout.ends] / layout.intervals
         return np.append(rows, ends)
 
-    row_units = np.where(sum_terms(reach) > 0, sum_terms(reach), sum_terms(units))
+    row_reach = sum_terms(reach)
+    row_units = np.where(row_reach > 0, row_reach, sum_terms(units))
     return units, np.append(units[layout.states[1:]], np.where(row_units > 0, row_units, 1))

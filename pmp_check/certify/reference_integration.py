@@ -81,12 +81,10 @@ def confirm_flow(ode: Ode, spans: Spans, z: Array, sizes: Array, flow: Flow) -> 
         return integrate_with_sensitivity(ode, some, *arguments, own if stop else NO_LOCATIONS)
 
     direction = generic_direction(ode.nz) * sizes[:-1]
-    own_derivatives = flow.jacobian[checked] @ direction
+    own = flow.increments[checked], flow.jacobian[checked] @ direction
     for stop in (False, True) if len(stops.span) else (False,):
         increments, derivatives = integrate(checked, direction, stop)
-        of_increments = len(z) * _mismatch(flow.increments[checked], increments, sizes)
-        of_derivatives = len(z) * _mismatch(own_derivatives, derivatives, sizes)
-        if of_increments <= MAX_INCREMENT_MISMATCH and of_derivatives <= MAX_DERIVATIVE_MISMATCH:
+        if _agree(own, (increments, derivatives), sizes, len(z)):
             return flow
 
     everywhere = np.arange(len(z))
@@ -108,12 +106,15 @@ def confirm_flow(ode: Ode, spans: Spans, z: Array, sizes: Array, flow: Flow) -> 
 def flows_agree(flow: Flow, reference: Flow, sizes: Array) -> bool:
     """Return whether two flows over the same spans have the same increments and derivatives."""
     direction = generic_direction(len(sizes) - 1) * sizes[:-1]
-    of_increments = _mismatch(flow.increments, reference.increments, sizes)
-    of_derivatives = _mismatch(flow.jacobian @ direction, reference.jacobian @ direction, sizes)
-    return (
-        len(flow.increments) * of_increments <= MAX_INCREMENT_MISMATCH
-        and len(flow.increments) * of_derivatives <= MAX_DERIVATIVE_MISMATCH
-    )
+    own = flow.increments, flow.jacobian @ direction
+    other = reference.increments, reference.jacobian @ direction
+    return _agree(own, other, sizes, len(flow.increments))
+
+
+def _agree(own: tuple[Array, Array], other: tuple[Array, Array], sizes: Array, spans: int) -> bool:
+    """Return whether two (increments, derivatives) agree, as a sample that stands for `spans`."""
+    of_increments, of_derivatives = (spans * _mismatch(a, b, sizes) for a, b in zip(own, other))
+    return of_increments <= MAX_INCREMENT_MISMATCH and of_derivatives <= MAX_DERIVATIVE_MISMATCH
 
 
 def _mismatch(values: Array, reference: Array, sizes: Array) -> float:

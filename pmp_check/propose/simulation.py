@@ -14,7 +14,8 @@ from transcribe.linalg.banded import solve_recurrence
 from transcribe.numerics import EPSILON, Array, finite_or_zero, max_norm
 from transcribe.staged.problem import StagedProblem
 
-from ..certify.sizes import measure_sizes, relative_error
+from ..certify.feasibility import accumulated_defect
+from ..certify.sizes import measure_sizes
 from ..certify.trajectory import CandidateTrajectory
 
 # The integrator's tolerance in a simulation. It is tight, since the errors of all intervals add up.
@@ -70,9 +71,8 @@ def correct_simulation(trajectory: CandidateTrajectory) -> CandidateTrajectory:
 
 def _drift(trajectory: CandidateTrajectory) -> float:
     """Return the largest running sum of a state's defects, over its size. It is inf for NaN."""
-    return float(
-        relative_error(np.cumsum(trajectory.defects, axis=0), trajectory.state_sizes).max()
-    )
+    drift, _, _ = accumulated_defect(trajectory.defects, trajectory.state_sizes)
+    return drift
 
 
 def simulation_error(trajectory: CandidateTrajectory) -> float:
@@ -134,10 +134,9 @@ def true_cost(given: CandidateTrajectory) -> float | None:
 def _should_keep_given_states(given: CandidateTrajectory) -> bool:
     """Return whether to take the given states for the true ones, rather than simulate.
 
-    The drift is the largest magnitude of a state's defects summed from t = 0, divided by its scale.
-    It is infinite if a defect is NaN. The states are kept if the drift is negligible. They are also
-    kept if it is within the tolerance, but the linearised dynamics amplify the defects beyond
-    MAX_STABLE_AMPLIFICATION tolerances (or to NaN), so that a simulation would run away.
+    The states are kept if their `_drift` is negligible. They are also kept if it is within the
+    tolerance, but the linearised dynamics amplify the defects beyond MAX_STABLE_AMPLIFICATION
+    tolerances (or to NaN), so that a simulation would run away.
     """
     drift = _drift(given)
     if drift <= NEGLIGIBLE_DRIFT:
