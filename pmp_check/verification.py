@@ -81,6 +81,8 @@ def verify(
     if costates is not None:
         shape = len(given.controls) + 1, statement.n
         supplied = read_supplied(costates, p0, psi, shape, statement.boundary.set.size)
+        if isinstance(candidate, Solution):
+            supplied = supplied._replace(contacts=candidate.contacts)
     elif psi is not None or p0 != -1:
         raise InputError("p0 and psi are checked together with costates; give those too")
     with clock.limited(deadline, advice="Allow more time"):

@@ -10,11 +10,12 @@ Exits with 1 if a target is missed.
 import argparse
 import sys
 
-from benchmarks import constrained, fine_grids, hard, public, small_jobs
+from benchmarks import constrained, fine_grids, hard, lifted, public, small_jobs
 from benchmarks.measuring import Bench, warm_up
 
 SECTIONS = {
     "public": public.measure,
+    "lifted": lifted.measure,
     "fine": fine_grids.measure,
     "growth": fine_grids.measure_growth,
     "resolve": small_jobs.measure_resolving,
@@ -25,7 +26,9 @@ SECTIONS = {
     "path-growth": constrained.measure_growth,
     "slack": constrained.measure_slack,
 }
-PROBLEMS = [name for each in (public, fine_grids, hard, constrained) for name in each.PROBLEMS]
+PROBLEMS = [
+    name for each in (public, lifted, fine_grids, hard, constrained) for name in each.PROBLEMS
+]
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -30,15 +30,16 @@ LAYERS = {
     "transcribe.integration": ["transcribe.model"],
     "transcribe.staged": ["transcribe.integration"],
     "transcribe.solution": ["transcribe.staged"],
+    "transcribe.refinement": ["transcribe.solution"],
     "transcribe.formats": ["transcribe.solution", "transcribe.examples"],
-    "transcribe.solver": ["transcribe.formats", "transcribe.parallel"],
+    "transcribe.solver": ["transcribe.formats", "transcribe.refinement", "transcribe.parallel"],
     "transcribe.control": ["transcribe.integration"],
     "transcribe": ["transcribe.solver", "transcribe.control", "transcribe.lazy"],
     "pmp_check.text_layout": [],
     "pmp_check.names": ["transcribe.solution"],
     "pmp_check.report": ["pmp_check.text_layout", "transcribe.solution"],
     "pmp_check.certify": ["pmp_check.report"],
-    "pmp_check.shooting": ["pmp_check.certify"],
+    "pmp_check.shooting": ["pmp_check.certify", "transcribe.refinement"],
     "pmp_check.propose": ["pmp_check.shooting"],
     "pmp_check.decision": ["pmp_check.propose"],
     "pmp_check.diagnosis": ["pmp_check.decision"],
@@ -116,7 +117,12 @@ def test_the_core_that_certifies_imports_nothing_that_solves_or_searches():
         "transcribe.staged.narrow_maxima",
     }
     assert searches <= MODULES.keys() and not searches & reached
-    forbidden = {"transcribe.solver", "pmp_check.shooting", "pmp_check.propose"}
+    forbidden = {
+        "transcribe.solver",
+        "transcribe.refinement",
+        "pmp_check.shooting",
+        "pmp_check.propose",
+    }
     assert not forbidden & set(map(layer_of, reached))
 
 

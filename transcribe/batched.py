@@ -36,7 +36,7 @@ class Batched:
     An argument is (rows, size), or (size,) when it is the same for every row. An output comes back
     as (rows, size), or as (rows, height, width) if its position is listed in `matrices`.
 
-    Where an evaluation fails, as an integrator's can, all rows of that call into CasADi are NaN.
+    Where an evaluation fails, as an integrator or an assertion can, that row's outputs are NaN.
     Each call checks the time limit. Threads may share an instance, since each has its own buffers.
     """
 
@@ -46,6 +46,7 @@ class Batched:
         # CasADi stores a matrix by columns, and NumPy by rows.
         row_major = [ca.vec(ca.densify(output).T) for output in outputs]
         self._function = ca.Function("batched", list(inputs), row_major)
+        self._sparsities = [output.sparsity() for output in outputs]
         self._input_sizes = [symbol.numel() for symbol in inputs]
         self._output_shapes = [
             output.shape if i in matrices else (output.numel(),) for i, output in enumerate(outputs)
@@ -64,8 +65,10 @@ class Batched:
             count = min(self._rows_per_call, rows - first)
             chunk = slice(first, first + count)
             call = self._call_for(count)
-            call.run([array[chunk] if array.ndim == 2 else array for array in arrays], count)
-            for result, output in zip(results, call.outputs):
+            inputs = [array[chunk] if array.ndim == 2 else array for array in arrays]
+            has_failed = not call.run(inputs, count)
+            outputs = self._row_by_row(inputs, count) if has_failed else call.outputs
+            for result, output in zip(results, outputs):
                 result[chunk] = output[:count]
         return results
 
@@ -74,6 +77,23 @@ class Batched:
         call = self._call_for(1)
         call.run(arguments, 1)
         return [output[0].copy() for output in call.outputs]
+
+    def _row_by_row(self, arrays: list[Array], rows: int) -> list[Array]:
+        """Return the outputs with one call for each row, so that a failure spoils no other."""
+        inputs = [array if array.ndim == 2 else [array] * rows for array in arrays]
+        return [np.array(output) for output in zip(*(self.at_point(*row) for row in zip(*inputs)))]
+
+    def nonzeros(self, output: int) -> tuple[Array, Array]:
+        """Return the rows and the columns of the entries of a matrix that may differ from zero."""
+        return self._nonzeros[output]
+
+    @cached_property
+    def _nonzeros(self) -> list[tuple[Array, Array]]:
+        """The result of `nonzeros` for each output."""
+        triplets = (sparsity.get_triplet() for sparsity in self._sparsities)
+        return [
+            (np.array(rows, dtype=int), np.array(columns, dtype=int)) for rows, columns in triplets
+        ]
 
     def _call_for(self, rows: int) -> "_BoundCall":
         """Return this thread's bound call for at least that many rows, building it on first use.
@@ -121,15 +141,18 @@ class _BoundCall:
                 if array.size:
                     bind(i, array.data)
 
-    def run(self, arguments: Sequence[Any], rows: int) -> None:
+    def run(self, arguments: Sequence[Any], rows: int) -> bool:
         """Copy `arguments` to the first `rows` of the inputs, and overwrite `outputs`.
 
-        Any further rows are evaluated too, on their earlier contents. A failure makes every output
-        NaN, but Ctrl-C is raised again, although CasADi reports it as an ordinary error.
+        Any further rows repeat the first, since zeros may lie outside the function's domain. A
+        failure makes every output NaN, and the result False. But Ctrl-C is raised again, although
+        CasADi reports it as an ordinary error.
         """
         clock.check()
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[:rows] = argument
+            if rows < len(array):
+                array[rows:] = array[0]
         try:
             self._evaluate()
             failed = self._buffer.ret() != 0
@@ -140,3 +163,4 @@ class _BoundCall:
         if failed:
             for array in self.outputs:
                 array.fill(np.nan)
+        return not failed

@@ -11,12 +11,18 @@ from typing import NamedTuple
 
 from .errors import SolveError
 
+DEFAULT_ADVICE = "Allow more time, or give a guess"
+
 
 class Deadline(NamedTuple):
     """A limit in seconds, and when it ends by `time.time`, which other processes can read too."""
 
     seconds: float
     end: float
+
+    def error(self, advice: str = DEFAULT_ADVICE) -> "TimeLimitError":
+        """The error that says that it has passed."""
+        return TimeLimitError(f"the time limit of {self.seconds:g} s has passed. {advice}")
 
 
 class OutOfTime(BaseException):
@@ -46,9 +52,7 @@ def check() -> None:
 
 
 @contextlib.contextmanager
-def limited(
-    limit: Deadline | None, advice: str = "Allow more time, or give a guess"
-) -> Iterator[None]:
+def limited(limit: Deadline | None, advice: str = DEFAULT_ADVICE) -> Iterator[None]:
     """Stop the block with a `SolveError` at the deadline. With None, an outer limit still holds."""
     if limit is None:
         yield
@@ -57,8 +61,6 @@ def limited(
     try:
         yield
     except OutOfTime:
-        raise TimeLimitError(
-            f"the time limit of {limit.seconds:g} s has passed. {advice}"
-        ) from None
+        raise limit.error(advice) from None
     finally:
         _deadline.reset(token)

@@ -22,6 +22,11 @@ def finite_or_zero(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
+def flatten(*parts: Any) -> Array:
+    """Return the entries of all the `parts`, in order, as one vector."""
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
 def max_norm(values: Array) -> float:
     """Return the largest absolute value: zero for an empty array, and inf if any entry is NaN."""
     norm = float(np.abs(values).max(initial=0))

@@ -12,8 +12,9 @@ import pickle
 import queue
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import resource_tracker
 from typing import Any, TypeVar
@@ -28,6 +29,10 @@ Progress = Callable[[int, int], None]
 
 # A request for more processes than this is taken for a mistake.
 MAX_JOBS = 1024
+# How long after the deadline a task may take to stop by itself, and to send what it has.
+GRACE_SECONDS = 1.0
+# The key, in a solution's `stats`, of the number of tasks that ended in a `WorkerError`.
+LOST_TASKS = "lost_tasks"
 
 # Forking a process that has threads, as BLAS does, can deadlock.
 _SPAWN = multiprocessing.get_context("spawn")
@@ -45,7 +50,7 @@ def run_each(
 
     Without an `executor` the tasks run here, one after another. The caller's deadline holds in
     every task: one that it cuts short, or that would start after it, gives a `TimeLimitError`. One
-    whose worker dies gives a `WorkerError`.
+    whose worker dies, or that the executor cancels, gives a `WorkerError`.
     """
     results: dict[int, TaskResult | Exception] = {}
     deadline = clock.deadline()
@@ -64,13 +69,42 @@ def run_each(
                 index_of[future] = i
             except BrokenExecutor as error:
                 results[i] = WorkerError(f"the workers have stopped: {error}")
-        for future in as_completed(index_of):
+        for future in _as_done(index_of, deadline):
             results[index_of[future]] = _collect_result(future)
             report_progress(len(results), len(items))
     finally:
         for future in index_of:
             future.cancel()
+    for i in set(range(len(items))) - results.keys():  # They were still waiting at the deadline.
+        assert deadline
+        results[i] = deadline.error()
     return [results[i] for i in range(len(items))]
+
+
+def notes_on_lost_tasks(stats: Mapping[str, float]) -> list[str]:
+    """Return one sentence if a solution's `stats` show that its search lost tasks, or none."""
+    if LOST_TASKS not in stats:
+        return []
+    return [
+        f"The workers lost {stats[LOST_TASKS]:.0f} of the tasks of the search from several starts, "
+        "so a better optimum may have been missed."
+    ]
+
+
+def _as_done(
+    futures: Collection[Future[Any]], deadline: clock.Deadline | None
+) -> Iterator[Future[Any]]:
+    """Yield each future as it ends or is cancelled, until `GRACE_SECONDS` after the deadline.
+
+    The standard `as_completed` waits for ever for a future that a pool cancels on shutdown.
+    """
+    done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    with contextlib.suppress(queue.Empty):
+        for _ in futures:
+            seconds = max(deadline.end + GRACE_SECONDS - time.time(), 0) if deadline else None
+            yield done.get(timeout=seconds)
 
 
 def _run_task(
@@ -102,6 +136,8 @@ def _collect_result(future: Future[Any]) -> Any:
     A task returns its own exceptions, so any that the future holds is a failure of the executor.
     That is returned as a `WorkerError`.
     """
+    if future.cancelled():
+        return WorkerError("the executor cancelled the task")
     failure = future.exception()
     if failure is None:
         result, transcript = future.result()

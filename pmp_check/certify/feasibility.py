@@ -11,7 +11,14 @@ may change only every few intervals, which constraints of the kind HOLD impose.
 import numpy as np
 
 from transcribe.numerics import Array
-from transcribe.staged.constraints import HOLD, PATH, SAMPLE, WAYPOINT, describe_constraint
+from transcribe.staged.constraints import (
+    DEPARTURE,
+    HOLD,
+    PATH,
+    SAMPLE,
+    WAYPOINT,
+    describe_constraint,
+)
 
 from ..report import Condition
 from .path import Violations
@@ -19,7 +26,13 @@ from .sizes import relative_error
 from .trajectory import CandidateTrajectory
 
 # The name that a report gives to the condition on each kind of constraint.
-CONDITION_NAMES = {PATH: "path", SAMPLE: "samples", HOLD: "control_set", WAYPOINT: "waypoints"}
+CONDITION_NAMES = {
+    PATH: "path",
+    SAMPLE: "samples",
+    HOLD: "control_set",
+    WAYPOINT: "waypoints",
+    DEPARTURE: "path",
+}
 # The most violated end conditions that a message lists. A longer list would bury it.
 MAX_LISTED_END_VIOLATIONS = 3
 # The most final states that a message lists, for the same reason.
@@ -41,6 +54,9 @@ def check_feasibility(
     for kind, name in CONDITION_NAMES.items():
         if kind in trajectory.model.constraints.kind:
             found = constraints(trajectory, violations, kind)
+            # A path constraint that fails says more than its derivative does.
+            if kind == DEPARTURE and not conditions[name].holds:
+                continue
             if name not in conditions or found.residual > conditions[name].residual:
                 conditions[name] = found
     return conditions

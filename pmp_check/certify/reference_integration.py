@@ -46,7 +46,7 @@ class ReferenceFlow:
     jacobian: Array
     overruled: Flow
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the overruled flow's Hessian (K, nz, nz), which is only an estimate."""
         return self.overruled.hessian(weights)
 

@@ -22,7 +22,7 @@ from transcribe.errors import InputError, SolveError, WorkerError
 from transcribe.formats.solution_file import to_document
 from transcribe.model.problem import source_files_of
 from transcribe.model.values import deadline_after
-from transcribe.parallel import open_process_pool
+from transcribe.parallel import notes_on_lost_tasks, open_process_pool
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..studies.free_times import compare_with_even_sampling
@@ -168,6 +168,7 @@ def solve(
     output.save_solution(solution)
     output.save_plot("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
+    notes += notes_on_lost_tasks(solution.stats)
     extra_fields = {"optima": costs, "even_cost": even_cost, "notes": notes}
     text = lay_out_solution(solution, costs, even_cost, notes).text()
     output.show(lambda: to_document(solution) | extra_fields, text)

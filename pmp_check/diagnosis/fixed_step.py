@@ -242,7 +242,7 @@ class FixedStepFlow:
         self._hessian = hessian
         self.increments, self.jacobian = integrator.integrate_with_jacobian(z)
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the true flow's Hessian (spans, nz, nz) of `weights` times the increments."""
         return self._hessian(weights)
 

@@ -5,50 +5,40 @@ weight p0 = -1. A seed is a trajectory to start from, with m controls on each of
 
 Small residuals bound only the backward error. The distance to an exact extremal is the forward
 error, and two local methods are tried for it. Shooting comes first: its semismooth Newton steps
-guess the active set, and seek any stationary point. Where that guess fails, the checker's own SQP
-step is repeated, which finds the active set and goes downhill. That step also finishes what
-shooting finds, since it resolves finer. It has no line search: a start that needs one is not near
-an extremal.
+guess the active set, and seek any stationary point. Where that guess fails, SQP finds the active
+set and goes downhill. Both run in the loop of refinement.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from transcribe.linalg.kkt import KktFactorisation
 from transcribe.numerics import Array, max_norm
+from transcribe.refinement import loop
+from transcribe.refinement.sqp import solve_sqp
 from transcribe.staged.model import Multipliers, StagedModel, Trajectory
 from transcribe.staged.problem import StagedProblem
-from transcribe.staged.scaling import PrimalDual
 
 from ..certify.convexity import is_convex
 from ..certify.feasibility import worst_entry
 from ..certify.multipliers import PmpMultipliers
 from ..certify.sizes import control_ranges
-from ..certify.trajectory import CandidateTrajectory
 from ..report import Distance
-from ..shooting.newton import STEP_NOISE
-from ..shooting.solver import SEED_NOISE_RTOL, extremal_near, seeded_system
+from ..shooting.solver import extremal_near, seeded_start, seeded_system
 from ..shooting.system import (
     DUAL_REGULARISATION,
     ShootingIterate,
     ShootingSystem,
 )
-from .fit import MultiplierFit
-from .search import with_contacts
-from .step import solve_step
 
 # Controls within this fraction of their range of an extremal are so close that no other is sought.
 CLOSE_CONTROL_RTOL = 1e-2
+# From a seed that is near an extremal, SQP converges in fewer steps than this.
+MAX_SQP_STEPS = 20
 # An extremal that takes over this many times as long as its seed is not near it.
 MAX_HORIZON_RATIO = 10.0
-# Near an extremal, SQP converges in fewer iterations than this.
-MAX_SQP_ITERATIONS = 20
-# A forward error under this needs no further step.
-SQP_TOLERANCE = 1e-10
-# A scaled step as long as this leaves the neighbourhood of the seed.
-MAX_SQP_STEP = 3.0
 # Scaled curvature and multipliers under this are within the error of the integration.
 ISOLATION_TOLERANCE = 1e-11
 # After this many inverse iterations, only directions without curvature are left of a vector.
@@ -149,7 +139,7 @@ def nearest_extremal(model: StagedModel, seeds: Iterable[Trajectory]) -> Extrema
     """
     best, least_error = None, np.inf
     for seed in seeds:
-        for method in (extremal_near, sqp_to_extremal):
+        for method in (shoot_to_extremal, sqp_to_extremal):
             found = _solve_from_seed(model, seed, method)
             if found and (error := max_norm(found.errors(seed.u))) < least_error:
                 best, least_error = found, error
@@ -182,51 +172,27 @@ def _solve_from_seed(
         if grid.intervals_until(final_time) == intervals:
             if not (np.diff(trajectory.times) > 0).all():
                 return None
-            return Extremal(
-                staged, sqp_to_extremal(staged, trajectory, downhill=False) or trajectory
-            )
+            return Extremal(staged, trajectory)
         intervals = grid.intervals_until(final_time)
         final_time = grid.schedule(intervals).clip_starting_final_time(final_time)
         seed = seed._replace(times=seed.times * (final_time / seed.times[-1]))
     return None
 
 
-def sqp_to_extremal(
-    staged: StagedProblem, seed: Trajectory, downhill: bool = True
-) -> Trajectory | None:
-    """Return the extremal to which full SQP steps lead from `seed`, or None.
+def shoot_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | None:
+    """Return the normal extremal to which shooting leads from `seed`, or None.
 
-    That is `seed` itself if it has a cost, and needs no step. The steps have converged when they
-    are negligible, or are small and no longer shrink. They are given up at a QP that is not solved,
-    at a long step, or after `MAX_SQP_ITERATIONS`. Without `downhill`, they may stay on a saddle.
+    SQP resolves finer, so it adds the last digits, unless it leaves that extremal for a lower one.
     """
-    current = staged.interpolate(seed)
-    last_error = np.inf
-    for _ in range(MAX_SQP_ITERATIONS):
-        trajectory = CandidateTrajectory(
-            staged.model, staged.schedule, current.x, current.u, SEED_NOISE_RTOL
-        )
-        if not np.isfinite(trajectory.jacobian).all():
-            return None
-        trajectory = with_contacts(trajectory)
-        scaling = trajectory.scaled.scaling
-        if current.multipliers:
-            duals = scaling.scale(current).multipliers * scaling.multiplier_nominal
-            multipliers = PmpMultipliers.from_duals(trajectory, duals)
-        else:
-            multipliers = MultiplierFit(trajectory).fit_normal()
-        step = solve_step(multipliers, needs_minimum=downhill)
-        if not step or not max_norm(step.variables) < MAX_SQP_STEP:
-            return None
-        error = step.forward_error()
-        if error < SQP_TOLERANCE and current is seed and np.isfinite(seed.cost):
-            return seed
-        x_change, u_change = step.changes
-        x, u = current.x + x_change, current.u + u_change
-        variables = np.append(np.hstack([x[:-1], u]), x[-1]) / scaling.variable_nominal
-        duals = step.duals * step.problem.multiplier_units / scaling.multiplier_nominal
-        current = scaling.unscale(PrimalDual(variables, duals), trajectory.evaluation)
-        if error < SQP_TOLERANCE or last_error / 2 < error < STEP_NOISE:
-            return current
-        last_error = error
-    return None
+    found = extremal_near(staged, seed)
+    finer = found and sqp_to_extremal(staged, found)
+    if not (found and finer):
+        return found
+    has_left = max_norm(Extremal(staged, found).errors(finer.u)) > CLOSE_CONTROL_RTOL
+    return found if has_left and finer.cost < found.cost else finer
+
+
+def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | None:
+    """Return the normal extremal to which SQP leads from `seed`, downhill, or None."""
+    result = loop.refine(seeded_start(staged, seed), partial(solve_sqp, steps=MAX_SQP_STEPS))
+    return result.point.trajectory if result.converged and not result.point.abnormal else None

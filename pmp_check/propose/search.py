@@ -81,7 +81,10 @@ class Search:
         if not constraints.path_size or not constraints.may_peak_inside.any():
             return NO_POINTS
         points = with_contacts(trajectory).staged.points
-        return points[points.is_interior & (points.constraint < constraints.path_size)]
+        points = points[points.is_interior & (points.constraint < constraints.path_size)]
+        if not (self.supplied and self.supplied.contacts):
+            return points
+        return ConstraintPoints.concatenate(points, self.supplied.points_at_contacts(trajectory))
 
     def find_multipliers(self, trajectory: CandidateTrajectory) -> Proposal:
         """Return the supplied multipliers, completed, or else the best that are found."""

@@ -11,10 +11,10 @@ from ..certify.forward_error import Step, StepProblem
 from ..certify.multipliers import PmpMultipliers
 
 
-def solve_step(multipliers: PmpMultipliers, needs_minimum: bool = False) -> Step | None:
+def solve_step(multipliers: PmpMultipliers) -> Step | None:
     """Return the SQP step from the trajectory of `multipliers`, or None if the QP is not solved.
 
-    With `needs_minimum` the step goes downhill. Otherwise it may also lead to a saddle.
+    It leads to the stationary point nearby, which may be a saddle.
     """
     problem = StepProblem(multipliers)
     qp = problem.qp
@@ -23,7 +23,6 @@ def solve_step(multipliers: PmpMultipliers, needs_minimum: bool = False) -> Step
         gradient=QP_MAGNIFICATION * qp.gradient,
         lower=QP_MAGNIFICATION * qp.lower,
         upper=QP_MAGNIFICATION * qp.upper,
-        needs_minimum=needs_minimum,
     )
     solution = solve_qp(magnified, QP_MAGNIFICATION * problem.estimate)
     if not solution:

@@ -23,7 +23,9 @@ from transcribe.errors import InputError
 from transcribe.linalg.projection import project_points, projection_multipliers
 from transcribe.model.values import check_number, check_numbers
 from transcribe.numerics import Array
-from transcribe.staged.contacts import costate_jumps, sample_sides
+from transcribe.staged.contacts import Contact, costate_jumps, sample_sides
+from transcribe.staged.point_evaluation import END_MARGIN
+from transcribe.staged.points import ConstraintPoints
 
 from ..certify.multipliers import PmpMultipliers
 from ..certify.trajectory import CandidateTrajectory
@@ -36,16 +38,29 @@ class SuppliedMultipliers(NamedTuple):
         costates: (K+1, n), each just after any jump at its sampling time.
         p0: -1, 0 or 1. The last is a sign error, which the verdict reports.
         psi: one value for each of the user's components of g, or None if not given.
+        contacts: those of a solution, if the costates come with one. Along an arc on the bound,
+            any instants may carry the multipliers, and only these may fit its costates.
     """
 
     costates: Array
     p0: float
     psi: Array | None
+    contacts: tuple[Contact, ...] = ()
 
     def with_signs(self, costate_sign: int, p0_sign: int, psi_sign: int) -> "SuppliedMultipliers":
         """Return these with each part multiplied by 1 or -1, to try another sign convention."""
         psi = None if self.psi is None else psi_sign * self.psi
-        return SuppliedMultipliers(costate_sign * self.costates, p0_sign * self.p0, psi)
+        return self._replace(costates=costate_sign * self.costates, p0=p0_sign * self.p0, psi=psi)
+
+    def points_at_contacts(self, trajectory: CandidateTrajectory) -> ConstraintPoints:
+        """Return a point for each contact of a path constraint that lies inside an interval."""
+        times, size = trajectory.times, trajectory.model.constraints.path_size
+        of_path = [each for each in self.contacts if each.number in range(size)]
+        t = np.array([each.time for each in of_path])
+        stage = np.clip(np.searchsorted(times, t) - 1, 0, len(times) - 2)
+        fraction = (t - times[stage]) / np.diff(times)[stage]
+        points = ConstraintPoints.create(stage, [each.number for each in of_path], fraction)
+        return points[(fraction > END_MARGIN) & (fraction < 1 - END_MARGIN)]
 
     def complete(self, trajectory: CandidateTrajectory) -> tuple[PmpMultipliers, Array | None]:
         """Return all the multipliers for `trajectory`, and the supplied ψ or None.

@@ -18,7 +18,9 @@ import numpy as np
 
 from transcribe import log
 from transcribe.numerics import max_norm
-from transcribe.staged.scaling import dual_infeasibility, primal_infeasibility
+from transcribe.refinement.nlp import Nlp, NlpPoint
+from transcribe.refinement.status import Result, Status
+from transcribe.staged.scaling import PrimalDual
 
 from .system import ShootingIterate, ShootingSystem
 
@@ -54,8 +56,6 @@ MAX_SEMISMOOTH_ITERATIONS = 25
 MAX_SHOOTING_EVALUATIONS = 400
 # Steps that take more evaluations than this to halve the residual lead nowhere.
 MAX_EVALUATIONS_TO_HALVE = 24
-# How often the equations are solved, where each solution turns out to need another mesh.
-MAX_SHOOTING_MESH_ROUNDS = 6
 
 
 @dataclass
@@ -208,30 +208,21 @@ def solve_on_fixed_mesh(
     return next((iterate for iterate, its_smoothing in solutions if its_smoothing == 0), None)
 
 
-def solve_accurately(
-    system: ShootingSystem, start: ShootingIterate, budget: Budget
-) -> ShootingIterate | None:
-    """Return a solution of the nonsmooth equations near `start`, on an accurate mesh, or None.
+def solve_nlp(budget: Budget, nlp: Nlp, start: PrimalDual) -> Result[NlpPoint]:
+    """Solve the shooting equations of one NLP, as the `Method` of the loop of refinement.
 
-    Newton's method and mesh refinement alternate until the mesh stays the same. The result is then
-    accepted only if its primal and dual infeasibility are within their tolerances, and the
-    estimated integration error is at most `STEP_NOISE`.
+    It tries a smoothing of zero, then a small and then a large one, since smoothing moves the
+    iterate away from the start.
     """
-    iterate = system.refine_mesh(start, FINE_TOLERANCE)
-    for _ in range(MAX_SHOOTING_MESH_ROUNDS):
-        found = SemismoothNewton(system, budget).solve(iterate, 0.0)
-        if not found:
-            return None
-        change = max_norm(found.point.variables - iterate.point.variables)
-        iterate = system.refine_mesh(found, 2 * FINE_TOLERANCE) if change > STEP_NOISE else found
-        evaluation = iterate.scaled.evaluation
-        if evaluation.has_mesh_of(found.scaled.evaluation):
-            infeasibility = max(  # Each is a ratio to its tolerance.
-                primal_infeasibility(iterate.scaled),
-                dual_infeasibility(iterate.scaled, iterate.point.multipliers),
+    evaluation = nlp.evaluate(start.variables).evaluation
+    system = ShootingSystem(evaluation, nlp.scaling.nominals)
+    first = system.evaluate(start, evaluation)
+    for smoothing in (0.0, SMALL_SMOOTHING, INITIAL_SMOOTHING):
+        if found := solve_on_fixed_mesh(system, first, smoothing, budget):
+            return Result(
+                Status.CONVERGED, NlpPoint(found.point, found.scaled, system.norm(found, 0.0))
             )
-            return iterate if infeasibility <= 1 and evaluation.error <= STEP_NOISE else None
-    return None
+    return Result(Status.STALLED, nlp.point_at(start))
 
 
 def dual_value(

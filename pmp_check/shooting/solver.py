@@ -19,6 +19,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,11 +27,11 @@ from transcribe import log
 from transcribe.errors import SolveError
 from transcribe.model.grid import Schedule
 from transcribe.model.problem import Problem, equations_of
+from transcribe.refinement import loop
+from transcribe.refinement.nlp import Iterate
 from transcribe.solution import Solution
 from transcribe.staged.exchange import (
     exchange_points,
-    is_violation_negligible,
-    max_violation,
     with_static_points,
 )
 from transcribe.staged.model import Nominals, StagedModel, Trajectory, staged_model
@@ -59,8 +60,6 @@ MAX_COLD_MESH_POINTS = 3
 MAX_COLD_INTEGRATION_ERROR = 1.0
 # With a fixed period, this many numbers of intervals are tried on either side of the likely one.
 INTERVAL_COUNT_RADIUS = 2
-# How often an extremal is found, where each violates a constraint away from its constraint points.
-MAX_SHOOTING_EXCHANGE_STEPS = 10
 # A seed's variable is noise if its magnitude is under this fraction of its default nominal value.
 SEED_NOISE_RTOL = 1e-6
 
@@ -84,7 +83,7 @@ def shoot_cold(problem: Problem, lazy_constraints: bool = False) -> Solution:
         return finish(_make_solution(problem, trajectory))
 
 
-def shoot_from(problem: Problem, seed: Solution) -> Solution:
+def shoot_from(problem: Problem, seed: Solution | Trajectory) -> Solution:
     """Solve Theorem 1 from `seed`, which may be on another grid. The result is marked `seeded`.
 
     Raises:
@@ -93,10 +92,10 @@ def shoot_from(problem: Problem, seed: Solution) -> Solution:
     with _log_attempt("shooting from a given solution", "seeded shooting") as finish:
         model = staged_model(equations_of(problem))
         grid = model.equations.grid
-        start = seed.to_trajectory(model)
+        start = seed.to_trajectory(model) if isinstance(seed, Solution) else seed
         if grid.has_free_interval_count:
             intervals = grid.intervals_until(
-                float(np.clip(seed.final_time, *grid.final_time_bounds))
+                float(np.clip(start.times[-1], *grid.final_time_bounds))
             )
             trajectory = _solve_with_interval_count(model, intervals, start)
         else:
@@ -140,30 +139,18 @@ def extremal_near(
 ) -> Trajectory | None:
     """Return the extremal to which shooting converges from `seed`, or None.
 
-    It tries a smoothing of zero, then a small and then a large one, since smoothing moves the
-    iterate away from the seed. Exchange steps follow until the violation between the constraint
-    points is negligible. All these solves share the `budget`.
+    It runs the loop of refinement with its own Newton method. All its solves share the `budget`.
     """
+    result = loop.refine(
+        seeded_start(staged, seed), partial(newton.solve_nlp, budget or newton.Budget())
+    )
+    return result.point.trajectory if result.converged and not result.point.abnormal else None
+
+
+def seeded_start(staged: StagedProblem, seed: Trajectory) -> Iterate:
+    """Return the start of `seeded_system`, in the user's units."""
     system, start = seeded_system(staged, seed)
-    budget = budget or newton.Budget()
-    previous_violation = np.inf
-    for _ in range(MAX_SHOOTING_EXCHANGE_STEPS):
-        found = newton.solve_accurately(system, start, budget)
-        for smoothing in (newton.SMALL_SMOOTHING, newton.INITIAL_SMOOTHING):
-            if found:
-                break
-            if approximate := newton.solve_on_fixed_mesh(system, start, smoothing, budget):
-                found = newton.solve_accurately(system, approximate, budget)
-        if not found:
-            return None
-        trajectory = system.unscale(found)
-        evaluation = exchange_points(found.scaled.evaluation, system.nominals)
-        violation = max_violation(evaluation, system.nominals)
-        if is_violation_negligible(violation, previous_violation):
-            return trajectory
-        previous_violation = violation
-        system, start = _make_system(evaluation, system.nominals, trajectory)
-    return None
+    return Iterate(system.unscale(start), system.nominals, start.scaled.evaluation)
 
 
 def seeded_system(

@@ -1,6 +1,7 @@
 """`run`, the main job, which checks the direct method against shooting; and `shoot` by itself."""
 
 import logging
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +12,9 @@ from transcribe.formats.solution_file import to_document
 from transcribe.model.problem import Problem, equations_of
 from transcribe.model.values import deadline_after
 from transcribe.numerics import Array
-from transcribe.parallel import Progress
+from transcribe.parallel import Progress, notes_on_lost_tasks
 from transcribe.solution import Solution
+from transcribe.staged.model import Trajectory, staged_model
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..report import ABNORMAL, GLOBAL, INFEASIBLE, UNKNOWN, Report
@@ -138,28 +140,40 @@ def run(
         even_cost, notes = compare_with_even_sampling(result.direct, starts, seed, executor)
         if time_limit is not None:
             result = replace(result, report=finish_diagnosis(result.report))
-    return replace(result, even_cost=even_cost, notes=(*result.notes, *notes))
+    notes = [*notes_on_lost_tasks(solution.stats), *result.notes, *notes]
+    return replace(result, even_cost=even_cost, notes=tuple(notes))
 
 
-def shoot(
-    problem: Problem, guess: Solution | None = None, *, time_limit: float | None = None
-) -> Solution:
+def shoot(problem: Problem, guess: Any = None, *, time_limit: float | None = None) -> Solution:
     """Solve the equations of Theorem 1 for a normal extremal, which need not be the best one.
 
-    It starts from `guess`, or else cold. Only where a cold start fails is the direct solution taken
-    as the start. The solution's `seeded` is true unless it was found from a cold start.
-    `time_limit` is in seconds.
+    It starts from `guess`, which is as for `transcribe.solve`, or else cold. Only where a cold
+    start fails is the direct solution taken as the start. The solution's `seeded` is true unless it
+    was found from a cold start. `time_limit` is in seconds.
 
     Raises:
         SolveError: it did not converge. `InfeasibleError` where the target cannot be reached.
     """
     with clock.limited(deadline_after(time_limit)), log.statistics() as statistics:
-        if guess is not None:
-            found = shoot_from(problem, guess)
-        else:
+        if isinstance(guess, Mapping):
+            problem, guess = problem.replace(guess=guess), None
+        if guess is None:
             cold = solve_or_none(shoot_cold, problem)
             found = cold or shoot_from(problem, transcribe.solve(problem))
+        else:
+            found = shoot_from(problem, _as_seed(problem, guess))
     return replace(found, stats=statistics.as_dict())
+
+
+def _as_seed(problem: Problem, guess: Any) -> Solution | Trajectory:
+    """Return a solution itself, and an array of controls with the states that they give."""
+    if isinstance(guess, Solution):
+        return guess
+    from transcribe.solver.starts import start_from_guess  # No other shooting loads that package.
+
+    start = start_from_guess(problem, staged_model(equations_of(problem)), guess)
+    assert start
+    return start.trajectory
 
 
 def _cross_check(
@@ -179,18 +193,19 @@ def _cross_check(
         not verified.solution.contacts and (equations_of(problem).hold_intervals == 1).all()
     )
     shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
-    if shooting and not compare(verified.solution, shooting, tol=tol):
+    comparison = compare(verified.solution, shooting, tol=tol) if shooting else None
+    if shooting and not comparison:
         verified = _keep_better_extremal(problem, verified, shooting, tol)
-        if not compare(verified.solution, shooting, tol=tol):
-            shooting = None
-    shooting = shooting or solve_or_none(shoot_from, problem, verified.solution)
-    if shooting is None:
-        reason = "Shooting did not converge, even from the direct solution: no cross-check."
-        return _without_cross_check(verified, optima, reason)
+        comparison = compare(verified.solution, shooting, tol=tol)
+    if not (shooting and comparison):
+        shooting = solve_or_none(shoot_from, problem, verified.solution)
+        if shooting is None:
+            reason = "Shooting did not converge, even from the direct solution: no cross-check."
+            return _without_cross_check(verified, optima, reason)
+        comparison = compare(verified.solution, shooting, tol=tol)
     unique = verified.report.multipliers_unique
     direct = replace(verified.solution, multipliers_unique=unique)
     shooting = replace(shooting, multipliers_unique=unique)
-    comparison = compare(direct, shooting, tol=tol)
     if not comparison and (excuse := _excuse_difference(problem, verified, shooting, tol)):
         return _without_cross_check(verified, optima, excuse)
     return Run(direct, verified.report, shooting, comparison, optima, tuple(verified.notes))

@@ -19,7 +19,6 @@ from transcribe.errors import SolveError
 from transcribe.model.equations import default_guess
 from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Solution
-from transcribe.staged.model import staged_model
 
 from ..report import (
     EXTREMAL,
@@ -41,11 +40,8 @@ MAX_SADDLE_RESTARTS = 5
 SADDLE_STEP_LENGTHS = (0.3, 0.02)
 # Costs that differ by less than this fraction of themselves are equal.
 EQUAL_OBJECTIVE_RTOL = 1e-10
-# Another start must also gain this fraction of the nominal cost, since near zero a relative
-# difference says nothing.
-MIN_RESTART_IMPROVEMENT = 1e-8
-# The number of starts that are tried where a solution may be a mere stationary point.
-EXPLORATION_STARTS = 6
+# The most random starts that are tried where a solution may be a mere stationary point.
+EXPLORATION_STARTS = 5
 # Controls this close to the default guess, relative to it, have not moved.
 UNMOVED_CONTROL_RTOL = 1e-9
 
@@ -85,10 +81,10 @@ def solve_or_none(solver: Callable[..., Solution], *arguments: Any) -> Solution 
     return None
 
 
-def is_better(problem: Problem, a: Solution, b: Solution, margin: float = 0.0) -> bool:
-    """Return whether the objective of `a` beats that of `b` by more than `margin` and rounding."""
+def is_better(problem: Problem, a: Solution, b: Solution) -> bool:
+    """Return whether the objective of `a` beats that of `b` by more than rounding."""
     improvement = equations_of(problem).sign * (b.cost - a.cost)
-    return improvement > margin + EQUAL_OBJECTIVE_RTOL * max(abs(a.cost), abs(b.cost))
+    return improvement > EQUAL_OBJECTIVE_RTOL * max(abs(a.cost), abs(b.cost))
 
 
 def _refine_if_failed(problem: Problem, current: VerifiedSolution, tol: float) -> VerifiedSolution:
@@ -184,12 +180,13 @@ def _try_other_starts(
     An extremal is never given up for a cheaper solution that is none. A note, which begins with
     `reason`, tells the outcome.
     """
+    from transcribe.solver.multistart import find_cheaper  # Shooting alone never loads the solver.
+
     log.note(logger, f"{reason}, so other starts are tried")
     tried = f"{reason}, at a cost of {current.solution.cost:.12g}, so other starts were tried."
-    found = solve_or_none(lambda: transcribe.solve(problem, starts=EXPLORATION_STARTS))
-    margin = MIN_RESTART_IMPROVEMENT * staged_model(equations_of(problem)).user_nominals.cost
+    found = find_cheaper(problem, current.solution, EXPLORATION_STARTS)
     outcome = "None does better."
-    if found and is_better(problem, found, current.solution, margin):
+    if found and is_better(problem, found, current.solution):
         report = verify(problem, found, tol=tol)
         if report.verdict == EXTREMAL or current.report.verdict != EXTREMAL:
             return VerifiedSolution(found, report, [*current.notes, f"{tried} The best is shown."])

@@ -39,7 +39,7 @@ def solve(problem: Problem) -> Answer:
     grid, ends, omega = stated.grid, stated.boundary, stated.control_set
     if omega.row_count or ends.target.size or grid.has_free_interval_count:
         raise ValueError("the plain script takes only bounds, and a known number of intervals")
-    guessed_times = grid.times_until(_first_final_time(grid))
+    guessed_times = grid.times_until(first_final_time(grid))
     count, interval = len(guessed_times) - 1, _interval(stated)
 
     opti = ca.Opti()
@@ -48,14 +48,14 @@ def solve(problem: Problem) -> Answer:
     if grid.has_free_final_time:
         final_time = opti.variable()
         opti.set_initial(final_time, guessed_times[-1])
-        _bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
+        bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
     times = final_time * ca.DM(guessed_times / guessed_times[-1]).T
     reached, costs, path = interval.map(count)(states[:, :-1], controls, times[:-1], times[1:])
     terminal = stated.terminal_cost(final_time, states[:, -1], stated.parameters)
     opti.minimize(stated.sign * (ca.sum2(costs) + terminal))
     opti.subject_to(states[:, 1:] == reached)
-    _bound(opti, controls, omega.lower, omega.upper)
-    _bound(opti, ca.vertcat(states[:, 0], states[:, -1]), ends.lower, ends.upper)
+    bound(opti, controls, omega.lower, omega.upper)
+    bound(opti, ca.vertcat(states[:, 0], states[:, -1]), ends.lower, ends.upper)
     if stated.path.size:
         opti.subject_to(ca.vec(path) <= 0)
 
@@ -96,7 +96,7 @@ def _interval(stated: Equations) -> ca.Function:
     return ca.Function("interval", [first, u, begin, end], [q, cost, ca.vertcat(*path)])
 
 
-def _bound(opti: ca.Opti, rows: ca.MX, lower: np.ndarray, upper: np.ndarray) -> None:
+def bound(opti: ca.Opti, rows: ca.MX, lower: np.ndarray, upper: np.ndarray) -> None:
     for i, (low, high) in enumerate(zip(lower, upper)):
         if low == high:
             opti.subject_to(rows[i, :] == low)
@@ -104,6 +104,6 @@ def _bound(opti: ca.Opti, rows: ca.MX, lower: np.ndarray, upper: np.ndarray) -> 
             opti.subject_to(opti.bounded(low, rows[i, :], high))
 
 
-def _first_final_time(grid: Grid) -> float:
+def first_final_time(grid: Grid) -> float:
     guess = grid.final_time.guess if isinstance(grid.final_time, FreeTime) else None
     return float(np.clip(guess or 1.0, *grid.final_time_bounds))

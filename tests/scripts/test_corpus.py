@@ -45,7 +45,7 @@ def test_a_run_is_printed_saved_and_compared(corpus, tmp_path, capsys):
     assert corpus.main(["parking", "--save", saved, "--compare", str(CORPUS / "results.csv")]) == 0
     _, row, _, comparison, total = capsys.readouterr().out.splitlines()
     assert row.split()[:4] == ["examples/parking", "extremal", "global", "1.9"]
-    assert row.endswith("1 guess, 1 cold shooting")
+    assert row.endswith("1 convex QP, 1 cold shooting")
     assert "0 changed" in comparison and total.startswith("1 of 1 reach")
     assert corpus.read_results(tmp_path / "results.csv")["examples/parking"].result == "ok"
 

@@ -85,7 +85,7 @@ def test_an_optimum_on_a_corner_names_the_kink(price, named):
         ),
         (
             {"final": None, "path": lambda t, q, u: [q[0] >= t, q[1] <= 0.5]},
-            r"constraints cannot be met: .*v <= 0.5 by .* t <= x by",
+            r"constraints cannot be met: (?=.*v <= 0.5 by)(?=.*t <= x by)",
         ),
         (
             {"control_set": Box(-5, 5), "waypoints": {0.3: {"x": 2}}},

@@ -17,10 +17,12 @@ import transcribe
 from pmp_check.cli.commands import dispatch
 from transcribe import InfeasibleError, SolveError, Solver, clock
 from transcribe.parallel import open_process_pool
-from transcribe.solver import ipopt
-from transcribe.solver.status import Result, Status
+from transcribe.refinement.status import Result, Status
+from transcribe.solver import coarse, ipopt
 
 SECONDS = re.compile(r" \[(\d+\.\d{3}) s\]$")
+# A quartic cost keeps it from being a QP. The least cost is 1, with u = 1.
+QUARTIC = scalar(lambda t, q, u: u, running_cost=lambda t, q, u: u[0] ** 4, initial=[0], final=[1])
 
 
 @pytest.fixture
@@ -41,13 +43,13 @@ def line_starting(log, words):
 
 def fail_first_runs(monkeypatch, status, count):
     """Make that many runs of IPOPT end with `status`."""
-    solve, left = ipopt.Ipopt.solve, iter(range(count))
+    solve, left = coarse.solve_by_ipopt, iter(range(count))
 
     def failing(*arguments):
         result = solve(*arguments)
         return result if next(left, None) is None else Result(status, result.point)
 
-    monkeypatch.setattr(ipopt.Ipopt, "solve", failing)
+    monkeypatch.setattr(coarse, "solve_by_ipopt", failing)
 
 
 def test_the_library_is_silent_by_default(caplog, capfd):
@@ -58,27 +60,27 @@ def test_the_library_is_silent_by_default(caplog, capfd):
 def test_a_first_try_is_one_attempt_whose_iterations_add_up(log):
     solution = transcribe.solve(reference("vanderpol"))
     assert strategies(log) == ["guess"] and solution.stats["attempts"] == 1
-    runs = re.findall(r"(?:IPOPT|SQP) on .* (\d+) iteration", log.text)
+    runs = re.findall(r"(?:IPOPT by|SQP on) .* (\d+) iteration", log.text)
     assert len(runs) >= 2 and solution.stats["iterations"] == sum(map(int, runs))
     attempt = line_starting(log, "from the default guess: converged, cost 3.3108972")
     assert 0 < float(SECONDS.search(attempt)[1]) <= solution.stats["seconds"] + 1e-3
 
 
 def test_a_failed_attempt_says_why_and_the_next_says_what_it_tries(log, monkeypatch):
-    fail_first_runs(monkeypatch, Status.INTEGRATION_FAILURES, 1)
+    fail_first_runs(monkeypatch, Status.STALLED, 1)
     solution = transcribe.solve(reference("vanderpol"))
     assert strategies(log) == ["guess", "descent"] and solution.stats["attempts"] == 2
-    assert Status.INTEGRATION_FAILURES.value in line_starting(log, "from the default guess:")
+    assert Status.STALLED.value in line_starting(log, "from the default guess:")
     assert "converged" in line_starting(log, "by single shooting from the default guess:")
 
 
 @pytest.mark.parametrize(
     ("status", "remedy"),
-    [(Status.DIVERGED, "boxed controls"), (Status.INTEGRATION_FAILURES, "relaxed ends")],
+    [(Status.DIVERGED, "boxed controls"), (Status.LOCALLY_INFEASIBLE, "restoration")],
 )
 def test_the_status_chooses_the_remedy(log, monkeypatch, status, remedy):
     fail_first_runs(monkeypatch, status, 1)
-    assert transcribe.solve(PARKING).cost == pytest.approx(1.9)
+    assert transcribe.solve(QUARTIC).cost == pytest.approx(1)
     assert strategies(log) == ["guess", remedy]
 
 
@@ -95,11 +97,11 @@ def test_the_remedy_for_divergence_takes_free_sampling_times(log, monkeypatch):
 
 
 def test_every_strategy_is_tried_before_the_error_gives_the_status(log, monkeypatch):
-    fail_first_runs(monkeypatch, Status.INTEGRATION_FAILURES, 1000)
-    with pytest.raises(SolveError, match=Status.INTEGRATION_FAILURES.value):
-        transcribe.solve(PARKING)
-    expected = ["guess", "relaxed ends", "restoration", "quasi-steady"]
-    assert strategies(log) == expected + ["perturbed", "restoration"] * 2 + ["random"] * 6
+    fail_first_runs(monkeypatch, Status.STALLED, 1000)
+    with pytest.raises(SolveError, match=Status.STALLED.value):
+        transcribe.solve(QUARTIC)
+    expected = ["guess", "other barriers", "restoration", "other start", "random"]
+    assert list(dict.fromkeys(strategies(log))) == expected
 
 
 def test_an_infeasible_problem_ends_in_restoration(log):
@@ -113,10 +115,10 @@ def test_the_time_limit_shows_where_it_struck(log, monkeypatch):
     def late(*arguments):
         raise clock.OutOfTime
 
-    monkeypatch.setattr(ipopt.Ipopt, "_run", late)
+    monkeypatch.setattr(ipopt, "call_ipopt", late)
     with pytest.raises(SolveError, match="time limit"):
-        transcribe.solve(PARKING, time_limit=60)
-    assert "stopped by the time limit" in line_starting(log, "IPOPT on 6 intervals")
+        transcribe.solve(QUARTIC, time_limit=60)
+    assert "stopped by the time limit" in line_starting(log, "IPOPT by lifted collocation")
 
 
 def test_a_solver_counts_each_call_apart(log):
@@ -167,7 +169,7 @@ def test_statistics_are_frozen_and_pickled_but_neither_saved_nor_compared(solve,
     ("line", "words"),
     [
         ("run parking", "shooting from a cold start: converged"),
-        ("solve parking", "from the default guess: converged"),
+        ("solve parking", "as a convex QP: converged"),
         ("solve parking --method shooting", "shooting from a cold start: converged"),
         ("verify parking a.json", "verifying: extremal"),
         ("compare a.json a.json", "they agree"),

@@ -221,26 +221,38 @@ class CollocationEquations:
         """Return the displacements after full Newton steps, or NaN on a span that fails.
 
         A span has converged when its predicted error is within `precision`, or its steps have
-        stalled at the level of rounding.
+        stalled at the level of rounding. The steps go on with the other spans alone.
         """
-        pieces = self.pieces
-        last_change = np.full(len(pieces.firsts), np.nan)
-        converged = np.zeros(len(pieces.firsts), dtype=bool)
+        result = np.full_like(displacements, np.nan)
+        equations, piece = self, np.arange(len(self.pieces))
+        last_change = np.full(len(self.pieces.firsts), np.nan)
         for _ in range(MAX_COLLOCATION_NEWTON_ITERATIONS):
-            step = self._newton_step(displacements, nominal)
+            pieces = equations.pieces
+            step = equations._newton_step(displacements, nominal)
             displacements = displacements + step
             change_per_piece = np.abs(step / nominal).max(axis=(1, 2))
             change = np.maximum.reduceat(change_per_piece, pieces.firsts)
             # The error is about the next change. While no contraction is known, fmin gives 1.
             error = change * np.fmin(change / last_change, 1)
-            magnitude = self._state_magnitudes(displacements, nominal)[pieces.lasts]
+            magnitude = equations._state_magnitudes(displacements, nominal)[pieces.lasts]
             is_rounding = change < COLLOCATION_NEWTON_STALL_RTOL * magnitude
-            has_stalled = change > last_change / 2
-            converged = (error <= precision) | (is_rounding & (converged | has_stalled))
-            if (converged | ~np.isfinite(change)).all():
+            converged = (error <= precision) | (is_rounding & (change > last_change / 2))
+            result[piece[converged[pieces.span]]] = displacements[converged[pieces.span]]
+
+            goes_on = ~converged & np.isfinite(change)
+            if not goes_on.any():
                 break
-            last_change = change
-        return np.where(converged[pieces.span, None, None], displacements, np.nan)
+            last_change = change[goes_on]
+            if not goes_on.all():
+                piece, displacements = (
+                    piece[goes_on[pieces.span]],
+                    displacements[goes_on[pieces.span]],
+                )
+                z = equations.z[pieces.firsts[goes_on]]
+                equations = CollocationEquations(
+                    self.ode, pieces.of_spans(goes_on), self.tableau, z
+                )
+        return result
 
     def _newton_step(self, displacements: Array, nominal: Array) -> Array:
         """Return Newton's correction (pieces, nodes, n) to the `displacements`.

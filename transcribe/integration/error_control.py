@@ -116,6 +116,13 @@ def with_mesh_points(flow: CollocationFlow, points: Locations) -> CollocationFlo
     return replace(flow.integrator, mesh=finer).integrate(flow.z, flow)
 
 
+def with_nodes(flow: CollocationFlow, node_count: int) -> CollocationFlow:
+    """Return `flow`, integrated again with at least this many nodes on every piece."""
+    mesh = flow.integrator.mesh
+    finer = mesh._replace(node_count=max(mesh.node_count, node_count))
+    return replace(flow.integrator, mesh=finer).integrate(flow.z, flow)
+
+
 def integrate_on_initial_mesh(
     ode: Ode, spans: Spans, z: Array, nominal: Array, tolerance: float, near: CollocationFlow | None
 ) -> CollocationFlow:

@@ -66,10 +66,10 @@ class ExactFlow:
         jacobian_in_w = np.concatenate([self.increment_matrix, cost_gradient], axis=1)
         return jacobian_in_w[..., :-1]
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
 
-        The increments of the state are affine, so only the cost contributes.
+        The states are affine, so only the cost contributes.
         """
         return 2 * weights[:, -1, None, None] * self.cost_matrix[:, :-1, :-1]
 

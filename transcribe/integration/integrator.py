@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import Array, expand_ranges, find_bracketed_roots, finite_or_zero, max_norm
+from ..numerics import Array, expand_ranges, find_bracketed_roots, finite_or_zero
 from .collocation import CollocationEquations, radau_tableau
 from .mesh import NO_LOCATIONS, Locations, Pieces, Spans, split_spans
 from .ode import Ode
@@ -37,8 +37,26 @@ EVENT_TOLERANCE = 1e-12
 # An event bracket extends this fraction of the span to either side of its event. That is too short
 # for the kink inside it to cause an error that matters.
 EVENT_BRACKET = 1e-10
+# Where the rhs stays twice differentiable, a piece need only end this near to the event. The error
+# is of the fourth order in that distance.
+KNOT_TOLERANCE = 1e-4
 # New brackets change the solution, and so move the events. They are placed at most this often.
 MAX_BRACKET_ROUNDS = 8
+
+
+class Events(NamedTuple):
+    """Where the state crosses a switch of the rhs, in order.
+
+    Attributes:
+        kinks: where a derivative of the rhs jumps. Each lies in an event bracket.
+        knots: where only a third derivative does, as in a spline. A piece ends near each.
+    """
+
+    kinks: Locations = NO_LOCATIONS
+    knots: Locations = NO_LOCATIONS
+
+
+NO_EVENTS = Events()
 
 
 class Mesh(NamedTuple):
@@ -75,14 +93,14 @@ class Integrator:
         `near` is a flow over the same spans from a nearby z, on any mesh. It saves work by giving
         the first guess at the solution and at its events.
         """
-        events = near.events if near else NO_LOCATIONS
+        events = near.events if near else NO_EVENTS
         pieces = near.pieces if near and self._can_reuse_pieces(near) else self._split(z, events)
         equations = CollocationEquations(self.ode, pieces, radau_tableau(self.mesh.node_count), z)
         guess = near.predict_displacements(equations) if near else np.zeros(equations.shape)
         return self.bracket_events(self.solve(equations, guess, events))
 
     def solve(
-        self, equations: CollocationEquations, guess: Array, events: Locations
+        self, equations: CollocationEquations, guess: Array, events: Events
     ) -> "CollocationFlow":
         """Solve `equations` from a `guess` at the displacements, in which NaN counts as zero.
 
@@ -108,19 +126,24 @@ class Integrator:
             return switches.values(z, ode.fixed_instants(t), ode.parameters)[0]
 
         for _ in range(MAX_BRACKET_ROUNDS):
-            events, _, _ = find_sign_changes(flow, switch_values, sample_locations(flow))
-            same_spans = np.array_equal(events.span, flow.events.span)
-            if same_spans and max_norm(events.fraction - flow.events.fraction) < EVENT_BRACKET / 2:
+            crossings, switch, _ = find_sign_changes(flow, switch_values, sample_locations(flow))
+            is_knot = ode.functions.is_switch_gentle[switch]
+            knots = crossings.select(is_knot).distinct(KNOT_TOLERANCE)
+            events = Events(crossings.select(~is_knot), knots)
+            has_kinks = events.kinks.is_near(flow.events.kinks, EVENT_BRACKET / 2)
+            if has_kinks and events.knots.is_near(flow.events.knots, KNOT_TOLERANCE):
                 break
             equations = CollocationEquations(ode, self._split(flow.z, events), flow.tableau, flow.z)
             flow = self.solve(equations, flow.predict_displacements(equations), events)
         return flow
 
-    def _split(self, z: Array, events: Locations) -> Pieces:
-        """Split the spans at the mesh points, the breakpoints and the ends of event brackets."""
-        ends = np.append(events.fraction - EVENT_BRACKET, events.fraction + EVENT_BRACKET)
-        brackets = Locations(np.tile(events.span, 2), np.clip(ends, 0, 1))
-        return split_spans(self.ode, self.spans, self.mesh.points.concatenate(brackets), z)
+    def _split(self, z: Array, events: Events) -> Pieces:
+        """Split the spans at the mesh points, the breakpoints, the event brackets and the knots."""
+        span, fraction = events.kinks
+        ends = np.append(fraction - EVENT_BRACKET, fraction + EVENT_BRACKET)
+        brackets = Locations(np.tile(span, 2), np.clip(ends, 0, 1))
+        points = self.mesh.points.concatenate(brackets).concatenate(events.knots)
+        return split_spans(self.ode, self.spans, points, z)
 
     def _can_reuse_pieces(self, near: "CollocationFlow") -> bool:
         """Return whether this integration can start from the pieces of `near`.
@@ -141,7 +164,7 @@ class CollocationFlow(CollocationSolution):
 
     Attributes:
         z (spans, nz): where each span starts.
-        events: where the state crosses a kink of the rhs, in order. Each lies in an event bracket.
+        events: where the state crosses a switch of the rhs.
         used_fixed_point: whether fixed-point iteration solved the equations, not Newton's method.
     """
 
@@ -150,7 +173,7 @@ class CollocationFlow(CollocationSolution):
         integrator: Integrator,
         equations: CollocationEquations,
         displacements: Array,
-        events: Locations,
+        events: Events,
         used_fixed_point: bool,
     ) -> None:
         super().__init__(equations, displacements, integrator.nominal)
@@ -166,9 +189,8 @@ class CollocationFlow(CollocationSolution):
     def integrate_until(self, span: Array, end: Array) -> "CollocationFlow":
         """Return the flow from the start of each `span` (count,) to an instant `end` within it.
 
-        This gives the state inside a span with its derivatives, as a path constraint needs. `end`
-        is (count, 1 + time indices), and a span may be named more than once. Each entry is one span
-        of the result, which keeps the mesh points that lie before its end.
+        `end` is (count, 1 + time indices), and a span may be named more than once. Each entry is
+        one span of the result, which keeps the mesh points that lie before its end.
         """
         ode, spans, mesh = self.integrator.ode, self.integrator.spans, self.integrator.mesh
         z = self.z[span]
@@ -186,7 +208,7 @@ class CollocationFlow(CollocationSolution):
         pieces = split_spans(ode, integrator.spans, mesh.points, z)
         equations = CollocationEquations(ode, pieces, self.tableau, z)
         guess = self._interpolate_to(equations, span[pieces.span], end_fraction[pieces.span, None])
-        return integrator.bracket_events(integrator.solve(equations, guess, NO_LOCATIONS))
+        return integrator.bracket_events(integrator.solve(equations, guess, NO_EVENTS))
 
     def predict_displacements(self, equations: CollocationEquations) -> Array:
         """Return a guess (pieces, nodes, n) at the solution of other `equations` on these spans.
@@ -219,17 +241,17 @@ class CollocationFlow(CollocationSolution):
         piece, piece_fraction = self.pieces.locate(np.repeat(span, len(nodes)), fractions.ravel())
         return self.interpolate(piece, piece_fraction).reshape(equations.shape)
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
 
         It includes the effect of the events, whose times move with z.
         """
-        blocks = super().hessian(weights)
-        if self.events.span.size:
-            np.add.at(blocks, self.events.span, self._event_hessians(weights))
+        blocks = super().hessian(weights, on_entries)
+        if self.events.kinks.span.size:
+            np.add.at(blocks, self.events.kinks.span, self._event_hessians(weights, on_entries))
         return blocks
 
-    def _event_hessians(self, weights: Array) -> Array:
+    def _event_hessians(self, weights: Array, on_entries: Array | None) -> Array:
         """Return what the movement of each event adds to its span's Hessian: (events, nz, nz).
 
         Let H = p·f + p0 f0, for the dynamics f and the running cost f0, where (p, p0) is the
@@ -241,11 +263,12 @@ class CollocationFlow(CollocationSolution):
         ode, spans, n = self.integrator.ode, self.integrator.spans, self.n
         switches = ode.functions.switches
         assert switches
-        span, fraction = self.events
+        span, fraction = self.events.kinks
         begin = spans.begin[span]
         length = spans.end[span] - begin
         bracket, _ = self.pieces.locate(span, fraction)
-        costates = np.column_stack([self.exit_adjoints(weights)[bracket], weights[span, -1]])
+        adjoints = self.exit_adjoints(weights, on_entries)
+        costates = np.column_stack([adjoints[bracket], weights[span, -1]])
 
         def read_at(fraction: Array) -> tuple[Array, Array, Array]:
             """Return z, the instants, and ∇H times the span's length, at these fractions."""
@@ -259,7 +282,8 @@ class CollocationFlow(CollocationSolution):
         z_after, instants_after, gradient_after = read_at(fraction + 2 * EVENT_BRACKET)
         s_before, _ = switches.values_and_jacobian(z_before, instants_before, ode.parameters)
         s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
-        crossed = np.arange(len(span)), np.argmax(np.sign(s_before) != np.sign(s_after), axis=1)
+        is_crossed = (np.sign(s_before) != np.sign(s_after)) & ~ode.functions.is_switch_gentle
+        crossed = np.arange(len(span)), np.argmax(is_crossed, axis=1)
         s_rates = ode.functions.switch_rates.values(z_after, instants_after, ode.parameters)[0]
         # The span's length in this divisor cancels the one in the gradients of H.
         s_per_fraction = s_rates[crossed] * ode.evaluate_times(length, z_after)
@@ -325,7 +349,7 @@ def dense_displacements(flow: CollocationFlow, span: Array, fraction: Array) -> 
     """
     piece, piece_fraction = flow.pieces.locate(span, fraction)
     entry = flow.entry_displacements[piece]
-    step = _integrate_part(flow, piece, np.zeros_like(piece_fraction), piece_fraction, entry)
+    step = step_within_pieces(flow, piece, np.zeros_like(piece_fraction), piece_fraction, entry)
     return entry + step.displacements[:, -1]
 
 
@@ -338,24 +362,33 @@ def dense_costates(flow: CollocationFlow, weights: Array, span: Array, fraction:
     """
     piece, piece_fraction = flow.pieces.locate(span, fraction)
     displacements = dense_displacements(flow, span, fraction)
-    rest = _integrate_part(flow, piece, piece_fraction, np.ones_like(piece_fraction), displacements)
+    rest = step_within_pieces(
+        flow, piece, piece_fraction, np.ones_like(piece_fraction), displacements
+    )
     exit_weights = np.column_stack([flow.exit_adjoints(weights)[piece], weights[span, -1]])
     change = np.einsum("ki,kij->kj", exit_weights, rest.jacobian[..., : flow.n])
     return exit_weights[:, :-1] + change
 
 
-def _integrate_part(
-    flow: CollocationFlow, piece: Array, low: Array, high: Array, entry: Array
+def step_within_pieces(
+    flow: CollocationFlow,
+    piece: Array,
+    low: Array,
+    high: Array,
+    entry: Array,
+    end: Array | None = None,
 ) -> CollocationSolution:
     """Take one collocation step over each `piece`, from the fraction `low` of it to `high`.
 
     `entry` (points, n) is the displacement at `low`. Each step is a span of its own in the result.
     The piece's collocation polynomial, which has only about half the order, gives the first guess.
+    `end` is the instant at `high`, where that does not move with the piece as free times change.
     """
     integrator, pieces, tableau = flow.integrator, flow.pieces, flow.tableau
     width = (high - low)[:, None]
     begin = pieces.begin[piece] + low[:, None] * pieces.length[piece]
-    parts = Pieces.one_per_span(begin, width * pieces.length[piece], pieces.margin)
+    length = width * pieces.length[piece] if end is None else end - begin
+    parts = Pieces.one_per_span(begin, length, pieces.margin)
     z = flow.equations.z[piece]
     z[:, : flow.n] += entry
     equations = CollocationEquations(integrator.ode, parts, tableau, z)

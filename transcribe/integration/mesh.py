@@ -37,6 +37,21 @@ class Locations(NamedTuple):
         """Return these locations followed by the `other` ones, without sorting them."""
         return Locations(np.append(self.span, other.span), np.append(self.fraction, other.fraction))
 
+    def select(self, chosen: Array) -> "Locations":
+        """Return the locations that the mask or the indices `chosen` pick."""
+        return Locations(self.span[chosen], self.fraction[chosen])
+
+    def distinct(self, tolerance: float) -> "Locations":
+        """Return them in order, without any within `tolerance` of the one before it in its span."""
+        ordered = self.select(np.lexsort((self.fraction, self.span)))
+        is_first = np.diff(ordered.span, prepend=-1) > 0
+        return ordered.select(is_first | (np.diff(ordered.fraction, prepend=0) > tolerance))
+
+    def is_near(self, other: "Locations", tolerance: float) -> bool:
+        """Return whether both list the same locations, to within `tolerance` of a span."""
+        same_spans = np.array_equal(self.span, other.span)
+        return same_spans and bool((np.abs(self.fraction - other.fraction) < tolerance).all())
+
 
 NO_LOCATIONS = Locations(np.empty(0, dtype=int), np.empty(0))
 
@@ -97,6 +112,13 @@ class Pieces:
     def as_separate_spans(self, chosen: Array | slice) -> "Pieces":
         """Return the `chosen` pieces, each as a span of its own."""
         return Pieces.one_per_span(self.begin[chosen], self.length[chosen], self.margin)
+
+    def of_spans(self, is_kept: Array) -> "Pieces":
+        """Return the pieces of the spans in the mask `is_kept`, with those spans numbered anew."""
+        kept = is_kept[self.span]
+        span = (np.cumsum(is_kept) - 1)[self.span[kept]]
+        fractions = self.begin_fraction[kept], self.end_fraction[kept]
+        return Pieces(span, *fractions, self.begin[kept], self.length[kept], self.margin)
 
     def locate(self, span: Array, fraction: Array) -> tuple[Array, Array]:
         """Return the piece that contains each location in a span, and the fraction of that piece.

@@ -136,13 +136,24 @@ class OdeFunctions:
         return self.point_function(self.time_derivative(self._switch_expressions))
 
     @cached_property
+    def is_switch_gentle(self) -> Array:
+        """A mask of the `switches` across which the rhs stays twice differentiable."""
+        return np.array([kink.is_gentle for kink in self._kinks])
+
+    @cached_property
     def _switch_expressions(self) -> ca.SX:
-        """The column of expressions at whose zeros the rhs has a kink that depends on z.
+        """The column of expressions at whose zeros the rhs has a kink that depends on z."""
+        return ca.vertcat(*(kink.argument for kink in self._kinks))
+
+    @cached_property
+    def _kinks(self) -> list[graph.Switch]:
+        """The kinks of the rhs that depend on z.
 
         A kink that depends on neither t nor q, as in |u|, is left out: no integration can cross it.
         """
-        arguments = [kink.argument for kink in graph.find_kinks(self.rhs_expression, self.z)]
-        return ca.vertcat(*graph.select_dependent(arguments, ca.vertcat(self.t, self.z[: self.n])))
+        t_and_q = ca.vertcat(self.t, self.z[: self.n])
+        kinks = graph.find_kinks(self.rhs_expression, self.z)
+        return [kink for kink in kinks if ca.depends_on(kink.argument, t_and_q)]
 
     def point_function(self, expressions: ca.SX) -> PointFunction:
         """Return a `PointFunction` for `expressions` in this ODE's t, z and parameters."""

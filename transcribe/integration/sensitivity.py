@@ -38,8 +38,11 @@ class Flow(Protocol):
     def jacobian(self) -> Array:
         """The Jacobian (spans, n+1, nz) of the increments, in each span's initial z."""
 
-    def hessian(self, weights: Array) -> Array:
-        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments."""
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
+        """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
+
+        `on_entries` (pieces, n) are further weights, on the state on entering each piece.
+        """
 
     def integrate_from(self, z: Array) -> "Flow":
         """Return the flow from another z (spans, nz), by the same method and on the same mesh."""
@@ -140,22 +143,24 @@ class CollocationSolution:
             return per_piece
         return self.pieces.sum_per_span(per_piece + per_piece[..., : self.n] @ self.entry_jacobian)
 
-    def exit_adjoints(self, weights: Array) -> Array:
+    def exit_adjoints(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the adjoint state (pieces, n) at the end of each piece.
 
         It is the gradient, in the state there, of `weights` (spans, n+1) times the span's last
         state and its cost. So it is the costate, if the weights are the costate p at the span's end
-        and the cost's weight p0.
+        and the cost's weight p0. `on_entries` is as for `Flow.hessian`.
         """
         pieces, n = self.pieces, self.n
         piece_weights = weights[pieces.span]
         if not pieces.is_subdivided:
             return piece_weights[:, :n]
         gradients = self.piece_jacobian[..., :n].mT @ piece_weights[..., None]
+        if on_entries is not None:
+            gradients += on_entries[..., None]
         from_later = pieces.exclusive_scan(gradients, self._piece_transitions.mT, backward=True)
         return piece_weights[:, :n] + from_later[..., 0]
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Array, on_entries: Array | None = None) -> Array:
         """Return the Hessian (spans, nz, nz) of `weights` (spans, n+1) times the increments.
 
         It is Σ Zᵀ ∇²(ω·F) Z over the nodes of a span. Here F is the scaled rhs, ω is its adjoint
@@ -163,7 +168,7 @@ class CollocationSolution:
         """
         equations, n = self.equations, self.n
         piece_count, node_count, _, nz = self.rhs_jacobians.shape
-        omega = self._rhs_weights(weights).reshape(-1, n + 1)
+        omega = self._rhs_weights(weights, on_entries).reshape(-1, n + 1)
         points = equations.node_points(self.displacements)
         node_hessians = equations.ode.hessian(points, equations.timing, omega)
         z_jacobians = np.zeros((piece_count, node_count, nz, nz)) + np.eye(nz)
@@ -173,7 +178,7 @@ class CollocationSolution:
         stacked = piece_count, -1, nz
         return self.pieces.sum_per_span(z_jacobians.reshape(stacked).mT @ products.reshape(stacked))
 
-    def _rhs_weights(self, weights: Array) -> Array:
+    def _rhs_weights(self, weights: Array, on_entries: Array | None) -> Array:
         """Return ω (pieces, nodes, n+1), the gradient of weights·increments in each node's rhs F.
 
         For the cost, that is the cost's weight times the quadrature weight. For the states it is
@@ -184,7 +189,7 @@ class CollocationSolution:
         tableau, n = self.tableau, self.n
         on_cost = (weights[self.pieces.span, -1:] * tableau.weights)[..., None]
         gradients = on_cost * self.rhs_jacobians[:, :, -1, :n]
-        gradients[:, -1] += self.exit_adjoints(weights)
+        gradients[:, -1] += self.exit_adjoints(weights, on_entries)
         jacobians = self.rhs_jacobians[..., :n, :n]
         adjoints = solve_linearised_collocation(
             tableau, jacobians, gradients[..., None], self.nominal, transposed=True

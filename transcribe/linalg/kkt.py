@@ -36,11 +36,6 @@ MAX_CACHED_LAYOUT_ENTRIES = 1_000_000
 # The rows of the stages get only this fraction of a QP's dual regularisation. Where a state rests
 # on a bound they are nearly dependent, and more would let the step violate them.
 ROW_REGULARISATION_FACTOR = 1e-6
-# The penalty ρ in a QP's test for a minimum. It must outweigh any negative curvature across the
-# active constraints.
-CONVEXITY_TEST_PENALTY = 1e6
-# In that test, negative curvature that is weaker than this counts as none.
-NEGLIGIBLE_CURVATURE = 1e-4
 
 
 class Layout:
@@ -189,6 +184,10 @@ class Hessian(NamedTuple):
         end_block = np.diag(np.append(np.zeros(layout.nx), values[-layout.nx :]))
         return cls(stages[..., None] * np.eye(stages.shape[1]), end_block)
 
+    def plus(self, other: "Hessian") -> "Hessian":
+        """Return the sum of both."""
+        return Hessian(self.blocks + other.blocks, self.end_block + other.end_block)
+
     def entries(self, layout: Layout) -> Array:
         """Return the flat values of H, in the order of `layout.hessian_pattern`."""
         return np.concatenate([self.blocks.ravel(), self.end_block[layout.end_hessian_sparsity]])
@@ -331,7 +330,15 @@ class AugmentedHessian:
         defects = intervals * np.concatenate([jacobian.transitions, next_state], axis=2)
         self._defect_gram = defects.mT @ defects
 
-    def cholesky(self, activity: Array, penalty: float, shift: float = 0.0) -> Solve | None:
+    @property
+    def weights(self) -> Array:
+        """The diagonal W (constraints,) of `cholesky`, where every constraint is active."""
+        layout = self._jacobian.layout
+        weights = np.ones(layout.constraint_count)
+        weights[layout.rows], weights[layout.end_rows] = layout.intervals, 1 / layout.intervals
+        return weights
+
+    def cholesky(self, activity: Array, penalty: float, shift: Array | float = 0.0) -> Solve | None:
         """Factorise H + penalty AᵀWA + shift I, or return None if it is not positive definite.
 
         `activity` (constraints,) is 1 for an active constraint and 0 for an inactive one. A value
@@ -363,9 +370,11 @@ class QuadraticProgram:
             stages get `ROW_REGULARISATION_FACTOR` times it, and the defects get none.
         primal_regularisation: a number or (variables,), added to the diagonal of H in the KKT
             matrix. It is no part of the objective.
-        needs_minimum: whether a stationary point will do only if it is a local minimum.
         end_regularisation: further dual regularisation for the end rows alone: a number, or one
             for each of them.
+        anchor: multipliers λ₀ (constraints,). With them the QP is stabilised: the dual
+            regularisation δ is part of it, and its constraints are on values + A d - δ (λ - λ₀). It
+            is then always feasible, and its multipliers are unique.
     """
 
     hessian: Hessian
@@ -376,8 +385,12 @@ class QuadraticProgram:
     upper: Array
     dual_regularisation: float
     primal_regularisation: Array | float
-    needs_minimum: bool = False
     end_regularisation: Array | float = 0.0
+    anchor: Array | None = None
+
+    def relaxation(self, multipliers: Array) -> Array | float:
+        """Return how far (constraints,) each constraint gives way, with these `multipliers`."""
+        return 0.0 if self.anchor is None else self.dual_diagonal * (multipliers - self.anchor)
 
     def constraint_values(self, step: Array) -> Array:
         """Return values + A `step` (constraints,), which must lie between the bounds."""
@@ -388,12 +401,12 @@ class QuadraticProgram:
         hessian_term = self.hessian.multiply(self.jacobian.layout, step) if step.any() else 0.0
         return self.gradient + hessian_term + self.jacobian.multiply_transposed(multipliers)
 
-    def factorise(self, inactivity: Array, shift: float = 0.0) -> KktFactorisation:
-        """Factorise the regularised KKT matrix, with `shift` more on the diagonal of H.
+    def factorise(self, inactivity: Array) -> KktFactorisation:
+        """Factorise the regularised KKT matrix.
 
         `inactivity` (constraints,) runs from 0 for an active constraint to 1 for an inactive one.
         """
-        primal = self.primal_regularisation + shift
+        primal = self.primal_regularisation
         return KktFactorisation(self.hessian, self.jacobian, inactivity, self.dual_diagonal, primal)
 
     @cached_property
@@ -405,34 +418,3 @@ class QuadraticProgram:
         dual[layout.rows] *= ROW_REGULARISATION_FACTOR
         dual[layout.end_rows] += self.end_regularisation
         return dual
-
-    def is_locally_convex(self, inactivity: Array, shift: float = 0.0) -> bool:
-        """Return whether a step by `factorise(inactivity, shift)` leads to a minimum, not a saddle.
-
-        Without `needs_minimum` nothing is tested, and the answer is True. Otherwise, with the
-        inactivity θ, H + shift I + Aᵀ diag((1 - θ) / θ) A must be positive definite but for
-        `NEGLIGIBLE_CURVATURE`. The infinite weight of an active constraint is capped by a penalty.
-        """
-        if not self.needs_minimum or self._is_convex_on_equalities:
-            return True
-        layout = self.jacobian.layout
-        weights = (1 - inactivity) / np.maximum(inactivity, 1e-300)
-        # Cancel the factors K and 1/K that `AugmentedHessian.cholesky` applies.
-        weights[layout.rows] /= layout.intervals
-        weights[layout.end_rows] *= layout.intervals
-        activity = np.minimum(weights / CONVEXITY_TEST_PENALTY, 1)
-        return self._is_definite(activity, NEGLIGIBLE_CURVATURE + shift)
-
-    @cached_property
-    def _is_convex_on_equalities(self) -> bool:
-        """Whether H is convex on the null space of the equalities, and so for every active set."""
-        return self._is_definite(1.0 * (self.lower == self.upper), NEGLIGIBLE_CURVATURE)
-
-    def _is_definite(self, activity: Array, shift: float) -> bool:
-        """Return whether H + shift I, with a penalty on the active constraints, is definite."""
-        return self._augmented_hessian.cholesky(activity, CONVEXITY_TEST_PENALTY, shift) is not None
-
-    @cached_property
-    def _augmented_hessian(self) -> AugmentedHessian:
-        """The parts of H + ρ AᵀA that every test for a minimum shares."""
-        return AugmentedHessian(self.hessian, self.jacobian)

@@ -48,13 +48,6 @@ STALLED_STEP_LENGTH = 1e-2
 # After this many such steps in a row, the method stops.
 MAX_STALLED_INTERIOR_STEPS = 8
 
-# Against negative curvature, a multiple of the identity is added to H. This is the first one tried.
-MIN_HESSIAN_SHIFT = 1e-3
-# Once the shift has reached this, the step is taken whatever the curvature.
-MAX_HESSIAN_SHIFT = 1e4
-# The shift grows by this factor until H is convex, and shrinks by it at the next iteration.
-HESSIAN_SHIFT_FACTOR = 5.0
-
 
 class QpSolution(NamedTuple):
     """A stationary point of a QP subproblem.
@@ -89,7 +82,7 @@ def solve_qp(
     method first tries a warm start about that near to the bounds. It then stays with the active
     constraints, which matters since H may be positive definite only on their null space.
 
-    If the crossover fails, the interior-point answer is returned, untested for being a minimum.
+    If the crossover fails, the interior-point answer is returned.
     """
     zero_step = np.zeros_like(qp.gradient)
     if try_active_set:
@@ -121,8 +114,8 @@ def _iterate_active_set(
     """Run the primal-dual active-set method from the estimate (`step`, `multipliers`).
 
     Each iteration adds every violated constraint to the active set, and drops every one whose
-    multiplier has the wrong sign. The result is None if a KKT matrix is singular, if the active set
-    does not settle, or if it settles on a saddle where the QP needs a minimum.
+    multiplier has the wrong sign. The result is None if a KKT matrix is singular, or if the active
+    set does not settle.
     """
     active_set = _guess_active_set(qp, step, multipliers)
     error_counts = [np.inf, np.inf]
@@ -133,7 +126,7 @@ def _iterate_active_set(
             return None
         is_wrong = find_active_set_errors(qp, solution)
         if not is_wrong.any():
-            return solution if qp.is_locally_convex(inactivity) else None
+            return solution
         # Unless the errors are few or halve in every two iterations, assume that it is cycling.
         if is_wrong.sum() > max(error_counts[-2] / 2, 2):
             return None
@@ -149,7 +142,7 @@ def _guess_active_set(qp: QuadraticProgram, step: Array, multipliers: Array) -> 
 
     The values are those after `step`. At a solution of the QP, this is its active set.
     """
-    shifted = qp.constraint_values(step) + multipliers
+    shifted = qp.constraint_values(step) - qp.relaxation(multipliers) + multipliers
     return np.where(shifted >= qp.upper, 1, np.where(shifted <= qp.lower, -1, 0))
 
 
@@ -169,7 +162,8 @@ def solve_on_active_set(
     is_inactive = active_set == 0
     bounds = np.where(active_set > 0, qp.upper, qp.lower)
     primal_rhs = -qp.lagrangian_gradient(step, multipliers)
-    dual_rhs = np.where(is_inactive, multipliers, bounds - qp.constraint_values(step))
+    values = qp.constraint_values(step) - qp.relaxation(multipliers)
+    dual_rhs = np.where(is_inactive, multipliers, bounds - values)
     step_change, multiplier_change = factorisation.solve(primal_rhs, dual_rhs)
     new_multipliers = np.where(is_inactive, 0.0, multipliers + multiplier_change)
     return QpSolution(step + step_change, new_multipliers, active_set, factorisation)
@@ -181,7 +175,7 @@ def find_active_set_errors(qp: QuadraticProgram, solution: QpSolution) -> Array:
     Those are the inactive ones that the step violates, and the active ones whose multiplier has the
     wrong sign.
     """
-    values = qp.constraint_values(solution.step)
+    values = qp.constraint_values(solution.step) - qp.relaxation(solution.multipliers)
     violation = np.maximum(qp.lower - values, values - qp.upper)
     largest_multiplier = max(1.0, max_norm(solution.multipliers))
     sign_error = -solution.active_set * solution.multipliers / largest_multiplier
@@ -250,8 +244,6 @@ class InteriorPointMethod:
         self._face_row = np.concatenate([with_upper, with_lower])
         self._face_sign = np.repeat([1.0, -1.0], [len(with_upper), len(with_lower)])
         self._face_bound = np.concatenate([qp.upper[with_upper], qp.lower[with_lower]])
-        # It carries over from one iteration to the next, and from one `solve` to the next.
-        self._hessian_shift = 0.0
 
     def solve(
         self, multipliers: Array, start_slack: float = COLD_START_SLACK
@@ -324,30 +316,14 @@ class InteriorPointMethod:
         """Factorise the Newton system at `iterate`, which the predictor and the corrector share.
 
         Each finite bound of a row has a slack s and a dual ν. Eliminating them leaves the row (1 -
-        θ) A d - θ λ = b, with the inactivity θ = 1 / (1 + Σ ν / s): 0 if it is active, 1 if not. If
-        the QP `needs_minimum`, H is shifted, up to a limit, where the step would lead to a saddle.
-        The shift is kept for the next iteration.
+        θ) A d - θ λ = b, with the inactivity θ = 1 / (1 + Σ ν / s): 0 if it is active, 1 if not.
         """
         qp = self._qp
         dual_to_slack = self._sum_per_row(iterate.duals / iterate.slacks)
         inactivity = np.where(self._is_inequality, 1 / (1 + dual_to_slack), 0.0)
-        values = qp.constraint_values(iterate.step)
+        values = qp.constraint_values(iterate.step) - qp.relaxation(iterate.multipliers)
         gradient = qp.lagrangian_gradient(iterate.step, iterate.multipliers)
-        self._hessian_shift = self._find_hessian_shift(inactivity)
-        factorisation = qp.factorise(inactivity, self._hessian_shift)
-        return _NewtonSystem(factorisation, inactivity, values, gradient)
-
-    def _find_hessian_shift(self, inactivity: Array) -> float:
-        """Return a multiple of the identity that makes H locally convex, or 0 if none is needed.
-
-        The search starts a factor below the last iteration's shift, and goes upwards. It ends at
-        `MAX_HESSIAN_SHIFT` or just above, convex or not. A QP that needs no minimum gets no shift.
-        """
-        last = self._hessian_shift
-        shift = last / HESSIAN_SHIFT_FACTOR if last > MIN_HESSIAN_SHIFT else 0.0
-        while shift < MAX_HESSIAN_SHIFT and not self._qp.is_locally_convex(inactivity, shift):
-            shift = max(HESSIAN_SHIFT_FACTOR * shift, MIN_HESSIAN_SHIFT)
-        return shift
+        return _NewtonSystem(qp.factorise(inactivity), inactivity, values, gradient)
 
     def _newton_direction(
         self, iterate: InteriorIterate, system: _NewtonSystem, target: Array | float
@@ -366,8 +342,12 @@ class InteriorPointMethod:
         dual_offset = (target + duals * residual) / slacks - duals  # Δν if Δd were zero.
         inequality_rhs = -system.inactivity * self._signed_sum_per_row(dual_offset)
         dual_rhs = np.where(self._is_inequality, inequality_rhs, qp.lower - system.values)
+        give = 0.0 if qp.anchor is None else qp.dual_diagonal
+        # The factorisation regularises λ + b and not λ, on a row that is partly inactive.
+        dual_rhs /= 1 + give * (1 - system.inactivity) * (system.inactivity > 0)
         d_step, d_multipliers = system.factorisation.solve(-system.lagrangian_gradient, dual_rhs)
-        d_slacks = -residual - sign * qp.jacobian.multiply(d_step)[row]
+        d_values = qp.jacobian.multiply(d_step) - give * d_multipliers
+        d_slacks = -residual - sign * d_values[row]
         d_duals = (target - duals * d_slacks) / slacks - duals
 
         # On an active face s is tiny, so that quotient is all rounding, while Δλ is accurate. If

@@ -74,10 +74,14 @@ _BOOLEAN = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_
 
 
 class Switch(NamedTuple):
-    """An operation that is smooth except where `argument` is zero. Messages call it `name`."""
+    """An operation that is smooth except where `argument` is zero. Messages call it `name`.
+
+    It `is_gentle` if it stays twice differentiable even there, as a spline does at an inner knot.
+    """
 
     name: str
     argument: ca.SX
+    is_gentle: bool = False
 
 
 class TableCall(NamedTuple):
@@ -258,9 +262,14 @@ def find_kinks(expression: ca.SX, symbols: ca.SX, *, singular: bool = False) -> 
     flags = _which_depend([switch.argument for switch in candidates], symbols)
     kinks = [switch for switch, depends in zip(candidates, flags) if depends]
     for call in find_table_calls(expression):
-        if select_dependent([call.argument], symbols):
-            indicator = table.build_knot_indicator(call.knots, call.argument)
-            kinks.append(Switch(f"the table '{call.name}'", indicator))
+        if not select_dependent([call.argument], symbols):
+            continue
+        name, is_spline = f"the table '{call.name}'", call.between == "spline"
+        kinks.append(Switch(name, table.build_knot_indicator(call.knots, call.argument), is_spline))
+        if is_spline:  # It is constant beyond its end knots, so those are corners.
+            kinks.append(
+                Switch(name, (call.argument - call.knots[0]) * (call.knots[-1] - call.argument))
+            )
     return kinks
 
 
@@ -293,6 +302,13 @@ def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     weights = ca.SX.sym("weights", expression.numel())
     gradient = ca.gradient(ca.dot(weights, ca.vec(expression)), symbols)
     return not ca.depends_on(gradient, symbols)
+
+
+def is_quadratic(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Return whether the graph shows that every entry is at most quadratic in the `symbols`."""
+    weights = ca.SX.sym("weights", expression.numel())
+    gradient = ca.gradient(ca.dot(weights, ca.vec(expression)), symbols)
+    return is_smooth(expression, symbols) and is_affine(gradient, symbols)
 
 
 def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:

@@ -22,6 +22,8 @@ from .values import read_only_copy
 
 # The values that the argument `between` may have.
 INTERPOLATIONS = ("hold", "linear", "spline")
+# An argument beyond an end knot by this fraction of the range is on that knot.
+END_KNOT_RTOL = 1e-12
 # The name of the output by which a table's CasADi function is told from any other.
 _TABLE_OUTPUT_NAME = "sampled_pmp_table"
 
@@ -103,21 +105,54 @@ class Table:
         Only the function travels with a pickled expression, so the names of its symbols carry
         what `recover_axes` needs to know.
         """
-        symbols, offsets = [], []
+        symbols, starts = [], []
         flat_index = 0
         for axis, knots in enumerate(self._knots):
             symbol = ca.SX.sym(f"{self._between} {len(knots)} {self._name}")
-            index, offset = _locate(symbol, knots, axis)
+            index, start = _locate(symbol, knots, axis)
             flat_index = flat_index * len(knots) + index
             symbols.append(symbol)
-            offsets.append(offset)
+            starts.append(start)
         coefficient_rows = self._coefficients.reshape(-1, self._coefficients.shape[-1])
-        coefficients_at = _build_look_up("pieces", coefficient_rows)
-        value = _evaluate_polynomial(coefficients_at(flat_index).nonzeros(), offsets)
+        looked_up = ca.vertcat(*starts, _build_look_up("pieces", coefficient_rows)(flat_index))
+
+        # The polynomial is differentiated with what was looked up held constant.
+        piece = ca.SX.sym("piece", looked_up.numel())
+        offsets = [
+            _clip(x, knots) - piece[axis]
+            for axis, (x, knots) in enumerate(zip(symbols, self._knots))
+        ]
+        value = _evaluate_polynomial(piece.nonzeros()[len(symbols) :], offsets)
         name = self._name if ca.Function.check_name(self._name) else "table"
-        input_names = [f"argument{axis}" for axis in range(len(symbols))]
-        options = {"never_inline": True}
-        return ca.Function(name, symbols, [value], input_names, [_TABLE_OUTPUT_NAME], options)
+        inputs = {f"argument{axis}": symbol for axis, symbol in enumerate(symbols)}
+        return _with_jacobians(name, inputs, {_TABLE_OUTPUT_NAME: value}, (piece, looked_up), 2)
+
+
+def _with_jacobians(
+    name: str,
+    inputs: dict[str, ca.SX],
+    outputs: dict[str, ca.SX],
+    constants: tuple[ca.SX, ca.SX],
+    depth: int,
+) -> ca.Function:
+    """Return the function from `inputs` to `outputs`, with its derivatives given to that `depth`.
+
+    `constants` are symbols in the outputs and the piecewise constant expressions that they stand
+    for. CasADi's own derivatives would differentiate each look-up in those, at many times the cost.
+    """
+    options: dict[str, Any] = {"never_inline": True}
+    if depth:
+        # CasADi prescribes these names, and passes the outputs as further inputs.
+        unused = {f"out_{key}": ca.SX(*value.shape) for key, value in outputs.items()}
+        blocks = {
+            f"jac_{key}_{input_key}": ca.jacobian(value, symbol)
+            for key, value in outputs.items()
+            for input_key, symbol in inputs.items()
+        }
+        jacobian = _with_jacobians(f"jac_{name}", inputs | unused, blocks, constants, depth - 1)
+        options |= {"custom_jacobian": jacobian, "jac_penalty": 0}
+    values = ca.substitute(list(outputs.values()), [constants[0]], [constants[1]])
+    return ca.Function(name, list(inputs.values()), values, list(inputs), list(outputs), options)
 
 
 class Axis(NamedTuple):
@@ -290,7 +325,7 @@ def _evaluate_polynomial(coefficients: list[Any], offsets: list[Any]) -> Any:
 
 
 def _locate(x: ca.SX, knots: Array, axis: int) -> tuple[ca.SX, ca.SX]:
-    """Return expressions for the index of the last knot not after x, and for x less that knot.
+    """Return expressions for the index of the last knot not after x, and for that knot.
 
     x is first clipped to the range of the knots. `axis` numbers the argument, and names the inner
     function that `recover_axes` looks for.
@@ -304,7 +339,18 @@ def _locate(x: ca.SX, knots: Array, axis: int) -> tuple[ca.SX, ca.SX]:
     # The nearest knot and a comparison with it are exact. The floor of the fractional index is not.
     nearest = ca.floor(fractional_index(clipped) + 0.5)
     index = nearest - (clipped < knot_at(nearest))
-    return index, clipped - knot_at(index)
+    return index, knot_at(index)
+
+
+def _clip(x: ca.SX, knots: Array) -> ca.SX:
+    """Return x clipped to the range of the knots, unless it is outside by no more than rounding.
+
+    A constraint may keep x in that range. The slope where x touches it must then be the inner one.
+    """
+    margin = END_KNOT_RTOL * (knots[-1] - knots[0])
+    return ca.if_else(
+        x < knots[0] - margin, knots[0], ca.if_else(x > knots[-1] + margin, knots[-1], x)
+    )
 
 
 def _build_look_up(name: str, rows: Array) -> ca.Function:

@@ -24,7 +24,7 @@ import casadi as ca
 import numpy as np
 
 from ..batched import Batched
-from ..errors import InputError, suggest
+from ..errors import InputError
 from . import advice
 from .arguments import (
     ControlVector,
@@ -35,6 +35,7 @@ from .arguments import (
     to_symbol_array,
 )
 from .memory import ControlHistory, format_lag
+from .parameters import Parameters, find_defaults, override_defaults
 from .printing import format_expression
 from .relations import extract_comparisons
 from .traced import (
@@ -58,18 +59,6 @@ TRIAL_MAGNITUDES = (0.3, 1.0, 4.0, 100.0)
 PLAIN_SYMBOL_NUMPY_MODE = -1
 # That mode and the filters of warnings, which tracing changes for a moment, belong to the process.
 _settings_lock = threading.RLock()
-
-
-class Parameters(dict[str, Any]):
-    """The parameters as a user's function gets them, in its last argument: `p["M"]` or `p.M`."""
-
-    def __missing__(self, name: str) -> Any:
-        raise InputError(f"unknown parameter '{name}'. {suggest(name, self)}")
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,7 +261,7 @@ def _adapt_callable(
     """Return the user's callable or constant as a function that takes only vectors.
 
     It takes one for each argument in `signature`, and then one of the parameters. They may hold
-    numbers or symbols. The user's callable gets the parameters only if it cannot do without them.
+    numbers or symbols. The user's callable gets the parameters if it has an argument for them.
     """
     if not callable(stated):
         if isinstance(stated, str | Mapping) or stated is None:
@@ -284,6 +273,7 @@ def _adapt_callable(
     if takes_parameters and not _accepts_arguments(stated, len(signature) + 1):
         names = ", ".join(signature)
         raise InputError(f"{place}: the function must take ({names}) or ({names}, parameters)")
+    defaults = None if takes_parameters else find_defaults(stated, len(signature), parameters)
 
     def call(*vectors: Any) -> Any:
         """Call the user's function, with scalars unwrapped and the parameters by name."""
@@ -293,9 +283,11 @@ def _adapt_callable(
         ]
         if "t" in signature and isinstance(arguments[0], ca.SX):
             arguments[0] = TimeSymbol(arguments[0])
+        values = {name: vectors[-1][i] for i, name in enumerate(parameters)}
         if takes_parameters:
-            values = vectors[-1]
-            arguments.append(Parameters((name, values[i]) for i, name in enumerate(parameters)))
+            arguments.append(Parameters(values))
+        elif defaults is not None:
+            arguments.append(override_defaults(defaults, values))
         return stated(*arguments)
 
     return call

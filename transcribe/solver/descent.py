@@ -2,14 +2,13 @@
 
 IPOPT may violate the dynamics on its way, and so stray to states where the model is singular and
 the cost seems unbounded. Here each trial control is simulated, so only states that the plant can
-reach are visited. Path constraints are left out: the result is only a start for IPOPT.
+reach are visited. Path constraints are left out, so the result is only a start.
 
 Each step solves a QP with the exact Hessian, plus the Levenberg-Marquardt parameter on the diagonal
 of the controls and the initial state. The states at the K + 1 sampling times are x_0, ..., x_K.
 """
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,13 +16,20 @@ from .. import log
 from ..linalg.banded import solve_recurrence
 from ..linalg.kkt import Hessian, QuadraticProgram
 from ..linalg.qp import solve_qp
+from ..model.grid import Schedule
 from ..numerics import Array, max_norm
+from ..refinement.nlp import Iterate
+from ..refinement.rescaling import raise_nominals
+from ..refinement.settings import SETTINGS
+from ..refinement.status import Result, Status
+from ..refinement.subproblem import convexify
+from ..staged.exchange import exchange_points, max_violation
 from ..staged.model import Nominals
 from ..staged.problem import Evaluation, StagedProblem
 from ..staged.scaling import NlpScaling, ScaledEvaluation
-from .nlp import Iterate
-from .rescaling import raise_nominals
-from .status import Result, Status
+from .coarse import solve_coarse
+from .ipopt import Barrier
+from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +47,23 @@ MAX_DESCENT_STEP = 0.5
 # The first Levenberg-Marquardt parameter, and the factor by which it is raised or lowered.
 INITIAL_MARQUARDT = 1.0
 MARQUARDT_FACTOR = 4.0
+
+
+def solve_by_descent(
+    transcription: Transcription, schedule: Schedule, start: Iterate
+) -> Result[Iterate]:
+    """Find a local optimum to a few digits, by single shooting. IPOPT mends any violation."""
+    staged = transcription.staged_problem(
+        transcription.model.coarsen(schedule, SETTINGS.medium_intervals)
+    )
+    result = descend(staged, start)
+    if not result.converged:
+        return result
+    nominals = result.point.nominals
+    violation = max_violation(exchange_points(result.point.evaluation, nominals), nominals)
+    if violation < SETTINGS.coarse_accuracy:
+        return result
+    return solve_coarse(staged, result.point, Barrier.WARM)
 
 
 def descend(staged: StagedProblem, start: Iterate) -> Result[Iterate]:
@@ -70,15 +93,20 @@ def descend(staged: StagedProblem, start: Iterate) -> Result[Iterate]:
             iterate = Iterate(trajectory, nominals, cheaper)
             if length < MIN_DESCENT_STEP:
                 break
-    return Result(Status.CONVERGED, iterate._replace(known_evaluation=None))
+    return Result(Status.CONVERGED, iterate)
 
 
-def _simulate(staged: StagedProblem, x0: Array, u: Array, nominals: Nominals) -> Evaluation | None:
-    """The staged problem along the trajectory of `u` from `x0`. None if that blows up."""
+def _simulate(
+    staged: StagedProblem, x0: Array, u: Array, nominals: Nominals, near: Evaluation | None = None
+) -> Evaluation | None:
+    """The staged problem along the trajectory of `u` from `x0`. None if that blows up.
+
+    Its mesh is refined from that of `near`.
+    """
     x = staged.simulate(x0, u, nominals, DESCENT_SIMULATION_TOLERANCE)
     if not np.isfinite(x).all():
         return None
-    return staged.evaluate(x, u, nominals, DESCENT_DERIVATIVE_TOLERANCE, None, DESCENT_MESH_BUDGET)
+    return staged.evaluate(x, u, nominals, DESCENT_DERIVATIVE_TOLERANCE, near, DESCENT_MESH_BUDGET)
 
 
 def _take_step(
@@ -95,28 +123,21 @@ def _take_step(
     hessian = scaled.lagrangian_hessian(multipliers)
     values = scaled.values.copy()
     values[layout.defects] = 0  # After a simulation, the defects are only integration error.
-    subproblem = QuadraticProgram(
-        hessian,
-        scaled.gradient,
-        scaled.jacobian,
-        values,
-        scaled.lower,
-        scaled.upper,
-        dual_regularisation=0,
-        primal_regularisation=0,
-        needs_minimum=True,
-    )
     # Only the independent variables are regularised. x(0) weighs as much as K controls.
     weights = np.zeros(layout.variable_count)
     weights[layout.controls] = 1
     weights[layout.states[0]] = layout.intervals
     for _ in range(MAX_DESCENT_TRIALS):
-        blocks = hessian.blocks + Hessian.diagonal(layout, marquardt * weights).blocks
-        qp = solve_qp(replace(subproblem, hessian=hessian._replace(blocks=blocks)), multipliers)
+        damped = hessian.plus(Hessian.diagonal(layout, marquardt * weights))
+        convex, gradient, _ = convexify(scaled, damped, multipliers, 0.0, weights)
+        subproblem = QuadraticProgram(
+            convex, gradient, scaled.jacobian, values, scaled.lower, scaled.upper, 0, 0
+        )
+        qp = solve_qp(subproblem, multipliers)
         if qp and (length := max_norm(qp.step * (weights > 0))) <= MAX_DESCENT_STEP:
             dx, du = scaling.unscale_variables(qp.step)
             trial = _simulate(
-                current.staged, current.x[0] + dx[0], current.u + du, scaling.nominals
+                current.staged, current.x[0] + dx[0], current.u + du, scaling.nominals, current
             )
             if trial is not None and trial.cost < current.cost:
                 return trial, marquardt / MARQUARDT_FACTOR, length

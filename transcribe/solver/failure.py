@@ -11,16 +11,17 @@ from ..model import graph
 from ..model.equations import Equations
 from ..model.grid import Schedule
 from ..numerics import finite_or_zero
+from ..refinement.status import Status
 from ..staged.constraints import PATH, constraint_label
 from ..staged.model import StagedModel, Trajectory
 from ..staged.points import static_points
 from ..staged.problem import StagedProblem
 from ..staged.scaling import PRIMAL_TOLERANCE
 from .restoration import LeastViolation
-from .status import Status
 
-# The statuses that show a fault of the problem itself, which no other start would cure.
-REMEDIES = {
+# The statuses that show a fault of the problem itself, which no other start would cure, and
+# what the user can do about each.
+FAULTS_OF_THE_PROBLEM = {
     Status.FINAL_TIME_UNBOUNDED: "give it a max",
     Status.FINAL_TIME_ZERO: "give it a min",
 }
@@ -101,14 +102,17 @@ def infeasible_error(equations: Equations, least: LeastViolation) -> InfeasibleE
 
 def status_error(status: Status) -> SolveError:
     """The error for one attempt that ended with `status`."""
-    if status in REMEDIES:
-        return SolveError(f"{status.value}; {REMEDIES[status]}")
+    if status in FAULTS_OF_THE_PROBLEM:
+        return SolveError(f"{status.value}; {FAULTS_OF_THE_PROBLEM[status]}")
     return SolveError(f"the solver failed ({status.value})")
 
 
 def search_error(model: StagedModel, statuses: list[Status], start: Trajectory) -> SolveError:
     """The error, with advice, for a search from `start` whose attempts failed with `statuses`."""
-    status = Status.DIVERGED if Status.DIVERGED in statuses else statuses[0]
+    statuses = [each for each in statuses if each is not Status.NO_QP_SOLUTION] or statuses
+    # A trajectory that blows up makes lifted collocation diverge too, so it is the likelier cause.
+    telling = (each for each in (Status.START_BLOWS_UP, Status.DIVERGED) if each in statuses)
+    status = next(telling, statuses[0])
     if status is not Status.DIVERGED and (singularity := _describe_singularity(model, start)):
         return SolveError(singularity)
     return SolveError(f"{status_error(status)}. {' '.join(_advise(model.equations, status))}")
@@ -159,6 +163,7 @@ def _advise(equations: Equations, status: Status) -> Iterator[str]:
         )
     if free := equations.boundary.free_initial_states:
         yield f"Is {', '.join(equations.states[i] for i in free)} meant to be free at the start?"
-    yield f"Is the cost meant to be {'minimised' if minimised else 'maximised'}?"
+    if minimised and status in (Status.DIVERGED, Status.OUTGREW_NOMINALS):
+        yield "The cost is minimised: is that what you mean?"
     guess = "another guess" if equations.guess else "a guess"
     yield f"If all that is right, try {guess}, or more starts."

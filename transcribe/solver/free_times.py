@@ -15,11 +15,12 @@ import numpy as np
 from .. import log
 from ..model.grid import Grid, Schedule
 from ..numerics import Array
+from ..refinement.nlp import Iterate
+from ..refinement.settings import SETTINGS
+from ..refinement.status import Result, Status
 from ..staged.model import StagedModel
 from .ipopt import Barrier
-from .nlp import Iterate
-from .status import Result, Status
-from .transcription import COARSE_GRID_INTERVALS, COST_TIE_RTOL, Transcription
+from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
     """
     grid = transcription.model.equations.grid
     count = grid.intervals_until(near.trajectory.times[-1])
-    if count > COARSE_GRID_INTERVALS and not transcription.model.forbids_stretching_grid:
+    if count > SETTINGS.coarse_intervals and not transcription.model.forbids_stretching_grid:
         # Equal intervals that stretch give the final time more exactly than the coarse grid did.
         result = transcription.refine(grid.stretching_schedule(count), near)
         if not result.converged:
@@ -74,7 +75,7 @@ def search_interval_counts(transcription: Transcription, near: Iterate) -> Resul
             counts_without_gain += 1
             for solution in solutions:
                 start, any_converged = solution, True
-                cost, tie = solution.trajectory.cost, COST_TIE_RTOL * solution.nominals.cost
+                cost, tie = solution.trajectory.cost, SETTINGS.cost_tie * solution.nominals.cost
                 if cost < lowest_cost - tie:
                     lowest_cost, counts_without_gain = cost, 0
                 if cost < cost_to_beat and not _has_needless_last_interval(grid, solution):
@@ -195,11 +196,11 @@ def _improve_by_splitting(
     """Delete the first empty interval, halve one of the longest instead, and solve again. Return
     the first result that is cheaper than `solution`, or None if no such move gives one."""
     longest = np.argsort(-np.diff(solution.trajectory.times), kind="stable")[:SPLIT_CANDIDATES]
-    cost_to_beat = solution.trajectory.cost - COST_TIE_RTOL * solution.nominals.cost
+    cost_to_beat = solution.trajectory.cost - SETTINGS.cost_tie * solution.nominals.cost
     for k in longest[~_is_empty(solution)[longest]]:
         with log.phase(logger, f"moving an empty interval into interval {k}") as phase:
             start = _move_empty_interval(transcription.model, solution, k)
-            result = transcription.solve_coarse_on(schedule, start, Barrier.WARM)
+            result = transcription.solve_coarse(schedule, start, Barrier.WARM)
             if result.converged:
                 result = transcription.refine(schedule, result.point)
             phase.outcome = transcription.describe(result)

@@ -1,116 +1,125 @@
 """The plumbing between NumPy and IPOPT, through CasADi's `nlpsol`.
 
-IPOPT reads the NLP through callbacks. So nothing symbolic is built for a grid, and one instance
-serves every NLP with the same sparsity, whatever its numbers.
+IPOPT reads the NLP through callbacks, so nothing symbolic is built for a grid.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..linalg.kkt import Layout
 from ..numerics import Array
-from ..staged.scaling import ScaledEvaluation
+from .bounds import SplitBounds
+from .sparse_nlp import SparseNlp, compress
 
 
-class Instance:
-    """IPOPT for every NLP with this layout, and with the constraints `is_general` as its rows."""
+class IpoptResult(NamedTuple):
+    """Where IPOPT stopped, the multipliers of the rows that it was given, and its return code."""
 
-    def __init__(self, layout: Layout, is_general: Array) -> None:
-        """Build the callbacks, which call the hooks that `solve` sets. `_` is CasADi's empty p."""
-        self._sizes = layout.variable_count, int(is_general.sum())
-        self._solvers: dict[tuple[tuple[str, Any], ...], tuple[Any, ...]] = {}
-        # The callbacks refer to these and not to `self`: that cycle would never be freed.
-        self._hooks: dict[str, Callable[[Array], Any]] = {}
-        self._raised: list[BaseException] = []
-        hooks, raised = self._hooks, self._raised
+    variables: Array
+    multipliers: Array
+    code: str
 
-        rows, columns = map(np.concatenate, zip(*layout.jacobian_pattern))
-        in_jacobian = is_general[rows]
-        general_rows = (np.cumsum(is_general) - 1)[rows[in_jacobian]]  # As IPOPT numbers them.
-        jacobian_sparsity, order_jacobian = _compress(
-            general_rows, columns[in_jacobian], self._sizes[::-1]
-        )
-        rows, columns = map(np.concatenate, zip(*layout.hessian_pattern))
-        in_hessian = rows <= columns  # IPOPT takes the upper triangle.
-        hessian_sparsity, order_hessian = _compress(
-            rows[in_hessian], columns[in_hessian], (layout.variable_count,) * 2
-        )
 
-        def values(x: Array) -> list[Any]:
-            scaled = hooks["evaluate"](x)
-            return [scaled.cost, scaled.values[is_general]]
+def call_ipopt(
+    nlp: SparseNlp,
+    bounds: SplitBounds,
+    options: dict[str, Any],
+    on_iteration: Callable[[Array], None],
+) -> IpoptResult:
+    """Run IPOPT on `nlp` with these `bounds` and `options`.
 
-        def gradient(x: Array, _: Array) -> list[Any]:
-            scaled = hooks["evaluate"](x)
-            return [scaled.cost, scaled.gradient]
+    `on_iteration` gets each iterate. An exception in it, or in `nlp`, stops IPOPT and is raised
+    from here.
+    """
+    raised: list[BaseException] = []
+    callbacks = _make_callbacks(nlp, bounds.is_general, on_iteration, raised)
+    x = ca.MX.sym("x", len(nlp.start))
+    f, g = callbacks["values"](x)
+    casadi_options = {name: callbacks[name] for name in ("grad_f", "jac_g", "hess_lag")} | {
+        "ipopt": options,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "inputs_check": False,
+        "no_nlp_grad": True,
+        "calc_lam_p": False,
+    }
+    solver = ca.nlpsol("direct", "ipopt", {"x": x, "f": f, "g": g}, casadi_options)
+    buffer, run = solver.buffer()
+    results = {"x": nlp.start.copy(), "lam_g": np.zeros(g.numel())}
+    arguments = nlp.start, *bounds.on_variables, *bounds.on_rows
+    for name, array in zip(("x0", "lbx", "ubx", "lbg", "ubg"), arguments):
+        buffer.set_arg(ca.nlpsol_in().index(name), array.data)
+    for name, array in results.items():
+        buffer.set_res(ca.nlpsol_out().index(name), array.data)
+    try:
+        run()
+    finally:
+        if raised:
+            raise raised.pop()
+    return IpoptResult(results["x"], results["lam_g"], buffer.stats()["return_status"])
 
-        def jacobian(x: Array, _: Array) -> list[Any]:
-            scaled = hooks["evaluate"](x)
-            entries = scaled.jacobian.entries()[in_jacobian]
-            return [scaled.values[is_general], order_jacobian(entries)]
 
-        def hessian(x: Array, _: Array, cost_weight: Array, on_general: Array) -> list[Any]:
-            hooks["on_iteration"](x)  # IPOPT asks for the Hessian once in each iteration.
-            multipliers = np.zeros(layout.constraint_count)
-            multipliers[is_general] = on_general
-            matrix = hooks["evaluate"](x).lagrangian_hessian(multipliers, cost_weight[0])
-            return [order_hessian(matrix.entries(layout)[in_hessian])]
+def _make_callbacks(
+    nlp: SparseNlp,
+    is_general: Array,
+    on_iteration: Callable[[Array], None],
+    raised: list[BaseException],
+) -> dict[str, ca.Callback]:
+    """The functions that `nlpsol` needs. In their arguments, `_` is its empty parameter vector."""
+    variable_count, row_count = len(nlp.start), int(is_general.sum())
+    rows, columns = nlp.jacobian_pattern
+    in_jacobian = is_general[rows]
+    general_rows = (np.cumsum(is_general) - 1)[rows[in_jacobian]]  # As IPOPT numbers them.
+    jacobian_sparsity, order_jacobian = compress(
+        general_rows, columns[in_jacobian], (row_count, variable_count)
+    )
+    rows, columns = nlp.hessian_pattern
+    in_hessian = rows <= columns  # IPOPT takes the upper triangle.
+    hessian_sparsity, order_hessian = compress(
+        rows[in_hessian], columns[in_hessian], (variable_count, variable_count)
+    )
+    # IPOPT asks for the parts of each one at a time.
+    values_at, derivatives_at = _remember_last(nlp.values), _remember_last(nlp.derivatives)
 
-        x, g, scalar, empty = (ca.Sparsity.dense(size) for size in (*self._sizes, 1, 0))
-        self._values = _Callback(values, [x], [scalar, g], raised)
-        self._derivatives = {
-            "grad_f": _Callback(gradient, [x, empty], [scalar, x], raised),
-            "jac_g": _Callback(jacobian, [x, empty], [g, jacobian_sparsity], raised),
-            "hess_lag": _Callback(hessian, [x, empty, scalar, g], [hessian_sparsity], raised),
-        }
+    def values(x: Array) -> list[Any]:
+        cost, rows = values_at(x)
+        return [cost, rows[is_general]]
 
-    def solve(
-        self,
-        evaluate: Callable[[Array], ScaledEvaluation],
-        on_iteration: Callable[[Array], None],
-        arguments: dict[str, Array],
-        options: dict[str, Any],
-    ) -> tuple[Array, Array, dict[str, Any]]:
-        """Run IPOPT, and return its variables, the multipliers of its rows, and its statistics.
+    def gradient(x: Array, _: Array) -> list[Any]:
+        return [values_at(x)[0], derivatives_at(x)[0]]
 
-        `arguments` are `nlpsol`'s x0 and bounds, and `options` are IPOPT's. An exception in
-        `evaluate` or `on_iteration` stops IPOPT, and is raised from here.
-        """
-        _, buffer, run = self._solver(options)
-        results = {"x": arguments["x0"].copy(), "lam_g": np.zeros(self._sizes[1])}
-        for name, array in arguments.items():
-            buffer.set_arg(ca.nlpsol_in().index(name), array.data)
-        for name, array in results.items():
-            buffer.set_res(ca.nlpsol_out().index(name), array.data)
-        self._hooks.update(evaluate=evaluate, on_iteration=on_iteration)
-        try:
-            run()
-        finally:
-            self._hooks.clear()
-            if self._raised:
-                raise self._raised.pop()
-        return results["x"], results["lam_g"], buffer.stats()
+    def jacobian(x: Array, _: Array) -> list[Any]:
+        return [values_at(x)[1][is_general], order_jacobian(derivatives_at(x)[1][in_jacobian])]
 
-    def _solver(self, options: dict[str, Any]) -> tuple[Any, ...]:
-        """CasADi's solver for these IPOPT options, its buffer, and the function that runs it."""
-        key = tuple(options.items())
-        if key not in self._solvers:
-            x = ca.MX.sym("x", self._sizes[0])
-            f, g = self._values(x)
-            casadi_options = self._derivatives | {
-                "ipopt": options,
-                "print_time": False,
-                "show_eval_warnings": False,
-                "inputs_check": False,
-                "no_nlp_grad": True,
-                "calc_lam_p": False,
-            }
-            solver = ca.nlpsol("direct", "ipopt", {"x": x, "f": f, "g": g}, casadi_options)
-            self._solvers[key] = (solver, *solver.buffer())
-        return self._solvers[key]
+    def hessian(x: Array, _: Array, cost_weight: Array, on_general: Array) -> list[Any]:
+        on_iteration(x)  # IPOPT asks for the Hessian once in each iteration.
+        multipliers = np.zeros(len(is_general))
+        multipliers[is_general] = on_general
+        return [order_hessian(nlp.hessian(x, multipliers, cost_weight[0])[in_hessian])]
+
+    x, g, scalar, empty = map(ca.Sparsity.dense, (variable_count, row_count, 1, 0))
+    return {
+        "values": _Callback(values, [x], [scalar, g], raised),
+        "grad_f": _Callback(gradient, [x, empty], [scalar, x], raised),
+        "jac_g": _Callback(jacobian, [x, empty], [g, jacobian_sparsity], raised),
+        "hess_lag": _Callback(hessian, [x, empty, scalar, g], [hessian_sparsity], raised),
+    }
+
+
+def _remember_last(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """`function`, which is not called again for the same argument as the last."""
+    last: dict[bytes, Any] = {}
+
+    def remembering(x: Array) -> Any:
+        key = x.tobytes()
+        if key not in last:
+            last.clear()
+            last[key] = function(x)
+        return last[key]
+
+    return remembering
 
 
 class _Callback(ca.Callback):
@@ -160,19 +169,3 @@ class _Callback(ca.Callback):
             if result:
                 np.frombuffer(result)[:] = value
         return 0  # CasADi's code for success. A failure shows only as NaN.
-
-
-def _compress(
-    rows: Array, columns: Array, shape: tuple[int, int]
-) -> tuple[ca.Sparsity, Callable[[Array], Array]]:
-    """The compressed-column sparsity of these entries, and the function that puts their values in
-    its order. Entries at the same position add up."""
-    keys = columns * shape[0] + rows
-    order = np.argsort(keys, kind="stable")
-    is_new = np.diff(keys[order], prepend=-1) > 0
-    distinct = order[is_new]
-    slots = np.empty_like(order)
-    slots[order] = np.cumsum(is_new) - 1
-    column_starts = np.append(0, np.cumsum(np.bincount(columns[distinct], minlength=shape[1])))
-    sparsity = ca.Sparsity(*shape, column_starts.tolist(), rows[distinct].tolist())
-    return sparsity, lambda values: np.bincount(slots, values, len(distinct))

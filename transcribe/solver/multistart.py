@@ -5,6 +5,7 @@ starts, strong variations (large changes of the control) of the best few, and th
 every distinct optimum.
 """
 
+import contextlib
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,20 +15,22 @@ from typing import Any
 import numpy as np
 
 from .. import clock, limits, log
-from ..errors import InputError
+from ..errors import InputError, SolveError, WorkerError
 from ..model import values
 from ..model.problem import Problem, equations_of
-from ..parallel import Progress, run_each
+from ..parallel import LOST_TASKS, Progress, run_each
+from ..refinement.nlp import Iterate
+from ..refinement.settings import SETTINGS
+from ..refinement.status import Result
 from ..solution import Solution
 from ..staged.model import staged_model
+from .descent import solve_by_descent
 from .failure import check_fixed_ends, status_error
 from .ipopt import Barrier
-from .nlp import Iterate
 from .search import Search, initial_schedule, refine_solution
 from .starts import Guess, Starts, start_from_guess
-from .status import Result
 from .strong_variations import try_strong_variations
-from .transcription import COARSE_ACCURACY, Transcription
+from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
@@ -55,11 +58,13 @@ def local_optima(
     The first start is that of `solve`, and the others are drawn from `seed`. The best few solutions
     are then changed to controls that raise an interval's Hamiltonian, and solved again. The result
     does not depend on the `executor`. `progress(done, total)` is called as solves end, in each of
-    the three passes. Each solution's `stats` are those of the whole search.
+    the three passes. Each solution's `stats` are those of the whole search. They have the key
+    "lost_tasks" if the executor lost any, so that a better optimum may have been missed.
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed: must be a whole number, zero or more, got {seed!r}")
     indices = range(values.check_count(starts, "starts", limits.MAX_STARTS))
+    lost: list[WorkerError] = []
 
     def run_pass(name: str, task: Task, items: Sequence[Any]) -> list[Iterate]:
         """The optima that `task` finds for all the items. A task's error is raised only if it is
@@ -71,6 +76,7 @@ def local_optima(
             for error in errors:
                 if isinstance(error, InputError) or len(errors) == len(results):
                     raise error
+            lost.extend(error for error in errors if isinstance(error, WorkerError))
             phase.outcome = f"{len(errors)} of {len(results)} failed"
         return [found for result in results if isinstance(result, list) for found in result]
 
@@ -88,8 +94,30 @@ def local_optima(
         coarse = _distinct(run_pass(f"solving from {len(indices)} starts", from_start, indices))
         varied = run_pass("varying the best", partial(_vary, seed), coarse[:OPTIMA_TO_VARY])
         optima = _distinct(run_pass("refining each optimum", _refine, _distinct(coarse + varied)))
-    stats = statistics.as_dict()
+    stats = statistics.as_dict() | ({LOST_TASKS: len(lost)} if lost else {})
     return [found.to_solution(problem, stats) for found in optima]
+
+
+def find_cheaper(problem: Problem, known: Solution, starts: int) -> Solution | None:
+    """A solution from a random start that is cheaper than `known`, or None if none is found.
+
+    This search has a budget: no start is begun after `SETTINGS.exploration_iterations`. Only the
+    cheapest coarse solution is refined.
+    """
+    model = staged_model(equations_of(problem))
+    transcription, optima = Transcription(model), []
+    with log.statistics() as work, np.errstate(all="ignore"):
+        for index in range(1, starts + 1):
+            if work.iterations < SETTINGS.exploration_iterations:
+                with contextlib.suppress(SolveError):
+                    optima += _solve_from_start(None, 0, transcription, index)
+        for best in _distinct(optima)[:1]:
+            margin = SETTINGS.coarse_accuracy * best.nominals.cost
+            if best.trajectory.cost < model.equations.sign * known.cost - margin:
+                result = refine_solution(transcription, best)
+                if result.converged:
+                    return result.point.to_solution(problem, work.as_dict())
+    return None
 
 
 def _run_task(task: Task, problem: Problem, item: Any) -> list[Iterate]:
@@ -113,9 +141,11 @@ def _solve_from_start(
     schedule = initial_schedule(model)
     with log.phase(logger, f"from random start {index} of seed {seed}", "random") as attempt:
         start = Starts(model, schedule).draw(seed, index)
-        result = transcription.solve_coarse(schedule, start, Barrier.WARM)
+        result = transcription.solve_coarse(
+            model.coarsen(schedule, SETTINGS.medium_intervals), start, Barrier.WARM
+        )
         if not result.converged and not model.equations.boundary.constrains_end:
-            result = transcription.solve_by_descent(schedule, start)
+            result = solve_by_descent(transcription, schedule, start)
         attempt.outcome = transcription.describe(result)
     return _optimum_of(result)
 
@@ -149,12 +179,12 @@ def _distinct(optima: list[Iterate]) -> list[Iterate]:
 
 def _is_same_optimum(new: Iterate, known: Iterate) -> bool:
     """Whether both have as many intervals, controls and initial states that agree to
-    `SAME_OPTIMUM_RTOL`, and costs that agree to `COARSE_ACCURACY`, in nominal values."""
+    `SAME_OPTIMUM_RTOL`, and costs that agree to `SETTINGS.coarse_accuracy`, in nominal values."""
     a, b = new.trajectory, known.trajectory
     x_tolerance, u_tolerance = np.split(SAME_OPTIMUM_RTOL * known.nominals.z, [a.x.shape[1]])
     return bool(
         a.u.shape == b.u.shape
         and (np.abs(a.u - b.u) <= u_tolerance).all()
         and (np.abs(a.x[0] - b.x[0]) <= x_tolerance).all()
-        and abs(a.cost - b.cost) <= COARSE_ACCURACY * known.nominals.cost
+        and abs(a.cost - b.cost) <= SETTINGS.coarse_accuracy * known.nominals.cost
     )

@@ -11,13 +11,12 @@ import numpy as np
 from .. import clock, log
 from ..model.problem import Problem, equations_of
 from ..model.values import deadline_after
+from ..refinement.nlp import Iterate
+from ..refinement.rescaling import are_ends_out_of_scale
 from ..solution import Solution
 from ..staged.model import StagedModel, staged_model
 from .failure import check_fixed_ends
-from .ipopt import Ipopt
 from .multistart import local_optima
-from .nlp import Iterate
-from .rescaling import are_ends_out_of_scale
 from .search import Search, initial_schedule, refine_solution
 from .starts import Guess, start_from_guess
 from .transcription import Transcription
@@ -59,7 +58,6 @@ class Solver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._model = staged_model(equations_of(problem))
-        self._ipopt = Ipopt()
         self._last: Iterate | None = None
 
     def solve(
@@ -87,7 +85,7 @@ class Solver:
             if changes:
                 problem = problem.replace(**changes)
                 model = StagedModel(equations_of(problem), like=model)
-            transcription = Transcription(model, self._ipopt)
+            transcription = Transcription(model)
             with np.errstate(all="ignore"):
                 check_fixed_ends(model, initial_schedule(model))
                 found = self._warm_start(transcription) if guess is None else None

@@ -16,11 +16,11 @@ from ..model.equations import resting_control
 from ..model.grid import Schedule
 from ..model.problem import Problem
 from ..numerics import Array, finite_or_zero, max_norm
+from ..refinement.nlp import Iterate
+from ..refinement.settings import SETTINGS
 from ..solution import Solution
 from ..staged.model import StagedModel, Trajectory
 from ..staged.problem import StagedProblem
-from .nlp import Iterate
-from .transcription import COARSE_ACCURACY, MEDIUM_GRID_INTERVALS
 
 # A simulation that takes a state this many nominal values from its start has blown up.
 MAX_SIMULATED_DISTANCE = 1e3
@@ -63,7 +63,7 @@ def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
     """The `controls` (K, m) with their simulated states.
 
     The default guess's states are used instead if the simulation blows up or is NaN, or if it
-    amplifies an error in the initial state by 1 / `COARSE_ACCURACY` or more.
+    amplifies an error in the initial state by 1 / `SETTINGS.coarse_accuracy` or more.
     """
     nominals = model.default_nominals
     staged = StagedProblem(model, model.equations.grid.schedule(len(controls)))
@@ -71,15 +71,17 @@ def _trajectory_of_controls(model: StagedModel, controls: Array) -> Trajectory:
         staged.schedule.clip_starting_final_time(model.user_nominals.time)
     )
     default = model.make_trajectory(default.times, default.x[:, : model.n], controls)
-    x = staged.simulate(default.x[0], default.u, nominals, COARSE_ACCURACY / 10)
+    x = staged.simulate(default.x[0], default.u, nominals, SETTINGS.coarse_accuracy / 10)
     x_nominal = nominals.z[: model.nx]
     if not max_norm((x - x[0]) / x_nominal) < MAX_SIMULATED_DISTANCE:
         return default
-    jacobian = staged.evaluate(x, default.u, nominals, COARSE_ACCURACY).jacobian
+    jacobian = staged.evaluate(x, default.u, nominals, SETTINGS.coarse_accuracy).jacobian
     in_x = finite_or_zero(jacobian[:, :-1, : model.nx])  # ∂(x_(k+1) - x_k)/∂x_k
     # ∂x_k/∂x_0 - I at each sampling time, in nominal values.
     amplification = solve_recurrence(in_x, in_x * x_nominal) / x_nominal[:, None]
-    return default._replace(x=x) if max_norm(amplification) < 1 / COARSE_ACCURACY else default
+    return (
+        default._replace(x=x) if max_norm(amplification) < 1 / SETTINGS.coarse_accuracy else default
+    )
 
 
 class Starts:
@@ -87,7 +89,7 @@ class Starts:
 
     def __init__(self, model: StagedModel, schedule: Schedule) -> None:
         self._model = model
-        self._staged = StagedProblem(model, model.coarsen(schedule, MEDIUM_GRID_INTERVALS))
+        self._staged = StagedProblem(model, model.coarsen(schedule, SETTINGS.medium_intervals))
 
     def default(self, final_time: float | None = None) -> Iterate:
         """The problem's own guess. What that leaves out is filled in: states on a straight line
@@ -98,7 +100,9 @@ class Starts:
     def simulate(self, start: Iterate) -> Iterate:
         """`start` with the states that its controls give, or unchanged if those blow up."""
         guess = self._staged.interpolate(start.trajectory)
-        x = self._staged.simulate(guess.x[0], guess.u, start.nominals, COARSE_ACCURACY / 10)
+        x = self._staged.simulate(
+            guess.x[0], guess.u, start.nominals, SETTINGS.coarse_accuracy / 10
+        )
         limit = MAX_SIMULATED_DISTANCE * start.nominals.z[: self._model.nx]
         if not (np.abs(x - guess.x[0]) < limit).all():
             return start

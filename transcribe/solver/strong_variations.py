@@ -13,15 +13,18 @@ import numpy as np
 from .. import log
 from ..model.grid import Schedule
 from ..numerics import Array, finite_or_zero
+from ..refinement.nlp import Iterate
+from ..refinement.settings import SETTINGS
 from ..staged.model import StagedModel, Trajectory
 from .ipopt import Barrier
-from .nlp import Iterate
 from .starts import CONTROL_SAMPLES, midpoints, rhs_with_controls, sample_controls
-from .transcription import COARSE_ACCURACY, MEDIUM_GRID_INTERVALS, Transcription
+from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
-MAX_STRONG_VARIATIONS = 8
+MAX_STRONG_VARIATIONS = 12
+# The search ends when a change of one interval alone has failed for this many.
+MAX_SINGLE_VARIATIONS = 3
 
 
 def try_strong_variations(
@@ -32,36 +35,40 @@ def try_strong_variations(
     The list is empty if none improves on `best`, which must be a solution with its multipliers.
     """
     model = transcription.model
-    schedule = model.coarsen(schedule, MEDIUM_GRID_INTERVALS)
+    schedule = model.coarsen(schedule, SETTINGS.medium_intervals)
     staged = transcription.staged_problem(schedule)
     candidates = sample_controls(model, np.random.default_rng(seed), 2 * CONTROL_SAMPLES)
     improvements: list[Iterate] = []
     # An interval is changed if its gain is at least this fraction of the largest gain.
     threshold = 0.0
+    is_untried = np.ones(staged.intervals, dtype=bool)  # Whether a change of it alone may help.
     for _ in range(MAX_STRONG_VARIATIONS):
         trajectory = staged.interpolate(best.trajectory)
         gains = _hamiltonian_gains(model, trajectory, candidates) / best.nominals.cost
-        best_gains = gains.max(axis=0)
-        if best_gains.sum() < COARSE_ACCURACY:
+        best_gains = gains.max(axis=0) * is_untried
+        if best_gains.sum() < SETTINGS.coarse_accuracy:
             break
         is_changed = best_gains >= threshold * best_gains.max()
-        is_changed &= best_gains > COARSE_ACCURACY / len(best_gains)
+        is_changed &= best_gains > SETTINGS.coarse_accuracy / len(best_gains)
         q, u = trajectory.x[:, : model.n], trajectory.u[:, : model.m]
         u = np.where(is_changed[:, None], candidates[gains.argmax(axis=0)], u)
         start = Iterate(model.make_trajectory(trajectory.times, q, u), best.nominals)
 
         name = f"from a strong variation on {is_changed.sum()} intervals"
         with log.phase(logger, name, "strong variation") as attempt:
-            result = transcription.solve_coarse_on(schedule, start, Barrier.WARM)
+            result = transcription.solve_coarse(schedule, start, Barrier.WARM)
             attempt.outcome = transcription.describe(result)
-        cost_to_beat = best.trajectory.cost - COARSE_ACCURACY / 10 * best.nominals.cost
+        cost_to_beat = best.trajectory.cost - SETTINGS.coarse_accuracy / 10 * best.nominals.cost
         if result.converged and result.point.trajectory.cost < cost_to_beat:
             best = result.point
             improvements.append(best)
+            is_untried[:] = True
         elif is_changed.sum() == 1 or threshold == 1:
-            break
+            is_untried &= ~is_changed
+            if (~is_untried).sum() >= MAX_SINGLE_VARIATIONS:
+                break
         else:
-            threshold += 0.5  # Change fewer intervals, and at last only the best one.
+            threshold += 0.5  # Change fewer intervals, and at last one at a time.
     return improvements
 
 

@@ -18,13 +18,15 @@ from ..integration.ode import OdeFunctions, PointFunction
 from ..model import graph
 from ..model.equations import Equations
 from ..numerics import Array
+from .departures import find_departures
 
 # The kinds of constraint, in the order in which they are numbered:
 #   PATH      h <= 0 at every instant;
 #   SAMPLE    h <= 0 or h = 0 at each sampling time;
 #   HOLD      u_k - u_(k-1) = 0, for a slow control: one that is kept for several intervals;
-#   WAYPOINT  a state, which the waypoints bound. If there are any, each state has a number.
-PATH, SAMPLE, HOLD, WAYPOINT = range(4)
+#   WAYPOINT  a state, which the waypoints bound. If there are any, each state has a number;
+#   DEPARTURE a derivative of a path constraint, at a fixed end that lies on its bound.
+PATH, SAMPLE, HOLD, WAYPOINT, DEPARTURE = range(5)
 
 
 class ConstraintFunctions:
@@ -44,7 +46,7 @@ class ConstraintFunctions:
         self._held_from = held_from
         self._path = expressions[PATH]
         self._all = ca.vertcat(*expressions)
-        self.kind = np.repeat(np.arange(4), [each.numel() for each in expressions])
+        self.kind = np.repeat(np.arange(len(expressions)), [each.numel() for each in expressions])
         self.path_size = self._path.numel()
 
     def __len__(self) -> int:
@@ -108,6 +110,11 @@ class ConstraintFunctions:
         ]
 
     # Structure
+
+    @cached_property
+    def follows_path(self) -> Array:
+        """A mask (constraints,) of those that are read from inside an interval, where data jump."""
+        return np.isin(self.kind, (PATH, DEPARTURE))
 
     @property
     def kink_count(self) -> int:
@@ -214,10 +221,13 @@ def constraint_label(
         return text.replace("==", relation)
 
     hold_count = int(np.sum(equations.hold_intervals > 1))
-    # The holds are numbered next, and after them one waypoint constraint for each state.
+    # The holds are numbered next, then one waypoint constraint for each state, then the departures.
     state = number - len(user_labels) - hold_count
     if state < 0:
         return None
+    departure = state - (equations.n if equations.waypoints else 0)
+    if departure >= 0:
+        return find_departures(equations)[departure].label(equations)
     bounding = [
         waypoint
         for waypoint in equations.waypoints
@@ -251,6 +261,9 @@ def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:
     for time, lower, upper in equations.waypoints:
         states = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         numbers_and_times += [(first_waypoint + int(state), time) for state in states]
+    first_departure = first_waypoint + (equations.n if equations.waypoints else 0)
+    for index in range(len(find_departures(equations))):
+        numbers_and_times.append((first_departure + index, 0.0))
     by_label: dict[str, dict[int, float]] = {}
     for number, time in numbers_and_times:
         for sign in (-1.0, 1.0):  # An inequality has one text for both signs, so 1.0 wins.

@@ -165,18 +165,23 @@ def dense_flow(evaluation: Evaluation, nominals: Nominals, tolerance: float) -> 
 # When to stop
 
 
-def max_violation(evaluation: Evaluation, nominals: Nominals) -> float:
-    """The largest scaled violation at the evaluation's points: 0 for none, and inf for a NaN.
+def point_violations(evaluation: Evaluation, nominals: Nominals) -> Array:
+    """The scaled violation (points,) at each of the evaluation's points, and inf for a NaN.
 
-    Constant points are left out, since no solver can change them.
+    It is zero at the constant points, since no solver can change them.
     """
     points = evaluation.staged.points
     if not len(points):
-        return 0.0
+        return np.empty(0)
     values = evaluation.at_points.values
     violations = np.maximum(values - points.upper, points.lower - values)
     scaled = violations / evaluation.constraint_nominals(nominals.z)[points.constraint]
-    return float(np.nan_to_num(scaled[~points.is_constant], nan=np.inf).max(initial=0))
+    return np.where(points.is_constant, 0.0, np.nan_to_num(scaled, nan=np.inf))
+
+
+def max_violation(evaluation: Evaluation, nominals: Nominals) -> float:
+    """The largest of the `point_violations`, or 0 for none."""
+    return float(point_violations(evaluation, nominals).max(initial=0))
 
 
 def is_violation_negligible(violation: float, previous: float) -> bool:

@@ -23,6 +23,7 @@ from ..model.grid import GRID_RTOL, Grid
 from ..model.table import Table
 from ..numerics import EPSILON, Array
 from .constraints import ConstraintFunctions
+from .departures import find_departures
 from .ends import EndFunctions
 
 
@@ -36,6 +37,7 @@ class StagedFunctions:
         ode: the dynamics f and the running cost f0.
         ends: the terminal cost and the boundary function.
         constraints: the constraints along the way.
+        departures: those of them that are derivatives of path constraints, at a fixed end.
         sample_cost: the cost ℓ paid at the start of each interval, or None if there is none.
         sample_update: (nx, nz). Its product with z is the increment of the time and the memory.
         is_linear_quadratic: whether a matrix exponential integrates the stages exactly.
@@ -74,7 +76,10 @@ class StagedFunctions:
         slow_controls = np.flatnonzero(equations.hold_intervals > 1).tolist()
         changes = [u[j] - self.memory.past_control(slots, u, j, 1) for j in slow_controls]
         waypoints = q if equations.waypoints else ca.SX(0, 1)
-        by_kind = [symbols.path, symbols.samples, ca.vertcat(ca.SX(0, 1), *changes), waypoints]
+        self.departures = find_departures(equations)
+        departures = [departure.expression(symbols) for departure in self.departures]
+        holds, rates = (ca.vertcat(ca.SX(0, 1), *each) for each in (changes, departures))
+        by_kind = [symbols.path, symbols.samples, holds, waypoints, rates]
         expressions = [ca.densify(each) for each in by_kind]
         self.constraints = ConstraintFunctions(self.ode, expressions, held_from=n + time.numel())
 
@@ -102,7 +107,7 @@ class StagedFunctions:
         """Whether these functions serve `other`, which is this problem with other numbers.
 
         Some numbers are built into the expressions, and must agree: the lags, how long each control
-        is kept, whether the final time is free, and with a delay the sampling times.
+        is kept, the departures, whether t_f is free, and with a delay the sampling times.
         """
         own = self._equations
         if any(lag.delay is not None for lag in own.lags):
@@ -113,6 +118,7 @@ class StagedFunctions:
         return (
             own.lags == other.lags
             and same_holds
+            and self.departures == find_departures(other)
             and own.grid.has_free_final_time == other.grid.has_free_final_time
         )
 

@@ -78,15 +78,23 @@ class Trajectory(NamedTuple):
 
 
 class Nominals(NamedTuple):
-    """The positive values by which z (nz,) and the cost are divided to scale them."""
+    """The positive values by which z (nz,) and the cost are divided to scale them.
+
+    `decay` (K+1, nx), if any, is a factor of at most 1 on the value of x at each sampling time, for
+    a state that matters even after it has decayed by many orders.
+    """
 
     z: Array
     cost: float
+    decay: Array | None = None
 
     @property
     def z_and_cost(self) -> Array:
-        """Both in one array (nz+1,), as the integrator takes them."""
-        return np.append(self.z, self.cost)
+        """Both in one array (nz+1,), as the integrator takes them. A state has its least value."""
+        both = np.append(self.z, self.cost)
+        if self.decay is not None:
+            both[: self.decay.shape[1]] *= self.decay.min(axis=0)
+        return both
 
 
 class StagedModel:

@@ -52,6 +52,7 @@ CONSTANT_COST_RTOL = 1e-13
 # A rate that is this many times larger away from the guess says nothing of its state's magnitude.
 MIN_TAIL_RATIO = 1e6
 
+MAX_ESTIMATION_ROUNDS = 6
 # The terms are read at this many times along the guess: enough for a quartile.
 GUESS_SAMPLE_COUNT = 8
 # They are also read between breakpoints, but of a long table only between this many.
@@ -111,16 +112,18 @@ class NominalEstimator:
         self._v_to_z[n + memory.control, np.arange(nx - len(memory), nx)] = 1
 
     def estimate(self) -> UserNominals:
-        """The nominal values, from two rounds of reading the terms and fitting.
+        """The nominal values, from two or more rounds of reading the terms and fitting.
 
         The first round reads them on the guess itself, where many vanish. The second perturbs the
         guess by up to a fifth of the first round's nominal values, which brings those terms out.
+        A high power says little of sizes far from where it was read. So if the fit is that far
+        away, the terms are read again at the geometric mean.
         """
         equations = self._equations
         n, control_set = equations.n, equations.control_set
         horizon = equations.grid.likely_final_time
         amplitude = np.zeros(n + equations.m)
-        for _ in range(2):
+        for number in range(MAX_ESTIMATION_ROUNDS):
             times = np.linspace(0, horizon, GUESS_SAMPLE_COUNT + 1)
             states, controls = default_guess(equations, times)
             perturbation = 0.2 * amplitude * _fixed_noise((GUESS_SAMPLE_COUNT, len(amplitude)))
@@ -128,11 +131,22 @@ class NominalEstimator:
             v[:, n:] = np.clip(v[:, n:], control_set.lower, control_set.upper)
             terms = self._typical_terms(times, v, states[0])
             known = self._known_magnitudes(times, v, states, terms.rhs)
+            # An end such as sin(π) is zero but for rounding, beside where the cost draws its state.
+            with np.errstate(all="ignore"):
+                pull = finite_or_zero(terms.cost_gradients / terms.cost_curvatures)
+            known[known < CONSTANT_COST_RTOL * pull[:, :n].max(axis=0)] = 0
             logs = _fit_logarithms(equations, terms, known, horizon)
             horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.final_time_bounds))
             # `logs` is for (v, time, cost). A logarithm of about 0 is taken to be the fallback,
             # which says nothing of the variable, so that variable is not perturbed.
-            amplitude = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
+            fitted = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
+            ratios = np.divide(
+                fitted, amplitude, out=np.ones(len(fitted)), where=fitted * amplitude > 0
+            )
+            is_far = np.maximum(ratios, 1 / ratios) > MIN_TAIL_RATIO
+            if number and not is_far.any():
+                break
+            amplitude = np.where(is_far, np.sqrt(fitted * amplitude), fitted)
 
         # The fit measures how much the cost varies. If that is only rounding, use its magnitude.
         cost = float(np.exp(logs[-1]))
@@ -311,7 +325,7 @@ def _fit_logarithms(
 
     # A state whose bounds force it to end away from its start gets exactly its prior.
     first, last = guess_ends(equations)
-    logs[:n] = np.where(first != last, log_priors[:n], logs[:n])
+    logs[:n] = np.where((first != last) & (known > 0), log_priors[:n], logs[:n])
     return logs
 
 

@@ -23,9 +23,9 @@ import numpy as np
 
 from ..integration.integrator import CollocationFlow
 from ..integration.mesh import Spans
+from ..integration.partial import PartialFlow
 from ..integration.sensitivity import Flow
 from ..numerics import Array, finite_or_zero
-from .constraints import PATH
 from .model import StagedModel
 from .points import ConstraintPoints
 
@@ -62,8 +62,8 @@ class PointEvaluation:
     """The values and derivatives of the constraints at `points`, on one trajectory.
 
     The constraint function is evaluated once for each location, a place in an interval. The points
-    at the start of an interval share two locations, one for the path constraints and one for the
-    rest, which differ if the data jump at that time. Every other point has a location of its own.
+    at one fixed fraction share two locations, one for the path constraints and one for the rest,
+    which differ if the data jump at that time. Every other point has a location of its own.
 
     Attributes:
         fraction: (points,), where each point lies in its interval, after tracking.
@@ -92,13 +92,15 @@ class PointEvaluation:
         self.points = points
         self.fraction = start_fraction.copy()
         self.kink_multipliers = np.zeros(len(points))
-        self._is_path = model.constraints.kind[points.constraint] == PATH
+        self._is_path = model.constraints.follows_path[points.constraint]
 
         # Points with equal keys share a location. `_location` gives each point's location, and
         # `_first_point` gives one point of each location.
         at_start = ~points.is_interior & (start_fraction == 0)
-        # A point at a start has the key 2k, or 2k + 1 on a path constraint. Others are negative.
-        keys = np.where(at_start, 2 * points.stage + self._is_path, -1 - np.arange(len(points)))
+        is_alone = points.tracks | np.isfinite(points.time)
+        # The real part tells the stage and the two kinds apart, and the imaginary part the place.
+        shared = 2 * points.stage + self._is_path + 1j * start_fraction
+        keys = np.where(is_alone, -1 - np.arange(len(points)), shared)
         _, self._first_point, self._location = np.unique(
             keys, return_index=True, return_inverse=True
         )
@@ -142,6 +144,15 @@ class PointEvaluation:
         converged[self._tracking] = self._converged
         return converged
 
+    def drifts(self, z_change: Array) -> Array:
+        """The fraction (points,) of its interval by which each moves with `z_change` (K, nz)."""
+        drifts = np.zeros(len(self.points))
+        if self._tracking.size:
+            stage = self.points.stage[self._tracking]
+            shifts = np.sum(self._tracking_derivatives.time_gradient * z_change[stage], axis=1)
+            drifts[self._tracking] = np.abs(shifts) / self._lengths[stage]
+        return drifts
+
     @cached_property
     def values(self) -> Array:
         """h (points,) at each point, or h + μ s on a kink."""
@@ -178,14 +189,13 @@ class PointEvaluation:
         output = constraints.path_size + self.points.constraint[chosen]
         return values[location, output], self._chain_to_stage(jacobian[location, output], location)
 
-    def hessian(self, multipliers: Array) -> tuple[Array, Array]:
+    def hessian(self, multipliers: Array) -> tuple[Array, Array, Array | None]:
         """The Hessian of `multipliers` (points,) times the values, if tracking points stood still.
 
         For one point it is Jᵀ ∇²h J + ∂h/∂q · ∇²q, where J is the Jacobian of z at the point in the
-        z of its stage. Returns blocks (K, nz, nz), and weights (K, n+1) on the increments of q and
-        the cost. The blocks lack the second term for points at the ends of intervals, where ∇²q is
-        the Hessian of the stage's own flow. The caller computes that Hessian anyway, and gets the
-        missing term by adding these weights to its own.
+        z of its stage. Returns blocks (K, nz, nz), which lack what the stage's own flow adds to
+        ∇²q, and the two arguments of `Flow.hessian` that give that part. The caller computes that
+        Hessian anyway, and adds these weights to its own.
         """
         model, constraints, n = self._model, self._model.constraints, self._model.n
         location_count = len(self._location_stage)
@@ -208,11 +218,13 @@ class PointEvaluation:
         z_jacobian[:, :n] += self._displacement_jacobian[displaced]
         blocks[displaced] = z_jacobian.mT @ blocks[displaced] @ z_jacobian
 
+        on_entries = None
         if on_state[self._inside].any():
-            blocks[self._inside] += self._flow_to_inside.hessian(on_state[self._inside])
+            of_last_steps, on_entries = self._flow_to_inside.hessian(on_state[self._inside, :n])
+            blocks[self._inside] += of_last_steps
         on_increments = np.zeros((len(self._stage_z), n + 1))
         np.add.at(on_increments, self._location_stage[self._at_end], on_state[self._at_end])
-        return self._sum_per_stage(self._location_stage, blocks), on_increments
+        return self._sum_per_stage(self._location_stage, blocks), on_increments, on_entries
 
     def tracking_hessian(self, multipliers: Array) -> Array | float:
         """What the movement of the tracking points adds to `hessian`: (K, nz, nz), or 0.0 for none.
@@ -244,8 +256,8 @@ class PointEvaluation:
         z[at_end, : ode.n] += self._flow.increments[stage[at_end], :-1]
         if inside.size:
             assert isinstance(self._flow, CollocationFlow)
-            self._flow_to_inside = self._flow.integrate_until(stage[inside], instants[inside])
-            z[inside, : ode.n] += self._flow_to_inside.increments[:, :-1]
+            self._flow_to_inside = PartialFlow(self._flow, stage[inside], instants[inside])
+            z[inside, : ode.n] += self._flow_to_inside.displacements
         self._location_z = z
 
         # Where the data jump at a sampling time, a path constraint is read from inside its
@@ -266,7 +278,7 @@ class PointEvaluation:
         jacobian = np.zeros((len(stage), self._model.n, self._model.nz))
         jacobian[self._at_end] = self._flow.jacobian[stage[self._at_end], :-1]
         if self._inside.size:
-            jacobian[self._inside] = self._flow_to_inside.jacobian[:, :-1]
+            jacobian[self._inside] = self._flow_to_inside.jacobian
         return jacobian
 
     def _chain_to_stage(self, gradients: Array, location: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..model.grid import GRID_RTOL
 from ..numerics import Array
-from .constraints import HOLD, PATH, SAMPLE, WAYPOINT
+from .constraints import DEPARTURE, HOLD, PATH, SAMPLE, WAYPOINT
 from .model import StagedModel
 
 
@@ -135,6 +135,7 @@ def static_points(model: StagedModel, times: Array) -> ConstraintPoints:
         _sampling_time_points(model, intervals),
         _hold_points(model, intervals),
         _waypoint_points(model, times),
+        _departure_points(model, intervals),
     )
     return replace(points, is_constant=_is_constant(model, points, intervals))
 
@@ -195,6 +196,13 @@ def _waypoint_points(model: StagedModel, times: Array) -> ConstraintPoints:
             ConstraintPoints.create(stage, numbers[bounded], fraction, time=fixed_time, **bounds)
         )
     return ConstraintPoints.concatenate(*parts)
+
+
+def _departure_points(model: StagedModel, intervals: int) -> ConstraintPoints:
+    """A point for each departure, at the start of the first interval or the end of the last."""
+    at_final_time = np.array([each.at_final_time for each in model.functions.departures], dtype=int)
+    numbers = np.flatnonzero(model.constraints.kind == DEPARTURE)
+    return ConstraintPoints.create(at_final_time * (intervals - 1), numbers, at_final_time)
 
 
 def _is_constant(model: StagedModel, points: ConstraintPoints, intervals: int) -> Array:

@@ -298,6 +298,11 @@ class Evaluation:
         return ours.points is theirs.points and ours.node_count == theirs.node_count
 
     @property
+    def pieces_per_interval(self) -> float:
+        """The mean number of pieces in the mesh of an interval, or 0 for an exact flow."""
+        return len(flow.pieces) / len(self.u) if (flow := self.collocation_flow) else 0.0
+
+    @property
     def needs_many_pieces(self) -> bool:
         """Whether error control has split the intervals at more than K / 2 mesh points in all.
 
@@ -508,12 +513,13 @@ class Evaluation:
         """
         staged, model = self.staged, self.staged.model
         flow_weights = model.restrict_to_q(weights)
-        of_points = None
+        of_points = on_entries = None
         if staged.points and multipliers[staged.point_rows].any():
-            # A point at an interval's end needs the flow's Hessian too, and adds to its weights.
-            of_points, more_flow_weights = self.at_points.hessian(-multipliers[staged.point_rows])
+            # A point after an interval's start needs the flow's Hessian too, and adds weights.
+            on_points = -multipliers[staged.point_rows]
+            of_points, more_flow_weights, on_entries = self.at_points.hessian(on_points)
             flow_weights = flow_weights + more_flow_weights
-        blocks = self.flow.hessian(flow_weights)
+        blocks = self.flow.hessian(flow_weights, on_entries)
         if of_points is not None:
             blocks += of_points
         if sample_cost := model.functions.sample_cost:

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..linalg.kkt import Hessian, Jacobian
 from ..model.sets import Region
-from ..numerics import Array, finite_or_zero, max_norm
+from ..numerics import Array, finite_or_zero, flatten, max_norm
 from .contacts import costate_jumps, to_point_multipliers, to_row_multipliers
 from .model import Multipliers, Nominals, Trajectory
 from .problem import Evaluation
@@ -59,7 +59,8 @@ class NlpScaling:
     any factor 1 / K.
 
     Attributes:
-        state_nominal, end_nominal: (nx,) for x, and (2 nx,) for the ends (x_0, x_K).
+        state_nominal, stage_nominal, end_nominal: (K+1, nx) for x, (K, nz) for z, and (2 nx,) for
+            the ends (x_0, x_K).
         variable_nominal: for each flat variable.
         constraint_nominal, multiplier_nominal: for each flat constraint, and for its multiplier.
         cost_nominal: for the cost.
@@ -77,10 +78,14 @@ class NlpScaling:
         self.staged = staged
         self.nominals = nominals
         self.layout = staged.layout
-        self.state_nominal = nominals.z[:nx]
-        self.end_nominal = np.tile(self.state_nominal, 2)
         # `resize` repeats z's values for each stage, and cuts the last repeat short at x_K.
         self.variable_nominal = np.resize(nominals.z, self.layout.variable_count)
+        has_decayed = nominals.decay is not None and len(nominals.decay) == intervals + 1
+        if has_decayed:
+            self.variable_nominal[self.layout.states] *= nominals.decay
+        self.state_nominal = self.variable_nominal[self.layout.states]
+        self.stage_nominal = self.layout.by_stage(self.variable_nominal)
+        self.end_nominal = self.variable_nominal[self.layout.ends]
 
         control_rows, end_rows = staged.control_rows, staged.ends.rows
         # g is the boundary function. An entry with no gradient falls back on its own magnitude.
@@ -91,8 +96,11 @@ class NlpScaling:
         if staged.points:
             by_constraint = evaluation.constraint_nominals(nominals.z)
             row_nominal[staged.point_rows] = by_constraint[staged.points.constraint]
-        self.constraint_nominal = _flatten(
-            np.tile(self.state_nominal / intervals, intervals),
+        if has_decayed:
+            local = np.einsum("krj,kj->kr", np.abs(evaluation.row_jacobian), self.stage_nominal)
+            row_nominal = np.where(local > 0, np.fmin(row_nominal, local), row_nominal)
+        self.constraint_nominal = flatten(
+            self.state_nominal[1:] / intervals,
             row_nominal,
             _row_nominals(end_rows, g_nominal) / intervals,
         )
@@ -100,12 +108,8 @@ class NlpScaling:
         self.multiplier_nominal = self.cost_nominal / self.constraint_nominal
 
         no_defects = np.zeros(self.layout.defects.size)
-        self.lower = (
-            _flatten(no_defects, staged.lower, end_rows.row_lower) / self.constraint_nominal
-        )
-        self.upper = (
-            _flatten(no_defects, staged.upper, end_rows.row_upper) / self.constraint_nominal
-        )
+        self.lower = flatten(no_defects, staged.lower, end_rows.row_lower) / self.constraint_nominal
+        self.upper = flatten(no_defects, staged.upper, end_rows.row_upper) / self.constraint_nominal
 
     def scale(self, trajectory: Trajectory) -> PrimalDual:
         """The point of the NLP for a trajectory on this grid. Multipliers that it lacks are zero.
@@ -114,7 +118,7 @@ class NlpScaling:
         """
         layout = self.layout
         z = np.hstack([trajectory.x[:-1], trajectory.u])
-        variables = _flatten(z, trajectory.x[-1]) / self.variable_nominal
+        variables = flatten(z, trajectory.x[-1]) / self.variable_nominal
         if trajectory.multipliers is None:
             return PrimalDual(variables, np.zeros(layout.constraint_count))
         costates, on_control_set, on_ends, on_points, _ = trajectory.multipliers
@@ -123,7 +127,7 @@ class NlpScaling:
         on_rows = to_row_multipliers(self._evaluation, on_control_set, on_points, rounding)
         if on_ends.shape != layout.end_rows.shape:  # They were for other end conditions.
             on_ends = np.zeros(layout.end_rows.shape)
-        multipliers = _flatten(costates[1:], on_rows, on_ends) / self.multiplier_nominal
+        multipliers = flatten(costates[1:], on_rows, on_ends) / self.multiplier_nominal
         return PrimalDual(variables, multipliers)
 
     def unscale_variables(self, variables: Array) -> tuple[Array, Array]:
@@ -135,18 +139,24 @@ class NlpScaling:
         """The trajectory at `point`, in the user's units, cleaned of rounding.
 
         A state, control or costate that is negligible at every time becomes exactly zero, and so
-        does a negligible cost. The multipliers of the rows are cleaned too: see
+        does a negligible cost. But no variable is changed if that would change the cost, as it does
+        where a nominal value is far too large. The multipliers of the rows are cleaned too: see
         `_unscale_multipliers`. `evaluation` must be at `point` or one tiny step before it, since
         the cost is extrapolated from there.
         """
+        x, u = self.unscale_variables(point.variables)
+        cost = _extrapolate_cost(evaluation, x, u)
         variables = point.variables.copy()
         for indices in (self.layout.states, self.layout.controls):
             is_zero = np.abs(variables[indices]).max(axis=0) < SCALED_ZERO_TOLERANCE
             variables[indices[:, is_zero]] = 0
-        x, u = self.unscale_variables(variables)
+        if not np.array_equal(variables, point.variables):
+            cleaned = self.unscale_variables(variables)
+            change = evaluation.reevaluate(*cleaned).cost - cost
+            if abs(change) <= SCALED_ZERO_TOLERANCE * max(abs(cost), self.nominals.cost):
+                (x, u), cost = cleaned, cost + change
         multipliers = self._unscale_multipliers(point.multipliers, evaluation, x)
-        cost = _extrapolate_cost(evaluation, x, u)
-        cost = cost if abs(cost) > ZERO_COST_RTOL * self.nominals.cost else 0.0
+        cost = 0.0 if abs(cost) <= ZERO_COST_RTOL * self.nominals.cost else cost
         return Trajectory(self.staged.times(x), x, u, multipliers, cost)
 
     def _unscale_multipliers(self, scaled: Array, evaluation: Evaluation, x: Array) -> Multipliers:
@@ -167,18 +177,13 @@ class NlpScaling:
         p0 = -1.0  # The multiplier of the cost, in the sign of the maximum principle.
         first_costate = evaluation.initial_costate(later_costates[0], p0, on_rows[0])
         costates = np.vstack([first_costate, later_costates])
-        cost_changes = np.abs(costates).max(axis=0) * self.state_nominal
+        cost_changes = np.abs(costates * self.state_nominal).max(axis=0)
         costates[:, cost_changes < SCALED_ZERO_TOLERANCE * self.nominals.cost] = 0
 
         on_control_set = on_rows[:, : self.staged.control_rows.row_count]
         jumps = costate_jumps(evaluation, p0, on_rows)
         on_points = to_point_multipliers(evaluation, on_rows, x)
         return Multipliers(costates, on_control_set, on_ends, on_points, jumps)
-
-
-def _flatten(*parts: Array) -> Array:
-    """The entries of all the `parts`, in order, as one vector."""
-    return np.concatenate([part.ravel() for part in parts])
 
 
 def _row_nominals(region: Region, nominal: Array) -> Array:
@@ -220,7 +225,7 @@ class ScaledEvaluation:
     def values(self) -> Array:
         """The flat scaled constraints: the defects, the rows of the stages, and the end rows."""
         evaluation = self.evaluation
-        unscaled = _flatten(evaluation.defects, evaluation.rows, evaluation.ends.rows)
+        unscaled = flatten(evaluation.defects, evaluation.rows, evaluation.ends.rows)
         return unscaled / self.scaling.constraint_nominal
 
     @cached_property
@@ -235,10 +240,11 @@ class ScaledEvaluation:
     def jacobian(self) -> Jacobian:
         """The Jacobian of `values`, by blocks. `Jacobian` itself applies the defects' factor K."""
         scaling, evaluation = self.scaling, self.evaluation
-        z_nominal = scaling.nominals.z
+        z_nominal = scaling.stage_nominal[:, None]
         _, row_nominal, end_row_nominal = scaling.layout.split(scaling.constraint_nominal)
-        of_increments = evaluation.jacobian[:, :-1] * (z_nominal / scaling.state_nominal[:, None])
-        transitions = of_increments + np.eye(*of_increments.shape[1:])
+        of_increments = evaluation.jacobian[:, :-1]
+        unscaled = of_increments + np.eye(*of_increments.shape[1:])
+        transitions = unscaled * (z_nominal / scaling.state_nominal[1:, :, None])
         rows = evaluation.row_jacobian * z_nominal / row_nominal[..., None]
         end_rows = evaluation.ends.row_jacobian * scaling.end_nominal / end_row_nominal[:, None]
         return Jacobian(scaling.layout, transitions, rows, end_rows)
@@ -270,7 +276,7 @@ class ScaledEvaluation:
         scaling = self.scaling
         factor = -1 / scaling.cost_nominal
         return Hessian(
-            blocks * (factor * np.outer(scaling.nominals.z, scaling.nominals.z)),
+            blocks * (factor * scaling.stage_nominal[:, None]) * scaling.stage_nominal[..., None],
             end_block * (factor * np.outer(scaling.end_nominal, scaling.end_nominal)),
         )
 
@@ -288,10 +294,11 @@ def primal_infeasibility(scaled: ScaledEvaluation) -> float:
     defects, on_rows, on_ends = scaling.layout.split(outside * scaling.constraint_nominal)
     violations = [np.cumsum(defects, axis=0), on_rows, on_ends]
 
-    nominal = np.minimum(scaling.nominals.z, evaluation.staged.model.default_nominals.z)
-    state_nominal = nominal[: scaling.layout.nx]
+    estimated = evaluation.staged.model.default_nominals.z
+    state_nominal = np.minimum(scaling.state_nominal, estimated[: scaling.layout.nx])
+    stage_nominal = np.minimum(scaling.stage_nominal, estimated)
     x_error = PRIMAL_TOLERANCE * state_nominal + STATE_ROUNDING_RTOL * np.abs(evaluation.x)
-    z_error = PRIMAL_TOLERANCE * nominal + STATE_ROUNDING_RTOL * np.abs(evaluation.z)
+    z_error = PRIMAL_TOLERANCE * stage_nominal + STATE_ROUNDING_RTOL * np.abs(evaluation.z)
     allowances = [
         np.maximum.accumulate(x_error)[1:],
         np.einsum("krj,kj->kr", np.abs(evaluation.row_jacobian), z_error),

@@ -22,6 +22,8 @@ MAX_NOMINAL_MISMATCH = 100.0
 MAX_NOMINAL_INFLATION = 5.0
 # A variable under this fraction of its nominal value is zero, to the accuracy of a coarse solve.
 COARSE_ZERO_RTOL = 1e-4
+# One under this fraction is zero, to the accuracy of a refined solution.
+ACCURATE_ZERO_RTOL = 1e-8
 
 
 def update_nominals(solution: Iterate) -> Nominals:
@@ -36,14 +38,14 @@ def update_nominals(solution: Iterate) -> Nominals:
     new = old
     if not solution.abnormal:
         magnitudes = _magnitudes(solution)
-        z = _replace_if_off(old.z, magnitudes, estimated.z, COARSE_ZERO_RTOL, MAX_NOMINAL_MISMATCH)
+        z = _replace_if_off(old.z, magnitudes, estimated.z, COARSE_ZERO_RTOL, MAX_NOMINAL_INFLATION)
         if not np.array_equal(z, old.z):
             new = Nominals(z, old.cost)
     variation = _cost_variation(solution, new)
     if variation < CONSTANT_COST_RTOL * abs(solution.trajectory.cost):
         return new
     # The cost is quadratic near a zero, and its variation adds up the effects of all nz variables.
-    zero_rtol, max_ratio = COARSE_ZERO_RTOL**2, MAX_NOMINAL_MISMATCH * model.nz
+    zero_rtol, max_ratio = COARSE_ZERO_RTOL**2, MAX_NOMINAL_INFLATION * model.nz
     cost = float(_replace_if_off(old.cost, variation, estimated.cost, zero_rtol, max_ratio))
     return new if cost == old.cost else Nominals(new.z, cost)
 
@@ -57,21 +59,41 @@ def raise_nominals(iterate: Iterate) -> Nominals:
 
 
 def lower_nominals(solution: Iterate) -> Nominals:
-    """The nominal values, with that of a state lowered to max |state| where this is far smaller.
+    """The nominal values, lowered where an accurate `solution` shows them to be far too large.
 
-    Only a state that is fixed to a nonzero value at one end is lowered. That value shows that the
-    state really is small, and is not just noise about zero.
+    If the controls are tiny but no noise, as where an offset was taken for a size, all are lowered.
+    Otherwise only a state that is fixed to a nonzero value at one end is, since that value shows it
+    to be no noise. If it is small throughout, it gets its largest magnitude. If it decays, and its
+    costate shows that it still matters, it gets its own magnitude at each time.
     """
     model, nominals = solution.evaluation.staged.model, solution.nominals
-    largest = np.abs(solution.trajectory.x[:, : model.n]).max(axis=0)
-    has_nonzero_end = np.nan_to_num(model.equations.boundary.fixed_ends).any(axis=0)
-    is_negligible = (largest > 0) & (largest < COARSE_ZERO_RTOL * nominals.z[: model.n])
-    lowered = np.flatnonzero(has_nonzero_end & is_negligible)
-    if not lowered.size:
-        return nominals
-    z = nominals.z.copy()
-    z[lowered] = largest[lowered]
-    return Nominals(z, nominals.cost)
+    magnitudes = _magnitudes(solution)
+    is_signal = magnitudes > ACCURATE_ZERO_RTOL * nominals.z
+    is_tiny = magnitudes < COARSE_ZERO_RTOL * nominals.z
+    controls = slice(model.nx, model.nx + model.m)
+    if is_tiny[controls].all() and is_signal[controls].any() and not solution.abnormal:
+        z = np.where(is_signal, np.minimum(magnitudes, nominals.z), nominals.z)
+        return Nominals(z, _cost_variation(solution, Nominals(z, 0.0)) or nominals.cost)
+
+    x, multipliers = solution.trajectory.x, solution.trajectory.multipliers
+    has_nonzero_end = np.zeros(model.nx, dtype=bool)
+    has_nonzero_end[: model.n] = np.nan_to_num(model.equations.boundary.fixed_ends).any(axis=0)
+    sizes = np.abs(x) / nominals.z[: model.nx]
+    is_negligible = (
+        has_nonzero_end & (sizes.max(axis=0) > 0) & (sizes.max(axis=0) < COARSE_ZERO_RTOL)
+    )
+    if is_negligible.any():
+        z = nominals.z.copy()
+        z[: model.nx] *= np.where(is_negligible, sizes.max(axis=0), 1.0)
+        return Nominals(z, nominals.cost)
+
+    assert multipliers
+    worth = np.abs(multipliers.costates) * nominals.z[: model.nx] / nominals.cost
+    may_decay = has_nonzero_end & (x * x[0] > 0).all(axis=0)
+    decay = np.where(may_decay, np.minimum(np.maximum(sizes, 1 / worth), 1.0), 1.0)
+    old = nominals.decay if nominals.decay is not None and len(nominals.decay) == len(x) else 1.0
+    is_far_smaller = (decay < COARSE_ZERO_RTOL) & (decay < old / MAX_NOMINAL_MISMATCH)
+    return nominals._replace(decay=decay) if is_far_smaller.any() else nominals
 
 
 def are_ends_out_of_scale(model: StagedModel, nominals: Nominals) -> bool:

@@ -19,13 +19,9 @@ class Status(enum.Enum):
     DIVERGED = "the iterates diverged"
     LOCALLY_INFEASIBLE = "IPOPT stopped at a point of local infeasibility"
     IPOPT_RESTORATION_FAILED = "IPOPT's restoration phase failed"
-    TOO_MANY_EQUALITIES = "there are more equality constraints than variables"
     IPOPT_ERROR = "IPOPT could not compute a step"
-    INTEGRATION_FAILURES = "the integration failed at too many trial points"
     OUTGREW_NOMINALS = "the iterates grew far beyond their nominal values"
-    LAZY_CONSTRAINT_NEAR = "a constraint that was left out came near its bound"
-    QP_FAILED = "a QP subproblem has no solution"
-    STEP_TOO_LONG = "a step left the trust region"
+    NO_QP_SOLUTION = "the QP solver found no solution"
 
     # Of the refinement of mesh, nominal values and constraint points.
     KKT_ERROR = "the KKT conditions do not hold to the tolerance"
