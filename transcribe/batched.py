@@ -148,7 +148,7 @@ class _BoundCall:
         failure makes every output NaN, and the result False. But Ctrl-C is raised again, although
         CasADi reports it as an ordinary error.
         """
-        clock.check()
+        clock.spend(rows)
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[:rows] = argument
             if rows < len(array):

@@ -1,12 +1,16 @@
-"""The time limit of a job.
+"""The time limit of a job, and budgets of work within it.
 
-It belongs to the calling context, so that every loop can check it without passing it down.
+They belong to the calling context, so that every loop can check them without passing them down.
+Work is counted in the points at which a problem's functions are evaluated. Unlike time, that is the
+same on every machine.
 """
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .errors import SolveError
@@ -45,7 +49,7 @@ def deadline() -> Deadline | None:
 
 
 def check() -> None:
-    """Raise `OutOfTime` past the deadline. Each evaluation of a problem's functions calls this."""
+    """Raise `OutOfTime` past the deadline."""
     limit = _deadline.get()
     if limit is not None and time.time() > limit.end:
         raise OutOfTime
@@ -64,3 +68,44 @@ def limited(limit: Deadline | None, advice: str = DEFAULT_ADVICE) -> Iterator[No
         raise limit.error(advice) from None
     finally:
         _deadline.reset(token)
+
+
+@dataclass
+class Meter:
+    """The `work` that a `metered` block has done, and its `budget`."""
+
+    budget: float
+    work: int = 0
+
+
+class _OutOfWork(BaseException):
+    """The budget of the meter that is its argument is spent."""
+
+    def __str__(self) -> str:
+        return "its budget of work is spent"
+
+
+_meters: ContextVar[tuple[Meter, ...]] = ContextVar("meters", default=())
+
+
+def spend(work: int) -> None:
+    """Charge that many evaluations to every open meter, and check the deadline."""
+    check()
+    for meter in _meters.get():
+        meter.work += work
+        if meter.work > meter.budget:
+            raise _OutOfWork(meter)
+
+
+@contextlib.contextmanager
+def metered(budget: float = math.inf) -> Iterator[Meter]:
+    """Count the work of the block, and leave the block, with no error, once it exceeds `budget`."""
+    meter = Meter(budget)
+    token = _meters.set((*_meters.get(), meter))
+    try:
+        yield meter
+    except _OutOfWork as stop:
+        if stop.args[0] is not meter:
+            raise
+    finally:
+        _meters.reset(token)

@@ -99,7 +99,7 @@ def find_knot_crossings(knots: Array, values: Array) -> tuple[Array, Array]:
 
 
 def find_bracketed_roots(
-    function: Callable[[Array], Array], low: Array, high: Array, width: float
+    function: Callable[[Array], Array], low: Array, high: Array, width: Array | float
 ) -> Array:
     """Find where `function` changes sign in each of the brackets from `low` to `high` (brackets,).
 

@@ -17,18 +17,23 @@ The checker's state x (nx,) is q, then a time if any is free, then remembered co
 
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from transcribe.errors import InputError
 from transcribe.linalg.projection import project_points, projection_multipliers
+from transcribe.linalg.qp import QP_MAGNIFICATION
 from transcribe.model.values import check_number, check_numbers
-from transcribe.numerics import Array
+from transcribe.numerics import Array, finite_or_zero
 from transcribe.staged.contacts import Contact, costate_jumps, sample_sides
 from transcribe.staged.point_evaluation import END_MARGIN
 from transcribe.staged.points import ConstraintPoints
 
 from ..certify.multipliers import PmpMultipliers
 from ..certify.trajectory import CandidateTrajectory
+
+# A fit with more unknowns than this is solved as a sparse QP.
+MAX_DENSE_UNKNOWNS = 600
 
 
 class SuppliedMultipliers(NamedTuple):
@@ -156,12 +161,11 @@ def _fit_missing_multipliers(
     `p_after` (K+1, nx) has the costates of q after those contacts, and zeros for the rest of x. The
     unknowns y are the multipliers of the active faces, which are nonnegative, and the
     costates of the rest of x. All scaled multipliers are then λ = known + expansion @ y, and y is
-    fitted to Aᵀλ = p0 ∇J by bounded-variable least squares. The matrix of that fit is dense.
+    fitted to Aᵀλ = p0 ∇J by bounded-variable least squares.
 
     The multipliers of the rows are (K, rows). Both results are in the user's units.
     """
     from scipy import sparse
-    from scipy.optimize import lsq_linear  # Slow to import, and seldom needed.
 
     scaled, evaluation = trajectory.scaled, trajectory.evaluation
     layout, model, n = trajectory.staged.layout, trajectory.model, trajectory.model.n
@@ -199,7 +203,7 @@ def _fit_missing_multipliers(
         (scaled.jacobian.entries(), (variable_indices, constraint_indices)),
         (layout.variable_count, layout.constraint_count),
     )
-    matrix = (transposed_jacobian @ expansion).toarray()
+    matrix = (transposed_jacobian @ expansion).tocsr()
     rhs = p0 * scaled.gradient - transposed_jacobian @ known
 
     # λ has no p(0), so the adjoint equation of the first interval is added. It is the condition on
@@ -207,16 +211,46 @@ def _fit_missing_multipliers(
     initial_state = layout.states[0, :n]
     replaced = np.append(layout.end_rows, layout.rows[0, at_start[0]])
     initial_costate = layout.intervals * p_after[0, :n] / nominal[layout.defects[0, :n]]
-    matrix = np.vstack([matrix, matrix[initial_state] * ~np.isin(entries, replaced)])
+    matrix = sparse.vstack([matrix, matrix[initial_state].multiply(~np.isin(entries, replaced))])
     rhs = np.append(rhs, rhs[initial_state] - initial_costate)
 
     face_count = len(entries) - len(costate_entries)
     lower = np.where(np.arange(len(entries)) < face_count, 0, -np.inf)
-    column_norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    fit = lsq_linear(matrix / column_norms, rhs, (lower, np.inf), method="bvls", tol=1e-14)
-    multipliers = (known + expansion @ (fit.x / column_norms)) * nominal
+    multipliers = (known + expansion @ _bounded_least_squares(matrix, rhs, lower)) * nominal
 
     later_costates, on_rows, _ = layout.split(multipliers)
     first_jump = (at_start[0] * on_rows[0]) @ evaluation.row_jacobian[0, :, : model.nx]
     p = np.vstack([p_after[0] - first_jump, later_costates])
     return p, on_rows
+
+
+def _bounded_least_squares(matrix: Any, rhs: Array, lower: Array) -> Array:
+    """Return the y >= `lower` with the least |matrix y - rhs|, for a sparse `matrix` of SciPy's.
+
+    A dense active-set method is exact, but its cost is cubic. So a large fit goes to PIQP.
+    """
+    from scipy import sparse
+    from scipy.optimize import lsq_linear  # Slow to import, and seldom needed.
+
+    norms = np.maximum(np.sqrt(matrix.multiply(matrix).sum(axis=0)), 1e-300)
+    matrix = matrix @ sparse.diags_array(1 / norms)
+    rows, columns = matrix.shape
+    if columns <= MAX_DENSE_UNKNOWNS:
+        fit = lsq_linear(matrix.toarray(), rhs, (lower, np.inf), method="bvls", tol=1e-14)
+        return fit.x / norms
+
+    # The variables are y, and then the residuals. PIQP's tolerances are absolute.
+    hessian = ca.sparsify(
+        ca.DM(ca.Sparsity.diag(columns + rows), np.repeat([0, 1], [columns, rows]))
+    )
+    jacobian = ca.DM(sparse.csc_matrix(sparse.hstack([matrix, -sparse.eye_array(rows)])))
+    options = {
+        "piqp": {"verbose": False, "eps_abs": 1e-10, "eps_rel": 1e-13},
+        "error_on_fail": False,
+    }
+    solver = ca.conic("fit", "piqp", {"h": hessian.sparsity(), "a": jacobian.sparsity()}, options)
+    target, bounds = QP_MAGNIFICATION * rhs, np.append(lower, np.full(rows, -np.inf))
+    found = solver(h=hessian, a=jacobian, lba=target, uba=target, lbx=bounds)
+    return np.fmax(finite_or_zero(found["x"].full()[:columns, 0]), lower) / (
+        QP_MAGNIFICATION * norms
+    )

@@ -29,6 +29,10 @@ logger = logging.getLogger(__name__)
 
 # A heading prints at most this many free sampling times. The rest are in the solution.
 MAX_TIMES_IN_HEADING = 40
+# Cold shooting may do this fraction of the direct method's work, or else this much for each
+# hundred intervals.
+COLD_WORK_FRACTION = 0.25
+MIN_COLD_WORK = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,15 +129,19 @@ def run(
     tol = validate_tolerance(tol)
     optima = []
     with clock.limited(deadline_after(time_limit)):
-        if starts != 1:
-            optima = transcribe.local_optima(
-                problem, starts=starts, seed=seed, executor=executor, progress=progress
-            )
-        solution = optima[0] if optima else transcribe.solve(problem)
+        with clock.metered() as direct:
+            if starts != 1:
+                optima = transcribe.local_optima(
+                    problem, starts=starts, seed=seed, executor=executor, progress=progress
+                )
+            solution = optima[0] if optima else transcribe.solve(problem)
+        cold_budget = max(
+            MIN_COLD_WORK * max(1, len(solution.controls) / 100), COLD_WORK_FRACTION * direct.work
+        )
         verified = verify_and_improve(problem, solution, tol, explore=starts == 1)
         costs = tuple(optimum.cost for optimum in optima)
         try:
-            result = _cross_check(problem, verified, costs, tol)
+            result = _cross_check(problem, verified, costs, tol, cold_budget)
         except clock.OutOfTime:
             reason = "The time limit has passed: no cross-check."
             result = _without_cross_check(verified, costs, reason)
@@ -177,13 +185,17 @@ def _as_seed(problem: Problem, guess: Any) -> Solution | Trajectory:
 
 
 def _cross_check(
-    problem: Problem, verified: VerifiedSolution, optima: tuple[float, ...], tol: float
+    problem: Problem,
+    verified: VerifiedSolution,
+    optima: tuple[float, ...],
+    tol: float,
+    cold_budget: float,
 ) -> Run:
     """Solve by shooting, and return the run that compares the result with the direct solution.
 
-    A cold start comes first, since it is independent. Where it fails, or finds an extremal to which
-    the direct solution does not move, shooting is seeded from the direct solution. `optima` is only
-    passed on to the run.
+    A cold start comes first, since it is independent. Where it fails, spends `cold_budget`, or
+    finds an extremal to which the direct solution does not move, shooting is seeded from the direct
+    solution. `optima` is only passed on to the run.
     """
     if verified.report.verdict == ABNORMAL:
         reason = "Shooting seeks extremals with p0 = -1, so it has none to converge to here."
@@ -192,7 +204,9 @@ def _cross_check(
     lazy_constraints = (
         not verified.solution.contacts and (equations_of(problem).hold_intervals == 1).all()
     )
-    shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
+    shooting = None
+    with clock.metered(cold_budget):
+        shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
     comparison = compare(verified.solution, shooting, tol=tol) if shooting else None
     if shooting and not comparison:
         verified = _keep_better_extremal(problem, verified, shooting, tol)

@@ -164,3 +164,20 @@ def test_a_quadratic_program_with_no_feasible_step():
     qp.lower[second], qp.upper[second] = qp.upper[first] + np.array([1, 2])
     with np.errstate(all="ignore"):
         assert solve_qp(qp, np.zeros(len(qp.values))) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_eliminating_the_inactive_of_many_rows_changes_no_solution(seed):
+    random = np.random.default_rng(seed)
+    hessian, few = random_stages(random, 5, periodic=False)
+    sparsities = few.layout.end_jacobian_sparsity, few.layout.end_hessian_sparsity
+    layout = Layout(5, NZ, 80, *sparsities)
+    jacobian = Jacobian(layout, few.transitions, random.normal(size=(5, 80, NZ)), few.end_rows)
+    inactivity = np.zeros(layout.constraint_count)
+    inactivity[layout.rows] = random.choice([1, 0.5, 1e-3], layout.rows.shape)
+    inactivity[layout.rows[::2, 7]] = 0
+    a, b = random.normal(size=layout.variable_count), random.normal(size=layout.constraint_count)
+    step, multipliers = KktFactorisation(hessian, jacobian, inactivity).solve(a, b)
+    h, j = dense(hessian, jacobian)
+    assert_allclose(h @ step + j.T @ multipliers, a, atol=1e-7)
+    assert_allclose((1 - inactivity) * (j @ step) - inactivity * multipliers, b, atol=1e-7)

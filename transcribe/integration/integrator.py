@@ -125,8 +125,10 @@ class Integrator:
             """Return the event functions (points, switches)."""
             return switches.values(z, ode.fixed_instants(t), ode.parameters)[0]
 
+        tolerance = np.where(ode.functions.is_switch_gentle, KNOT_TOLERANCE / 4, EVENT_TOLERANCE)
         for _ in range(MAX_BRACKET_ROUNDS):
-            crossings, switch, _ = find_sign_changes(flow, switch_values, sample_locations(flow))
+            scan = sample_locations(flow)
+            crossings, switch, _ = find_sign_changes(flow, switch_values, scan, tolerance)
             is_knot = ode.functions.is_switch_gentle[switch]
             knots = crossings.select(is_knot).distinct(KNOT_TOLERANCE)
             events = Events(crossings.select(~is_knot), knots)
@@ -315,13 +317,17 @@ def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locat
 
 
 def find_sign_changes(
-    solution: CollocationSolution, function: Callable[[Array, Array], Array], scan: Locations
+    solution: CollocationSolution,
+    function: Callable[[Array, Array], Array],
+    scan: Locations,
+    tolerance: Array | float = EVENT_TOLERANCE,
 ) -> tuple[Locations, Array, Array]:
     """Locate where a column of `function(t, z)` changes sign along `solution`.
 
     `function` gives (points, columns). A change is found only if it shows between two consecutive
     locations of the `scan` in one span, so two changes between the same pair are missed. Zero
-    counts as positive, and NaN gives no change.
+    counts as positive, and NaN gives no change. `tolerance` is in fractions of a span, and may have
+    an entry for each column.
 
     Returns the locations of the changes, the column of each, and its sign before the change.
     """
@@ -338,7 +344,8 @@ def find_sign_changes(
     fraction = scan.fraction[before]
     if before.size:
         next_fraction = scan.fraction[before + 1]
-        fraction = find_bracketed_roots(own_column, fraction, next_fraction, EVENT_TOLERANCE)
+        width = np.broadcast_to(tolerance, signs.shape[1])[column]
+        fraction = find_bracketed_roots(own_column, fraction, next_fraction, width)
     return Locations(span, fraction), column, signs[before, column]
 
 

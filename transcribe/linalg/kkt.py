@@ -36,6 +36,10 @@ MAX_CACHED_LAYOUT_ENTRIES = 1_000_000
 # The rows of the stages get only this fraction of a QP's dual regularisation. Where a state rests
 # on a bound they are nearly dependent, and more would let the step violate them.
 ROW_REGULARISATION_FACTOR = 1e-6
+# With more rows than this for each variable of a stage, rows are eliminated from the KKT matrix:
+MAX_ROWS_PER_VARIABLE = 12
+# those that add less than this to the Hessian.
+MAX_ELIMINATED_WEIGHT = 1e5
 
 
 class Layout:
@@ -290,11 +294,12 @@ class KktFactorisation:
         # The second equation then reads  √(1 - θ) A d - (θ + δ (1 - θ)) y = √(1 - θ) b.
         self._row_weights = np.sqrt(1 - inactivity)
         self._is_shifted = inactivity > 0
-        weighted = jacobian.scale_rows(self._row_weights).entries()
+        weighted = jacobian.scale_rows(self._row_weights)
         primal_diagonal = np.broadcast_to(primal_regularisation, layout.variable_count)
         dual_diagonal = -inactivity - dual_regularisation * (1 - inactivity)
-        values = [hessian.entries(layout), weighted, weighted, primal_diagonal, dual_diagonal]
-        self._solve = layout.kkt_band.lu(np.concatenate(values))
+        has_many_rows = layout.rows.shape[1] > MAX_ROWS_PER_VARIABLE * layout.stages.shape[1]
+        factorise = _factorise_with_fewer_rows if has_many_rows else _factorise
+        self._solve = factorise(hessian, weighted, primal_diagonal, dual_diagonal)
 
     def solve(self, primal_rhs: Array, dual_rhs: Array) -> tuple[Array, Array]:
         """Return the step (variables,) and the multipliers (constraints,).
@@ -310,6 +315,60 @@ class KktFactorisation:
         solution = self._solve(np.concatenate([shifted_rhs, self._row_weights * dual_rhs]))
         step, y = solution[: len(primal_rhs)], solution[len(primal_rhs) :]
         return step, shift + self._row_weights * y
+
+
+def _factorise(hessian: Hessian, jacobian: Jacobian, primal: Array, dual: Array) -> Solve | None:
+    """Factorise [[H + diag(primal), Aᵀ], [A, diag(dual)]], or return None if it is singular."""
+    layout, entries = jacobian.layout, jacobian.entries()
+    values = [hessian.entries(layout), entries, entries, primal, dual]
+    return layout.kkt_band.lu(np.concatenate(values))
+
+
+def _factorise_with_fewer_rows(
+    hessian: Hessian, jacobian: Jacobian, primal: Array, dual: Array
+) -> Solve | None:
+    """`_factorise`, after the rows that are far from active have been eliminated.
+
+    The cost of a band grows with the cube of the rows of a stage. A row a with the diagonal -D adds
+    a aᵀ / D to H instead, which loses no accuracy unless D is tiny.
+    """
+    layout, rows = jacobian.layout, jacobian.rows
+    gives = -dual[layout.rows]
+    must_stay = np.sum(rows**2, axis=2) >= MAX_ELIMINATED_WEIGHT * gives
+    # Every stage keeps as many rows. A power of two keeps the layouts few.
+    count = min(1 << int(must_stay.sum(axis=1).max()).bit_length(), rows.shape[1])
+    stage, kept = np.arange(len(rows))[:, None], np.argsort(~must_stay, axis=1)[:, :count]
+    is_eliminated = np.ones(gives.shape, dtype=bool)
+    is_eliminated[stage, kept] = False
+    weights = np.divide(1, gives, out=np.zeros(gives.shape), where=is_eliminated)
+
+    sparsities = layout.end_jacobian_sparsity, layout.end_hessian_sparsity
+    fewer = cached_layout(layout.intervals, rows.shape[2], count, *sparsities)
+    remaining = np.concatenate(
+        [layout.defects.ravel(), layout.rows[stage, kept].ravel(), layout.end_rows]
+    )
+    solve_smaller = _factorise(
+        Hessian(hessian.blocks + rows.mT @ (weights[..., None] * rows), hessian.end_block),
+        Jacobian(fewer, jacobian.transitions, rows[stage, kept], jacobian.end_rows),
+        primal,
+        dual[remaining],
+    )
+    if solve_smaller is None:
+        return None
+
+    def solve(rhs: Array) -> Array:
+        """Solve the smaller system, and recover the unknowns of the eliminated rows."""
+        size = layout.variable_count
+        a, b = rhs[:size].copy(), rhs[size:]
+        layout.by_stage(a)[:] += np.einsum("krj,kr->kj", rows, weights * b[layout.rows])
+        solution = solve_smaller(np.append(a, b[remaining]))
+        step, y = solution[:size], np.zeros(len(b))
+        changes = np.einsum("krj,kj->kr", rows, layout.by_stage(step))
+        y[layout.rows] = weights * (changes - b[layout.rows])
+        y[remaining] = solution[size:]
+        return np.append(step, y)
+
+    return solve
 
 
 class AugmentedHessian:

@@ -18,9 +18,10 @@ import numpy as np
 from ..numerics import Array, max_norm
 from .kkt import KktFactorisation, QuadraticProgram
 
-# A violation this small is rounding. So is a multiplier of the wrong sign that is this small,
-# relative to the largest multiplier or to 1.
+# A violation or a multiplier of the wrong sign that is this small is rounding.
 ACTIVE_SET_TOLERANCE = 1e-12
+# So is such a multiplier under this fraction of the largest.
+MULTIPLIER_SIGN_RTOL = 1e-14
 # Each guess of the active set costs a factorisation, so a slow run is left to the other method.
 MAX_ACTIVE_SET_ITERATIONS = 12
 # From the interior-point method's answer, the active set settles at once or not at all.
@@ -177,8 +178,8 @@ def find_active_set_errors(qp: QuadraticProgram, solution: QpSolution) -> Array:
     """
     values = qp.constraint_values(solution.step) - qp.relaxation(solution.multipliers)
     violation = np.maximum(qp.lower - values, values - qp.upper)
-    largest_multiplier = max(1.0, max_norm(solution.multipliers))
-    sign_error = -solution.active_set * solution.multipliers / largest_multiplier
+    rounding = MULTIPLIER_SIGN_RTOL * max_norm(solution.multipliers)
+    sign_error = -solution.active_set * solution.multipliers - rounding
     error = np.where(solution.active_set == 0, violation, sign_error)
     return (error > ACTIVE_SET_TOLERANCE) & (qp.lower < qp.upper)
 

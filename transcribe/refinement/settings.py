@@ -52,7 +52,7 @@ class Settings:
     coarse_rounds: int = 6
     search_iterations: int = 2_000
     # For the search for a cheaper solution than one whose optimality is unknown.
-    exploration_iterations: int = 60
+    exploration_iterations: int = 80
 
 
 SETTINGS = Settings()

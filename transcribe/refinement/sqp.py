@@ -72,7 +72,8 @@ class _Sqp:
         best: the iterate with the least KKT residual since the cost last fell.
         damping: the least multiple of the identity in the next subproblem's Hessian.
         last_length: that of the last step taken.
-        idle_steps: those since the last that lowered the cost or halved the residual.
+        idle_steps: those since the last that lowered the cost, halved the residual, or was far
+            shorter than the one before.
     """
 
     def __init__(self, nlp: Nlp, start: PrimalDual) -> None:
@@ -158,6 +159,8 @@ class _Sqp:
         has_descended = before.scaled.gradient @ step < -MIN_DESCENT * self.nlp.layout.intervals
         if has_descended or self.point.residual < self._residual_to_halve / 2:
             self._residual_to_halve, self.idle_steps = self.point.residual, 0
+        if is_undamped and max_norm(step) < self.last_length / 4:
+            self.idle_steps = 0
         self.last_length = fraction * max_norm(step)
         exchanged = (
             self.nlp.exchange_points(before, self.point)

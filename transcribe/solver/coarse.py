@@ -50,7 +50,11 @@ class _Doubt(enum.Enum):
 
 
 def solve_coarse(
-    staged: StagedProblem, start: Iterate, barrier: Barrier, wrapper: Wrapper | None = None
+    staged: StagedProblem,
+    start: Iterate,
+    barrier: Barrier,
+    wrapper: Wrapper | None = None,
+    iterations: int = SETTINGS.ipopt_iterations,
 ) -> Result[Iterate]:
     """Find a local optimum on the grid of `staged`, from a `start` on any grid.
 
@@ -66,7 +70,6 @@ def solve_coarse(
     for number in range(1, SETTINGS.coarse_rounds + 1):
         with log.step(logger, f"coarse round {number}") as step:
             nlp = _transcribe(staged, start, barrier)
-            iterations = SETTINGS.ipopt_iterations if number == 1 else SETTINGS.repeat_iterations
             result = solve_by_ipopt(wrapper(nlp) if wrapper else nlp, barrier, iterations)
             found = result.point._replace(nominals=start.nominals)
             step.outcome = result.status.value
@@ -79,6 +82,7 @@ def solve_coarse(
             if not reason:
                 break
             step.outcome += f"; {reason.value}"
+        iterations = min(iterations, SETTINGS.repeat_iterations)
         barrier = barrier if is_accurate else Barrier.NEAR
     return Result(Status.CONVERGED, start)
 

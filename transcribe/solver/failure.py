@@ -110,9 +110,9 @@ def status_error(status: Status) -> SolveError:
 def search_error(model: StagedModel, statuses: list[Status], start: Trajectory) -> SolveError:
     """The error, with advice, for a search from `start` whose attempts failed with `statuses`."""
     statuses = [each for each in statuses if each is not Status.NO_QP_SOLUTION] or statuses
-    # A trajectory that blows up makes lifted collocation diverge too, so it is the likelier cause.
-    telling = (each for each in (Status.START_BLOWS_UP, Status.DIVERGED) if each in statuses)
-    status = next(telling, statuses[0])
+    status = Status.DIVERGED if Status.DIVERGED in statuses else statuses[0]
+    if Status.START_BLOWS_UP in statuses and Status.NOT_FINITE not in statuses:
+        status = Status.START_BLOWS_UP  # That makes lifted collocation diverge too.
     if status is not Status.DIVERGED and (singularity := _describe_singularity(model, start)):
         return SolveError(singularity)
     return SolveError(f"{status_error(status)}. {' '.join(_advise(model.equations, status))}")

@@ -83,7 +83,9 @@ class LiftedNlp:
         v = self.start * self._nominal
         self.jacobian_pattern = rows, columns = _pattern(self._first_derivatives(v)[1])
         self._jacobian_scale = self._nominal[columns] / self._row_nominal[rows]
-        self.hessian_pattern = rows, columns = _pattern(self._hessian_blocks(v, 0 * lower, 0.0))
+        self.hessian_pattern = rows, columns = _pattern(
+            self._hessian_blocks(v, np.zeros(len(lower)), 0.0)
+        )
         self._hessian_scale = self._nominal[rows] * self._nominal[columns] / scaling.cost_nominal
 
     def values(self, variables: Array) -> tuple[float, Array]:

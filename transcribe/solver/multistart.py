@@ -5,7 +5,6 @@ starts, strong variations (large changes of the control) of the best few, and th
 every distinct optimum.
 """
 
-import contextlib
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import clock, limits, log
-from ..errors import InputError, SolveError, WorkerError
+from ..errors import InputError, WorkerError
 from ..model import values
 from ..model.problem import Problem, equations_of
 from ..parallel import LOST_TASKS, Progress, run_each
@@ -24,6 +23,7 @@ from ..refinement.settings import SETTINGS
 from ..refinement.status import Result
 from ..solution import Solution
 from ..staged.model import staged_model
+from .coarse import solve_coarse
 from .descent import solve_by_descent
 from .failure import check_fixed_ends, status_error
 from .ipopt import Barrier
@@ -101,16 +101,22 @@ def local_optima(
 def find_cheaper(problem: Problem, known: Solution, starts: int) -> Solution | None:
     """A solution from a random start that is cheaper than `known`, or None if none is found.
 
-    This search has a budget: no start is begun after `SETTINGS.exploration_iterations`. Only the
-    cheapest coarse solution is refined.
+    The `starts` share `SETTINGS.exploration_iterations`. Only the cheapest answer is refined.
     """
     model = staged_model(equations_of(problem))
-    transcription, optima = Transcription(model), []
+    transcription = Transcription(model)
+    optima: list[Iterate] = []
+    schedule = initial_schedule(model)
+    staged = transcription.staged_problem(model.coarsen(schedule, SETTINGS.medium_intervals))
     with log.statistics() as work, np.errstate(all="ignore"):
         for index in range(1, starts + 1):
-            if work.iterations < SETTINGS.exploration_iterations:
-                with contextlib.suppress(SolveError):
-                    optima += _solve_from_start(None, 0, transcription, index)
+            if (left := SETTINGS.exploration_iterations - work.iterations) <= 0:
+                break
+            with log.phase(logger, f"from random start {index}", "random") as attempt:
+                start = Starts(model, schedule).draw(0, index)
+                result = solve_coarse(staged, start, Barrier.WARM, iterations=left)
+                attempt.outcome = transcription.describe(result)
+            optima += [result.point] if result.converged else []
         for best in _distinct(optima)[:1]:
             margin = SETTINGS.coarse_accuracy * best.nominals.cost
             if best.trajectory.cost < model.equations.sign * known.cost - margin:

@@ -47,9 +47,9 @@ REMEDIES = {
 # Those of any other failure.
 GENERAL_REMEDIES = (
     Strategy.DESCENT,
+    Strategy.RESTORATION,
     Strategy.OTHER_BARRIERS,
     Strategy.FIXED_HORIZON,
-    Strategy.RESTORATION,
     Strategy.OTHER_STARTS,
     Strategy.RANDOM,
 )

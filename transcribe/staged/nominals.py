@@ -49,10 +49,16 @@ MAX_COMPARABLE_RATIO = 100.0
 MIN_OFFSET_FRACTION = 1e-3
 # A cost that changes by less than this fraction of itself is constant but for rounding.
 CONSTANT_COST_RTOL = 1e-13
+# A state's value under this fraction of its drift is no guide to its size.
+NEGLIGIBLE_VALUE_RTOL = 1e-3
 # A rate that is this many times larger away from the guess says nothing of its state's magnitude.
 MIN_TAIL_RATIO = 1e6
 
-MAX_ESTIMATION_ROUNDS = 6
+# A fit that is far above where the terms were read is approached by this power of their ratio in
+# each round. That is exact for a sixth power beside a linear term.
+APPROACH_EXPONENT = 0.2
+MAX_ESTIMATION_ROUNDS = 8
+
 # The terms are read at this many times along the guess: enough for a quartile.
 GUESS_SAMPLE_COUNT = 8
 # They are also read between breakpoints, but of a long table only between this many.
@@ -116,8 +122,8 @@ class NominalEstimator:
 
         The first round reads them on the guess itself, where many vanish. The second perturbs the
         guess by up to a fifth of the first round's nominal values, which brings those terms out.
-        A high power says little of sizes far from where it was read. So if the fit is that far
-        away, the terms are read again at the geometric mean.
+        A high power says little of sizes far from where it was read. So if the fit is far
+        above that, further rounds approach it.
         """
         equations = self._equations
         n, control_set = equations.n, equations.control_set
@@ -135,6 +141,9 @@ class NominalEstimator:
             with np.errstate(all="ignore"):
                 pull = finite_or_zero(terms.cost_gradients / terms.cost_curvatures)
             known[known < CONSTANT_COST_RTOL * pull[:, :n].max(axis=0)] = 0
+            # A value also says nothing if the dynamics drive its state far beyond it.
+            drift = terms.rhs / (1 / horizon + np.diag(terms.rhs_jacobian))
+            known[known < NEGLIGIBLE_VALUE_RTOL * drift] = 0
             logs = _fit_logarithms(equations, terms, known, horizon)
             horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.final_time_bounds))
             # `logs` is for (v, time, cost). A logarithm of about 0 is taken to be the fallback,
@@ -143,10 +152,10 @@ class NominalEstimator:
             ratios = np.divide(
                 fitted, amplitude, out=np.ones(len(fitted)), where=fitted * amplitude > 0
             )
-            is_far = np.maximum(ratios, 1 / ratios) > MIN_TAIL_RATIO
+            is_far = ratios > (MIN_TAIL_RATIO if number == 1 else MAX_COMPARABLE_RATIO)
             if number and not is_far.any():
                 break
-            amplitude = np.where(is_far, np.sqrt(fitted * amplitude), fitted)
+            amplitude = np.where(is_far, amplitude * ratios**APPROACH_EXPONENT, fitted)
 
         # The fit measures how much the cost varies. If that is only rounding, use its magnitude.
         cost = float(np.exp(logs[-1]))
