@@ -8,6 +8,12 @@ from support import DATA, checked, energy, mass, scalar
 import pmp_check
 import transcribe
 from transcribe import Box, Table
+from transcribe.model.problem import equations_of
+from transcribe.refinement.invariants import find_invariants
+from transcribe.solver.search import initial_schedule
+from transcribe.staged.exchange import with_static_points
+from transcribe.staged.model import staged_model
+from transcribe.staged.problem import StagedProblem
 
 
 def load(name):
@@ -142,3 +148,20 @@ def test_a_start_just_off_zero_is_solved_like_one_at_zero(tiny):
     solution = transcribe.solve(problem.replace(initial=[tiny, 1]))
     assert solution.stats["attempts"] == 1
     assert solution.cost == pytest.approx(transcribe.solve(problem).cost, abs=2e-4)
+
+
+@pytest.mark.parametrize(("drain", "invariants"), [(0, [0]), (0.1, [])])
+def test_a_bound_is_left_out_only_if_the_dynamics_keep_it(drain, invariants):
+    problem = scalar(
+        lambda t, q, u: u[0] - 5 * q[0] - drain,
+        running_cost=lambda t, q, u: q[0] + u[0],
+        control_set=Box(0, 1),
+        initial=[1],
+        path=lambda t, q, u: [q[0] >= 0],
+    )
+    model = staged_model(equations_of(problem))
+    staged, nominals = StagedProblem(model, initial_schedule(model)), model.default_nominals
+    guess = staged.default_guess(1)
+    evaluation = with_static_points(staged.evaluate(guess.x, guess.u, nominals, 1e-6), nominals)
+    assert find_invariants(evaluation, nominals).tolist() == invariants
+    assert checked(problem).states.min() > -1e-10

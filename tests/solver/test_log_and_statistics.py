@@ -100,7 +100,8 @@ def test_every_strategy_is_tried_before_the_error_gives_the_status(log, monkeypa
     fail_first_runs(monkeypatch, Status.STALLED, 1000)
     with pytest.raises(SolveError, match=Status.STALLED.value):
         transcribe.solve(QUARTIC)
-    expected = ["guess", "restoration", "other barriers", "other start", "random"]
+    expected = ["guess", "restoration", "multiple shooting", "other barriers"]
+    expected += ["other start", "random"]
     assert list(dict.fromkeys(strategies(log))) == expected
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from .. import log
 from ..staged.exchange import exchange_points, is_violation_negligible, max_violation
 from ..staged.scaling import PRIMAL_TOLERANCE, PrimalDual
+from .invariants import NO_CONSTRAINTS, find_invariants
 from .nlp import Iterate, Nlp, NlpPoint
 from .rescaling import lower_nominals
 from .settings import SETTINGS
@@ -34,20 +35,25 @@ def refine(start: Iterate, method: Method) -> Result[Iterate]:
 
     It has converged once the nominal values and the mesh stay as they are, and new constraint
     points show no violation but rounding. If the rounds fail or run out before that, the last
-    answer that was within the tolerances is returned all the same.
+    answer that was within the tolerances is returned all the same. Constraints that seem invariant
+    are left out until one is violated, or a round fails.
     """
     in_hand: Iterate | None = None
     status, violation = Status.REFINEMENT_LIMIT, np.inf
     if not start.evaluation.staged.points:
         start = start._replace(known_evaluation=exchange_points(start.evaluation, start.nominals))
+    left_out = find_invariants(start.evaluation, start.nominals)
     for number in range(1, SETTINGS.refinement_rounds + 1):
         with log.step(logger, f"refinement round {number}") as step:
-            nlp = Nlp(start.evaluation, start.nominals)
+            nlp = Nlp(start.evaluation, start.nominals, left_out)
             result = method(nlp, nlp.scaling.scale(start.trajectory))
             if not (result.converged and result.point.is_acceptable):
                 status = Status.KKT_ERROR if result.converged else result.status
                 step.outcome = status.value
-                break
+                if in_hand or not left_out.size:
+                    break
+                left_out = NO_CONSTRAINTS
+                continue
             solution = result.point.to_iterate()
             solved, nominals = solution.evaluation, lower_nominals(solution)
             x, u = solution.trajectory.x, solution.trajectory.u
@@ -68,6 +74,8 @@ def refine(start: Iterate, method: Method) -> Result[Iterate]:
                 step.outcome = f"integration error {checked.error:.1e}, violation {violation:.1e}"
                 if violation < PRIMAL_TOLERANCE:
                     in_hand = solution._replace(known_evaluation=checked, is_refined=True)
+                else:
+                    left_out = NO_CONSTRAINTS
                 is_stuck = in_hand is not None and violation > 0.9 * last_violation
                 if is_stuck or is_violation_negligible(violation, last_violation):
                     break

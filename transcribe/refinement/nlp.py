@@ -27,6 +27,7 @@ from ..staged.scaling import (
     primal_infeasibility,
 )
 from .cuts import exchange_after_step
+from .invariants import NO_CONSTRAINTS, without_constraints
 from .settings import SETTINGS
 
 
@@ -89,8 +90,12 @@ class Nlp:
     new evaluation refines it to a medium accuracy, with at most that many points for each interval.
     """
 
-    def __init__(self, evaluation: Evaluation, nominals: Nominals) -> None:
-        """The NLP on the mesh and the constraint points of `evaluation`."""
+    def __init__(
+        self, evaluation: Evaluation, nominals: Nominals, left_out: Array = NO_CONSTRAINTS
+    ) -> None:
+        """The NLP on the mesh and the points of `evaluation`, less the constraints `left_out`."""
+        evaluation = without_constraints(evaluation, left_out, nominals)
+        self._left_out = left_out
         self.scaling = NlpScaling(evaluation, nominals)
         self.staged = evaluation.staged
         self.mesh_budget: float | None = None
@@ -144,9 +149,10 @@ class Nlp:
             return None
         on_points = after.primal_dual.multipliers[self.layout.rows[self.staged.point_rows]]
         exchanged = exchange_after_step(before.scaled.evaluation, evaluation, on_points, nominals)
+        exchanged = without_constraints(exchanged, self._left_out, nominals)
         if exchanged.staged.points.has_same_rows_as(self.staged.points):
             return None
-        nlp = Nlp(exchanged, nominals)
+        nlp = Nlp(exchanged, nominals, self._left_out)
         multipliers = nlp.scaling.scale(
             self.scaling.unscale(after.primal_dual, evaluation)
         ).multipliers

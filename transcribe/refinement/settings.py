@@ -51,6 +51,8 @@ class Settings:
     shortcut_iterations: int = 50
     coarse_rounds: int = 6
     search_iterations: int = 2_000
+    # A refinement of more steps than this gets a second opinion, from another coarse solve.
+    rugged_steps: int = 50
     # For the search for a cheaper solution than one whose optimality is unknown.
     exploration_iterations: int = 80
 

@@ -17,7 +17,6 @@ import numpy as np
 from .. import log
 from ..model.grid import Schedule
 from ..refinement.nlp import Iterate
-from ..refinement.rescaling import raise_nominals
 from ..refinement.settings import SETTINGS
 from ..refinement.status import Result, Status
 from ..staged.model import StagedModel
@@ -45,7 +44,7 @@ class Strategy(enum.Enum):
     GUESS = "guess"
     OTHER_BARRIERS = "other barriers"
     DESCENT = "descent"
-    RESCALED = "rescaled"
+    MULTIPLE_SHOOTING = "multiple shooting"
     BOXED_CONTROLS = "boxed controls"
     FIXED_HORIZON = "fixed horizon"
     RESTORATION = "restoration"
@@ -90,14 +89,14 @@ class Attempts:
             self._default = self._starts.simulate(self._default)
         self.first = guess or self._default
 
-    def of(self, strategy: Strategy, last: Iterate) -> Iterator[Attempt]:
-        """The attempts of a strategy, or none if it does not apply. `last` is where one stopped."""
+    def of(self, strategy: Strategy) -> Iterator[Attempt]:
+        """The attempts of a strategy, or none if it does not apply."""
         makers: dict[Strategy, Callable[[], Iterator[Attempt]]] = {
             Strategy.CONVEX_QP: self._as_convex_qp,
             Strategy.GUESS: self._from_guess,
             Strategy.OTHER_BARRIERS: self._with_other_barriers,
             Strategy.DESCENT: self._by_descent,
-            Strategy.RESCALED: partial(self._rescaled, last),
+            Strategy.MULTIPLE_SHOOTING: self._by_multiple_shooting,
             Strategy.BOXED_CONTROLS: self._with_boxed_controls,
             Strategy.FIXED_HORIZON: self._with_fixed_horizons,
             Strategy.RESTORATION: self._by_restoration,
@@ -155,11 +154,10 @@ class Attempts:
             solve = partial(solve_by_descent, self._transcription, self._schedule, self.first)
             yield Attempt(f"by single shooting from {self._first_name}", solve)
 
-    def _rescaled(self, last: Iterate) -> Iterator[Attempt]:
-        """With nominal values as large as the `last` iterate, in case they were far too small."""
-        if last.known_evaluation:
-            start = self.first._replace(nominals=raise_nominals(last))
-            yield Attempt("with larger nominal values", partial(self._solve, start))
+    def _by_multiple_shooting(self) -> Iterator[Attempt]:
+        """From the same start, with each interval integrated, which keeps nearer to the plant."""
+        solve = partial(self._solve, self.first, Barrier.CONDENSED)
+        yield Attempt(f"by multiple shooting from {self._first_name}", solve)
 
     def _with_boxed_controls(self) -> Iterator[Attempt]:
         """With extra bounds on the controls, around those of the first start, and then without.
@@ -244,7 +242,6 @@ class Attempts:
         yield Attempt(
             "from perturbed states and controls", lambda: self._solve(starts.perturb(states=True))
         )
-        yield Attempt("from quasi-steady controls", lambda: self._solve(starts.quasi_steady()))
 
     def _from_random_starts(self) -> Iterator[Attempt]:
         """From a few random starts, which are the same in every search."""

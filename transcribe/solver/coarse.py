@@ -7,7 +7,6 @@ violated between its points. If so, a better NLP is solved from that answer.
 The NLP is that of lifted collocation, unless `_is_condensed` says otherwise.
 """
 
-import enum
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -41,14 +40,6 @@ MAX_LIFTED_BREAKPOINTS = 2_000
 Wrapper = Callable[[SparseNlp], SparseNlp]
 
 
-class _Doubt(enum.Enum):
-    """Why a round's solution must be solved again."""
-
-    VIOLATION = "a constraint is violated between its points"
-    MESH = "the mesh is too coarse"
-    NOMINALS = "the nominal values were too large"
-
-
 def solve_coarse(
     staged: StagedProblem,
     start: Iterate,
@@ -59,29 +50,26 @@ def solve_coarse(
     """Find a local optimum on the grid of `staged`, from a `start` on any grid.
 
     The mesh is that of the start, if it has one on this grid. The last solution is returned
-    even if it calls for another round. So is one whose only fault is a violation between its
-    points, if the next round stalls.
+    even if it calls for another round, or that round stalls.
     """
     is_accurate = barrier is Barrier.ACCURATE
     known = start.known_evaluation
     if not (known and known.staged.has_same_flow_as(staged)):
         start = Iterate(staged.interpolate(start.trajectory), start.nominals)
-    is_in_hand = False
     for number in range(1, SETTINGS.coarse_rounds + 1):
         with log.step(logger, f"coarse round {number}") as step:
             nlp = _transcribe(staged, start, barrier)
             result = solve_by_ipopt(wrapper(nlp) if wrapper else nlp, barrier, iterations)
             found = result.point._replace(nominals=start.nominals)
             step.outcome = result.status.value
-            if is_in_hand and result.status in (Status.ITERATION_LIMIT, Status.STALLED):
+            if number > 1 and result.status in (Status.ITERATION_LIMIT, Status.STALLED):
                 break
             if not result.converged:
                 return Result(result.status, found)
             start, reason = _check(found, is_accurate, rescale=wrapper is None)
-            is_in_hand = reason is _Doubt.VIOLATION
             if not reason:
                 break
-            step.outcome += f"; {reason.value}"
+            step.outcome += f"; {reason}"
         iterations = min(iterations, SETTINGS.repeat_iterations)
         barrier = barrier if is_accurate else Barrier.NEAR
     return Result(Status.CONVERGED, start)
@@ -101,8 +89,8 @@ def solve_on_few_intervals(staged: StagedProblem, start: Iterate) -> Iterate | N
     return None if reason else solution
 
 
-def _check(solution: Iterate, is_accurate: bool, rescale: bool) -> tuple[Iterate, _Doubt | None]:
-    """The solution on a mesh that suits it, and why it must be solved again there, if so."""
+def _check(solution: Iterate, is_accurate: bool, rescale: bool) -> tuple[Iterate, str]:
+    """The solution on a mesh that suits it, and why it must be solved again there, or ""."""
     accuracy, limit = SETTINGS.coarse_accuracy, SETTINGS.max_coarse_error
     if is_accurate:
         accuracy, limit = SETTINGS.medium_accuracy, SETTINGS.coarse_accuracy
@@ -114,15 +102,15 @@ def _check(solution: Iterate, is_accurate: bool, rescale: bool) -> tuple[Iterate
     sizes = np.append(nominals.z[: own.x.shape[1]], nominals.cost)
     error = (np.abs(finer.increments - own.increments) / sizes).max(axis=1).sum()
 
-    reason = None
+    reason = ""
     if np.isfinite(error):
         finer, violation = _impose_violated_maxima(finer, nominals, solution, limit / 10)
         if violation:
-            reason = _Doubt.VIOLATION
+            reason = f"a constraint is violated by {violation:.1e} between its points"
     if not error < limit and not finer.has_mesh_of(own):
-        reason = _Doubt.MESH
+        reason = f"the integration error is {error:.1e}"
     if (nominals.z_and_cost < old.z_and_cost / MAX_NOMINAL_INFLATION).any():
-        reason = _Doubt.NOMINALS
+        reason = "the nominal values were too large"
     return solution._replace(nominals=nominals, known_evaluation=finer), reason
 
 
@@ -169,4 +157,5 @@ def _transcribe(staged: StagedProblem, start: Iterate, barrier: Barrier) -> Spar
     if barrier is Barrier.DEFAULT:
         # A scaled cost is multiplied by the number of intervals, which this nominal value undoes.
         start = start._replace(nominals=Nominals(np.ones_like(start.nominals.z), staged.intervals))
-    return CondensedNlp(staged, start) if _is_condensed(staged, start) else LiftedNlp(staged, start)
+    is_condensed = barrier is Barrier.CONDENSED or _is_condensed(staged, start)
+    return CondensedNlp(staged, start) if is_condensed else LiftedNlp(staged, start)

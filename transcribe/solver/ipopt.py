@@ -40,6 +40,7 @@ class Barrier(enum.Enum):
     """How IPOPT is run, which depends on how far its start is trusted. `_OPTIONS` has each."""
 
     COLD = "cold"
+    CONDENSED = "cold, without lifting"
     WARM = "warm"
     NEAR = "from its own answer"
     ACCURATE = "accurate"
@@ -73,6 +74,7 @@ _UNMOVED = {
 }
 _OPTIONS: dict[Barrier, dict[str, Any]] = {
     Barrier.COLD: _SCALED | _LIGHT_COST,
+    Barrier.CONDENSED: _SCALED | _LIGHT_COST,
     # A barrier this low leaves a good start in its own basin.
     Barrier.WARM: _SCALED | {"mu_init": 1e-4, "bound_push": 1e-3, "bound_frac": 1e-3},
     Barrier.NEAR: _SCALED | _UNMOVED,

@@ -5,6 +5,7 @@ place that says which strategy follows which failure. A schedule is a sampling g
 number of intervals.
 """
 
+import contextlib
 import logging
 
 import numpy as np
@@ -41,13 +42,23 @@ REMEDIES = {
     Status.FINAL_TIME_COLLAPSED: (Strategy.FIXED_HORIZON,),
     Status.NOT_FINITE: (Strategy.OTHER_STARTS, Strategy.RANDOM),
     Status.START_BLOWS_UP: (Strategy.OTHER_BARRIERS, Strategy.OTHER_STARTS),
-    Status.DIVERGED: (Strategy.DESCENT, Strategy.BOXED_CONTROLS, Strategy.RESCALED),
-    Status.OUTGREW_NOMINALS: (Strategy.DESCENT, Strategy.OTHER_BARRIERS, Strategy.RESCALED),
+    Status.DIVERGED: (
+        Strategy.DESCENT,
+        Strategy.BOXED_CONTROLS,
+        Strategy.MULTIPLE_SHOOTING,
+        Strategy.OTHER_BARRIERS,
+    ),
+    Status.OUTGREW_NOMINALS: (
+        Strategy.DESCENT,
+        Strategy.OTHER_BARRIERS,
+        Strategy.MULTIPLE_SHOOTING,
+    ),
 }
 # Those of any other failure.
 GENERAL_REMEDIES = (
     Strategy.DESCENT,
     Strategy.RESTORATION,
+    Strategy.MULTIPLE_SHOOTING,
     Strategy.OTHER_BARRIERS,
     Strategy.FIXED_HORIZON,
     Strategy.OTHER_STARTS,
@@ -65,10 +76,11 @@ class Search:
         self.schedule = initial_schedule(self.model)
         self._attempts = Attempts(transcription, self.schedule, guess)
         self._strategies = list(FIRST_STRATEGIES)
-        self._failures: list[Result[Iterate]] = []
+        self._failures: list[Status] = []
         # A first solution whose free final time fell to its lower bound. That is often a poor local
         # optimum, so it is set aside while longer horizons are tried.
         self._collapsed: Iterate | None = None
+        self._refinement_steps = 0
 
     def run(self) -> Iterate:
         """The solution of the first strategy that finds one, or a cheaper one near it.
@@ -80,8 +92,23 @@ class Search:
         with log.statistics() as work:
             for strategy in self._strategies:  # The list grows with each failure.
                 if solution := self._try(strategy, work):
-                    return self._improve_by_strong_variations(solution)
+                    return self._improve_by_strong_variations(
+                        self._seek_second_opinion(solution, work)
+                    )
         raise self._error()
+
+    def _seek_second_opinion(self, solution: Iterate, work: log.Statistics) -> Iterate:
+        """The cheaper of `solution` and that of multiple shooting, if the problem seems rugged.
+
+        It does if the refinement had far to go, so that the coarse solve chose no basin. Path
+        constraints make a refinement long in any case.
+        """
+        is_rugged = self._refinement_steps > SETTINGS.rugged_steps
+        if is_rugged and not self.model.constraints.path_size:
+            with contextlib.suppress(clock.OutOfTime, SolveError):
+                other = self._try(Strategy.MULTIPLE_SHOOTING, work) or solution
+                return min(solution, other, key=lambda each: each.trajectory.cost)
+        return solution
 
     def _try(self, strategy: Strategy, work: log.Statistics) -> Iterate | None:
         """The first solution that the attempts of a strategy find, or None.
@@ -90,8 +117,7 @@ class Search:
         So all of those are run, and the cheapest is taken.
         """
         solutions = []
-        last = self._failures[-1].point if self._failures else self._attempts.first
-        for attempt in self._attempts.of(strategy, last):
+        for attempt in self._attempts.of(strategy):
             if work.iterations > SETTINGS.search_iterations:
                 log.note(logger, f"the budget of {SETTINGS.search_iterations} iterations is spent")
                 break
@@ -115,7 +141,10 @@ class Search:
         with log.phase(logger, attempt.description, strategy.value) as phase:
             result = self._defer_collapsed_solution(attempt.solve())
             if result.converged:
-                result = refine_solution(self.transcription, result.point)
+                with log.statistics() as refinement:
+                    result = refine_solution(self.transcription, result.point)
+                is_one_grid = not self.equations.grid.has_free_interval_count
+                self._refinement_steps = refinement.iterations if is_one_grid else 0
             phase.outcome = self.transcription.describe(result)
         if result.converged:
             return [result.point]
@@ -153,7 +182,7 @@ class Search:
         remedies = REMEDIES.get(status, GENERAL_REMEDIES)
         self._strategies += [each for each in remedies if each not in self._strategies]
         if status not in (Status.FINAL_TIME_COLLAPSED, Status.NO_IMPROVEMENT):
-            self._failures.append(result)
+            self._failures.append(status)
 
     def _improve_by_strong_variations(self, solution: Iterate) -> Iterate:
         """A cheaper solution that strong variations lead to, or else `solution` itself.
@@ -186,8 +215,7 @@ class Search:
         least = self._attempts.least_violation
         if least and least.largest > PRIMAL_TOLERANCE:
             return failure.infeasible_error(self.equations, least)
-        statuses = [result.status for result in self._failures]
-        return failure.search_error(self.model, statuses, self._attempts.first.trajectory)
+        return failure.search_error(self.model, self._failures, self._attempts.first.trajectory)
 
 
 def initial_schedule(model: StagedModel) -> Schedule:

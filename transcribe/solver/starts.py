@@ -121,18 +121,6 @@ class Starts:
             q = q + START_PERTURBATION * nominals.state * np.cos(np.arange(model.n))
         return self._make_start(default.times, q, u)
 
-    def quasi_steady(self) -> Iterate:
-        """The default start's states, with controls that roughly keep the plant on them: on each
-        interval, the random candidate for which the dynamics best match the states' slope."""
-        model, default = self._model, self.default().trajectory
-        q = default.x[:, : model.n]
-        candidates = sample_controls(model, np.random.default_rng(0), CONTROL_SAMPLES)
-        rates = rhs_with_controls(model, default, candidates)[..., : model.n]
-        needed_rates = np.diff(q, axis=0) / np.diff(default.times)[:, None]
-        errors = np.sum(((rates - needed_rates) / model.user_nominals.state) ** 2, axis=2)
-        best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0)
-        return self._make_start(default.times, q, candidates[best])
-
     def draw(self, seed: int, index: int) -> Iterate:
         """A random start, which depends on nothing but `seed` and `index`.
 
