@@ -58,6 +58,8 @@ MIN_COLD_STEP_LENGTH = 0.02
 MAX_COLD_MESH_POINTS = 3
 # With this scaled integration error on such a mesh, a cold start is hopeless.
 MAX_COLD_INTEGRATION_ERROR = 1.0
+# It is too dear if the guess crosses more kinks and knots than this in each interval.
+MAX_COLD_EVENTS = 2
 # With a fixed period, this many numbers of intervals are tried on either side of the likely one.
 INTERVAL_COUNT_RADIUS = 2
 # A seed's variable is noise if its magnitude is under this fraction of its default nominal value.
@@ -227,6 +229,10 @@ def _solve_cold(
             break
     if not start.scaled.evaluation.error < MAX_COLD_INTEGRATION_ERROR:  # Also for NaN.
         return None
+    if flow := start.scaled.evaluation.collocation_flow:
+        events = len(flow.events.kinks.span) + len(flow.events.knots.span)
+        if events > MAX_COLD_EVENTS * coarse.intervals:
+            return None
     if schedule.has_free_final_time:
         # A smoothed solve gives costates, from which t_f can be set free.
         smoothed = newton.solve_smoothed(system, start, budget)

@@ -165,3 +165,18 @@ def test_a_bound_is_left_out_only_if_the_dynamics_keep_it(drain, invariants):
     evaluation = with_static_points(staged.evaluate(guess.x, guess.u, nominals, 1e-6), nominals)
     assert find_invariants(evaluation, nominals).tolist() == invariants
     assert checked(problem).states.min() > -1e-10
+
+
+@pytest.mark.parametrize("rate", [30, 400])
+def test_a_state_that_dies_out_within_one_interval_is_checked(rate):
+    """It all ends in y, whatever the control does, so the best control is 1."""
+    problem = scalar(
+        lambda t, q, u: [-rate * u[0] * q[0], rate * u[0] * q[0]],
+        states=["x", "y"],
+        initial=[1, 0],
+        running_cost=lambda t, q, u: (u[0] - 1) ** 2,
+        terminal_cost=lambda t, q: q[0] + q[1],
+        final_time=5,
+    )
+    report = pmp_check.verify(problem, np.ones(5), time_limit=30)
+    assert report.passed and report.cost == pytest.approx(1)

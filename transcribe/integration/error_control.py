@@ -33,6 +33,9 @@ MAX_COLLOCATION_PRECISION = 1e-9
 # The error of the derivatives counts as that of a change in z by this fraction of its nominal
 # values. Without it, a step at an equilibrium looks exact however long it is.
 SENSITIVITY_ERROR_WEIGHT = 1e-2
+# A state is its span's first value plus a displacement. Where those cancel, as in a steep decay,
+# digits are lost. So no error is measured against less than this fraction of the displacement.
+DISPLACEMENT_WEIGHT = 1e-4
 
 # Beyond this many nodes, more pieces cost less than more nodes.
 MAX_COLLOCATION_NODES = 7
@@ -193,6 +196,7 @@ def _compare_with_higher_order(
     # A trajectory that outgrows its nominal values is measured against its own magnitude.
     increment_nominal = np.append(nominal[:n], nominal[-1])
     magnitude = increment_nominal + np.abs(increments) + np.abs(finite_or_zero(response))
+    magnitude[:, :n] += DISPLACEMENT_WEIGHT * np.abs(flow.entry_displacements[chosen])
     errors = (np.maximum(difference - rounding, 0) / magnitude).max(axis=1)
     return np.where(np.isnan(errors), 1.0, errors)
 

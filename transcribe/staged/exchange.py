@@ -40,9 +40,6 @@ SCREENING_MARGIN = 0.05
 # too. With its ends they are the four Lobatto nodes, whose weights can stand in for a multiplier
 # that is a density.
 LOBATTO_FRACTIONS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(5)
-# After a scaled Newton step under this, a solver keeps its points. Otherwise maxima of no height
-# would come and go, and it would never converge.
-MIN_EXCHANGE_STEP = 1e-6
 # One constraint gets points on at most this many maxima in an interval, which bounds the memory.
 # Few can bind independently, since they all follow from one state and control.
 MAX_MAXIMA_PER_INTERVAL = 16

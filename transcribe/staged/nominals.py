@@ -51,6 +51,8 @@ MIN_OFFSET_FRACTION = 1e-3
 CONSTANT_COST_RTOL = 1e-13
 # A state's value under this fraction of its drift is no guide to its size.
 NEGLIGIBLE_VALUE_RTOL = 1e-3
+# No choice of units makes a term this small. It is the far tail of a bump, and counts as zero.
+MIN_TERM = 1e-80
 # A rate that is this many times larger away from the guess says nothing of its state's magnitude.
 MIN_TAIL_RATIO = 1e6
 
@@ -239,7 +241,8 @@ class NominalEstimator:
             boundary=end_values[:, 1:],
             boundary_jacobian=end_jacobian[:, 1:],
         )
-        return TermMagnitudes(*(np.abs(finite_or_zero(term)) for term in terms))
+        magnitudes = (np.abs(finite_or_zero(term)) for term in terms)
+        return TermMagnitudes(*(each * (each > MIN_TERM) for each in magnitudes))
 
     def _known_magnitudes(self, times: Array, v: Array, states: Array, rates: Array) -> Array:
         """The magnitude (n,) of each state as far as it is known without a fit, and else 0.
