@@ -2,7 +2,7 @@
 
 It is stabilised: each constraint but the dynamics gives way by δ times the change of its
 multiplier, where δ falls with the KKT residual. So rows that depend on each other, as along a
-boundary arc or where a quantity is conserved, need no special case, and convergence stays quadratic.
+boundary arc or where a quantity is conserved, need no special case. Convergence stays quadratic.
 
 It is convexified. At a minimum the Hessian H is convex only along the active constraints. A penalty
 on leaving those makes it convex throughout, and leaves the solution as it is while they stay

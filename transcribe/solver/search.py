@@ -227,15 +227,14 @@ def refine_solution(transcription: Transcription, near: Iterate) -> Result[Itera
     """Carry a coarse solution, or one for other parameters, to the accurate solution near it.
 
     Where the number of intervals is free, it is searched for. Where the sampling times are free,
-    intervals of no length are moved elsewhere. A free final time that is huge at the start, or
-    zero at the end, is a failure with a status of its own.
+    intervals of no length are moved elsewhere. A free final time that is huge, or that ends at
+    zero, is a failure with a status of its own.
     """
     grid = transcription.model.equations.grid
     nominal_time = transcription.model.user_nominals.time
-    if (
-        grid.final_time_bounds[1] == np.inf
-        and near.trajectory.times[-1] > MAX_FINAL_TIME_FACTOR * nominal_time
-    ):
+    is_unlimited = grid.has_free_final_time and grid.final_time_bounds[1] == np.inf
+    longest = MAX_FINAL_TIME_FACTOR * nominal_time if is_unlimited else np.inf
+    if near.trajectory.times[-1] > longest:
         return Result(Status.FINAL_TIME_UNBOUNDED, near)
     with log.phase(logger, "refining") as phase:
         if grid.has_free_interval_count:
@@ -245,6 +244,8 @@ def refine_solution(transcription: Transcription, near: Iterate) -> Result[Itera
         if result.converged and grid.free_sampling:
             result = Result(Status.CONVERGED, reuse_empty_intervals(transcription, result.point))
         phase.outcome = transcription.describe(result)
+    if result.point.trajectory.times[-1] > longest:
+        return Result(Status.FINAL_TIME_UNBOUNDED, result.point)
     is_zero = result.point.trajectory.times[-1] < 10 * MIN_FINAL_TIME_FRACTION * nominal_time
     if result.converged and grid.has_free_final_time and is_zero:
         return Result(Status.FINAL_TIME_ZERO, result.point)
