@@ -37,7 +37,7 @@ def test_the_controls_give_the_optimal_cost(name, cost):
     assert (solution.cost, report.cost) == pytest.approx((cost, cost), rel=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e-8, 1e-5, 1e2])
+@pytest.mark.parametrize("unit", [1e-12, 1e-8, 1e-5, 1e2, 1e4, 1e9])
 @pytest.mark.parametrize("power", [4, 6])
 def test_a_high_power_of_a_control_in_other_units(unit, power):
     problem = scalar(running_cost=lambda t, q, u: (unit * u[0]) ** power - unit * u[0])

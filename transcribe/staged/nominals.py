@@ -56,7 +56,7 @@ MIN_TERM = 1e-80
 # A rate that is this many times larger away from the guess says nothing of its state's magnitude.
 MIN_TAIL_RATIO = 1e6
 
-# A fit that is far above where the terms were read is approached by this power of their ratio in
+# A size that is far from where the terms were read is approached by this power of their ratio in
 # each round. That is exact for a sixth power beside a linear term.
 APPROACH_EXPONENT = 0.2
 MAX_ESTIMATION_ROUNDS = 8
@@ -125,7 +125,8 @@ class NominalEstimator:
         The first round reads them on the guess itself, where many vanish. The second perturbs the
         guess by up to a fifth of the first round's nominal values, which brings those terms out.
         A high power says little of sizes far from where it was read. So if the fit is far
-        above that, further rounds approach it.
+        above that, or such a power swamps the cost's gradient at the guess, further rounds approach
+        the size at which the two are alike.
         """
         equations = self._equations
         n, control_set = equations.n, equations.control_set
@@ -139,23 +140,21 @@ class NominalEstimator:
             v[:, n:] = np.clip(v[:, n:], control_set.lower, control_set.upper)
             terms = self._typical_terms(times, v, states[0])
             known = self._known_magnitudes(times, v, states, terms.rhs)
-            # An end such as sin(π) is zero but for rounding, beside where the cost draws its state.
-            with np.errstate(all="ignore"):
-                pull = finite_or_zero(terms.cost_gradients / terms.cost_curvatures)
-            known[known < CONSTANT_COST_RTOL * pull[:, :n].max(axis=0)] = 0
-            # A value also says nothing if the dynamics drive its state far beyond it.
-            drift = terms.rhs / (1 / horizon + np.diag(terms.rhs_jacobian))
-            known[known < NEGLIGIBLE_VALUE_RTOL * drift] = 0
+            known = _without_negligible(known, terms, horizon)
             logs = _fit_logarithms(equations, terms, known, horizon)
             horizon = float(np.clip(np.exp(logs[-2]), *equations.grid.final_time_bounds))
             # `logs` is for (v, time, cost). A logarithm of about 0 is taken to be the fallback,
             # which says nothing of the variable, so that variable is not perturbed.
             fitted = np.exp(logs[:-2]) * (np.abs(logs[:-2]) > FALLBACK_WEIGHT)
-            ratios = np.divide(
-                fitted, amplitude, out=np.ones(len(fitted)), where=fitted * amplitude > 0
-            )
-            is_far = ratios > (MIN_TAIL_RATIO if number == 1 else MAX_COMPARABLE_RATIO)
-            if number and not is_far.any():
+            if not number:
+                amplitude, on_guess = fitted, terms
+                continue
+            ratios = _ratios(fitted, amplitude)
+            growth = _cost_growth(on_guess, terms)
+            ratios = np.where(growth > 1, 1 / growth, np.maximum(ratios, 1))
+            limit = MIN_TAIL_RATIO if number == 1 else MAX_COMPARABLE_RATIO
+            is_far = np.maximum(ratios, 1 / ratios) > limit
+            if not is_far.any():
                 break
             amplitude = np.where(is_far, amplitude * ratios**APPROACH_EXPONENT, fitted)
 
@@ -278,6 +277,31 @@ class NominalEstimator:
             in_tail = is_unknown & (other_rates > MIN_TAIL_RATIO * rates)
             known = np.where(in_tail, horizon * other_rates, known)
         return known
+
+
+def _ratios(above: Array, below: Array) -> Array:
+    """`above` / `below` for two arrays of magnitudes, and 1 where either is zero."""
+    return np.divide(above, below, out=np.ones(above.shape), where=(above > 0) & (below > 0))
+
+
+def _cost_growth(on_guess: TermMagnitudes, perturbed: TermMagnitudes) -> Array:
+    """The factor (n+m,) by which a high power has raised the cost's gradient, and else 1."""
+    is_steep = perturbed.cost_curvatures > MAX_COMPARABLE_RATIO * on_guess.cost_curvatures
+    growth = _ratios(perturbed.cost_gradients, on_guess.cost_gradients)
+    return np.where(is_steep & (growth > MAX_COMPARABLE_RATIO), growth, 1.0).max(axis=0)
+
+
+def _without_negligible(known: Array, terms: TermMagnitudes, horizon: float) -> Array:
+    """The `known` magnitudes (n,) of the states, with 0 for each that is no guide to a size.
+
+    An end such as sin(π) is zero but for rounding, beside where the cost draws its state. A start
+    of 1e-7 says nothing if the dynamics drive its state far beyond that.
+    """
+    with np.errstate(all="ignore"):
+        pull = finite_or_zero(terms.cost_gradients / terms.cost_curvatures)[:, : len(known)]
+    drift = terms.rhs / (1 / horizon + np.diag(terms.rhs_jacobian))
+    least = np.maximum(CONSTANT_COST_RTOL * pull.max(axis=0), NEGLIGIBLE_VALUE_RTOL * drift)
+    return np.where(known < least, 0.0, known)
 
 
 def _feasible_widths(h: Array, jacobian: Array) -> Array:
