@@ -16,7 +16,6 @@ import numpy as np
 
 from transcribe.linalg.kkt import KktFactorisation
 from transcribe.numerics import Array, max_norm
-from transcribe.refinement import loop
 from transcribe.refinement.sqp import solve_sqp
 from transcribe.staged.model import Multipliers, StagedModel, Trajectory
 from transcribe.staged.problem import StagedProblem
@@ -26,7 +25,7 @@ from ..certify.feasibility import worst_entry
 from ..certify.multipliers import PmpMultipliers
 from ..certify.sizes import control_ranges
 from ..report import Distance
-from ..shooting.solver import extremal_near, seeded_start, seeded_system
+from ..shooting.solver import extremal_near, refine_seed, seeded_system
 from ..shooting.system import (
     DUAL_REGULARISATION,
     ShootingIterate,
@@ -188,11 +187,12 @@ def shoot_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | N
     finer = found and sqp_to_extremal(staged, found)
     if not (found and finer):
         return found
+    if not finer.cost < found.cost:
+        return finer
     has_left = max_norm(Extremal(staged, found).errors(finer.u)) > CLOSE_CONTROL_RTOL
-    return found if has_left and finer.cost < found.cost else finer
+    return found if has_left else finer
 
 
 def sqp_to_extremal(staged: StagedProblem, seed: Trajectory) -> Trajectory | None:
     """Return the normal extremal to which SQP leads from `seed`, downhill, or None."""
-    result = loop.refine(seeded_start(staged, seed), partial(solve_sqp, steps=MAX_SQP_STEPS))
-    return result.point.trajectory if result.converged and not result.point.abnormal else None
+    return refine_seed(staged, seed, partial(solve_sqp, steps=MAX_SQP_STEPS))

@@ -143,16 +143,15 @@ def extremal_near(
 
     It runs the loop of refinement with its own Newton method. All its solves share the `budget`.
     """
-    result = loop.refine(
-        seeded_start(staged, seed), partial(newton.solve_nlp, budget or newton.Budget())
-    )
-    return result.point.trajectory if result.converged and not result.point.abnormal else None
+    return refine_seed(staged, seed, partial(newton.solve_nlp, budget or newton.Budget()))
 
 
-def seeded_start(staged: StagedProblem, seed: Trajectory) -> Iterate:
-    """Return the start of `seeded_system`, in the user's units."""
+def refine_seed(staged: StagedProblem, seed: Trajectory, method: loop.Method) -> Trajectory | None:
+    """Return the normal extremal to which the loop of refinement leads by `method`, or None."""
     system, start = seeded_system(staged, seed)
-    return Iterate(system.unscale(start), system.nominals, start.scaled.evaluation)
+    first = Iterate(system.unscale(start), system.nominals, start.scaled.evaluation)
+    result = loop.refine(first, method)
+    return result.point.trajectory if result.converged and not result.point.abnormal else None
 
 
 def seeded_system(

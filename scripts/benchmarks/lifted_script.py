@@ -6,7 +6,6 @@ from the problem's guess, as `solve` does. Its answers are good to three or four
 """
 
 import casadi as ca
-import numpy as np
 from peers import QUIET
 
 from transcribe import Problem
@@ -14,7 +13,7 @@ from transcribe.model.equations import Equations, default_guess
 from transcribe.model.problem import equations_of
 from transcribe.model.sets import Region
 
-from .plain_script import OPTIONS, Answer, bound, first_final_time
+from .plain_script import Answer, add_times, bound, first_final_time, run_ipopt
 
 NODES = ca.collocation_points(3, "radau")
 
@@ -28,12 +27,7 @@ def solve(problem: Problem) -> Answer:
     opti = ca.Opti()
     states, controls = opti.variable(stated.n, count + 1), opti.variable(stated.m, count)
     inner = [opti.variable(stated.n, count) for _ in NODES[:-1]]
-    final_time = guessed_times[-1]
-    if grid.has_free_final_time:
-        final_time = opti.variable()
-        opti.set_initial(final_time, guessed_times[-1])
-        bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
-    times = final_time * ca.DM(guessed_times / guessed_times[-1]).T
+    final_time, times = add_times(opti, grid, guessed_times)
     arguments = states[:, :-1], *inner, states[:, 1:], controls, times[:-1], times[1:]
     residuals, costs, path = _interval(stated).map(count)(*arguments)
     terminal = stated.terminal_cost(final_time, states[:, -1], stated.parameters)
@@ -50,19 +44,7 @@ def solve(problem: Problem) -> Answer:
     opti.set_initial(controls, guessed_controls.T)
     for node, at_node in zip(NODES, inner):
         opti.set_initial(at_node, ((1 - node) * guessed_states[:-1] + node * guessed_states[1:]).T)
-    opti.solver("ipopt", OPTIONS, QUIET | {"tol": 1e-6})
-    try:
-        found = opti.solve()
-    except RuntimeError:
-        found = opti.debug
-    return Answer(
-        np.ravel(found.value(times)),
-        np.reshape(found.value(controls), (stated.m, -1)).T,
-        np.reshape(found.value(states), (stated.n, -1)).T,
-        stated.sign * found.value(opti.f),
-        opti.stats()["iter_count"],
-        opti.stats()["success"],
-    )
+    return run_ipopt(opti, stated, times, controls, states, QUIET | {"tol": 1e-6})
 
 
 def _interval(stated: Equations) -> ca.Function:

@@ -6,7 +6,7 @@ on a line between the ends and controls at rest. A free final time with no guess
 near its lower bound moonlander takes thousands of iterations, which would flatter the ratios.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -44,12 +44,7 @@ def solve(problem: Problem) -> Answer:
 
     opti = ca.Opti()
     states, controls = opti.variable(stated.n, count + 1), opti.variable(stated.m, count)
-    final_time = guessed_times[-1]
-    if grid.has_free_final_time:
-        final_time = opti.variable()
-        opti.set_initial(final_time, guessed_times[-1])
-        bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
-    times = final_time * ca.DM(guessed_times / guessed_times[-1]).T
+    final_time, times = add_times(opti, grid, guessed_times)
     reached, costs, path = interval.map(count)(states[:, :-1], controls, times[:-1], times[1:])
     terminal = stated.terminal_cost(final_time, states[:, -1], stated.parameters)
     opti.minimize(stated.sign * (ca.sum2(costs) + terminal))
@@ -62,7 +57,30 @@ def solve(problem: Problem) -> Answer:
     guessed_states, guessed_controls = default_guess(stated, guessed_times)
     opti.set_initial(states, guessed_states.T)
     opti.set_initial(controls, guessed_controls.T)
-    opti.solver("ipopt", OPTIONS, QUIET)
+    return run_ipopt(opti, stated, times, controls, states, QUIET)
+
+
+def add_times(opti: ca.Opti, grid: Grid, guessed_times: np.ndarray) -> tuple[Any, Any]:
+    """The final time and the row of all times, which stretch with it if it is free."""
+    final_time = guessed_times[-1]
+    if grid.has_free_final_time:
+        final_time = opti.variable()
+        opti.set_initial(final_time, guessed_times[-1])
+        bound(opti, final_time, *np.reshape(grid.final_time_bounds, (2, 1)))
+    times = final_time * ca.DM(guessed_times / guessed_times[-1]).T
+    return final_time, times
+
+
+def run_ipopt(
+    opti: ca.Opti,
+    stated: Equations,
+    times: Any,
+    controls: ca.MX,
+    states: ca.MX,
+    options: dict[str, Any],
+) -> Answer:
+    """Solve with these options of IPOPT's, and read the last iterate."""
+    opti.solver("ipopt", OPTIONS, options)
     try:
         found = opti.solve()
     except RuntimeError:

@@ -29,9 +29,8 @@ ACCURATE_ZERO_RTOL = 1e-8
 def update_nominals(solution: Iterate) -> Nominals:
     """The nominal values, with each that is far off replaced by its magnitude in `solution`.
 
-    That is a coarse solution, or the point at which IPOPT diverged. The cost's magnitude is its
-    `_cost_variation`. An abnormal solution (p0 = 0) keeps the nominal values of z, and a cost that
-    is all but constant keeps its own.
+    That is a coarse solution. The cost's magnitude is its `_cost_variation`. An abnormal solution
+    (p0 = 0) keeps the nominal values of z, and a cost that is all but constant keeps its own.
     """
     old, model = solution.nominals, solution.evaluation.staged.model
     estimated = model.default_nominals

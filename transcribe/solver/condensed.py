@@ -25,11 +25,8 @@ class CondensedNlp:
     name = "multiple shooting"
 
     def __init__(self, staged: StagedProblem, start: Iterate) -> None:
-        (_, x, u, _, _), nominals, evaluation = (
-            start.trajectory,
-            start.nominals,
-            start.known_evaluation,
-        )
+        x, u = start.trajectory.x, start.trajectory.u
+        nominals, evaluation = start.nominals, start.known_evaluation
         if evaluation is None:
             evaluation = staged.evaluate(x, u, nominals, SETTINGS.coarse_accuracy, budget=1)
         if not evaluation.staged.points:

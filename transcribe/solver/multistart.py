@@ -108,22 +108,24 @@ def find_cheaper(problem: Problem, known: Solution, starts: int) -> Solution | N
     optima: list[Iterate] = []
     schedule = initial_schedule(model)
     staged = transcription.staged_problem(model.coarsen(schedule, SETTINGS.medium_intervals))
+    random_starts = Starts(model, schedule)
     with log.statistics() as work, np.errstate(all="ignore"):
         for index in range(1, starts + 1):
             if (left := SETTINGS.exploration_iterations - work.iterations) <= 0:
                 break
             with log.phase(logger, f"from random start {index}", "random") as attempt:
-                start = Starts(model, schedule).draw(0, index)
+                start = random_starts.draw(0, index)
                 result = solve_coarse(staged, start, Barrier.WARM, iterations=left)
                 attempt.outcome = transcription.describe(result)
             optima += [result.point] if result.converged else []
-        for best in _distinct(optima)[:1]:
-            margin = SETTINGS.coarse_accuracy * best.nominals.cost
-            if best.trajectory.cost < model.equations.sign * known.cost - margin:
-                result = refine_solution(transcription, best)
-                if result.converged:
-                    return result.point.to_solution(problem, work.as_dict())
-    return None
+        if not optima:
+            return None
+        best = min(optima, key=lambda optimum: optimum.trajectory.cost)
+        margin = SETTINGS.coarse_accuracy * best.nominals.cost
+        if not best.trajectory.cost < model.equations.sign * known.cost - margin:
+            return None
+        result = refine_solution(transcription, best)
+    return result.point.to_solution(problem, work.as_dict()) if result.converged else None
 
 
 def _run_task(task: Task, problem: Problem, item: Any) -> list[Iterate]:

@@ -26,8 +26,6 @@ from ..staged.problem import StagedProblem
 MAX_SIMULATED_DISTANCE = 1e3
 # How far, in nominal values, a start is moved off a point where derivatives vanish or do not exist.
 START_PERTURBATION = 0.1
-# Random values of the control, among which one is chosen for each interval.
-CONTROL_SAMPLES = 32
 
 # A solution, values or functions by name, or an array of controls.
 Guess = Solution | Mapping[str, Any] | ArrayLike | None
@@ -167,20 +165,3 @@ def sample_controls(model: StagedModel, generator: np.random.Generator, count: i
     if not control_set.row_count:
         return np.clip(samples, control_set.lower, control_set.upper)
     return np.array([control_set.project(sample, nominal) for sample in samples])
-
-
-def midpoints(trajectory: Trajectory) -> tuple[Array, Array]:
-    """t (K,) and z (K, nz) halfway through each interval, with the states interpolated linearly."""
-    t = (trajectory.times[1:] + trajectory.times[:-1]) / 2
-    x = (trajectory.x[1:] + trajectory.x[:-1]) / 2
-    return t, np.hstack([x, trajectory.u])
-
-
-def rhs_with_controls(model: StagedModel, trajectory: Trajectory, controls: Array) -> Array:
-    """(count, K, n+1): the dynamics and then the running cost at the midpoint of each interval,
-    with each of the `controls` (count, m) in place of the trajectory's own."""
-    t, z = midpoints(trajectory)
-    points = np.tile(z, (len(controls), 1, 1))
-    points[..., model.nx : model.nx + model.m] = controls[:, None]
-    timing = model.ode.timing_at(np.tile(t, len(controls)))
-    return model.ode.rhs(points.reshape(-1, model.nz), timing).reshape(len(controls), len(t), -1)

@@ -17,11 +17,13 @@ from ..refinement.nlp import Iterate
 from ..refinement.settings import SETTINGS
 from ..staged.model import StagedModel, Trajectory
 from .ipopt import Barrier
-from .starts import CONTROL_SAMPLES, midpoints, rhs_with_controls, sample_controls
+from .starts import sample_controls
 from .transcription import Transcription
 
 logger = logging.getLogger(__name__)
 
+# The random controls from which each interval takes the best.
+CONTROL_SAMPLES = 64
 MAX_STRONG_VARIATIONS = 12
 # The search ends when a change of one interval alone has failed for this many.
 MAX_SINGLE_VARIATIONS = 3
@@ -37,7 +39,7 @@ def try_strong_variations(
     model = transcription.model
     schedule = model.coarsen(schedule, SETTINGS.medium_intervals)
     staged = transcription.staged_problem(schedule)
-    candidates = sample_controls(model, np.random.default_rng(seed), 2 * CONTROL_SAMPLES)
+    candidates = sample_controls(model, np.random.default_rng(seed), CONTROL_SAMPLES)
     improvements: list[Iterate] = []
     # An interval is changed if its gain is at least this fraction of the largest gain.
     threshold = 0.0
@@ -85,12 +87,31 @@ def _hamiltonian_gains(model: StagedModel, trajectory: Trajectory, candidates: A
     # (p, -1) at the midpoints, times the lengths of the intervals.
     weights = np.column_stack([costates[1:] + costates[:-1], np.full(len(u), -2.0)]) / 2
     weights = model.restrict_to_q(weights) * np.diff(trajectory.times)[:, None]
-    t, z = midpoints(trajectory)
+    t, z = _midpoints(trajectory)
     rhs, jacobian = model.ode.rhs_and_jacobian(z, model.ode.timing_at(t))
-    gains = np.einsum("ki,lki->lk", weights, rhs_with_controls(model, trajectory, candidates) - rhs)
+    gains = np.einsum(
+        "ki,lki->lk", weights, _rhs_with_controls(model, trajectory, candidates) - rhs
+    )
 
     row_gradients = model.control_set.as_rows.row_jacobian(trajectory.u)
     implied_gradient = np.einsum("kr,krm->km", trajectory.multipliers.control_set, row_gradients)
     gradient_error = implied_gradient - np.einsum("ki,kim->km", weights, jacobian[..., model.nx :])
     gains += np.sum(gradient_error[:, : model.m] * (candidates[:, None] - u), axis=2)
     return np.maximum(finite_or_zero(gains), 0)
+
+
+def _midpoints(trajectory: Trajectory) -> tuple[Array, Array]:
+    """t (K,) and z (K, nz) halfway through each interval, with the states interpolated linearly."""
+    t = (trajectory.times[1:] + trajectory.times[:-1]) / 2
+    x = (trajectory.x[1:] + trajectory.x[:-1]) / 2
+    return t, np.hstack([x, trajectory.u])
+
+
+def _rhs_with_controls(model: StagedModel, trajectory: Trajectory, controls: Array) -> Array:
+    """(count, K, n+1): the dynamics and then the running cost at the midpoint of each interval,
+    with each of the `controls` (count, m) in place of the trajectory's own."""
+    t, z = _midpoints(trajectory)
+    points = np.tile(z, (len(controls), 1, 1))
+    points[..., model.nx : model.nx + model.m] = controls[:, None]
+    timing = model.ode.timing_at(np.tile(t, len(controls)))
+    return model.ode.rhs(points.reshape(-1, model.nz), timing).reshape(len(controls), len(t), -1)

@@ -207,8 +207,7 @@ def _extrapolate_cost(evaluation: Evaluation, x: Array, u: Array) -> float:
 class ScaledEvaluation:
     """The scaled NLP's functions and derivatives at one `Evaluation`, each computed on first use.
 
-    `lower` and `upper` bound the `values`. A subclass may replace them and the cost, as feasibility
-    restoration does.
+    `lower` and `upper` bound the `values`.
     """
 
     def __init__(self, scaling: NlpScaling, evaluation: Evaluation) -> None:
