@@ -46,6 +46,8 @@ class Batched:
         # CasADi stores a matrix by columns, and NumPy by rows.
         row_major = [ca.vec(ca.densify(output).T) for output in outputs]
         self._function = ca.Function("batched", list(inputs), row_major)
+        if self._function.find_functions(0):  # Calls are dear, so equal ones are merged.
+            self._function = ca.Function("batched", list(inputs), row_major, {"cse": True})
         self._sparsities = [output.sparsity() for output in outputs]
         self._input_sizes = [symbol.numel() for symbol in inputs]
         self._output_shapes = [

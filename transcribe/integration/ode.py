@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from ..batched import Batched
-from ..model import graph
+from ..model import derivatives, graph
 from ..numerics import Array
 from .breakpoints import SAME_INSTANT_RTOL, Breakpoints, TimeSignals
 
@@ -48,7 +48,7 @@ class PointFunction:
     @cached_property
     def values_and_jacobian(self) -> Batched:
         """The function that gives the values and their Jacobian (points, expressions, nz)."""
-        jacobian = ca.jacobian(self._expressions, self._z)
+        jacobian = derivatives.jacobian(self._expressions, self._z)
         return Batched(self._inputs, [self._expressions, jacobian], matrices=[1])
 
     @cached_property
@@ -58,7 +58,7 @@ class PointFunction:
         The weights (points, expressions) are its fourth argument.
         """
         weights = ca.SX.sym("weights", self._expressions.numel())
-        hessian = ca.hessian(ca.dot(weights, self._expressions), self._z)[0]
+        hessian = derivatives.hessian(ca.dot(weights, self._expressions), self._z)
         return Batched([*self._inputs, weights], [hessian], matrices=[0])
 
 
@@ -106,7 +106,7 @@ class OdeFunctions:
     @cached_property
     def rhs_and_jacobian(self) -> Batched:
         """The function from (z, timing, parameters) to the scaled rhs and its Jacobian in z."""
-        jacobian = graph.jacobian(self.scaled_rhs, self.z)
+        jacobian = derivatives.jacobian(self.scaled_rhs, self.z)
         return Batched(
             [self.z, self.timing, self.parameters], [self.scaled_rhs, jacobian], matrices=[1]
         )
@@ -115,7 +115,7 @@ class OdeFunctions:
     def hessian(self) -> Batched:
         """The function from (z, timing, weights, parameters) to the Hessian of weights·F in z."""
         weights = ca.SX.sym("weights", self.n + 1)
-        hessian = ca.hessian(ca.dot(weights, self.scaled_rhs), self.z)[0]
+        hessian = derivatives.hessian(ca.dot(weights, self.scaled_rhs), self.z)
         return Batched([self.z, self.timing, weights, self.parameters], [hessian], matrices=[0])
 
     @cached_property

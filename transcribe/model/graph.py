@@ -21,8 +21,6 @@ from . import table
 
 # A formula with more nodes than this is too long to help in a message.
 MAX_QUOTED_NODES = 40
-# Beyond this many rows, of this many nodes each on average, a Jacobian is quicker row by row.
-ROWWISE_JACOBIAN_THRESHOLD = 60
 
 # Operations that are smooth everywhere, and those that only read or write a value.
 _SMOOTH = {
@@ -107,6 +105,54 @@ def walk_nodes(expression: ca.SX) -> Iterator[ca.SX]:
             if not node.is_call():
                 yield node
             pending.extend(node.dep(i) for i in range(node.n_dep()))
+
+
+def rebuild(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """Return `expression` with some of its operations replaced, from the innermost outwards.
+
+    `rule` gets each operation and its new operands, which for a call are its arguments. It returns
+    the replacement, or None to keep the operation.
+    """
+    new: dict[int, ca.SX] = {}
+
+    def operands_of(node: ca.SX) -> list[ca.SX]:
+        owner = node.dep(0) if node.is_output() else node
+        return [owner.dep(i) for i in range(owner.n_dep())]
+
+    def new_node(node: ca.SX) -> ca.SX | None:
+        return node if node.is_leaf() else new.get(node.element_hash())
+
+    pending = list(expression.nonzeros())
+    while pending:  # A graph may be too deep for recursion.
+        node = pending.pop()
+        if new_node(node) is not None:
+            continue
+        old = operands_of(node)
+        if waiting := [each for each in old if new_node(each) is None]:
+            pending += [node, *waiting]
+            continue
+        operands = [new_node(each) for each in old]
+        replacement = rule(node, operands)
+        if replacement is None:
+            is_unchanged = all(ca.is_equal(*pair) for pair in zip(old, operands))
+            replacement = node if is_unchanged else _apply(node, operands)
+        new[node.element_hash()] = replacement
+    entries = [new_node(each) for each in expression.nonzeros()]
+    return ca.SX(expression.sparsity(), ca.vertcat(ca.SX(0, 1), *entries))
+
+
+def _apply(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+    """Return the operation of `node`, applied to other `operands`."""
+    if node.is_output():
+        function = node.dep(0).which_function()
+        offsets = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
+        parts = ca.vertsplit(ca.vertcat(*operands), offsets)
+        arguments = [ca.SX(function.sparsity_in(i), part) for i, part in enumerate(parts)]
+        outputs = [entry for output in function.call(arguments) for entry in output.nonzeros()]
+        return outputs[node.which_output()]
+    if len(operands) == 1:
+        return ca.SX.unary(node.op(), *operands)
+    return ca.SX.binary(node.op(), *operands)
 
 
 def operations_in(expression: ca.SX) -> frozenset[int]:
@@ -309,22 +355,6 @@ def is_quadratic(expression: ca.SX, symbols: ca.SX) -> bool:
     weights = ca.SX.sym("weights", expression.numel())
     gradient = ca.gradient(ca.dot(weights, ca.vec(expression)), symbols)
     return is_smooth(expression, symbols) and is_affine(gradient, symbols)
-
-
-def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
-    """Return the Jacobian (expressions, symbols) of a column, as `ca.jacobian` does.
-
-    Where the rows are many and long but share few nodes, as those of A q do, each is differentiated
-    by itself. CasADi would sweep the graph of all of them once for each row.
-    """
-    if expressions.numel() > ROWWISE_JACOBIAN_THRESHOLD:
-        rows = ca.vertsplit(expressions)
-        # A node is counted once for each row that has it.
-        nodes_over_rows = sum(map(ca.n_nodes, rows))
-        rows_are_long = nodes_over_rows > ROWWISE_JACOBIAN_THRESHOLD * len(rows)
-        if rows_are_long and nodes_over_rows < 2 * ca.n_nodes(expressions):
-            return ca.vertcat(*(ca.gradient(row, symbols).T for row in rows))
-    return ca.jacobian(expressions, symbols)
 
 
 def quote_formula(expression: ca.SX) -> str:

@@ -7,7 +7,7 @@ knots, and the knots can be recovered from the graph for integration to stop at.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -114,18 +114,39 @@ class Table:
             symbols.append(symbol)
             starts.append(start)
         coefficient_rows = self._coefficients.reshape(-1, self._coefficients.shape[-1])
-        looked_up = ca.vertcat(*starts, _build_look_up("pieces", coefficient_rows)(flat_index))
+        coefficients = _build_look_up("pieces", coefficient_rows)(flat_index)
+        places = [
+            ca.vertcat(start, knots[0], knots[-1]) for start, knots in zip(starts, self._knots)
+        ]
+        find = ca.Function(
+            "find_piece", symbols, [ca.vertcat(*places, coefficients)], {"never_inline": True}
+        )
+        looked_up = find(*symbols)
 
         # The polynomial is differentiated with what was looked up held constant.
         piece = ca.SX.sym("piece", looked_up.numel())
-        offsets = [
-            _clip(x, knots) - piece[axis]
-            for axis, (x, knots) in enumerate(zip(symbols, self._knots))
-        ]
-        value = _evaluate_polynomial(piece.nonzeros()[len(symbols) :], offsets)
+        value = evaluate_piece(piece, symbols)
         name = self._name if ca.Function.check_name(self._name) else "table"
         inputs = {f"argument{axis}": symbol for axis, symbol in enumerate(symbols)}
         return _with_jacobians(name, inputs, {_TABLE_OUTPUT_NAME: value}, (piece, looked_up), 2)
+
+
+def find_piece(function: ca.Function, arguments: Iterable[ca.SX]) -> ca.SX:
+    """Return the column that describes the polynomial which a table's `function` has there.
+
+    For each argument it has the knot where the piece starts, and the first and last of all the
+    knots. The coefficients follow.
+    """
+    return function.find_function("find_piece")(*arguments)
+
+
+def evaluate_piece(piece: ca.SX, arguments: list[ca.SX]) -> ca.SX:
+    """Return a table's value at the `arguments`, from the `piece` that `find_piece` gives there."""
+    entries, offsets = piece.nonzeros(), []
+    for argument in arguments:
+        start, first, last, *entries = entries
+        offsets.append(_clip(argument, first, last) - start)
+    return _evaluate_polynomial(entries, offsets)
 
 
 def _with_jacobians(
@@ -342,15 +363,13 @@ def _locate(x: ca.SX, knots: Array, axis: int) -> tuple[ca.SX, ca.SX]:
     return index, knot_at(index)
 
 
-def _clip(x: ca.SX, knots: Array) -> ca.SX:
+def _clip(x: ca.SX, first: ca.SX, last: ca.SX) -> ca.SX:
     """Return x clipped to the range of the knots, unless it is outside by no more than rounding.
 
     A constraint may keep x in that range. The slope where x touches it must then be the inner one.
     """
-    margin = END_KNOT_RTOL * (knots[-1] - knots[0])
-    return ca.if_else(
-        x < knots[0] - margin, knots[0], ca.if_else(x > knots[-1] + margin, knots[-1], x)
-    )
+    margin = END_KNOT_RTOL * (last - first)
+    return ca.if_else(x < first - margin, first, ca.if_else(x > last + margin, last, x))
 
 
 def _build_look_up(name: str, rows: Array) -> ca.Function:
