@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import Array, expand_ranges, find_bracketed_roots, finite_or_zero
+from ..numerics import EPSILON, Array, expand_ranges, find_bracketed_roots, finite_or_zero
 from .collocation import CollocationEquations, radau_tableau
 from .mesh import NO_LOCATIONS, Locations, Pieces, Spans, split_spans
 from .ode import Ode
@@ -114,7 +114,8 @@ class Integrator:
     def bracket_events(self, flow: "CollocationFlow") -> "CollocationFlow":
         """Return `flow`, integrated again as often as it takes to get each event into a bracket.
 
-        If the events still move after `MAX_BRACKET_ROUNDS`, the last flow is returned all the same.
+        That ends once new brackets leave the states as they were. An event at which the state only
+        grazes a kink is ill-conditioned, and would move for ever to no effect. If the events still move after `MAX_BRACKET_ROUNDS`, the last flow is returned all the same.
         """
         ode = self.ode
         switches = ode.functions.switches
@@ -136,7 +137,10 @@ class Integrator:
             if has_kinks and events.knots.is_near(flow.events.knots, KNOT_TOLERANCE):
                 break
             equations = CollocationEquations(ode, self._split(flow.z, events), flow.tableau, flow.z)
-            flow = self.solve(equations, flow.predict_displacements(equations), events)
+            last, flow = flow, self.solve(equations, flow.predict_displacements(equations), events)
+            change = np.abs(flow.increments - last.increments)[:, :-1] / self.nominal
+            if change.max() <= self.precision + 4 * EPSILON:
+                break
         return flow
 
     def _split(self, z: Array, events: Events) -> Pieces:

@@ -48,4 +48,5 @@ def exchange_after_step(
     cuts = old[is_maximum & (multipliers > 0) & ~is_tracked]
     if not (is_flat.any() or len(cuts)):
         return exchanged
-    return with_points(exchanged, ConstraintPoints.concatenate(new, cuts), nominals)
+    # A maximum that has come to rest would otherwise add one more copy of its row at every step.
+    return with_points(exchanged, ConstraintPoints.concatenate(new, cuts).distinct(4), nominals)

@@ -82,6 +82,7 @@ class _Sqp:
         self.damping, self.last_length, self.idle_steps = 0.0, np.inf, 0
         self._residual_to_halve = self.point.residual
         self._has_had_setback, self._shift = False, 0.0
+        self._whole_steps = 0  # In a row. The damping falls the faster, the more there are.
         # The last subproblem with its solution, if the next may reuse their factorisation.
         self._reusable: tuple[QuadraticProgram, QpSolution] | None = None
         self._try_active_set, self._is_closing_in = True, False
@@ -146,13 +147,15 @@ class _Sqp:
         is_undamped = fraction == 1 and not self.damping
         self._is_closing_in = is_undamped and self.point.residual < before.residual
         if fraction == 1:
-            factor = max(DAMPING_FACTOR, before.residual / max(self.point.residual, EPSILON))
+            self._whole_steps += 1
+            progress = before.residual / max(self.point.residual, EPSILON)
+            factor = max(DAMPING_FACTOR * self._whole_steps, progress)
             self.damping = self.damping / factor if self.damping > MIN_DAMPING else 0.0
         else:
             # This much damping would have made the whole step as short as the part that was taken.
             curvature = step @ qp.hessian.multiply(self.nlp.layout, step) / (step @ step)
             self.damping = max(max(curvature, self.damping) / max(fraction, 0.01), FIRST_DAMPING)
-            self._has_had_setback, self._reusable = True, None
+            self._has_had_setback, self._reusable, self._whole_steps = True, None, 0
         if not fraction:
             return
 

@@ -134,6 +134,9 @@ def convexify(
         rows = jacobian.scale_rows(np.sqrt(weights))
         hessian = hessian.plus(Hessian(rows.rows.mT @ rows.rows, rows.end_rows.T @ rows.end_rows))
         gaps = np.where(is_active, scaled.values - bounds, 0.0)
+        # A row with slack may be unable to close it, if a nearly equal row binds first. A pull that
+        # outweighs its multiplier would then stay in the multipliers of the solution.
+        gaps[weights * gaps * multipliers < -(multipliers**2)] = 0
         gradient = gradient + jacobian.multiply_transposed(weights * gaps)
     if shifts.any():
         hessian = hessian.plus(Hessian.diagonal(layout, shift_weights * shifts))

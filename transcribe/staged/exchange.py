@@ -26,7 +26,7 @@ import numpy as np
 from ..integration.error_control import integrate_to_tolerance
 from ..integration.exponential import ExactFlow, integrate_exactly, van_loan
 from ..integration.integrator import CollocationFlow, find_sign_changes, sample_locations
-from ..numerics import Array, finite_or_zero
+from ..numerics import Array
 from .constraints import PATH, SAMPLE
 from .model import Nominals, StagedModel
 from .narrow_maxima import find_narrow_maxima
@@ -121,10 +121,7 @@ def accumulate_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:
             points = points[~points.tracks]
         is_path = points.constraint < model.constraints.path_size
         parts.append(points[points.is_interior & is_path])
-    points = ConstraintPoints.concatenate(*parts)
-    keys = [points.stage, points.constraint, points.fraction.round(6), finite_or_zero(points.time)]
-    _, distinct = np.unique(np.column_stack(keys), axis=0, return_index=True)
-    return with_points(evaluation, points[np.sort(distinct)], nominals)
+    return with_points(evaluation, ConstraintPoints.concatenate(*parts).distinct(6), nominals)
 
 
 def with_static_points(evaluation: Evaluation, nominals: Nominals) -> Evaluation:

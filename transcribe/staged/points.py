@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..model.grid import GRID_RTOL
-from ..numerics import Array
+from ..numerics import Array, finite_or_zero
 from .constraints import DEPARTURE, HOLD, PATH, SAMPLE, WAYPOINT
 from .model import StagedModel
 
@@ -98,6 +98,12 @@ class ConstraintPoints:
         theirs = replace(other, fraction=np.where(other.tracks, 0, other.fraction))
         pairs = zip(ours._columns, theirs._columns)
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
+    def distinct(self, digits: int) -> "ConstraintPoints":
+        """The points less any that repeats an earlier one, to that many `digits` of a fraction."""
+        place = [self.stage, self.fraction.round(digits), finite_or_zero(self.time), self.side]
+        _, firsts = np.unique(np.column_stack([self.constraint, *place]), axis=0, return_index=True)
+        return self[np.sort(firsts)]
 
     def freeze(self) -> "ConstraintPoints":
         """A copy in which only the points on kinks (`side` ≠ 0) track, and none on a maximum."""
