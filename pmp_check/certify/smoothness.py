@@ -33,6 +33,9 @@ MIN_JUMP = 1e-9
 # A jump that is crossed shifts the extremal by about its height over the function's change across a
 # size. Up to this many tolerances, as where pieces with rounded constants join, that is harmless.
 HARMLESS_JUMP = 100.0
+# A state that is tangent to a switch is on it for a moment. It rests only if it stays for this
+# fraction of a mean interval.
+MIN_REST = 0.02
 # The trajectory is read at no fewer locations than this, however coarse its mesh.
 MIN_SEARCH_LOCATIONS = 200
 
@@ -46,7 +49,8 @@ class Suspects:
         points: (points, inputs), the values that the trajectory gives the inputs.
         sizes: (points, inputs), the inputs' sizes there, or 0 for one that is not varied.
         stage: (points,), their intervals, if they follow the trajectory in order of time. It then
-            rests on a switch only where two in a row are on it. Otherwise one is enough.
+            stays on a switch only where two in a row are on it. Otherwise one is enough.
+        held: with `stage`, the symbols of the present and the remembered controls.
     """
 
     def __init__(
@@ -56,7 +60,9 @@ class Suspects:
         points: Array,
         sizes: Array,
         stage: Array | None = None,
+        held: ca.SX | None = None,
     ) -> None:
+        self._held = held
         self.parts, self.inputs, self.points, self.stage = parts, inputs, points, stage
         # The factors all differ, so the step also crosses a switch such as |a - b|.
         self.steps = SWITCH_OFFSET * sizes * np.cos(np.arange(inputs.numel()))
@@ -72,16 +78,29 @@ class Suspects:
         return np.abs(at) <= np.fmax(np.abs(before - at), np.abs(after - at))
 
     @cached_property
-    def on_switch(self) -> tuple[Array, Array]:
-        """Two masks (points,): where the trajectory is on some switch, and where it rests there."""
+    def on_switch(self) -> tuple[Array, Array, Array]:
+        """Masks (points,): where the trajectory is on some switch, grazes it, and rests on it.
+
+        A graze is a brief stay on a switch that reads no control. The flow is C¹ there, but not C².
+        One at an end of the horizon, as when a body leaves the ground, does not count at all.
+        """
+        none = np.zeros(len(self.points), dtype=bool)
         if not self._arguments:
-            return (np.zeros(len(self.points), dtype=bool),) * 2
-        is_on = rests = self._is_on(self._arguments, self.points, self.steps)
-        if self.stage is not None:
-            t = self.points[:, :1]
-            is_later = np.diff(t, axis=0, append=t[-1:]) > SWITCH_OFFSET * t[-1] / len(t)
-            rests = is_on & np.roll(is_on, -1, axis=0) & is_later
-        return is_on.sum(axis=1) > 0, rests.sum(axis=1) > 0
+            return none, none, none
+        is_on = self._is_on(self._arguments, self.points, self.steps)
+        if self.stage is None:
+            return is_on.any(axis=1), none, is_on.any(axis=1)
+        t = self.points[:, :1]
+        is_later = np.diff(t, axis=0, append=t[-1:]) > SWITCH_OFFSET * t[-1] / len(t)
+        stays = is_on & np.roll(is_on, -1, axis=0) & is_later
+        # The first and the last point of the run on the switch that each point belongs to.
+        index, final = np.arange(len(t))[:, None], len(t) - 1
+        first = np.maximum.accumulate(np.where(is_on, 0, np.minimum(index + 1, final)))
+        last = np.minimum.accumulate(np.where(is_on, final, index - 1)[::-1])[::-1]
+        is_brief = t[last, 0] - t[first, 0] < MIN_REST * t[-1] / (self.stage[-1] + 1)
+        is_brief &= ~graph.incidence(ca.vertcat(*self._arguments), self._held).any(axis=1)
+        grazes = stays & is_brief & (first > 0) & (last < final)
+        return is_on.any(axis=1), grazes.any(axis=1), (stays & ~is_brief).any(axis=1)
 
     @cached_property
     def _value_and_slope(self) -> Batched:
@@ -93,7 +112,7 @@ class Suspects:
     @cached_property
     def _breaks(self) -> Array:
         """(2, points, parts): where a function's value jumps, and where its slope does."""
-        is_on, _ = self.on_switch
+        is_on, _, _ = self.on_switch
         breaks = np.zeros((2, len(self.points), self._values.numel()), dtype=bool)
         if not is_on.any():
             return breaks
@@ -113,17 +132,17 @@ class Suspects:
 
     @property
     def is_twice_smooth(self) -> bool:
-        """Whether the trajectory rests on no switch, and crosses no kink just at a sampling time.
+        """Whether the trajectory stays on no switch, and crosses no kink just at a sampling time.
 
         Either makes the curvature depend on the side to which the trajectory is varied.
         """
-        (_, rests), (_, kinks) = self.on_switch, self._breaks
+        (_, grazes, rests), (_, kinks) = self.on_switch, self._breaks
         ends_interval = np.flatnonzero(np.diff([] if self.stage is None else self.stage))
-        return not (rests.any() or kinks[ends_interval].any())
+        return not (grazes.any() or rests.any() or kinks[ends_interval].any())
 
     def find_break(self) -> str | None:
         """Return a clause that says where a point on a switch is on a jump or rests on a kink."""
-        (_, rests), (jumps, kinks) = self.on_switch, self._breaks
+        (_, _, rests), (jumps, kinks) = self.on_switch, self._breaks
         for words, found in (("meets a jump", jumps), ("rests on a kink", kinks & rests[:, None])):
             for point, part in np.argwhere(found)[:1]:
                 return self._describe(words, part, self.points[point], self.steps[point])
@@ -217,7 +236,8 @@ def find_suspects(trajectory: CandidateTrajectory) -> Iterator[Suspects]:
     if has_switch(parts := equations.labelled_integrands(symbols)):
         locations = sample_locations(trajectory.dense_flow, MIN_SEARCH_LOCATIONS)
         points = read_at(*trajectory.dense_flow.points_at(*locations), locations.span)
-        yield Suspects(parts, inputs, *points, locations.span)
+        held = ode.z[model.memory_slice.start : model.nx + model.m]
+        yield Suspects(parts, inputs, *points, locations.span, held)
     if has_switch(parts := [("the cost at the samples", symbols.sample_cost)]):
         stages = np.arange(len(trajectory.z))
         yield Suspects(parts, inputs, *read_at(trajectory.times[:-1], trajectory.z, stages))

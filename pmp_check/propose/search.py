@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from transcribe.numerics import Array, flatten, max_norm
+from transcribe.numerics import Array, max_norm
 from transcribe.staged.exchange import exchange_points
 from transcribe.staged.points import NO_POINTS, ConstraintPoints
 
@@ -32,8 +32,6 @@ from .supplied import SuppliedMultipliers
 
 # The multipliers of a step are of order 1, unless its constraints nearly depend on each other.
 MAX_DUAL = 10.0
-# A fitted multiplier under this fraction of the largest, both scaled, may be the rounding of zero.
-FIT_ROUNDING_RTOL = 1e-12
 # With this weight in a fit, a condition only decides what the others leave open.
 SUSPECT_CONDITION_WEIGHT = 1e-6
 
@@ -104,7 +102,7 @@ class Search:
     def _recover_multipliers(self) -> Proposal:
         """Return the first of these that satisfies Theorem 1, or else those that show best why not.
 
-        1. The least-squares fit, with p0 = -1, and then the same without its rounding.
+        1. The least-squares fit, with p0 = -1.
         2. Abnormal multipliers, with p0 = 0.
         3. Those of the SQP step, whose scaling resolves what the fit takes for rounding.
         """
@@ -113,8 +111,6 @@ class Search:
         failing = _failing(fitted)
         if not failing:
             return Proposal(fitted, solve_step(fitted))
-        if not _failing(cleaned := _without_rounding(fitted)):
-            return Proposal(cleaned, solve_step(cleaned))
         for ray in degeneracy.abnormal_multipliers(self.fit):
             abnormal = ray.multiply(1 / (np.abs(ray.p[:, : trajectory.model.n]).max() or 1.0))
             if not _failing(abnormal):
@@ -205,17 +201,6 @@ class Search:
                 f"The supplied multipliers fail. {cause} Other multipliers do fit these controls."
             )
         return f"The supplied multipliers fail. {cause} No others fit with p0 = -1."
-
-
-def _without_rounding(fitted: PmpMultipliers) -> PmpMultipliers:
-    """Return the normal multipliers, with zero for each that is only the rounding of the fit.
-
-    After the last contact of a minimax problem the costates vanish, and any control is optimal.
-    """
-    duals = flatten(fitted.p[1:], fitted.on_rows, fitted.on_end_rows)
-    scaled = np.abs(duals) / fitted.trajectory.scaled.scaling.multiplier_nominal
-    is_kept = scaled > FIT_ROUNDING_RTOL * scaled.max()
-    return PmpMultipliers.from_duals(fitted.trajectory, duals * is_kept)
 
 
 def _failing(multipliers: PmpMultipliers, psi: Array | None = None) -> set[str]:

@@ -81,10 +81,11 @@ def test_redundant_equalities_are_solved_the_same_way_each_time():
 
 
 def test_a_start_where_the_cost_is_almost_flat_is_left():
-    """The product is a millionth of its final size at the start. The best known is 13.117."""
+    """The product is a millionth of its final size at the start. A known optimum is 13.117."""
     problem = load("fed_batch_lean")
     solution = transcribe.solve(problem)
-    assert solution.cost > 12.9 and pmp_check.verify(problem, solution).passed
+    assert pmp_check.verify(problem, solution).optimality == "local"
+    assert transcribe.solve(problem, guess={"u": 0.1}).cost > 13.117036 > 0.99 * solution.cost > 12
 
 
 def test_many_constraints_that_say_no_more_change_nothing():

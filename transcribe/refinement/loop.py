@@ -26,6 +26,9 @@ from .status import Result, Status
 
 logger = logging.getLogger(__name__)
 
+# Once an answer is in hand, a round must leave at most this fraction of the last one's violation.
+STUCK_RATIO = 0.9
+
 # Solves an NLP from a start near a solution.
 Method = Callable[[Nlp, PrimalDual], Result[NlpPoint]]
 
@@ -76,7 +79,7 @@ def refine(start: Iterate, method: Method) -> Result[Iterate]:
                     in_hand = solution._replace(known_evaluation=checked, is_refined=True)
                 else:
                     left_out = NO_CONSTRAINTS
-                is_stuck = in_hand is not None and violation > 0.9 * last_violation
+                is_stuck = in_hand is not None and violation > STUCK_RATIO * last_violation
                 if is_stuck or is_violation_negligible(violation, last_violation):
                     break
     return Result(Status.CONVERGED, in_hand) if in_hand else Result(status, start)
