@@ -17,8 +17,10 @@ from transcribe.model.values import check_positive
 from transcribe.solution import Candidate
 from transcribe.staged.model import StagedModel, Trajectory
 from transcribe.staged.problem import StagedProblem
+from transcribe.staged.splitting import split_kinks
 
 from .certify.feasibility import describe_integration_failure
+from .certify.kinks import certify_with_kinks
 from .certify.trajectory import CandidateTrajectory
 from .certify.verdict import Certificate
 from .propose.completion import Completion, complete_candidate
@@ -50,12 +52,14 @@ class Assessment(NamedTuple):
         samples: the times, states and controls that were judged. Simulated states are NaN from
             where the integration failed.
         trajectory: those samples, integrated and measured. None if any state is not finite.
+        relaxed: with held kinks, the certificate for their relaxation, if that is convex.
     """
 
     certificate: Certificate
     schedule: Schedule
     samples: Trajectory
     trajectory: CandidateTrajectory | None
+    relaxed: Certificate | None = None
 
 
 def assess(
@@ -98,12 +102,17 @@ def _assess_completion(
     is_finite = np.isfinite(states).all(axis=1)
     trajectory: CandidateTrajectory | None = None
     finite_part: CandidateTrajectory | None
+    relaxed: Certificate | None = None
     if is_finite.all():
         trajectory = CandidateTrajectory(model, schedule, states, controls, tolerance)
         if candidate.states is None:
             trajectory = correct_simulation(trajectory)
         finite_part, states = trajectory, trajectory.x
-        certificate = search_and_certify(trajectory, supplied)
+        certify = functools.partial(search_and_certify, supplied=supplied)
+        if split := split_kinks(model):
+            certificate, relaxed = certify_with_kinks(trajectory, split, certify)
+        else:
+            certificate = certify(trajectory)
     else:
         k = max(int(np.argmin(is_finite)) - 1, 0)  # The interval that ends at the first NaN or inf.
         condition = Condition(np.inf, tolerance, k, f"{describe_integration_failure(times, k)}.")
@@ -123,7 +132,8 @@ def _assess_completion(
             "The candidate leaves out values that the problem leaves free; the best found for "
             f"these controls are {values}."
         )
-    return Assessment(certificate, schedule, Trajectory(times, states, controls), trajectory)
+    samples = Trajectory(times, states, controls)
+    return Assessment(certificate, schedule, samples, trajectory, relaxed)
 
 
 def _truncate(

@@ -20,6 +20,7 @@ from transcribe.model.values import deadline_after
 from transcribe.solution import Candidate, Solution
 from transcribe.staged.contacts import list_contacts
 from transcribe.staged.model import staged_model
+from transcribe.staged.splitting import SplitModel, split_kinks
 
 from .certify.conditions import averaged_gradient, check_multipliers, projected_gradient
 from .certify.convexity import is_convex
@@ -149,7 +150,8 @@ def _make_report(
     computed when they are first read.
     """
     statement = equations_of(problem)
-    certificate, schedule, samples, trajectory = assessment
+    certificate, schedule, samples, trajectory, relaxed = assessment
+    split = _find_split(statement, certificate)
     try:
         minimised_cost = _find_true_cost(candidate, assessment)
     except clock.OutOfTime:  # The verdict has been reached, and is kept.
@@ -157,8 +159,10 @@ def _make_report(
     cost = cost_gap = None
     if minimised_cost is not None:
         cost = statement.sign * minimised_cost + 0.0  # Adding 0.0 turns -0.0 into 0.0.
-        cost_gap = _bound_cost_gap(certificate, minimised_cost)
+        cost_gap = _bound_cost_gap(relaxed or certificate, minimised_cost)
     seed = make_seed(certificate.multipliers) if certificate.multipliers else samples
+    if split:
+        seed = split.project(seed)
     judged = JudgedCandidate(
         problem,
         candidate,
@@ -176,7 +180,7 @@ def _make_report(
     if candidate.provenance:
         remarks.append(candidate.provenance)
     diagnosis = Diagnosis(judged, supplied, tuple(remarks))
-    if certificate.verdict == NOT_EXTREMAL and not supplied:
+    if certificate.verdict == NOT_EXTREMAL and not (supplied or split):
         certificate = _name_furthest_control(certificate, diagnosis)
     return Report(
         certificate.verdict,
@@ -191,9 +195,16 @@ def _make_report(
         cost_gap,
         multipliers_unique=certificate.multipliers_unique,
         nearest=Later(diagnosis.nearest),
-        **_multiplier_fields(statement, certificate),
+        **_multiplier_fields(statement, certificate, split),
         **_diagnosis_fields(certificate, trajectory, diagnosis),
     )
+
+
+def _find_split(statement: Equations, certificate: Certificate) -> SplitModel | None:
+    """Return the split form of the problem's kinks, if the certificate's multipliers are for it."""
+    model, multipliers = staged_model(statement), certificate.multipliers
+    is_split = multipliers and multipliers.trajectory.model.equations is not statement
+    return split_kinks(model) if is_split else None
 
 
 def _find_true_cost(candidate: Candidate, assessment: Assessment) -> float | None:
@@ -252,7 +263,9 @@ def _name_furthest_control(certificate: Certificate, diagnosis: Diagnosis) -> Ce
     return replace(certificate, cause=condition.cause, conditions=conditions)
 
 
-def _multiplier_fields(statement: Equations, certificate: Certificate) -> dict[str, Any]:
+def _multiplier_fields(
+    statement: Equations, certificate: Certificate, split: SplitModel | None
+) -> dict[str, Any]:
     """Return the fields of a `Report` that come from the multipliers: none, if there are none.
 
     The states, controls and end conditions that the staged problem adds are left out.
@@ -265,12 +278,13 @@ def _multiplier_fields(statement: Equations, certificate: Certificate) -> dict[s
         x_change, u_change = certificate.descent
         descent = np.hstack([x_change[:-1, : statement.n], u_change[:, : statement.m]])
     projected_steps, _ = projected_gradient(multipliers)
+    on_points = split.project_points(multipliers.on_points) if split else multipliers.on_points
     return {
         "p0": multipliers.p0,
         "psi": multipliers.psi[multipliers.trajectory.staged.ends.internal_count :],
         "costates": multipliers.costates,
-        "contacts": list_contacts(statement, multipliers.on_points),
-        "averaged_gradient": multipliers.gradient_over_holds,
+        "contacts": list_contacts(statement, on_points),
+        "averaged_gradient": multipliers.gradient_over_holds[:, : statement.m],
         "residuals": np.abs(projected_steps[:, : statement.m]),
         "descent": descent,
     }

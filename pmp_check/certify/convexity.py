@@ -12,7 +12,7 @@ is g(q(0), q(t_f)) ∈ S. An argument z is the vector of symbols in which convex
 import casadi as ca
 import numpy as np
 
-from transcribe.model import graph
+from transcribe.model import graph, table
 from transcribe.model.equations import Equations
 
 # In a Hessian with unit diagonal, a negative eigenvalue up to this times its order is rounding.
@@ -22,7 +22,7 @@ MAX_COMPOSITION_DEPTH = 50
 
 _CONVEX_INCREASING = (ca.OP_EXP, ca.OP_EXPM1)
 _CONCAVE_INCREASING = (ca.OP_LOG, ca.OP_LOG1P, ca.OP_SQRT)
-_NONNEGATIVE = (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT)
+_NONNEGATIVE = (ca.OP_SQ, ca.OP_EXP, ca.OP_COSH, ca.OP_SQRT, ca.OP_FABS)
 
 
 def is_convex(equations: Equations) -> bool:
@@ -34,6 +34,8 @@ def is_convex(equations: Equations) -> bool:
     symbols, grid = equations.symbols(), equations.grid
     t, z = symbols.t, symbols.variables
     if grid.has_free_final_time or grid.free_sampling or not graph.is_affine(symbols.f, z):
+        return False
+    if equations.pins is not None:  # It is only a part of the user's problem.
         return False
     at_samples = ca.densify(symbols.samples).nonzeros()  # The constraints at the sampling times.
     # An equality h = 0 is both h <= 0 and -h <= 0.
@@ -87,12 +89,12 @@ def _is_convex_in(value: ca.SX, z: ca.SX, t: ca.SX, depth: int = 0) -> bool:
     """
     if graph.is_affine(value, z):
         return True
-    if depth > MAX_COMPOSITION_DEPTH or not graph.is_smooth(value, z):
+    if depth > MAX_COMPOSITION_DEPTH:
         return False
     if _is_convex_quadratic(value, z):
         return True
     quadratic = ca.SX(0)
-    for weight, term in _split_sum(value):
+    for weight, term in graph.split_sum(value):
         if graph.is_affine(term, z):
             continue
         if _constant_hessian(term, z) is not None:
@@ -108,6 +110,8 @@ def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int)
     The rule is chosen by the outermost operation of `term`, which is not a sum. The time `t` is
     known to be nonnegative, and `depth` counts the functions that enclose the operands.
     """
+    if term.is_output():
+        return False
     op = term.op()
     first, last = term.dep(0), term.dep(term.n_dep() - 1)  # The same, if there is one operand.
     if op in (ca.OP_MUL, ca.OP_DIV):
@@ -118,6 +122,10 @@ def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int)
                 return _is_convex_in(rest if positive else -rest, z, t, depth)
         is_square = op == ca.OP_MUL and ca.is_equal(first, last, 2)  # Compared to a depth of 2.
         return positive and is_square and graph.is_affine(first, z)
+    if op == (ca.OP_FMAX if positive else ca.OP_FMIN):
+        return all(
+            _is_convex_in(each if positive else -each, z, t, depth) for each in (first, last)
+        )
     if not positive:  # A concave increasing function of a concave one is concave.
         return op in _CONCAVE_INCREASING and _is_convex_in(-first, z, t, depth)
     if op == ca.OP_SQ:
@@ -128,9 +136,9 @@ def _is_convex_term(positive: bool, term: ca.SX, z: ca.SX, t: ca.SX, depth: int)
         is_even_power = last.is_constant() and float(last) > 0 and float(last) % 2 == 0
         return is_even_power and graph.is_affine(first, z)
     if op == ca.OP_SQRT:  # A Euclidean norm of affine functions.
-        parts = _split_sum(first)
+        parts = graph.split_sum(first)
         return all(weight > 0 and _is_affine_squared(part, z, t) for weight, part in parts)
-    if op == ca.OP_COSH:
+    if op in (ca.OP_COSH, ca.OP_FABS):
         return graph.is_affine(first, z)
     return op in _CONVEX_INCREASING and _is_convex_in(first, z, t, depth)
 
@@ -149,7 +157,7 @@ def _is_nonnegative(value: ca.SX, t: ca.SX, depth: int = 0) -> bool:
     """Return whether the scalar `value` is proved to be at least 0, for times `t` >= 0.
 
     It must be built by sums, products and quotients from nonnegative constants, t, squares, roots,
-    exp and cosh. `depth` counts the products that enclose it.
+    exp, cosh, abs, max and tables. `depth` counts the products that enclose it.
     """
 
     def is_nonnegative_term(weight: float, term: ca.SX) -> bool:
@@ -160,40 +168,15 @@ def _is_nonnegative(value: ca.SX, t: ca.SX, depth: int = 0) -> bool:
             return False
         if term.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_INV):
             return all(_is_nonnegative(term.dep(i), t, depth + 1) for i in range(term.n_dep()))
+        if term.is_op(ca.OP_FMAX):
+            return any(_is_nonnegative(each, t, depth + 1) for each in graph.operands_of(term))
+        if (function := graph.called_table(term)) is not None:
+            return table.least_value(function) >= 0
         return ca.is_equal(term, t) or term.op() in _NONNEGATIVE
 
     if depth >= MAX_COMPOSITION_DEPTH:
         return False
-    return all(is_nonnegative_term(weight, term) for weight, term in _split_sum(value))
-
-
-def _split_sum(value: ca.SX) -> list[tuple[float, ca.SX]]:
-    """Return pairs (weight, term) with `value` = Σ weight × term.
-
-    No term is itself a sum, a difference, or a constant multiple of something.
-    """
-    terms = []
-    pending = [(1.0, value)]
-    while pending:
-        weight, node = pending.pop()
-        op = node.op()
-        operands = [] if node.is_leaf() else [node.dep(i) for i in range(node.n_dep())]
-        if op == ca.OP_ADD:
-            pending += [(weight, operands[0]), (weight, operands[1])]
-        elif op == ca.OP_SUB:
-            pending += [(weight, operands[0]), (-weight, operands[1])]
-        elif op == ca.OP_NEG:
-            pending.append((-weight, operands[0]))
-        elif op == ca.OP_TWICE:
-            pending.append((2 * weight, operands[0]))
-        elif op == ca.OP_MUL and any(operand.is_constant() for operand in operands):
-            factor, rest = operands if operands[0].is_constant() else operands[::-1]
-            pending.append((weight * float(factor), rest))
-        elif op == ca.OP_DIV and operands[1].is_constant() and float(operands[1]):
-            pending.append((weight / float(operands[1]), operands[0]))
-        else:
-            terms.append((weight, node))
-    return terms
+    return all(is_nonnegative_term(weight, term) for weight, term in graph.split_sum(value))
 
 
 def _is_convex_quadratic(value: ca.SX, z: ca.SX) -> bool:
@@ -214,7 +197,7 @@ def _is_convex_quadratic(value: ca.SX, z: ca.SX) -> bool:
 
 def _constant_hessian(value: ca.SX, z: ca.SX) -> np.ndarray | None:
     """Return the Hessian of `value` in z as numbers, or None if it depends on any symbol at all."""
-    if not ca.is_quadratic(value, z):
+    if not (graph.is_smooth(value, z) and ca.is_quadratic(value, z)):
         return None
     hessian, _ = ca.hessian(value, z)
     return None if ca.symvar(hessian) else ca.evalf(hessian).full()

@@ -15,6 +15,7 @@ from transcribe.staged.constraints import (
     DEPARTURE,
     HOLD,
     PATH,
+    PIN,
     SAMPLE,
     WAYPOINT,
     describe_constraint,
@@ -32,6 +33,7 @@ CONDITION_NAMES = {
     HOLD: "control_set",
     WAYPOINT: "waypoints",
     DEPARTURE: "path",
+    PIN: "control_set",
 }
 # The most violated end conditions that a message lists. A longer list would bury it.
 MAX_LISTED_END_VIOLATIONS = 3

@@ -6,6 +6,7 @@ from transcribe.model.equations import Equations
 from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array, finite_or_zero
 from transcribe.staged.model import staged_model
+from transcribe.staged.splitting import split_kinks
 
 from ..certify.convexity import is_hamiltonian_concave
 from ..certify.verdict import Certificate
@@ -89,7 +90,9 @@ def _note_nonsmoothness(statement: Equations, certificate: Certificate) -> list[
     seen that the trajectory does no more than cross them.
     """
     model = staged_model(statement)
-    parts = statement.describe_nonsmooth_parts()
+    if split := split_kinks(model):  # Held kinks are within the theory.
+        model = split.relaxed
+    parts = model.equations.describe_nonsmooth_parts()
     if not parts:
         return []
     is_extremal = certificate.verdict == EXTREMAL

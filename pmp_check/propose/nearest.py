@@ -16,9 +16,11 @@ import numpy as np
 
 from transcribe.linalg.kkt import KktFactorisation
 from transcribe.numerics import Array, max_norm
+from transcribe.refinement.pieces import RESTING_RTOL
 from transcribe.refinement.sqp import solve_sqp
 from transcribe.staged.model import Multipliers, StagedModel, Trajectory
 from transcribe.staged.problem import StagedProblem
+from transcribe.staged.splitting import split_kinks
 
 from ..certify.convexity import is_convex
 from ..certify.feasibility import worst_entry
@@ -59,8 +61,15 @@ class Extremal:
 
     @cached_property
     def shooting_system(self) -> tuple[ShootingSystem, ShootingIterate]:
-        """The shooting equations, and their unknowns at this extremal."""
-        return seeded_system(self.staged, self.trajectory)
+        """The shooting equations, and their unknowns at this extremal. Held kinks are split."""
+        staged, trajectory = self.staged, self.trajectory
+        if split := split_kinks(staged.model):
+            pieces = split.pieces_near(
+                split.arguments_along(trajectory), RESTING_RTOL * split.scales
+            )
+            staged = StagedProblem(split.restricted(pieces), staged.schedule)
+            trajectory = split.lift(trajectory)
+        return seeded_system(staged, trajectory)
 
     @cached_property
     def ranges(self) -> Array:

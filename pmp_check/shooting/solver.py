@@ -11,6 +11,8 @@ begins at the problem's guess with zero costates, and uses two continuations: th
 Path constraints h <= 0 hold at all times, so they are imposed by an exchange method: solve with
 finitely many constraint points, put points where h comes near its bound, and solve again.
 
+Held kinks are split into parts, as for the direct method. A cold start lets those overlap at first.
+
 A free final time with a fixed period leaves the number of intervals open. A cold start estimates
 it, and keeps the cheapest extremal among the numbers near that estimate.
 """
@@ -29,6 +31,8 @@ from transcribe.model.grid import Schedule
 from transcribe.model.problem import Problem, equations_of
 from transcribe.refinement import loop
 from transcribe.refinement.nlp import Iterate
+from transcribe.refinement.pieces import refine_on_pieces
+from transcribe.refinement.status import Result
 from transcribe.solution import Solution
 from transcribe.staged.exchange import (
     exchange_points,
@@ -37,6 +41,7 @@ from transcribe.staged.exchange import (
 from transcribe.staged.model import Nominals, StagedModel, Trajectory, staged_model
 from transcribe.staged.points import NO_POINTS
 from transcribe.staged.problem import Evaluation, StagedProblem
+from transcribe.staged.splitting import split_kinks
 
 from ..certify.sizes import measure_sizes
 from . import newton, parking
@@ -79,7 +84,14 @@ def shoot_cold(problem: Problem, lazy_constraints: bool = False) -> Solution:
         model = staged_model(equations_of(problem))
         if car := parking.recognise(model):
             return finish(parking.shoot_parking(problem, car))
-        trajectory = _solve_cold(model, model.initial_schedule(COLD_INTERVALS), lazy_constraints)
+        schedule = model.initial_schedule(COLD_INTERVALS)
+        if split := split_kinks(model):
+            relaxed = _solve_cold(split.relaxed, schedule, lazy_constraints=False)
+            trajectory = relaxed and extremal_near(
+                StagedProblem(model, schedule), split.project(relaxed)
+            )
+        else:
+            trajectory = _solve_cold(model, schedule, lazy_constraints)
         if trajectory and model.equations.grid.has_free_interval_count:
             trajectory = _search_interval_counts(model, trajectory)
         return finish(_make_solution(problem, trajectory))
@@ -148,9 +160,13 @@ def extremal_near(
 
 def refine_seed(staged: StagedProblem, seed: Trajectory, method: loop.Method) -> Trajectory | None:
     """Return the normal extremal to which the loop of refinement leads by `method`, or None."""
-    system, start = seeded_system(staged, seed)
-    first = Iterate(system.unscale(start), system.nominals, start.scaled.evaluation)
-    result = loop.refine(first, method)
+
+    def refine_smooth(smooth: StagedProblem, near: Iterate) -> Result[Iterate]:
+        system, start = seeded_system(smooth, near.trajectory)
+        first = Iterate(system.unscale(start), system.nominals, start.scaled.evaluation)
+        return loop.refine(first, method)
+
+    result = refine_on_pieces(staged, Iterate(seed, staged.model.default_nominals), refine_smooth)
     return result.point.trajectory if result.converged and not result.point.abnormal else None
 
 

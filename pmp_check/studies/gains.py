@@ -101,7 +101,7 @@ def gains_about(report: Report) -> Gains:
             *_notes_on_one_sided_gains(variation),
             *_notes_on_assumptions(variation),
         ]
-    return Gains(report, found.gains, notes)
+    return Gains(report, found.gains[:, : len(report.problem.controls)], notes)
 
 
 def _exact_multipliers(report: Report, tolerance: float) -> PmpMultipliers:

@@ -35,10 +35,9 @@ def _differentiate(
     look_ups: list[ca.SX] = []
 
     def write_out(node: ca.SX, arguments: list[ca.SX]) -> ca.SX | None:
-        if not (node.is_output() and table.is_table(node.dep(0).which_function())):
+        if (function := graph.called_table(node)) is None:
             return None
-        call = node.dep(0)
-        piece = table.find_piece(call.which_function(), map(call.dep, range(call.n_dep())))
+        piece = table.find_piece(function, graph.operands_of(node))
         constants.append(ca.SX.sym("piece", piece.numel()))
         look_ups.append(piece)
         return table.evaluate_piece(constants[-1], arguments)

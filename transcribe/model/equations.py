@@ -53,6 +53,9 @@ class Equations:
         samples: the constraints that hold at each sampling time.
         sample_cost: a function of (t, q, u, parameters), added at the start of each interval.
         waypoints: bounds on q at fixed times, in order of time.
+        pinnable: how many of the last controls may be pinned. The user's never are.
+        pins: (K, pinnable), the values at which they are, or NaN where they are free. Later
+            intervals have those of the last row. None for no pins at all.
     """
 
     states: tuple[str, ...]
@@ -73,6 +76,8 @@ class Equations:
     samples: Relations
     sample_cost: ca.Function
     waypoints: tuple[Waypoint, ...]
+    pinnable: int = 0
+    pins: Array | None = None
 
     @property
     def n(self) -> int:
@@ -105,6 +110,23 @@ class Equations:
             _equations=self,
             _arguments=arguments,
         )
+
+    def make_function(self, expression: ca.SX, more_controls: ca.SX | None = None) -> ca.Function:
+        """Return an `expression` in `symbols()` as a function of (t, q, u, parameters).
+
+        Any `more_controls` follow the problem's own in u. The parameters are not read, since the
+        expression has their values.
+        """
+        symbols, more = self.symbols(), [] if more_controls is None else [more_controls]
+        u = ca.vertcat(symbols.u, *more, symbols.lagged)
+        inputs = [symbols.t, symbols.q, u, ca.SX.sym("p", len(self.parameters))]
+        return ca.Function("rewritten", inputs, [ca.densify(expression)])
+
+    def pins_on(self, intervals: int) -> Array:
+        """Return the `pins` (intervals, pinnable) of that many intervals."""
+        if self.pins is None:
+            return np.full((intervals, self.pinnable), np.nan)
+        return self.pins[np.minimum(np.arange(intervals), len(self.pins) - 1)]
 
     def symbols(self, steady: bool = False) -> "Symbols":
         """Return the problem's functions as expressions, with the parameters at their values.

@@ -107,6 +107,12 @@ def walk_nodes(expression: ca.SX) -> Iterator[ca.SX]:
             pending.extend(node.dep(i) for i in range(node.n_dep()))
 
 
+def operands_of(node: ca.SX) -> list[ca.SX]:
+    """Return the operands of an operation, or the arguments of the call that `node` comes from."""
+    owner = node.dep(0) if node.is_output() else node
+    return [owner.dep(i) for i in range(owner.n_dep())]
+
+
 def rebuild(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
     """Return `expression` with some of its operations replaced, from the innermost outwards.
 
@@ -114,10 +120,6 @@ def rebuild(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None
     the replacement, or None to keep the operation.
     """
     new: dict[int, ca.SX] = {}
-
-    def operands_of(node: ca.SX) -> list[ca.SX]:
-        owner = node.dep(0) if node.is_output() else node
-        return [owner.dep(i) for i in range(owner.n_dep())]
 
     def new_node(node: ca.SX) -> ca.SX | None:
         return node if node.is_leaf() else new.get(node.element_hash())
@@ -153,6 +155,35 @@ def _apply(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
     if len(operands) == 1:
         return ca.SX.unary(node.op(), *operands)
     return ca.SX.binary(node.op(), *operands)
+
+
+def split_sum(value: ca.SX) -> list[tuple[float, ca.SX]]:
+    """Return pairs (weight, term) with `value` = Σ weight × term.
+
+    No term is itself a sum, a difference, or a constant multiple of something.
+    """
+    terms = []
+    pending = [(1.0, value)]
+    while pending:
+        weight, node = pending.pop()
+        op = node.op()
+        operands = [] if node.is_leaf() else [node.dep(i) for i in range(node.n_dep())]
+        if op == ca.OP_ADD:
+            pending += [(weight, operands[0]), (weight, operands[1])]
+        elif op == ca.OP_SUB:
+            pending += [(weight, operands[0]), (-weight, operands[1])]
+        elif op == ca.OP_NEG:
+            pending.append((-weight, operands[0]))
+        elif op == ca.OP_TWICE:
+            pending.append((2 * weight, operands[0]))
+        elif op == ca.OP_MUL and any(operand.is_constant() for operand in operands):
+            factor, rest = operands if operands[0].is_constant() else operands[::-1]
+            pending.append((weight * float(factor), rest))
+        elif op == ca.OP_DIV and operands[1].is_constant() and float(operands[1]):
+            pending.append((weight / float(operands[1]), operands[0]))
+        else:
+            terms.append((weight, node))
+    return terms
 
 
 def operations_in(expression: ca.SX) -> frozenset[int]:
@@ -225,6 +256,12 @@ def find_calls(expression: ca.SX) -> list[tuple[ca.Function, list[ca.SX]]]:
         return []
     calls = [node.dep(0) for node in walk_nodes(expression) if node.is_output()]
     return [(call.which_function(), [call.dep(i) for i in range(call.n_dep())]) for call in calls]
+
+
+def called_table(node: ca.SX) -> ca.Function | None:
+    """Return the function of the `Table` whose value `node` is, or None if it is anything else."""
+    function = node.dep(0).which_function() if node.is_output() else None
+    return function if function is not None and table.is_table(function) else None
 
 
 def find_opaque_calls(expression: ca.SX, symbols: ca.SX) -> list[str]:

@@ -204,6 +204,19 @@ def recover_axes(function: ca.Function) -> list[Axis]:
     return axes
 
 
+def values_at_knots(function: ca.Function) -> Array:
+    """Return the values of a table at all its knots, in one flat array, given its function."""
+    grids = np.meshgrid(*(axis.knots for axis in recover_axes(function)), indexing="ij")
+    inputs = function.sx_in()
+    return Batched(inputs, [function(*inputs)])(*(grid.reshape(-1, 1) for grid in grids))[0].ravel()
+
+
+def least_value(function: ca.Function) -> float:
+    """Return a lower bound on a table, given its function. A spline may overshoot, and has none."""
+    is_spline = recover_axes(function)[0].between == "spline"
+    return -np.inf if is_spline else float(values_at_knots(function).min())
+
+
 def build_knot_indicator(knots: Array, argument: ca.SX) -> ca.SX:
     """Return an expression that changes sign just where `argument` passes one of the knots.
 

@@ -37,6 +37,8 @@ class Settings:
     # For the last digits: the rounds of refinement, and the steps of one SQP.
     refinement_rounds: int = 10
     sqp_steps: int = 80
+    # The smooth problems that are solved to find on which piece of each held kink the optimum lies.
+    piece_solves: int = 60
     # The mesh points for each interval that one coarse round, and one SQP, may add.
     coarse_mesh_points: int = 8
     sqp_mesh_points: int = 40

@@ -20,6 +20,8 @@ from ..refinement.nlp import Iterate
 from ..refinement.settings import SETTINGS
 from ..refinement.status import Result, Status
 from ..staged.model import StagedModel
+from ..staged.problem import StagedProblem
+from ..staged.splitting import split_kinks
 from . import convex_qp, failure
 from .coarse import solve_on_few_intervals
 from .descent import solve_by_descent
@@ -41,6 +43,7 @@ class Strategy(enum.Enum):
     """A kind of attempt. The values are its names in the log."""
 
     CONVEX_QP = "convex QP"
+    ROUNDED_KINKS = "rounded kinks"
     GUESS = "guess"
     OTHER_BARRIERS = "other barriers"
     DESCENT = "descent"
@@ -77,7 +80,7 @@ class Attempts:
         # A cold start has the problem's own intervals, unless those are very many.
         self._cold_schedule = model.coarsen(schedule, SETTINGS.medium_intervals)
         self._starts = Starts(model, schedule)
-        self._has_guess = guess is not None
+        self._guess = guess
         self.least_violation: LeastViolation | None = None
 
         by_name = self._equations.guess
@@ -93,6 +96,7 @@ class Attempts:
         """The attempts of a strategy, or none if it does not apply."""
         makers: dict[Strategy, Callable[[], Iterator[Attempt]]] = {
             Strategy.CONVEX_QP: self._as_convex_qp,
+            Strategy.ROUNDED_KINKS: self._with_rounded_kinks,
             Strategy.GUESS: self._from_guess,
             Strategy.OTHER_BARRIERS: self._with_other_barriers,
             Strategy.DESCENT: self._by_descent,
@@ -110,20 +114,43 @@ class Attempts:
         return self._transcription.solve_coarse(self._cold_schedule, start, barrier)
 
     def _as_convex_qp(self) -> Iterator[Attempt]:
-        """One solve by a QP or LP solver. Data that vary in time keep all their intervals."""
-        if not convex_qp.is_quadratic_program(self._model):
+        """One solve by a QP or LP solver, with any held kinks split into parts that may overlap."""
+        split = split_kinks(self._model)
+        model = split.relaxed if split else self._model
+        if not convex_qp.is_quadratic_program(model):
             return
         is_fine = self._schedule.intervals > SETTINGS.fine_intervals
-        may_coarsen = is_fine and not self._model.has_time_breakpoints
-        staged = self._transcription.staged_problem(
-            self._cold_schedule if may_coarsen else self._schedule
-        )
-        if nlp := convex_qp.transcribe_if_convex(staged, self.first):
-            yield Attempt("as a convex QP", partial(convex_qp.solve_convex_qp, nlp))
+        may_coarsen = is_fine and not model.has_time_breakpoints  # Data keep all their intervals.
+        schedule = self._schedule
+        if may_coarsen:
+            schedule = model.coarsen(schedule, SETTINGS.medium_intervals)
+        start = self.first
+        if split:
+            start = Iterate(split.lift(start.trajectory), split.lift_nominals(start.nominals))
+        nlp = convex_qp.transcribe_if_convex(StagedProblem(model, schedule), start)
+
+        def solve() -> Result[Iterate]:
+            assert nlp
+            result = convex_qp.solve_convex_qp(nlp)
+            if not split:
+                return result
+            trajectory, nominals = result.point.trajectory, result.point.nominals
+            projected = Iterate(split.project(trajectory), split.project_nominals(nominals))
+            return Result(result.status, projected)
+
+        if nlp:
+            yield Attempt("as a convex QP", solve)
+
+    def _with_rounded_kinks(self) -> Iterator[Attempt]:
+        """From the guess, with the kinks of the dynamics and the costs rounded off."""
+        rounded = self._transcription.rounded
+        if rounded.model is not self._model:
+            for attempt in Attempts(rounded, self._schedule, self._guess).of(Strategy.GUESS):
+                yield attempt._replace(description=f"{attempt.description}, with rounded kinks")
 
     def _from_guess(self) -> Iterator[Attempt]:
         """From a given guess, which is trusted, on its own intervals; or else from a cold start."""
-        if self._has_guess:
+        if self._guess:
             intervals = max(len(self.first.trajectory.u), SETTINGS.medium_intervals)
             schedule = self._model.coarsen(self._schedule, min(intervals, SETTINGS.fine_intervals))
             solve = partial(self._transcription.solve_coarse, schedule, self.first, Barrier.WARM)

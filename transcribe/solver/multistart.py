@@ -107,7 +107,8 @@ def find_cheaper(problem: Problem, known: Solution, starts: int) -> Solution | N
     transcription = Transcription(model)
     optima: list[Iterate] = []
     schedule = initial_schedule(model)
-    staged = transcription.staged_problem(model.coarsen(schedule, SETTINGS.medium_intervals))
+    coarse = model.coarsen(schedule, SETTINGS.medium_intervals)
+    staged = transcription.rounded.staged_problem(coarse)
     random_starts = Starts(model, schedule)
     with log.statistics() as work, np.errstate(all="ignore"):
         for index in range(1, starts + 1):
@@ -149,7 +150,7 @@ def _solve_from_start(
     schedule = initial_schedule(model)
     with log.phase(logger, f"from random start {index} of seed {seed}", "random") as attempt:
         start = Starts(model, schedule).draw(seed, index)
-        result = transcription.solve_coarse(
+        result = transcription.rounded.solve_coarse(
             model.coarsen(schedule, SETTINGS.medium_intervals), start, Barrier.WARM
         )
         if not result.converged and not model.equations.boundary.constrains_end:

@@ -33,7 +33,7 @@ MAX_FINAL_TIME_FACTOR = 1e9
 COLLAPSED_TIME_FRACTION = 1e-3
 
 # Every search begins with these.
-FIRST_STRATEGIES = (Strategy.CONVEX_QP, Strategy.GUESS)
+FIRST_STRATEGIES = (Strategy.CONVEX_QP, Strategy.ROUNDED_KINKS, Strategy.GUESS)
 # The strategies that a failure adds to the search, in order. None is added twice.
 REMEDIES = {
     Status.NO_QP_SOLUTION: (Strategy.RESTORATION,),

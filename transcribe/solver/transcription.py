@@ -13,6 +13,7 @@ import numpy as np
 from ..model.grid import Schedule
 from ..refinement import loop
 from ..refinement.nlp import Iterate, Nlp
+from ..refinement.pieces import refine_on_pieces
 from ..refinement.settings import SETTINGS
 from ..refinement.sqp import solve_sqp
 from ..refinement.status import Result, Status
@@ -22,6 +23,7 @@ from ..staged.problem import Evaluation, StagedProblem
 from .coarse import solve_coarse
 from .ipopt import Barrier
 from .lifted_start import MIN_FIRST_PIECES
+from .rounding import rounded_model
 
 # A free final time stays above this fraction of its nominal value, so that no interval vanishes.
 MIN_FINAL_TIME_FRACTION = 1e-9
@@ -41,6 +43,11 @@ class Transcription:
             schedule = replace(schedule, earliest=earliest)
         return StagedProblem(self.model, schedule)
 
+    @property
+    def rounded(self) -> "Transcription":
+        """That of the model with its kinks rounded off, or this one if it has none."""
+        return Transcription(rounded_model(self.model))
+
     def describe(self, result: Result[Iterate]) -> str:
         """A result in words for the log: its status, and the user's cost if it is a solution."""
         if not result.converged:
@@ -53,14 +60,14 @@ class Transcription:
         return solve_coarse(self.staged_problem(schedule), start, barrier)
 
     def refine(self, schedule: Schedule, near: Iterate) -> Result[Iterate]:
-        """Find the accurate optimum on `schedule` that lies near a known one, from any grid.
+        """Find the accurate optimum on `schedule` that lies near a known one, from any grid."""
+        return refine_on_pieces(self.staged_problem(schedule), near, self._refine_smooth)
 
-        Where SQP does not reach it from there, IPOPT first brings the start closer.
-        """
-        staged = self.staged_problem(schedule)
+    def _refine_smooth(self, staged: StagedProblem, near: Iterate) -> Result[Iterate]:
+        """Refine by SQP. Where that does not reach the optimum, IPOPT first brings it closer."""
         is_fine = staged.intervals > SETTINGS.fine_intervals
-        if is_fine and not self.model.functions.is_linear_quadratic:
-            near = self._solve_on_intermediate_grid(schedule, near)
+        if is_fine and not staged.model.functions.is_linear_quadratic:
+            near = Transcription(staged.model)._solve_on_intermediate_grid(staged.schedule, near)
         start = _with_accurate_mesh(staged, near, unchecked=is_fine)
         result = loop.refine(start, solve_sqp)
         if result.converged or result.status is Status.INTEGRATION_ERROR:

@@ -25,8 +25,9 @@ from .departures import find_departures
 #   SAMPLE    h <= 0 or h = 0 at each sampling time;
 #   HOLD      u_k - u_(k-1) = 0, for a slow control: one that is kept for several intervals;
 #   WAYPOINT  a state, which the waypoints bound. If there are any, each state has a number;
-#   DEPARTURE a derivative of a path constraint, at a fixed end that lies on its bound.
-PATH, SAMPLE, HOLD, WAYPOINT, DEPARTURE = range(5)
+#   DEPARTURE a derivative of a path constraint, at a fixed end that lies on its bound;
+#   PIN       a control that has a given value on some intervals: see `Equations.pins`.
+PATH, SAMPLE, HOLD, WAYPOINT, DEPARTURE, PIN = range(6)
 
 
 class ConstraintFunctions:
@@ -208,7 +209,7 @@ def constraint_label(
     """The inequality that a multiplier of constraint `number` belongs to, as the user writes it.
 
     The sign of `multiplier` picks the side of an equality or of a waypoint's range, and `time`
-    picks the waypoint. None for a `HOLD`, which the user did not write as a constraint.
+    picks the waypoint. None for a `HOLD` or a `PIN`, which the user did not write.
     """
     user_labels = equations.path.labels + equations.samples.labels
     relation = "<=" if multiplier > 0 else ">="
@@ -227,7 +228,8 @@ def constraint_label(
         return None
     departure = state - (equations.n if equations.waypoints else 0)
     if departure >= 0:
-        return find_departures(equations)[departure].label(equations)
+        departures = find_departures(equations)
+        return departures[departure].label(equations) if departure < len(departures) else None
     bounding = [
         waypoint
         for waypoint in equations.waypoints
@@ -246,7 +248,7 @@ def describe_constraint(equations: Equations, number: int, time: float, side: fl
     user_labels = equations.path.labels + equations.samples.labels
     if number < len(user_labels):
         return user_labels[number]
-    return constraint_label(equations, number, time, side) or "the hold of a slow control"
+    return constraint_label(equations, number, time, side) or "the hold of a control"
 
 
 def constraints_by_label(equations: Equations) -> dict[str, dict[int, float]]:

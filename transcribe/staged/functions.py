@@ -79,7 +79,8 @@ class StagedFunctions:
         self.departures = find_departures(equations)
         departures = [departure.expression(symbols) for departure in self.departures]
         holds, rates = (ca.vertcat(ca.SX(0, 1), *each) for each in (changes, departures))
-        by_kind = [symbols.path, symbols.samples, holds, waypoints, rates]
+        pinnable = ca.vertcat(ca.SX(0, 1), *u.nonzeros()[equations.m - equations.pinnable :])
+        by_kind = [symbols.path, symbols.samples, holds, waypoints, rates, pinnable]
         expressions = [ca.densify(each) for each in by_kind]
         self.constraints = ConstraintFunctions(self.ode, expressions, held_from=n + time.numel())
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..model.grid import GRID_RTOL
 from ..numerics import Array, finite_or_zero
-from .constraints import DEPARTURE, HOLD, PATH, SAMPLE, WAYPOINT
+from .constraints import DEPARTURE, HOLD, PATH, PIN, SAMPLE, WAYPOINT
 from .model import StagedModel
 
 
@@ -142,6 +142,7 @@ def static_points(model: StagedModel, times: Array) -> ConstraintPoints:
         _hold_points(model, intervals),
         _waypoint_points(model, times),
         _departure_points(model, intervals),
+        _pin_points(model, intervals),
     )
     return replace(points, is_constant=_is_constant(model, points, intervals))
 
@@ -209,6 +210,14 @@ def _departure_points(model: StagedModel, intervals: int) -> ConstraintPoints:
     at_final_time = np.array([each.at_final_time for each in model.functions.departures], dtype=int)
     numbers = np.flatnonzero(model.constraints.kind == DEPARTURE)
     return ConstraintPoints.create(at_final_time * (intervals - 1), numbers, at_final_time)
+
+
+def _pin_points(model: StagedModel, intervals: int) -> ConstraintPoints:
+    """An equality for each control on each interval where it is pinned."""
+    pins = model.equations.pins_on(intervals)
+    stage, control = np.nonzero(~np.isnan(pins))
+    numbers, values = np.flatnonzero(model.constraints.kind == PIN), pins[stage, control]
+    return ConstraintPoints.create(stage, numbers[control], 0, lower=values, upper=values)
 
 
 def _is_constant(model: StagedModel, points: ConstraintPoints, intervals: int) -> Array:

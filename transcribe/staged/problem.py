@@ -108,12 +108,16 @@ class StagedProblem:
         self.lower[self.point_rows] = np.where(points.is_constant, -np.inf, points.lower)
         self.upper[self.point_rows] = np.where(points.is_constant, np.inf, points.upper)
 
-        # A slow control is chosen only every `holds` stages, and kept in between. A row of Ω that
-        # reads no control chosen in its stage would repeat an earlier row and make the rows
+        # A slow control is chosen only every `holds` stages, and a pinned one not at all. A row of Ω
+        # that reads no control chosen in its stage would repeat another row and make the rows
         # dependent, so it loses its bounds. (The product of two masks means "any".)
-        holds = self.model.equations.hold_intervals
-        if (holds > 1).any():
-            is_chosen = np.arange(self.intervals)[:, None] % holds == 0
+        equations = self.model.equations
+        holds = equations.hold_intervals
+        if (holds > 1).any() or equations.pins is not None:
+            is_chosen = np.ones((self.intervals, self.model.control_set.size), dtype=bool)
+            is_chosen[:, : equations.m] = np.arange(self.intervals)[:, None] % holds == 0
+            pinnable = slice(equations.m - equations.pinnable, equations.m)
+            is_chosen[:, pinnable] &= np.isnan(equations.pins_on(self.intervals))
             is_repeated = ~(is_chosen @ self.model.control_set.incidence.T)
             self.lower[:, :first_point_row][is_repeated] = -np.inf
             self.upper[:, :first_point_row][is_repeated] = np.inf

@@ -1,0 +1,170 @@
+"""The verdict on a candidate of a problem with held kinks, on which it may rest.
+
+A held kink, such as abs(u), has an argument that is constant over an interval. The argument is split
+into a part for each linear piece (see `transcribe.staged.splitting`), and the rule of `verdict` is
+applied to the smooth problem that results. Where the candidate rests on a knot, the parts on both
+sides are open and on their bounds. The averaged-gradient inequality then holds for both just if the
+cost rises to either side. docs/mathematics.md derives this.
+
+Open parts may overlap, which no true control does. So a pass with two open parts is sound, but a
+failure may not be. It is believed only once the overlap has been ruled out, by closing one part.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.numerics import max_norm
+from transcribe.staged.model import StagedModel, Trajectory
+from transcribe.staged.splitting import Pieces, SplitModel
+
+from ..report import EXTREMAL, GLOBAL, INCONCLUSIVE, INFEASIBLE, LOCAL, NOT_EXTREMAL, SADDLE
+from .conditions import averaged_gradient, projected_gradient
+from .convexity import is_convex
+from .feasibility import describe_interval, worst_entry
+from .trajectory import CandidateTrajectory
+from .verdict import Certificate
+
+# A piece is open within this many tolerances of the argument, in the sizes of its parts. That is
+# more than one, so a part that counts as on its bound always has an open neighbour.
+OPEN_TOLERANCES = 2
+# The most smooth problems that are checked for one candidate.
+MAX_BRANCHES = 32
+
+_TOO_MANY_BRANCHES = (
+    "The candidate rests on kinks that bend the wrong way, where constraints may keep it from "
+    "leaving them. There are too many ways of leaving them to try."
+)
+
+Certifier = Callable[[CandidateTrajectory], Certificate]
+
+
+class KinkCertificates(NamedTuple):
+    """The `verdict`, and the certificate for the relaxed problem if that is convex."""
+
+    verdict: Certificate
+    relaxed: Certificate | None = None
+
+
+def certify_with_kinks(
+    trajectory: CandidateTrajectory, split: SplitModel, certify: Certifier
+) -> KinkCertificates:
+    """Return the verdict on a trajectory of the user's model. `certify` judges a smooth problem.
+
+    Its multipliers may be those of a split model.
+    """
+    plain = certify(trajectory)
+    is_relaxation_convex = is_convex(split.relaxed.equations)
+    if plain.verdict == INFEASIBLE or (plain.verdict == EXTREMAL and not is_relaxation_convex):
+        return KinkCertificates(plain)
+    checks = _SplitChecks(trajectory, split, certify)
+    if not checks.reproduces_trajectory:
+        return KinkCertificates(plain)
+    relaxed = checks.certify(split.relaxed) if is_relaxation_convex else None
+    if relaxed and relaxed.optimality == GLOBAL:  # No true control beats the relaxation's optimum.
+        return KinkCertificates(relaxed, relaxed)
+    if plain.verdict == EXTREMAL:
+        return KinkCertificates(plain, relaxed)
+    return KinkCertificates(checks.certify_branches(), relaxed)
+
+
+class _SplitChecks:
+    """The checks of one trajectory on the split forms of its problem."""
+
+    def __init__(
+        self, trajectory: CandidateTrajectory, split: SplitModel, certify: Certifier
+    ) -> None:
+        self._own, self._split, self._certify = trajectory, split, certify
+        samples = Trajectory(trajectory.times, trajectory.x, trajectory.u)
+        self._arguments, self._u = split.arguments_along(samples), split.lift(samples).u
+        self._relaxed = self._trajectory_of(split.relaxed)
+        sizes = self._relaxed.control_sizes[split.model.m :]
+        largest = np.array([sizes[link.parts].max() for link in split.links])
+        self._open = split.pieces_near(
+            self._arguments, OPEN_TOLERANCES * trajectory.tolerance * largest
+        )
+
+    def _trajectory_of(self, model: StagedModel) -> CandidateTrajectory:
+        own = self._own
+        return CandidateTrajectory(model, own.schedule, own.x, self._u, own.tolerance)
+
+    @property
+    def reproduces_trajectory(self) -> bool:
+        """Whether the split problem moves the states and the cost as the user's own does."""
+        own = self._own
+        sizes = np.append(own.state_sizes, own.sizes.cost)
+        drift = np.cumsum(self._relaxed.increments - own.increments, axis=0)
+        return max_norm(drift / sizes) <= own.tolerance
+
+    def certify(self, model: StagedModel) -> Certificate:
+        """Return the certificate for one split model, in the user's terms."""
+        is_relaxed = model is self._split.relaxed
+        found = self._certify(self._relaxed if is_relaxed else self._trajectory_of(model))
+        conditions, cause = dict(found.conditions), found.cause
+        if not self._own.model.equations.samples.size:
+            conditions.pop("samples", None)  # These are only the links, which hold by construction.
+        failure = conditions.get("averaged_gradient")
+        if failure and not failure.holds and (words := self._describe_failure(found)):
+            conditions["averaged_gradient"] = replace(failure, cause=words)
+            cause = cause.replace(failure.cause, words)
+        notes = list(found.notes)
+        resting = (self._open.first < self._open.last).any(axis=1)
+        if found.verdict == EXTREMAL and resting.any():
+            notes.append(
+                f"On {resting.sum()} interval(s) the controls rest on a kink. The condition on "
+                "the averaged gradient holds there for both sides."
+            )
+        return replace(found, cause=cause, conditions=conditions, notes=notes)
+
+    def certify_branches(self) -> Certificate:
+        """Return the first failure that no overlap explains, or a pass if every branch passes."""
+        pending, passes = [self._open], []
+        for _ in range(MAX_BRANCHES):
+            pieces = pending.pop()
+            found = self.certify(self._split.restricted(pieces))
+            if found.passed:
+                passes.append(found)
+            elif branches := self._branch(pieces, found):
+                pending += reversed(branches)
+            else:
+                return found
+            if not pending:  # The weakest claim of any branch is all that holds.
+                return min(passes, key=lambda each: each.optimality in (GLOBAL, LOCAL))
+        return replace(found, verdict=INCONCLUSIVE, cause=_TOO_MANY_BRANCHES)
+
+    def _branch(self, pieces: Pieces, failed: Certificate) -> tuple[Pieces, Pieces] | None:
+        """Return two narrower choices of pieces, if the failure may be due to an overlap."""
+        both_sides = np.argwhere(pieces.first < pieces.last)
+        if not (failed.multipliers and both_sides.size):
+            return None
+        if failed.optimality == SADDLE and failed.descent:
+            return self._split.branch_at_overlap(pieces, self._u + failed.descent[1])
+        if failed.step and failed.step.is_accurate:
+            return self._split.branch_at_overlap(pieces, self._u + failed.step.changes[1])
+        # Without a step, the open kink that is nearest to the worst residual is tried.
+        worst = failed.conditions["averaged_gradient"].interval or 0
+        k, link = both_sides[np.argmin(np.abs(both_sides[:, 0] - worst))]
+        return pieces.branch(k, link, pieces.first[k, link])
+
+    def _describe_failure(self, found: Certificate) -> str | None:
+        """Return where the averaged-gradient inequality fails, with no word of the parts."""
+        multipliers, model = found.multipliers, self._own.model
+        if not multipliers or found.verdict != NOT_EXTREMAL or averaged_gradient(multipliers).holds:
+            return None
+        steps, _ = projected_gradient(multipliers)
+        k, j = worst_entry(np.abs(steps[:, : self._split.relaxed.m]))
+        start = f"The averaged-gradient inequality fails {describe_interval(self._own, k)}"
+        for i, link in enumerate(self._split.links):
+            of_parts = steps[k, model.m :][link.parts]
+            step = of_parts[np.argmax(np.abs(of_parts))]
+            if abs(step) > self._own.tolerance:
+                place = f"{link.formula} = {self._arguments[k, i]:.8g}"
+                gain = f"does better as that {'rises' if step > 0 else 'falls'}"
+                if self._open.first[k, i] < self._open.last[k, i]:
+                    return f"{start}: it rests on a kink of {link.kink}, at {place}, but {gain}."
+                return f"{start}: it has {place}, but {gain}."
+        if j >= model.m:
+            return f"{start}."
+        return f"{start}, for the control {model.equations.controls[j]} = {self._u[k, j]:.8g}."

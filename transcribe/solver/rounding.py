@@ -1,0 +1,52 @@
+"""Round off the kinks of the dynamics and the costs, for a coarse solve.
+
+A Newton-type method cycles at a kink, whether the optimum rests on it or only a collocation node
+does. The rounded problem is smooth, and its optimum lies near the true one.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from ..batched import Batched
+from ..model import graph
+from ..model.equations import default_guess
+from ..model.kinks import round_kinks
+from ..numerics import finite_or_zero
+from ..staged.model import StagedModel
+from ..staged.nominals import GUESS_SAMPLE_COUNT
+
+# The width of a rounded corner, as a fraction of the nominal value of its argument.
+ROUNDING_WIDTH = 1e-2
+
+
+@lru_cache(maxsize=4)
+def rounded_model(model: StagedModel) -> StagedModel:
+    """Return `model` with rounded kinks in the states and controls, or itself if it has none."""
+    staged, equations = model.functions.symbols, model.equations
+    if graph.is_smooth(ca.vertcat(staged.f, staged.f0, staged.sample_cost), model.ode.functions.z):
+        return model
+    symbols, nominals = equations.symbols(), model.user_nominals
+    past = [lag.control for lag in equations.lags]
+    times = np.linspace(0, nominals.time, GUESS_SAMPLE_COUNT + 1)
+    q, u = default_guess(equations, times)
+    points = np.hstack([q[:-1], u, u[:, past]])
+    sizes = np.concatenate([nominals.state, nominals.control, nominals.control[past]])
+
+    def width_of(argument: ca.SX) -> float:
+        gradient = Batched(
+            [symbols.t, symbols.variables], [ca.gradient(argument, symbols.variables)]
+        )
+        slopes = np.abs(finite_or_zero(gradient(times[:-1, None], points)[0])).max(axis=0)
+        return ROUNDING_WIDTH * float(slopes @ sizes)
+
+    exact = ca.vertcat(symbols.f, equations.sign * symbols.f0, equations.sign * symbols.sample_cost)
+    smooth = round_kinks(exact, width_of)
+    if ca.is_equal(smooth, exact):
+        return model
+    f, f0, sample_cost = map(equations.make_function, (smooth[:-2], smooth[-2], smooth[-1]))
+    rounded = StagedModel(replace(equations, dynamics=f, running_cost=f0, sample_cost=sample_cost))
+    rounded.reuse_nominals(model)
+    return rounded
