@@ -33,8 +33,8 @@ MIN_JUMP = 1e-9
 # A jump that is crossed shifts the extremal by about its height over the function's change across a
 # size. Up to this many tolerances, as where pieces with rounded constants join, that is harmless.
 HARMLESS_JUMP = 100.0
-# A state that is tangent to a switch is on it for a moment. It rests only if it stays for this
-# fraction of a mean interval.
+# A state that is tangent to a switch is on it for a moment. It rests only if it is still there
+# for this fraction of a mean interval.
 MIN_REST = 0.02
 # The trajectory is read at no fewer locations than this, however coarse its mesh.
 MIN_SEARCH_LOCATIONS = 200
@@ -71,36 +71,44 @@ class Suspects:
         switches = graph.find_kinks(self._values, self._varied, singular=True)
         self._arguments = [switch.argument for switch in switches]
 
-    def _is_on(self, arguments: list[ca.SX], points: Array, steps: Array) -> Array:
-        """Return (points, arguments): whether each point is within a step of each one's zero."""
+    def _read(self, arguments: list[ca.SX], points: Array, steps: Array) -> tuple[Array, Array]:
+        """Return two arrays (points, arguments): their values, and their changes over a step.
+
+        A point is on a switch if the magnitude of the first is at most the second.
+        """
         function = Batched([self.inputs], [ca.vertcat(*arguments)])
         before, at, after = (function(points + side * steps)[0] for side in (-1, 0, 1))
-        return np.abs(at) <= np.fmax(np.abs(before - at), np.abs(after - at))
+        return at, np.fmax(np.abs(before - at), np.abs(after - at))
 
     @cached_property
     def on_switch(self) -> tuple[Array, Array, Array]:
         """Masks (points,): where the trajectory is on some switch, grazes it, and rests on it.
 
-        A graze is a brief stay on a switch that reads no control. The flow is C¹ there, but not C².
+        A graze is a passing stay on a switch that reads no control. The flow is C¹ there, but not C².
         One at an end of the horizon, as when a body leaves the ground, does not count at all.
         """
         none = np.zeros(len(self.points), dtype=bool)
         if not self._arguments:
             return none, none, none
-        is_on = self._is_on(self._arguments, self.points, self.steps)
+        values, reach = self._read(self._arguments, self.points, self.steps)
+        is_on = np.abs(values) <= reach
         if self.stage is None:
             return is_on.any(axis=1), none, is_on.any(axis=1)
         t = self.points[:, :1]
-        is_later = np.diff(t, axis=0, append=t[-1:]) > SWITCH_OFFSET * t[-1] / len(t)
+        gaps = np.diff(t, axis=0, append=t[-1:])
+        is_later = gaps > SWITCH_OFFSET * t[-1] / len(t)
         stays = is_on & np.roll(is_on, -1, axis=0) & is_later
-        # The first and the last point of the run on the switch that each point belongs to.
-        index, final = np.arange(len(t))[:, None], len(t) - 1
-        first = np.maximum.accumulate(np.where(is_on, 0, np.minimum(index + 1, final)))
-        last = np.minimum.accumulate(np.where(is_on, final, index - 1)[::-1])[::-1]
-        is_brief = t[last, 0] - t[first, 0] < MIN_REST * t[-1] / (self.stage[-1] + 1)
-        is_brief &= ~graph.incidence(ca.vertcat(*self._arguments), self._held).any(axis=1)
-        grazes = stays & is_brief & (first > 0) & (last < final)
-        return is_on.any(axis=1), grazes.any(axis=1), (stays & ~is_brief).any(axis=1)
+
+        # An argument is still if, at its rate to either side, it would stay on for an interval.
+        interval = t[-1] / (self.stage[-1] + 1)
+        changes = np.abs(np.diff(values, axis=0, append=values[-1:]))
+        is_slow = (changes <= reach * gaps / interval) | ~is_later
+        first, last = _find_runs(is_on & is_slow & np.roll(is_slow, 1, axis=0))
+        rests = t[last, 0] - t[first, 0] >= MIN_REST * interval
+        rests |= graph.incidence(ca.vertcat(*self._arguments), self._held).any(axis=1)
+        first, last = _find_runs(is_on)
+        grazes = stays & (first > 0) & (last < len(t) - 1)
+        return is_on.any(axis=1), grazes.any(axis=1), (stays & rests).any(axis=1)
 
     @cached_property
     def _value_and_slope(self) -> Batched:
@@ -188,9 +196,20 @@ class Suspects:
         names = [switch.name for switch in switches]
         if names:
             arguments = [switch.argument for switch in switches]
-            (is_on,) = self._is_on(arguments, point[None], step)
-            label = f"{names[np.argmax(is_on)]} in {label}"
+            values, reach = self._read(arguments, point[None], step)
+            label = f"{names[np.argmax(np.abs(values) <= reach)]} in {label}"
         return f"the trajectory {words}: {label}, at t = {point[0]:.6g}"
+
+
+def _find_runs(mask: Array) -> tuple[Array, Array]:
+    """Return the first and the last row of the run of True that each entry of `mask` is in.
+
+    For an entry that is False, the last is not after the first.
+    """
+    row, final = np.arange(len(mask))[:, None], len(mask) - 1
+    first = np.maximum.accumulate(np.where(mask, 0, np.minimum(row + 1, final)))
+    last = np.minimum.accumulate(np.where(mask, final, np.maximum(row - 1, 0))[::-1])[::-1]
+    return first, last
 
 
 def find_suspects(trajectory: CandidateTrajectory) -> Iterator[Suspects]:

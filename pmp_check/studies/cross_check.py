@@ -23,7 +23,13 @@ from ..text_layout import TextLayout
 from ..verification import finish_diagnosis, verify
 from .comparison import Comparison, compare, have_same_cost
 from .free_times import compare_with_even_sampling
-from .restarts import VerifiedSolution, is_better, solve_or_none, verify_and_improve
+from .restarts import (
+    EQUAL_OBJECTIVE_RTOL,
+    VerifiedSolution,
+    is_better,
+    solve_or_none,
+    verify_and_improve,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -208,7 +214,11 @@ def _cross_check(
     with clock.metered(cold_budget):
         shooting = solve_or_none(shoot_cold, problem, lazy_constraints)
     comparison = compare(verified.solution, shooting, tol=tol) if shooting else None
-    if shooting and not comparison:
+    if (
+        shooting
+        and not comparison
+        and not have_same_cost(verified.solution, shooting, EQUAL_OBJECTIVE_RTOL)
+    ):
         verified = _keep_better_extremal(problem, verified, shooting, tol)
         comparison = compare(verified.solution, shooting, tol=tol)
     if not (shooting and comparison):

@@ -40,6 +40,8 @@ EVENT_BRACKET = 1e-10
 # Where the rhs stays twice differentiable, a piece need only end this near to the event. The error
 # is of the fourth order in that distance.
 KNOT_TOLERANCE = 1e-4
+# A turning point of an event function is located to this fraction of its span.
+TURN_TOLERANCE = 1e-6
 # New brackets change the solution, and so move the events. They are placed at most this often.
 MAX_BRACKET_ROUNDS = 8
 
@@ -128,7 +130,7 @@ class Integrator:
 
         tolerance = np.where(ode.functions.is_switch_gentle, KNOT_TOLERANCE / 4, EVENT_TOLERANCE)
         for _ in range(MAX_BRACKET_ROUNDS):
-            scan = sample_locations(flow)
+            scan = _with_closest_approaches(flow, sample_locations(flow))
             crossings, switch, _ = find_sign_changes(flow, switch_values, scan, tolerance)
             is_knot = ode.functions.is_switch_gentle[switch]
             knots = crossings.select(is_knot).distinct(KNOT_TOLERANCE)
@@ -290,7 +292,8 @@ class CollocationFlow(CollocationSolution):
         s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
         is_crossed = (np.sign(s_before) != np.sign(s_after)) & ~ode.functions.is_switch_gentle
         crossed = np.arange(len(span)), np.argmax(is_crossed, axis=1)
-        s_rates = ode.functions.switch_rates.values(z_after, instants_after, ode.parameters)[0]
+        (both,) = ode.functions.switches_with_rates.values(z_after, instants_after, ode.parameters)
+        _, s_rates = np.split(both, 2, axis=1)
         # The span's length in this divisor cancels the one in the gradients of H.
         s_per_fraction = s_rates[crossed] * ode.evaluate_times(length, z_after)
         advance = s_jacobian[crossed] / s_per_fraction[:, None]
@@ -318,6 +321,35 @@ def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locat
     span_ends = (pieces.lasts + 1) * per_piece
     span = np.insert(np.repeat(pieces.span, per_piece), span_ends, pieces.span[pieces.lasts])
     return Locations(span, np.insert(fractions.ravel(), span_ends, 1.0))
+
+
+def _with_closest_approaches(flow: CollocationFlow, scan: Locations) -> Locations:
+    """Return the `scan`, with each place between two of its locations where an |s| is least.
+
+    A brief excursion across a kink then shows as two sign changes of the event function s.
+    """
+    ode = flow.integrator.ode
+
+    def read(span: Array, fraction: Array) -> list[Array]:
+        """Return s and ṡ, each (points, switches)."""
+        t, z = flow.points_at(span, fraction)
+        (both,) = ode.functions.switches_with_rates.values(z, ode.fixed_instants(t), ode.parameters)
+        return np.split(both, 2, axis=1)
+
+    s, rates = read(*scan)
+    turns = (s[:-1] * s[1:] > 0) & ((s * rates)[:-1] < 0) & ((s * rates)[1:] > 0)
+    turns &= (np.diff(scan.span) == 0)[:, None] & ~ode.functions.is_switch_gentle
+    before, column = np.nonzero(turns)
+    if not before.size:
+        return scan
+    span, own = scan.span[before], (np.arange(len(before)), column)
+    low, high = scan.fraction[before], scan.fraction[before + 1]
+    fraction = find_bracketed_roots(
+        lambda fraction: read(span, fraction)[1][own], low, high, TURN_TOLERANCE
+    )
+    span, fraction = scan.concatenate(Locations(span, fraction))
+    order = np.lexsort((fraction, span))
+    return Locations(span[order], fraction[order])
 
 
 def find_sign_changes(

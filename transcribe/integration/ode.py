@@ -131,9 +131,10 @@ class OdeFunctions:
         return self.point_function(expressions) if expressions.numel() else None
 
     @cached_property
-    def switch_rates(self) -> PointFunction:
-        """The time derivatives ṡ of the `switches` along a trajectory."""
-        return self.point_function(self.time_derivative(self._switch_expressions))
+    def switches_with_rates(self) -> PointFunction:
+        """The `switches` s, and then their time derivatives ṡ along a trajectory."""
+        s = self._switch_expressions
+        return self.point_function(ca.vertcat(s, self.time_derivative(s)))
 
     @cached_property
     def is_switch_gentle(self) -> Array:
@@ -163,7 +164,7 @@ class OdeFunctions:
         """Return the rate ∂e/∂t + ∂e/∂q f of each of the `expressions` e along a trajectory."""
         t_and_q = ca.vertcat(self.t, self.z[: self.n])
         rates = ca.vertcat(1, self.rhs_expression[:-1])
-        return ca.densify(ca.jtimes(expressions, t_and_q, rates))
+        return ca.densify(derivatives.along(expressions, t_and_q, rates))
 
 
 class Ode:

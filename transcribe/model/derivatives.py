@@ -25,6 +25,11 @@ def hessian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
     return _differentiate(lambda scalar, x: ca.hessian(scalar, x)[0], expression, symbols)
 
 
+def along(expressions: ca.SX, symbols: ca.SX, direction: ca.SX) -> ca.SX:
+    """Return the derivative of a column along a `direction` of the symbols."""
+    return _differentiate(lambda column, x: ca.jtimes(column, x, direction), expressions, symbols)
+
+
 def _differentiate(
     derivative: Callable[[ca.SX, ca.SX], ca.SX], expression: ca.SX, symbols: ca.SX
 ) -> ca.SX:

@@ -27,6 +27,7 @@ from .coarse import solve_on_few_intervals
 from .descent import solve_by_descent
 from .ipopt import Barrier
 from .restoration import LeastViolation, minimise_violation
+from .rounding import sharpen
 from .starts import Starts
 from .transcription import Transcription
 
@@ -144,9 +145,18 @@ class Attempts:
     def _with_rounded_kinks(self) -> Iterator[Attempt]:
         """From the guess, with the kinks of the dynamics and the costs rounded off."""
         rounded = self._transcription.rounded
-        if rounded.model is not self._model:
-            for attempt in Attempts(rounded, self._schedule, self._guess).of(Strategy.GUESS):
-                yield attempt._replace(description=f"{attempt.description}, with rounded kinks")
+        if rounded.model is self._model:
+            return
+
+        def solve(attempt: Attempt) -> Result[Iterate]:
+            result = attempt.solve()
+            if not result.converged:
+                return result
+            staged = self._transcription.staged_problem(self._cold_schedule)
+            return Result(result.status, sharpen(staged, result.point))
+
+        for each in Attempts(rounded, self._schedule, self._guess).of(Strategy.GUESS):
+            yield Attempt(f"{each.description}, with rounded kinks", partial(solve, each))
 
     def _from_guess(self) -> Iterator[Attempt]:
         """From a given guess, which is trusted, on its own intervals; or else from a cold start."""

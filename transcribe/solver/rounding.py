@@ -15,15 +15,44 @@ from ..model import graph
 from ..model.equations import default_guess
 from ..model.kinks import round_kinks
 from ..numerics import finite_or_zero
+from ..refinement.nlp import Iterate, Nlp
+from ..refinement.settings import SETTINGS
+from ..refinement.sqp import solve_sqp
+from ..staged.exchange import exchange_points
 from ..staged.model import StagedModel
 from ..staged.nominals import GUESS_SAMPLE_COUNT
+from ..staged.problem import StagedProblem
 
 # The width of a rounded corner, as a fraction of the nominal value of its argument.
-ROUNDING_WIDTH = 1e-2
+FIRST_WIDTH = 1e-2
+# The widths through which `sharpen` goes, and the most steps of SQP for each.
+NARROWER_WIDTHS = (1e-3, 1e-4, 1e-5, 1e-6)
+MAX_SHARPENING_STEPS = 20
 
 
-@lru_cache(maxsize=4)
-def rounded_model(model: StagedModel) -> StagedModel:
+def sharpen(staged: StagedProblem, near: Iterate) -> Iterate:
+    """Carry a solution with rounded kinks towards one of `staged`, through ever narrower corners.
+
+    The state may ride along a kink, and cross it by a hair in each interval. SQP on the true problem
+    then sees the curvature only from very near. Where no state meets a kink, this does nothing.
+    """
+    model = staged.model
+    if not model.ode.functions.switches:
+        return near
+    for width in NARROWER_WIDTHS:
+        smooth = StagedProblem(rounded_model(model, width), staged.schedule)
+        trajectory, nominals = smooth.interpolate(near.trajectory), near.nominals
+        evaluation = smooth.evaluate(trajectory.x, trajectory.u, nominals, SETTINGS.medium_accuracy)
+        nlp = Nlp(exchange_points(evaluation, nominals), nominals)
+        result = solve_sqp(nlp, nlp.scaling.scale(trajectory), MAX_SHARPENING_STEPS)
+        if not result.converged:
+            break
+        near = result.point.to_iterate()
+    return near._replace(known_evaluation=None)
+
+
+@lru_cache(maxsize=8)
+def rounded_model(model: StagedModel, width: float = FIRST_WIDTH) -> StagedModel:
     """Return `model` with rounded kinks in the states and controls, or itself if it has none."""
     staged, equations = model.functions.symbols, model.equations
     if graph.is_smooth(ca.vertcat(staged.f, staged.f0, staged.sample_cost), model.ode.functions.z):
@@ -40,7 +69,7 @@ def rounded_model(model: StagedModel) -> StagedModel:
             [symbols.t, symbols.variables], [ca.gradient(argument, symbols.variables)]
         )
         slopes = np.abs(finite_or_zero(gradient(times[:-1, None], points)[0])).max(axis=0)
-        return ROUNDING_WIDTH * float(slopes @ sizes)
+        return width * float(slopes @ sizes)
 
     exact = ca.vertcat(symbols.f, equations.sign * symbols.f0, equations.sign * symbols.sample_cost)
     smooth = round_kinks(exact, width_of)
