@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .errors import InfeasibleError, InputError, SolveError
     from .formats.problem_file import load_problem
     from .formats.solution_file import load_solution, save_solution
+    from .formats.table_file import load_table
     from .model.grid import FreeTime
     from .model.problem import Problem
     from .model.sets import Ball, Box, Polytope
@@ -26,6 +27,7 @@ else:
             ".errors": "InfeasibleError InputError SolveError",
             ".formats.problem_file": "load_problem",
             ".formats.solution_file": "load_solution save_solution",
+            ".formats.table_file": "load_table",
             ".model.grid": "FreeTime",
             ".model.problem": "Problem",
             ".model.sets": "Ball Box Polytope",
@@ -51,6 +53,7 @@ __all__ = [
     "linear_quadratic",
     "load_problem",
     "load_solution",
+    "load_table",
     "local_optima",
     "sampled_lqr",
     "save_solution",

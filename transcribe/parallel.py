@@ -257,7 +257,7 @@ def _describe_death(exit_code: int | None) -> str:
     if exit_code >= 0:
         return f"a worker died, with exit code {exit_code}"
     message = f"a worker died of signal {-exit_code}"
-    if -exit_code == signal.SIGKILL:
+    if -exit_code == getattr(signal, "SIGKILL", None):  # Windows has none.
         message += ", as when the system runs out of memory"
     return message
 

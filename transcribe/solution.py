@@ -18,6 +18,7 @@ from .numerics import Array
 from .staged.contacts import Contact, contact_multipliers, list_contacts
 from .staged.dense_output import dense_output, identify_contacts
 from .staged.model import Multipliers, StagedModel, Trajectory, staged_model
+from .staged.table_ranges import note_table_ranges
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,6 +137,14 @@ class Solution:
     def final_time(self) -> float:
         """t_f, the last of `times`."""
         return float(self.times[-1])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence for each table that it reads outside its range. None without the problem."""
+        if self.problem is None:
+            return ()
+        model = staged_model(equations_of(self.problem))
+        return tuple(note_table_ranges(model, self.to_trajectory(model)))
 
     def control_at(self, t: Any) -> Array:
         """u(t), shaped `t.shape + (m,)`. Right-continuous; the final time has the last control."""

@@ -1,10 +1,10 @@
 """The verdict on a candidate of a problem with held kinks, on which it may rest.
 
-A held kink, such as abs(u), has an argument that is constant over an interval. The argument is split
-into a part for each linear piece (see `transcribe.staged.splitting`), and the rule of `verdict` is
-applied to the smooth problem that results. Where the candidate rests on a knot, the parts on both
-sides are open and on their bounds. The averaged-gradient inequality then holds for both just if the
-cost rises to either side. docs/mathematics.md derives this.
+A held kink, such as abs(u), has an argument that is constant over an interval. The argument is
+split into a part for each linear piece (see `transcribe.staged.splitting`), and the rule of
+`verdict` is applied to the smooth problem that results. Where the candidate rests on a knot, the
+parts on both sides are open and on their bounds. The averaged-gradient inequality then holds for
+both just if the cost rises to either side. docs/mathematics.md derives this.
 
 Open parts may overlap, which no true control does. So a pass with two open parts is sound, but a
 failure may not be. It is believed only once the overlap has been ruled out, by closing one part.
@@ -131,7 +131,8 @@ class _SplitChecks:
             else:
                 return found
             if not pending:  # The weakest claim of any branch is all that holds.
-                return min(passes, key=lambda each: each.optimality in (GLOBAL, LOCAL))
+                weakest = min(passes, key=lambda each: each.optimality in (GLOBAL, LOCAL))
+                return replace(weakest, multipliers_unique=False) if passes[1:] else weakest
         return replace(found, verdict=INCONCLUSIVE, cause=_TOO_MANY_BRANCHES)
 
     def _branch(self, pieces: Pieces, failed: Certificate) -> tuple[Pieces, Pieces] | None:
@@ -156,9 +157,18 @@ class _SplitChecks:
         steps, _ = projected_gradient(multipliers)
         k, j = worst_entry(np.abs(steps[:, : self._split.relaxed.m]))
         start = f"The averaged-gradient inequality fails {describe_interval(self._own, k)}"
+        moves = steps[k, model.m :]
+        if (
+            found.step
+            and max_norm(steps[k, model.m : self._split.relaxed.m]) <= self._own.tolerance
+        ):
+            # The fit has left the residual on the user's control, so the step tells the side.
+            moves = (
+                found.step.changes[1][k, model.m :]
+                / multipliers.trajectory.control_sizes[model.m :]
+            )
         for i, link in enumerate(self._split.links):
-            of_parts = steps[k, model.m :][link.parts]
-            step = of_parts[np.argmax(np.abs(of_parts))]
+            step = moves[link.parts][np.argmax(np.abs(moves[link.parts]))]
             if abs(step) > self._own.tolerance:
                 place = f"{link.formula} = {self._arguments[k, i]:.8g}"
                 gain = f"does better as that {'rises' if step > 0 else 'falls'}"

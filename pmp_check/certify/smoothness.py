@@ -84,16 +84,17 @@ class Suspects:
     def on_switch(self) -> tuple[Array, Array, Array]:
         """Masks (points,): where the trajectory is on some switch, grazes it, and rests on it.
 
-        A graze is a passing stay on a switch that reads no control. The flow is C¹ there, but not C².
-        One at an end of the horizon, as when a body leaves the ground, does not count at all.
+        A graze is a passing stay on a switch that reads no control. The flow is C¹ there, but not
+        C². One at an end of the horizon, as when a body leaves the ground, does not count at all.
         """
         none = np.zeros(len(self.points), dtype=bool)
         if not self._arguments:
             return none, none, none
         values, reach = self._read(self._arguments, self.points, self.steps)
         is_on = np.abs(values) <= reach
+        on_any = is_on.sum(axis=1) > 0
         if self.stage is None:
-            return is_on.any(axis=1), none, is_on.any(axis=1)
+            return on_any, none, on_any
         t = self.points[:, :1]
         gaps = np.diff(t, axis=0, append=t[-1:])
         is_later = gaps > SWITCH_OFFSET * t[-1] / len(t)
@@ -108,7 +109,7 @@ class Suspects:
         rests |= graph.incidence(ca.vertcat(*self._arguments), self._held).any(axis=1)
         first, last = _find_runs(is_on)
         grazes = stays & (first > 0) & (last < len(t) - 1)
-        return is_on.any(axis=1), grazes.any(axis=1), (stays & rests).any(axis=1)
+        return on_any, grazes.any(axis=1), (stays & rests).any(axis=1)
 
     @cached_property
     def _value_and_slope(self) -> Batched:

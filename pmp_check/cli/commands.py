@@ -168,7 +168,7 @@ def solve(
     output.save_solution(solution)
     output.save_plot("plot_solution", solution)
     costs = tuple(optimum.cost for optimum in optima)
-    notes += notes_on_lost_tasks(solution.stats)
+    notes += [*notes_on_lost_tasks(solution.stats), *solution.notes]
     extra_fields = {"optima": costs, "even_cost": even_cost, "notes": notes}
     text = lay_out_solution(solution, costs, even_cost, notes).text()
     output.show(lambda: to_document(solution) | extra_fields, text)

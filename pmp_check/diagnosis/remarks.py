@@ -7,6 +7,7 @@ from transcribe.model.problem import Problem, equations_of
 from transcribe.numerics import Array, finite_or_zero
 from transcribe.staged.model import staged_model
 from transcribe.staged.splitting import split_kinks
+from transcribe.staged.table_ranges import note_table_ranges
 
 from ..certify.convexity import is_hamiltonian_concave
 from ..certify.verdict import Certificate
@@ -24,7 +25,7 @@ def collect_remarks(problem: Problem, assessment: Assessment) -> list[str]:
     certificate = assessment.certificate
     times, states = assessment.samples.times, assessment.samples.x
     tolerance = certificate.conditions["dynamics"].tolerance
-    notes = []
+    notes = note_table_ranges(staged_model(statement), assessment.samples)
     if certificate.verdict == EXTREMAL and is_hamiltonian_concave(statement):
         notes.append(
             "H is concave in u, so each u(kT) also maximises the averaged Hamiltonian over Ω."

@@ -12,13 +12,24 @@ from transcribe.solution import Contact
 
 from ..report import Report
 from . import marks
-from .curves import CURVE_POINTS
-from .formulas import PATH_KIND, SAMPLES_KIND, ConstraintEvaluator, WrittenConstraint
-from .page import GREY, INK
-from .panels import MAX_DETAILED_INTERVALS, Stack
+from .curves import Curves
+from .formulas import (
+    PATH_KIND,
+    SAMPLES_KIND,
+    ConstraintEvaluator,
+    WrittenConstraint,
+    times_between_breakpoints,
+)
+from .page import GREY, INK, RED
+from .panels import MAX_DETAILED_INTERVALS, Stack, thin_line
 
 # More times of contact than this form arcs, so each gets a small mark and no vertical line.
 MAX_ISOLATED_CONTACTS = 12
+
+# A bound that moves, and comes near its signal, may stretch the axis by this many times its range.
+MOVING_BOUND_STRETCH = 4.0
+# A slack that varies by less than this fraction of its scale, the default tolerance, is constant.
+SLACK_RESOLUTION = 1e-6
 
 # For each kind of constraint, the heading of its stack of slacks.
 SLACK_HEADINGS = {
@@ -36,6 +47,7 @@ BOUND_LINES: dict[str, tuple[str, marks.Style]] = {
 CONTACT: marks.Style = {"linestyle": "", "marker": "x", "color": INK, "markeredgewidth": 1.3}
 SMALL_MARK: marks.Style = {"markersize": 3, "markeredgewidth": 0.6}
 COSTATE_JUMP: marks.Style = {"color": GREY, "linewidth": 0.7, "linestyle": ":", "zorder": 0.6}
+BREACH: marks.Style = {"color": RED, "linewidth": 2.6, "marker": ".", "markersize": 3, "zorder": 4}
 WAYPOINT: marks.Style = {"marker": "D", "markersize": 7, "fillstyle": "none", "zorder": 4}
 
 
@@ -45,7 +57,7 @@ class _PlacedConstraint(NamedTuple):
     Attributes:
         evaluator: that of the constraint's kind.
         stack, signal: the state or control that it bounds, or else the signal that is its slack.
-        violations: (K,), the first layer's largest violation on each interval, relative to the
+        violations: (K, points), the first layer's violation along its curve, relative to the
             constraint's scale. Negative where the constraint holds with slack.
     """
 
@@ -89,11 +101,12 @@ class ConstraintDisplay:
         heading = SLACK_HEADINGS[evaluator.kind]
         names = [constraints[i].label for i in general]
         slack_stack = Stack(heading, names, layers, separate_panels=True, use_captions=True)
+        first_slacks, scales = evaluated[0]
+        slack_stack.least_spans = SLACK_RESOLUTION * scales[general]
         if general:
             self.slack_stacks.append(slack_stack)
 
         n = len(states.names)
-        first_slacks, scales = evaluated[0]
         for i, constraint in enumerate(constraints):
             if constraint.bounded_variable is None:
                 stack, signal = slack_stack, general.index(i)
@@ -101,7 +114,9 @@ class ConstraintDisplay:
                 stack, signal = states, constraint.bounded_variable
             else:
                 stack, signal = controls, constraint.bounded_variable - n
-            violations = -np.fmin.reduce(first_slacks.values[..., i], axis=1) / scales[i]
+            if constraint.moves and stack is not slack_stack:
+                stack.alone.add(signal)
+            violations = -first_slacks.values[..., i] / scales[i]
             self._placed.append(_PlacedConstraint(evaluator, constraint, stack, signal, violations))
 
     def mark_bounds_and_contacts(
@@ -144,7 +159,9 @@ class ConstraintDisplay:
             if k is None:
                 continue
             of_kind = [placed for placed in self._placed if placed.evaluator.kind == kind]
-            violations = np.column_stack([placed.violations for placed in of_kind])
+            violations = np.column_stack(
+                [np.fmax.reduce(each.violations, axis=1) for each in of_kind]
+            )
             violations = np.nan_to_num(violations, nan=np.inf)
             is_violated = violations > report.conditions[kind].tolerance
             worst = int(np.argmax(violations[k]))
@@ -154,6 +171,7 @@ class ConstraintDisplay:
                 marked = np.zeros((len(is_violated), len(stack.names)), dtype=bool)
                 marked[:, of_kind[i].signal] = is_violated[:, i]
                 key |= marks.shade_intervals(stack, times, marked, "failing", marks.FAILING)
+                key |= _draw_breach(of_kind[i], report.conditions[kind].tolerance)
             stack, signal = of_kind[worst].stack, of_kind[worst].signal
             key |= marks.point_at_interval(stack, times, k, f"{kind}: interval {k}", signal)
         return key
@@ -195,14 +213,32 @@ def _draw_bounds(placed: _PlacedConstraint, final_time: float) -> marks.Key:
     colour = stack.colour(signal) if len(group) > 1 else GREY
     coloured: marks.Style = style | {"color": colour}
     is_state = constraint.bounded_variable < evaluator.statement.n
-    t = np.linspace(0, final_time, 2 * CURVE_POINTS)
+    t = times_between_breakpoints(evaluator.statement, final_time).ravel()
     key = marks.Key()
     for bound in evaluator.evaluate_bounds(constraint, t).T:
         is_near = marks.is_near_signals(stack, group, bound, by_range_alone=is_state)
+        if constraint.moves and is_near.any():  # The whole schedule is shown, unless it dwarfs all.
+            is_near = marks.is_near_signals(stack, group, bound, is_state, MOVING_BOUND_STRETCH)
         if is_near.any():
-            axes.plot(t, np.where(is_near, bound, np.nan), label=label, **coloured)
+            axes.plot(*thin_line(t, np.where(is_near, bound, np.nan)), label=label, **coloured)
             key[label] = Line2D([], [], **style)
     return key
+
+
+def _draw_breach(placed: _PlacedConstraint, tolerance: float) -> marks.Key:
+    """Draw the first layer in red where it violates a constraint by more than the `tolerance`."""
+    curves = placed.stack.layers[0].curves
+    if placed.evaluator.kind == SAMPLES_KIND:
+        curves = curves.at_samples()
+    elif curves.t.shape != placed.violations.shape:  # A control, which has two points in a row.
+        held = np.repeat(curves.values[:, :1], placed.violations.shape[1], axis=1)
+        curves = Curves(np.linspace(curves.t[:, 0], curves.t[:, 1], held.shape[1], axis=1), held)
+    is_breached = placed.violations > tolerance
+    if not is_breached.any():
+        return {}
+    y = np.where(is_breached, curves.values[..., placed.signal], np.nan)
+    placed.stack.axes_of(placed.signal).plot(curves.t.ravel(), y.ravel(), label="breach", **BREACH)
+    return {"breach": Line2D([], [], **BREACH)}
 
 
 def _contact_heights(placed: _PlacedConstraint, t: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Evaluate a problem's own formulas along the curves: its constraints, and the gradient of H."""
+"""Evaluate a problem's own formulas along the curves: constraints, tables and the gradient of H."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,17 @@ import casadi as ca
 import numpy as np
 
 from transcribe.batched import Batched
-from transcribe.model import graph
+from transcribe.model import derivatives, graph, table
 from transcribe.model.equations import Equations
 from transcribe.model.memory import Lag
+from transcribe.model.printing import format_expression
 from transcribe.model.problem import equations_of
 from transcribe.numerics import Array, finite_or_zero
+from transcribe.staged.model import staged_model
+from transcribe.staged.splitting import split_kinks
 
 from ..report import Report
-from .curves import Curves, nudge_inside
+from .curves import CURVE_POINTS, JUMP_OFFSET, Curves, nudge_inside
 
 # The kinds of constraint: those that hold at all times, and only at the sampling times. Each is the
 # name of an attribute of `Equations`, and of a condition in a report.
@@ -34,12 +37,14 @@ class WrittenConstraint(NamedTuple):
         entries: its indices in the vector h of its kind.
         bounded_variable: for a simple bound, the index of that variable in (q, u); else None.
         coefficients: for a simple bound, the derivative of each entry in that variable.
+        moves: whether it reads the time.
     """
 
     label: str
     entries: Array
     bounded_variable: int | None
     coefficients: Array
+    moves: bool
 
 
 class ConstraintEvaluator:
@@ -78,13 +83,14 @@ class ConstraintEvaluator:
             if len(variables_read) == 1 and variables_read[0] < statement.n + statement.m:
                 index = int(variables_read[0])
                 expressions = h[entries.tolist()]
-                derivative = ca.jacobian(expressions, variables[index])
+                derivative = derivatives.jacobian(expressions, variables[index])
                 if graph.is_affine(expressions, variables[index]) and derivative.is_constant():
                     coefficients = ca.evalf(derivative).full().ravel()
                     bounded_variable = index if coefficients.all() else None
             label = relations.labels[entries[0]]
+            moves = bool(ca.depends_on(h[entries.tolist()], symbols.t))
             self.constraints.append(
-                WrittenConstraint(label, entries, bounded_variable, coefficients)
+                WrittenConstraint(label, entries, bounded_variable, coefficients, moves)
             )
 
     def evaluate_slacks(self, controls: Curves, states: Curves) -> tuple[Curves, Array]:
@@ -128,6 +134,36 @@ class ConstraintEvaluator:
         return -h_at_zero[:, simple_bound.entries] / simple_bound.coefficients
 
 
+def times_between_breakpoints(statement: Equations, final_time: float) -> Array:
+    """Return times (pieces, points) at which to draw a function of time, with its jumps upright."""
+    breakpoints = staged_model(statement).ode.breakpoints.until(final_time)
+    inside = breakpoints[(breakpoints > 0) & (breakpoints < final_time * (1 - JUMP_OFFSET))]
+    edges = np.concatenate([[0], inside, [final_time]])
+    edges = np.union1d(edges, np.linspace(0, final_time, CURVE_POINTS + 1))
+    is_distinct = np.diff(edges, prepend=-np.inf) > JUMP_OFFSET * final_time
+    return nudge_inside(np.column_stack([edges[is_distinct][:-1], edges[is_distinct][1:]]))
+
+
+def tables_of_time(statement: Equations, final_time: float) -> tuple[list[str], Curves]:
+    """Return the name and the curve of each table that the problem reads at a function of t."""
+    symbols = statement.symbols()
+    functions = [symbols.f0, symbols.sample_cost, symbols.f, symbols.path, symbols.samples]
+    calls: dict[str, ca.SX] = {}
+    for node in graph.walk_nodes(ca.cse(ca.densify(ca.vertcat(*functions[::-1])))):
+        function = graph.called_table(node)
+        if function is None or ca.depends_on(node, symbols.variables):
+            continue
+        name, operands = table.recover_axes(function)[0].name, graph.operands_of(node)
+        texts = [format_expression(each, {symbols.t.element_hash(): "t"}) for each in operands]
+        label = name if texts == ["t"] else f"{name}({', '.join(text or '…' for text in texts)})"
+        calls[f"{label} #{len(calls) + 1}" if label in calls else label] = node
+    if not calls:
+        return [], Curves(np.empty(0), np.empty(0))
+    t = times_between_breakpoints(statement, final_time)
+    (values,) = Batched([symbols.t], [ca.vertcat(*calls.values())])(t.reshape(-1, 1))
+    return list(calls), Curves(t, values.reshape(*t.shape, -1))
+
+
 def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curves:
     """Return ∂H/∂u(t, q(t), p(t), p0, u(kT)) for each control, where H = <p, f> + p0 f0.
 
@@ -156,8 +192,11 @@ def pointwise_gradient(report: Report, states: Curves, costates: Curves) -> Curv
 def has_point_terms(report: Report) -> bool:
     """Return whether the averaged gradient has terms at single instants, which no curve shows.
 
-    They come from a cost at the samples, or a constraint with a contact, that reads a control.
+    They come from a cost at the samples, or a constraint with a contact, that reads a control; and
+    from a held kink, whose slope at a knot is a multiplier.
     """
+    if split_kinks(staged_model(equations_of(report.problem))):
+        return True
     symbols = equations_of(report.problem).symbols()
     h = ca.vertcat(symbols.path, symbols.samples)
     contact_numbers = {contact.number for contact in report.contacts}

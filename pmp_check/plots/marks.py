@@ -54,7 +54,11 @@ def draw_control_bounds(controls: Stack, problem: Problem) -> Key:
 
 
 def is_near_signals(
-    stack: Stack, group: list[int], values: Array, by_range_alone: bool = False
+    stack: Stack,
+    group: list[int],
+    values: Array,
+    by_range_alone: bool = False,
+    stretch: float = MAX_AXIS_STRETCH,
 ) -> Array:
     """Return which of the values a panel can show without flattening its `group` of signals.
 
@@ -68,7 +72,7 @@ def is_near_signals(
         scale = high - low
     else:
         scale = max(high - low, magnitude)
-    margin = MAX_AXIS_STRETCH * scale if scale else np.inf
+    margin = stretch * scale if scale else np.inf
     return (low - margin < values) & (values < high + margin)
 
 

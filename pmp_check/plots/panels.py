@@ -78,6 +78,8 @@ class Stack:
         sample_dots: put dots at the samples, if the intervals are few.
         legend_prefix: stands before each name in a legend.
         use_captions: name a signal that is alone in its panel above it, where a formula fits.
+        alone: the signals that get a panel of their own, if they are few.
+        least_spans: (signals,), the range under which each is constant but for rounding.
         panels: each panel with its group of signals. Empty until `draw`.
     """
 
@@ -88,6 +90,8 @@ class Stack:
     sample_dots: bool = False
     legend_prefix: str = ""
     use_captions: bool = False
+    alone: set[int] = field(default_factory=set)
+    least_spans: Array | None = None
     panels: list[tuple[Axes, list[int]]] = field(default_factory=list)
 
     @cached_property
@@ -102,7 +106,13 @@ class Stack:
         """The signals of each panel, from the top."""
         if self.separate_panels and len(self.names) <= MAX_PANELS:
             return [[i] for i in range(len(self.names))]
-        return group_by_magnitude(*self.ranges, MAX_PANELS)
+        if not 0 < len(self.alone) <= MAX_PANELS:
+            return group_by_magnitude(*self.ranges, MAX_PANELS)
+        (low, high), groups = self.ranges, [[i] for i in self.alone]
+        if others := [i for i in range(len(self.names)) if i not in self.alone]:
+            shared = group_by_magnitude(low[others], high[others], max(MAX_PANELS - len(groups), 2))
+            groups += [[others[i] for i in group] for group in shared]
+        return sorted(groups)
 
     @property
     def heights(self) -> list[float]:
@@ -143,7 +153,7 @@ class Stack:
         set_heading(panels[0], self.heading)
         for axes, group in self.panels:
             axes.set_label(self.heading)
-            axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+            axes.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10], min_n_ticks=3)
             for layer in self.layers:
                 for signal in group:
                     self._draw_signal(axes, layer, signal)
@@ -151,7 +161,8 @@ class Stack:
                 self._add_caption(axes, group[0])
             else:
                 self._add_legend(axes, group)
-            _widen_if_constant(axes, *self.range_of(group))
+            least_span = 0.0 if self.least_spans is None else self.least_spans[group].min()
+            _widen_if_constant(axes, *self.range_of(group), least_span)
 
     def _draw_signal(self, axes: Axes, layer: Layer, signal: int) -> None:
         """Draw one signal of one layer: as a line, as dots at the samples, or as both."""
@@ -223,13 +234,13 @@ def _mask_huge(values: Array) -> Array:
     return np.where(np.abs(values) < MAX_DRAWN_VALUE, values, np.nan)
 
 
-def _widen_if_constant(axes: Axes, low: float, high: float) -> None:
+def _widen_if_constant(axes: Axes, low: float, high: float, least_span: float) -> None:
     """Widen the y axis if the data's range, `low` to `high`, is only rounding.
 
     Matplotlib would otherwise zoom in on the last digits.
     """
-    if high - low <= SIGNAL_NOISE_RTOL * abs(high):
-        margin = 0.1 * abs(high) or 1.0
+    if high - low <= max(SIGNAL_NOISE_RTOL * abs(high), least_span):
+        margin = 0.1 * abs(high) if abs(high) > least_span else 1.0
         axes.update_datalim([(0, low - margin), (0, high + margin)], updatex=False)
 
 

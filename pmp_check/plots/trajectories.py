@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 from transcribe.errors import InputError, SolveError
 from transcribe.model.problem import Problem, equations_of
 from transcribe.solution import Contact, Solution, numbered_contacts
+from transcribe.staged.model import staged_model
 
 from ..names import Names, match_columns
 from ..report import ABNORMAL, INCONCLUSIVE, SADDLE, UNKNOWN, Report
 from . import marks, theorem
 from .constraints import ConstraintDisplay, draw_waypoints
 from .curves import candidate_as_solution, costate_curves, staircase_curves, state_curves
+from .formulas import tables_of_time
 from .page import INK, RED, SMALL_FONT_SIZE, add_columns, add_key, make_figure
 from .panels import Layer, Stack
 
@@ -24,6 +26,8 @@ MARGIN_HEIGHT = 1.0
 MIN_COLUMN_HEIGHT = 2.6
 # The fraction of the horizon left free at each end, so that no axis hides a first or last interval.
 TIME_AXIS_MARGIN = 0.015
+# A state or a control that varies by less than this fraction of its nominal value is constant.
+SOLVER_NOISE_RTOL = 1e-9
 
 
 class _Title(NamedTuple):
@@ -156,9 +160,9 @@ def _compose_figure(
 ) -> Figure:
     """Return the finished figure: the stacks in columns, the marks on them, and the key.
 
-    The controls go on the left, over the gradient and the slacks of constraints, and the states on
-    the right, over the costates. If the controls would be alone, each stack gets a column instead.
-    The contacts and sampling times that are marked are those of the first solution.
+    The controls go on the left, over the tables of time, the gradient and the slacks, and the
+    states on the right, over the costates. If the controls would be alone, each stack gets a column
+    instead. The contacts and sampling times that are marked are those of the first solution.
     """
     problem = solutions[0].problem if report is None else report.problem
     constraints = ConstraintDisplay(problem, controls, states) if problem else None
@@ -166,8 +170,16 @@ def _compose_figure(
     if constraints:
         left += constraints.slack_stacks
     right = [states, costates] if costates else [states]
-    columns = [left, right] if len(left) > 1 else [[stack] for stack in left + right]
     final_time = max(solution.final_time for solution in solutions)
+    if problem:
+        nominals = staged_model(equations_of(problem)).user_nominals
+        controls.least_spans = SOLVER_NOISE_RTOL * nominals.control
+        states.least_spans = SOLVER_NOISE_RTOL * nominals.state
+        names, curves = tables_of_time(equations_of(problem), final_time)
+        if names:
+            layers = [Layer("table", curves, _choose_stroke(0, 1))]
+            left.insert(1, Stack("Tables", names, layers, separate_panels=True))
+    columns = [left, right] if len(left) > 1 else [[stack] for stack in left + right]
     title = _make_title(solutions, report, problem.name if problem else "")
     figure = _draw_stacks(columns, final_time, title)
 

@@ -18,9 +18,11 @@ from transcribe.numerics import Array, interpolate_columns
 from transcribe.solution import Solution
 from transcribe.staged.model import staged_model
 from transcribe.staged.scaling import SCALED_ZERO_TOLERANCE
+from transcribe.staged.splitting import split_kinks
 
 from ..decision import DEFAULT_TOLERANCE, validate_tolerance
 from ..names import Names, match_columns
+from ..report import GLOBAL
 from ..text_layout import TextLayout
 from ..verification import verify
 from .free_times import find_unused_times, has_movable_times
@@ -277,7 +279,11 @@ def _costates_may_differ(a: Solution, b: Solution, costates: _SignalPair, tolera
         condition.residual for report in reports for condition in report.conditions.values()
     )
     if worst_residual > tol:
-        return False
+        # On a kink that bends the wrong way, each side may have costates of its own.
+        if not split_kinks(staged_model(equations_of(problem))):
+            return False
+        report = verify(problem, template, tol=tol)
+        return report.passed and report.optimality != GLOBAL and not report.multipliers_unique
     explained = DISTINCT_COSTATE_FACTOR * max(worst_residual, MIN_COSTATE_RESIDUAL)
     are_distinct = bool(_describe_mismatch(costates, a.times, explained))
     return are_distinct or not all(report.multipliers_unique for report in reports)

@@ -10,7 +10,9 @@ from transcribe import Box, FreeTime
 from transcribe.model import graph
 
 
-@pytest.mark.parametrize("kink", [abs, lambda u: -abs(u), lambda u: ca.if_else(u > 0, -1, 0)])
+@pytest.mark.parametrize(
+    "kink", [lambda u: ca.if_else(u > 0, -u, u), lambda u: ca.if_else(u > 0, -1, 0)]
+)
 def test_a_kink_on_the_trajectory_is_outside_the_theorem(kink):
     report = pmp_check.verify(
         scalar(running_cost=lambda t, q, u: kink(u[0]), control_set=Box(-1, 1)), np.zeros(5)
@@ -21,9 +23,9 @@ def test_a_kink_on_the_trajectory_is_outside_the_theorem(kink):
 
 
 def test_a_kink_elsewhere_is_only_flagged():
-    problem = scalar(running_cost=lambda t, q, u: abs(u[0]) + (u[0] - 1) ** 2)
+    problem = scalar(running_cost=lambda t, q, u: np.sign(u[0]) * u[0] + (u[0] - 1) ** 2)
     report = pmp_check.verify(problem, np.full(5, 0.5))
-    assert report.passed and "abs in the running cost" in report.notes[-1]
+    assert report.passed and "sign in the running cost" in report.notes[-1]
 
 
 def test_resting_on_a_kink_is_inconclusive_and_named():
@@ -114,7 +116,7 @@ def test_a_jump_that_hides_in_smooth_operations(jump, at, place):
         lambda u: -np.arccos(np.cos(u)),
         lambda u: -np.exp(np.log(u**2) / 2),
         lambda u: -((u**4) ** 0.25),
-        lambda u: -1e-3 * np.fabs(u),
+        lambda u: -1e-3 * np.sign(u) * u,
     ],
 )
 def test_a_kink_that_hides_and_bends_the_wrong_way(kink):
@@ -157,5 +159,5 @@ def test_an_operation_that_is_not_listed_is_a_switch(monkeypatch):
     assert graph.is_smooth(ca.cosh(x), x)
     monkeypatch.setattr(graph, "_SMOOTH", graph._SMOOTH - {ca.OP_COSH})
     assert not graph.is_smooth(ca.cosh(x), x)
-    problem = scalar(running_cost=lambda t, q, u: np.cosh(u[0]))
+    problem = scalar(running_cost=lambda t, q, u: u[0] ** 2 * np.cosh(u[0]))
     assert outcome(problem, np.zeros(5)) == ("extremal", "unknown")

@@ -157,7 +157,10 @@ ENTITY = b'<!DOCTYPE worksheet [<!ENTITY a "aaaa">]><worksheet '
         (xlsx(), "no visible sheet"),
         (xlsx(a=ROWS, b=ROWS), "sheets 'a', 'b' all name the controls"),
         (xlsx(a=[U], b=[U]), "none of the sheets 'a', 'b'"),
-        (xlsx(a=[*ROWS[:6], [2.5, "=1"]]), "sheet 'a': line 7: u is empty"),
+        (
+            xlsx(a=[*ROWS[:6], [2.5, "=1"]]),
+            "sheet 'a': line 7 has a formula that was never calculated",
+        ),
         (xlsx(a=[*ROWS[:6], [2.5, True]]), "line 7: 'True' is not a number"),
         (xlsx(a=[*ROWS[:6], [2.5, "#DIV/0!"]]), "line 7: '#DIV/0!' is not a number"),
         (xlsx(a=[*ROWS[:6], [2.5, datetime.date(2024, 1, 5)]]), "line 7: .* is not a number"),

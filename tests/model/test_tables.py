@@ -168,7 +168,7 @@ def test_files_as_people_save_them(tmp_path, data):
         (b"0,1\n0,2\n", "line 2: 0 is repeated"),
         (b"0,1\n1,\n2,3\n", "line 2: .*missing"),
         (b"0,1O\n1,2\n2,3\n", "line 1: '1O' is not a number"),
-        (b"0,1,2\n1,2,3\n", "line 1: expected two columns"),
+        (b"0,1,2\n1,2,3\n", "line 1: the values may be in any of the columns '2', '3'"),
         (b"t,f\n", "no rows of numbers"),
     ],
 )

@@ -171,3 +171,28 @@ def test_a_breach_is_drawn_however_steep_its_constraint_is_elsewhere():
     (panel,) = panels(plot_report(verify(problem, np.tile([10, 0], (10, 1)))), PATH_SLACK)
     lowest = min(np.nanmin(line.get_ydata()) for line in panel.lines)
     assert lowest == pytest.approx(0.3**8 - 1, abs=1e-3)
+
+
+def test_the_tables_of_time_and_a_bound_that_steps():
+    problem = load_problem(DATA / "files" / "setback.toml")
+    controls = solve(problem).controls.copy()
+    figure = plot_report(verify(problem, controls))
+    t, price = curve(figure, "Tables", "table: price")
+    assert_allclose(price[(t > 7) & (t < 8)], 0.41)
+    assert not panels(figure, PATH_SLACK) and len(panels(figure, "States")) == 2
+    lines = {line.get_label(): line for line in panels(figure, "States")[0].lines[::-1]}
+    t, least = lines["bound"].get_data()
+    assert_allclose(least, np.where((t > 6.5) & (t < 22), 20.5, 17))
+    assert "breach" not in lines
+
+    controls[8:11] = 0
+    t, room = curve(plot_report(verify(problem, controls)), "States", "breach")
+    is_red = np.isfinite(room)
+    assert is_red.any() and (room[is_red] < 20.5).all() and (t[is_red] >= 6.5).all()
+
+
+def test_rounding_beyond_a_bound_is_not_magnified():
+    problem = scalar(running_cost=lambda t, q, u: u[0] ** 2, path=lambda t, q, u: [q[0] <= 0])
+    figure = plot_report(verify(problem, np.full(5, 1e-13)))
+    for heading in ("Controls", "States"):
+        assert np.ptp(panels(figure, heading)[0].get_ylim()) > 1

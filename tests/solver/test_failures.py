@@ -6,7 +6,7 @@ import pytest
 from support import TIME_LIMIT, energy, mass, parking, rate_limit, reference, scalar
 
 import transcribe
-from transcribe import Box, FreeTime, InfeasibleError, SolveError, Table
+from transcribe import Box, FreeTime, InfeasibleError, SolveError
 from transcribe.staged.scaling import ScaledEvaluation
 
 
@@ -60,11 +60,10 @@ CORNER = [-2, 0.3, 2], [5, 0, 5]
 @pytest.mark.parametrize(
     ("price", "named"),
     [
-        (Table(*CORNER, name="price"), "the table 'price'"),
         (ca.interpolant("price", "linear", [CORNER[0]], CORNER[1]), "the function 'price'"),
-        (lambda u: 3 * np.abs(u - 0.3), "abs"),
+        (lambda u: 3 * np.sign(u - 0.3) * (u - 0.3), "sign"),
     ],
-    ids=["table", "interpolant", "abs"],
+    ids=["interpolant", "sign"],
 )
 def test_an_optimum_on_a_corner_names_the_kink(price, named):
     problem = scalar(running_cost=lambda t, q, u: price(u[0]) + q[0] ** 2, control_set=Box(-1, 1))

@@ -4,11 +4,13 @@ import codecs
 import os
 import re
 import shutil
+import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
+from weakref import WeakSet
 
 from ..errors import InputError
 
@@ -31,6 +33,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 # The temporary files of the writes that are under way.
 _unfinished: set[Path] = set()
+_open_files: WeakSet[BinaryIO] = WeakSet()
 # The list that the innermost `record_reads` fills, or None outside one.
 _files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
 
@@ -141,15 +144,23 @@ def write_atomically(path: Path) -> Iterator[BinaryIO]:
     An existing file keeps its permissions. If `path` is a symbolic link, its target is replaced.
     """
     with _reserve_temporary(path) as (temporary, target):
-        with temporary.open("xb") as file:
+        # The permissions come first, so that a private file is never open to others.
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else 0o666
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            _open_files.add(file)
             yield file
+            file.flush()
+            os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, temporary)
+            shutil.copymode(target, temporary)  # The umask may have taken some away.
         temporary.replace(target)
 
 
 def discard_unfinished() -> None:
     """Delete the temporary files of all writes under way. May be called from any thread."""
+    for file in _open_files.copy() if os.name == "nt" else ():
+        with suppress(OSError, ValueError):
+            os.close(file.fileno())  # Windows deletes no file that is open.
     for temporary in _unfinished.copy():
         with suppress(OSError):
             temporary.unlink()

@@ -83,7 +83,7 @@ _FUNCTION_HINTS = _index_by_word(
 _KEY_HINTS = {
     "time": _index_by_word(
         {
-            "initial start begin t0 x0 initial_time": _INITIAL_TIME,
+            "initial begin t0 x0 initial_time": _INITIAL_TIME,
             "tf T end horizon duration final_time": "The final time is the key 'final'.",
             "xf": "The states at the end go in the table [final].",
         }

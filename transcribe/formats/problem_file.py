@@ -17,9 +17,10 @@ import casadi as ca
 
 from .. import examples, limits
 from ..errors import InputError, suggest
+from ..model.dates import check_start, check_unit
 from ..model.grid import FreeTime, is_free_sampling
 from ..model.memory import ControlHistory
-from ..model.problem import Problem, record_source_files
+from ..model.problem import Problem, Source, record_source
 from ..model.sets import Box, ConvexSet, Intersection
 from ..model.traced import TracedFunction, constraints_from_comparisons, function_from_expression
 from ..model.tracing import ParametricValue
@@ -34,15 +35,15 @@ from .expressions import (
     Term,
     parse_expression,
 )
-from .files import NOT_UTF8, UNDECODED, read_text, record_reads
-from .tables import read_data_table
+from .files import NOT_UTF8, UNDECODED, prefix_errors, read_text, record_reads
+from .tables import read_data_tables
 
 # The version of the format, which a file may state as `format = 1`.
 PROBLEM_FORMAT = 1
 # Each TOML table with its keys, or None where the keys are the user's own names.
 TABLE_KEYS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
-    "time": ("final", "period", "intervals", "times"),
+    "time": ("final", "period", "intervals", "times", "unit", "start"),
     "controls": None,
     "tables": None,
     "definitions": None,
@@ -75,15 +76,16 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
                 f"{source}: no such file or example. {suggest(name, examples.names())}"
             )
     with record_reads() as files:
-        problem = _read_problem(path, source)
-    return record_source_files(problem, files)
+        problem, unit = _read_problem(path, source)
+    return record_source(problem, Source(tuple(files), unit))
 
 
-def _read_problem(path: Path, source: str | os.PathLike[str]) -> Problem:
-    """Return the problem in the file at `path`. Errors in its content call the file `source`."""
+def _read_problem(path: Path, source: str | os.PathLike[str]) -> tuple[Problem, str | None]:
+    """Return the problem in a file, and its unit of time. Errors call the file `source`."""
     text = read_text(path, limits.MAX_PROBLEM_FILE_BYTES)
     try:
-        return _ProblemBuilder(_parse_tables(text), path.parent).build(path.stem)
+        tables = _parse_tables(text)
+        return _ProblemBuilder(tables, path.parent).build(path.stem), tables["time"].get("unit")
     except InputError as error:
         is_badly_encoded = bool(_UNDECODED_OUTSIDE_COMMENT.search(text))
         note = f". Note that {NOT_UTF8}" if is_badly_encoded else ""
@@ -178,10 +180,13 @@ class _ProblemBuilder:
             self.refused[name] = f'it has no derivative; add {name} = "..." to [dynamics]'
 
         all_refused = dict.fromkeys([*self.names, *self.refused], "a table holds only numbers")
-        data_tables = {
-            name: read_data_table(name, stated, folder, Scope({}, all_refused))
-            for name, stated in tables["tables"].items()
-        }
+        start, unit = tables["time"].get("start"), tables["time"].get("unit")
+        with prefix_errors("[time]"):
+            start = None if start is None else check_start(start)
+            unit = None if unit is None else check_unit(unit)
+        data_tables = read_data_tables(
+            tables["tables"], folder, Scope({}, all_refused), start, unit
+        )
         past = PastControls(self.t, tuple(tables["controls"]), self.history)
         self.full_scope = Scope(self.names, self.refused, data_tables, past)
         # The scope shares `self.names`, so each definition may use those above it.
@@ -308,7 +313,9 @@ class _ProblemBuilder:
 
     def _parse_time(self) -> dict[str, Any]:
         """Return those of `final_time`, `period`, `intervals` and `times` that `[time]` gives."""
-        time = dict(self.tables["time"])
+        time = {
+            key: value for key, value in self.tables["time"].items() if key not in ("unit", "start")
+        }
         final = time.pop("final", None)
         arguments = {}
         if is_free_sampling(time.get("times")):  # The word "free" is not an expression.

@@ -63,6 +63,7 @@ def to_document(solution: Solution) -> dict[str, Any]:
     JSON has no NaN or infinity, so one in the cost or the arrays raises InputError.
     """
     unique = solution.multipliers_unique
+    parameters = solution.problem.parameters if solution.problem else None
     return {
         "format": SOLUTION_FORMAT,
         "method": solution.method,
@@ -74,6 +75,7 @@ def to_document(solution: Solution) -> dict[str, Any]:
         "multipliers_unique": None if unique is None else bool(unique),
         **{key: values.check_numbers(getattr(solution, key), key).tolist() for key in _ARRAY_KEYS},
         "contacts": [contact._asdict() for contact in solution.contacts],
+        **({"parameters": dict(parameters)} if parameters else {}),
     }
 
 
@@ -135,9 +137,11 @@ def load_solution(path: str | os.PathLike[str], problem: Problem | None = None) 
     path = Path(path)
     text = read_text(path, limits.MAX_DATA_FILE_BYTES)
     with prefix_errors(path):
-        solution = _build_solution(parse_document(text, _REQUIRED_KEYS), problem)
+        document = parse_document(text, _REQUIRED_KEYS)
+        solution = _build_solution(document, problem)
         if problem is not None:
             _check_matches_problem(solution, problem)
+            _check_parameters(document.get("parameters"), problem)
     return solution
 
 
@@ -280,3 +284,13 @@ def _check_matches_problem(solution: Solution, problem: Problem) -> None:
     times = problem.times
     if times is not None and abs(solution.times - times).max() > GRID_RTOL * times[-1]:
         raise InputError("its times are not the problem's sampling times")
+
+
+def _check_parameters(saved: Any, problem: Problem) -> None:
+    """Refuse a problem whose parameters differ from those `saved` with the solution, if any are."""
+    for name, value in problem.parameters.items():
+        if isinstance(saved, dict) and saved.get(name, value) != value:
+            raise InputError(
+                f"it was solved with {name} = {saved[name]!r:.40}, but the problem has {value!r}. "
+                "Give the problem the same, with problem.replace(parameters=...)"
+            )

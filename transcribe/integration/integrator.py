@@ -117,7 +117,8 @@ class Integrator:
         """Return `flow`, integrated again as often as it takes to get each event into a bracket.
 
         That ends once new brackets leave the states as they were. An event at which the state only
-        grazes a kink is ill-conditioned, and would move for ever to no effect. If the events still move after `MAX_BRACKET_ROUNDS`, the last flow is returned all the same.
+        grazes a kink is ill-conditioned, and would move for ever to no effect. If the events still
+        move after `MAX_BRACKET_ROUNDS`, the last flow is returned all the same.
         """
         ode = self.ode
         switches = ode.functions.switches

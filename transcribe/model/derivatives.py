@@ -34,6 +34,7 @@ def _differentiate(
     derivative: Callable[[ca.SX, ca.SX], ca.SX], expression: ca.SX, symbols: ca.SX
 ) -> ca.SX:
     """Return `derivative(expression, symbols)`, taken with the tables written out."""
+    expression = ca.SX(expression)  # It may be a constant.
     if not graph.has_table(expression):
         return derivative(expression, symbols)
     constants: list[ca.SX] = []

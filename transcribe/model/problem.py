@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -49,6 +49,13 @@ _OPTIONAL_FUNCTIONS = (
 )
 # The functions of (t, q, u), which may read earlier values of the controls.
 _FUNCTIONS_OF_CONTROLS = ("dynamics", "running_cost", "sample_cost", "path", "samples")
+
+
+class Source(NamedTuple):
+    """What a problem's file says beyond the problem: the `files` read, and the `unit` of time."""
+
+    files: tuple[Path, ...] = ()
+    unit: str | None = None
 
 
 class Problem:
@@ -92,7 +99,7 @@ class Problem:
     # The final time as stated. That of the equations' grid also allows for the waypoints.
     _final_time: float | FreeTime
     _equations: Equations
-    _source_files: tuple[Path, ...] = ()
+    _source = Source()
 
     def __init__(
         self,
@@ -168,7 +175,7 @@ class Problem:
         values.check_keys(new_parameters, tuple(old_parameters), "parameters", "parameter")
         stated |= changes
         stated["parameters"] = {**old_parameters, **new_parameters}
-        return record_source_files(Problem(**stated), self._source_files)
+        return record_source(Problem(**stated), self._source)
 
     def _sampling_arguments_to_keep(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Return the sampling arguments that survive `changes`, which set at least one of them.
@@ -283,12 +290,17 @@ def equations_of(problem: Problem) -> Equations:
 
 def source_files_of(problem: Problem) -> tuple[Path, ...]:
     """Return the problem file and table files that were read for it. No output may replace them."""
-    return problem._source_files
+    return problem._source.files
 
 
-def record_source_files(problem: Problem, files: Sequence[Path]) -> Problem:
-    """Record in a newly made problem the files that it was read from, and return it."""
-    vars(problem)["_source_files"] = tuple(files)
+def time_unit_of(problem: Problem) -> str | None:
+    """Return what t is measured in, if the problem's file says so."""
+    return problem._source.unit
+
+
+def record_source(problem: Problem, source: Source) -> Problem:
+    """Record in a newly made problem what it was read from, and return it."""
+    vars(problem)["_source"] = source
     return problem
 
 

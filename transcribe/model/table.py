@@ -18,6 +18,7 @@ from .. import limits
 from ..batched import Batched
 from ..errors import InputError
 from ..numerics import Array
+from .dates import read_dates
 from .values import read_only_copy
 
 # The values that the argument `between` may have.
@@ -38,16 +39,27 @@ class Table:
         between: "hold" keeps each value from its point until the next, "linear" joins the values
             by straight lines, and "spline" by a cubic spline with not-a-knot ends.
         name: what reports call it.
+        start, unit: for points that are dates, the date of t = 0, by default the first; and what
+            t is measured in: "s", "min", "h" or "d".
 
     It can be called on numbers, arrays and symbols. Outside its range it keeps its end values.
     """
 
-    def __init__(self, at: Any, values: Any, between: str = "linear", *, name: str = "") -> None:
+    def __init__(
+        self,
+        at: Any,
+        values: Any,
+        between: str = "linear",
+        *,
+        name: str = "",
+        start: Any = None,
+        unit: str | None = None,
+    ) -> None:
         if not isinstance(between, str) or between not in INTERPOLATIONS:
             raise InputError(f'between: expected "hold", "linear" or "spline", got {between!r:.40}')
         self._between = between
         self._name = str(name) or "table"
-        self._knots = _check_knots(at)
+        self._knots = _check_knots(at, start, unit)
         self._coefficients = _fit_polynomials(
             self._knots, _check_values(values, self._knots), between
         )
@@ -229,43 +241,56 @@ def build_knot_indicator(knots: Array, argument: ca.SX) -> ca.SX:
     return ca.sin(ca.pi * Table(points, positions)(argument))
 
 
-def check_increasing(points: Array, place_of_row: Callable[[int], str]) -> None:
+def check_increasing(
+    points: Array, place_of_row: Callable[[int], str], text_of_row: Callable[[int], str]
+) -> None:
     """Raise an `InputError` at the first point that is repeated or out of order.
 
-    `place_of_row` gives the start of the message from the index of that point.
+    `place_of_row` gives the start of the message from the index of that point, and `text_of_row`
+    the point as the user wrote it.
     """
     not_increasing = np.flatnonzero(np.diff(points) <= 0)
     if not_increasing.size == 0:
         return
     row = int(not_increasing[0]) + 1
-    earlier, later = points[row - 1], points[row]
-    if earlier == later:
+    if points[row - 1] == points[row]:
         raise InputError(
-            f"{place_of_row(row)}: {later:.12g} is repeated. Give each point once; "
+            f"{place_of_row(row)}: {text_of_row(row)} is repeated. Give each point once; "
             'for steps, use between = "hold"'
         )
-    raise InputError(f"{place_of_row(row)}: {later:.12g} follows {earlier:.12g}. Sort the points")
+    raise InputError(
+        f"{place_of_row(row)}: {text_of_row(row)} follows {text_of_row(row - 1)}. Sort the points"
+    )
 
 
-def _check_knots(at: Any) -> tuple[Array, ...]:
+def _check_knots(at: Any, start: Any, unit: str | None) -> tuple[Array, ...]:
     """Return the knots of each argument, from the user's list of points or pair of such lists."""
     if isinstance(at, list | tuple):
         nested = len(at) > 0 and np.iterable(at[0]) and not isinstance(at[0], str)
     else:
         nested = isinstance(at, np.ndarray) and at.ndim == 2
     if not nested:
-        return (_check_points(at, "at"),)
+        return (_check_points(at, "at", start, unit),)
     if len(at) > 2:
         raise InputError(f"at: a table has one or two arguments, got {len(at)} lists of points")
-    return tuple(_check_points(points, f"at[{axis}]") for axis, points in enumerate(at))
+    return tuple(
+        _check_points(points, f"at[{axis}]", start, unit) for axis, points in enumerate(at)
+    )
 
 
-def _check_points(stated: Any, place: str) -> Array:
+def _check_points(stated: Any, place: str, start: Any, unit: str | None) -> Array:
     """Return the knots of one argument, which must be at least two finite, increasing numbers."""
+    try:
+        if dates := read_dates(stated):
+            stated = dates.to_times(start, unit)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
     points = _check_finite(stated, place)
     if points.ndim != 1 or len(points) < 2:
         raise InputError(f"{place}: expected a list of at least two points")
-    check_increasing(points, lambda row: f"{place}, row {row + 1}")
+    check_increasing(
+        points, lambda row: f"{place}, row {row + 1}", lambda row: f"{points[row]:.12g}"
+    )
     return points
 
 
@@ -289,6 +314,10 @@ def _check_finite(stated: Any, place: str) -> Array:
         if array.dtype.kind not in "biufO":
             raise TypeError
         array = array.astype(float)
+        if isinstance(stated, np.ma.MaskedArray):
+            array[np.ma.getmaskarray(stated)] = np.nan
+        elif array.ndim == 2 and isinstance(stated, list | tuple):
+            array[np.ma.getmaskarray(np.ma.array(stated))] = np.nan  # Its rows may be masked.
     except Exception:  # CasADi raises a bare Exception for a symbol.
         raise InputError(
             f"{place}: expected numbers, in rows of one length, got {stated!r:.80}"

@@ -153,7 +153,7 @@ def _advise(equations: Equations, status: Status) -> Iterator[str]:
     elif parts := equations.describe_nonsmooth_parts():
         yield (
             f"The optimum may lie on a kink, which is outside Theorem 1: {', '.join(parts[:5])}. "
-            "Smooth it, or split it, as in u = a - b and |u| = a + b with a, b >= 0."
+            "Smooth it. One in the controls may also be written with abs, min, max or a table."
         )
         return
     else:

@@ -33,8 +33,9 @@ MAX_SHARPENING_STEPS = 20
 def sharpen(staged: StagedProblem, near: Iterate) -> Iterate:
     """Carry a solution with rounded kinks towards one of `staged`, through ever narrower corners.
 
-    The state may ride along a kink, and cross it by a hair in each interval. SQP on the true problem
-    then sees the curvature only from very near. Where no state meets a kink, this does nothing.
+    The state may ride along a kink, and cross it by a hair in each interval. SQP on the true
+    problem then sees the curvature only from very near. Where no state meets a kink, this does
+    nothing.
     """
     model = staged.model
     if not model.ode.functions.switches:

@@ -4,8 +4,8 @@ Such are abs(u), max(load(t) + u, 0) with a held table, and a linear table of a 
 at the samples every kink counts, since it is read at one instant. An optimum often rests on a held
 kink, whereas the state as a rule only crosses the others.
 
-Kinks whose arguments differ by a factor and a constant, as do max(p, 0) and min(2 - p, 0), share one
-`Argument`. A sum of them can be convex although its terms are not.
+Kinks whose arguments differ by a factor and a constant, as do max(p, 0) and min(2 - p, 0), share
+one `Argument`. A sum of them can be convex although its terms are not.
 """
 
 from dataclasses import dataclass, field
@@ -133,7 +133,9 @@ def find_segments(equations: Equations, values: ca.SX) -> Array:
     """
     symbols, times = equations.symbols(), equations.grid.times
     assert times is not None
-    steps = ca.vertcat(0, *(node for node in graph.walk_nodes(values) if _is_step(equations, node)))
+    steps = ca.vertcat(
+        ca.SX(0), *(node for node in graph.walk_nodes(values) if _is_step(equations, node))
+    )
     signals = TimeSignals(steps, symbols.t, symbols.variables, ca.SX(0, 1))
     cuts = Breakpoints(signals, np.empty(0)).until(times[-1])
     cuts = cuts[(cuts > 0) & (cuts < times[-1])]

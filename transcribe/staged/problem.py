@@ -108,8 +108,8 @@ class StagedProblem:
         self.lower[self.point_rows] = np.where(points.is_constant, -np.inf, points.lower)
         self.upper[self.point_rows] = np.where(points.is_constant, np.inf, points.upper)
 
-        # A slow control is chosen only every `holds` stages, and a pinned one not at all. A row of Ω
-        # that reads no control chosen in its stage would repeat another row and make the rows
+        # A slow control is chosen only every `holds` stages, and a pinned one not at all. A row of
+        # Ω that reads no control chosen in its stage would repeat another row and make the rows
         # dependent, so it loses its bounds. (The product of two masks means "any".)
         equations = self.model.equations
         holds = equations.hold_intervals

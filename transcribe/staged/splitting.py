@@ -8,9 +8,9 @@ y_i, which is how far the way from a fixed anchor a_0 to a runs within that piec
 for each broken line φ of a. The first equation, the link, is a constraint at the samples. So abs(u)
 becomes y_1 - y_0, with u = y_0 + y_1 and y_0 <= 0 <= y_1. docs/mathematics.md has the theory.
 
-The parts overlap if they meet the link in another way, as y_0 = -1 and y_1 = 1 do for u = 0. No true
-control does that, so the split problem is a relaxation. It is exact where only one piece is open, and
-the parts of the others are pinned.
+The parts overlap if they meet the link in another way, as y_0 = -1 and y_1 = 1 do for u = 0. No
+true control does that, so the split problem is a relaxation. It is exact where only one piece is
+open, and the parts of the others are pinned.
 """
 
 from collections.abc import Iterator
@@ -80,7 +80,7 @@ class Pieces(NamedTuple):
         return bool((self.first <= other.first).all() and (self.last >= other.last).all())
 
     def branch(self, k: int, link: int, knot: int) -> tuple["Pieces", "Pieces"]:
-        """Return these with one argument kept below a knot on interval k, and with it kept above."""
+        """Return these with one argument kept below a knot on interval k, and kept above it."""
         first, last = self.first.copy(), self.last.copy()
         first[k, link], last[k, link] = knot + 1, knot
         return Pieces(self.first, last), Pieces(first, self.last)
@@ -90,7 +90,8 @@ class SplitModel:
     """A `model` with held kinks, and the smooth models that stand for it.
 
     Their controls are the user's, then the parts, then any interval's length. The states are the
-    same. Their constraints are numbered as the user's, but for the links after those at the samples.
+    same. Their constraints are numbered as the user's, but for the links after those at the
+    samples.
 
     Attributes:
         relaxed: the model in which every piece is open.
@@ -244,7 +245,7 @@ class SplitModel:
     @property
     def _user_rows(self) -> Array:
         """A mask of the rows of a split model's control set that are the user's."""
-        return ~self.relaxed.control_set.incidence[:, self._parts].any(axis=1)
+        return self.relaxed.control_set.incidence[:, self._parts].sum(axis=1) == 0
 
 
 @lru_cache(maxsize=8)
@@ -352,7 +353,7 @@ class _Splitter:
     def make_arguments(self) -> ca.Function:
         """Return the function of the user's variables that gives the argument of each link."""
         values = [ca.substitute(each.expression, self._t, time) for each, time in self._linked]
-        return self._equations.make_function(ca.vertcat(*values, 0))
+        return self._equations.make_function(ca.vertcat(*values, ca.SX(0)))
 
     def make_equations(self) -> Equations:
         """Return the relaxed problem."""
@@ -405,5 +406,5 @@ def _edges(argument: Argument) -> Array:
 
 
 def _anchor(argument: Argument) -> float:
-    """Return the value in an argument's range that is nearest to zero, which loses fewest digits."""
+    """Return the value nearest to zero in an argument's range, which loses the fewest digits."""
     return float(np.clip(0.0, argument.lowest, argument.highest))

@@ -4,16 +4,17 @@ Files are taken as people and other programs save them. One that could mean two 
 docs/candidate-files.md has the rules. A file goes through three steps.
 
 1. It is unpacked, by its type, which `_extract_parts` tells from its first bytes and its suffix.
-   - A text table is split into cells, and these are parsed as numbers, by `delimited`.
-   - `workbook` turns one sheet of an `.xlsx` file into a text table.
+   - A text table is split into cells, and these are parsed, by the package `cells`.
+   - `sheets` chooses one sheet of an `.xlsx` file, which is read as a text table.
    - `binary` gives the named arrays of a `.npy` or `.npz` file, and `matlab` those of a MAT-file.
 2. Its controls, states and times are picked out, as the `CandidateParts` of the module `parts`.
    `table` does this for a text table, and `arrays` for named arrays, for a saved solution and for
    arrays in memory. Both ask `names` what a heading or an array's name means, and ask `unnamed`
    what the columns are if they have no names.
 3. `intervals.align_to_grid` assigns the rows to the problem's K intervals, and returns the
-   `Candidate`. On the way, `times` shifts controls that are held before their times, `logs` reduces
-   a log that is finer than the sampling to a row for each interval, and `times` checks the times.
+   `Candidate`. On the way, `origin` counts the times from t = 0, `times` shifts controls that are
+   held before their times, `logs` reduces a log that is finer than the sampling to a row for each
+   interval, and `times` checks the times.
 
 Words used throughout:
 - A header is the line that names the columns, and a heading is one cell of it.
@@ -32,8 +33,10 @@ from ... import limits
 from ...errors import InputError
 from ...model.problem import Problem, equations_of
 from ...solution import Candidate
+from ..archives import ZIP_SIGNATURES
+from ..cells import workbook
 from ..files import decode_text, prefix_errors, read_bytes
-from . import arrays, binary, matlab, table, workbook
+from . import arrays, binary, matlab, sheets, table
 from .intervals import align_to_grid
 from .parts import CandidateParts
 
@@ -76,8 +79,8 @@ def _extract_parts(data: bytes, suffix: str, problem: Problem) -> CandidateParts
     if data.startswith(binary.NPY_SIGNATURE):
         return arrays.extract_from_arrays(binary.load_npy(data), problem)
     if workbook.is_spreadsheet(data):
-        return workbook.extract_from_workbook(data, problem)
-    if data.startswith(binary.ZIP_SIGNATURES):
+        return sheets.extract_from_workbook(data, problem)
+    if data.startswith(ZIP_SIGNATURES):
         return arrays.extract_from_arrays(binary.load_npz(data), problem)
     if suffix == ".mat" or matlab.has_mat_signature(data):
         return arrays.extract_from_workspace(matlab.load_workspace(data), problem)

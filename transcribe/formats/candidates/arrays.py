@@ -12,14 +12,15 @@ import numpy as np
 from ...errors import InputError
 from ...model.problem import Problem
 from ...numerics import Array
+from ..archives import check_unpacked_size
+from ..cells.block import Block, format_names
 from ..files import prefix_errors
 from ..solution_file import extract_names, extract_numbers, parse_document
 from . import unnamed
-from .binary import check_unpacked_size
 from .intervals import align_to_grid
 from .matlab import Workspace
 from .names import CONTROL_WORDS, STATE_WORDS, TIME_KEY, NameMatcher, VariableKind, require_all
-from .parts import Block, CandidateParts, describe_provenance, format_names
+from .parts import CandidateParts, describe_provenance
 
 
 def make_parts(problem: Problem, controls: Any, states: Any, times: Any) -> CandidateParts:
@@ -206,13 +207,14 @@ def _is_setting(array: Array, control_rows: int, problem: Problem) -> bool:
     return is_square or max(shape) <= len(problem.states + problem.controls)
 
 
-def extract_from_workspace(workspace: Workspace, problem: Problem) -> CandidateParts:
+def extract_from_workspace(contents: Workspace, problem: Problem) -> CandidateParts:
     """Return the controls, states and times of a MAT-file, from its variables or from one struct.
 
     The variables come first, if they name a control or make a valid candidate. Otherwise it is the
     one struct with a field that names a control, or a struct that is alone in the file.
     """
-    matcher = NameMatcher(problem)
+    matcher, workspace = NameMatcher(problem), contents.arrays
+    _check_controls_are_numeric(contents, matcher)
     variables = workspace[""]
     structs = [name for name in workspace if name]
     if not structs:
@@ -238,6 +240,24 @@ def extract_from_workspace(workspace: Workspace, problem: Problem) -> CandidateP
     with prefix_errors(place):
         parts = _extract_from_mat_arrays(workspace[chosen], problem)
     return parts._replace(provenance=f"in {place}, {parts.provenance}")
+
+
+def _check_controls_are_numeric(contents: Workspace, matcher: NameMatcher) -> None:
+    """Refuse a workspace whose controls are of another class, lest other numbers pass for them."""
+    remedy = "save the controls as a matrix of doubles, with save('controls.mat', 'u', '-v7')"
+    numeric = [name for arrays in contents.arrays.values() for name in arrays]
+    for path, array_class in contents.unread.items():
+        name = path.rpartition(".")[2]
+        is_own_name = matcher.match(name) & set(matcher.controls) and name == path
+        if is_own_name or (matcher.is_control(name) and not any(map(matcher.is_control, numeric))):
+            raise InputError(
+                f"{path!r:.80} is of the class {array_class}, which is not read: {remedy}"
+            )
+    if not numeric:
+        raise InputError(
+            "it holds no full numeric arrays. Cells, tables, objects and arrays of structs are "
+            f"not read: {remedy}"
+        )
 
 
 def _extract_from_mat_arrays(arrays: Mapping[str, Array], problem: Problem) -> CandidateParts:

@@ -11,8 +11,10 @@ from ...model.grid import Grid
 from ...model.problem import Problem, equations_of
 from ...numerics import Array
 from ...solution import Candidate
+from ..cells.block import Block
 from . import logs
-from .parts import Block, CandidateParts, check_finite
+from .origin import count_from_start
+from .parts import CandidateParts, check_finite
 from .times import match_times, shift_to_held_after, time_rounding, time_tolerance
 
 
@@ -20,13 +22,15 @@ def align_to_grid(parts: CandidateParts, problem: Problem, held: str = "after") 
     """Return the candidate with a control for each interval, or refuse rows that do not fit.
 
     `held` says whether each row's control acts "after" its time or "before" it. If the rows fit
-    only as held before, the error suggests that.
+    only as held before, the error suggests that. Times that do not start at 0 are moved there.
     """
     if parts.times is not None:
         check_finite(parts.times.values, ("the time",), parts.describe_row)
     try:
         return _build_candidate(parts, problem, held)
     except InputError as error:
+        if moved := count_from_start(parts, problem, held):
+            return _build_candidate(moved, problem, held)
         if held == "before" or not _fits_held_before(parts, problem):
             raise
         raise InputError(

@@ -12,7 +12,8 @@ from ...errors import InputError
 from ...model.grid import Grid
 from ...model.problem import Problem, equations_of
 from ...numerics import Array
-from .parts import Block, CandidateParts, check_finite
+from ..cells.block import Block
+from .parts import CandidateParts, check_finite
 from .times import time_tolerance
 
 # A simulator that computes floor(t / T) may switch a row late, as 0.3 / 0.1 is below 3. That is

@@ -13,16 +13,29 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import limits
 from ...errors import InputError
 from ...numerics import Array
-from .binary import check_unpacked_size, refuse_damaged
+from ..archives import check_unpacked_size, refuse_damaged
 
-# The arrays by name: under "" for the variables themselves, and under "a.b" for the struct a.b.
-Workspace = dict[str, dict[str, Array]]
+
+class Workspace(NamedTuple):
+    """What a MAT-file holds. Of two variables with one name, the last counts.
+
+    Attributes:
+        arrays: the numeric ones by name: under "" for the variables themselves, and under "a.b"
+            for the fields of the struct a.b.
+        unread: the class, in words, of each other variable and field, by its full name.
+    """
+
+    arrays: dict[str, dict[str, Array]]
+    unread: dict[str, str]
+
+
 # The data type and the body of an element.
 _Element = tuple[int, memoryview]
 
@@ -53,7 +66,9 @@ _NUMPY_TYPES = {
 }
 # The classes of variables, which are in the lowest byte of their flags; and two bits above it.
 _STRUCT_CLASS = 2
+_OPAQUE_CLASS = 17
 _NUMERIC_CLASSES = range(6, 16)
+_CLASS_NAMES = {1: "cell", 2: "struct array", 3: "object", 4: "char", 5: "sparse"}
 _LOGICAL_FLAG = 0x200
 _COMPLEX_FLAG = 0x800
 
@@ -64,7 +79,7 @@ def has_mat_signature(data: bytes) -> bool:
 
 
 def load_workspace(data: bytes) -> Workspace:
-    """Return the full numeric arrays of a MAT-file of version 4 to 7. There is at least one."""
+    """Return the contents of a MAT-file of version 4 to 7."""
     import scipy.io  # Here, because it would slow the start of every command.
 
     if data.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
@@ -74,27 +89,22 @@ def load_workspace(data: bytes) -> Workspace:
         )
     with refuse_damaged(".mat"):
         is_version_4 = scipy.io.matlab.matfile_version(io.BytesIO(data))[0] == 0
-        workspace = {"": _load_version_4(data)} if is_version_4 else _MatParser(data).workspace
-    if not any(workspace.values()):
-        raise InputError(
-            "it holds no full numeric arrays. Cells, tables, objects and arrays of structs are "
-            "not read: save the controls as a matrix, with save('controls.mat', 'u', '-v7')"
-        )
-    return workspace
+        return _load_version_4(data) if is_version_4 else _MatParser(data).workspace
 
 
-def _load_version_4(data: bytes) -> dict[str, Array]:
-    """Return the numeric variables of a file of version 4, by name.
+def _load_version_4(data: bytes) -> Workspace:
+    """Return the variables of a file of version 4.
 
     SciPy can be trusted with this version, which has neither structs nor compression.
     """
     import scipy.io
 
     listing = scipy.io.whosmat(io.BytesIO(data))
-    shapes = {name: shape for name, shape, array_class in listing if array_class == "double"}
-    check_unpacked_size(sum(map(math.prod, shapes.values())) * np.dtype(float).itemsize)
-    loaded = scipy.io.loadmat(io.BytesIO(data), variable_names=list(shapes))
-    return {name: loaded[name] for name in shapes}
+    check_unpacked_size(sum(math.prod(shape) for _, shape, _ in listing) * np.dtype(float).itemsize)
+    classes = {name: array_class for name, _, array_class in listing}
+    loaded = scipy.io.loadmat(io.BytesIO(data))
+    arrays = {name: loaded[name] for name in classes if classes[name] == "double"}
+    return Workspace({"": arrays}, {name: classes[name] for name in classes.keys() - arrays})
 
 
 class _MatParser:
@@ -105,7 +115,7 @@ class _MatParser:
 
     def __init__(self, data: bytes) -> None:
         """Parse the whole file, in one pass."""
-        self.workspace: Workspace = {"": {}}
+        self.workspace = Workspace({"": {}}, {})
         self._byte_order = "<" if data[:_HEADER_BYTES].endswith(b"IM") else ">"
         self._unpacked_bytes = 0
         self._variable_count = 0
@@ -150,7 +160,7 @@ class _MatParser:
         """Add a matrix element to the workspace if it is numeric, or its fields if it is a struct.
 
         `full_name` is ("a", "b") for the field a.b, and () for a variable, whose name is in `body`.
-        Logical arrays, arrays of structs and all other classes are skipped.
+        Logical arrays, arrays of structs and all other classes are only listed.
         """
         self._variable_count += 1
         if self._variable_count > MAX_MAT_VARIABLES:
@@ -163,20 +173,28 @@ class _MatParser:
         elements = self._split_elements(body)
         flags = int(self._take_numbers(elements)[0])
         array_class = flags & 0xFF
-        if flags & _LOGICAL_FLAG or array_class not in (_STRUCT_CLASS, *_NUMERIC_CLASSES):
-            return
-        shape = self._take_numbers(elements)
+        is_opaque = array_class == _OPAQUE_CLASS  # Such as a table or a string. It has no shape.
+        shape: Array = np.empty(0) if is_opaque else self._take_numbers(elements)
         _, name_bytes = next(elements)
         full_name = full_name or (_decode_name(name_bytes),)
-        if array_class == _STRUCT_CLASS:
-            if (shape == 1).all() and len(full_name) <= MAX_STRUCT_DEPTH:
+        if not full_name[0]:  # MATLAB keeps the insides of objects in an array without a name.
+            return
+        parent, path = ".".join(full_name[:-1]), ".".join(full_name)
+        self.workspace.arrays.get(parent, {}).pop(full_name[-1], None)
+        self.workspace.unread.pop(path, None)
+        if array_class == _STRUCT_CLASS and (shape == 1).all():
+            if len(full_name) <= MAX_STRUCT_DEPTH:
+                self.workspace.arrays.pop(path, None)
                 self._collect_fields(elements, full_name)
-        elif full_name[0]:  # MATLAB keeps the insides of objects in an array without a name.
+        elif flags & _LOGICAL_FLAG:
+            self.workspace.unread[path] = "logical"
+        elif array_class not in _NUMERIC_CLASSES:
+            self.workspace.unread[path] = _CLASS_NAMES.get(array_class, "object")
+        else:
             values = self._take_numbers(elements).reshape(shape, order="F")
             if flags & _COMPLEX_FLAG:  # It is refused if used, so only its type and shape matter.
                 values = np.broadcast_to(complex(math.nan, math.nan), values.shape)
-            siblings = self.workspace.setdefault(".".join(full_name[:-1]), {})
-            siblings.setdefault(full_name[-1], values)
+            self.workspace.arrays.setdefault(parent, {})[full_name[-1]] = values
 
     def _collect_fields(self, elements: Iterator[_Element], struct_name: tuple[str, ...]) -> None:
         """Add the fields of a struct to the workspace.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from ... import limits
 from ...errors import InputError
 from ...model.problem import Problem
-from ..files import prefix_errors
-from . import unnamed
-from .delimited import (
+from ..cells.block import RowDescriber, is_row_index
+from ..cells.dates import DateColumn, is_date, join_day_and_clock
+from ..cells.delimited import (
     COMMENT_START,
     SEPARATORS,
     CellTable,
@@ -30,8 +30,11 @@ from .delimited import (
     split_rows,
     split_words,
 )
+from ..files import prefix_errors
+from . import unnamed
 from .names import ColumnRoles, NameMatcher
-from .parts import CandidateParts, RowDescriber, describe_provenance, is_row_index, looks_like_times
+from .origin import dates_to_times
+from .parts import CandidateParts, describe_provenance, looks_like_times
 
 # Allows a blank line after every row, which Python's csv module writes on Windows.
 MAX_LINES = 3 * limits.MAX_INTERVALS
@@ -75,7 +78,7 @@ def extract_from_text(text: str, problem: Problem) -> CandidateParts:
     header = _find_header(lines[:start], table.width, separator, matcher)
     if header is None:
         return _extract_without_header(table, separator, problem)
-    return _extract_by_header(table, header, separator, matcher)
+    return _extract_by_header(table, header, separator, problem)
 
 
 def _find_first_row(lines: list[str], matcher: NameMatcher) -> int:
@@ -126,9 +129,24 @@ def _find_last_line_of_names(
         if 2 * sum(map(is_number, words)) >= len(words):
             if header is not None:
                 break
-        elif any(_is_mostly_names(cells, matcher) for cells in _try_splits(lines[i])):
+        elif any(
+            _is_mostly_names(cells, matcher) for cells in _try_splits(lines[i])
+        ) or _names_all_controls(lines, i, matcher):
             header = i
     return header
+
+
+def _names_all_controls(lines: list[str], i: int, matcher: NameMatcher) -> bool:
+    """Whether line i has a cell for each control and no number, and a later line as many cells.
+
+    That makes it a header, however many other columns it names. Words between spaces do not count.
+    """
+    for separator in SEPARATORS[:-1]:
+        cells = split_line(lines[i], separator)
+        if sum(map(matcher.is_control, cells)) >= len(matcher.controls) and len(cells) > 1:
+            widths = [len(split_line(line, separator)) for line in lines[i + 1 : i + 4]]
+            return len(cells) in widths and not any(map(is_number, cells))
+    return False
 
 
 def _is_rule_or_units(line: str) -> bool:
@@ -156,8 +174,8 @@ def _is_damaged_row(line: str) -> bool:
     if not words or is_number(words[0]) or is_empty(words[0]) or words[0][0] == "#":
         return sum(word.isalpha() for word in words) <= 1
     starts_like_number = re.match(r"[-+−.]*\d", words[0])
-    is_date = re.match(r"\d+[-/.]\d+[-/.]\d", words[0])
-    return bool(starts_like_number) and not is_date
+    starts_with_date = re.match(r"\d+[-/.]\d+[-/.]\d", words[0])
+    return bool(starts_like_number) and not starts_with_date
 
 
 def _find_header(
@@ -249,15 +267,18 @@ def _is_prose(line: str, cells: list[str]) -> bool:
 
 
 def _extract_by_header(
-    table: CellTable, header: Header, separator: str, matcher: NameMatcher
+    table: CellTable, header: Header, separator: str, problem: Problem
 ) -> CandidateParts:
     """Return the columns that `header` names as controls, states and times. Others are ignored."""
     with prefix_errors(f"line {header.line_number}"):
-        roles = matcher.assign_roles(header.headings)
+        roles = NameMatcher(problem).assign_roles(header.headings)
     if separator == " " and table.missing_at_end:
         table = _align_last_row(table, roles)
     time_column = roles.time
-    if time_column is None:
+    dates = _read_dates(table, header, roles)
+    if dates:
+        time_column = None
+    elif time_column is None:
         time_column = _find_unlabelled_times(table, header, roles, separator)
     time_columns = [] if time_column is None else [time_column]
 
@@ -268,19 +289,46 @@ def _extract_by_header(
     time_index = states_end if time_columns else None
     block = parse_columns(columns, time_index, table.describe_row, separator)
 
+    times, remark = block.select([-1]) if time_columns else None, ""
+    if dates:
+        time_columns, column = dates
+        times, remark = dates_to_times(column, problem)
     headings = [heading.strip() or f"column {j}" for j, heading in enumerate(header.headings, 1)]
     return CandidateParts(
         controls=block.select(slice(controls_end)),
         states=block.select(slice(controls_end, states_end)) if roles.states else None,
-        times=block.select([-1]) if time_columns else None,
+        times=times,
         describe_row=table.describe_row,
         provenance=describe_provenance(
             [headings[j] for j in roles.controls],
             [headings[j] for j in roles.states],
             [headings[j] for j in time_columns],
             headings,
-        ),
+        )
+        + remark,
     )
+
+
+def _read_dates(
+    table: CellTable, header: Header, roles: ColumnRoles
+) -> tuple[list[int], DateColumn] | None:
+    """Return the columns that give the times as dates, and those dates. None if numbers give them.
+
+    Without a column that is named as the time, the first with dates that change is taken. A day and
+    its clock time may be in two columns.
+    """
+    dated = [j for j, cell in enumerate(table.row(0)) if is_date(cell)]
+    if roles.time is not None and roles.time not in dated:
+        return None
+    for j in dated:
+        cells = table.column(j)
+        joined = join_day_and_clock(cells, table.column(j + 1)) if j + 1 in dated else None
+        used = [j, j + 1] if joined else [j]
+        changes = len(set(joined or cells)) > 1
+        if roles.time in used or (roles.time is None and changes):
+            heading = " ".join(header.headings[i] for i in used)
+            return used, DateColumn(joined or cells, heading, table.describe_row)
+    return None
 
 
 def _align_last_row(table: CellTable, roles: ColumnRoles) -> CellTable:

@@ -9,7 +9,8 @@ from ...errors import InputError
 from ...model.grid import Grid
 from ...model.problem import Problem
 from ...numerics import Array
-from .parts import Block, CandidateParts
+from ..cells.block import Block
+from .parts import CandidateParts
 
 # Times may be off by this fraction of the horizon whatever their digits say. It covers a sum of
 # a million steps, a solver's tolerance, and times that were once single precision.

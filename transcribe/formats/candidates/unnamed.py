@@ -9,7 +9,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.problem import Problem
-from .parts import Block, CandidateParts, format_names, looks_like_times
+from ..cells.block import Block, format_names
+from .parts import CandidateParts, looks_like_times
 
 # How closely numbers must match the initial state, or the sampling times, to show which columns
 # they are: loose enough for any solver's tolerance, and far tighter than chance.
@@ -88,8 +89,8 @@ def _separate_states(table: Block, problem: Problem) -> CandidateParts:
     m, n = len(problem.controls), len(problem.states)
     leading = table.select(slice(n))
     trailing = table.select(slice(m, None))
-    states_lead = _starts_at_initial_state(leading, problem)
-    states_trail = _starts_at_initial_state(trailing, problem)
+    states_lead = starts_at_initial_state(leading, problem)
+    states_trail = starts_at_initial_state(trailing, problem)
     if states_lead == states_trail:
         raise _make_error(problem, "the initial state does not show which columns are the states")
     if states_lead:
@@ -99,7 +100,7 @@ def _separate_states(table: Block, problem: Problem) -> CandidateParts:
     return CandidateParts(table.select(slice(m)), trailing, provenance=order)
 
 
-def _starts_at_initial_state(states: Block, problem: Problem) -> bool:
+def starts_at_initial_state(states: Block, problem: Problem) -> bool:
     """Whether the first row of `states` matches each initial value that the problem fixes."""
     return all(
         abs(given - initial) <= rounding + COLUMN_MATCH_RTOL * max(1, abs(initial))

@@ -2,7 +2,6 @@
 
 The steps, in order, are `drop_blanks_and_comments`, `detect_separator`, `split_rows` and
 `parse_columns`. The last also estimates each column's rounding from the digits that were written.
-Nothing here knows the problem, so the data files of `[tables]` are parsed here too.
 """
 
 import csv
@@ -19,7 +18,7 @@ from ... import limits
 from ...errors import InputError
 from ...numerics import Array
 from ..files import NOT_UTF8, UNDECODED
-from .parts import Block, RowDescriber
+from .block import Block, RowDescriber
 
 # In order of precedence, since a comma or a space may also stand inside a cell.
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -34,6 +33,8 @@ _BLANK_CHARACTERS = " \t,;|\xa0\f"
 COMMENT_START = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|%|//|sep=|```)[#%]*')
 _TRAILING_COMMENT = re.compile(r"\s(?:#(?!N/A|[A-Z/0]+[!?])|%\s*\w|//).*")
 
+# What stands for a formula of a workbook that has no value yet.
+UNCALCULATED = "#UNCALCULATED!"
 # What programs write for a cell that has no value, in lower case.
 EMPTY_CELLS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "missing", "-"})
 # Typeset signs, a decimal comma, and Fortran's exponent.
@@ -293,6 +294,11 @@ def _parse_cell(cell: str, row: int, describe_row: RowDescriber) -> float:
         return float(cell.strip().translate(_TO_PYTHON_FLOAT))
     if is_empty(cell):
         return math.nan
+    if cell.strip() == UNCALCULATED:
+        raise InputError(
+            f"{describe_row(row)} has a formula that was never calculated. Open the workbook in a "
+            "spreadsheet and save it, or write the values"
+        )
     fix = NOT_UTF8 if UNDECODED in cell else "write a plain number, or start a comment line with #"
     raise InputError(f"{describe_row(row)}: {cell.strip()!r:.40} is not a number; {fix}")
 
