@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import DATA, checked, energy, mass, outcome, scalar
+from support import CORPUS, checked, energy, mass, outcome, scalar
 
 import pmp_check
 import transcribe
@@ -15,7 +15,7 @@ from transcribe.staged import splitting
 
 
 def load(name):
-    return transcribe.load_problem(DATA / "kinks" / f"{name}.toml")
+    return transcribe.load_problem(CORPUS / "data" / f"{name}.toml")
 
 
 @pytest.mark.parametrize(
