@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.numerics import max_norm
+from transcribe.numerics import generic_direction, max_norm
 from transcribe.staged.model import StagedModel, Trajectory
 from transcribe.staged.splitting import Pieces, SplitModel
 
@@ -30,6 +30,9 @@ from .verdict import Certificate
 # A piece is open within this many tolerances of the argument, in the sizes of its parts. That is
 # more than one, so a part that counts as on its bound always has an open neighbour.
 OPEN_TOLERANCES = 2
+# The change of the controls, in their sizes, by which the split problem is compared with the
+# user's.
+PROBE_STEP = 1e-2
 # The most smooth problems that are checked for one candidate.
 MAX_BRANCHES = 32
 
@@ -92,11 +95,27 @@ class _SplitChecks:
 
     @property
     def reproduces_trajectory(self) -> bool:
-        """Whether the split problem moves the states and the cost as the user's own does."""
-        own = self._own
+        """Whether the split problem moves the states and the cost as the user's own does.
+
+        That is tested at the candidate, and with its controls moved a little to either side.
+        """
+        own, split, m = self._own, self._split, self._own.model.m
         sizes = np.append(own.state_sizes, own.sizes.cost)
-        drift = np.cumsum(self._relaxed.increments - own.increments, axis=0)
-        return max_norm(drift / sizes) <= own.tolerance
+        probe = PROBE_STEP * generic_direction(m) * own.control_sizes[:m]
+        for side in (0, -1, 1):
+            u = own.u.copy()
+            if side:
+                u[:, :m] = np.clip(
+                    u[:, :m] + side * probe, *own.model.equations.control_set.bounding_box
+                )
+            lifted = split.lift(Trajectory(own.times, own.x, u)).u
+            theirs = self._relaxed.moved(0 * own.x, lifted - self._u).increments
+            ours = own.moved(0 * own.x, u - own.u).increments
+            # A probe may leave the domain of both.
+            differences = np.where(np.isnan(ours) & np.isnan(theirs), 0.0, theirs - ours)
+            if not max_norm(np.cumsum(differences, axis=0) / sizes) <= own.tolerance:
+                return False
+        return True
 
     def certify(self, model: StagedModel) -> Certificate:
         """Return the certificate for one split model, in the user's terms."""

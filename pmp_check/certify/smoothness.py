@@ -34,10 +34,12 @@ MIN_JUMP = 1e-9
 # size. Up to this many tolerances, as where pieces with rounded constants join, that is harmless.
 HARMLESS_JUMP = 100.0
 # A state that is tangent to a switch is on it for a moment. It rests only if it is still there
-# for this fraction of a mean interval.
+# for this fraction of its interval.
 MIN_REST = 0.02
 # The trajectory is read at no fewer locations than this, however coarse its mesh.
 MIN_SEARCH_LOCATIONS = 200
+
+NO_ROLES = np.empty((3, 0), dtype=bool)
 
 
 class Suspects:
@@ -50,7 +52,8 @@ class Suspects:
         sizes: (points, inputs), the inputs' sizes there, or 0 for one that is not varied.
         stage: (points,), their intervals, if they follow the trajectory in order of time. It then
             stays on a switch only where two in a row are on it. Otherwise one is enough.
-        held: with `stage`, the symbols of the present and the remembered controls.
+        roles: with `stage`, masks (3, inputs) of the present and the remembered controls, and of
+            the states that are free at the start and at the end.
     """
 
     def __init__(
@@ -60,9 +63,9 @@ class Suspects:
         points: Array,
         sizes: Array,
         stage: Array | None = None,
-        held: ca.SX | None = None,
+        roles: Array = NO_ROLES,
     ) -> None:
-        self._held = held
+        self._roles = roles
         self.parts, self.inputs, self.points, self.stage = parts, inputs, points, stage
         # The factors all differ, so the step also crosses a switch such as |a - b|.
         self.steps = SWITCH_OFFSET * sizes * np.cos(np.arange(inputs.numel()))
@@ -85,7 +88,7 @@ class Suspects:
         """Masks (points,): where the trajectory is on some switch, grazes it, and rests on it.
 
         A graze is a passing stay on a switch that reads no control. The flow is C¹ there, but not
-        C². One at an end of the horizon, as when a body leaves the ground, does not count at all.
+        C². One at a fixed end, as when a body leaves the ground, does not count at all.
         """
         none = np.zeros(len(self.points), dtype=bool)
         if not self._arguments:
@@ -101,14 +104,17 @@ class Suspects:
         stays = is_on & np.roll(is_on, -1, axis=0) & is_later
 
         # An argument is still if, at its rate to either side, it would stay on for an interval.
-        interval = t[-1] / (self.stage[-1] + 1)
+        firsts = np.flatnonzero(np.diff(self.stage, prepend=-1))
+        interval = (np.maximum.reduceat(t, firsts) - t[firsts])[self.stage]
         changes = np.abs(np.diff(values, axis=0, append=values[-1:]))
         is_slow = (changes <= reach * gaps / interval) | ~is_later
         first, last = _find_runs(is_on & is_slow & np.roll(is_slow, 1, axis=0))
         rests = t[last, 0] - t[first, 0] >= MIN_REST * interval
-        rests |= graph.incidence(ca.vertcat(*self._arguments), self._held).any(axis=1)
+        reads = graph.incidence(ca.vertcat(*self._arguments), self.inputs)
+        is_held, is_free_at_start, is_free_at_end = self._roles @ reads.T
+        rests |= is_held
         first, last = _find_runs(is_on)
-        grazes = stays & (first > 0) & (last < len(t) - 1)
+        grazes = stays & ((first > 0) | is_free_at_start) & ((last < len(t) - 1) | is_free_at_end)
         return on_any, grazes.any(axis=1), (stays & rests).any(axis=1)
 
     @cached_property
@@ -180,7 +186,9 @@ class Suspects:
             is_open = contradiction > threshold + MIN_JUMP * np.abs(first)
             shortest = SWITCH_OFFSET * np.abs(self.steps[origin]) + 4 * ROUNDING * np.abs(start)
             is_short = (np.abs(way) <= shortest)[:, 1:].all(axis=1, keepdims=True)
-            for i, part in np.argwhere(is_open & is_short)[:1]:
+            # A kink contradicts its slopes too, but by less than the steeper of them.
+            is_jump = is_open & (contradiction > np.fmax(np.abs(first_slope), np.abs(last_slope)))
+            for i, part in np.argwhere(is_jump & is_short)[:1]:
                 return self._describe("meets a jump", part, start[i], self.steps[origin[i]])
             # A smooth function may need many halvings, so only the worst ways are followed.
             kept = np.flatnonzero(is_open.any(axis=1))
@@ -256,8 +264,10 @@ def find_suspects(trajectory: CandidateTrajectory) -> Iterator[Suspects]:
     if has_switch(parts := equations.labelled_integrands(symbols)):
         locations = sample_locations(trajectory.dense_flow, MIN_SEARCH_LOCATIONS)
         points = read_at(*trajectory.dense_flow.points_at(*locations), locations.span)
-        held = ode.z[model.memory_slice.start : model.nx + model.m]
-        yield Suspects(parts, inputs, *points, locations.span, held)
+        roles = np.zeros((3, inputs.numel()), dtype=bool)
+        roles[0, 1:][model.memory_slice.start : model.nx + model.m] = True
+        roles[1:, 1 : 1 + n] = np.isnan(equations.boundary.fixed_ends)
+        yield Suspects(parts, inputs, *points, locations.span, roles)
     if has_switch(parts := [("the cost at the samples", symbols.sample_cost)]):
         stages = np.arange(len(trajectory.z))
         yield Suspects(parts, inputs, *read_at(trajectory.times[:-1], trajectory.z, stages))

@@ -11,7 +11,8 @@ import pmp_check
 import transcribe
 from pmp_check.certify import kinks
 from transcribe import Box, FreeTime, Problem, Table
-from transcribe.staged import splitting
+from transcribe.model.kinks import BrokenLine
+from transcribe.staged import held_kinks, splitting
 
 
 def load(name):
@@ -253,3 +254,39 @@ def test_a_brief_excursion_across_a_kink_is_priced():
         intervals=1,
     )
     assert pmp_check.verify(problem, [-2]).cost - 4 * 0.93 == pytest.approx(1e6 * 4 / 3 * d**3)
+
+
+@pytest.mark.parametrize("step", [lambda t: t > 1, lambda t: 1 - (t <= 1)])
+def test_a_step_at_a_sample_has_its_own_value_there(step):
+    problem = scalar(
+        sample_cost=lambda t, q, u: abs(u[0] - 2 * step(t)) + u[0] ** 2 / 2, final_time=3, period=1
+    )
+    assert checked(problem, "global").controls[:, 0] == pytest.approx([0, 0, 1], abs=1e-9)
+    assert outcome(problem, [0, 1, 1])[0] == "not_extremal"
+
+
+@pytest.mark.parametrize("count", [12, 49])
+def test_knots_that_miss_the_sampling_times_by_rounding(count):
+    levels = np.arange(count) % 2
+    price = Table(np.nextafter(np.arange(count) / count, -1), 1 + levels, "hold")
+    target = Table(np.nextafter(np.arange(count) / count, 2), levels, "hold")
+    problem = scalar(
+        running_cost=lambda t, q, u: price(t) * abs(u[0] - target(t)),
+        sample_cost=lambda t, q, u: (price(t) - target(t)) / count,
+        intervals=count,
+    )
+    solution = checked(problem, "global")
+    assert solution.controls[:, 0] == pytest.approx(levels, abs=1e-9)
+    assert solution.cost == pytest.approx(1)
+
+
+def test_a_split_with_a_wrong_slope_passes_nothing(monkeypatch):
+    steeper = BrokenLine(np.zeros(1), np.zeros(1), np.array([-2.0, 2.0]))
+    read_kink = held_kinks.read_kink
+
+    def misread(*node):
+        kink = read_kink(*node)
+        return kink and kink._replace(line=steeper)
+
+    monkeypatch.setattr(held_kinks, "read_kink", misread)
+    assert outcome(shrink(1.5), np.zeros(5))[0] == "inconclusive"

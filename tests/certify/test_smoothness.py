@@ -161,3 +161,24 @@ def test_an_operation_that_is_not_listed_is_a_switch(monkeypatch):
     assert not graph.is_smooth(ca.cosh(x), x)
     problem = scalar(running_cost=lambda t, q, u: u[0] ** 2 * np.cosh(u[0]))
     assert outcome(problem, np.zeros(5)) == ("extremal", "unknown")
+
+
+def test_a_rest_for_one_short_interval_is_a_rest():
+    problem = scalar(
+        running_cost=lambda t, q, u: (u[0] - (t >= 0.009)) ** 2 - 100 * abs(q[0]) * (t < 0.009),
+        times=[0, 0.009, 1],
+    )
+    assert outcome(problem, [0, 1])[0] == "inconclusive"
+
+
+@pytest.mark.parametrize("final_time", [1, 2.42])
+def test_a_graze_that_can_move_is_no_proof_of_a_minimum(final_time):
+    """x touches 0 at t = 1. With less thrust it dips under, which gains like ε^1.5."""
+    problem = mass(
+        running_cost=lambda t, q, u: (u[0] - 1) ** 2 + np.fmin(q[0], 0),
+        initial=[0.5, -1],
+        final=None,
+        final_time=final_time,
+        intervals=2,
+    )
+    assert outcome(problem, [1, 1]) == ("extremal", "unknown")

@@ -14,6 +14,7 @@ import transcribe
 from pmp_check.cli.commands import dispatch
 from transcribe import InputError, Table, load_problem, load_table
 from transcribe.formats import files
+from transcribe.formats.candidates import read_candidate
 
 FILES = DATA / "files"
 PRICES = [0.5, -1.25, 3, 2]
@@ -105,6 +106,50 @@ def test_a_zone_in_the_heading_explains_a_change_of_clock(tmp_path, stamps):
     assert table(np.arange(5)).tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (",t,v\n4,0,5\n5,1,6\n6,2,7", {}),
+        ("t,v\n2025-02-03 02:00-03:00,7\n2025-02-03 01:00-02:00,6\n2025-02-03 00:00-01:00,5", {}),
+        ("t,v\n2025-02-03 00:00-00:59,5\n2025-02-03 01:00-01:59,6", {}),
+        (
+            "t (UTC + 01:00),v\n2025-02-03 01:00,5\n2025-02-03 02:00,6",
+            {"start": "2025-02-03T00:00Z"},
+        ),
+        ("time,day,v\n23:00,2025-02-03,5\n00:00,2025-02-04,6", {}),
+        ("11:00 AM 5\n12:00 PM 6\n01:00 PM 7", {}),
+        ("t,v\n01:00,7\n00:00,6\n23:00,5\n22:00,4", {"start": "23:00"}),
+        ("t,v\n23:00,4\n00:00,5\n01:00,6", {"start": "00:00"}),
+        ("t,v,note\n0,5,a\n1,6,b\n2,7,c; d\n3,8,e\n4,9,f\n5,9,g\nSource: ours, invented", {}),
+        ("t,v\n20150101:0010,5\n20150101:0110,6", {}),
+        ("Power curve\n-3,0\n0,5\n1,6\n10,900", {}),
+    ],
+)
+def test_layouts_that_are_easily_misread(tmp_path, text, options):
+    assert table_of(tmp_path, text, **options)([0, 1]) == pytest.approx([5, 6])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t;v;w\n0;1.123;12,25\n1;998;3,5", "line 2: .*thousands separator"),
+        ("load,v,time\n1,5,00:00\n2,6,01:00", "may be 'load', 'time'"),
+        ("t,v,w\n00:00,5\n01:00,6,1\n02:00,7,1", "line 2 has 2"),
+        ("t (mm:ss),v\n00:00,5\n00:01,6", "minutes and seconds"),
+    ],
+)
+def test_layouts_that_would_be_misread(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        table_of(tmp_path, text, column=2)
+
+
+def test_a_record_of_another_day_than_the_problem_says_so(tmp_path):
+    stamps = [f"2025-02-04 {k // 2:02}:{k % 2 * 30:02}+01:00,0" for k in range(48)]
+    (tmp_path / "a.csv").write_text("\n".join(["time,power", *stamps]))
+    candidate = read_candidate(tmp_path / "a.csv", load_problem("battery"))
+    assert "that is t = 24 by the problem's start" in candidate.provenance
+
+
 def test_a_tariff_needs_no_even_steps(tmp_path):
     table = table_of(tmp_path, rows(["00:00", "06:30", "22:00", "24:00"]))
     assert table([6.5, 24]).tolist() == [1, 3]
@@ -126,6 +171,13 @@ def test_a_tariff_needs_no_even_steps(tmp_path):
         (["2025-02-03 00:00 CST", "2025-02-03 01:00 CST"], {}, "line 2: .*unknown zone"),
         (["2025-02-03 00:00Z", "2025-02-03 01:00Z"], {"start": "2025-02-03"}, "needs one too"),
         (["2025-02-03", "2025-02-04"], {"start": "2025-02-03T00:00Z"}, "these dates have none"),
+        ([f"2025-02-03 {h:02}:00" for h in (0, 1, 2, 3, 5, 7, 8, 9)], {}, "line 6: .*gap"),
+        (["00:00:01", "01:00:00", "02:00:02", "05:00:00", "06:00:01"], {}, "line 5: .*gap"),
+        ([f"2025-03-30 {h:02}:00" for h in (0, 3, 5, 7)], {}, "line 3: .*change of clock"),
+        (["25-02-13", "25-02-14"], {}, "four digits"),
+        (["02.03.2025", "02.04.2025"], {}, "either way round"),
+        (["1:00-2:00 PM", "2:00-3:00 PM"], {}, "line 2: .*not a number, a date"),
+        (["20250131", "20250201"], {"start": "2025-01-31"}, "plain numbers"),
         (["00:00", "01:00"], {"unit": None}, "what t is measured in"),
         (["00:00", "01:00"], {"unit": "hours"}, "unit: expected"),
         (["00:00", "01:00"], {"column": "cost"}, "no column has .*'time', 'price'"),

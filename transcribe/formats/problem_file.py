@@ -76,16 +76,16 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
                 f"{source}: no such file or example. {suggest(name, examples.names())}"
             )
     with record_reads() as files:
-        problem, unit = _read_problem(path, source)
-    return record_source(problem, Source(tuple(files), unit))
+        problem, time = _read_problem(path, source)
+    return record_source(problem, Source(tuple(files), time.get("unit"), time.get("start")))
 
 
-def _read_problem(path: Path, source: str | os.PathLike[str]) -> tuple[Problem, str | None]:
-    """Return the problem in a file, and its unit of time. Errors call the file `source`."""
+def _read_problem(path: Path, source: str | os.PathLike[str]) -> tuple[Problem, dict[str, Any]]:
+    """Return the problem in a file, and its `[time]`. Errors call the file `source`."""
     text = read_text(path, limits.MAX_PROBLEM_FILE_BYTES)
     try:
         tables = _parse_tables(text)
-        return _ProblemBuilder(tables, path.parent).build(path.stem), tables["time"].get("unit")
+        return _ProblemBuilder(tables, path.parent).build(path.stem), tables["time"]
     except InputError as error:
         is_badly_encoded = bool(_UNDECODED_OUTSIDE_COMMENT.search(text))
         note = f". Note that {NOT_UTF8}" if is_badly_encoded else ""

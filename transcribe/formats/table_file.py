@@ -13,8 +13,8 @@ from ..model.dates import Dates
 from ..model.table import Table, check_increasing
 from ..numerics import Array
 from .cells import delimited, workbook
-from .cells.block import format_names, is_row_index
-from .cells.columns import DATE, EMPTY, NUMBER, Columns
+from .cells.block import format_names
+from .cells.columns import DATE, EMPTY, NUMBER, TEXT, Columns
 from .cells.dates import DateColumn, join_day_and_clock
 from .files import decode_text, prefix_errors, read_bytes
 
@@ -58,6 +58,8 @@ def load_table(
         raise InputError(f"path: expected the name of a file, got {path!r:.60}")
     data = read_table_data(Path(path), at, column)
     with prefix_errors(Path(path)):
+        if start is not None and not any(isinstance(each, Dates) for each in data.points):
+            raise InputError("start goes with dates, but its points are plain numbers")
         return data.make_table(between, start, unit, name or Path(path).stem)
 
 
@@ -127,6 +129,8 @@ def _parse_text(text: str, axes: list[Any], column: Any, headings: list[str]) ->
 
     dated = {j: _parse_dates(columns, j) for j in indices if columns.kinds[j] == DATE}
     numeric = [j for j in (*indices, chosen) if j not in dated]
+    for j in numeric:
+        columns.check_decimal_points(j)
     texts = [cells.column(j) for j in numeric]
     block = delimited.parse_columns(texts, 0, cells.describe_row, columns.separator)
     numbers = dict(zip(numeric, block.values.T))
@@ -159,17 +163,23 @@ def _parse_text(text: str, axes: list[Any], column: Any, headings: list[str]) ->
 
 
 def _default_axis(columns: Columns) -> int:
-    """Return the first column that is filled, unless it only numbers rows that have dates."""
-    first = next(j for j, kind in enumerate(columns.kinds) if kind != EMPTY)
-    if columns.kinds[first] != NUMBER or DATE not in columns.kinds:
-        return first
-    dated = columns.kinds.index(DATE)
+    """Return the first column that is filled, unless it is the unnamed index that pandas writes."""
+    first, *others = (j for j, kind in enumerate(columns.kinds) if kind != EMPTY)
     cells = [cell.strip().removesuffix(".0") for cell in columns.cells.column(first)]
-    if not (all(map(str.isdecimal, cells)) and is_row_index(np.array(cells, dtype=float))):
-        return first
-    if columns.headings[first]:
-        raise InputError(f"at: the points may be {columns.describe([first, dated])}; say which")
-    return dated
+    is_unnamed = not columns.headings[first] and all(columns.headings[j] for j in others)
+    if is_unnamed and others[1:] and all(map(str.isdecimal, cells)):
+        first, *others = others
+    dated = [j for j in others if columns.kinds[j] == DATE]
+    if columns.kinds[first] != DATE and dated:
+        raise InputError(
+            f"the points may be {columns.describe([first, *dated])}. Say which with at"
+        )
+    if columns.kinds[first] == TEXT:
+        raise InputError(
+            f"{columns.cells.describe_row(0)}: {cells[0]!r:.60} is not a number, a date such as "
+            "2025-02-03 14:00, or a clock time. If another column has the points, name it with at"
+        )
+    return first
 
 
 def _only_values(columns: Columns, axes: list[int]) -> int:
@@ -192,11 +202,16 @@ def _only_values(columns: Columns, axes: list[int]) -> int:
 
 
 def _parse_dates(columns: Columns, j: int) -> DateColumn:
-    """Return column j as dates, with the clock times of the next if it has only the days."""
+    """Return column j as dates. The day and the clock time may be in two adjacent columns."""
     cells, heading = columns.cells.column(j), columns.name(j)
-    has_dates_beside = columns.kinds[j + 1 : j + 2] == [DATE]
-    if has_dates_beside and (joined := join_day_and_clock(cells, columns.cells.column(j + 1))):
-        cells, heading = joined, f"{heading} {columns.name(j + 1)}"
+    last = j
+    for other in (i for i in (j + 1, j - 1) if i in range(columns.cells.width)):
+        beside = columns.cells.column(other)
+        if joined := join_day_and_clock(cells, beside) or join_day_and_clock(beside, cells):
+            cells, heading, last = joined, f"{heading} {columns.name(other)}", max(j, other)
+            break
+    if columns.cells.row(0)[last + 1 : last + 2] in (["AM"], ["PM"]):  # Split off by a space.
+        cells = list(map(" ".join, zip(cells, columns.cells.column(last + 1))))
     return DateColumn(cells, heading, columns.cells.describe_row)
 
 

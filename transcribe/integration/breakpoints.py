@@ -230,6 +230,9 @@ class Breakpoints:
 
 
 def _distinct_times(times: Array, horizon: float) -> Array:
-    """Return the `times` sorted, without any that is within rounding of the one before it."""
+    """Return the `times` sorted, without any that is within rounding of the one after it.
+
+    The last of such a cluster stays, since there every held table has its new value.
+    """
     ordered = np.sort(times)
-    return ordered[np.diff(ordered, prepend=-np.inf) > SAME_INSTANT_RTOL * horizon]
+    return ordered[np.diff(ordered, append=np.inf) > SAME_INSTANT_RTOL * horizon]

@@ -28,6 +28,7 @@ class Dates(NamedTuple):
         zone: the zone in which the data's clock is known to run, for a `start` that names none.
         is_day_certain: False if the day and the month may be the other way round. They are then all
             on one day, so that the differences are certain all the same.
+        are_durations: whether they count from t = 0, whatever date that is.
     """
 
     microseconds: Array
@@ -35,6 +36,7 @@ class Dates(NamedTuple):
     has_zone: bool = False
     zone: datetime.tzinfo | None = None
     is_day_certain: bool = True
+    are_durations: bool = False
 
     @property
     def beginning(self) -> str:
@@ -67,13 +69,20 @@ class Dates(NamedTuple):
                 'or "d", which in a problem file goes under [time]'
             )
         origin = self.microseconds.min() if start is None else self._locate(check_start(start))
-        return (self.microseconds - origin) / (1e6 * SECONDS_IN[check_unit(unit)])
+        return (self.microseconds - origin * (not self.are_durations)) / (
+            1e6 * SECONDS_IN[check_unit(unit)]
+        )
 
     def _locate(self, start: datetime.datetime | datetime.time) -> int:
         """Return `start` as these dates count time."""
         if not self.has_days:
             clock = start.time() if isinstance(start, datetime.datetime) else start
-            return _since_midnight(clock)
+            origin = _since_midnight(clock)
+            # A record that runs through the night may reach that clock time only on the next day.
+            is_next_day = origin < self.microseconds.min() and (
+                origin + MICROSECONDS_IN_DAY <= self.microseconds.max()
+            )
+            return origin + MICROSECONDS_IN_DAY * bool(is_next_day)
         if isinstance(start, datetime.time):
             raise InputError(f"it has dates, so start needs one too, {_START_EXAMPLE}")
         if not self.is_day_certain:
@@ -133,10 +142,7 @@ def _to_datetime(value: Any) -> datetime.datetime:
 
 
 def read_dates(points: Any) -> Dates | None:
-    """Return the points of a table as `Dates` if they are dates or clock times, and else None.
-
-    Durations count as clock times.
-    """
+    """Return the points of a table as `Dates` if they are dates, clock times or durations."""
     try:
         array = np.asarray(points)
     except Exception:  # The caller says what is wrong with them.
@@ -146,13 +152,13 @@ def read_dates(points: Any) -> Dates | None:
     if array.dtype.kind in "Mm":
         _refuse_missing(np.isnat(array))
         microseconds = array.astype(f"{array.dtype.kind}8[us]").astype(np.int64)
-        return Dates(microseconds, has_days=array.dtype.kind == "M")
+        return Dates(microseconds, array.dtype.kind == "M", are_durations=array.dtype.kind == "m")
     kind = next((kind for kind in _TYPES if isinstance(array[0], kind)), None)
     if kind is None:
         return None
     _refuse_missing(np.array([not isinstance(each, kind) or each != each for each in array]))
     if kind is datetime.timedelta:
-        return Dates(np.array([each // _MICROSECOND for each in array]), has_days=False)
+        return Dates(np.array([each // _MICROSECOND for each in array]), False, are_durations=True)
     if kind is datetime.time:
         return Dates(np.array(list(map(_since_midnight, array))), has_days=False)
     moments = list(map(_to_datetime, array))

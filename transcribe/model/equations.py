@@ -53,6 +53,7 @@ class Equations:
         samples: the constraints that hold at each sampling time.
         sample_cost: a function of (t, q, u, parameters), added at the start of each interval.
         waypoints: bounds on q at fixed times, in order of time.
+        link_count: how many of the last `samples` are links of split kinks, and not the user's.
         pinnable: how many of the last controls may be pinned. The user's never are.
         pins: (K, pinnable), the values at which they are, or NaN where they are free. Later
             intervals have those of the last row. None for no pins at all.
@@ -76,6 +77,7 @@ class Equations:
     samples: Relations
     sample_cost: ca.Function
     waypoints: tuple[Waypoint, ...]
+    link_count: int = 0
     pinnable: int = 0
     pins: Array | None = None
 

@@ -52,10 +52,11 @@ _FUNCTIONS_OF_CONTROLS = ("dynamics", "running_cost", "sample_cost", "path", "sa
 
 
 class Source(NamedTuple):
-    """What a problem's file says beyond the problem: the `files` read, and the `unit` of time."""
+    """What a problem's file says beyond the problem: the `files` read, `unit` and `start`."""
 
     files: tuple[Path, ...] = ()
     unit: str | None = None
+    start: Any = None
 
 
 class Problem:
@@ -293,9 +294,9 @@ def source_files_of(problem: Problem) -> tuple[Path, ...]:
     return problem._source.files
 
 
-def time_unit_of(problem: Problem) -> str | None:
-    """Return what t is measured in, if the problem's file says so."""
-    return problem._source.unit
+def source_of(problem: Problem) -> Source:
+    """Return what the problem was read from."""
+    return problem._source
 
 
 def record_source(problem: Problem, source: Source) -> Problem:

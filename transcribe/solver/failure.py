@@ -17,6 +17,7 @@ from ..staged.model import StagedModel, Trajectory
 from ..staged.points import static_points
 from ..staged.problem import StagedProblem
 from ..staged.scaling import PRIMAL_TOLERANCE
+from ..staged.splitting import MAX_PARTS
 from .restoration import LeastViolation
 
 # The statuses that show a fault of the problem itself, which no other start would cure, and
@@ -153,7 +154,8 @@ def _advise(equations: Equations, status: Status) -> Iterator[str]:
     elif parts := equations.describe_nonsmooth_parts():
         yield (
             f"The optimum may lie on a kink, which is outside Theorem 1: {', '.join(parts[:5])}. "
-            "Smooth it. One in the controls may also be written with abs, min, max or a table."
+            "Smooth it. One in the controls may also be written with abs, min, max or a linear "
+            f"table, up to {MAX_PARTS} pieces in all."
         )
         return
     else:

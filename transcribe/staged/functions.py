@@ -67,7 +67,9 @@ class StagedFunctions:
         if grid.free_sampling:
             time_indices.append(z.numel() - 1)
         rhs = ca.vertcat(symbols.f, symbols.f0)
-        not_integrated = [symbols.path, symbols.samples, symbols.sample_cost]
+        own_samples = ca.densify(symbols.samples).nonzeros()
+        del own_samples[len(own_samples) - equations.link_count :]  # Links read no data at a jump.
+        not_integrated = [symbols.path, *own_samples, symbols.sample_cost]
         self.ode = OdeFunctions(t, z, parameters, rhs, time_indices, not_integrated)
         self.ends = EndFunctions(equations, self.nx)
         self.is_linear_quadratic = not time_indices and _is_linear_quadratic(rhs, t, z)

@@ -33,8 +33,8 @@ class Argument:
 
     Attributes:
         kinks: each as a function of this very expression, by the hash of its node.
-        is_held: whether it is constant between the jumps of the data. If not, only the cost at the
-            samples may use it.
+        is_held: whether it is constant between the jumps of the data. If not, it is read at the
+            sampling times, and only by the functions of the samples.
         lowest, highest: bounds on its value, for controls in the bounding box of their set.
     """
 
@@ -60,7 +60,7 @@ def find_held_kinks(equations: Equations, integrands: ca.SX, sample_cost: ca.SX)
     """
     variables = equations.symbols().variables
     term_numbers: dict[int, int] = {}
-    arguments: dict[tuple[tuple[int, float], ...], Argument] = {}
+    arguments: dict[object, Argument] = {}
     for expression in (integrands, sample_cost):
         for node in graph.walk_nodes(expression):
             kink = read_kink(node, graph.operands_of(node))
@@ -72,10 +72,12 @@ def find_held_kinks(equations: Equations, integrands: ca.SX, sample_cost: ca.SX)
             factor = next(iter(weights.values()))
             ratios = {number: weight / factor for number, weight in weights.items()}
             normal = sum(ratio * terms[number] for number, ratio in ratios.items())
-            is_held = _is_held(equations, normal)
-            if is_held or expression is sample_cost:
+            # Data that step at a sampling time may have another value there than just after it.
+            at_instant = expression is sample_cost
+            is_held = _is_held(equations, normal, may_read_data=not at_instant)
+            if is_held or at_instant:
                 key = tuple((i, float(f"{ratio:.{EQUAL_DIGITS}g}")) for i, ratio in ratios.items())
-                argument = arguments.setdefault(key, Argument(normal, is_held))
+                argument = arguments.setdefault((is_held, key), Argument(normal, is_held))
                 line = kink.line.of_multiple(factor, offset)
                 argument.kinks[node.element_hash()] = kink._replace(argument=normal, line=line)
     return list(arguments.values())
@@ -99,8 +101,8 @@ def _collect_terms(
     return {number: weights[number] for number in sorted(weights) if weights[number]}, terms, offset
 
 
-def _is_held(equations: Equations, value: ca.SX) -> bool:
-    """Return whether `value` reads only controls that are held, and steps at known times."""
+def _is_held(equations: Equations, value: ca.SX, may_read_data: bool) -> bool:
+    """Return whether `value` reads only controls that are held, and perhaps held data."""
     symbols, grid = equations.symbols(), equations.grid
     varying = [symbols.q]
     for lag, symbol in zip(equations.lags, symbols.lagged.nonzeros()):
@@ -110,7 +112,7 @@ def _is_held(equations: Equations, value: ca.SX) -> bool:
     if ca.depends_on(value, ca.vertcat(*varying)):
         return False
     has_fixed_times = grid.times is not None and not grid.free_sampling
-    if has_fixed_times:
+    if has_fixed_times and may_read_data:
         value = graph.rebuild(
             value, lambda node, _: ca.SX.sym("step") if _is_step(equations, node) else None
         )

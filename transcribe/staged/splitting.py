@@ -27,7 +27,7 @@ from ..model.equations import Equations
 from ..model.kinks import read_kink
 from ..model.printing import format_expression
 from ..model.relations import Relations
-from ..model.table import Table
+from ..model.table import Table, recover_axes
 from ..numerics import Array, finite_or_zero
 from .held_kinks import Argument, bound_argument, find_held_kinks, find_segments
 from .model import Nominals, PointMultipliers, StagedModel, Trajectory
@@ -123,10 +123,10 @@ class SplitModel:
         self.relaxed.user_nominals = replace(user, control=controls)
 
     def _at_samples(self, trajectory: Trajectory) -> tuple[Array, Array, Array]:
-        """Return the arguments of a `PointFunction` just after each sampling time."""
+        """Return the arguments of a `PointFunction` at each sampling time."""
         ode, times = self.model.ode, trajectory.times
         z = np.hstack([trajectory.x[:-1], trajectory.u])
-        instants = ode.snap_to_breakpoints(ode.fixed_instants(times[:-1]), z, 1, times[-1])
+        instants = ode.snap_to_breakpoints(ode.fixed_instants(times[:-1]), z, 0, times[-1])
         return z, instants, ode.parameters
 
     def arguments_along(self, trajectory: Trajectory) -> Array:
@@ -303,11 +303,13 @@ class _Splitter:
 
     def _add_links(self, argument: Argument) -> None:
         """Make the parts of one argument: a set for each segment, if it reads data."""
-        symbols = self._equations.symbols()
-        variables = ca.vertcat(symbols.t, symbols.variables).nonzeros()
-        names = {symbol.element_hash(): symbol.name() for symbol in variables}
-        formula = format_expression(argument.expression, names) or "its argument"
-        name = next(iter(argument.kinks.values())).name
+        formula = _format_argument(argument.expression)
+        inside = (
+            kink
+            for kink in argument.kinks.values()
+            if np.isin(kink.line.knots, argument.knots).any()
+        )
+        name = " and ".join(dict.fromkeys(kink.name for kink in inside))
         count = self._middles.shape[1] if self._reads_data(argument) else 1
         starts = np.append(self.segments[:, :-1], self.segments[-1, -1])
         self._parts_of[argument] = 0
@@ -318,8 +320,10 @@ class _Splitter:
             self.links.append(Link(name, formula, _edges(argument), _anchor(argument), where))
             time = self._t
             if self._reads_data(argument):
+                # This takes each sampling time to the middle of the segment, despite any rounding.
+                knots = np.append(-1, self.segments[:, [0, -1]].mean(axis=1))
                 middles = np.append(self._middles[:, segment], self._middles[-1, segment])
-                time = Table(starts[::count], middles, "hold")(self._t)
+                time = Table(knots, middles, "hold")(self._t)
             self._linked.append((argument, time))
             if count > 1:
                 is_now = np.append(np.arange(len(starts) - 1) % count, count - 1) == segment
@@ -332,7 +336,7 @@ class _Splitter:
             node: argument
             for argument in self.arguments
             for node in argument.kinks
-            if argument.is_held or at_samples
+            if (not self._reads_data(argument) if at_samples else argument.is_held)
         }
 
         def in_parts(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
@@ -364,11 +368,15 @@ class _Splitter:
 
         residuals = []
         for link, (argument, time) in zip(self.links, self._linked):
-            value = ca.substitute(self._rewrite(argument.expression, True), self._t, time)
+            value = ca.substitute(
+                self._rewrite(argument.expression, not argument.is_held), self._t, time
+            )
             residuals.append(value - link.anchor - ca.sum1(self.parts[link.parts]))
         own = equations.samples
         samples = Relations(
-            function(ca.vertcat(self._samples, *residuals)),
+            equations.make_function(
+                ca.vertcat(self._rewrite(self._samples, at_samples=True), *residuals), self.parts
+            ),
             (*own.labels, *(f"the kink of {link.kink}" for link in self.links)),
             np.append(own.equalities, np.ones(len(residuals), dtype=bool)),
             (*own.statements, *(-1 for _ in residuals)),
@@ -391,7 +399,20 @@ class _Splitter:
             path=equations.path._replace(function=function(self._path)),
             samples=samples,
             pinnable=count,
+            link_count=len(self.links),
         )
+
+
+def _format_argument(expression: ca.SX) -> str:
+    """Return the text of an argument for messages, with each table in it by its name alone."""
+
+    def by_name(node: ca.SX, _: list[ca.SX]) -> ca.SX | None:
+        function = graph.called_table(node)
+        return None if function is None else ca.SX.sym(recover_axes(function)[0].name)
+
+    named = graph.rebuild(expression, by_name)
+    names = {symbol.element_hash(): symbol.name() for symbol in ca.symvar(named)}
+    return format_expression(named, names) or "its argument"
 
 
 def _edges(argument: Argument) -> Array:

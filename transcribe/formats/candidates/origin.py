@@ -1,10 +1,12 @@
 """Count a candidate's times from t = 0, in the problem's unit, where its source does not."""
 
+import contextlib
+
 import numpy as np
 
 from ...errors import InputError
 from ...model.dates import SECONDS_IN
-from ...model.problem import Problem, equations_of, time_unit_of
+from ...model.problem import Problem, equations_of, source_of
 from ..cells.block import Block
 from ..cells.dates import DateColumn
 from .parts import CandidateParts
@@ -21,9 +23,14 @@ def dates_to_times(column: DateColumn, problem: Problem) -> tuple[Block, str]:
     Where the problem states no unit, it is the one in which the record fits the problem's grid.
     """
     seconds = (column.dates.microseconds - column.dates.microseconds[0]) / 1e6
-    unit = time_unit_of(problem) or _infer_unit(seconds, problem)
+    _, stated_unit, start = source_of(problem)
+    unit = stated_unit or _infer_unit(seconds, problem)
     times = Block(seconds[:, None] / SECONDS_IN[unit], np.zeros(1))
-    return times, f"; its dates are counted in {unit} from the first, {column.dates.beginning}"
+    remark = f"; its dates are counted in {unit} from the first, {column.dates.beginning}"
+    with contextlib.suppress(InputError):  # Not every date can be compared with a start.
+        if start is not None and (offset := column.dates.to_times(start, unit)[0]):
+            remark += f", although that is t = {offset:.6g} by the problem's start"
+    return times, remark
 
 
 def _infer_unit(seconds: np.ndarray, problem: Problem) -> str:

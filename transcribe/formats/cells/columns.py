@@ -20,6 +20,7 @@ NUMBER, DATE, TEXT, EMPTY = "number", "date", "text", "empty"
 MAX_TITLE_LINES = 5_000
 MAX_HEADER_LINES = 4
 
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _UNIT = re.compile(r"\s*(?:\[[^\[\]]*\]|\([^()]*\))\s*$")
 
 
@@ -51,11 +52,15 @@ class Columns:
             raise InputError("there are no rows of numbers. Each row has a point and its value")
         # Titles may have numbers too, so the later half decides.
         rows = with_numbers[len(with_numbers) // 2 :]
-        self.separator = delimited.detect_separator(rows, may_be_one_column=False)
+        # So do most rows: one note with a semicolon in it does not.
+        marks = [{mark for mark in delimited.SEPARATORS if mark in line} for line in rows]
+        usual_marks = Counter(map(frozenset, marks)).most_common(1)[0][0] | {" ", ","}
+        plain = [line for line, own in zip(rows, marks) if own <= usual_marks]
+        self.separator = delimited.detect_separator(plain, may_be_one_column=False)
         patterns = Counter(self._pattern_of(line) for line in reversed(rows))
         start = self._find_first_row(body, patterns.most_common(1)[0][0], wanted)
         end = len(body)
-        while end > start + 1 and self._pattern_of(body[end - 1]) == (TEXT,):  # A footnote.
+        while end > start + 1 and self._is_footnote(body[end - 1]):
             end -= 1
         self.cells = delimited.split_rows(body[start:end], line_numbers[start:end], self.separator)
         self.kinds = [self._kind_of_column(j) for j in range(self.cells.width)]
@@ -74,6 +79,10 @@ class Columns:
             kinds.pop()
         return tuple(kinds)
 
+    def _is_footnote(self, line: str) -> bool:
+        """Whether a line has only words, and does not start as a mistyped row would."""
+        return set(self._pattern_of(line)) <= {TEXT, EMPTY} and not line.lstrip('" -')[:1].isdigit()
+
     def _find_first_row(
         self, body: list[str], usual: tuple[str, ...], wanted: Sequence[str]
     ) -> int:
@@ -88,11 +97,9 @@ class Columns:
                 return False
             pattern = self._pattern_of(line)
             is_alike = [a == b for a, b in zip(pattern, usual) if b in (NUMBER, DATE)]
-            # With two cells or one, only the first may show that this is a row and no title.
-            has_width = len(pattern) == len(usual) or (
-                len(cells) >= len(usual) and is_alike[:1] == [True]
-            )
-            return has_width and any(is_alike)
+            if is_alike[:1] == [True] or delimited.is_numeric_line(line):
+                return True
+            return len(pattern) == len(usual) and any(is_alike)
 
         searched = enumerate(body[:MAX_TITLE_LINES])
         alike = (
@@ -127,20 +134,38 @@ class Columns:
         return [[cells[j] for cells in header if cells[j]] for j in range(self.cells.width)]
 
     def _check_not_one_column(self, heading: str) -> None:
-        """Refuse rows such as 10,25 under one `heading`, unless they start with plain points."""
+        """Refuse rows such as 10,25 under one `heading`, unless they make a likely table."""
         if self.separator != "," or self.cells.width != 2:
             return
         wholes, fractions = self.cells.column(0), self.cells.column(1)
-        if not all(
-            re.fullmatch(r"\s*[-+]?\d{1,15},\d+\s*", f"{a},{b}") for a, b in zip(wholes, fractions)
-        ):
+        lines = map(",".join, zip(wholes, fractions))
+        if not all(re.fullmatch(r"[-+]?\d{1,15},\d+", line) for line in lines):
             return
         steps = {int(b) - int(a) for a, b in pairwise(wholes)}
-        if min(steps, default=0) <= 0 or (len(steps) > 1 and int(wholes[0]) != 0):
+        # Decimals are all of one length, or else have no trailing zero.
+        are_decimals = len(set(map(len, fractions))) == 1 or all(b[-1] != "0" for b in fractions)
+        is_one_word = len(delimited.split_words(_UNIT.sub("", heading))) == 1
+        is_uneven = len(steps) > 1 and int(wholes[0]) != 0
+        if are_decimals and (min(steps, default=0) <= 0 or (is_one_word and is_uneven)):
             raise InputError(
                 f"{self.cells.describe_row(0)}: under the one heading {heading.strip()!r:.40}, "
                 "this is one column with decimal commas. Add a column for the points; or, if there "
                 "are two, give each a heading"
+            )
+
+    def check_decimal_points(self, j: int) -> None:
+        """Refuse numbers such as 1.123 in column j, if there is a sign that points group digits."""
+        cells = [cell.strip() for cell in self.cells.column(j)]
+        dotted = [row for row, cell in enumerate(cells) if "." in cell]
+        if not (dotted and all(_THOUSANDS.fullmatch(cells[row]) for row in dotted)):
+            return
+        numeric = (self.cells.column(i) for i, kind in enumerate(self.kinds) if kind == NUMBER)
+        has_decimal_commas = any("," in "".join(column) for column in numeric)
+        has_hundreds = any(re.fullmatch(r"-?\d{3}", cell) for cell in cells)
+        if has_decimal_commas or (self.separator == ";" and DATE in self.kinds and has_hundreds):
+            raise InputError(
+                f"{self.cells.describe_row(dotted[0])}: {cells[dotted[0]]!r} may have a decimal "
+                "point or a thousands separator. Save the numbers with no thousands separator"
             )
 
     def name(self, j: int) -> str:

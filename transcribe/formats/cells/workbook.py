@@ -20,6 +20,9 @@ ROW_COST_IN_CELLS = 16
 
 # How an `.xls` file starts, and also an `.xlsx` file with a password.
 _XLS_OR_LOCKED_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# A clock time from 24:00 on is saved as a date early in 1900.
+_ZERO_OF_CLOCK_TIMES = datetime.datetime(1899, 12, 31)
+_END_OF_CLOCK_TIMES = datetime.datetime(1900, 2, 1)
 _STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >/]")
 _RECALCULATE_ON_LOAD = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
@@ -148,6 +151,8 @@ def _format_cell(value: Any, may_be_label: bool) -> str:
         return f"{value}.0"
     if type(value) in (int, float):
         return repr(value)
+    if isinstance(value, datetime.datetime) and _ZERO_OF_CLOCK_TIMES < value < _END_OF_CLOCK_TIMES:
+        value -= _ZERO_OF_CLOCK_TIMES
     if isinstance(value, datetime.timedelta):  # A clock time from 24:00 on.
         minutes, seconds = divmod(value.total_seconds(), 60)
         value = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
