@@ -49,7 +49,7 @@ def test_the_battery_against_its_quadratic_program():
     prices = examples.path("battery").with_name("battery_prices.csv")
     price = np.repeat(np.loadtxt(prices, delimiter=",", skiprows=1, usecols=1), 2)
     house = np.interp(t, [0, 5, 7, 9, 16, 19, 22, 24], [2.5, 2.5, 3, 0.8, 1, 3.5, 1.2, 2.5])
-    opti = ca.Opti()
+    opti = ca.Opti("conic")
     power, size = opti.variable(48), opti.variable(48)
     opti.subject_to([size >= power, size >= -power])
     charge, drawn = 5 + ca.cumsum(power) / 2, power + (house[1:] + house[:-1]) / 2
@@ -57,8 +57,7 @@ def test_the_battery_against_its_quadratic_program():
     opti.subject_to(opti.bounded(-5, power, np.minimum(5, 6 - np.maximum(house[1:], house[:-1]))))
     opti.subject_to(opti.bounded(-1.5, ca.diff(ca.vertcat(0, power)), 1.5))
     opti.subject_to([opti.bounded(1.35, charge, 13.5), charge[-1] >= 5])
-    options = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
-    opti.solver("ipopt", {"print_time": False}, options)
+    opti.solver("qpoases", {"printLevel": "none"})  # An active-set method, so exact on a kink.
     expected = opti.solve()
 
     solution = checked(transcribe.load_problem("battery"), "global")

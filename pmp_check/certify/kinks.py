@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.numerics import generic_direction, max_norm
+from transcribe.numerics import finite_or_zero, generic_direction, max_norm
 from transcribe.staged.model import StagedModel, Trajectory
-from transcribe.staged.splitting import Pieces, SplitModel
+from transcribe.staged.splitting import OVERLAP_RTOL, Pieces, SplitModel
 
 from ..report import EXTREMAL, GLOBAL, INCONCLUSIVE, INFEASIBLE, LOCAL, NOT_EXTREMAL, SADDLE
 from .conditions import averaged_gradient, projected_gradient
@@ -154,19 +154,24 @@ class _SplitChecks:
                 return replace(weakest, multipliers_unique=False) if passes[1:] else weakest
         return replace(found, verdict=INCONCLUSIVE, cause=_TOO_MANY_BRANCHES)
 
-    def _branch(self, pieces: Pieces, failed: Certificate) -> tuple[Pieces, Pieces] | None:
-        """Return two narrower choices of pieces, if the failure may be due to an overlap."""
-        both_sides = np.argwhere(pieces.first < pieces.last)
-        if not (failed.multipliers and both_sides.size):
-            return None
+    def _branch(self, pieces: Pieces, failed: Certificate) -> list[Pieces]:
+        """Return narrower choices that cover `pieces`, if the failure may be due to an overlap."""
+        if not failed.multipliers:
+            return []
+        # The first choice follows the improving step everywhere, so it is the likeliest to fail.
+        # A step that is not accurate clears no knot of suspicion, but still suggests the sides.
         if failed.optimality == SADDLE and failed.descent:
-            return self._split.branch_at_overlap(pieces, self._u + failed.descent[1])
-        if failed.step and failed.step.is_accurate:
-            return self._split.branch_at_overlap(pieces, self._u + failed.step.changes[1])
-        # Without a step, the open kink that is nearest to the worst residual is tried.
-        worst = failed.conditions["averaged_gradient"].interval or 0
-        k, link = both_sides[np.argmin(np.abs(both_sides[:, 0] - worst))]
-        return pieces.branch(k, link, pieces.first[k, link])
+            step, allowed = failed.descent[1], OVERLAP_RTOL
+        elif failed.step:
+            step = finite_or_zero(failed.step.changes[1])
+            allowed = OVERLAP_RTOL if failed.step.is_accurate else -np.inf
+        else:
+            step, allowed = 0 * self._u, -np.inf
+        others: list[Pieces] = []
+        while branches := self._split.branch_at_overlap(pieces, self._u + step, allowed):
+            pieces, other = branches
+            others.insert(0, other)
+        return [pieces, *others] if others else []
 
     def _describe_failure(self, found: Certificate) -> str | None:
         """Return where the averaged-gradient inequality fails, with no word of the parts."""

@@ -25,6 +25,8 @@ ROUNDING_FLOOR = 1e-5
 SET_POINT_FRACTION = 1e-2
 # A control whose range is under this fraction of its size is constant.
 CONSTANT_CONTROL_RTOL = 1e-9
+# The cost's derivatives are read with the variables moved by these fractions of their sizes.
+SHIFTS = (0.0, 1 / 3, -1 / 3)
 
 
 def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -> Nominals:
@@ -62,7 +64,7 @@ def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -
     # One that is zero is also weighed against the others' sizes in the cost, to second order. If it
     # meets nothing at all, then nothing confirms a nominal value that is large.
     if is_zero.any():
-        gradient, hessian = _cost_derivatives(staged, x, t, z, jacobian[:, nx], sizes)
+        gradient, hessian = _cost_derivatives(staged, x, t, z, sizes)
         of_cost = (gradient + hessian @ sizes) * sizes
         slopes = gradient + np.sqrt(np.diag(hessian) * of_cost.sum())
         with_cost = np.vstack([derivatives, slopes]), np.vstack([terms * moves, of_cost])
@@ -78,7 +80,7 @@ def measure_sizes(staged: StagedProblem, x: Array, u: Array, tolerance: float) -
     sizes = model.expand_to_z(sizes[: model.n], times[-1], controls[: model.m])
 
     # The cost's size is its change, to second order, when each variable moves by its own.
-    gradient, hessian = _cost_derivatives(staged, x, t, z, jacobian[:, nx], sizes)
+    gradient, hessian = _cost_derivatives(staged, x, t, z, sizes)
     cost = (gradient + hessian @ sizes) @ sizes
     cost += times[-1] * _typical_magnitude(rhs[:, nx]) * model.has_time_state
     return Nominals(sizes, cost if cost > EPSILON * default.cost else default.cost)
@@ -191,17 +193,36 @@ def _limits(staged: StagedProblem, t: Array, z: Array) -> Array:
 
 
 def _cost_derivatives(
-    staged: StagedProblem, x: Array, t: Array, z: Array, running_gradient: Array, sizes: Array
+    staged: StagedProblem, x: Array, t: Array, z: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Return the typical magnitudes of the whole cost's gradient (nz,) and Hessian (nz, nz).
 
-    The running cost, which has the `running_gradient`, and the cost at the samples are read at the
-    points (t, z). The terminal cost is read at x(t_f) and a third of the `sizes` to either side.
-    The least counts, so that a nearby pole, as log x has, does not inflate it.
+    The running cost and the cost at the samples are read at the points (t, z), and the terminal
+    cost at x(t_f). Each is also read a third of the `sizes` to either side, so that a pole of a
+    derivative, as log x and |u|^1.5 have at 0, does not inflate the result.
     """
-    model, ends, nx = staged.model, staged.ends, staged.model.nx
+    ends, nx = staged.ends, staged.model.nx
     horizon = staged.times(x)[-1]
-    gradient = horizon * _typical_magnitude(running_gradient)
+    here, above, below = (
+        _stage_cost_derivatives(staged, horizon, t, z + shift * sizes) for shift in SHIFTS
+    )
+    derivatives = np.minimum(here, np.maximum(above, below))
+    gradient, hessian = derivatives[0], derivatives[1:]
+
+    shifted = [x[[0, -1]] + shift * sizes[:nx] for shift in SHIFTS]
+    gradients = np.abs([ends.evaluate(each).phi_gradient[nx:] for each in shifted])
+    no_rows = np.zeros(ends.rows.row_count)
+    hessians = np.abs([ends.hessian(each, 1.0, no_rows)[nx:, nx:] for each in shifted])
+    gradient[:nx] += finite_or_zero(np.fmin.reduce(gradients))
+    hessian[:nx, :nx] += finite_or_zero(np.fmin.reduce(hessians))
+    return gradient, hessian
+
+
+def _stage_cost_derivatives(staged: StagedProblem, horizon: float, t: Array, z: Array) -> Array:
+    """Return (1 + nz, nz): the typical gradient, then Hessian, of all but the terminal cost."""
+    model, nx = staged.model, staged.model.nx
+    _, jacobian = model.rhs_and_jacobian(t, z)
+    gradient = horizon * _typical_magnitude(jacobian[:, nx])
     hessian = horizon * _typical_magnitude(model.rhs_hessian(t, z, np.eye(nx + 1)[nx]))
     if sample_cost := model.functions.sample_cost:
         arguments = z, model.ode.fixed_instants(t), model.ode.parameters
@@ -209,14 +230,7 @@ def _cost_derivatives(
         (hessians,) = sample_cost.hessian(*arguments, np.ones(1))
         gradient += staged.intervals * _typical_magnitude(jacobian[:, 0])
         hessian += staged.intervals * _typical_magnitude(hessians)
-
-    shifted = [x[[0, -1]] + shift * sizes[:nx] for shift in (0.0, 1 / 3, -1 / 3)]
-    gradients = np.abs([ends.evaluate(each).phi_gradient[nx:] for each in shifted])
-    no_rows = np.zeros(ends.rows.row_count)
-    hessians = np.abs([ends.hessian(each, 1.0, no_rows)[nx:, nx:] for each in shifted])
-    gradient[:nx] += finite_or_zero(np.fmin.reduce(gradients))
-    hessian[:nx, :nx] += finite_or_zero(np.fmin.reduce(hessians))
-    return gradient, hessian
+    return np.vstack([gradient, hessian])
 
 
 def _typical_magnitude(values: Array) -> Array:

@@ -290,3 +290,26 @@ def test_a_split_with_a_wrong_slope_passes_nothing(monkeypatch):
 
     monkeypatch.setattr(held_kinks, "read_kink", misread)
     assert outcome(shrink(1.5), np.zeros(5))[0] == "inconclusive"
+
+
+def test_an_idle_battery_fails_however_many_kinks_it_rests_on():
+    rng = np.random.default_rng(1)
+    t = np.arange(96) / 4
+    price = Table(t, 0.15 + 0.12 * np.sin(t / 2) + 0.03 * rng.normal(size=96), "hold")
+    house = Table(t, 1 + 2 * np.sin(t / 4) + 0.3 * rng.normal(size=96), "hold")
+
+    def bill(t, q, u):
+        drawn = u[0] + house(t)
+        return price(t) * np.fmax(drawn, 0) + 0.05 * np.fmin(drawn, 0) + 0.01 * abs(u[0])
+
+    problem = scalar(
+        lambda t, q, u: 0.95 * np.fmax(u[0], 0) + np.fmin(u[0], 0) / 0.95,
+        running_cost=bill,
+        control_set=Box(-3, 3),
+        path=lambda t, q, u: [q[0] >= 1, q[0] <= 10],
+        initial=[5],
+        final=[5],
+        final_time=24,
+        intervals=96,
+    )
+    assert outcome(problem, np.zeros(96))[0] == "not_extremal"

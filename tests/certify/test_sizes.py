@@ -342,3 +342,13 @@ def test_an_interval_that_is_nearly_empty_is_no_strict_optimum():
     problem = scalar(running_cost=lambda t, q, u: (u[0] - t) ** 2, intervals=3, times="free")
     times = [0, 0.5 - 1e-7, 0.5 + 1e-7, 1]
     assert pmp_check.verify(problem, [0.25, 7, 0.75], times=times).optimality != "local"
+
+
+def test_a_pole_of_the_hessian_does_not_inflate_the_size_of_the_cost():
+    def cost(t, q, u):
+        return abs(u[0]) ** 1.5 + abs(u[0]) + 3 * (q[0] - 1) ** 2
+
+    problem = scalar(running_cost=cost)
+    assert outcome(problem, [1, 0.3, 0.1, 1e-30, 1e-30])[0] == "not_extremal"
+    result = pmp_check.run(problem)
+    assert result.passed and result.shooting.cost == pytest.approx(result.direct.cost, rel=1e-9)

@@ -157,22 +157,27 @@ class SplitModel:
     def _overlaps(self, pieces: Pieces, u: Array) -> Iterator[tuple[Array, Array]]:
         """Yield for each link its arguments (K,) in u, and the scaled overlap (K, knots).
 
-        That is how much less the open pieces below each knot hold than they should.
+        That is how much less the open pieces below each knot hold than they should. It is -inf at a
+        knot that is not between two open pieces.
         """
         for j, link in enumerate(self.links):
             parts = u[:, self._parts][:, link.parts]
             arguments = link.anchor + parts.sum(axis=1)
             lack = np.cumsum(link.split(arguments) - parts, axis=1)[:, :-1] / self.scales[j]
             knots = np.arange(lack.shape[1])
-            yield arguments, lack * (knots >= pieces.first[:, [j]]) * (knots < pieces.last[:, [j]])
+            is_open = (knots >= pieces.first[:, [j]]) & (knots < pieces.last[:, [j]])
+            yield arguments, np.where(is_open, lack, -np.inf)
 
-    def branch_at_overlap(self, pieces: Pieces, u: Array) -> tuple[Pieces, Pieces] | None:
+    def branch_at_overlap(
+        self, pieces: Pieces, u: Array, allowed: float = OVERLAP_RTOL
+    ) -> tuple[Pieces, Pieces] | None:
         """Return two choices of pieces that exclude the worst overlap in u, or None if it has none.
 
         u (K, nu) is of a split model with those `pieces`. Every true control that they allow is in
-        one of the two. The first has the argument that u gives.
+        one of the two. The first has the argument that u gives. With -inf as the `allowed`
+        overlap, any two open pieces count as overlapping.
         """
-        worst, branches = OVERLAP_RTOL, None
+        worst, branches = allowed, None
         for j, (arguments, overlap) in enumerate(self._overlaps(pieces, u)):
             k, knot = map(int, np.unravel_index(np.argmax(overlap), overlap.shape))
             if overlap[k, knot] > worst:
