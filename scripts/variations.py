@@ -8,6 +8,7 @@ A variable x becomes unit * x + offset under its old name, so each x in an expre
 by (x - offset) / unit. A solver that is free of units and origins finds the same cost again.
 """
 
+import datetime
 import json
 import random
 import re
@@ -123,7 +124,9 @@ class ChangeOfVariables:
         return {name: self.value(name, old) for name, old in table.items()}
 
     def time_entry(self, key: str, old: Any) -> Any:
-        return old if key == "intervals" or old == "free" else self.value("t", old)
+        # The unit and the start place the dates of tables, which are still read at the old time.
+        is_kept = key in ("intervals", "unit", "start") or old == "free"
+        return old if is_kept else self.value("t", old)
 
     def control_entry(self, name: str, old: Any) -> Any:
         if isinstance(old, list):
@@ -144,4 +147,6 @@ def as_toml(value: Any) -> str:
         return "{ " + ", ".join(entries) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(as_toml(item) for item in value) + "]"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return repr(value) if isinstance(value, float) else json.dumps(value)
