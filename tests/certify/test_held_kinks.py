@@ -243,6 +243,16 @@ def test_a_state_that_grazes_a_steep_kink():
     assert checked(load("load_following_max"), "global").cost == pytest.approx(0.7655, abs=1e-4)
 
 
+def test_a_graze_by_a_state_with_an_offset_is_not_lost_in_rounding():
+    def cost(t, q, u):
+        lack = np.cos(2 * np.pi * t) + 100 - q[0]
+        return 1000 * np.fmax(0, lack) + np.fmax(0, -lack)
+
+    problem = scalar(running_cost=cost, control_set=Box(-1, 1), initial=[101], intervals=50)
+    without_offset = transcribe.solve(load("load_following_max"))
+    assert checked(problem, "global").cost == pytest.approx(without_offset.cost, rel=1e-10)
+
+
 def test_a_brief_excursion_across_a_kink_is_priced():
     """x = t (1 - t) passes 1/4 - d² for a time 2 d, far less than a scan resolves."""
     d = 1e-3

@@ -37,6 +37,8 @@ EVENT_TOLERANCE = 1e-12
 # An event bracket extends this fraction of the span to either side of its event. That is too short
 # for the kink inside it to cause an error that matters.
 EVENT_BRACKET = 1e-10
+# Rounding blurs a slow crossing by a large state. Its bracket is wider, but at most this.
+MAX_EVENT_BRACKET = 1e-6
 # Where the rhs stays twice differentiable, a piece need only end this near to the event. The error
 # is of the fourth order in that distance.
 KNOT_TOLERANCE = 1e-4
@@ -52,10 +54,12 @@ class Events(NamedTuple):
     Attributes:
         kinks: where a derivative of the rhs jumps. Each lies in an event bracket.
         knots: where only a third derivative does, as in a spline. A piece ends near each.
+        radii: how far the bracket of each kink extends to either side, as a fraction of its span.
     """
 
     kinks: Locations = NO_LOCATIONS
     knots: Locations = NO_LOCATIONS
+    radii: Array = np.empty(0)
 
 
 NO_EVENTS = Events()
@@ -135,8 +139,9 @@ class Integrator:
             crossings, switch, _ = find_sign_changes(flow, switch_values, scan, tolerance)
             is_knot = ode.functions.is_switch_gentle[switch]
             knots = crossings.select(is_knot).distinct(KNOT_TOLERANCE)
-            events = Events(crossings.select(~is_knot), knots)
-            has_kinks = events.kinks.is_near(flow.events.kinks, EVENT_BRACKET / 2)
+            kinks = crossings.select(~is_knot)
+            events = Events(kinks, knots, _bracket_radii(flow, kinks, switch[~is_knot]))
+            has_kinks = kinks.is_near(flow.events.kinks, flow.events.radii / 2)
             if has_kinks and events.knots.is_near(flow.events.knots, KNOT_TOLERANCE):
                 break
             equations = CollocationEquations(ode, self._split(flow.z, events), flow.tableau, flow.z)
@@ -149,7 +154,7 @@ class Integrator:
     def _split(self, z: Array, events: Events) -> Pieces:
         """Split the spans at the mesh points, the breakpoints, the event brackets and the knots."""
         span, fraction = events.kinks
-        ends = np.append(fraction - EVENT_BRACKET, fraction + EVENT_BRACKET)
+        ends = np.append(fraction - events.radii, fraction + events.radii)
         brackets = Locations(np.tile(span, 2), np.clip(ends, 0, 1))
         points = self.mesh.points.concatenate(brackets).concatenate(events.knots)
         return split_spans(self.ode, self.spans, points, z)
@@ -272,7 +277,7 @@ class CollocationFlow(CollocationSolution):
         ode, spans, n = self.integrator.ode, self.integrator.spans, self.n
         switches = ode.functions.switches
         assert switches
-        span, fraction = self.events.kinks
+        (span, fraction), radii = self.events.kinks, self.events.radii
         begin = spans.begin[span]
         length = spans.end[span] - begin
         bracket, _ = self.pieces.locate(span, fraction)
@@ -287,8 +292,8 @@ class CollocationFlow(CollocationSolution):
             return z, instants, np.einsum("ki,kij->kj", costates, jacobian)
 
         # Read on either side of the bracket. The switch that changes sign is the event's.
-        z_before, instants_before, gradient_before = read_at(fraction - 2 * EVENT_BRACKET)
-        z_after, instants_after, gradient_after = read_at(fraction + 2 * EVENT_BRACKET)
+        z_before, instants_before, gradient_before = read_at(fraction - 2 * radii)
+        z_after, instants_after, gradient_after = read_at(fraction + 2 * radii)
         s_before, _ = switches.values_and_jacobian(z_before, instants_before, ode.parameters)
         s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
         is_crossed = (np.sign(s_before) != np.sign(s_after)) & ~ode.functions.is_switch_gentle
@@ -304,7 +309,7 @@ class CollocationFlow(CollocationSolution):
         factors += factors[..., :n] @ self.entry_jacobian[bracket]
         hessians = finite_or_zero(factors[:, 0, :, None] * factors[:, 1, None, :])
         # Switches that are crossed at one instant see the same jump, which must count only once.
-        is_repeat = (np.diff(span) == 0) & (np.abs(np.diff(fraction)) < 2 * EVENT_BRACKET)
+        is_repeat = (np.diff(span) == 0) & (np.abs(np.diff(fraction)) < 2 * radii[1:])
         hessians[1:][is_repeat] = 0
         return (hessians + hessians.mT) / 2
 
@@ -351,6 +356,25 @@ def _with_closest_approaches(flow: CollocationFlow, scan: Locations) -> Location
     span, fraction = scan.concatenate(Locations(span, fraction))
     order = np.lexsort((fraction, span))
     return Locations(span[order], fraction[order])
+
+
+def _bracket_radii(flow: CollocationFlow, kinks: Locations, switch: Array) -> Array:
+    """Return how far each of the `kinks` must be bracketed, for its `switch` to exceed rounding.
+
+    Otherwise the last node of the piece before might read the rhs on the wrong side of the kink.
+    """
+    if not switch.size:
+        return np.empty(0)
+    ode, spans = flow.integrator.ode, flow.integrator.spans
+    assert ode.functions.switches
+    t, z = flow.points_at(*kinks)
+    arguments, own = (z, ode.fixed_instants(t), ode.parameters), (np.arange(len(z)), switch)
+    _, jacobian = ode.functions.switches.values_and_jacobian(*arguments)
+    rounding = 4 * EPSILON * np.abs(jacobian[own] * z).sum(axis=1)
+    _, rates = np.split(ode.functions.switches_with_rates.values(*arguments)[0], 2, axis=1)
+    lengths = ode.evaluate_times((spans.end - spans.begin)[kinks.span], z)
+    blur = finite_or_zero(rounding / np.abs(rates[own] * lengths))
+    return np.clip(blur, EVENT_BRACKET, MAX_EVENT_BRACKET)
 
 
 def find_sign_changes(

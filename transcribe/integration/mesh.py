@@ -47,7 +47,7 @@ class Locations(NamedTuple):
         is_first = np.diff(ordered.span, prepend=-1) > 0
         return ordered.select(is_first | (np.diff(ordered.fraction, prepend=0) > tolerance))
 
-    def is_near(self, other: "Locations", tolerance: float) -> bool:
+    def is_near(self, other: "Locations", tolerance: Array | float) -> bool:
         """Return whether both list the same locations, to within `tolerance` of a span."""
         same_spans = np.array_equal(self.span, other.span)
         return same_spans and bool((np.abs(self.fraction - other.fraction) < tolerance).all())

@@ -69,7 +69,8 @@ class _Sqp:
 
     Attributes:
         nlp, point: the NLP with the present constraint points, and the iterate.
-        best: the iterate with the least KKT residual since the cost last fell.
+        best: the iterate with the least KKT residual since the cost last fell, or a later one
+        within the tolerances to which the steps converge.
         damping: the least multiple of the identity in the next subproblem's Hessian.
         last_length: that of the last step taken.
         idle_steps: those since the last that lowered the cost, halved the residual, or was far
@@ -162,7 +163,8 @@ class _Sqp:
         has_descended = before.scaled.gradient @ step < -MIN_DESCENT * self.nlp.layout.intervals
         if has_descended or self.point.residual < self._residual_to_halve / 2:
             self._residual_to_halve, self.idle_steps = self.point.residual, 0
-        if is_undamped and max_norm(step) < self.last_length / 4:
+        is_converging = is_undamped and max_norm(step) < self.last_length / 4
+        if is_converging:
             self.idle_steps = 0
         self.last_length = fraction * max_norm(step)
         exchanged = (
@@ -175,7 +177,8 @@ class _Sqp:
         if self._shift:
             self.point = _with_fitted_costates(self.nlp, self.point)
         is_outdated = has_descended or (exchanged and not self.best.is_acceptable)
-        if is_outdated or self.point.residual < self.best.residual:
+        is_better = self.point.residual < self.best.residual
+        if is_outdated or is_better or (is_converging and self.point.is_acceptable):
             self.best = self.point
 
 
