@@ -249,8 +249,9 @@ def test_a_graze_by_a_state_with_an_offset_is_not_lost_in_rounding():
         return 1000 * np.fmax(0, lack) + np.fmax(0, -lack)
 
     problem = scalar(running_cost=cost, control_set=Box(-1, 1), initial=[101], intervals=50)
-    without_offset = transcribe.solve(load("load_following_max"))
-    assert checked(problem, "global").cost == pytest.approx(without_offset.cost, rel=1e-10)
+    solution, without_offset = map(transcribe.solve, (problem, load("load_following_max")))
+    assert solution.cost == pytest.approx(without_offset.cost, rel=1e-10)
+    assert pmp_check.verify(problem, solution).optimality == "global"
 
 
 def test_a_brief_excursion_across_a_kink_is_priced():
