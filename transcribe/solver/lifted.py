@@ -270,4 +270,4 @@ def _pattern(blocks: Iterable[_Block]) -> tuple[Array, Array]:
 
 def _values(blocks: Iterable[_Block]) -> Array:
     """The values of all the entries of the `blocks`, in order."""
-    return flatten(*(np.broadcast_arrays(*block)[2] for block in blocks))
+    return flatten(*(np.full(np.broadcast(*block).shape, block.values) for block in blocks))

@@ -85,6 +85,7 @@ class EndConditions:
         """Add to the user's condition the bounds on the time, and fix the memory in x_0."""
         self._functions = functions
         self._fixed_arguments = schedule.fixed[-1], equations.parameters
+        self._last: tuple[bytes, EndValues] | None = None
         boundary, n = equations.boundary, equations.n
         nx = len(functions.hessian_sparsity) // 2
 
@@ -142,8 +143,16 @@ class EndConditions:
         return diagonal | of_functions | (self.jacobian_sparsity.T @ self.jacobian_sparsity)
 
     def evaluate(self, x: Array) -> EndValues:
-        """φ, g and the rows with their first derivatives, at the ends of x (K+1, nx)."""
-        ends = x[[0, -1]].ravel()
+        """φ, g and the rows with their first derivatives, at the ends of x (K+1, nx).
+
+        A solver asks several times at each iterate, so the last result is kept. Do not change it.
+        """
+        ends, last = x[[0, -1]].ravel(), self._last
+        if not last or last[0] != ends.tobytes():
+            self._last = last = ends.tobytes(), self._evaluate(ends)
+        return last[1]
+
+    def _evaluate(self, ends: Array) -> EndValues:
         values, jacobian = self._functions.values_and_jacobian.at_point(
             ends, *self._fixed_arguments
         )
