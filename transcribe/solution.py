@@ -140,7 +140,7 @@ class Solution:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """A sentence for each table that it reads outside its range. None without the problem."""
+        """A sentence for each table that it reads outside its range. Empty without the problem."""
         if self.problem is None:
             return ()
         model = staged_model(equations_of(self.problem))

@@ -64,9 +64,7 @@ class Extremal:
         """The shooting equations, and their unknowns at this extremal. Held kinks are split."""
         staged, trajectory = self.staged, self.trajectory
         if split := split_kinks(staged.model):
-            pieces = split.pieces_near(
-                split.arguments_along(trajectory), RESTING_RTOL * split.scales
-            )
+            pieces = split.pieces_along(trajectory, RESTING_RTOL)
             staged = StagedProblem(split.restricted(pieces), staged.schedule)
             trajectory = split.lift(trajectory)
         return seeded_system(staged, trajectory)

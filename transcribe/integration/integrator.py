@@ -140,10 +140,10 @@ class Integrator:
             is_knot = ode.functions.is_switch_gentle[switch]
             knots = crossings.select(is_knot).distinct(KNOT_TOLERANCE)
             kinks = crossings.select(~is_knot)
-            events = Events(kinks, knots, _bracket_radii(flow, kinks, switch[~is_knot]))
             has_kinks = kinks.is_near(flow.events.kinks, flow.events.radii / 2)
-            if has_kinks and events.knots.is_near(flow.events.knots, KNOT_TOLERANCE):
+            if has_kinks and knots.is_near(flow.events.knots, KNOT_TOLERANCE):
                 break
+            events = Events(kinks, knots, _bracket_radii(flow, kinks, switch[~is_knot]))
             equations = CollocationEquations(ode, self._split(flow.z, events), flow.tableau, flow.z)
             last, flow = flow, self.solve(equations, flow.predict_displacements(equations), events)
             change = np.abs(flow.increments - last.increments)[:, :-1] / self.nominal
@@ -298,8 +298,7 @@ class CollocationFlow(CollocationSolution):
         s_after, s_jacobian = switches.values_and_jacobian(z_after, instants_after, ode.parameters)
         is_crossed = (np.sign(s_before) != np.sign(s_after)) & ~ode.functions.is_switch_gentle
         crossed = np.arange(len(span)), np.argmax(is_crossed, axis=1)
-        (both,) = ode.functions.switches_with_rates.values(z_after, instants_after, ode.parameters)
-        _, s_rates = np.split(both, 2, axis=1)
+        _, s_rates = _switches_and_rates(ode, z_after, instants_after)
         # The span's length in this divisor cancels the one in the gradients of H.
         s_per_fraction = s_rates[crossed] * ode.evaluate_times(length, z_after)
         advance = s_jacobian[crossed] / s_per_fraction[:, None]
@@ -329,6 +328,12 @@ def sample_locations(solution: CollocationSolution, min_count: int = 0) -> Locat
     return Locations(span, np.insert(fractions.ravel(), span_ends, 1.0))
 
 
+def _switches_and_rates(ode: Ode, z: Array, instants: Array) -> list[Array]:
+    """Return the event functions s and their time derivatives ṡ, each (points, switches)."""
+    (both,) = ode.functions.switches_with_rates.values(z, instants, ode.parameters)
+    return np.split(both, 2, axis=1)
+
+
 def _with_closest_approaches(flow: CollocationFlow, scan: Locations) -> Locations:
     """Return the `scan`, with each place between two of its locations where an |s| is least.
 
@@ -339,8 +344,7 @@ def _with_closest_approaches(flow: CollocationFlow, scan: Locations) -> Location
     def read(span: Array, fraction: Array) -> list[Array]:
         """Return s and ṡ, each (points, switches)."""
         t, z = flow.points_at(span, fraction)
-        (both,) = ode.functions.switches_with_rates.values(z, ode.fixed_instants(t), ode.parameters)
-        return np.split(both, 2, axis=1)
+        return _switches_and_rates(ode, z, ode.fixed_instants(t))
 
     s, rates = read(*scan)
     turns = (s[:-1] * s[1:] > 0) & ((s * rates)[:-1] < 0) & ((s * rates)[1:] > 0)
@@ -368,10 +372,10 @@ def _bracket_radii(flow: CollocationFlow, kinks: Locations, switch: Array) -> Ar
     ode, spans = flow.integrator.ode, flow.integrator.spans
     assert ode.functions.switches
     t, z = flow.points_at(*kinks)
-    arguments, own = (z, ode.fixed_instants(t), ode.parameters), (np.arange(len(z)), switch)
-    _, jacobian = ode.functions.switches.values_and_jacobian(*arguments)
+    instants, own = ode.fixed_instants(t), (np.arange(len(z)), switch)
+    _, jacobian = ode.functions.switches.values_and_jacobian(z, instants, ode.parameters)
     rounding = 4 * EPSILON * np.abs(jacobian[own] * z).sum(axis=1)
-    _, rates = np.split(ode.functions.switches_with_rates.values(*arguments)[0], 2, axis=1)
+    _, rates = _switches_and_rates(ode, z, instants)
     lengths = ode.evaluate_times((spans.end - spans.begin)[kinks.span], z)
     blur = finite_or_zero(rounding / np.abs(rates[own] * lengths))
     return np.clip(blur, EVENT_BRACKET, MAX_EVENT_BRACKET)

@@ -21,8 +21,7 @@ class Dates(NamedTuple):
 
     Attributes:
         microseconds: (rows,), integers. They count from 1970, in UTC if `has_zone`, and otherwise
-        on
-            the data's own clock. Clock times count from the first midnight.
+            on the data's own clock. Clock times count from the first midnight.
         has_days: False for clock times, which have no date.
         has_zone: whether they are fixed instants, and not readings of an unknown clock.
         zone: the zone in which the data's clock is known to run, for a `start` that names none.
@@ -41,7 +40,7 @@ class Dates(NamedTuple):
     @property
     def beginning(self) -> str:
         """The earliest of them, as text."""
-        first = _EPOCH + int(self.microseconds.min()) * _MICROSECOND
+        first = from_microseconds(int(self.microseconds.min()))
         if not self.has_days:
             return first.time().isoformat()
         return first.isoformat() + ("Z" if self.has_zone else "")
@@ -50,7 +49,7 @@ class Dates(NamedTuple):
         """Whether both are known to begin together. Clock times may be those of any day."""
         difference = int(self.microseconds.min() - other.microseconds.min())
         if not other.has_days and self.has_days:
-            first = _EPOCH + int(self.microseconds.min()) * _MICROSECOND
+            first = from_microseconds(int(self.microseconds.min()))
             if self.zone:
                 first = first.replace(tzinfo=datetime.UTC).astimezone(self.zone)
             is_on_own_clock = self.zone is not None or not self.has_zone
@@ -107,6 +106,11 @@ def count_microseconds(moment: datetime.datetime) -> int:
     """Return the microseconds since 1970: in UTC if `moment` has a zone, else on its own clock."""
     offset = moment.utcoffset() or datetime.timedelta(0)
     return (moment.replace(tzinfo=None) - _EPOCH - offset) // _MICROSECOND
+
+
+def from_microseconds(count: int) -> datetime.datetime:
+    """Return the moment that many microseconds after 1970, with no zone."""
+    return _EPOCH + count * _MICROSECOND
 
 
 def check_unit(unit: Any) -> str:

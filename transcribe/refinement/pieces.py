@@ -47,10 +47,21 @@ def refine_on_pieces(staged: StagedProblem, start: Iterate, refiner: Refiner) ->
     while found:
         (best, solved), last = found, best
         has_gained = best.trajectory.cost < last.trajectory.cost - _tie(best)
-        if not has_gained or solved.contains(search.pieces_near(best, RESTING_RTOL)):
+        if not has_gained or solved.contains(split.pieces_along(best.trajectory, RESTING_RTOL)):
             break
         found = search.improve(best, RESTING_RTOL)
     return Result(Status.CONVERGED, best)
+
+
+def lift_iterate(split: SplitModel, iterate: Iterate) -> Iterate:
+    """Return an iterate of the user's model as one of the split models."""
+    return Iterate(split.lift(iterate.trajectory), split.lift_nominals(iterate.nominals))
+
+
+def project_iterate(split: SplitModel, iterate: Iterate) -> Iterate:
+    """Return an iterate of a split model in the user's own variables, with no evaluation."""
+    nominals = split.project_nominals(iterate.nominals)
+    return Iterate(split.project(iterate.trajectory), nominals, abnormal=iterate.abnormal)
 
 
 def _tie(iterate: Iterate) -> float:
@@ -66,34 +77,27 @@ class _PieceSearch:
         self._solves_left = SETTINGS.piece_solves
         self.failure = Status.REFINEMENT_LIMIT
 
-    def pieces_near(self, iterate: Iterate, rtol: float) -> Pieces:
-        """Return the pieces within that fraction of each argument's nominal value."""
-        split = self._split
-        return split.pieces_near(split.arguments_along(iterate.trajectory), rtol * split.scales)
-
     def improve(self, start: Iterate, rtol: float) -> tuple[Iterate, Pieces] | None:
         """Return a true solution on the pieces near `start`, with those that were open; or None.
 
         It is cheaper than `start`, or as cheap if no piece had to be closed.
         """
-        split, widest = self._split, self.pieces_near(start, rtol)
-        lifted = Iterate(split.lift(start.trajectory), split.lift_nominals(start.nominals))
+        split = self._split
+        widest, lifted = split.pieces_along(start.trajectory, rtol), lift_iterate(split, start)
         pending = [widest]
         while pending and self._solves_left > 0:
             pieces = pending.pop()
             if not (found := self._solve(pieces, lifted)):
                 # An overlap may lower the cost without bound, so try each side by itself.
                 if pieces is widest and (widest.first < widest.last).any():
-                    first, last = self.pieces_near(start, 0.0)
+                    first, last = split.pieces_along(start.trajectory, 0.0)
                     pending = [Pieces(first, first), Pieces(last, last)]
                 continue
             gain, u = start.trajectory.cost - found.trajectory.cost, found.trajectory.u
             branches = split.branch_at_overlap(pieces, u)
             is_enough = gain > _tie(start) or (pieces is widest and gain > -_tie(start))
             if is_enough and not branches:
-                nominals = split.project_nominals(found.nominals)
-                trajectory = split.project(found.trajectory)
-                return Iterate(trajectory, nominals, abnormal=found.abnormal), pieces
+                return project_iterate(split, found), pieces
             if branches and gain > _tie(start):
                 # Closing all the overlaps at once is tried first, and as a rule suffices.
                 pending += [*reversed(branches), split.close_overlaps(pieces, u)]

@@ -70,7 +70,7 @@ class _Sqp:
     Attributes:
         nlp, point: the NLP with the present constraint points, and the iterate.
         best: the iterate with the least KKT residual since the cost last fell, or a later one
-        within the tolerances to which the steps converge.
+            within the tolerances to which the steps converge.
         damping: the least multiple of the identity in the next subproblem's Hessian.
         last_length: that of the last step taken.
         idle_steps: those since the last that lowered the cost, halved the residual, or was far

@@ -17,6 +17,7 @@ import numpy as np
 from .. import log
 from ..model.grid import Schedule
 from ..refinement.nlp import Iterate
+from ..refinement.pieces import lift_iterate, project_iterate
 from ..refinement.settings import SETTINGS
 from ..refinement.status import Result, Status
 from ..staged.model import StagedModel
@@ -125,22 +126,16 @@ class Attempts:
         schedule = self._schedule
         if may_coarsen:
             schedule = model.coarsen(schedule, SETTINGS.medium_intervals)
-        start = self.first
-        if split:
-            start = Iterate(split.lift(start.trajectory), split.lift_nominals(start.nominals))
+        start = lift_iterate(split, self.first) if split else self.first
         nlp = convex_qp.transcribe_if_convex(StagedProblem(model, schedule), start)
+        if not nlp:
+            return
 
         def solve() -> Result[Iterate]:
-            assert nlp
             result = convex_qp.solve_convex_qp(nlp)
-            if not split:
-                return result
-            trajectory, nominals = result.point.trajectory, result.point.nominals
-            projected = Iterate(split.project(trajectory), split.project_nominals(nominals))
-            return Result(result.status, projected)
+            return Result(result.status, project_iterate(split, result.point)) if split else result
 
-        if nlp:
-            yield Attempt("as a convex QP", solve)
+        yield Attempt("as a convex QP", solve)
 
     def _with_rounded_kinks(self) -> Iterator[Attempt]:
         """From the guess, with the kinks of the dynamics and the costs rounded off."""

@@ -11,7 +11,6 @@ import casadi as ca
 import numpy as np
 
 from ..batched import Batched
-from ..model import graph
 from ..model.equations import default_guess
 from ..model.kinks import round_kinks
 from ..numerics import finite_or_zero
@@ -55,9 +54,9 @@ def sharpen(staged: StagedProblem, near: Iterate) -> Iterate:
 @lru_cache(maxsize=8)
 def rounded_model(model: StagedModel, width: float = FIRST_WIDTH) -> StagedModel:
     """Return `model` with rounded kinks in the states and controls, or itself if it has none."""
-    staged, equations = model.functions.symbols, model.equations
-    if graph.is_smooth(ca.vertcat(staged.f, staged.f0, staged.sample_cost), model.ode.functions.z):
+    if model.functions.has_smooth_stages:
         return model
+    equations = model.equations
     symbols, nominals = equations.symbols(), model.user_nominals
     past = [lag.control for lag in equations.lags]
     times = np.linspace(0, nominals.time, GUESS_SAMPLE_COUNT + 1)

@@ -45,7 +45,7 @@ class Transcription:
 
     @property
     def rounded(self) -> "Transcription":
-        """That of the model with its kinks rounded off, or this one if it has none."""
+        """That of the model with its kinks rounded off, if it has any."""
         return Transcription(rounded_model(self.model))
 
     def describe(self, result: Result[Iterate]) -> str:

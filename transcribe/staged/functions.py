@@ -12,6 +12,7 @@ time. A lag is one use of an earlier control in the problem: `previous(u)`, or u
 """
 
 import math
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -90,6 +91,12 @@ class StagedFunctions:
         if not symbols.sample_cost.is_zero():
             self.sample_cost = self.ode.point_function(symbols.sample_cost)
         self.sample_update = self._build_sample_update(z.numel())
+
+    @cached_property
+    def has_smooth_stages(self) -> bool:
+        """Whether the dynamics, the running cost and the cost at the samples are smooth in z."""
+        symbols = self.symbols
+        return graph.is_smooth(ca.vertcat(symbols.f, symbols.f0, symbols.sample_cost), self.ode.z)
 
     def _build_sample_update(self, nz: int) -> Array:
         """The matrix (nx, nz) that gives the increments of the entries of x after q.

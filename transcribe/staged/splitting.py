@@ -141,6 +141,10 @@ class SplitModel:
             last[:, j] = np.searchsorted(link.edges[1:-1], arguments[:, j] + margins[j], "right")
         return Pieces(first, last)
 
+    def pieces_along(self, trajectory: Trajectory, rtol: float) -> Pieces:
+        """Return the pieces within `rtol` times its nominal value of each argument along it."""
+        return self.pieces_near(self.arguments_along(trajectory), rtol * self.scales)
+
     def restricted(self, pieces: Pieces) -> StagedModel:
         """Return the model in which only these `pieces` are open."""
         pins = np.full((len(pieces.first), len(self._part_nominals)), np.nan)
@@ -256,9 +260,8 @@ class SplitModel:
 @lru_cache(maxsize=8)
 def split_kinks(model: StagedModel) -> SplitModel | None:
     """Return the split form of `model`. None if it has no held kinks, or too many pieces."""
-    equations, symbols = model.equations, model.functions.symbols
-    costs_and_rates = ca.vertcat(symbols.f, symbols.f0, symbols.sample_cost)
-    if equations.pinnable or graph.is_smooth(costs_and_rates, model.ode.functions.z):
+    equations = model.equations
+    if equations.pinnable or model.functions.has_smooth_stages:
         return None
     splitter = _Splitter(equations)
     parts = splitter.parts.numel()

@@ -13,7 +13,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ...errors import InputError
-from ...model.dates import MICROSECONDS_IN_DAY, Dates, count_microseconds
+from ...model.dates import MICROSECONDS_IN_DAY, Dates, count_microseconds, from_microseconds
 from ...numerics import Array
 from .block import RowDescriber
 
@@ -209,7 +209,7 @@ class DateColumn:
         is_descending = bool(self._on_clock[-1] < self._on_clock[0])
         for row, count in enumerate(self._on_clock.tolist()):
             # When the clock is put back, the second of two equal readings is the later.
-            local = _from_microseconds(count).replace(
+            local = from_microseconds(count).replace(
                 tzinfo=zone, fold=(count in seen) != is_descending
             )
             self.is_skipped[row] = not tz.datetime_exists(local)
@@ -279,7 +279,7 @@ class DateColumn:
         """Whether a row with no zone is early on a Sunday, in a month in which clocks change."""
         if self.dates.has_zone or not self.dates.has_days or not self._begins[row].clock:
             return False
-        moment = _from_microseconds(int(self._on_clock[row]))
+        moment = from_microseconds(int(self._on_clock[row]))
         return moment.weekday() == 6 and moment.month in (3, 4, 9, 10, 11) and moment.hour <= 6
 
 
@@ -309,10 +309,6 @@ def _zone_in(heading: str) -> datetime.tzinfo | None:
 
             return tz.tzstr(rule)
     return None
-
-
-def _from_microseconds(count: int) -> datetime.datetime:
-    return datetime.datetime(1970, 1, 1) + datetime.timedelta(microseconds=count)
 
 
 def _read_day(text: str, day_first: bool) -> int | None:
